@@ -1,0 +1,28 @@
+//! Bytes to types and back, with no I/O.
+
+pub mod block_pointer;
+pub mod byteswap;
+pub mod checksum;
+pub mod compress;
+pub mod dedup;
+pub mod dnode;
+pub mod dsl;
+mod error;
+pub mod feature;
+pub mod gang;
+mod ids;
+pub mod label;
+pub mod nvlist;
+pub mod object_type;
+pub mod objset;
+pub mod parity;
+pub mod pool_state;
+pub mod space_map;
+pub mod uberblock;
+pub mod words;
+pub mod zap;
+pub mod zil;
+pub mod zpl;
+
+pub use error::FormatError;
+pub use ids::{BlockId, DiskOffset, Guid, ObjectId, Txg, VdevId, VdevOffset, VolumeOffset};

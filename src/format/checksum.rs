@@ -1,1 +1,205 @@
+//! Block checksums, both those kept in a block pointer and those sealed into the block.
+//!
+//! A sealed block holds a magic number and four words. Its checksum is taken while those
+//! words hold a *verifier*, which ties the block to its place, and then replaces them.
+//! The magic number tells the byte order of the writer.
 
+mod fletcher;
+#[cfg(test)]
+mod tests;
+pub(super) mod timing;
+#[cfg(target_arch = "x86_64")]
+mod x86;
+
+use sha2::{Digest, Sha256, Sha512_256};
+
+pub use fletcher::{fletcher4, fletcher4_variants};
+
+const SEAL_MAGIC: u64 = 0x0210_da7a_b10c_7a11;
+const MAGIC_SIZE: usize = 8;
+/// The bytes that a seal takes from its block.
+pub const SEAL_SIZE: usize = 40;
+
+/// Where a log block's chain header keeps its count of used bytes, and its seal.
+const CHAIN_USED_OFFSET: usize = 136;
+const CHAIN_SEAL_OFFSET: usize = 144;
+const LOG_BLOCK_UNIT: usize = 4096;
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+pub struct Checksum(pub [u64; 4]);
+
+/// The pool's secret, which keys the salted checksums.
+pub type Salt = [u8; 32];
+
+impl Checksum {
+    fn from_bytes(bytes: &[u8; 32], big_endian: bool) -> Self {
+        let words = bytes.as_chunks().0;
+        Self(std::array::from_fn(|index| word(words[index], big_endian)))
+    }
+
+    fn to_bytes(self, big_endian: bool) -> [u8; 32] {
+        let mut bytes = [0; 32];
+        for (place, word) in bytes.as_chunks_mut().0.iter_mut().zip(self.0) {
+            *place = if big_endian { word.to_be_bytes() } else { word.to_le_bytes() };
+        }
+        bytes
+    }
+}
+
+fn word(bytes: [u8; 8], big_endian: bool) -> u64 {
+    if big_endian { u64::from_be_bytes(bytes) } else { u64::from_le_bytes(bytes) }
+}
+
+/// A checksum function, numbered as in a block pointer.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[repr(u8)]
+pub enum ChecksumKind {
+    Off = 2,
+    Label = 3,
+    GangHeader = 4,
+    Zilog = 5,
+    Fletcher2 = 6,
+    Fletcher4 = 7,
+    Sha256 = 8,
+    Zilog2 = 9,
+    NoParity = 10,
+    Sha512 = 11,
+    Skein = 12,
+    Edonr = 13,
+    Blake3 = 14,
+}
+
+impl ChecksumKind {
+    /// Ids 0 and 1 (`inherit` and `on`) are property values and name no function.
+    pub fn from_id(id: u8) -> Option<Self> {
+        Some(match id {
+            2 => Self::Off,
+            3 => Self::Label,
+            4 => Self::GangHeader,
+            5 => Self::Zilog,
+            6 => Self::Fletcher2,
+            7 => Self::Fletcher4,
+            8 => Self::Sha256,
+            9 => Self::Zilog2,
+            10 => Self::NoParity,
+            11 => Self::Sha512,
+            12 => Self::Skein,
+            13 => Self::Edonr,
+            14 => Self::Blake3,
+            _ => return None,
+        })
+    }
+
+    pub fn id(self) -> u8 {
+        self as u8
+    }
+
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Off => "off",
+            Self::Label => "label",
+            Self::GangHeader => "gang_header",
+            Self::Zilog => "zilog",
+            Self::Fletcher2 => "fletcher2",
+            Self::Fletcher4 => "fletcher4",
+            Self::Sha256 => "sha256",
+            Self::Zilog2 => "zilog2",
+            Self::NoParity => "noparity",
+            Self::Sha512 => "sha512",
+            Self::Skein => "skein",
+            Self::Edonr => "edonr",
+            Self::Blake3 => "blake3",
+        }
+    }
+
+    /// Whether the checksum is sealed into the block.
+    pub fn is_embedded(self) -> bool {
+        matches!(self, Self::Label | Self::GangHeader | Self::Zilog | Self::Zilog2)
+    }
+
+    pub fn is_supported(self) -> bool {
+        !matches!(self, Self::Skein | Self::Edonr)
+    }
+}
+
+/// The checksum that a block pointer holds for `data`, which was written big-endian if
+/// `byteswap`. Kinds that are off or unsupported give zeros.
+pub fn compute(kind: ChecksumKind, data: &[u8], salt: &Salt, byteswap: bool) -> Checksum {
+    use ChecksumKind::*;
+    match kind {
+        Off | NoParity | Skein | Edonr => Checksum::default(),
+        Fletcher2 | Zilog => fletcher::fletcher2(&[data], byteswap),
+        Fletcher4 | Zilog2 if byteswap => fletcher::fletcher4_scalar(&[data], true),
+        Fletcher4 | Zilog2 => fletcher4(data),
+        Sha256 | Label | GangHeader => sha256(&[data]),
+        // These two are stored as plain bytes, so their words follow the writer's order.
+        Sha512 => Checksum::from_bytes(&Sha512_256::digest(data).into(), byteswap),
+        Blake3 => Checksum::from_bytes(blake3::keyed_hash(salt, data).as_bytes(), byteswap),
+    }
+}
+
+fn sha256(parts: &[&[u8]]) -> Checksum {
+    let mut hasher = Sha256::new();
+    for part in parts {
+        hasher.update(part);
+    }
+    Checksum::from_bytes(&hasher.finalize().into(), true)
+}
+
+fn seal_offset(kind: ChecksumKind, block: &[u8]) -> Option<usize> {
+    match kind {
+        ChecksumKind::Zilog2 => Some(CHAIN_SEAL_OFFSET),
+        _ if kind.is_embedded() => block.len().checked_sub(SEAL_SIZE),
+        _ => None,
+    }
+}
+
+/// How much of `block` its seal covers. The seal always lies within that.
+fn covered(kind: ChecksumKind, block: &[u8], big_endian: bool) -> Option<usize> {
+    if kind != ChecksumKind::Zilog2 {
+        return Some(block.len());
+    }
+    let used = word(*block.get(CHAIN_USED_OFFSET..)?.first_chunk()?, big_endian);
+    let covered = usize::try_from(used).ok()?.checked_next_multiple_of(LOG_BLOCK_UNIT)?;
+    (1..=block.len()).contains(&covered).then_some(covered)
+}
+
+/// Writes the block's own checksum into it.
+///
+/// # Panics
+/// If `kind` is not embedded, or the block is shorter than its seal or than its chain
+/// header says.
+pub fn seal(kind: ChecksumKind, block: &mut [u8], verifier: Checksum) {
+    let offset = seal_offset(kind, block).expect("a sealed block has room for a seal");
+    let covered = covered(kind, block, false).expect("a log block holds its used bytes");
+    let words = offset + MAGIC_SIZE..offset + SEAL_SIZE;
+    block[offset..words.start].copy_from_slice(&SEAL_MAGIC.to_le_bytes());
+    block[words.clone()].copy_from_slice(&verifier.to_bytes(false));
+    let checksum = compute(kind, &block[..covered], &Salt::default(), false);
+    block[words].copy_from_slice(&checksum.to_bytes(false));
+}
+
+/// Whether the block, in either byte order, was sealed with `verifier` and is intact.
+pub fn verify_sealed(kind: ChecksumKind, block: &[u8], verifier: Checksum) -> bool {
+    stored_and_actual(kind, block, verifier).is_some_and(|(stored, actual)| stored == actual)
+}
+
+fn stored_and_actual(
+    kind: ChecksumKind,
+    block: &[u8],
+    verifier: Checksum,
+) -> Option<(Checksum, Checksum)> {
+    let offset = seal_offset(kind, block)?;
+    let magic = *block.get(offset..)?.first_chunk()?;
+    let big_endian = [false, true].into_iter().find(|&order| word(magic, order) == SEAL_MAGIC)?;
+    let covered = &block[..covered(kind, block, big_endian)?];
+    let (before, rest) = covered.split_at_checked(offset + MAGIC_SIZE)?;
+    let (stored, after) = rest.split_first_chunk()?;
+    let parts = [before, &verifier.to_bytes(big_endian), after];
+    let actual = match kind {
+        ChecksumKind::Zilog => fletcher::fletcher2(&parts, big_endian),
+        ChecksumKind::Zilog2 => fletcher::fletcher4_scalar(&parts, big_endian),
+        _ => sha256(&parts),
+    };
+    Some((Checksum::from_bytes(stored, big_endian), actual))
+}

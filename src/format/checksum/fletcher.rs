@@ -1,0 +1,65 @@
+//! Fletcher's checksums. All sums wrap at 64 bits.
+
+use std::hint::black_box;
+use std::sync::LazyLock;
+
+use super::{Checksum, timing, word};
+
+pub type Variant = (&'static str, fn(&[u8]) -> Checksum);
+
+/// The usable implementations, fastest last.
+static VARIANTS: LazyLock<Vec<Variant>> = LazyLock::new(|| {
+    let scalar: Variant = ("scalar", |data| fletcher4_scalar(&[data], false));
+    let variants = [scalar].into_iter();
+    #[cfg(target_arch = "x86_64")]
+    let variants = variants.chain(super::x86::variants());
+    let mut variants: Vec<_> = variants.collect();
+    let sample = [0x5a; 8192];
+    timing::rank(&mut variants, |function| {
+        black_box(function(black_box(&sample)));
+    });
+    variants
+});
+
+/// The implementations of fletcher4 that this processor can run, fastest last.
+pub fn fletcher4_variants() -> Vec<Variant> {
+    VARIANTS.clone()
+}
+
+/// Fletcher4 over little-endian words. Bytes past the last whole word are left out.
+pub fn fletcher4(data: &[u8]) -> Checksum {
+    VARIANTS[VARIANTS.len() - 1].1(data)
+}
+
+pub(super) fn fletcher4_scalar(parts: &[&[u8]], big_endian: bool) -> Checksum {
+    parts.iter().fold(Checksum::default(), |sums, part| {
+        if big_endian {
+            extend(sums, part, u32::from_be_bytes)
+        } else {
+            extend(sums, part, u32::from_le_bytes)
+        }
+    })
+}
+
+/// Continues a fletcher4 over more words.
+pub(super) fn extend(sums: Checksum, data: &[u8], read: impl Fn([u8; 4]) -> u32) -> Checksum {
+    let [mut first, mut second, mut third, mut fourth] = sums.0;
+    for &bytes in data.as_chunks().0 {
+        first = first.wrapping_add(read(bytes).into());
+        second = second.wrapping_add(first);
+        third = third.wrapping_add(second);
+        fourth = fourth.wrapping_add(third);
+    }
+    Checksum([first, second, third, fourth])
+}
+
+pub(super) fn fletcher2(parts: &[&[u8]], big_endian: bool) -> Checksum {
+    let mut sums = [0u64; 4];
+    for pair in parts.iter().flat_map(|part| part.as_chunks::<8>().0.chunks_exact(2)) {
+        for (lane, &bytes) in pair.iter().enumerate() {
+            sums[lane] = sums[lane].wrapping_add(word(bytes, big_endian));
+            sums[lane + 2] = sums[lane + 2].wrapping_add(sums[lane]);
+        }
+    }
+    Checksum(sums)
+}

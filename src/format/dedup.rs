@@ -1,1 +1,187 @@
+//! Keys and values of the classic dedup table. The flat entries of `fast_dedup` are not covered.
 
+use super::block_pointer::{self, BlockPointer, CRYPT, Dva, SECTOR};
+use super::checksum::{Checksum, ChecksumKind};
+use super::compress::{self, Compression};
+use super::object_type::ObjectType;
+use super::words::{self, Bits, Field, record};
+use super::{FormatError, Txg, byteswap};
+
+/// The sizes and the compression, which a key keeps just as a block pointer does.
+const SHAPE: Bits = Bits::new(0, 39);
+const KEY_CRYPT: Bits = Bits::new(39, 1);
+
+/// In a value's first byte, whose other bits name the compression.
+const LITTLE_ENDIAN: u8 = 0x80;
+const ENTRY_SIZE: usize = 256;
+
+/// What makes two blocks the same.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct DedupKey {
+    checksum: [u64; 4],
+    properties: u64,
+}
+
+impl DedupKey {
+    pub fn of(pointer: &BlockPointer) -> Self {
+        let shape = SHAPE.of(pointer.0[block_pointer::PROPERTIES]);
+        Self {
+            checksum: pointer.checksum().0,
+            properties: shape | KEY_CRYPT.with(pointer.uses_crypt().into()),
+        }
+    }
+
+    pub fn from_words([checksum @ .., properties]: [u64; 5]) -> Self {
+        Self { checksum, properties }
+    }
+
+    pub fn words(&self) -> [u64; 5] {
+        let [first, second, third, fourth] = self.checksum;
+        [first, second, third, fourth, self.properties]
+    }
+
+    /// A pointer with which to read or free the copies in `slot`. `kind` is the table's checksum.
+    pub fn pointer(&self, kind: ChecksumKind, slot: &DedupSlot) -> BlockPointer {
+        let mut pointer = BlockPointer::new(
+            ObjectType::DEDUP,
+            0,
+            SECTOR,
+            SECTOR,
+            Compression::Off,
+            kind,
+            slot.birth,
+        );
+        let properties = &mut pointer.0[block_pointer::PROPERTIES];
+        SHAPE.set(properties, self.properties);
+        CRYPT.set(properties, KEY_CRYPT.of(self.properties));
+        for (index, dva) in slot.dvas.into_iter().enumerate() {
+            pointer.set_dva(index, dva);
+        }
+        pointer.set_checksum(Checksum(self.checksum));
+        pointer.set_fill(1);
+        pointer.set_dedup(true);
+        pointer
+    }
+}
+
+/// One stored instance of a block. It is in use if `birth` is not zero.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct DedupSlot {
+    pub dvas: [Dva; 3],
+    pub references: u64,
+    pub birth: Txg,
+}
+
+/// Slots by the number of copies that the writer asked for. Only old pools use slot 0.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct DedupEntry(pub [DedupSlot; 4]);
+
+impl DedupEntry {
+    /// The bytes of the table's value.
+    pub fn encode(&self) -> Vec<u8> {
+        let mut fields = Vec::with_capacity(ENTRY_SIZE / 8);
+        for slot in &self.0 {
+            slot.dvas.iter().for_each(|dva| dva.write(&mut fields));
+            fields.extend([slot.references, slot.birth.0]);
+        }
+        let plain = words::to_bytes(&fields);
+        let mut packed = vec![0; compress::scratch_size(ENTRY_SIZE)];
+        let (kind, body) =
+            match compress::compress(Compression::Zle, &plain, &mut packed, ENTRY_SIZE - 1) {
+                Some(length) => (Compression::Zle, &packed[..length]),
+                None => (Compression::Off, &plain[..]),
+            };
+        [&[kind.id() | LITTLE_ENDIAN], body].concat()
+    }
+
+    pub fn decode(value: &[u8]) -> Result<Self, FormatError> {
+        let bad = |reason: String| FormatError::new("dedup entry", reason);
+        let (&prefix, body) = value.split_first().ok_or_else(|| bad("it is empty".into()))?;
+        let mut plain = [0; ENTRY_SIZE];
+        match Compression::from_id(prefix & !LITTLE_ENDIAN) {
+            Some(Compression::Off) if body.len() == ENTRY_SIZE => plain.copy_from_slice(body),
+            Some(Compression::Zle) => compress::decompress(Compression::Zle, body, &mut plain)?,
+            _ => return Err(bad(format!("{} bytes follow prefix {prefix:#x}", body.len()))),
+        }
+        if prefix & LITTLE_ENDIAN == 0 {
+            byteswap::swap_array(&mut plain, 8);
+        }
+        let fields = &mut (0..).map(|index| words::get(&plain, index));
+        Ok(Self(std::array::from_fn(|_| DedupSlot {
+            dvas: std::array::from_fn(|_| Dva::read(fields)),
+            references: u64::read(fields),
+            birth: Txg::read(fields),
+        })))
+    }
+}
+
+record! {
+    /// One of a table's 64 histogram buckets, which go by the logarithm of the reference count.
+    pub struct DedupStat {
+        pub blocks: u64,
+        pub lsize: u64,
+        pub psize: u64,
+        pub dsize: u64,
+        pub referenced_blocks: u64,
+        pub referenced_lsize: u64,
+        pub referenced_psize: u64,
+        pub referenced_dsize: u64,
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use fastrand::Rng;
+
+    use crate::format::block_pointer::samples::{self, cases};
+
+    /// Addresses of any bits, as an encrypted block's third is.
+    fn sample(rng: &mut Rng) -> DedupEntry {
+        DedupEntry(std::array::from_fn(|_| match rng.bool() {
+            true => DedupSlot::default(),
+            false => DedupSlot {
+                dvas: std::array::from_fn(|_| Dva::from_words([rng.u64(..), rng.u64(..)])),
+                references: rng.u64(..),
+                birth: Txg(rng.u64(..)),
+            },
+        }))
+    }
+
+    #[test]
+    fn a_key_and_a_slot_rebuild_the_pointer() {
+        for mut rng in cases(100) {
+            let original = samples::pointer(&mut rng);
+            let key = DedupKey::from_words(DedupKey::of(&original).words());
+            let dvas = [0, 1, 2].map(|index| original.dva(index));
+            let slot = DedupSlot { dvas, references: 1, birth: original.birth() };
+            let mut expected = original;
+            expected.set_dedup(true);
+            Bits::new(48, 8).set(&mut expected.0[6], ObjectType::DEDUP.0.into());
+            assert_eq!(key.pointer(ChecksumKind::Fletcher4, &slot), expected);
+        }
+    }
+
+    #[test]
+    fn entries_round_trip_packed_or_not() {
+        let mut prefixes = std::collections::BTreeSet::new();
+        for mut rng in cases(300) {
+            let entry = sample(&mut rng);
+            prefixes.insert(entry.encode()[0]);
+            assert_eq!(DedupEntry::decode(&entry.encode()), Ok(entry));
+        }
+        assert_eq!(prefixes, [0x82, 0x8e].into());
+    }
+
+    #[test]
+    fn damage_is_refused_or_can_be_rewritten() {
+        samples::survives_damage(
+            |rng| sample(rng).encode(),
+            |bytes| {
+                let Ok(entry) = DedupEntry::decode(bytes) else { return false };
+                assert_eq!(DedupEntry::decode(&entry.encode()), Ok(entry));
+                true
+            },
+        );
+    }
+}

@@ -1,1 +1,61 @@
+//! Gang headers, which stand in for a block that had to be stored in pieces.
 
+use super::block_pointer::BlockPointer;
+use super::byteswap;
+use super::checksum::{self, Checksum, ChecksumKind};
+
+pub const HEADER_SIZE: usize = 512;
+const CHILDREN: usize = 3;
+
+/// What ties a header to its place. Every copy is sealed with the first copy's address.
+pub fn verifier(pointer: &BlockPointer) -> Checksum {
+    let first = pointer.dva(0);
+    Checksum([first.vdev.0.into(), first.offset.0, pointer.physical_birth().0, 0])
+}
+
+/// Writes a sealed header of up to three children, and zeros whatever follows it in `out`.
+pub fn encode(children: &[BlockPointer], verifier: Checksum, out: &mut [u8]) {
+    assert!(children.len() <= CHILDREN, "a gang header holds three pointers");
+    out.fill(0);
+    for (index, child) in children.iter().enumerate() {
+        child.write_to(&mut out[index * BlockPointer::SIZE..]);
+    }
+    checksum::seal(ChecksumKind::GangHeader, &mut out[..HEADER_SIZE], verifier);
+}
+
+/// The children of a verified header of either byte order. Unused ones are holes.
+pub fn decode(header: &[u8]) -> [BlockPointer; CHILDREN] {
+    let swapped = byteswap::is_big_endian_seal(header, HEADER_SIZE);
+    std::array::from_fn(|index| {
+        let bytes = header.get(index * BlockPointer::SIZE..).unwrap_or_default();
+        let child = BlockPointer::from_bytes(bytes);
+        if swapped { BlockPointer(child.0.map(u64::swap_bytes)) } else { child }
+    })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::format::Txg;
+    use crate::format::block_pointer::samples::{self, cases};
+
+    #[test]
+    fn headers_round_trip_in_either_byte_order() {
+        for mut rng in cases(100) {
+            let mut parent = samples::pointer(&mut rng);
+            parent.set_births(Txg(9), Txg(5));
+            let first = parent.dva(0);
+            assert_eq!(verifier(&parent).0, [first.vdev.0.into(), first.offset.0, 5, 0]);
+
+            let children = [samples::pointer(&mut rng), samples::pointer(&mut rng)];
+            let mut header = [0xaa; HEADER_SIZE];
+            encode(&children, verifier(&parent), &mut header);
+            assert!(checksum::verify_sealed(ChecksumKind::GangHeader, &header, verifier(&parent)));
+            let expected = [children[0], children[1], BlockPointer::HOLE];
+            assert_eq!(decode(&header), expected);
+            assert_eq!(decode(&header[..rng.usize(256..HEADER_SIZE)]), expected);
+            byteswap::swap_array(&mut header, 8);
+            assert_eq!(decode(&header), expected);
+        }
+    }
+}

@@ -84,7 +84,8 @@ fn known_streams() {
 fn the_zstd_header_names_a_level_that_openzfs_finds() {
     for (level, written) in [(7, 7), (123, 123), (0, 3), (255, 3)] {
         let bytes = packed(Zstd(level), &[1; 4096], 4096).unwrap();
-        assert_eq!(bytes[..6], [0, 0, 0, bytes.len() as u8 - 8, written, 0]);
+        assert_eq!(bytes[..4], (bytes.len() as u32 - 8).to_be_bytes());
+        assert_eq!(bytes[4..6], [written, 0]);
         assert!(!bytes[6..8].contains(&0));
     }
 }

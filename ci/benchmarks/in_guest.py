@@ -1,0 +1,168 @@
+"""The sections of ci/bench that need ublk and OpenZFS. They run only inside the guest."""
+
+import os
+import sys
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from statistics import median
+
+import measure
+from measure import Target, compare, fill, row, run, table
+
+SEVEN_JOBS = [
+    measure.READ_4K,
+    measure.WRITE_4K,
+    measure.WRITE_16K,
+    measure.READ_ONE,
+    measure.WRITE_FLUSH,
+    measure.WRITE_STREAM,
+    measure.READ_STREAM,
+]
+THREE_JOBS = [measure.READ_4K, measure.WRITE_16K, measure.WRITE_STREAM]
+
+
+@dataclass(frozen=True)
+class Engine:
+    name: str
+    pool_name: str
+    pool: tuple[str, ...]
+    vol: tuple[str, ...]
+    links: str
+
+    def volume(self, layout: list[str], disks: list[str], mib: int, cache: str = "metadata") -> Target:
+        """A new pool with one volume, written in full."""
+        name = f"{self.pool_name}/v"
+        run(*self.pool, "create", "-f", "-o", "ashift=12", self.pool_name, *layout, *disks)
+        run(*self.vol, "create", "-s", "-V", f"{mib}M", "-b", "16K", "-o", f"primarycache={cache}", name)
+        run("udevadm", "wait", "--timeout=60", f"{self.links}/{name}")
+        target = Target(self.name, f"{self.links}/{name}", (*self.pool, "sync", self.pool_name))
+        fill(target)
+        return target
+
+    def export(self) -> None:
+        run("udevadm", "settle")
+        run(*self.pool, "export", self.pool_name)
+
+    def seconds_for(self, verb: str, *arguments: str) -> float:
+        start = time.monotonic()
+        run(*self.pool, verb, "-w", self.pool_name, *arguments)
+        return time.monotonic() - start
+
+
+ZUBLK = Engine("zublk", "ours", ("zublk", "pool"), ("zublk", "vol"), "/dev/zublk")
+OPENZFS = Engine("OpenZFS", "theirs", ("zpool",), ("zfs",), "/dev/zvol")
+
+
+@contextmanager
+def ram_disks(each: int, mib: int) -> Iterator[tuple[list[str], list[str]]]:
+    """Two equal sets of empty disks."""
+    run("modprobe", "brd", f"rd_nr={2 * each}", f"rd_size={mib * 1024}")
+    disks = [f"/dev/ram{number}" for number in range(2 * each)]
+    yield disks[:each], disks[each:]
+    run("udevadm", "settle")
+    run("modprobe", "--remove", "--wait=10000", "brd")
+
+
+@contextmanager
+def pair(
+    layout: list[str], disks: int, disk_mib: int, volume_mib: int = 256, cache: str = "metadata"
+) -> Iterator[tuple[Target, Target]]:
+    with ram_disks(disks, disk_mib) as (ours, theirs):
+        yield (
+            ZUBLK.volume(layout, ours, volume_mib, cache),
+            OPENZFS.volume(layout, theirs, volume_mib, cache),
+        )
+        ZUBLK.export()
+        OPENZFS.export()
+
+
+def guest() -> None:
+    with pair([], 1, 2048) as targets:
+        compare("One RAM disk, no data cache", *targets, SEVEN_JOBS)
+
+
+def aged() -> None:
+    with pair([], 1, 1024, volume_mib=760) as targets:
+        for target in targets:
+            measure.once_through(target, measure.WRITE_16K.with_options("--norandommap", "--io_size=380m"))
+        full = [run(*e.pool, "list", "-H", "-o", "capacity", e.pool_name).strip() for e in (ZUBLK, OPENZFS)]
+        compare(f"Aged by random writes, {full[0]} and {full[1]} full", *targets, THREE_JOBS)
+
+
+def thin() -> None:
+    with ram_disks(1, 2048) as (ours, theirs):
+        volume = ZUBLK.volume([], ours, 256)
+        run("vgcreate", "--quiet", "thin", *theirs)
+        run(
+            "lvcreate", "--quiet", "--monitor", "n", "-L", "1536M", "-V", "256M", "-T", "thin/pool", "-n", "v"
+        )
+        peer = Target("LVM-thin", "/dev/thin/v")
+        fill(peer)
+        compare("LVM-thin, which overwrites in place with no checksum", volume, peer, THREE_JOBS)
+        ZUBLK.export()
+        run("vgremove", "--quiet", "--force", "thin")
+
+
+def layouts() -> None:
+    with pair(["mirror"], 2, 1024) as targets:
+        compare("Mirror of two", *targets, THREE_JOBS)
+    with pair(["raidz2"], 6, 384) as targets:
+        compare("raidz2 of six", *targets, THREE_JOBS)
+    aged()
+    with pair([], 1, 2048, cache="all") as targets:
+        for target in targets:
+            measure.once_through(target, measure.READ_STREAM)
+        reads = [measure.READ_4K, measure.READ_ONE, measure.READ_STREAM]
+        compare("A working set that fits OpenZFS's cache, primarycache=all", *targets, reads)
+    thin()
+
+
+def p99_during_scrub(engine: Engine, target: Target) -> float:
+    """Counts only a run that lay wholly within a scrub, and shortens the run until one does."""
+    milliseconds = measure.SECONDS * 1000
+    while milliseconds >= 100:
+        run(*engine.pool, "scrub", engine.pool_name)
+        job = measure.READ_ONE.with_options("--time_based", f"--runtime={milliseconds}ms")
+        result = measure.once_through(Target(target.name, target.address), job)
+        within = "scrub in progress" in run(*engine.pool, "status", engine.pool_name)
+        run(*engine.pool, "wait", "-t", "scrub", engine.pool_name)
+        if within:
+            return result.p99_microseconds
+        milliseconds //= 2
+    sys.exit(f"the scrub of {engine.name} ends too soon to measure reads beside it")
+
+
+def scrub() -> None:
+    table("99th percentile of depth-1 reads", "engine", "idle, µs", "scrubbing, µs", "ratio")
+    with pair(["mirror"], 2, 2048, volume_mib=1280) as targets:
+        for engine, target in zip((ZUBLK, OPENZFS), targets, strict=True):
+            idle = measure.p99_of_reads(target)
+            busy = median(p99_during_scrub(engine, target) for _ in range(measure.ROUNDS))
+            row([engine.name, f"{idle:.0f}", f"{busy:.0f}", f"{busy / idle:.2f}"])
+
+
+def removal() -> None:
+    headings = ("round", "zublk, verified", "OpenZFS removal", "OpenZFS scrub", "ratio")
+    table("Seconds to remove an idle disk that holds 512 MiB", *headings)
+    for number in range(1, measure.ROUNDS + 1):
+        with ram_disks(2, 1024) as (ours, theirs):
+            for engine, disks in ((ZUBLK, ours), (OPENZFS, theirs)):
+                engine.volume([], disks[:1], 512)
+                run(*engine.pool, "add", engine.pool_name, disks[1])
+            verified = ZUBLK.seconds_for("remove", ours[0])
+            copied = OPENZFS.seconds_for("remove", theirs[0])
+            scrubbed = OPENZFS.seconds_for("scrub")
+            figures = (verified, copied, scrubbed, verified / (copied + scrubbed))
+            row([number, *(f"{figure:.2f}" for figure in figures)])
+            ZUBLK.export()
+            OPENZFS.export()
+
+
+if __name__ == "__main__":
+    if not os.path.exists("/ci/job"):
+        sys.exit("this overwrites /dev/ram*, so it runs only in the guest: use ci/bench")
+    run("modprobe", "zfs")
+    for section in sys.argv[1:]:
+        {"guest": guest, "layouts": layouts, "scrub": scrub, "removal": removal}[section]()

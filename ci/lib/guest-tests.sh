@@ -1,0 +1,60 @@
+# shellcheck shell=bash
+# The host's side of the guest tests. It reports each through `record NAME STATUS`.
+
+guest_tests=${project:?}/tests/guest
+test_seconds=600
+
+guest_options() { sed -n 's/^# guest: //p' "$guest_tests/$1"; }
+
+# Prints the file of a test, relative to tests/guest.
+find_guest_test() {
+  local file
+  for file in "$1.sh" "long/$1.sh"; do
+    if [[ -f $guest_tests/$file ]]; then echo "$file"; return; fi
+  done
+  die "no guest test named '$1'"
+}
+
+# boot_for STAGE TEST...: one boot, with the options of the first test.
+boot_for() {
+  local stage=$1 options index
+  shift
+  read -ra options <<<"$(guest_options "$1")"
+  for index in "${!options[@]}"; do
+    [[ ${options[index]} == --disk ]] || continue
+    truncate -s "${options[index + 1]}" "$stage/disk$index.img"
+    options[index + 1]=$stage/disk$index.img
+  done
+  "$project/ci/guest" run --share "$stage" --memory 4G --timeout $((test_seconds * $# + 120)) "${options[@]}" -- \
+    env SEED="${SEED:-1}" TEST_SECONDS="$test_seconds" guest/lib/run-tests "$@" || true
+  rm -f "$stage"/disk*.img
+}
+
+# run_together STAGE TEST...: boots again only after a failure.
+run_together() {
+  local stage=$1
+  shift
+  while (($#)); do
+    : >"$stage/passed"
+    boot_for "$stage" "$@"
+    while (($#)) && grep -qxF "$1" "$stage/passed"; do
+      record "guest ${1%.sh}" 0
+      shift
+    done
+    if (($#)); then
+      record "guest ${1%.sh}" 1
+      shift
+    fi
+  done
+}
+
+# run_guest_tests STAGE TEST...: STAGE holds zublk, and zublk.deb if a test installs it.
+run_guest_tests() {
+  local stage=$1 test plain=() special=()
+  cp -r "$guest_tests" "$stage/guest"
+  for test in "${@:2}"; do
+    if [[ -z $(guest_options "$test") ]]; then plain+=("$test"); else special+=("$test"); fi
+  done
+  run_together "$stage" "${plain[@]}"
+  for test in "${special[@]}"; do run_together "$stage" "$test"; done
+}

@@ -1,0 +1,180 @@
+# shellcheck shell=bash
+# Sourced by every guest test. See ../README.md.
+#
+# `pool`, `vol` and `device` act through zublk, or through OpenZFS after the word `openzfs`.
+# A volume made by `new_volume` has a model: a file that has taken the same writes.
+set -Eeuo pipefail
+shopt -s inherit_errexit nullglob
+trap 'echo "error: ${BASH_SOURCE[0]##*/}:$LINENO: $BASH_COMMAND" >&2' ERR
+
+library=$(readlink -f "$(dirname "${BASH_SOURCE[0]}")")
+disks=$PWD/disks models=$PWD/models engine=zublk workloads=0
+mkdir -p "$disks" "$models"
+
+fail() { echo "error: $*" >&2; exit 1; }
+note() { printf '%4ds %s\n' "$SECONDS" "$*"; }
+
+expect_equal() { [[ $1 == "$2" ]] || fail "$3: got '$1', expected '$2'"; }
+
+# expect_output PATTERN COMMAND...: it succeeds, and prints a line that matches.
+expect_output() {
+  local output
+  output=$("${@:2}")
+  grep -Eq -- "$1" <<<"$output" || fail "'${*:2}' printed no '$1':"$'\n'"$output"
+}
+
+# expect_refusal PATTERN COMMAND...: it exits with 1 or 2, and its message matches.
+expect_refusal() {
+  local message status=0
+  message=$(trap - ERR; "${@:2}" 2>&1) || status=$?
+  ((status == 1 || status == 2)) || fail "'${*:2}' exited with $status: $message"
+  grep -Eqi -- "$1" <<<"$message" || fail "'${*:2}' gave no '$1' as its cause: $message"
+}
+
+# eventually COMMAND...: waits for something that no command waits for.
+eventually() {
+  for _ in {1..300}; do
+    if "$@"; then return; fi
+    sleep 0.2
+  done
+  fail "never became true: $*"
+}
+
+### The two engines
+
+openzfs() {
+  local engine=openzfs
+  [[ -e /sys/module/zfs ]] || modprobe zfs
+  "$@"
+}
+
+# udev opens a zvol after each change, and OpenZFS would call it busy.
+pool() { if [[ $engine == zublk ]]; then zublk pool "$@"; else udevadm settle && zpool "$@"; fi; }
+vol() { if [[ $engine == zublk ]]; then zublk vol "$@"; else udevadm settle && zfs "$@"; fi; }
+
+device() {
+  if [[ $engine == zublk ]]; then
+    [[ -b /dev/zublk/$1 ]] || fail "no /dev/zublk/$1"
+    echo "/dev/zublk/$1"
+  else
+    udevadm settle
+    eventually test -b "/dev/zvol/$1"
+    echo "/dev/zvol/$1"
+  fi
+}
+
+import_pool() { pool import -d "$disks" "$@"; }
+
+install_package() {
+  rm -f /usr/local/bin/zublk
+  hash -r
+  dpkg -i "$STAGE/zublk.deb" >/dev/null
+}
+
+### Members, all in $disks
+
+file_disks() {
+  local name
+  for name in "${@:2}"; do truncate -s "$1" "$disks/$name"; done
+}
+
+loop_disks() {
+  local name
+  for name in "${@:2}"; do
+    truncate -s "$1" "$name.img"
+    ln -sfn "$(losetup --find --show "$name.img")" "$disks/$name"
+  done
+}
+
+### Volumes and their models
+
+model() { echo "$models/${1//\//+}"; }
+
+# new_volume NAME SIZE [OPTION...]
+new_volume() {
+  vol create -s -V "$2" "${@:3}" "$1"
+  truncate -s "$2" "$(model "$1")"
+}
+
+snapshot() { vol snapshot "$1"; cp "$(model "${1%@*}")" "$(model "$1")"; }
+clone() { vol clone "$1" "$2"; cp "$(model "$1")" "$(model "$2")"; }
+roll_back() { vol rollback "$1"; cp "$(model "$1")" "$(model "${1%@*}")"; }
+destroy() { vol destroy "$1"; rm "$(model "$1")"; }
+
+# workload VOLUME COUNT [--no-flush]
+workload() {
+  local path
+  path=$(device "$1")
+  workloads=$((workloads + 1))
+  python3 -S "$library/workload.py" "$path" "$(model "$1")" "$SEED/$workloads" "${@:2}"
+}
+
+# verify NAME: a volume or snapshot equals its model.
+verify() {
+  local volume=$1 path
+  if [[ $1 == *@* ]]; then
+    volume=${1%%[/@]*}/verifying
+    vol clone "$1" "$volume"
+  fi
+  path=$(device "$volume")
+  dd if="$path" iflag=direct bs=1M status=none | cmp - "$(model "$1")" ||
+    fail "$1, read through $engine, differs from its model"
+  if [[ $1 == *@* ]]; then vol destroy "$volume"; fi
+}
+
+verify_all() {
+  local file
+  for file in "$models"/*; do
+    file=${file##*/}
+    verify "${file//+//}"
+  done
+}
+
+work_on_all() {
+  local file
+  for file in "$models"/*; do
+    file=${file##*/}
+    [[ $file == *@* ]] || workload "${file//+//}" "$1"
+  done
+}
+
+### The judge
+
+# audit POOL: zdb walks an exported pool. It exits with 0 on a leak, so its words count too.
+audit() {
+  local report
+  if ! report=$(zdb -e -p "$disks" -bcc -dd -mm "$1" 2>&1) ||
+    [[ $report != *'No leaks'* ]] || grep -Eq 'leaked|mismatch|!= alloc' <<<"$report"; then
+    grep -E 'leaked|mismatch|!= alloc' <<<"$report" | sed 20q >&2 || true
+    fail "zdb rejects $1:"$'\n'"$(tail -n 30 <<<"$report")"
+  fi
+}
+
+scrub_clean() {
+  local status
+  pool scrub -w "$1"
+  status=$(pool status -p "$1")
+  if [[ $status != *'repaired 0B'*'with 0 errors'*'No known data errors'* ]] ||
+    ! awk '$1 == "NAME" { table = 1; next }
+      table && NF >= 5 && $3 ~ /^[0-9]+$/ && ($2 != "ONLINE" || $3 + $4 + $5) { exit 1 }' <<<"$status"; then
+    fail "a scrub by $engine finds faults:"$'\n'"$status"
+  fi
+}
+
+# judge POOL: exports it. OpenZFS audits, reads, scrubs and writes it; zublk takes it back, reads
+# and writes it; zdb audits it again. It is left exported.
+judge() {
+  note "OpenZFS judges $1"
+  pool export "$1"
+  audit "$1"
+  openzfs import_pool "$1"
+  openzfs verify_all
+  openzfs scrub_clean "$1"
+  openzfs work_on_all 25
+  openzfs pool export "$1"
+  import_pool "$1"
+  verify_all
+  work_on_all 25
+  pool export "$1"
+  audit "$1"
+}

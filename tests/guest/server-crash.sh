@@ -1,0 +1,52 @@
+#!/bin/bash
+# After kill -9 the same devices resume with every acknowledged write, under a mounted file system too.
+# shellcheck source=tests/guest/lib/harness.sh
+source "$STAGE/guest/lib/harness.sh"
+
+ended() { [[ ! -e /proc/$1 ]] || grep -qs '^State:.Z' "/proc/$1/status"; }
+
+crash() {
+  local server
+  server=$(</run/zublk/tank/pid)
+  kill -KILL "$server"
+  eventually ended "$server"
+  import_pool tank
+}
+
+file_disks 256M a b
+pool create -o ashift=12 tank mirror "$disks"/{a,b}
+new_volume tank/raw 16M
+node=$(readlink -f "$(device tank/raw)")
+
+note "writes that were never flushed"
+exec 3<"$node"
+for _ in 1 2; do
+  workload tank/raw 100 --no-flush
+  crash
+  verify tank/raw
+done
+exec 3<&-
+expect_equal "$(readlink -f "$(device tank/raw)")" "$node" "the volume's device"
+
+note "under ext4"
+vol create -s -V 128M tank/fs
+mkfs.ext4 -q "$(device tank/fs)"
+mount -m -o errors=remount-ro "$(device tank/fs)" mnt
+(
+  pass=0
+  until [[ -e stop ]]; do
+    fio --name=busy --directory=mnt --size=4M --direct=1 --ioengine=libaio --iodepth=16 --rw=randwrite --bs=4k \
+      --verify=crc32c --randseed=$((SEED + ++pass)) --output=fio.log
+  done
+) &
+client=$!
+writing() { awk '{ exit !$2 }' "/sys/block/$(basename "$(readlink -f /dev/zublk/tank/fs)")/inflight"; }
+for _ in 1 2 3; do
+  eventually writing
+  crash
+done
+touch stop
+wait "$client"
+umount mnt
+e2fsck -fn "$(device tank/fs)" &>fsck.log
+judge tank

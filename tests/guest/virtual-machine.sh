@@ -1,0 +1,35 @@
+#!/bin/bash
+# QEMU boots from a volume and writes to it, and then from a clone of its snapshot.
+# shellcheck source=tests/guest/lib/harness.sh
+source "$STAGE/guest/lib/harness.sh"
+
+# boot VOLUME COUNT: boots it for the COUNTth time, and does to the model what the VM should do.
+boot() {
+  local status=0 sector
+  qemu-system-x86_64 -accel tcg -m 16M -nodefaults -display none -no-reboot -boot reboot-timeout=0 \
+    -drive "file=$(device "$1"),format=raw,if=virtio,cache=none,discard=unmap" \
+    -device isa-debug-exit,iobase=0xf4 || status=$?
+  expect_equal "$status" 33 "QEMU's exit status"
+  for sector in 1 $((1 + $2)); do
+    printf '%b' "\\x0$2" | dd of="$(model "$1")" bs=512 seek="$sector" conv=notrunc status=none
+  done
+}
+
+as --32 -o boot.o "$library/boot-sector.s"
+ld -m elf_i386 -Ttext=0x7c00 -e 0x7c00 --oformat=binary -o boot.img boot.o
+
+file_disks 128M a
+pool create -o ashift=12 tank "$disks/a"
+new_volume tank/vm 8M
+dd if=boot.img of="$(model tank/vm)" conv=notrunc status=none
+qemu-img convert -n -f raw -O raw -t none boot.img "$(device tank/vm)"
+
+boot tank/vm 1
+snapshot tank/vm@booted
+clone tank/vm@booted tank/twin
+boot tank/vm 2
+boot tank/vm 3
+boot tank/twin 2
+verify_all
+pool export tank
+audit tank

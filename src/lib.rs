@@ -1,4 +1,17 @@
 //! A ZFS pool engine in user space that serves volumes as ublk block devices.
-#![allow(dead_code)]
+#![allow(dead_code, unused_imports)]
 
+mod cli;
+mod dataset;
+mod disk;
+mod error;
 mod format;
+mod frontend;
+mod pool;
+mod runtime;
+mod server;
+mod units;
+mod vdev;
+mod volume;
+
+pub use cli::main;

@@ -1,0 +1,5 @@
+//! Arguments and rendering.
+
+pub fn main() -> std::process::ExitCode {
+    todo!()
+}

@@ -1,0 +1,85 @@
+//! Member disks, and the machine that they are attached to.
+
+use std::io;
+use std::path::{Path, PathBuf};
+use std::pin::Pin;
+use std::sync::Arc;
+use std::task::{Context, Poll, ready};
+
+use crate::error::Result;
+use crate::format::DiskOffset;
+use crate::runtime::ring::Operation;
+
+#[derive(Clone, Debug)]
+pub struct DiskInfo {
+    pub size: u64,
+    /// Every transfer is a multiple of this, at a multiple of it.
+    pub logical_sector: u32,
+    pub physical_sector: u32,
+    pub is_block_device: bool,
+}
+
+/// One member. Buffers are aligned as [`crate::runtime::Buffer`] is, give or
+/// take whole logical sectors. A flush covers the writes that had completed
+/// when it began; until then they may vanish, reorder or tear.
+pub trait Disk: Send + Sync {
+    fn info(&self) -> &DiskInfo;
+    fn read<'a>(&'a self, offset: DiskOffset, out: &'a mut [u8]) -> Transfer<'a>;
+    fn write<'a>(&'a self, offset: DiskOffset, data: &'a [u8]) -> Transfer<'a>;
+    fn flush(&self) -> Transfer<'_>;
+    /// Tells the disk that a range holds nothing. It may read as anything afterwards.
+    fn trim(&self, offset: DiskOffset, length: u64) -> Transfer<'_>;
+}
+
+/// I/O that is under way from the moment that it is made, so that a caller can
+/// start several and then wait for each.
+#[must_use]
+pub enum Transfer<'a> {
+    /// It fails unless `length` bytes move.
+    Ring { operation: Operation<'a>, length: usize },
+    Other(Pin<Box<dyn Future<Output = io::Result<()>> + 'a>>),
+}
+
+impl Future for Transfer<'_> {
+    type Output = io::Result<()>;
+
+    fn poll(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
+        match &mut *self {
+            Self::Other(future) => future.as_mut().poll(context),
+            Self::Ring { operation, length } => {
+                let moved = ready!(Pin::new(operation).poll(context))?;
+                let short = || io::Error::other(format!("only {moved} of {length} bytes moved"));
+                Poll::Ready(if moved == *length { Ok(()) } else { Err(short()) })
+            }
+        }
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Access {
+    /// Read-only, beside whoever else has the disk.
+    Peek,
+    /// Read-only, keeping writers out.
+    Read,
+    /// Exclusive.
+    Write,
+}
+
+/// The machine, as far as the engine knows it.
+pub trait Host: Send + Sync {
+    /// Opens a member. When it is in use, the error says by what. A disk or
+    /// image with a ZFS partition in its GPT opens as that partition if
+    /// `enter_partition` is set.
+    fn open(&self, path: &Path, access: Access, enter_partition: bool) -> Result<Arc<dyn Disk>>;
+    /// What might be a member in `places` (folders or members), or else on the whole machine.
+    fn candidates(&self, places: &[PathBuf]) -> Vec<PathBuf>;
+    /// Whether two paths lead to the same storage.
+    fn is_same(&self, one: &Path, other: &Path) -> bool;
+    /// What a disk holds other than ZFS, such as "an ext4 file system".
+    fn foreign_contents(&self, path: &Path) -> Option<String>;
+    /// Erases the signatures that `foreign_contents` goes by.
+    fn wipe_foreign(&self, path: &Path) -> Result<()>;
+    /// As OpenZFS reads it; zero if there is none.
+    fn host_id(&self) -> u64;
+    fn host_name(&self) -> String;
+}

@@ -1,0 +1,1 @@
+//! ublk and NBD, both thin over `volume`.

@@ -1,0 +1,85 @@
+//! Requests to an imported pool. Dataset names are whole (`tank/vm@monday`).
+//! A vdev is named by its path, its path's last part, its guid, or as `mirror-0`.
+
+use std::path::PathBuf;
+
+use super::{DataError, DatasetInfo, HistoryRecord, PoolStatus, Settings, VdevSpec, messages};
+
+messages! {
+    pub enum Command {
+        /// Gives [`Reply::Status`] at once, even while the pool is suspended.
+        Status,
+        /// Gives [`Reply::Datasets`]: every dataset and snapshot, sorted as `zfs list` does.
+        Datasets,
+        /// Gives [`Reply::Errors`].
+        Errors,
+        /// Gives [`Reply::History`].
+        History,
+        Sync,
+        SetPool { properties: Settings },
+        Dataset(DatasetCommand),
+        Vdev(VdevCommand),
+        Scrub { action: ScrubAction, rate: Option<u64> },
+        Removal(RemovalCommand),
+        Checkpoint,
+        DiscardCheckpoint,
+        /// Clears error counts, reopens faulted members and resumes a suspended pool.
+        Clear { vdev: Option<String> },
+        /// Writes a volume's blocks anew, over today's vdevs.
+        Rewrite { volume: String },
+    }
+
+    pub enum DatasetCommand {
+        /// A volume if `volume_size` is set, otherwise a file system to hold volumes.
+        /// The block size is the property `volblocksize`.
+        Create { name: String, volume_size: Option<u64>, sparse: bool, parents: bool, properties: Settings },
+        /// Gives [`Reply::Affected`]. `dependents` is `-R`.
+        Destroy { name: String, recursive: bool, dependents: bool, dry_run: bool },
+        Snapshot { names: Vec<String>, recursive: bool, properties: Settings },
+        Clone { snapshot: String, name: String, parents: bool, properties: Settings },
+        /// Gives [`Reply::Affected`]: the volume, and what is destroyed on the way.
+        Rollback { snapshot: String, recursive: bool, dependents: bool, dry_run: bool },
+        Promote { name: String },
+        Rename { from: String, to: String, parents: bool, recursive: bool },
+        Set { name: String, properties: Settings },
+        Inherit { name: String, property: String, recursive: bool },
+    }
+
+    pub enum VdevCommand {
+        Add { vdevs: Vec<VdevSpec>, properties: Settings, force: bool, dry_run: bool },
+        Attach { vdev: String, member: PathBuf, sequential: bool, force: bool },
+        /// Without `member`, a new disk stands at the old path.
+        Replace { vdev: String, member: Option<PathBuf>, sequential: bool, force: bool },
+        Detach { vdev: String },
+        Online { vdev: String, expand: bool },
+        Offline { vdev: String, temporary: bool, fault: bool },
+        /// No vdevs means all of them.
+        Trim { vdevs: Vec<String>, cancel: bool, rate: Option<u64> },
+    }
+
+    #[derive(Copy)]
+    pub enum ScrubAction {
+        /// Starts or resumes. With a rate, while a scrub, resilver or rebuild runs, sets its rate.
+        Start,
+        Pause,
+        Stop,
+        /// Only the blocks in the error log.
+        Errors,
+    }
+
+    pub enum RemovalCommand {
+        /// Data vdevs, logs and spares alike. With no vdevs, sets the rate of the running removal.
+        Start { vdevs: Vec<String>, force: bool, dry_run: bool, rate: Option<u64> },
+        Cancel,
+    }
+
+    pub enum Reply {
+        /// With remarks for the user, one to a line.
+        Done(Vec<String>),
+        Status(Box<PoolStatus>),
+        Datasets(Vec<DatasetInfo>),
+        Affected { names: Vec<String>, reclaimed: u64 },
+        Errors(Vec<DataError>),
+        History(Vec<HistoryRecord>),
+    }
+}

@@ -1,0 +1,79 @@
+//! Making, finding and importing pools.
+
+use std::path::PathBuf;
+
+use super::{Class, Health, VdevStatus, messages};
+use crate::format::Guid;
+
+/// Names and values as the user typed them; the engine parses and checks both.
+pub type Settings = Vec<(String, String)>;
+
+messages! {
+    #[derive(Copy)]
+    pub enum Layout {
+        Single,
+        Mirror,
+        Raidz { parity: u8 },
+    }
+
+    /// One top-level vdev, or one spare.
+    pub struct VdevSpec {
+        pub class: Class,
+        pub layout: Layout,
+        /// Absolute paths.
+        pub members: Vec<PathBuf>,
+    }
+
+    #[derive(Default)]
+    pub struct CreateOptions {
+        pub name: String,
+        pub vdevs: Vec<VdevSpec>,
+        /// Pool properties (`-o`).
+        pub properties: Settings,
+        /// Properties of the root dataset (`-O`).
+        pub root_properties: Settings,
+        pub force: bool,
+        /// Checks everything and writes nothing.
+        pub dry_run: bool,
+        /// The command as typed, for the pool's history.
+        pub command_line: String,
+    }
+
+    #[derive(Default)]
+    #[serde(default)]
+    pub struct ImportOptions {
+        /// A name, or a guid in decimal.
+        pub pool: String,
+        pub new_name: Option<String>,
+        /// Folders or members to search (`-d`), as absolute paths.
+        pub places: Vec<PathBuf>,
+        /// Pool properties (`-o`), `readonly` among them.
+        pub properties: Settings,
+        pub force: bool,
+        /// `-m`
+        pub allow_missing_log: bool,
+        /// `-F`
+        pub rewind: bool,
+        /// `-D`
+        pub destroyed: bool,
+        pub rewind_to_checkpoint: bool,
+        /// Bytes of metadata cache.
+        pub cache_size: Option<u64>,
+        /// The command as typed, for the pool's history.
+        pub command_line: String,
+    }
+
+    /// A pool that a search turned up.
+    pub struct FoundPool {
+        pub name: String,
+        pub guid: Guid,
+        pub health: Health,
+        pub is_destroyed: bool,
+        pub is_exported: bool,
+        /// Set when it was not exported and another host had it last.
+        pub other_host: Option<String>,
+        /// What stands in the way of importing it, or limits it.
+        pub problems: Vec<String>,
+        pub vdevs: Vec<VdevStatus>,
+    }
+}

@@ -1,0 +1,151 @@
+//! What a pool reports about itself. Times are seconds since 1970.
+
+use std::ops::Range;
+
+use super::messages;
+pub use crate::dataset::property::{DatasetInfo, DatasetKind, Property, Source, Value};
+use crate::format::{Guid, Txg, VdevId};
+pub use crate::vdev::{Class, Health, IoCounts};
+
+messages! {
+    pub struct PoolStatus {
+        pub name: String,
+        pub guid: Guid,
+        pub health: Health,
+        /// Every pool property, `feature@...` included, under zpool's names and in its order.
+        pub properties: Vec<Property>,
+        /// Top-level vdevs of every class, and spares. Holes are left out.
+        pub vdevs: Vec<VdevStatus>,
+        /// Why the pool is suspended or read-only, and the like.
+        pub notices: Vec<String>,
+        pub scan: Option<ScanStatus>,
+        pub removal: Option<RemovalStatus>,
+        pub checkpoint: Option<CheckpointStatus>,
+        /// Blocks in the error logs.
+        pub data_errors: u64,
+        /// The background work that is under way now. Paused work is not.
+        pub activities: Vec<Activity>,
+    }
+
+    pub struct VdevStatus {
+        /// A member's path, or `mirror-0`, `raidz2-1`, `replacing-0`, `spare-0`, `indirect-3`.
+        pub name: String,
+        /// As in the config: `disk`, `file`, `mirror`, `raidz`, `indirect` and so on.
+        pub kind: String,
+        pub guid: Guid,
+        pub class: Class,
+        pub health: Health,
+        /// Such as "cannot open" or "(resilvering)"; for a spare, "AVAIL" or "INUSE".
+        pub remark: Option<String>,
+        /// For top-level vdevs.
+        pub space: Option<VdevSpace>,
+        /// Since import; an interior vdev sums its members.
+        pub io: IoCounts,
+        pub read_errors: u64,
+        pub write_errors: u64,
+        pub checksum_errors: u64,
+        pub children: Vec<VdevStatus>,
+    }
+
+    #[derive(Copy, Default)]
+    pub struct VdevSpace {
+        pub size: u64,
+        pub allocated: u64,
+        pub checkpoint: u64,
+        pub expandable: u64,
+        /// Percent.
+        pub fragmentation: Option<u64>,
+    }
+
+    #[derive(Copy, Eq)]
+    pub enum JobState {
+        Running,
+        Paused,
+        Finished,
+        Canceled,
+    }
+
+    #[derive(Copy, Eq)]
+    pub enum ScanKind {
+        Scrub,
+        ErrorScrub,
+        Resilver,
+        Rebuild,
+    }
+
+    /// The running scan, or else the last one.
+    pub struct ScanStatus {
+        pub kind: ScanKind,
+        pub state: JobState,
+        pub start_time: u64,
+        pub end_time: u64,
+        pub total: u64,
+        pub examined: u64,
+        pub issued: u64,
+        pub repaired: u64,
+        pub errors: u64,
+        pub bytes_per_second: u64,
+    }
+
+    /// The running removal, or else the last one.
+    pub struct RemovalStatus {
+        pub vdev: VdevId,
+        pub vdev_name: String,
+        pub state: JobState,
+        pub start_time: u64,
+        pub end_time: u64,
+        pub total: u64,
+        pub copied: u64,
+        /// Of all the pool's mappings.
+        pub mapping_memory: u64,
+        /// Vdevs that wait their turn.
+        pub waiting: Vec<String>,
+        /// Why it stopped short, if it did. `remove -w` then fails with this.
+        pub failure: Option<String>,
+    }
+
+    pub struct CheckpointStatus {
+        pub is_discarding: bool,
+        pub created: u64,
+        pub space: u64,
+    }
+
+    /// What `pool wait -t` can wait for.
+    #[derive(Copy, Eq)]
+    pub enum ActivityKind {
+        Discard,
+        Free,
+        Replace,
+        Remove,
+        Resilver,
+        Scrub,
+        Trim,
+    }
+
+    /// Progress in bytes.
+    #[derive(Copy)]
+    pub struct Activity {
+        pub kind: ActivityKind,
+        pub done: u64,
+        pub total: u64,
+    }
+
+    /// Data that no redundancy could bring back.
+    pub struct DataError {
+        /// A dataset or snapshot, or `<metadata>`.
+        pub dataset: String,
+        pub object: u64,
+        /// Bytes of the object.
+        pub ranges: Vec<Range<u64>>,
+    }
+
+    pub struct HistoryRecord {
+        pub time: u64,
+        /// A command line, or the text of an internal event.
+        pub text: String,
+        pub is_internal: bool,
+        pub txg: Option<Txg>,
+        pub user: Option<u64>,
+        pub host: Option<String>,
+    }
+}

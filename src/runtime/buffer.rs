@@ -1,0 +1,84 @@
+//! Buffers aligned for O_DIRECT, recycled per thread.
+
+use std::cell::RefCell;
+use std::ops::{Deref, DerefMut};
+
+/// What O_DIRECT asks of memory, at most.
+pub const ALIGNMENT: usize = 4096;
+/// Idle bytes that one thread keeps.
+const POOL_LIMIT: usize = 24 << 20;
+
+#[derive(Default)]
+struct Pool {
+    by_shift: [Vec<Box<[u8]>>; 23],
+    bytes: usize,
+}
+
+thread_local! {
+    static POOL: RefCell<Pool> = RefCell::default();
+}
+
+pub struct Buffer {
+    memory: Box<[u8]>,
+    start: usize,
+    length: usize,
+}
+
+impl Buffer {
+    /// A buffer that may still hold what an earlier user left in it.
+    pub fn new(length: usize) -> Self {
+        let capacity = length.max(ALIGNMENT).next_power_of_two();
+        let recycled = POOL.with_borrow_mut(|pool| {
+            let memory = pool.by_shift.get_mut(capacity.ilog2() as usize)?.pop()?;
+            pool.bytes -= capacity;
+            Some(memory)
+        });
+        let memory = recycled.unwrap_or_else(|| vec![0; capacity + ALIGNMENT].into_boxed_slice());
+        Self { start: memory.as_ptr().addr().wrapping_neg() % ALIGNMENT, memory, length }
+    }
+
+    pub fn zeroed(length: usize) -> Self {
+        Self::padded(&[], length)
+    }
+
+    /// `data`, followed by zeros up to `length`.
+    pub fn padded(data: &[u8], length: usize) -> Self {
+        let mut buffer = Self::new(length);
+        buffer[..data.len()].copy_from_slice(data);
+        buffer[data.len()..].fill(0);
+        buffer
+    }
+
+    pub fn is_aligned(bytes: &[u8]) -> bool {
+        bytes.as_ptr().addr().is_multiple_of(ALIGNMENT)
+    }
+}
+
+impl Drop for Buffer {
+    fn drop(&mut self) {
+        let capacity = self.memory.len() - ALIGNMENT;
+        // The pool is already gone when the thread is ending.
+        let _ = POOL.try_with(|pool| {
+            let pool = &mut *pool.borrow_mut();
+            if let Some(idle) = pool.by_shift.get_mut(capacity.ilog2() as usize)
+                && pool.bytes + capacity <= POOL_LIMIT
+            {
+                pool.bytes += capacity;
+                idle.push(std::mem::take(&mut self.memory));
+            }
+        });
+    }
+}
+
+impl Deref for Buffer {
+    type Target = [u8];
+    fn deref(&self) -> &[u8] {
+        &self.memory[self.start..self.start + self.length]
+    }
+}
+
+impl DerefMut for Buffer {
+    fn deref_mut(&mut self) -> &mut [u8] {
+        &mut self.memory[self.start..self.start + self.length]
+    }
+}

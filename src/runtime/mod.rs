@@ -1,0 +1,16 @@
+//! One executor per thread, over io_uring or a simulated clock.
+//!
+//! The engine takes its time and randomness from here, so a seed replays a run.
+
+mod buffer;
+mod executor;
+mod join;
+pub mod ring;
+mod signal;
+#[cfg(test)]
+pub mod simulated;
+
+pub use buffer::{ALIGNMENT, Buffer};
+pub use executor::{Runtime, Task, now, random, sleep, sleep_until, spawn, timeout, unix_time, yield_now};
+pub use join::{join_bounded, join_small};
+pub use signal::Signal;

@@ -1,0 +1,1 @@
+//! A pool server: its lifecycle and its control socket.

@@ -1,0 +1,49 @@
+//! The words that describe a vdev.
+
+use serde::{Deserialize, Serialize};
+
+/// What a top-level vdev is for.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub enum Class {
+    #[default]
+    Normal,
+    Special,
+    Dedup,
+    Log,
+    Spare,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Health {
+    Online,
+    Degraded,
+    Faulted,
+    Offline,
+    Unavailable,
+    /// Of a whole pool only.
+    Suspended,
+}
+
+impl Health {
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Online => "ONLINE",
+            Self::Degraded => "DEGRADED",
+            Self::Faulted => "FAULTED",
+            Self::Offline => "OFFLINE",
+            Self::Unavailable => "UNAVAIL",
+            Self::Suspended => "SUSPENDED",
+        }
+    }
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct IoCounts {
+    pub reads: u64,
+    pub writes: u64,
+    pub read_bytes: u64,
+    pub written_bytes: u64,
+    /// Summed over the requests, so that a difference gives a mean wait.
+    pub read_nanoseconds: u64,
+    pub write_nanoseconds: u64,
+}

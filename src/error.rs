@@ -73,7 +73,10 @@ pub trait Context<T> {
 
 impl<T, E: Into<Error>> Context<T> for Result<T, E> {
     fn at<P: Display>(self, place: impl FnOnce() -> P) -> Result<T> {
-        self.map_err(|cause| Error::At { place: place().to_string(), cause: Box::new(cause.into()) })
+        self.map_err(|cause| Error::At {
+            place: place().to_string(),
+            cause: Box::new(cause.into()),
+        })
     }
 }
 

@@ -10,6 +10,7 @@ mod frontend;
 mod pool;
 mod runtime;
 mod server;
+mod space;
 mod units;
 mod vdev;
 mod volume;

@@ -36,7 +36,10 @@ pub trait Disk: Send + Sync {
 #[must_use]
 pub enum Transfer<'a> {
     /// It fails unless `length` bytes move.
-    Ring { operation: Operation<'a>, length: usize },
+    Ring {
+        operation: Operation<'a>,
+        length: usize,
+    },
     Other(Pin<Box<dyn Future<Output = io::Result<()>> + 'a>>),
 }
 

@@ -17,6 +17,7 @@ pub mod object_type;
 pub mod objset;
 pub mod parity;
 pub mod pool_state;
+pub mod range_set;
 pub mod space_map;
 pub mod uberblock;
 pub mod words;
@@ -26,3 +27,4 @@ pub mod zpl;
 
 pub use error::FormatError;
 pub use ids::{BlockId, DiskOffset, Guid, ObjectId, Txg, VdevId, VdevOffset, VolumeOffset};
+pub use range_set::RangeSet;

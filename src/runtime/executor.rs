@@ -277,7 +277,8 @@ impl Drop for Sleep {
 }
 
 pub fn sleep_until(deadline: Duration) -> Sleep {
-    let number = with_current(|executor| executor.timer_count.replace(executor.timer_count.get() + 1));
+    let number =
+        with_current(|executor| executor.timer_count.replace(executor.timer_count.get() + 1));
     Sleep { key: (deadline, number) }
 }
 

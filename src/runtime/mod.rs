@@ -9,8 +9,12 @@ pub mod ring;
 mod signal;
 #[cfg(test)]
 pub mod simulated;
+mod turnstile;
 
 pub use buffer::{ALIGNMENT, Buffer};
-pub use executor::{Runtime, Task, now, random, sleep, sleep_until, spawn, timeout, unix_time, yield_now};
+pub use executor::{
+    Runtime, Task, now, random, sleep, sleep_until, spawn, timeout, unix_time, yield_now,
+};
 pub use join::{join_bounded, join_small};
 pub use signal::Signal;
+pub use turnstile::Turnstile;

@@ -71,13 +71,16 @@ impl Ring {
         let pending = self.ring.submission().len() as u32;
         let timeout = limit.filter(|limit| !limit.is_zero()).map(types::Timespec::from);
         let arguments = WaitArguments {
-            timeout: timeout.as_ref().map_or(0, |time| std::ptr::from_ref(time).expose_provenance() as u64),
+            timeout: timeout
+                .as_ref()
+                .map_or(0, |time| std::ptr::from_ref(time).expose_provenance() as u64),
             ..WaitArguments::default()
         };
         let flags = (EnterFlags::GETEVENTS | EnterFlags::EXT_ARG).bits();
         let wanted = u32::from(limit != Some(Duration::ZERO));
         // SAFETY: the arguments have the layout that EXT_ARG asks for, and outlive the call.
-        let entered = unsafe { self.ring.submitter().enter(pending, wanted, flags, Some(&arguments)) };
+        let entered =
+            unsafe { self.ring.submitter().enter(pending, wanted, flags, Some(&arguments)) };
         if let Err(error) = entered {
             let passing = [libc::ETIME, libc::EINTR, libc::EBUSY, libc::EAGAIN, libc::ENOMEM];
             assert!(passing.contains(&error.raw_os_error().unwrap_or(0)), "io_uring: {error}");
@@ -149,7 +152,8 @@ impl Driver for RingDriver {
         with_ring(|ring| {
             let mut limit = limit;
             if !std::mem::replace(&mut ring.is_bell_armed, true) {
-                let poll = opcode::PollAdd::new(types::Fd(ring.bell.as_raw_fd()), libc::POLLIN as u32);
+                let poll =
+                    opcode::PollAdd::new(types::Fd(ring.bell.as_raw_fd()), libc::POLLIN as u32);
                 if ring.ring.submission().is_full() {
                     // Making room delivers completions, whose tasks must not wait.
                     limit = Some(Duration::ZERO);
@@ -196,7 +200,9 @@ impl Future for Operation<'_> {
             &mut State::Done(result) => {
                 ring.operations.remove(key);
                 self.key = None;
-                Poll::Ready(usize::try_from(result).map_err(|_| io::Error::from_raw_os_error(-result)))
+                Poll::Ready(
+                    usize::try_from(result).map_err(|_| io::Error::from_raw_os_error(-result)),
+                )
             }
         })
     }

@@ -1,2 +1,18 @@
+//! The tree of vdevs: its shape, its labels, its health, and I/O by address.
+
+mod indirect;
 mod kinds;
+pub mod labels;
+mod leaf;
+mod mirror;
+mod node;
+mod raidz;
+mod top;
+mod tree;
+
+pub use indirect::Mapping;
 pub use kinds::{Class, Health, IoCounts};
+pub use leaf::{Condition, Leaf, LeafState};
+pub use node::{Kind, Node, key};
+pub use top::{Effort, Fetch, Findings, Shape, Top};
+pub use tree::{Extent, Tree};

@@ -1,0 +1,108 @@
+//! One thread's leases. Allocating from them is a pointer bump.
+
+use std::cell::Cell;
+use std::sync::Arc;
+
+use super::{Depot, Need, TXG_SLOTS, slot};
+use crate::error::Result;
+use crate::format::Txg;
+use crate::runtime::Turnstile;
+use crate::vdev::{Class, Extent, Tree};
+
+#[derive(Clone, Copy, Default)]
+struct Lease {
+    txg: Txg,
+    rest: Option<Extent>,
+    /// The keeper had no run for a block of this size.
+    refused: Option<usize>,
+}
+
+pub struct Allocator {
+    depot: Arc<Depot>,
+    /// By txg, class and copy.
+    leases: [[[Cell<Lease>; 3]; 4]; TXG_SLOTS],
+    /// One request at a time, or each waiting task would fetch a run of its own.
+    asking: Turnstile,
+}
+
+impl Allocator {
+    pub fn new(depot: Arc<Depot>) -> Self {
+        Self { depot, leases: Default::default(), asking: Turnstile::default() }
+    }
+
+    /// Room for a block in its class, or in one that the class spills to. `None`
+    /// means that no free run is long enough. The caller holds the txg open.
+    pub async fn allocate(&self, tree: &Tree, mut need: Need) -> Result<Option<Extent>> {
+        loop {
+            if tree.allocating(need.class) > 0
+                && let Some(extent) = self.allocate_in_class(tree, &need).await?
+            {
+                return Ok(Some(extent));
+            }
+            need.class = match need.class {
+                Class::Normal => return Ok(None),
+                Class::Dedup => Class::Special,
+                _ => Class::Normal,
+            };
+        }
+    }
+
+    async fn allocate_in_class(&self, tree: &Tree, need: &Need) -> Result<Option<Extent>> {
+        let cell = &self.leases[slot(need.txg)][need.class as usize][need.avoid.len()];
+        if cell.get().txg != need.txg {
+            cell.set(Lease { txg: need.txg, ..Lease::default() });
+        }
+        let can_spread = tree.allocating(need.class) > need.avoid.len();
+        let bump = |run: Extent| {
+            let length = tree.top(run.vdev).ok()?.allocation_size(need.size);
+            let rest = Extent {
+                offset: run.offset + length,
+                length: run.length.checked_sub(length)?,
+                ..run
+            };
+            cell.set(Lease { rest: Some(rest), ..cell.get() });
+            Some(Extent { length, ..run })
+        };
+        let from_lease = || {
+            cell.get()
+                .rest
+                .filter(|run| !(can_spread && need.avoid.contains(&run.vdev)))
+                .and_then(bump)
+        };
+        if let Some(extent) = from_lease() {
+            return Ok(Some(extent));
+        }
+        if let Some(shelf) = self
+            .depot
+            .shelf(need.txg, need.class)
+            .filter(|_| need.avoid.is_empty() && !need.is_metadata)
+            && let Some(run) = shelf.pop()
+        {
+            if let Some(extent) = bump(run) {
+                if shelf.len().is_multiple_of(8) {
+                    self.depot.call_keeper();
+                }
+                return Ok(Some(extent));
+            }
+            // A smaller block may still use it; if not, it returns when the txg ends.
+            let _ = shelf.push(run);
+        }
+        let _turn = self.asking.enter_unless(|| false).await;
+        if let Some(extent) = from_lease() {
+            return Ok(Some(extent));
+        }
+        if cell.get().refused.is_some_and(|size| size <= need.size) {
+            return Ok(None);
+        }
+        loop {
+            let Some(run) = self.depot.ask(need.clone()).await? else {
+                cell.set(Lease { refused: Some(need.size), ..cell.get() });
+                return Ok(None);
+            };
+            // It fails only for a vdev that is newer than the caller's tree.
+            if let Some(extent) = bump(run) {
+                return Ok(Some(extent));
+            }
+        }
+    }
+}

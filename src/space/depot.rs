@@ -1,0 +1,119 @@
+//! Where queues pick up leases, without a lock.
+//!
+//! One task, the keeper, owns all free space. It keeps each shelf stocked with
+//! runs for the open txg, and answers the requests that a shelf cannot.
+//!
+//! Invariant: a run is good for one txg only. Whoever takes or asks for one
+//! holds that txg open, so nothing is taken once the commit has begun, and
+//! leases come back without the queues' help.
+
+use std::future::poll_fn;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, OnceLock};
+use std::task::Poll;
+
+use crossbeam_queue::{ArrayQueue, SegQueue};
+use futures_util::task::AtomicWaker;
+use smallvec::SmallVec;
+
+use super::{TXG_SLOTS, slot};
+use crate::error::Result;
+use crate::format::{Txg, VdevId};
+use crate::vdev::{Class, Extent};
+
+const SHELF_RUNS: usize = 256;
+
+/// Room for one copy of one block.
+#[derive(Clone, Debug)]
+pub struct Need {
+    pub txg: Txg,
+    pub class: Class,
+    /// The block's physical size.
+    pub size: usize,
+    /// The vdevs of its earlier copies.
+    pub avoid: SmallVec<[VdevId; 2]>,
+    /// Metadata may use the space that is kept from data.
+    pub is_metadata: bool,
+}
+
+pub struct Request {
+    pub need: Need,
+    answer: OnceLock<Result<Option<Extent>>>,
+    asker: AtomicWaker,
+}
+
+impl Request {
+    pub fn answer(&self, run: Result<Option<Extent>>) {
+        let _ = self.answer.set(run);
+        self.asker.wake();
+    }
+}
+
+pub struct Depot {
+    shelves: [[ArrayQueue<Extent>; Self::STOCKED.len()]; TXG_SLOTS],
+    requests: SegQueue<Arc<Request>>,
+    is_called: AtomicBool,
+    keeper: AtomicWaker,
+}
+
+impl Default for Depot {
+    fn default() -> Self {
+        Self {
+            shelves: std::array::from_fn(|_| std::array::from_fn(|_| ArrayQueue::new(SHELF_RUNS))),
+            requests: SegQueue::new(),
+            is_called: AtomicBool::new(false),
+            keeper: AtomicWaker::new(),
+        }
+    }
+}
+
+impl Depot {
+    /// The classes that queues write to.
+    pub const STOCKED: [Class; 3] = [Class::Normal, Class::Special, Class::Log];
+
+    pub fn shelf(&self, txg: Txg, class: Class) -> Option<&ArrayQueue<Extent>> {
+        Some(&self.shelves[slot(txg)][Self::STOCKED.iter().position(|&stocked| stocked == class)?])
+    }
+
+    /// Drops the runs of a txg that has ended.
+    pub fn clear(&self, txg: Txg) {
+        for shelf in &self.shelves[slot(txg)] {
+            while shelf.pop().is_some() {}
+        }
+    }
+
+    pub fn call_keeper(&self) {
+        if !self.is_called.swap(true, Ordering::AcqRel) {
+            self.keeper.wake();
+        }
+    }
+
+    /// For the keeper: returns once there may be something to do.
+    pub async fn called(&self) {
+        poll_fn(|context| {
+            self.keeper.register(context.waker());
+            if self.is_called.swap(false, Ordering::AcqRel) {
+                Poll::Ready(())
+            } else {
+                Poll::Pending
+            }
+        })
+        .await;
+    }
+
+    pub fn next_request(&self) -> Option<Arc<Request>> {
+        self.requests.pop()
+    }
+
+    pub(super) async fn ask(&self, need: Need) -> Result<Option<Extent>> {
+        let request =
+            Arc::new(Request { need, answer: OnceLock::new(), asker: AtomicWaker::new() });
+        self.requests.push(request.clone());
+        self.call_keeper();
+        poll_fn(|context| {
+            request.asker.register(context.waker());
+            request.answer.get().cloned().map_or(Poll::Pending, Poll::Ready)
+        })
+        .await
+    }
+}

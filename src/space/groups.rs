@@ -1,0 +1,254 @@
+//! The metaslabs of every vdev, and the choice of where the next lease comes from.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use super::{Delta, Metaslab, Need};
+use crate::error::{Error, Result, damaged};
+use crate::format::space_map::Action;
+use crate::format::{Txg, VdevId};
+use crate::vdev::{Class, Extent, Leaf, Top, Tree};
+
+/// A metaslab with free runs this long is as good as an empty one.
+const GOOD_RUN: u64 = 256 << 10;
+/// Free runs kept in memory, at about 64 bytes each.
+const MAX_LOADED_RUNS: usize = 256 << 10;
+/// Txgs after which an unused metaslab is unloaded.
+const IDLE_TXGS: u64 = 64;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct MetaslabId {
+    pub vdev: VdevId,
+    pub index: usize,
+}
+
+#[derive(Debug, PartialEq, Eq)]
+pub enum Attempt {
+    Leased(Extent),
+    /// Load this metaslab, then ask again.
+    Load(MetaslabId),
+    Full,
+}
+
+#[derive(Default)]
+struct Group {
+    shift: u32,
+    ashift: u8,
+    metaslabs: Vec<Metaslab>,
+    /// The sum over the metaslabs.
+    available: u64,
+    /// Where each copy of a block goes, so that the copies lie far apart.
+    active: [Option<usize>; 3],
+    /// Bytes leased, each weighed against the free space at the time. The vdev
+    /// that lags goes next, so vdevs fill in proportion.
+    progress: f64,
+}
+
+#[derive(Default)]
+pub struct Space {
+    groups: BTreeMap<VdevId, Group>,
+    /// The metaslabs that are loaded or have anything in flight.
+    busy: BTreeSet<MetaslabId>,
+    unwritten: BTreeSet<MetaslabId>,
+}
+
+impl Group {
+    fn choose(&mut self, copy: usize, least: u64, wanted: u64) -> Option<usize> {
+        let good = wanted.min(GOOD_RUN).max(least);
+        if let Some(active) = self.active[copy]
+            && self.metaslabs[active].largest().0 >= good
+        {
+            return Some(active);
+        }
+        let count = self.metaslabs.len();
+        let home = copy * count / 3;
+        let candidates =
+            self.metaslabs.iter().enumerate().filter(|(_, metaslab)| metaslab.largest().1 >= least);
+        let (index, _) = candidates.max_by_key(|&(index, metaslab)| {
+            let likely = metaslab.largest().0;
+            // Loading costs reads, so a loaded metaslab may be somewhat worse.
+            let quality =
+                (likely << if metaslab.is_loaded() { 2 } else { 0 }).min(good).max(1).ilog2();
+            let is_shared = self
+                .active
+                .iter()
+                .enumerate()
+                .any(|(other, &at)| other != copy && at == Some(index));
+            (likely >= least, quality, !is_shared, count - (index + count - home) % count)
+        })?;
+        self.active[copy] = Some(index);
+        Some(index)
+    }
+}
+
+impl Space {
+    /// Adds a vdev's next metaslab.
+    pub fn push(&mut self, top: &Top, metaslab: Metaslab) {
+        let progress = self.groups.values().map(|group| group.progress).fold(0.0, f64::max);
+        let new = || Group {
+            shift: top.metaslab_shift(),
+            ashift: top.ashift,
+            progress,
+            ..Group::default()
+        };
+        let group = self.groups.entry(top.id).or_insert_with(new);
+        group.available += metaslab.available();
+        group.metaslabs.push(metaslab);
+    }
+
+    pub fn remove_vdev(&mut self, vdev: VdevId) {
+        self.groups.remove(&vdev);
+        self.busy.retain(|id| id.vdev != vdev);
+        self.unwritten.retain(|id| id.vdev != vdev);
+    }
+
+    pub fn metaslabs(&self, vdev: VdevId) -> &[Metaslab] {
+        self.groups.get(&vdev).map_or(&[], |group| &group.metaslabs)
+    }
+
+    pub fn metaslab(&self, id: MetaslabId) -> &Metaslab {
+        &self.metaslabs(id.vdev)[id.index]
+    }
+
+    /// Does nothing if the vdev has left the pool.
+    pub fn edit<T>(&mut self, id: MetaslabId, edit: impl FnOnce(&mut Metaslab) -> T) -> Option<T> {
+        let group = self.groups.get_mut(&id.vdev)?;
+        let metaslab = group.metaslabs.get_mut(id.index)?;
+        group.available -= metaslab.available();
+        let result = edit(metaslab);
+        group.available += metaslab.available();
+        self.busy.insert(id);
+        Some(result)
+    }
+
+    /// The metaslab that holds all of `extent`.
+    pub fn locate(&self, extent: Extent) -> Result<MetaslabId> {
+        let found = self.groups.get(&extent.vdev).and_then(|group| {
+            let index = (extent.offset.0 >> group.shift) as usize;
+            let is_aligned =
+                (extent.offset.0 | extent.length).trailing_zeros() >= group.ashift.into();
+            let fits = extent.range().end <= group.metaslabs.get(index)?.range.end;
+            (is_aligned && fits && extent.length > 0)
+                .then_some(MetaslabId { vdev: extent.vdev, index })
+        });
+        found.ok_or_else(|| Error::Damaged(format!("{extent} is not inside one metaslab")))
+    }
+
+    pub fn size(&self, vdev: VdevId) -> u64 {
+        self.groups.get(&vdev).map_or(0, |group| (group.metaslabs.len() as u64) << group.shift)
+    }
+
+    pub fn allocated(&self, vdev: VdevId) -> u64 {
+        self.metaslabs(vdev).iter().map(Metaslab::allocated).sum()
+    }
+
+    fn open_tops<'a>(tree: &'a Tree, class: Class) -> impl Iterator<Item = &'a Top> {
+        tree.concrete().filter(move |top| {
+            top.class() == class && top.is_allocating() && top.is_whole_with(Leaf::is_working)
+        })
+    }
+
+    /// Bytes of a class that may be leased for data. The rest is kept for metadata.
+    pub fn available_for_data(&self, tree: &Tree, class: Class) -> u64 {
+        let groups = Self::open_tops(tree, class)
+            .filter_map(|top| Some((self.size(top.id), self.groups.get(&top.id)?.available)));
+        let (size, available) =
+            groups.fold((0, 0), |sum, group| (sum.0 + group.0, sum.1 + group.1));
+        available.saturating_sub(match class {
+            Class::Normal => (size / 64).clamp(6 << 20, 4 << 30),
+            Class::Special => size / 4,
+            _ => 0,
+        })
+    }
+
+    /// Leases a run for `txg`, of up to `wanted` bytes, that can hold the block in `need`.
+    pub fn lease(&mut self, tree: &Tree, need: &Need, wanted: u64) -> Attempt {
+        let room =
+            if need.is_metadata { u64::MAX } else { self.available_for_data(tree, need.class) };
+        let mut tops: Vec<_> = Self::open_tops(tree, need.class)
+            .filter_map(|top| {
+                Some((need.avoid.contains(&top.id), self.groups.get(&top.id)?.progress, top))
+            })
+            .collect();
+        tops.sort_by(|one, other| one.0.cmp(&other.0).then(one.1.total_cmp(&other.1)));
+        for (_, _, top) in tops {
+            let least = top.allocation_size(need.size);
+            let wanted = (wanted.min(room) >> top.ashift << top.ashift).max(least);
+            let Some(group) = self.groups.get_mut(&top.id).filter(|_| least <= room) else {
+                continue;
+            };
+            let Some(index) = group.choose(need.avoid.len(), least, wanted) else { continue };
+            let id = MetaslabId { vdev: top.id, index };
+            let Some(mut run) = group.metaslabs[index].best_run(wanted) else {
+                return Attempt::Load(id);
+            };
+            // Raidz allocates in units of parity + 1 sectors; a stray sector would be useless.
+            run.end -= (run.end - run.start) % top.allocation_size(1);
+            group.progress += (run.end - run.start) as f64 / group.available.max(1) as f64;
+            self.edit(id, |metaslab| metaslab.lease(need.txg, run.clone()));
+            return Attempt::Leased(Extent::new(top.id, run));
+        }
+        Attempt::Full
+    }
+
+    /// Leases a given extent, which blocks that no txg has committed already occupy.
+    pub fn hold(&mut self, txg: Txg, extent: Extent) -> Result<()> {
+        let id = self.locate(extent)?;
+        self.edit(id, |metaslab| metaslab.lease(txg, extent.range()));
+        Ok(())
+    }
+
+    /// Records a change in the txg being committed. An allocation must come from its leases.
+    pub fn record(&mut self, txg: Txg, action: Action, extent: Extent) -> Result<()> {
+        let id = self.locate(extent)?;
+        if self.edit(id, |metaslab| metaslab.record(txg, action, extent.range())) != Some(true) {
+            damaged!(
+                "{extent} is {} twice",
+                if action == Action::Free { "freed" } else { "allocated" }
+            );
+        }
+        self.unwritten.insert(id);
+        Ok(())
+    }
+
+    /// The changes that no space map has been given yet.
+    pub fn take_unwritten(&mut self) -> Vec<(MetaslabId, Delta)> {
+        let ids = std::mem::take(&mut self.unwritten);
+        ids.into_iter()
+            .filter_map(|id| Some((id, self.edit(id, Metaslab::take_unwritten)?)))
+            .collect()
+    }
+
+    /// Ends a committed txg, and returns each metaslab's changes in it.
+    pub fn settle(&mut self, txg: Txg) -> Vec<(MetaslabId, Delta)> {
+        let mut ids: Vec<_> = self.busy.iter().copied().collect();
+        ids.sort_by_key(|&id| std::cmp::Reverse(self.metaslab(id).last_used));
+        let mut changes = Vec::new();
+        let mut runs = 0;
+        for id in ids {
+            let settled = self.edit(id, |metaslab| {
+                let changed = metaslab.settle(txg);
+                runs += metaslab.loaded_runs();
+                if metaslab.last_used + if runs > MAX_LOADED_RUNS { 0 } else { IDLE_TXGS } < txg {
+                    metaslab.unload();
+                }
+                (changed, metaslab.is_quiet() && !metaslab.is_loaded())
+            });
+            let Some((changed, is_idle)) = settled else { continue };
+            if is_idle {
+                self.busy.remove(&id);
+            }
+            if !changed.is_empty() {
+                changes.push((id, changed));
+            }
+        }
+        changes
+    }
+
+    /// Takes back what a failed commit recorded. Its allocations are leases again.
+    pub fn undo(&mut self, txg: Txg) {
+        for id in self.busy.clone() {
+            self.edit(id, |metaslab| metaslab.undo(txg));
+        }
+        self.unwritten.clear();
+    }
+}

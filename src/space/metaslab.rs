@@ -1,0 +1,210 @@
+//! One metaslab.
+//!
+//! Invariants:
+//! - Each byte is in one state: allocated, leased for a txg, freed and not yet
+//!   reusable, or free. Only the last is ever handed out.
+//! - A lease is nothing on disk. What the commit has not turned into an
+//!   allocation by the end of the lease's txg is free again.
+//! - What txg T frees is reusable once T + 2 is committed, which keeps older
+//!   uberblocks whole and outlasts every reader.
+//! - All of this is kept whether or not the free runs are loaded.
+
+use std::ops::Range;
+
+use super::free_set::FreeSet;
+use super::{Delta, Histogram, TXG_SLOTS, slot};
+use crate::format::space_map::Action;
+use crate::format::{RangeSet, Txg};
+
+pub struct Metaslab {
+    pub range: Range<u64>,
+    /// As the space maps will say once this txg is committed.
+    allocated: u64,
+    free: Option<FreeSet>,
+    /// Stands in for the free runs while they are not loaded.
+    estimate: Histogram,
+    /// No free run is longer.
+    largest_bound: u64,
+    leased: [RangeSet; TXG_SLOTS],
+    /// Freed in this txg, the one before, and the one before that.
+    deferred: [RangeSet; 3],
+    /// Since the last commit.
+    changed: Delta,
+    /// Since entries were last taken.
+    unwritten: Delta,
+    pub(super) last_used: Txg,
+}
+
+impl Metaslab {
+    pub fn new(range: Range<u64>, allocated: u64, estimate: Histogram) -> Self {
+        Self {
+            largest_bound: range.end - range.start,
+            range,
+            allocated,
+            free: None,
+            estimate,
+            leased: Default::default(),
+            deferred: Default::default(),
+            changed: Delta::default(),
+            unwritten: Delta::default(),
+            last_used: Txg::default(),
+        }
+    }
+
+    pub fn size(&self) -> u64 {
+        self.range.end - self.range.start
+    }
+
+    pub fn allocated(&self) -> u64 {
+        self.allocated
+    }
+
+    /// The changes of the txg being committed.
+    pub fn changed(&self) -> &Delta {
+        &self.changed
+    }
+
+    fn withheld(&self) -> impl Iterator<Item = &RangeSet> {
+        self.leased.iter().chain(&self.deferred)
+    }
+
+    /// Bytes that could be leased now.
+    pub fn available(&self) -> u64 {
+        self.size()
+            .saturating_sub(self.allocated + self.withheld().map(RangeSet::total).sum::<u64>())
+    }
+
+    pub fn is_loaded(&self) -> bool {
+        self.free.is_some()
+    }
+
+    pub(super) fn loaded_runs(&self) -> usize {
+        self.free.as_ref().map_or(0, |free| free.ranges().range_count())
+    }
+
+    /// Of the runs that are free on disk. Leased and deferred ones are not joined to their neighbours.
+    pub fn histogram(&self) -> Histogram {
+        let mut histogram = self.free.as_ref().map_or(&self.estimate, FreeSet::histogram).clone();
+        histogram.add(self.withheld().flat_map(RangeSet::iter));
+        histogram
+    }
+
+    /// The length that the longest free run probably has, and one that it cannot exceed.
+    pub(super) fn largest(&self) -> (u64, u64) {
+        match &self.free {
+            Some(free) => (free.largest(), free.largest()),
+            None => {
+                let bound = self.largest_bound.min(self.available());
+                (
+                    if self.allocated == 0 { bound } else { self.estimate.largest().min(bound) },
+                    bound,
+                )
+            }
+        }
+    }
+
+    /// `allocated` is as of the last commit.
+    pub fn load(&mut self, allocated: &RangeSet) {
+        let mut free = FreeSet::default();
+        let mut start = self.range.start;
+        for used in allocated.iter() {
+            free.insert(start..used.start);
+            start = used.end;
+        }
+        free.insert(start..self.range.end);
+        self.withheld()
+            .chain([&self.changed.allocated])
+            .flat_map(RangeSet::iter)
+            .for_each(|range| free.remove(range));
+        self.free = Some(free);
+    }
+
+    pub(super) fn unload(&mut self) {
+        if let Some(free) = self.free.take() {
+            self.estimate = free.histogram().clone();
+            self.largest_bound = free.largest();
+        }
+    }
+
+    /// Whether it is loaded and all of `range` could be leased.
+    pub fn is_free(&self, range: Range<u64>) -> bool {
+        self.free.as_ref().is_some_and(|free| free.ranges().covers(range))
+    }
+
+    pub(super) fn best_run(&self, wanted: u64) -> Option<Range<u64>> {
+        self.free.as_ref()?.best(wanted)
+    }
+
+    pub(super) fn lease(&mut self, txg: Txg, range: Range<u64>) {
+        if let Some(free) = &mut self.free {
+            free.remove(range.clone());
+        }
+        self.leased[slot(txg)].insert(range);
+        self.last_used = txg;
+    }
+
+    /// Returns false if the range was not leased for `txg`, or is already in that state.
+    pub(super) fn record(&mut self, txg: Txg, action: Action, range: Range<u64>) -> bool {
+        let length = range.end - range.start;
+        let is_possible = match action {
+            Action::Allocate => self.leased[slot(txg)].covers(range.clone()),
+            Action::Free => {
+                let mut not_allocated =
+                    self.withheld().chain(self.free.as_ref().map(FreeSet::ranges));
+                length <= self.allocated && !not_allocated.any(|set| set.overlaps(range.clone()))
+            }
+        };
+        if !(is_possible
+            && self.changed.apply(action, range.clone())
+            && self.unwritten.apply(action, range.clone()))
+        {
+            return false;
+        }
+        match action {
+            Action::Allocate => {
+                self.leased[slot(txg)].remove(range);
+                self.allocated += length;
+            }
+            Action::Free => {
+                self.deferred[0].insert(range);
+                self.allocated -= length;
+            }
+        }
+        true
+    }
+
+    pub(super) fn take_unwritten(&mut self) -> Delta {
+        std::mem::take(&mut self.unwritten)
+    }
+
+    /// Ends a committed txg, and returns its changes.
+    pub(super) fn settle(&mut self, txg: Txg) -> Delta {
+        self.deferred.rotate_right(1);
+        let released =
+            [std::mem::take(&mut self.deferred[0]), std::mem::take(&mut self.leased[slot(txg)])];
+        for range in released.iter().flat_map(RangeSet::iter) {
+            match &mut self.free {
+                Some(free) => free.insert(range),
+                None => {
+                    self.estimate.add([range]);
+                    self.largest_bound = self.size();
+                }
+            }
+        }
+        std::mem::take(&mut self.changed)
+    }
+
+    pub(super) fn is_quiet(&self) -> bool {
+        self.withheld().all(RangeSet::is_empty) && self.changed.is_empty()
+    }
+
+    /// Takes back the uncommitted changes, as if the commit had not begun.
+    pub(super) fn undo(&mut self, txg: Txg) {
+        let changed = std::mem::take(&mut self.changed);
+        self.allocated = self.allocated + changed.freed.total() - changed.allocated.total();
+        let mut fleeting = std::mem::take(&mut self.deferred[0]);
+        changed.freed.iter().for_each(|range| _ = fleeting.remove(range));
+        self.leased[slot(txg)].extend(changed.allocated.iter().chain(fleeting.iter()));
+        self.unwritten = Delta::default();
+    }
+}

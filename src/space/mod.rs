@@ -1,0 +1,27 @@
+//! Free space in memory. It emits space map entries and stores none itself.
+
+mod allocator;
+mod delta;
+mod depot;
+mod free_set;
+mod groups;
+mod metaslab;
+#[cfg(test)]
+mod tests;
+
+pub use allocator::Allocator;
+pub use delta::Delta;
+pub use depot::{Depot, Need};
+pub use free_set::Histogram;
+pub use groups::{Attempt, MetaslabId, Space};
+pub use metaslab::Metaslab;
+
+use crate::format::Txg;
+
+/// At most three txgs matter at once: the open one, the one being committed,
+/// and the one before, which requests in the latter may still look at.
+pub const TXG_SLOTS: usize = 3;
+
+pub fn slot(txg: Txg) -> usize {
+    (txg.0 % TXG_SLOTS as u64) as usize
+}

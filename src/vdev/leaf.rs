@@ -1,0 +1,261 @@
+//! One member of a pool, and what it is known to have missed.
+//!
+//! Invariants:
+//! - Every write that a leaf skips, fails or may have lost in a failed flush is
+//!   in its dirty-time log (DTL) before anything that depends on it is acknowledged.
+//! - One flush runs at a time, because Linux reports a lost write only once.
+//! - A leaf whose flush failed takes no more I/O until it is cleared.
+
+use std::io;
+use std::ops::RangeInclusive;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU64};
+use std::time::Duration;
+
+use parking_lot::Mutex;
+
+use super::{Health, IoCounts};
+use crate::disk::{Disk, Transfer};
+use crate::error::{Context, Error, Result};
+use crate::format::{DiskOffset, RangeSet, Txg, label};
+use crate::runtime::{self, Turnstile};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Condition {
+    Working,
+    Offline,
+    Faulted,
+}
+
+#[derive(Default)]
+struct Traffic {
+    requests: AtomicU64,
+    bytes: AtomicU64,
+    nanoseconds: AtomicU64,
+}
+
+/// What is known of a member, whichever disk handle stands for it.
+#[derive(Default)]
+pub struct LeafState {
+    condition: AtomicU8,
+    in_flight: AtomicU64,
+    reads: Traffic,
+    writes: Traffic,
+    pub read_errors: AtomicU64,
+    pub write_errors: AtomicU64,
+    pub checksum_errors: AtomicU64,
+    /// Writes skipped or failed and flushes failed, never reset. A job that sees
+    /// it unchanged knows that all of its writes arrived.
+    pub losses: AtomicU64,
+    /// The count of finished writes that the last good flush covered.
+    flushed: AtomicU64,
+    flushing: Turnstile,
+    missing: Mutex<RangeSet>,
+    /// One past the newest txg in `missing`, so that most reads need no lock.
+    missing_end: AtomicU64,
+    /// The newest txg that it cannot vouch for.
+    doubtful: AtomicU64,
+    /// The condition or the DTL differs from what the pool has stored.
+    is_dirty: AtomicBool,
+}
+
+impl LeafState {
+    pub fn condition(&self) -> Condition {
+        [Condition::Working, Condition::Offline, Condition::Faulted]
+            [usize::from(self.condition.load(SeqCst))]
+    }
+
+    pub fn set_condition(&self, condition: Condition) {
+        if self.condition.swap(condition as u8, SeqCst) != condition as u8 {
+            self.is_dirty.store(true, SeqCst);
+        }
+    }
+
+    /// The DTL.
+    pub fn missing(&self) -> RangeSet {
+        self.missing.lock().clone()
+    }
+
+    pub fn is_complete(&self) -> bool {
+        self.missing_end.load(SeqCst) == 0
+    }
+
+    pub fn misses(&self, txg: Txg) -> bool {
+        txg.0 < self.missing_end.load(Relaxed) && self.missing.lock().covers(txg.0..txg.0 + 1)
+    }
+
+    pub fn edit_missing(&self, edit: impl FnOnce(&mut RangeSet)) {
+        let mut missing = self.missing.lock();
+        let before = missing.total();
+        edit(&mut missing);
+        self.missing_end.store(missing.iter().next_back().map_or(0, |last| last.end), SeqCst);
+        if missing.total() != before {
+            self.is_dirty.store(true, SeqCst);
+        }
+    }
+
+    /// Records that writes of these txgs did not arrive.
+    pub fn lose(&self, txgs: RangeInclusive<Txg>) {
+        self.losses.fetch_add(1, SeqCst);
+        self.doubtful.fetch_max(txgs.end().0, SeqCst);
+        self.edit_missing(|missing| missing.insert(txgs.start().0..(*txgs.end() + 1).0));
+    }
+
+    /// Call it once the uncommitted data has been read back and found whole.
+    pub fn trust(&self) {
+        self.doubtful.store(0, SeqCst);
+    }
+
+    pub fn is_dirty(&self) -> bool {
+        self.is_dirty.load(SeqCst)
+    }
+
+    pub fn take_dirty(&self) -> bool {
+        self.is_dirty.swap(false, SeqCst)
+    }
+
+    pub fn clear_errors(&self) {
+        for count in [&self.read_errors, &self.write_errors, &self.checksum_errors] {
+            count.store(0, Relaxed);
+        }
+    }
+
+    pub fn io(&self) -> IoCounts {
+        IoCounts {
+            reads: self.reads.requests.load(Relaxed),
+            writes: self.writes.requests.load(Relaxed),
+            read_bytes: self.reads.bytes.load(Relaxed),
+            written_bytes: self.writes.bytes.load(Relaxed),
+            read_nanoseconds: self.reads.nanoseconds.load(Relaxed),
+            write_nanoseconds: self.writes.nanoseconds.load(Relaxed),
+        }
+    }
+}
+
+#[derive(Clone)]
+pub struct Leaf {
+    pub path: Arc<str>,
+    /// Absent when the member could not be opened.
+    pub disk: Option<Arc<dyn Disk>>,
+    pub state: Arc<LeafState>,
+}
+
+/// A read or write under way.
+#[must_use]
+pub struct Pending<'a> {
+    leaf: &'a Leaf,
+    transfer: Option<Transfer<'a>>,
+    length: usize,
+    started: Duration,
+}
+
+impl Leaf {
+    pub fn new(path: &str, disk: Option<Arc<dyn Disk>>) -> Self {
+        Self { path: path.into(), disk, state: Arc::default() }
+    }
+
+    /// The disk, if it is to be used.
+    pub fn working_disk(&self) -> Option<&dyn Disk> {
+        self.disk.as_deref().filter(|_| self.state.condition() == Condition::Working)
+    }
+
+    pub fn is_working(&self) -> bool {
+        self.working_disk().is_some()
+    }
+
+    pub fn health(&self) -> Health {
+        match self.state.condition() {
+            Condition::Offline => Health::Offline,
+            Condition::Faulted => Health::Faulted,
+            Condition::Working if self.disk.is_none() => Health::Unavailable,
+            Condition::Working => Health::Online,
+        }
+    }
+
+    /// Whether it took every write from `txg` on.
+    pub fn vouches_from(&self, txg: Txg) -> bool {
+        self.is_working() && self.state.doubtful.load(SeqCst) < txg.0
+    }
+
+    pub(super) fn load(&self) -> u64 {
+        self.state.in_flight.load(Relaxed)
+    }
+
+    fn start<'a>(&'a self, length: usize, transfer: Option<Transfer<'a>>) -> Pending<'a> {
+        self.state.in_flight.fetch_add(1, Relaxed);
+        Pending { leaf: self, transfer, length, started: runtime::now() }
+    }
+
+    /// Where a leaf holds the byte at `offset` of its allocatable space.
+    pub fn position(offset: u64) -> DiskOffset {
+        DiskOffset(label::DATA_START) + offset
+    }
+
+    pub fn start_read<'a>(&'a self, at: DiskOffset, out: &'a mut [u8]) -> Pending<'a> {
+        self.start(out.len(), self.working_disk().map(|disk| disk.read(at, out)))
+    }
+
+    pub fn start_write<'a>(&'a self, at: DiskOffset, data: &'a [u8]) -> Pending<'a> {
+        self.start(data.len(), self.working_disk().map(|disk| disk.write(at, data)))
+    }
+
+    /// Makes its finished writes durable. If it cannot, it has lost `uncommitted`.
+    pub async fn flush(&self, uncommitted: RangeInclusive<Txg>) {
+        let state = &*self.state;
+        let wanted = state.writes.requests.load(SeqCst);
+        let is_done = || state.flushed.load(SeqCst) >= wanted;
+        let Some(_turn) = state.flushing.enter_unless(is_done).await else { return };
+        let covered = state.writes.requests.load(SeqCst);
+        let is_flushed = match self.working_disk() {
+            Some(disk) => disk.flush().await.map_err(|error| self.fault(&error)).is_ok(),
+            None => false,
+        };
+        if !is_flushed {
+            state.lose(uncommitted);
+        }
+        state.flushed.store(covered, SeqCst);
+    }
+
+    fn fault(&self, error: &io::Error) {
+        log::error!("{}: a flush failed, so the member is faulted: {error}", self.path);
+        self.state.write_errors.fetch_add(1, Relaxed);
+        self.state.set_condition(Condition::Faulted);
+    }
+}
+
+impl Pending<'_> {
+    async fn finish(&mut self, traffic: &Traffic, errors: &AtomicU64) -> Result<()> {
+        let result = self.transfer.as_mut().ok_or(Error::NoReplicas)?.await;
+        if result.is_ok() {
+            let elapsed = runtime::now().saturating_sub(self.started);
+            traffic.nanoseconds.fetch_add(elapsed.as_nanos() as u64, Relaxed);
+            traffic.bytes.fetch_add(self.length as u64, Relaxed);
+            traffic.requests.fetch_add(1, SeqCst);
+        } else if errors.fetch_add(1, Relaxed) == 0 {
+            log::warn!("{}: first failed transfer: {result:?}", self.leaf.path);
+        }
+        result.at(|| &self.leaf.path)
+    }
+
+    pub async fn finish_read(mut self) -> Result<()> {
+        let state = &self.leaf.state;
+        self.finish(&state.reads, &state.read_errors).await
+    }
+
+    /// A failure goes into the DTL under `birth`. Labels have none.
+    pub async fn finish_write(mut self, birth: Option<Txg>) -> Result<()> {
+        let state = &self.leaf.state;
+        let result = self.finish(&state.writes, &state.write_errors).await;
+        if let (Err(_), Some(birth)) = (&result, birth) {
+            state.lose(birth..=birth);
+        }
+        result
+    }
+}
+
+impl Drop for Pending<'_> {
+    fn drop(&mut self) {
+        self.leaf.state.in_flight.fetch_sub(1, Relaxed);
+    }
+}

@@ -1,0 +1,114 @@
+//! I/O to leaves that all hold the same bytes.
+
+use smallvec::SmallVec;
+
+use super::{Effort, Fetch, Findings, Leaf};
+use crate::error::{Error, Result};
+use crate::format::Txg;
+use crate::runtime::{Buffer, join_small};
+
+/// Between equally busy leaves, each takes stretches of this size, so that a
+/// sequential reader keeps each disk's readahead useful.
+const LOCALITY_SHIFT: u32 = 21;
+
+/// The least busy leaf that should have the block.
+pub(super) fn choose(leaves: &[Leaf], offset: u64, birth: Txg) -> usize {
+    if leaves.len() == 1 {
+        return 0;
+    }
+    let first = (offset >> LOCALITY_SHIFT) as usize;
+    let cost = |&index: &usize| {
+        let leaf = &leaves[index];
+        (!leaf.is_working(), leaf.state.misses(birth), leaf.load())
+    };
+    (first..first + leaves.len()).map(|turn| turn % leaves.len()).min_by_key(cost).unwrap_or(0)
+}
+
+/// What one leaf holds.
+pub(super) type Replica = Result<Buffer>;
+
+pub(super) async fn read_all(
+    leaves: &[Leaf],
+    offset: u64,
+    length: usize,
+) -> SmallVec<[Replica; 1]> {
+    join_small(leaves.iter().map(|leaf| async move {
+        let mut buffer = Buffer::new(length);
+        leaf.start_read(Leaf::position(offset), &mut buffer).finish_read().await.map(|()| buffer)
+    }))
+    .await
+}
+
+/// Repairs each leaf whose replica is not `right`.
+pub(super) async fn mend_all(
+    leaves: &[Leaf],
+    replicas: &[Replica],
+    offset: u64,
+    right: &[u8],
+    fetch: &Fetch<'_>,
+) -> Findings {
+    let mut findings = Findings::default();
+    for (leaf, replica) in leaves.iter().zip(replicas) {
+        if !replica.as_ref().is_ok_and(|held| **held == *right) {
+            findings += fetch.mend(leaf, offset, right, replica.is_ok()).await;
+        }
+    }
+    findings
+}
+
+/// Why no good block came of `replicas`. It is [`Error::Checksum`] only if trying again cannot help.
+pub(super) fn failure<'a>(replicas: impl IntoIterator<Item = &'a Replica>) -> Error {
+    let errors = replicas.into_iter().filter_map(|replica| replica.as_ref().err());
+    errors
+        .min_by_key(|error| matches!(error, Error::NoReplicas))
+        .cloned()
+        .unwrap_or(Error::Checksum)
+}
+
+pub(super) async fn read(
+    leaves: &[Leaf],
+    offset: u64,
+    out: &mut [u8],
+    fetch: &Fetch<'_>,
+) -> Result<Findings> {
+    let chosen = choose(leaves, offset, fetch.birth);
+    let first = leaves[chosen].start_read(Leaf::position(offset), out).finish_read().await;
+    let is_good = first.is_ok() && (fetch.verify)(out);
+    if is_good && (fetch.effort != Effort::Thorough || leaves.len() == 1) {
+        return Ok(Findings::default());
+    }
+    Box::pin(async {
+        let mut replicas = read_all(&leaves[..chosen], offset, out.len()).await;
+        replicas.push(first.map(|()| Buffer::padded(out, out.len())));
+        replicas.extend(read_all(&leaves[chosen + 1..], offset, out.len()).await);
+        if !is_good {
+            let Some(good) = replicas.iter().flatten().find(|held| (fetch.verify)(held)) else {
+                let readable = leaves.iter().zip(&replicas).filter(|(_, replica)| replica.is_ok());
+                readable.for_each(|(leaf, _)| fetch.blame(leaf));
+                return Err(failure(&replicas));
+            };
+            out.copy_from_slice(good);
+        }
+        // The checksum does not cover the padding, so replicas may rightly differ there.
+        for held in replicas.iter_mut().flatten() {
+            if **held != *out && (fetch.verify)(held) {
+                held.copy_from_slice(out);
+            }
+        }
+        Ok(mend_all(leaves, &replicas, offset, out, fetch).await)
+    })
+    .await
+}
+
+pub(super) async fn write(leaves: &[Leaf], offset: u64, data: &[u8], birth: Txg) -> Result<()> {
+    let writes: SmallVec<[_; 3]> =
+        leaves.iter().map(|leaf| leaf.start_write(Leaf::position(offset), data)).collect();
+    let mut outcome = Err(Error::NoReplicas);
+    for write in writes {
+        let result = write.finish_write(Some(birth)).await;
+        if result.is_ok() || matches!(outcome, Err(Error::NoReplicas)) {
+            outcome = result;
+        }
+    }
+    outcome
+}

@@ -1,0 +1,204 @@
+//! RAID-Z I/O. Each block is a stripe of its own.
+//!
+//! A read takes the data columns alone. If they fail the checksum, it reads
+//! every leaf of the stripe and tries each set of columns that the parity can
+//! rebuild, smallest first, so silent damage is found as well as missing disks.
+
+use smallvec::SmallVec;
+
+use super::mirror::{self, Replica};
+use super::{Effort, Fetch, Findings, Leaf};
+use crate::error::{Error, Result};
+use crate::format::parity::{self, Column, Geometry};
+use crate::format::{Txg, VdevOffset};
+use crate::runtime::{Buffer, join_small};
+
+/// Enough for every combination on a raidz3 of 80 disks.
+const MAX_ATTEMPTS: usize = 100_000;
+
+type Slices<T> = SmallVec<[T; 16]>;
+
+fn split<'a>(mut bytes: &'a [u8], columns: &[Column]) -> Slices<&'a [u8]> {
+    columns.iter().filter_map(|column| bytes.split_off(..column.size)).collect()
+}
+
+fn split_mut<'a>(mut bytes: &'a mut [u8], columns: &[Column]) -> Slices<&'a mut [u8]> {
+    columns.iter().filter_map(|column| bytes.split_off_mut(..column.size)).collect()
+}
+
+/// The parity columns, one after another.
+fn parity_of(geometry: Geometry, stripe: &[Column], data: &[u8]) -> Buffer {
+    let (parity_columns, data_columns) = stripe.split_at(geometry.parity);
+    let mut buffer = Buffer::new(geometry.parity * stripe[0].size);
+    parity::generate(&mut split_mut(&mut buffer, parity_columns), &split(data, data_columns));
+    buffer
+}
+
+fn contents<'a>(
+    geometry: Geometry,
+    stripe: &[Column],
+    parity: &'a [u8],
+    data: &'a [u8],
+) -> Slices<&'a [u8]> {
+    let mut all = split(parity, &stripe[..geometry.parity]);
+    all.extend(split(data, &stripe[geometry.parity..]));
+    all
+}
+
+pub(super) async fn write(
+    geometry: Geometry,
+    children: &[Vec<Leaf>],
+    offset: VdevOffset,
+    data: &[u8],
+    birth: Txg,
+) -> Result<()> {
+    let stripe = geometry.columns(offset, data.len());
+    let parity = parity_of(geometry, &stripe, data);
+    let mut writes: SmallVec<[_; 8]> = SmallVec::new();
+    for (index, (column, bytes)) in
+        stripe.iter().zip(contents(geometry, &stripe, &parity, data)).enumerate()
+    {
+        let at = Leaf::position(column.offset);
+        writes
+            .extend(children[column.child].iter().map(|leaf| (index, leaf.start_write(at, bytes))));
+    }
+    let mut written: Slices<bool> = smallvec::smallvec![false; stripe.len()];
+    let mut failure = Error::NoReplicas;
+    for (index, write) in writes {
+        match write.finish_write(Some(birth)).await {
+            Ok(()) => written[index] = true,
+            Err(Error::NoReplicas) => {}
+            Err(error) => failure = error,
+        }
+    }
+    if written.iter().filter(|&&done| !done).count() > geometry.parity {
+        Err(failure)
+    } else {
+        Ok(())
+    }
+}
+
+pub(super) async fn read(
+    geometry: Geometry,
+    children: &[Vec<Leaf>],
+    offset: VdevOffset,
+    out: &mut [u8],
+    fetch: &Fetch<'_>,
+) -> Result<Findings> {
+    let stripe = geometry.columns(offset, out.len());
+    let data_columns = &stripe[geometry.parity..];
+    let best = |column: &Column| {
+        let leaves = &children[column.child];
+        &leaves[mirror::choose(leaves, column.offset, fetch.birth)]
+    };
+    if fetch.effort != Effort::Thorough
+        && data_columns.iter().all(|column| best(column).is_working())
+    {
+        let reads: SmallVec<[_; 8]> = data_columns
+            .iter()
+            .zip(split_mut(out, data_columns))
+            .map(|(column, bytes)| best(column).start_read(Leaf::position(column.offset), bytes))
+            .collect();
+        let mut is_read = true;
+        for read in reads {
+            is_read &= read.finish_read().await.is_ok();
+        }
+        if is_read && (fetch.verify)(out) {
+            return Ok(Findings::default());
+        }
+    }
+    Box::pin(read_stripe(geometry, children, &stripe, out, fetch)).await
+}
+
+async fn read_stripe(
+    geometry: Geometry,
+    children: &[Vec<Leaf>],
+    stripe: &[Column],
+    out: &mut [u8],
+    fetch: &Fetch<'_>,
+) -> Result<Findings> {
+    let reads = stripe
+        .iter()
+        .map(|column| mirror::read_all(&children[column.child], column.offset, column.size));
+    let replicas = join_small(reads).await;
+    // A column that is being replaced has two replicas. Those that should be whole go first.
+    let ranked: Vec<Vec<&[u8]>> = stripe
+        .iter()
+        .zip(&replicas)
+        .map(|(column, held)| {
+            let readable = children[column.child].iter().zip(held).filter_map(
+                |(leaf, replica): (_, &Replica)| {
+                    Some((leaf.state.misses(fetch.birth), &**replica.as_ref().ok()?))
+                },
+            );
+            let mut readable: Vec<_> = readable.collect();
+            readable.sort_by_key(|&(misses, _)| misses);
+            readable.into_iter().map(|(_, bytes)| bytes).collect()
+        })
+        .collect();
+    let ranks = ranked.iter().map(Vec::len).max().unwrap_or(0);
+    let is_found = (0..ranks).any(|rank| {
+        let columns: Vec<_> =
+            ranked.iter().map(|held| held.get(rank).or(held.first()).copied()).collect();
+        let mut search = Search { geometry, stripe, columns, out: &mut *out, fetch, attempts: 0 };
+        let absent = search.columns.iter().filter(|column| column.is_none()).count();
+        (0..(geometry.parity + 1).saturating_sub(absent)).any(|doubted| search.doubting(doubted, 0))
+    });
+    if !is_found {
+        for (column, held) in stripe.iter().zip(&replicas) {
+            let readable =
+                children[column.child].iter().zip(held).filter(|(_, replica)| replica.is_ok());
+            readable.for_each(|(leaf, _)| fetch.blame(leaf));
+        }
+        return Err(mirror::failure(replicas.iter().flatten()));
+    }
+    let parity = parity_of(geometry, stripe, out);
+    let mut findings = Findings::default();
+    for ((column, held), right) in
+        stripe.iter().zip(&replicas).zip(contents(geometry, stripe, &parity, out))
+    {
+        findings +=
+            mirror::mend_all(&children[column.child], held, column.offset, right, fetch).await;
+    }
+    Ok(findings)
+}
+
+struct Search<'a> {
+    geometry: Geometry,
+    stripe: &'a [Column],
+    columns: Vec<Option<&'a [u8]>>,
+    out: &'a mut [u8],
+    fetch: &'a Fetch<'a>,
+    attempts: usize,
+}
+
+impl Search<'_> {
+    /// Tries every way to leave out `count` more columns, from `first` on.
+    fn doubting(&mut self, count: usize, first: usize) -> bool {
+        if count == 0 {
+            return self.attempt();
+        }
+        (first..self.columns.len()).any(|index| {
+            let Some(bytes) = self.columns[index].take() else { return false };
+            let is_found = self.attempts < MAX_ATTEMPTS && self.doubting(count - 1, index + 1);
+            self.columns[index] = Some(bytes);
+            is_found
+        })
+    }
+
+    fn attempt(&mut self) -> bool {
+        self.attempts += 1;
+        let (parity, held) = self.columns.split_at(self.geometry.parity);
+        let mut data = split_mut(self.out, &self.stripe[self.geometry.parity..]);
+        let mut bad = Vec::new();
+        for (index, (target, source)) in data.iter_mut().zip(held).enumerate() {
+            match source {
+                Some(bytes) => target.copy_from_slice(bytes),
+                None => bad.push(index),
+            }
+        }
+        let is_rebuilt = bad.is_empty() || parity::reconstruct(parity, &mut data, &bad);
+        drop(data);
+        is_rebuilt && (self.fetch.verify)(self.out)
+    }
+}

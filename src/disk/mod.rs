@@ -1,11 +1,14 @@
 //! Member disks, and the machine that they are attached to.
 
+mod system;
+
 use std::io;
 use std::path::{Path, PathBuf};
 use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll, ready};
 
+pub use self::system::System;
 use crate::error::Result;
 use crate::format::DiskOffset;
 use crate::runtime::ring::Operation;

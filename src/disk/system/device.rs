@@ -1,0 +1,143 @@
+//! An open block device or file.
+
+use std::fs::File;
+use std::io;
+use std::ops::Range;
+use std::os::fd::AsFd;
+use std::os::unix::fs::FileExt;
+use std::sync::Arc;
+use std::thread::{self, JoinHandle};
+
+use nix::fcntl::{FcntlArg, OFlag, fcntl};
+
+use super::claim::Claim;
+use super::{kernel, node};
+use crate::disk::{Disk, DiskInfo, Transfer};
+use crate::error::Result;
+use crate::format::DiskOffset;
+use crate::runtime::{Buffer, ring};
+
+const FILE_LOGICAL_SECTOR: u32 = 512;
+const FILE_PHYSICAL_SECTOR: u32 = 4096;
+
+pub struct Device {
+    claim: Arc<Claim>,
+    /// Where the member begins, which is not zero inside an image's partition.
+    start: u64,
+    info: DiskInfo,
+}
+
+impl Device {
+    pub fn new(claim: Claim, partition: Option<Range<u64>>) -> Result<Self> {
+        let is_block_device = claim.node.is_block_device();
+        let (logical_sector, physical_sector) = if is_block_device {
+            set_direct(&claim.file, true)?;
+            kernel::sector_sizes(&claim.file)?
+        } else {
+            prefer_direct(&claim.file)?;
+            (FILE_LOGICAL_SECTOR, FILE_PHYSICAL_SECTOR)
+        };
+        let range = partition.unwrap_or(0..node::size_of(&claim.file)?);
+        let length = range.end - range.start;
+        let size = length - length % u64::from(logical_sector);
+        let info = DiskInfo { size, logical_sector, physical_sector, is_block_device };
+        Ok(Self { claim: Arc::new(claim), start: range.start, info })
+    }
+
+    /// Starts a transfer, unless it would grow a file or stray into another partition.
+    fn within<'a>(
+        &self,
+        offset: DiskOffset,
+        length: u64,
+        start: impl FnOnce(u64) -> Transfer<'a>,
+    ) -> Transfer<'a> {
+        if offset.0.checked_add(length).is_some_and(|end| end <= self.info.size) {
+            return start(self.start + offset.0);
+        }
+        let text = format!("{length} bytes at {offset} lie past the end, at {}", self.info.size);
+        failed(io::Error::new(io::ErrorKind::InvalidInput, text))
+    }
+
+    /// BLKDISCARD blocks, and io_uring has no discard before Linux 6.12.
+    fn discard(&self, offset: u64, length: u64) -> io::Result<Transfer<'_>> {
+        let (claim, (sender, receiver)) = (self.claim.clone(), async_channel::bounded(1));
+        let work = move || drop(sender.try_send(kernel::discard(&claim.file, offset, length)));
+        let worker = Worker(Some(thread::Builder::new().name("discard".into()).spawn(work)?));
+        Ok(Transfer::Other(Box::pin(async move {
+            let _worker = worker;
+            receiver.recv().await.map_err(io::Error::other)?
+        })))
+    }
+}
+
+impl Disk for Device {
+    fn info(&self) -> &DiskInfo {
+        &self.info
+    }
+
+    fn read<'a>(&'a self, offset: DiskOffset, out: &'a mut [u8]) -> Transfer<'a> {
+        let length = out.len();
+        self.within(offset, length as u64, |offset| {
+            let operation = ring::read(self.claim.file.as_fd(), offset, out);
+            Transfer::Ring { operation, length }
+        })
+    }
+
+    fn write<'a>(&'a self, offset: DiskOffset, data: &'a [u8]) -> Transfer<'a> {
+        self.within(offset, data.len() as u64, |offset| {
+            let operation = ring::write(self.claim.file.as_fd(), offset, data);
+            Transfer::Ring { operation, length: data.len() }
+        })
+    }
+
+    fn flush(&self) -> Transfer<'_> {
+        Transfer::Ring { operation: ring::sync_data(self.claim.file.as_fd()), length: 0 }
+    }
+
+    fn trim(&self, offset: DiskOffset, length: u64) -> Transfer<'_> {
+        self.within(offset, length, |offset| {
+            if self.info.is_block_device {
+                return self.discard(offset, length).unwrap_or_else(failed);
+            }
+            let operation = kernel::punch_hole(&self.claim.file, offset, length);
+            Transfer::Ring { operation, length: 0 }
+        })
+    }
+}
+
+/// Waits for its thread when dropped: a discard that outlived its transfer
+/// could erase what is written there next.
+struct Worker(Option<JoinHandle<()>>);
+
+impl Drop for Worker {
+    fn drop(&mut self) {
+        // Its result went through the channel.
+        drop(self.0.take().map(JoinHandle::join));
+    }
+}
+
+fn failed<'a>(error: io::Error) -> Transfer<'a> {
+    Transfer::Other(Box::pin(std::future::ready(Err(error))))
+}
+
+fn set_direct(file: &File, is_direct: bool) -> io::Result<()> {
+    let mut flags = OFlag::from_bits_retain(fcntl(file, FcntlArg::F_GETFL)?);
+    flags.set(OFlag::O_DIRECT, is_direct);
+    fcntl(file, FcntlArg::F_SETFL(flags))?;
+    Ok(())
+}
+
+/// Turns O_DIRECT on if it takes single sectors on this file.
+fn prefer_direct(file: &File) -> io::Result<()> {
+    const SECTOR: usize = FILE_LOGICAL_SECTOR as usize;
+    let is_promising = kernel::direct_alignment(file)
+        .is_none_or(|alignment| (1..=FILE_LOGICAL_SECTOR).contains(&alignment));
+    if is_promising && set_direct(file, true).is_ok() {
+        // Some file systems do not state their alignment, so try it.
+        let tried = file.read_at(&mut Buffer::new(2 * SECTOR)[SECTOR..], SECTOR as u64);
+        if tried.is_err_and(|error| error.raw_os_error() == Some(libc::EINVAL)) {
+            set_direct(file, false)?;
+        }
+    }
+    Ok(())
+}

@@ -1,0 +1,92 @@
+//! The real machine: block devices and files.
+
+mod claim;
+mod device;
+mod gpt;
+mod kernel;
+mod node;
+mod search;
+mod signatures;
+#[cfg(test)]
+mod tests;
+mod usage;
+
+use std::fs::{self, File};
+use std::io::Read;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use self::device::Device;
+use self::node::Node;
+use super::{Access, Disk, Host};
+use crate::error::{Context, Result};
+
+pub struct System;
+
+impl System {
+    /// A mount, swap area, holder or loop device on a disk or its partitions, in words.
+    pub fn kernel_use(path: &Path) -> Option<String> {
+        usage::by_kernel(Node::at(path).ok()?, Access::Write)
+    }
+}
+
+impl Host for System {
+    fn open(&self, path: &Path, access: Access, enter_partition: bool) -> Result<Arc<dyn Disk>> {
+        Ok(Arc::new(open(path, access, enter_partition).at(|| path.display())?))
+    }
+
+    fn candidates(&self, places: &[PathBuf]) -> Vec<PathBuf> {
+        search::candidates(places)
+    }
+
+    fn is_same(&self, one: &Path, other: &Path) -> bool {
+        match (Node::at(one), Node::at(other)) {
+            (Ok(one), Ok(other)) => one.overlaps(other),
+            _ => one == other,
+        }
+    }
+
+    fn foreign_contents(&self, path: &Path) -> Option<String> {
+        let file = claim::open(path, Access::Peek).ok()?.file;
+        signatures::describe(&file).map(str::to_owned)
+    }
+
+    fn wipe_foreign(&self, path: &Path) -> Result<()> {
+        // The caller holds the claim, so this takes none.
+        let wipe = || signatures::wipe(&File::options().read(true).write(true).open(path)?);
+        wipe().at(|| format!("erasing old signatures on {}", path.display()))
+    }
+
+    fn host_id(&self) -> u64 {
+        host_id(Path::new("/sys/module/spl/parameters/spl_hostid"), Path::new("/etc/hostid")).into()
+    }
+
+    fn host_name(&self) -> String {
+        nix::unistd::gethostname().unwrap_or_default().to_string_lossy().into_owned()
+    }
+}
+
+fn open(path: &Path, access: Access, enter_partition: bool) -> Result<Device> {
+    if enter_partition
+        && let Some(range) = gpt::zfs_partition(&claim::open(path, Access::Peek)?.file)
+    {
+        // Claiming the partition alone leaves its neighbours free to be mounted.
+        return match Node::at(path)?.partition_at(&range).and_then(Node::device_path) {
+            Some(partition) => Device::new(claim::open(&partition, access)?, None),
+            None => Device::new(claim::open(path, access)?, Some(range)),
+        };
+    }
+    Device::new(claim::open(path, access)?, None)
+}
+
+/// Not gethostid(3), which makes an id up from the network address where OpenZFS has zero.
+fn host_id(parameter: &Path, file: &Path) -> u32 {
+    let parameter = fs::read_to_string(parameter).ok();
+    let from_module = parameter.and_then(|text| text.trim().parse::<u64>().ok());
+    let from_file = || {
+        let mut bytes = [0; 4];
+        File::open(file).and_then(|mut file| file.read_exact(&mut bytes)).ok()?;
+        Some(u32::from_ne_bytes(bytes))
+    };
+    from_module.filter(|&id| id != 0).map(|id| id as u32).or_else(from_file).unwrap_or(0)
+}

@@ -1,0 +1,261 @@
+//! Requests and replies.
+//!
+//! Invariants:
+//! - A request holds part of its connection's budget from before its data is
+//!   read until its reply is sent, so a client that does not read its replies
+//!   stalls only itself.
+//! - Every request that was begun is run to its end, even if the client is gone.
+
+use std::cell::{Cell, RefCell};
+use std::collections::VecDeque;
+use std::future::poll_fn;
+use std::io::{self, IoSlice};
+use std::net::Shutdown;
+use std::os::unix::net::UnixStream;
+use std::rc::Rc;
+use std::task::{Poll, Waker};
+
+use futures_lite::future;
+use smallvec::SmallVec;
+
+use super::handshake::Terms;
+use super::socket::{self, Reader};
+use super::violation;
+use super::wire::{self, Fields, chunk, command, command_flag, errno, message};
+use crate::error::Error;
+use crate::format::VolumeOffset;
+use crate::frontend::Store;
+use crate::frontend::budget::{Budget, Grant};
+use crate::frontend::request::{Action, Request, SECTOR};
+use crate::runtime::{self, Buffer};
+use crate::volume::Extent;
+
+/// In flight on one connection. A single larger request goes alone.
+const BYTES_IN_FLIGHT: usize = 4 << 20;
+const REQUESTS_IN_FLIGHT: usize = 128;
+const REPLIES_PER_SEND: usize = 32;
+const MOST_EXTENTS: usize = 4096;
+
+#[derive(Clone, Copy)]
+struct Header {
+    flags: u16,
+    command: u16,
+    cookie: u64,
+    offset: u64,
+    length: u32,
+}
+
+impl Header {
+    fn parse(bytes: [u8; 28]) -> Option<Self> {
+        let mut fields = Fields(&bytes);
+        fields.u32().filter(|&magic| magic == wire::REQUEST_MAGIC)?;
+        let (flags, command, cookie) = (fields.u16()?, fields.u16()?, fields.u64()?);
+        Some(Self { flags, command, cookie, offset: fields.u64()?, length: fields.u32()? })
+    }
+}
+
+struct Reply {
+    head: SmallVec<[u8; 32]>,
+    body: Option<Buffer>,
+    _grant: Grant,
+}
+
+struct Session<S: Store> {
+    terms: Terms<S>,
+    queue: Rc<S::Queue>,
+    replies: RefCell<VecDeque<Reply>>,
+    sender: Cell<Option<Waker>>,
+}
+
+pub async fn transmit<S: Store>(
+    socket: &UnixStream,
+    reader: Reader<'_>,
+    terms: Terms<S>,
+    queue: Rc<S::Queue>,
+) -> io::Result<()> {
+    let session =
+        Rc::new(Session { terms, queue, replies: RefCell::default(), sender: Cell::new(None) });
+    let budget = Budget::new(BYTES_IN_FLIGHT);
+    let receive = async {
+        let outcome = session.receive(reader, &budget).await;
+        // All of it is free only when the last reply has gone.
+        budget.take(BYTES_IN_FLIGHT).await;
+        outcome
+    };
+    future::or(receive, session.send(socket)).await
+}
+
+impl<S: Store> Session<S> {
+    async fn receive(
+        self: &Rc<Self>,
+        mut reader: Reader<'_>,
+        budget: &Rc<Budget>,
+    ) -> io::Result<()> {
+        loop {
+            let header = Header::parse(reader.array().await?);
+            let header = header.ok_or_else(|| violation("a request has the wrong magic number"))?;
+            let is_too_long = header.length > wire::LARGEST_PAYLOAD;
+            let payload = match header.command {
+                command::DISCONNECT => return Ok(()),
+                command::WRITE if is_too_long => {
+                    return Err(violation("a write is longer than 32 MiB"));
+                }
+                command::READ | command::WRITE if !is_too_long => header.length as usize,
+                _ => 0,
+            };
+            let grant = budget.take(payload.max(BYTES_IN_FLIGHT / REQUESTS_IN_FLIGHT)).await;
+            let mut data = None;
+            if header.command == command::WRITE {
+                reader.fill(data.insert(Buffer::new(payload))).await?;
+            }
+            let session = self.clone();
+            runtime::spawn(async move {
+                let outcome = session.answer(header, data).await;
+                session.reply(header, outcome, grant);
+            })
+            .detach();
+        }
+    }
+
+    /// Never ends: once the socket has failed, replies are dropped.
+    async fn send(&self, socket: &UnixStream) -> io::Result<()> {
+        let mut batch = Vec::with_capacity(REPLIES_PER_SEND);
+        loop {
+            poll_fn(|context| {
+                let mut replies = self.replies.borrow_mut();
+                let count = replies.len().min(REPLIES_PER_SEND);
+                batch.extend(replies.drain(..count));
+                if count > 0 {
+                    return Poll::Ready(());
+                }
+                self.sender.set(Some(context.waker().clone()));
+                Poll::Pending
+            })
+            .await;
+            let mut pieces: SmallVec<[IoSlice<'_>; 2 * REPLIES_PER_SEND]> = batch
+                .iter()
+                .flat_map(|reply| [Some(&reply.head[..]), reply.body.as_deref()])
+                .flatten()
+                .map(IoSlice::new)
+                .collect();
+            if socket::send(socket, &mut pieces).await.is_err() {
+                // It ends the receiving half too.
+                let _ = socket.shutdown(Shutdown::Both);
+            }
+            drop(pieces);
+            batch.clear();
+        }
+    }
+
+    /// Gives what to do, which is nothing for block status, or the error to reply with.
+    fn check(&self, header: Header) -> Result<Option<Action>, u32> {
+        use command_flag::*;
+        let (action, flags) = match header.command {
+            command::READ if header.length <= wire::LARGEST_PAYLOAD => {
+                (Some(Action::Read), DONT_FRAGMENT)
+            }
+            command::WRITE => (Some(Action::Write), 0),
+            command::FLUSH => (Some(Action::Flush), 0),
+            command::TRIM => (Some(Action::Discard), 0),
+            command::WRITE_ZEROES => (Some(Action::Zero), NO_HOLE | FAST_ZERO),
+            command::BLOCK_STATUS if self.terms.has_block_status && header.length > 0 => {
+                (None, ONE_EXTENT)
+            }
+            _ => return Err(errno::INVALID),
+        };
+        let (store, length) = (&self.terms.store, u64::from(header.length));
+        let is_write = matches!(action, Some(Action::Write | Action::Zero));
+        if header.flags & !(flags | FUA) != 0 || !(header.offset | length).is_multiple_of(SECTOR) {
+            Err(errno::INVALID)
+        } else if (is_write || action == Some(Action::Discard)) && store.is_read_only() {
+            Err(errno::PERMISSION)
+        } else if header.offset.checked_add(length).is_none_or(|end| end > store.size()) {
+            Err(if is_write { errno::NO_SPACE } else { errno::INVALID })
+        } else {
+            Ok(action)
+        }
+    }
+
+    /// Gives the reply's body, if it has one.
+    async fn answer(&self, header: Header, data: Option<Buffer>) -> Result<Option<Buffer>, u32> {
+        let (store, offset, length) =
+            (&*self.terms.store, VolumeOffset(header.offset), header.length.into());
+        let Some(action) = self.check(header)? else {
+            let extents = store.extents(offset, length).await.map_err(|error| code(&error))?;
+            return describe(&extents, header).map(Some);
+        };
+        if length == 0 && action != Action::Flush {
+            return Ok(None);
+        }
+        let request =
+            Request { action, offset, length, is_durable: header.flags & command_flag::FUA != 0 };
+        let is_read = action == Action::Read;
+        let mut buffer = if is_read { Some(Buffer::new(request.payload())) } else { data };
+        let bytes = buffer.as_deref_mut().unwrap_or_default();
+        if let Err(error) = request.perform(store, &self.queue, bytes).await {
+            request.log_failure("NBD", &error);
+            return Err(code(&error));
+        }
+        Ok(buffer.filter(|_| is_read))
+    }
+
+    fn reply(&self, header: Header, outcome: Result<Option<Buffer>, u32>, grant: Grant) {
+        let Header { cookie, offset, .. } = header;
+        let is_read = header.command == command::READ;
+        let is_chunk =
+            self.terms.is_structured && (is_read || header.command == command::BLOCK_STATUS);
+        let (magic, done) = (wire::STRUCTURED_REPLY_MAGIC, chunk::FLAG_DONE);
+        let head = match &outcome {
+            Ok(_) if !is_chunk => message![wire::SIMPLE_REPLY_MAGIC, 0u32, cookie],
+            Err(code) if !is_chunk => message![wire::SIMPLE_REPLY_MAGIC, code, cookie],
+            Err(code) => message![magic, done, chunk::ERROR, cookie, 6u32, code, 0u16],
+            Ok(None) => message![magic, done, chunk::NONE, cookie, 0u32],
+            Ok(Some(data)) if is_read => {
+                message![magic, done, chunk::DATA, cookie, data.len() as u32 + 8, offset]
+            }
+            Ok(Some(extents)) => {
+                let length = extents.len() as u32 + 4;
+                message![
+                    magic,
+                    done,
+                    chunk::BLOCK_STATUS,
+                    cookie,
+                    length,
+                    wire::ALLOCATION_CONTEXT_ID
+                ]
+            }
+        };
+        self.replies.borrow_mut().push_back(Reply {
+            head,
+            body: outcome.ok().flatten(),
+            _grant: grant,
+        });
+        if let Some(sender) = self.sender.take() {
+            sender.wake();
+        }
+    }
+}
+
+fn code(error: &Error) -> u32 {
+    match error.errno() {
+        libc::ENOSPC => errno::NO_SPACE,
+        libc::EROFS => errno::PERMISSION,
+        libc::EINVAL => errno::INVALID,
+        _ => errno::IO,
+    }
+}
+
+/// Encodes the extents that fall within the request.
+fn describe(extents: &[Extent], header: Header) -> Result<Buffer, u32> {
+    let most = if header.flags & command_flag::ONE_EXTENT != 0 { 1 } else { MOST_EXTENTS };
+    let (mut left, mut bytes) = (u64::from(header.length), Vec::new());
+    for run in extents.chunk_by(|one, other| one.is_hole == other.is_hole).take(most) {
+        let length = run.iter().map(|extent| extent.length).fold(0, u64::saturating_add).min(left);
+        let state = if run[0].is_hole { wire::STATE_HOLE_AND_ZERO } else { 0 };
+        if length > 0 {
+            bytes.extend((length as u32).to_be_bytes().into_iter().chain(state.to_be_bytes()));
+        }
+        left -= length;
+    }
+    if bytes.is_empty() { Err(errno::IO) } else { Ok(Buffer::padded(&bytes, bytes.len())) }
+}

@@ -1,0 +1,331 @@
+//! Volumes as /dev/ublkbN.
+//!
+//! Invariants:
+//! - Device ids are shared with other programs and reused, so nothing is done
+//!   to a device unless it still carries the tag that we gave it.
+//! - A device outlives a server that dies: its requests wait until it is
+//!   recovered, which reissues those in flight, or deleted, which fails them.
+
+mod control;
+mod queue;
+#[cfg(test)]
+mod tests;
+
+use std::fs::File;
+use std::hash::{BuildHasher, RandomState};
+use std::io::{self, ErrorKind};
+use std::path::PathBuf;
+use std::process::{Command, Stdio};
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use crossbeam_channel::{Receiver, TryRecvError};
+use libublk::sys;
+use serde::{Deserialize, Serialize};
+
+use super::request::{LARGEST_TRANSFER, SECTOR};
+use super::worker::Job;
+use super::{Store, Workers};
+use crate::error::{Context, Error, Result, refuse};
+use control::{Control, Info};
+pub(super) use queue::{Attachment, dispatcher};
+
+const DEPTH: u16 = 64;
+const LARGEST_DISCARD: u64 = 2 << 30;
+const LARGEST_PHYSICAL_SECTOR: usize = 4096;
+const FLAGS: u64 = (sys::UBLK_F_USER_RECOVERY
+    | sys::UBLK_F_USER_RECOVERY_REISSUE
+    | sys::UBLK_F_USER_COPY
+    | sys::UBLK_F_CMD_IOCTL_ENCODE) as u64;
+/// A tag is "zub" and then this many random bits.
+const TAG_BITS: u32 = 40;
+const TAG_MARK: u64 = 0x7a_75_62;
+/// How long the kernel may take to finish with a dead server.
+const RECOVERY_PATIENCE: Duration = Duration::from_secs(30);
+
+/// Which device, beyond doubt.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Identity {
+    pub id: u32,
+    tag: u64,
+}
+
+impl Identity {
+    pub fn kernel_name(&self) -> String {
+        format!("ublkb{}", self.id)
+    }
+
+    pub fn path(&self) -> PathBuf {
+        format!("/dev/ublkb{}", self.id).into()
+    }
+}
+
+/// What the kernel is told about a volume.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Shape {
+    pub size: u64,
+    pub block_size: usize,
+    pub is_read_only: bool,
+    pub has_partitions: bool,
+}
+
+impl Shape {
+    pub fn of(store: &impl Store, has_partitions: bool) -> Self {
+        let (size, block_size) = (store.size(), store.block_size());
+        Self { size, block_size, is_read_only: store.is_read_only(), has_partitions }
+    }
+
+    fn parameters(&self) -> sys::ublk_params {
+        let physical_shift = self.block_size.min(LARGEST_PHYSICAL_SECTOR).ilog2() as u8;
+        let cache = sys::UBLK_ATTR_VOLATILE_CACHE | sys::UBLK_ATTR_FUA;
+        sys::ublk_params {
+            types: sys::UBLK_PARAM_TYPE_BASIC | sys::UBLK_PARAM_TYPE_DISCARD,
+            basic: sys::ublk_param_basic {
+                attrs: if self.is_read_only { sys::UBLK_ATTR_READ_ONLY } else { cache },
+                logical_bs_shift: SECTOR.ilog2() as u8,
+                physical_bs_shift: physical_shift,
+                io_min_shift: physical_shift,
+                io_opt_shift: self.block_size.ilog2() as u8,
+                max_sectors: (LARGEST_TRANSFER as u64 / SECTOR) as u32,
+                dev_sectors: self.size / SECTOR,
+                ..Default::default()
+            },
+            discard: sys::ublk_param_discard {
+                discard_granularity: self.block_size as u32,
+                max_discard_sectors: (LARGEST_DISCARD / SECTOR) as u32,
+                max_write_zeroes_sectors: (LARGEST_DISCARD / SECTOR) as u32,
+                max_discard_segments: 1,
+                ..Default::default()
+            },
+            ..Default::default()
+        }
+    }
+}
+
+/// A device that this process serves.
+pub struct Device {
+    pub identity: Identity,
+    /// Disconnected once the workers have let go of it.
+    queues: Receiver<io::Result<()>>,
+}
+
+impl Device {
+    /// False once it has been stopped, perhaps by another program.
+    pub fn is_served(&self) -> bool {
+        !matches!(self.queues.try_recv(), Err(TryRecvError::Disconnected))
+    }
+
+    /// After [`Driver::delete`], waits until none of its requests is in flight.
+    pub fn drain(self) {
+        self.queues.iter().for_each(drop);
+    }
+}
+
+/// Whether the machine has any ublk device. It takes no rights to tell.
+pub fn has_devices() -> bool {
+    !control::all_ids().is_empty()
+}
+
+/// The kernel's ublk driver.
+pub struct Driver {
+    control: Control,
+    can_resize: bool,
+}
+
+impl Driver {
+    /// Opens the driver, first loading its module if that is needed and allowed.
+    pub fn load() -> Result<Self> {
+        if Control::open().is_err_and(|error| error.kind() == ErrorKind::NotFound)
+            && nix::unistd::geteuid().is_root()
+        {
+            // If it fails, opening says what is missing.
+            let _ = Command::new("modprobe").arg("ublk_drv").stderr(Stdio::null()).status();
+        }
+        Self::open()
+    }
+
+    pub fn open() -> Result<Self> {
+        let no_rights = "no right to use /dev/ublk-control; run zublk as root, with CAP_SYS_ADMIN";
+        let control = match Control::open() {
+            Ok(control) => control,
+            Err(error) if error.kind() == ErrorKind::PermissionDenied => refuse!("{no_rights}"),
+            Err(error)
+                if matches!(
+                    error.raw_os_error(),
+                    Some(libc::ENOENT | libc::ENODEV | libc::ENXIO)
+                ) =>
+            {
+                refuse!(
+                    "the ublk module is not loaded; run 'modprobe ublk_drv' as root, or boot a \
+                     kernel that has it (on Debian 12, the one from bookworm-backports)"
+                )
+            }
+            Err(error) => return Err(error).at(|| "/dev/ublk-control"),
+        };
+        let features = control.features().unwrap_or(0);
+        if features & FLAGS != FLAGS {
+            refuse!("this kernel's ublk driver is too old; boot Linux 6.5 or later");
+        }
+        Ok(Self { control, can_resize: features & u64::from(sys::UBLK_F_UPDATE_SIZE) != 0 })
+    }
+
+    /// Takes an id. There is no block device until [`Self::start`].
+    pub fn add<S: Store>(&self, workers: &Workers<S>) -> Result<Identity> {
+        let tag = TAG_MARK << TAG_BITS | RandomState::new().hash_one(()) >> (64 - TAG_BITS);
+        let resizing = if self.can_resize { sys::UBLK_F_UPDATE_SIZE } else { 0 };
+        let added = self.control.add(Info {
+            nr_hw_queues: workers.cpus().len() as u16,
+            queue_depth: DEPTH,
+            max_io_buf_bytes: LARGEST_TRANSFER as u32,
+            ublksrv_pid: std::process::id() as i32,
+            flags: FLAGS | u64::from(resizing),
+            ublksrv_flags: tag,
+            ..Info::default()
+        });
+        match added {
+            Ok(info) => Ok(Identity { id: info.dev_id, tag }),
+            Err(error) => match error.raw_os_error() {
+                Some(libc::EACCES) => refuse!(
+                    "the kernel's limit on ublk devices is reached; raise it with \
+                     'echo 1024 > /sys/module/ublk_drv/parameters/ublks_max', and for good with \
+                     'options ublk_drv ublks_max=1024' in /etc/modprobe.d"
+                ),
+                Some(libc::EPERM) => {
+                    refuse!("no right to add ublk devices; run zublk as root, with CAP_SYS_ADMIN")
+                }
+                _ => Err(error).at(|| "adding a ublk device"),
+            },
+        }
+    }
+
+    /// When it fails, the caller deletes the device.
+    pub fn start<S: Store>(
+        &self,
+        workers: &Workers<S>,
+        identity: Identity,
+        store: &Arc<S>,
+        shape: Shape,
+    ) -> Result<Device> {
+        let start = || {
+            self.control.set_parameters(identity.id, shape.parameters())?;
+            let device = self.attach(workers, identity, store, shape)?;
+            self.control.start(identity.id)?;
+            Ok::<_, Error>(device)
+        };
+        start().at(|| format!("starting {}", identity.path().display()))
+    }
+
+    /// Takes over from a dead server. When it fails, the caller deletes the device.
+    pub fn recover<S: Store>(
+        &self,
+        workers: &Workers<S>,
+        identity: Identity,
+        store: &Arc<S>,
+        shape: Shape,
+    ) -> Result<Device> {
+        let deadline = Instant::now() + RECOVERY_PATIENCE;
+        let recover = || loop {
+            if self.info(identity).is_none_or(|info| u32::from(info.state) == sys::UBLK_S_DEV_DEAD)
+            {
+                refuse!("it has been stopped or deleted");
+            }
+            match self.control.begin_recovery(identity.id) {
+                Err(error)
+                    if error.kind() == ErrorKind::ResourceBusy && Instant::now() < deadline =>
+                {
+                    std::thread::sleep(Duration::from_millis(20));
+                }
+                begun => {
+                    begun?;
+                    let device = self.attach(workers, identity, store, shape)?;
+                    self.control.end_recovery(identity.id)?;
+                    return Ok(device);
+                }
+            }
+        };
+        recover().at(|| format!("recovering {}", identity.path().display()))
+    }
+
+    /// Gives each queue to a worker on one of that queue's CPUs, where there is one.
+    fn attach<S: Store>(
+        &self,
+        workers: &Workers<S>,
+        identity: Identity,
+        store: &Arc<S>,
+        shape: Shape,
+    ) -> Result<Device> {
+        let id = identity.id;
+        let info = self.control.info(id)?;
+        let path = format!("/dev/ublkc{id}");
+        let file = Arc::new(File::options().read(true).write(true).open(&path).at(|| path)?);
+        let (report, queues) = crossbeam_channel::unbounded();
+        for queue in 0..info.nr_hw_queues {
+            let mask = self.control.affinity(id, queue)?;
+            let is_near =
+                |cpu: usize| mask.get(cpu / 8).is_some_and(|byte| byte >> (cpu % 8) & 1 != 0);
+            let worker = workers.cpus().position(is_near);
+            let attachment = Attachment {
+                store: store.clone(),
+                id,
+                file: file.clone(),
+                queue,
+                depth: info.queue_depth,
+                has_partitions: shape.has_partitions,
+                report: report.clone(),
+            };
+            let fallback = usize::from(queue) % workers.cpus().len();
+            workers.send(worker.unwrap_or(fallback), Job::Attach(attachment));
+        }
+        drop(report);
+        for _ in 0..info.nr_hw_queues {
+            queues.recv().map_err(io::Error::other)??;
+        }
+        Ok(Device { identity, queues })
+    }
+
+    /// False if the driver cannot resize a live device.
+    pub fn resize(&self, device: &Device, size: u64) -> Result<bool> {
+        let resizing = u64::from(sys::UBLK_F_UPDATE_SIZE);
+        if !self.can_resize
+            || self.info(device.identity).is_none_or(|info| info.flags & resizing == 0)
+        {
+            return Ok(false);
+        }
+        self.control.update_size(device.identity.id, size / SECTOR)?;
+        Ok(true)
+    }
+
+    /// A served device first writes its page cache back. On an orphan, whatever waits fails.
+    pub fn delete(&self, identity: Identity) -> Result<()> {
+        if self.exists(identity) {
+            let deleted =
+                self.control.stop(identity.id).and_then(|()| self.control.delete(identity.id));
+            deleted.at(|| format!("deleting {}", identity.path().display()))?;
+        }
+        Ok(())
+    }
+
+    pub fn exists(&self, identity: Identity) -> bool {
+        self.info(identity).is_some()
+    }
+
+    fn info(&self, identity: Identity) -> Option<Info> {
+        self.control.info(identity.id).ok().filter(|info| info.ublksrv_flags == identity.tag)
+    }
+
+    /// zublk's devices whose server is gone.
+    pub fn orphans(&self) -> Vec<Identity> {
+        let is_gone = |pid: i32| !PathBuf::from(format!("/proc/{pid}")).exists();
+        control::all_ids()
+            .into_iter()
+            .filter_map(|id| self.control.info(id).ok())
+            .filter(|info| info.ublksrv_flags >> TAG_BITS == TAG_MARK)
+            .filter(|info| match u32::from(info.state) {
+                sys::UBLK_S_DEV_LIVE => false,
+                sys::UBLK_S_DEV_DEAD => is_gone(info.ublksrv_pid),
+                _ => true,
+            })
+            .map(|info| Identity { id: info.dev_id, tag: info.ublksrv_flags })
+            .collect()
+    }
+}

@@ -1,0 +1,151 @@
+//! These need root and the ublk module, so they run in a guest: `--ignored frontend::ublk`.
+
+use std::fs::{self, File};
+use std::os::unix::fs::{FileExt, OpenOptionsExt};
+use std::sync::atomic::Ordering::SeqCst;
+
+use super::*;
+use crate::frontend::memory::Memory;
+use crate::runtime::Buffer;
+
+const SIZE: usize = 8 << 20;
+
+struct Bench {
+    driver: Driver,
+    workers: Workers<Memory>,
+}
+
+impl Bench {
+    fn new() -> Self {
+        Self { driver: Driver::load().unwrap(), workers: Workers::start(|| ()).unwrap() }
+    }
+
+    fn serve(&self, store: &Arc<Memory>, has_partitions: bool) -> Device {
+        let (identity, shape) =
+            (self.driver.add(&self.workers).unwrap(), Shape::of(&**store, has_partitions));
+        self.driver.start(&self.workers, identity, store, shape).unwrap()
+    }
+
+    fn remove(&self, device: Device) {
+        self.driver.delete(device.identity).unwrap();
+        device.drain();
+    }
+}
+
+fn open(identity: Identity, flags: i32) -> File {
+    let mut options = File::options();
+    options
+        .read(true)
+        .write(true)
+        .custom_flags(libc::O_DIRECT | flags)
+        .open(identity.path())
+        .unwrap()
+}
+
+fn attribute(identity: Identity, name: &str) -> io::Result<String> {
+    fs::read_to_string(format!("/sys/block/{}/{name}", identity.kernel_name()))
+        .map(|text| text.trim().into())
+}
+
+#[test]
+#[ignore = "needs root and ublk"]
+fn requests_reach_the_volume() {
+    let (bench, store) = (Bench::new(), Memory::new(SIZE));
+    let device = bench.serve(&store, true);
+    let identity = device.identity;
+    let limits = [
+        "logical_block_size",
+        "physical_block_size",
+        "discard_granularity",
+        "discard_max_hw_bytes",
+        "fua",
+    ];
+    let limits = limits.map(|name| attribute(identity, &format!("queue/{name}")).unwrap());
+    assert_eq!(limits, ["512", "4096", "16384", "2147483648", "1"]);
+
+    let (file, mut model, mut random) =
+        (open(identity, 0), vec![0; SIZE], fastrand::Rng::with_seed(1));
+    for _ in 0..100 {
+        let mut data = Buffer::new(512 * (1 << random.u32(..13) | 1));
+        let offset = random.usize(..(SIZE - data.len()) / 512) * 512;
+        let range = offset..offset + data.len();
+        if random.bool() {
+            data.fill(random.u8(..));
+            file.write_all_at(&data, offset as u64).unwrap();
+            model[range].copy_from_slice(&data);
+        } else {
+            file.read_exact_at(&mut data, offset as u64).unwrap();
+            assert!(*data == model[range]);
+        }
+    }
+    for (options, range) in [(&["-z"][..], 512..70_144), (&[], 1 << 20..3 << 20)] {
+        let place = [format!("-o{}", range.start), format!("-l{}", range.len())];
+        let status = Command::new("blkdiscard")
+            .arg("-f")
+            .args(options)
+            .args(place)
+            .arg(identity.path())
+            .status();
+        assert!(status.unwrap().success());
+        model[range].fill(0);
+    }
+    assert!(*store.bytes.lock() == model);
+
+    let flushes = store.flushes.load(SeqCst);
+    file.sync_all().unwrap();
+    open(identity, libc::O_DSYNC).write_all_at(&Buffer::zeroed(512), 0).unwrap();
+    assert!(store.flushes.load(SeqCst) >= flushes + 2);
+    store.is_full.store(true, SeqCst);
+    assert_eq!(file.write_at(&Buffer::zeroed(512), 0).unwrap_err().kind(), ErrorKind::StorageFull);
+
+    bench.remove(device);
+    assert!(!identity.path().exists());
+    assert!(file.read_exact_at(&mut Buffer::new(512), 0).is_err());
+}
+
+#[test]
+#[ignore = "needs root and ublk"]
+fn partitions_and_read_only_follow_the_shape() {
+    let (bench, store) = (Bench::new(), Memory::new(SIZE));
+    let partition = [0, 0, 0, 0, 0x83, 0, 0, 0, 0, 8, 0, 0, 0, 8, 0, 0];
+    store.bytes.lock()[446..462].copy_from_slice(&partition);
+    store.bytes.lock()[510..512].copy_from_slice(&[0x55, 0xaa]);
+    store.is_read_only.store(true, SeqCst);
+    for has_partitions in [true, false, true] {
+        let device = bench.serve(&store, has_partitions);
+        let first = format!("{}p1/size", device.identity.kernel_name());
+        assert_eq!(attribute(device.identity, &first).is_ok(), has_partitions);
+        assert_eq!(attribute(device.identity, "ro").unwrap(), "1");
+        bench.remove(device);
+    }
+}
+
+#[test]
+#[ignore = "needs root and ublk"]
+fn a_severed_device_fails_what_hangs() {
+    let (bench, store) = (Bench::new(), Memory::new(SIZE));
+    let device = bench.serve(&store, true);
+    store.is_stalled.store(true, SeqCst);
+    let file = open(device.identity, 0);
+    let writer = std::thread::spawn(move || file.write_at(&Buffer::zeroed(512), 0));
+    while attribute(device.identity, "inflight").unwrap().ends_with(" 0") {
+        std::thread::sleep(Duration::from_millis(10));
+    }
+    bench.workers.sever();
+    assert_eq!(writer.join().unwrap().unwrap_err().raw_os_error(), Some(libc::EIO));
+    bench.driver.delete(device.identity).unwrap();
+    assert!(!device.identity.path().exists());
+}
+
+#[test]
+#[ignore = "needs root and ublk"]
+fn a_device_with_another_tag_is_left_alone() {
+    let (bench, store) = (Bench::new(), Memory::new(SIZE));
+    let device = bench.serve(&store, true);
+    let stale = Identity { tag: device.identity.tag ^ 1, ..device.identity };
+    assert!(bench.driver.recover(&bench.workers, stale, &store, Shape::of(&*store, true)).is_err());
+    bench.driver.delete(stale).unwrap();
+    assert!(device.is_served() && !bench.driver.orphans().contains(&device.identity));
+    open(device.identity, 0).read_exact_at(&mut Buffer::new(512), 0).unwrap();
+    bench.remove(device);
+}

@@ -1,0 +1,121 @@
+//! Talking to a pool's server.
+
+use std::io::{self, ErrorKind};
+use std::os::unix::net::UnixStream;
+use std::time::{Duration, Instant};
+
+use nix::sys::socket::{getsockopt, sockopt};
+
+use super::process::Watched;
+use super::protocol::{self, LARGEST_REQUEST, LARGEST_RESPONSE, Request, Response};
+use super::run_directory::{CONTROL_SOCKET, PID, RunDirectory};
+use crate::error::{Context, Error, Result, refuse};
+use crate::pool::Ending;
+use crate::pool::api::{Command, Reply};
+
+/// How long a server may take to open its socket, or to end once its pool is exported.
+const PATIENCE: Duration = Duration::from_secs(60);
+
+/// The pools that have a server, sorted.
+pub fn running_pools() -> Vec<String> {
+    let running = RunDirectory::all().into_iter().filter(|run| run.has(PID) && run.has_server());
+    running.map(|run| run.pool).collect()
+}
+
+/// Each call is a connection of its own, so a client outlasts a restart of the server.
+pub struct Client {
+    run: RunDirectory,
+}
+
+impl Client {
+    pub fn connect(pool: &str) -> Result<Self> {
+        let client = Self::at(RunDirectory::of(pool)?);
+        client.greet()?;
+        Ok(client)
+    }
+
+    pub(super) fn at(run: RunDirectory) -> Self {
+        Self { run }
+    }
+
+    /// Gives the remarks from the server's start.
+    pub(super) fn greet(&self) -> Result<Vec<String>> {
+        match self.call(&self.open()?, &Request::Greet)? {
+            Reply::Done(remarks) => Ok(remarks),
+            _ => Ok(Vec::new()),
+        }
+    }
+
+    pub fn execute(&self, command: Command, command_line: &str) -> Result<Reply> {
+        self.call(&self.open()?, &Request::Execute { command, command_line: command_line.into() })
+    }
+
+    /// Returns once the server is gone and the members are free.
+    pub fn export(&self, ending: Ending, command_line: &str) -> Result<()> {
+        let stream = self.open()?;
+        // A server in another pid namespace cannot be watched; its socket closes as it ends.
+        let peer = getsockopt(&stream, sockopt::PeerCredentials).ok();
+        let server = peer.and_then(|peer| Watched::new(peer.pid()).ok());
+        self.call(&stream, &Request::Export { ending, command_line: command_line.into() })?;
+        stream.set_read_timeout(Some(PATIENCE))?;
+        let is_closed = io::copy(&mut &stream, &mut io::sink()).is_ok();
+        if !is_closed || server.is_some_and(|server| !server.ends_within(PATIENCE)) {
+            refuse!(
+                "'{}' is exported, but its server has not ended; a member may be hanging",
+                self.run.pool
+            );
+        }
+        Ok(())
+    }
+
+    fn open(&self) -> Result<UnixStream> {
+        let (pool, deadline) = (&self.run.pool, Instant::now() + PATIENCE);
+        loop {
+            let error = match self.run.connect(CONTROL_SOCKET) {
+                Ok(stream) => return Ok(stream),
+                Err(error) => error,
+            };
+            match error.kind() {
+                ErrorKind::NotFound | ErrorKind::ConnectionRefused => {}
+                ErrorKind::PermissionDenied => {
+                    refuse!("pool '{pool}' is another user's; run zublk as that user or as root")
+                }
+                _ => return Err(error).at(|| self.run.file(CONTROL_SOCKET).display().to_string()),
+            }
+            match (self.run.has_server(), self.run.has(PID)) {
+                (true, _) if Instant::now() < deadline => {
+                    std::thread::sleep(Duration::from_millis(20))
+                }
+                (true, _) => refuse!("pool '{pool}' is still being imported; try again later"),
+                (false, true) => refuse!(
+                    "the server of pool '{pool}' has crashed, and its devices are waiting; \
+                     run 'zublk pool import \"{pool}\"' to resume them"
+                ),
+                (false, false) => refuse!(
+                    "no such pool '{pool}'; 'zublk pool import' lists those that can be imported"
+                ),
+            }
+        }
+    }
+
+    fn call(&self, stream: &UnixStream, request: &Request) -> Result<Reply> {
+        let pool = &self.run.pool;
+        let is_gone = |error: &io::Error| {
+            matches!(
+                error.kind(),
+                ErrorKind::UnexpectedEof | ErrorKind::BrokenPipe | ErrorKind::ConnectionReset
+            )
+        };
+        // A server that turns us away may have answered and closed already.
+        let sent = protocol::send(stream, request, LARGEST_REQUEST)
+            .or_else(|error| if is_gone(&error) { Ok(()) } else { Err(error) });
+        match sent.and_then(|()| protocol::receive::<Response>(stream, LARGEST_RESPONSE)) {
+            Ok(response) => response.map_err(Error::Refused),
+            Err(error) if is_gone(&error) => refuse!(
+                "the server of pool '{pool}' ended before it answered, so the command may or may \
+                 not have been carried out; see 'zublk pool status \"{pool}\"'"
+            ),
+            Err(error) => Err(error).at(|| format!("talking to the server of pool '{pool}'")),
+        }
+    }
+}

@@ -1,0 +1,239 @@
+//! Commands, and what each means for the devices.
+
+use futures_lite::future::block_on;
+
+use super::devices::Devices;
+use super::remembered;
+use super::run_directory::{RESTART, RunDirectory, save};
+use super::serve::Server;
+use crate::error::{Result, refuse};
+use crate::pool::api::{
+    Command, DatasetCommand, DatasetInfo, ImportOptions, Property, Reply, Source, Value,
+};
+use crate::pool::{Caller, Pool, Served};
+use crate::units::parse_size;
+
+impl Server {
+    pub fn execute(&self, command: Command, caller: Caller) -> Result<Reply> {
+        let run = |command| block_on(self.pool.execute(command, caller.clone()));
+        let mut remarks = Vec::new();
+        let reply = match command {
+            Command::Status
+            | Command::Datasets
+            | Command::Errors
+            | Command::History
+            | Command::Dataset(
+                DatasetCommand::Destroy { dry_run: true, .. }
+                | DatasetCommand::Rollback { dry_run: true, .. },
+            ) => {
+                return run(command);
+            }
+            Command::Dataset(command) => {
+                let mut devices = self.devices.lock();
+                let Some(devices) = devices.as_mut() else {
+                    refuse!("pool '{}' is being exported", self.run.pool)
+                };
+                let reply = self
+                    .clear_the_way(devices, &command, &run)
+                    .and_then(|()| run(Command::Dataset(command)));
+                remarks = devices.reconcile(&self.pool.served());
+                reply
+            }
+            // These take no lock: `Clear` must get past a command that waits for a suspended pool.
+            _ => {
+                let changes_members = matches!(command, Command::Vdev(_) | Command::Removal(_));
+                let reply = run(command);
+                if changes_members {
+                    let _turn = self.remembering.lock();
+                    remarks.extend(remember_members(
+                        &self.run,
+                        &self.pool,
+                        &self.options,
+                        self.is_remembered,
+                    ));
+                }
+                if let Some(Some(devices)) = self.devices.try_lock().as_deref_mut() {
+                    remarks.extend(devices.reconcile(&self.pool.served()));
+                }
+                reply
+            }
+        };
+        remarks.iter().for_each(|remark| log::warn!("{remark}"));
+        match reply? {
+            Reply::Done(first) => Ok(Reply::Done([first, remarks].concat())),
+            other => Ok(other),
+        }
+    }
+
+    /// Takes down the devices that a command would pull away from their users, unless one is busy.
+    fn clear_the_way(
+        &self,
+        devices: &mut Devices,
+        command: &DatasetCommand,
+        run: &impl Fn(Command) -> Result<Reply>,
+    ) -> Result<()> {
+        let served = self.pool.served();
+        let datasets = || match run(Command::Datasets)? {
+            Reply::Datasets(datasets) => Ok::<_, crate::error::Error>(datasets),
+            _ => Ok(Vec::new()),
+        };
+        let mut names = Vec::new();
+        let mut rehearsal = command.clone();
+        match &mut rehearsal {
+            DatasetCommand::Destroy { dry_run, .. } | DatasetCommand::Rollback { dry_run, .. } => {
+                *dry_run = true;
+                if let Reply::Affected { names: affected, .. } = run(Command::Dataset(rehearsal))? {
+                    names = affected;
+                }
+            }
+            DatasetCommand::Set { name, properties } => {
+                for (property, value) in properties {
+                    if property == "volsize" {
+                        let is_shrunk = |served: &&Served| {
+                            served.name == *name
+                                && parse_size(value).is_ok_and(|size| size < served.volume.size())
+                        };
+                        names.extend(
+                            served.iter().filter(is_shrunk).map(|served| served.name.clone()),
+                        );
+                    } else if hiding_value(property) == Some(value) {
+                        names.extend(hidden_by(&datasets()?, name, property, false));
+                    }
+                }
+            }
+            DatasetCommand::Inherit { name, property, recursive } => {
+                if let Some(hiding) = hiding_value(property) {
+                    let datasets = datasets()?;
+                    if inherits(&datasets, name, property, hiding) {
+                        names = hidden_by(&datasets, name, property, *recursive);
+                    }
+                }
+            }
+            _ => {}
+        }
+        let is_affected = |name: &str| names.iter().any(|affected| affected == name);
+        devices.refuse_busy(is_affected)?;
+        devices.take_down(is_affected)
+    }
+}
+
+/// Gives a remark if it fails.
+pub fn remember_members(
+    run: &RunDirectory,
+    pool: &Pool,
+    first: &ImportOptions,
+    for_boot: bool,
+) -> Option<String> {
+    let remember = || {
+        if let Reply::Status(status) = block_on(pool.execute(Command::Status, Caller::default()))? {
+            let options = remembered::options_for_next_time(first, &status);
+            save(&run.file(RESTART), &options)?;
+            if for_boot {
+                remembered::remember(&run.pool, &options)?;
+            }
+        }
+        Ok::<_, crate::error::Error>(())
+    };
+    remember().err().map(|error| {
+        format!("the pool may not come back by itself after a crash or a boot: {error}")
+    })
+}
+
+/// The value of a property that takes devices away.
+fn hiding_value(property: &str) -> Option<&'static str> {
+    match property {
+        "volmode" => Some("none"),
+        "snapdev" => Some("hidden"),
+        _ => None,
+    }
+}
+
+fn is_below(name: &str, ancestor: &str) -> bool {
+    name.strip_prefix(ancestor).is_some_and(|rest| rest.starts_with(['/', '@']))
+}
+
+fn property_of<'a>(
+    datasets: &'a [DatasetInfo],
+    name: &str,
+    property: &str,
+) -> Option<&'a Property> {
+    let dataset = datasets.iter().find(|dataset| dataset.name == name)?;
+    dataset.properties.iter().find(|candidate| candidate.name == property)
+}
+
+/// Whether `name` would inherit the value `hiding`.
+fn inherits(datasets: &[DatasetInfo], name: &str, property: &str, hiding: &str) -> bool {
+    let inherited =
+        name.rsplit_once('/').and_then(|(parent, _)| property_of(datasets, parent, property));
+    // Snapshots are hidden by default, and volumes are not.
+    inherited
+        .map_or(property == "snapdev", |inherited| inherited.value == Value::Text(hiding.into()))
+}
+
+/// What loses its device when `property` takes its hiding value at `top`.
+fn hidden_by(
+    datasets: &[DatasetInfo],
+    top: &str,
+    property: &str,
+    overrides_all: bool,
+) -> Vec<String> {
+    let follows_top = |head: &str| {
+        head == top
+            || overrides_all
+            || property_of(datasets, head, property).is_none_or(|current| match &current.source {
+                Source::Local | Source::Received => false,
+                Source::Inherited(from) => !is_below(from, top),
+                Source::Default | Source::None => true,
+            })
+    };
+    let is_hidden = |name: &&String| {
+        let head = name.split('@').next().unwrap_or(name);
+        let is_snapshot = head.len() < name.len();
+        (head == top || is_below(head, top))
+            && (is_snapshot || property == "volmode")
+            && follows_top(head)
+    };
+    datasets.iter().map(|dataset| &dataset.name).filter(is_hidden).cloned().collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::pool::api::DatasetKind;
+
+    fn datasets(property: &str) -> Vec<DatasetInfo> {
+        let dataset = |(name, value, source): (&str, &str, Source)| DatasetInfo {
+            name: name.into(),
+            kind: DatasetKind::Volume,
+            properties: vec![Property {
+                name: property.into(),
+                value: Value::Text(value.into()),
+                source,
+            }],
+        };
+        [
+            ("p", "none", Source::Local),
+            ("p/a", "full", Source::Local),
+            ("p/a/own", "dev", Source::Local),
+            ("p/a/own/vm", "dev", Source::Inherited("p/a/own".into())),
+            ("p/a/own/vm@s", "dev", Source::None),
+            ("p/a/vm", "full", Source::Inherited("p/a".into())),
+            ("p/a/vm@s", "full", Source::None),
+            ("p/ab", "none", Source::Inherited("p".into())),
+        ]
+        .map(dataset)
+        .into()
+    }
+
+    #[test]
+    fn hiding_follows_inheritance() {
+        let modes = datasets("volmode");
+        assert_eq!(hidden_by(&modes, "p/a", "volmode", false), ["p/a", "p/a/vm", "p/a/vm@s"]);
+        assert_eq!(hidden_by(&modes, "p/a", "volmode", true).len(), 6);
+        assert_eq!(hidden_by(&datasets("snapdev"), "p/a", "snapdev", false), ["p/a/vm@s"]);
+        assert!(inherits(&modes, "p/a", "volmode", "none"));
+        assert!(!inherits(&modes, "p/a/own", "volmode", "none"));
+        assert!(!inherits(&modes, "p", "volmode", "none"));
+        assert!(inherits(&modes, "p", "snapdev", "hidden"));
+    }
+}

@@ -1,0 +1,234 @@
+//! The server's end of its sockets.
+//!
+//! Each client of the control socket has a thread, and time limits on reading
+//! and writing, so none can hold another up.
+
+use std::collections::VecDeque;
+use std::io::{self, ErrorKind, Read};
+use std::net::Shutdown;
+use std::os::unix::net::{UnixListener, UnixStream};
+use std::sync::{Arc, Weak};
+use std::time::{Duration, Instant};
+
+use nix::sys::socket::{getsockopt, sockopt};
+use nix::unistd::geteuid;
+
+use super::protocol::{self, LARGEST_REQUEST, LARGEST_RESPONSE, Request, Response};
+
+const MOST_CLIENTS: usize = 512;
+/// Beyond this many clients that have not finished their request, the oldest is dropped.
+const MOST_UNHEARD: usize = 64;
+const PATIENCE: Duration = Duration::from_secs(30);
+
+/// A client whose request has been read.
+pub struct Peer {
+    stream: UnixStream,
+    pub user: u32,
+}
+
+impl Peer {
+    pub fn respond(&self, response: &Response) {
+        let sent = self.stream.set_write_timeout(Some(PATIENCE));
+        if let Err(error) =
+            sent.and_then(|()| protocol::send(&self.stream, response, LARGEST_RESPONSE))
+        {
+            log::debug!("a control client missed its response: {error}");
+        }
+    }
+}
+
+/// The peer's user, if that is us or root.
+fn trusted_user(stream: &UnixStream) -> Option<u32> {
+    let user = getsockopt(stream, sockopt::PeerCredentials).ok()?.uid();
+    let is_trusted = user == 0 || user == geteuid().as_raw();
+    if !is_trusted {
+        log::warn!("turned away a client of user {user}");
+    }
+    is_trusted.then_some(user)
+}
+
+/// Hands on every trusted client, with its user, from a new thread.
+pub fn accept(
+    name: &str,
+    listener: UnixListener,
+    mut admit: impl FnMut(UnixStream, u32) + Send + 'static,
+) -> io::Result<()> {
+    let listen = move || {
+        for stream in listener.incoming() {
+            match stream.map(|stream| (trusted_user(&stream), stream)) {
+                Ok((Some(user), stream)) => admit(stream, user),
+                Ok((None, _)) => {}
+                Err(error) => {
+                    log::warn!("cannot accept a client: {error}");
+                    std::thread::sleep(Duration::from_secs(1));
+                }
+            }
+        }
+    };
+    std::thread::Builder::new().name(name.into()).spawn(listen).map(drop)
+}
+
+pub fn listen(
+    listener: UnixListener,
+    handle: impl Fn(Request, Peer) + Send + Sync + 'static,
+) -> io::Result<()> {
+    // Each client's thread holds a reference, which counts them.
+    let handle = Arc::new(handle);
+    let mut unheard = VecDeque::<Weak<UnixStream>>::new();
+    accept("control", listener, move |stream, user| {
+        unheard.retain(|stream| stream.strong_count() > 0);
+        if unheard.len() >= MOST_UNHEARD
+            && let Some(oldest) = unheard.pop_front().and_then(|stream| stream.upgrade())
+        {
+            // A request that has arrived whole can still be read, and answered.
+            let _ = oldest.shutdown(Shutdown::Read);
+        }
+        let peer = Peer { stream, user };
+        if Arc::strong_count(&handle) > MOST_CLIENTS {
+            return peer
+                .respond(&Err(format!("the server has {MOST_CLIENTS} commands waiting already")));
+        }
+        let handle = handle.clone();
+        let started = peer.stream.try_clone().map(Arc::new).and_then(|stream| {
+            unheard.push_back(Arc::downgrade(&stream));
+            std::thread::Builder::new().name("client".into()).spawn(move || {
+                let request = protocol::receive(
+                    Timed { stream, deadline: Instant::now() + PATIENCE },
+                    LARGEST_REQUEST,
+                );
+                match request {
+                    Ok(request) => handle(request, peer),
+                    Err(error) => peer.respond(&Err(format!(
+                        "the server cannot read the request ({error}); if zublk was upgraded, \
+                         export the pool and import it again"
+                    ))),
+                }
+            })
+        });
+        if let Err(error) = started {
+            log::warn!("cannot take a control client: {error}");
+        }
+    })
+}
+
+/// One deadline for the whole request, however it trickles in.
+struct Timed {
+    stream: Arc<UnixStream>,
+    deadline: Instant,
+}
+
+impl Read for Timed {
+    fn read(&mut self, out: &mut [u8]) -> io::Result<usize> {
+        let left =
+            self.deadline.checked_duration_since(Instant::now()).ok_or(ErrorKind::TimedOut)?;
+        self.stream.set_read_timeout(Some(left))?;
+        (&*self.stream).read(out)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::io::Write;
+
+    use super::*;
+    use crate::pool::Ending;
+    use crate::pool::api::{Command, DatasetCommand, Reply};
+    use crate::server::client::Client;
+    use crate::server::run_directory::{CONTROL_SOCKET, PID, RunDirectory};
+
+    /// Echoes the command line, and holds `Sync` until the sender is dropped.
+    fn echo_server() -> (tempfile::TempDir, RunDirectory, crossbeam_channel::Sender<()>) {
+        let root = tempfile::tempdir().unwrap();
+        let run = RunDirectory::under(root.path(), "tank").unwrap();
+        run.create().unwrap();
+        let (gate, held) = crossbeam_channel::bounded(0);
+        let handle = move |request, peer: Peer| match request {
+            Request::Execute { command, command_line } => {
+                if command == Command::Sync {
+                    held.iter().for_each(drop);
+                }
+                peer.respond(&Ok(Reply::Done(vec![command_line])));
+            }
+            _ => peer.respond(&Err("it is busy".into())),
+        };
+        listen(run.listen(CONTROL_SOCKET).unwrap(), handle).unwrap();
+        (root, run, gate)
+    }
+
+    fn assert_answers(run: &RunDirectory) {
+        let reply = Client::at(run.clone()).execute(Command::Status, "a \"line\"\n");
+        assert_eq!(reply.unwrap(), Reply::Done(vec!["a \"line\"\n".into()]));
+    }
+
+    #[test]
+    fn waiting_commands_and_silent_clients_disturb_no_other() {
+        let (_root, run, gate) = echo_server();
+        let client = Client::at(run.clone());
+        let waiting = std::thread::spawn(move || client.execute(Command::Sync, "sync"));
+        gate.send(()).unwrap();
+        let silent: Vec<_> =
+            (0..3 * MOST_UNHEARD).map(|_| run.connect(CONTROL_SOCKET).unwrap()).collect();
+        assert_answers(&run);
+        assert!(protocol::receive::<Response>(&silent[0], LARGEST_RESPONSE).unwrap().is_err());
+        assert!(!waiting.is_finished());
+        drop(gate);
+        assert_eq!(waiting.join().unwrap().unwrap(), Reply::Done(vec!["sync".into()]));
+    }
+
+    #[test]
+    fn every_mutated_request_gets_a_response() {
+        let (_root, run, _gate) = echo_server();
+        let properties = vec![("compression".into(), "lz4".into())];
+        let create = DatasetCommand::Create {
+            name: "tank/vm".into(),
+            volume_size: Some(1 << 30),
+            sparse: true,
+            parents: false,
+            properties,
+        };
+        let mut original = Vec::new();
+        let request = Request::Execute {
+            command: Command::Dataset(create),
+            command_line: "vol create".into(),
+        };
+        protocol::send(&mut original, &request, LARGEST_REQUEST).unwrap();
+        let nested = [&100_000u32.to_le_bytes()[..], &[b'['; 100_000]].concat();
+        let mutated = (0..1000).map(|seed| {
+            let (mut random, mut bytes) = (fastrand::Rng::with_seed(seed), original.clone());
+            let place = random.usize(..bytes.len());
+            match random.u8(..4) {
+                0 => bytes.truncate(place),
+                1 => bytes.insert(place, random.u8(..)),
+                _ => bytes[place] ^= 1 << random.u8(..8),
+            }
+            bytes
+        });
+        let mut refused = 0;
+        for bytes in mutated.chain([nested, vec![0xff; 4]]) {
+            let mut stream = run.connect(CONTROL_SOCKET).unwrap();
+            stream.write_all(&bytes).unwrap();
+            stream.shutdown(Shutdown::Write).unwrap();
+            refused += usize::from(
+                protocol::receive::<Response>(stream, LARGEST_RESPONSE).unwrap().is_err(),
+            );
+        }
+        assert!((500..1000).contains(&refused), "{refused}");
+        assert_answers(&run);
+    }
+
+    #[test]
+    fn a_client_says_why_it_failed() {
+        let (root, run, _gate) = echo_server();
+        let error = |run: &RunDirectory| {
+            Client::at(run.clone()).export(Ending::Export, "").unwrap_err().to_string()
+        };
+        assert_eq!(error(&run), "it is busy");
+        let huge = Client::at(run).execute(Command::Status, &"x".repeat(2 << 20));
+        assert!(huge.unwrap_err().to_string().contains("over the limit"));
+        let other = RunDirectory::under(root.path(), "other").unwrap();
+        assert!(error(&other).starts_with("no such pool 'other'"));
+        other.create().unwrap();
+        std::fs::write(other.file(PID), "1\n").unwrap();
+        assert!(error(&other).contains("has crashed"));
+    }
+}

@@ -1,0 +1,349 @@
+//! Keeps the ublk devices, their links and the NBD exports in step with the pool.
+//!
+//! Invariants:
+//! - A device is recorded before it is started and until it is deleted, so the
+//!   next server finds every one that could have a client.
+//! - A dead server's device is served again only if the engine has taken up
+//!   all that server's acknowledged writes. Otherwise it is deleted.
+
+use std::collections::BTreeMap;
+use std::path::Path;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use super::holders;
+use super::links::{self, Owner};
+use super::records::Record;
+use super::run_directory::{NBD_SOCKET, RunDirectory};
+use crate::error::{Error, Result, refuse};
+use crate::format::Guid;
+use crate::frontend::Workers;
+use crate::frontend::nbd::Exports;
+use crate::frontend::ublk::{Device, Driver, Shape};
+use crate::pool::Served;
+use crate::units::format_size;
+use crate::volume::Volume;
+
+/// How long a holder has to let go. Programs that udev runs open a device briefly.
+const HOLDER_PATIENCE: Duration = Duration::from_secs(2);
+/// Deleting a device is mostly waiting, so this many go at once.
+const DELETIONS_AT_ONCE: usize = 16;
+
+struct Attached {
+    device: Device,
+    record: Record,
+    /// `Served::owner`, as last applied.
+    owner: Option<String>,
+}
+
+struct Entry {
+    served: Served,
+    attached: Option<Attached>,
+    /// What the user was last told about it, so as not to say it after every command.
+    remark: Option<String>,
+}
+
+impl Entry {
+    fn shape(&self) -> Shape {
+        Shape::of(&*self.served.volume, self.served.has_partitions)
+    }
+}
+
+pub struct Devices {
+    run: RunDirectory,
+    workers: Arc<Workers<Volume>>,
+    exports: Arc<Exports<Volume>>,
+    /// Or why there is none.
+    driver: Result<Driver>,
+    entries: BTreeMap<Guid, Entry>,
+}
+
+impl Devices {
+    pub fn new(
+        run: RunDirectory,
+        workers: Arc<Workers<Volume>>,
+        exports: Arc<Exports<Volume>>,
+    ) -> Self {
+        Self { run, workers, exports, driver: Driver::load(), entries: BTreeMap::new() }
+    }
+
+    /// Deletes a dead server's devices.
+    pub fn fail_waiting(&self) -> Result<Vec<String>> {
+        let why = "the writes that the last server acknowledged could not all be taken up";
+        let remarks = Record::all(&self.run).into_iter().map(|record| self.fail(&record, why));
+        remarks.filter_map(Result::transpose).collect()
+    }
+
+    fn fail(&self, record: &Record, why: &str) -> Result<Option<String>> {
+        let driver = self.driver.as_ref().ok().filter(|driver| driver.exists(record.identity));
+        driver.map(|driver| driver.delete(record.identity)).transpose()?;
+        erase(&self.run, record);
+        let (device, name) = (record.identity.path(), &record.name);
+        Ok(driver.map(|_| {
+            format!(
+                "{} ({name}) was deleted, because {why}; unmount or restart whatever used it",
+                device.display()
+            )
+        }))
+    }
+
+    /// Resumes the devices that are recorded, and adds the rest.
+    pub fn start(&mut self, served: &[Served]) -> Result<Vec<String>> {
+        let mut remarks = Vec::new();
+        for record in Record::all(&self.run) {
+            if let Err(error) = self.resume(&record, served) {
+                remarks.extend(self.fail(&record, &format!("it could not resume ({error})"))?);
+            }
+        }
+        remarks.extend(self.reconcile(served));
+        if let (Err(error), true) = (&self.driver, served.is_empty()) {
+            remarks.push(without_ublk(&self.run, "volumes are", error));
+        }
+        Ok(remarks)
+    }
+
+    fn resume(&mut self, record: &Record, served: &[Served]) -> Result<()> {
+        let Some(served) = served.iter().find(|served| served.guid == record.guid) else {
+            refuse!("its volume is no longer served");
+        };
+        let driver = self.driver.as_ref().map_err(Error::clone)?;
+        let device =
+            driver.recover(&self.workers, record.identity, &served.volume, record.shape)?;
+        log::info!("resumed {} for {}", record.identity.kernel_name(), served.name);
+        let attached = Some(Attached { device, record: record.clone(), owner: None });
+        self.entries.insert(served.guid, Entry { served: served.clone(), attached, remark: None });
+        Ok(())
+    }
+
+    /// Fails, naming the holder, if any of the chosen volumes is in use.
+    pub fn refuse_busy(&self, is_chosen: impl Fn(&str) -> bool) -> Result<()> {
+        let chosen: Vec<_> =
+            self.entries.values().filter(|entry| is_chosen(&entry.served.name)).collect();
+        let over_nbd = || {
+            chosen.iter().find_map(|entry| {
+                let client =
+                    holders::describe_process(self.exports.client_of(&entry.served.volume)?);
+                Some(format!(
+                    "volume '{}' is busy: {client} is connected to it over NBD",
+                    entry.served.name
+                ))
+            })
+        };
+        let attached: Vec<_> = chosen.iter().filter_map(|entry| entry.attached.as_ref()).collect();
+        let paths: Vec<_> =
+            attached.iter().map(|attached| attached.record.identity.path()).collect();
+        let over_ublk = || {
+            let (index, holder) = holders::find(&paths)?;
+            Some(format!(
+                "volume '{}' ({}) is busy: {holder}",
+                attached[index].record.name,
+                paths[index].display()
+            ))
+        };
+        lasting(|| over_nbd().or_else(over_ublk)).map_or(Ok(()), |busy| Err(Error::Refused(busy)))
+    }
+
+    /// When it succeeds, none of the chosen volumes has a request in flight.
+    pub fn take_down(&mut self, is_chosen: impl Fn(&str) -> bool) -> Result<()> {
+        self.take_down_entries(|entry| is_chosen(&entry.served.name))
+    }
+
+    fn take_down_entries(&mut self, is_chosen: impl Fn(&Entry) -> bool) -> Result<()> {
+        let mut chosen: Vec<_> = self
+            .entries
+            .extract_if(.., |_, entry| is_chosen(entry))
+            .map(|(_, entry)| entry)
+            .collect();
+        // Every device is deleted before any is waited for, since a hanging member may end the wait.
+        let mut outcomes = Vec::new();
+        for batch in chosen.chunks(DELETIONS_AT_ONCE) {
+            std::thread::scope(|scope| {
+                let devices = &*self;
+ let delete = |entry| scope.spawn(move || devices.delete_device(entry));
+                let threads: Vec<_> = batch.iter().map(delete).collect();
+                outcomes.extend(
+                    threads
+                        .into_iter()
+                        .map(|thread| thread.join().expect("a panic ends the server")),
+                );
+            });
+        }
+        for (entry, outcome) in chosen.drain(..).zip(&outcomes) {
+            if outcome.is_err() {
+                self.entries.insert(entry.served.guid, entry);
+                continue;
+            }
+            self.exports.withdraw(&entry.served.volume);
+            if let Some(attached) = entry.attached {
+                attached.device.drain();
+            }
+        }
+        outcomes.into_iter().collect()
+    }
+
+    fn delete_device(&self, entry: &Entry) -> Result<()> {
+        if let (Some(Attached { record, .. }), Ok(driver)) = (&entry.attached, &self.driver) {
+            driver.delete(record.identity)?;
+            erase(&self.run, record);
+        }
+        Ok(())
+    }
+
+    /// Gives what is new to tell the user.
+    pub fn reconcile(&mut self, served: &[Served]) -> Vec<String> {
+        let wanted: BTreeMap<_, _> = served.iter().map(|served| (served.guid, served)).collect();
+        let is_gone = |entry: &Entry| {
+            wanted
+                .get(&entry.served.guid)
+                .is_none_or(|wanted| !Arc::ptr_eq(&wanted.volume, &entry.served.volume))
+        };
+        let mut remarks =
+            Vec::from_iter(self.take_down_entries(is_gone).err().map(|error| error.to_string()));
+        self.exports
+            .offer(served.iter().map(|served| (served.name.clone(), served.volume.clone())));
+        if self.driver.is_err() {
+            self.driver = Driver::open();
+        }
+        // Old links and records go first: a new name or id may be one that was just given up.
+        for entry in self.entries.values_mut() {
+            if let Some(lost) = entry.attached.take_if(|attached| !attached.device.is_served()) {
+                log::warn!("another program stopped {}", lost.record.identity.kernel_name());
+                let _ = self.driver.as_ref().map(|driver| driver.delete(lost.record.identity));
+                erase(&self.run, &lost.record);
+            }
+            if let Some(Attached { record, .. }) = &entry.attached
+                && wanted.get(&record.guid).is_some_and(|wanted| wanted.name != record.name)
+            {
+                links::remove(Path::new(links::ROOT), &record.name, &record.identity.path());
+            }
+        }
+        // Volumes that lack a device for one reason share a remark.
+        let mut lacking = BTreeMap::<String, (Error, Vec<&str>)>::new();
+        for served in served {
+            let new = || Entry { served: served.clone(), attached: None, remark: None };
+            let mut entry = self.entries.remove(&served.guid).unwrap_or_else(new);
+            entry.served = served.clone();
+            let problem = self.bring_up_to_date(&mut entry).err();
+            let before =
+                std::mem::replace(&mut entry.remark, problem.as_ref().map(Error::to_string));
+            match problem.filter(|_| entry.remark != before) {
+                Some(error) if entry.attached.is_none() => {
+                    lacking
+                        .entry(error.to_string())
+                        .or_insert((error, Vec::new()))
+                        .1
+                        .push(&served.name);
+                }
+                Some(error) => remarks.push(format!("{}: {error}", served.name)),
+                None => {}
+            }
+            self.entries.insert(served.guid, entry);
+        }
+        remarks.extend(lacking.values().map(|(error, names)| match names[..] {
+            [name] => without_ublk(&self.run, &format!("{name} is"), error),
+            _ => without_ublk(&self.run, &format!("{} volumes are", names.len()), error),
+        }));
+        remarks
+    }
+
+    fn bring_up_to_date(&self, entry: &mut Entry) -> Result<()> {
+        let driver = self.driver.as_ref().map_err(Error::clone)?;
+        let reshaped = self.reshape(driver, entry);
+        let owner = entry.served.owner.as_deref().map(Owner::parse).transpose();
+        let known_owner = owner.clone().ok().flatten().unwrap_or_default();
+        let attached = match entry.attached.take() {
+            Some(attached) => attached,
+            None => self.add(driver, entry, known_owner)?,
+        };
+        let Attached { record, owner: applied, .. } = entry.attached.insert(attached);
+        let (identity, served) = (record.identity, &entry.served);
+        if record.name != served.name {
+            record.name.clone_from(&served.name);
+            record.save(&self.run)?;
+            links::tell_udev(identity);
+        }
+        links::create(Path::new(links::ROOT), &served.name, &identity.path())?;
+        if *applied != served.owner {
+            known_owner.announce(identity)?;
+            known_owner.apply(identity)?;
+            owner?;
+            applied.clone_from(&served.owner);
+        }
+        reshaped
+    }
+
+    fn add(&self, driver: &Driver, entry: &Entry, owner: Owner) -> Result<Attached> {
+        let Served { name, guid, volume, .. } = &entry.served;
+        let identity = driver.add(&self.workers)?;
+        let record = Record { identity, guid: *guid, name: name.clone(), shape: entry.shape() };
+        // udev tells systemd of the link as soon as the device starts.
+        let prepared = record.save(&self.run).and_then(|()| owner.announce(identity));
+        let linked =
+            prepared.and_then(|()| links::create(Path::new(links::ROOT), name, &identity.path()));
+        match linked.and_then(|()| driver.start(&self.workers, identity, volume, record.shape)) {
+            Ok(device) => Ok(Attached { device, record, owner: None }),
+            Err(error) => {
+                driver.delete(identity)?;
+                erase(&self.run, &record);
+                Err(error)
+            }
+        }
+    }
+
+    /// Resizes a device that no longer fits its volume, or else deletes it if it is idle.
+    fn reshape(&self, driver: &Driver, entry: &mut Entry) -> Result<()> {
+        let (wanted, was_told) = (entry.shape(), entry.remark.is_some());
+        let Some(Attached { device, record, .. }) = &mut entry.attached else { return Ok(()) };
+        if record.shape.size != wanted.size && driver.resize(device, wanted.size)? {
+            record.shape.size = wanted.size;
+            record.save(&self.run)?;
+        }
+        if record.shape == wanted {
+            return Ok(());
+        }
+        let path = [record.identity.path()];
+        let holder = if was_told { holders::find(&path) } else { lasting(|| holders::find(&path)) };
+        if let Some((_, holder)) = holder {
+            let (kept, why) = match record.shape {
+                Shape { size, .. } if size != wanted.size => {
+                    (format!("its size of {}", format_size(size)), "this kernel cannot resize")
+                }
+                Shape { is_read_only, .. } if is_read_only != wanted.is_read_only => {
+                    ("its old readonly flag".into(), "ublk cannot change")
+                }
+                _ => ("its old volmode".into(), "ublk cannot change"),
+            };
+            refuse!(
+                "{} keeps {kept}, because {why} a device that is in use ({holder}); \
+                 once it is idle, run 'zublk pool sync'",
+                path[0].display()
+            );
+        }
+        self.delete_device(entry)?;
+        if let Some(old) = entry.attached.take() {
+            old.device.drain();
+        }
+        Ok(())
+    }
+}
+
+/// Removes the traces of a device that is gone.
+pub fn erase(run: &RunDirectory, record: &Record) {
+    links::remove(Path::new(links::ROOT), &record.name, &record.identity.path());
+    record.remove(run);
+}
+
+/// What `look` finds, unless it goes away in a moment.
+fn lasting<T>(look: impl Fn() -> Option<T>) -> Option<T> {
+    let deadline = Instant::now() + HOLDER_PATIENCE;
+    loop {
+        match look() {
+            Some(_) if Instant::now() < deadline => std::thread::sleep(Duration::from_millis(50)),
+            found => return found,
+        }
+    }
+}
+
+fn without_ublk(run: &RunDirectory, subject: &str, cause: &Error) -> String {
+    format!("{subject} served over NBD alone, at {}: {cause}", run.file(NBD_SOCKET).display())
+}

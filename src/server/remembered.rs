@@ -1,0 +1,132 @@
+//! How to import a pool again: after a crash, and for a service also after a boot.
+
+use std::fs;
+use std::os::unix::fs::FileTypeExt;
+use std::path::{Path, PathBuf};
+
+use super::run_directory::{load, remove_file, save};
+use crate::error::Result;
+use crate::pool::api::{ImportOptions, PoolStatus, VdevStatus};
+
+const FOLDER: &str = "/var/lib/zublk";
+
+pub fn members(vdevs: &[VdevStatus]) -> Vec<&VdevStatus> {
+    let here = vdevs.iter().filter(|vdev| vdev.children.is_empty() && vdev.name.starts_with('/'));
+    here.chain(vdevs.iter().flat_map(|vdev| members(&vdev.children))).collect()
+}
+
+pub fn is_read_only(options: &ImportOptions) -> bool {
+    options.properties.iter().any(|(name, value)| name == "readonly" && value == "on")
+}
+
+/// Keeps nothing that the user meant for one import only, such as `-f` or a rewind.
+pub fn options_for_next_time(first: &ImportOptions, status: &PoolStatus) -> ImportOptions {
+    let members = members(&status.vdevs).into_iter().map(|member| PathBuf::from(&member.name));
+    let mut places: Vec<PathBuf> = members.collect();
+    let is_disk = |path: &PathBuf| {
+        path.starts_with("/dev")
+            || fs::metadata(path).is_ok_and(|facts| facts.file_type().is_block_device())
+    };
+    // A disk may have another name after a boot.
+    let disks = places.iter().any(is_disk).then(|| PathBuf::from("/dev"));
+    for place in first.places.iter().filter(|place| place.is_dir()).cloned().chain(disks) {
+        if !places.contains(&place) {
+            places.push(place);
+        }
+    }
+    let read_only = is_read_only(first).then(|| ("readonly".into(), "on".into()));
+    ImportOptions {
+        pool: status.guid.to_string(),
+        // A read-only import cannot write its new name down.
+        new_name: first.new_name.clone().filter(|_| read_only.is_some()),
+        places,
+        properties: read_only.into_iter().collect(),
+        cache_size: first.cache_size,
+        ..ImportOptions::default()
+    }
+}
+
+fn path(pool: &str) -> PathBuf {
+    Path::new(FOLDER).join(format!("{pool}.json"))
+}
+
+pub fn remember(pool: &str, options: &ImportOptions) -> Result<()> {
+    save(&path(pool), options)
+}
+
+pub fn recall(pool: &str) -> Result<Option<ImportOptions>> {
+    load(&path(pool))
+}
+
+pub fn forget(pool: &str) {
+    remove_file(&path(pool));
+}
+
+pub fn pools() -> Vec<String> {
+    let entries = fs::read_dir(FOLDER).into_iter().flatten().flatten();
+    entries
+        .filter_map(|entry| Some(entry.file_name().to_str()?.strip_suffix(".json")?.to_owned()))
+        .collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::format::Guid;
+    use crate::pool::api::Health;
+
+    fn vdev(name: &str, children: Vec<VdevStatus>) -> VdevStatus {
+        VdevStatus {
+            name: name.into(),
+            kind: String::new(),
+            guid: Guid(1),
+            class: Default::default(),
+            health: Health::Online,
+            remark: None,
+            space: None,
+            io: Default::default(),
+            read_errors: 0,
+            write_errors: 0,
+            checksum_errors: 0,
+            children,
+        }
+    }
+
+    #[test]
+    fn a_restart_finds_the_members_and_never_rewinds() {
+        let mirror = vdev("mirror-0", vec![vdev("/dev/sdb", vec![]), vdev("/images/b", vec![])]);
+        let status = PoolStatus {
+            name: "new".into(),
+            guid: Guid(42),
+            health: Health::Online,
+            properties: vec![],
+            vdevs: vec![mirror, vdev("indirect-1", vec![])],
+            notices: vec![],
+            scan: None,
+            removal: None,
+            checkpoint: None,
+            data_errors: 0,
+            activities: vec![],
+        };
+        let first = ImportOptions {
+            pool: "old".into(),
+            new_name: Some("new".into()),
+            properties: vec![("comment".into(), "once".into())],
+            force: true,
+            allow_missing_log: true,
+            rewind: true,
+            destroyed: true,
+            rewind_to_checkpoint: true,
+            cache_size: Some(7),
+            ..ImportOptions::default()
+        };
+        let places = ["/dev/sdb", "/images/b", "/dev"].map(PathBuf::from).into();
+        let expected = ImportOptions {
+            pool: "42".into(),
+            places,
+            cache_size: Some(7),
+            ..ImportOptions::default()
+        };
+        assert_eq!(options_for_next_time(&first, &status), expected);
+    }
+}

@@ -1,0 +1,254 @@
+//! A server's life, from the lock on its run directory to its last word.
+
+use std::convert::Infallible;
+use std::fs::File;
+use std::sync::Arc;
+use std::time::Duration;
+
+use crossbeam_channel::Sender;
+use nix::sys::resource::{Resource, getrlimit, setrlimit};
+use nix::sys::signal::{SigSet, Signal};
+use parking_lot::Mutex;
+use sd_notify::NotifyState;
+
+use super::control::{self, Peer};
+use super::devices::Devices;
+use super::ending::Farewell;
+use super::engine::{self, Engine};
+use super::protocol::Request;
+use super::run_directory::{self as files, RunDirectory, load, save};
+use super::{remembered, systemd};
+use crate::error::{Context, Result};
+use crate::frontend::Workers;
+use crate::frontend::nbd::Exports;
+use crate::pool::api::{ImportOptions, Reply};
+use crate::pool::{Caller, Pool};
+use crate::volume::Volume;
+
+#[derive(Clone, Debug, Default)]
+pub struct ServeOptions {
+    pub import: ImportOptions,
+    /// Started by [`launch`](super::launch) or systemd. `import.pool` is then the
+    /// name of the run directory, where the real options are.
+    pub launched: bool,
+    /// How long to wait for late members, unless a user is waiting for us.
+    pub wait: Option<Duration>,
+}
+
+pub(super) struct Server {
+    pub run: RunDirectory,
+    pub pool: Pool,
+    pub options: ImportOptions,
+    pub workers: Arc<Workers<Volume>>,
+    /// Held through each command that may add or remove volumes. Empty once the pool is exported.
+    pub devices: Mutex<Option<Devices>>,
+    /// Whether the pool is to come back after a boot.
+    pub is_remembered: bool,
+    /// Held while the members are written down.
+    pub remembering: Mutex<()>,
+    pub farewell: Sender<Farewell>,
+    engine: Engine,
+    remarks: Vec<String>,
+}
+
+/// Serves a pool until it is exported. The process should end when this returns.
+pub fn serve(options: ServeOptions) -> Result<()> {
+    systemd::start_logging();
+    let ServeOptions { mut import, launched, wait } = options;
+    if launched {
+        import.pool = systemd::pool_of_instance(&import.pool);
+    }
+    let run = RunDirectory::of(&engine::final_name(&import)?)?;
+    let _lock = run.lock()?;
+    let (farewell, ended) = crossbeam_channel::unbounded();
+    let had_journal = run.has(files::JOURNAL);
+    let started = choose_options(&run, import, launched, wait)
+        .and_then(|import| start(&run, import, launched, farewell));
+    let server = started.inspect_err(|error| {
+        if launched && run.has(files::LAUNCH_LOCK) {
+            // Without it, the launcher points to our log.
+            let _ = save(&run.file(files::FAILURE), &error.to_string());
+        }
+        if !had_journal && !run.has(files::PID) {
+            run.remove(&[files::JOURNAL]);
+        }
+        run.prune();
+    })?;
+    log::info!("pool '{}' is ready", run.pool);
+    systemd::notify(NotifyState::Status("serving"));
+    systemd::notify(NotifyState::Ready);
+
+    let Farewell { peer, outcome, is_clean } = ended.recv().map_err(std::io::Error::other)?;
+    systemd::notify(NotifyState::Stopping);
+    run.remove(&[files::CONTROL_SOCKET, files::NBD_SOCKET, files::RESTART, files::PID]);
+    // A read-only import leaves a crashed server's writes for the next import.
+    if is_clean && !(had_journal && remembered::is_read_only(&server.options)) {
+        run.remove(&[files::JOURNAL, files::LOG]);
+    }
+    if let Some(peer) = peer {
+        if server.is_remembered {
+            remembered::forget(&run.pool);
+        }
+        peer.respond(
+            &outcome.clone().map(|()| Reply::Done(Vec::new())).map_err(|error| error.to_string()),
+        );
+        // The client takes the end of its connection for the end of the process.
+        std::mem::forget(peer);
+    }
+    run.prune();
+    outcome.inspect(|()| log::info!("pool '{}' is no longer served", run.pool))
+}
+
+fn choose_options(
+    run: &RunDirectory,
+    given: ImportOptions,
+    launched: bool,
+    mut wait: Option<Duration>,
+) -> Result<ImportOptions> {
+    let restart: Option<ImportOptions> = load(&run.file(files::RESTART))?;
+    let mut options = given;
+    if launched {
+        let handed_over = load(&run.file(files::LAUNCH))?;
+        // A restart must not repeat a rewind.
+        run.remove(&[files::LAUNCH]);
+        if let Some(known) = handed_over.or_else(|| restart.clone()) {
+            (options, wait) = (known, None);
+        } else if systemd::is_service() {
+            options = remembered::recall(&run.pool)?.unwrap_or(options);
+        }
+    }
+    if let Some(restart) = restart {
+        options.cache_size = options.cache_size.or(restart.cache_size);
+        if options.places.is_empty() {
+            options.places = restart.places;
+        }
+    }
+    if let Some(limit) = wait {
+        engine::wait_for_members(&options, limit)?;
+    }
+    Ok(options)
+}
+
+fn prepare_process() -> Result<SigSet> {
+    // Threads inherit the mask, so that these reach only the thread that waits for them.
+    let endings = SigSet::from_iter([Signal::SIGTERM, Signal::SIGINT, Signal::SIGHUP]);
+    (endings | Signal::SIGPIPE).thread_block().map_err(std::io::Error::from)?;
+    // The working directory may be on a volume one day, or keep a file system from unmounting.
+    std::env::set_current_dir("/")?;
+    // Every device, member and client takes a descriptor.
+    if let Ok((_, most)) = getrlimit(Resource::RLIMIT_NOFILE) {
+        let _ = setrlimit(Resource::RLIMIT_NOFILE, most, most);
+    }
+    // A server that has lost a thread would hang its devices; a dead one can be recovered.
+    let report = std::panic::take_hook();
+    std::panic::set_hook(Box::new(move |panic| {
+        report(panic);
+        std::process::abort();
+    }));
+    Ok(endings)
+}
+
+fn start(
+    run: &RunDirectory,
+    options: ImportOptions,
+    launched: bool,
+    farewell: Sender<Farewell>,
+) -> Result<Arc<Server>> {
+    let endings = prepare_process()?;
+    // An import that cannot resume starts a new journal. Were we to die before deleting the old
+    // devices, the next server would resume that journal and serve them without their last writes.
+    let was_unsettled = run.has(files::UNSETTLED);
+    File::create(run.file(files::UNSETTLED)).at(|| "the run directory")?;
+    let (engine, pool) =
+        Engine::import(options.clone(), run.file(files::JOURNAL)).inspect_err(|_| {
+            if !was_unsettled {
+                run.remove(&[files::UNSETTLED]);
+            }
+        })?;
+
+    let for_queues = pool.clone();
+    let workers = Arc::new(Workers::start(move || for_queues.queue())?);
+    let exports = Exports::new();
+    let mut devices = Devices::new(run.clone(), workers.clone(), exports.clone());
+    let mut remarks = pool.remarks().to_vec();
+    let may_resume = pool.has_resumed() && !was_unsettled;
+    if !may_resume {
+        remarks.extend(devices.fail_waiting()?);
+    }
+    run.remove(&[files::UNSETTLED]);
+    files::replace_file(&run.file(files::PID), format!("{}\n", std::process::id()).as_bytes())?;
+
+    let is_remembered = launched && systemd::is_service();
+    remarks.extend(super::commands::remember_members(run, &pool, &options, is_remembered));
+    remarks.extend(devices.start(&pool.served())?);
+    remarks.iter().for_each(|remark| log::warn!("{remark}"));
+    let server = Arc::new(Server {
+        run: run.clone(),
+        pool,
+        options,
+        workers: workers.clone(),
+        devices: Mutex::new(Some(devices)),
+        is_remembered,
+        remembering: Mutex::new(()),
+        farewell,
+        engine,
+        remarks,
+    });
+    server.spawn("signals", move |server| {
+        loop {
+            if endings.wait().is_ok() {
+                server.terminate();
+            }
+        }
+    })?;
+    if let Some(limit) = sd_notify::watchdog_enabled() {
+        server.spawn("watchdog", move |server| server.feed_watchdog(limit / 4))?;
+    }
+    control::accept("nbd", run.listen(files::NBD_SOCKET)?, move |socket, _| {
+        exports.admit(socket, &workers)
+    })?;
+    let handler = server.clone();
+    control::listen(run.listen(files::CONTROL_SOCKET)?, move |request, peer| {
+        handler.handle(request, peer)
+    })?;
+    Ok(server)
+}
+
+impl Server {
+    fn spawn(
+        self: &Arc<Self>,
+        name: &str,
+        work: impl FnOnce(&Arc<Self>) -> Infallible + Send + 'static,
+    ) -> Result<()> {
+        let server = self.clone();
+        std::thread::Builder::new().name(name.into()).spawn(move || work(&server))?;
+        Ok(())
+    }
+
+    /// A suspended pool still counts as alive: a restart would not bring its members back.
+    fn feed_watchdog(&self, interval: Duration) -> Infallible {
+        loop {
+            if self.workers.are_responsive(interval) && self.engine.is_responsive(interval) {
+                systemd::notify(NotifyState::Watchdog);
+                std::thread::sleep(interval);
+            } else {
+                log::warn!("a thread has not answered for {} seconds", interval.as_secs());
+            }
+        }
+    }
+
+    fn handle(self: &Arc<Self>, request: Request, peer: Peer) {
+        let caller = |command_line| Caller { command_line, user: peer.user.into() };
+        match request {
+            Request::Greet => peer.respond(&Ok(Reply::Done(self.remarks.clone()))),
+            Request::Execute { command, command_line } => {
+                peer.respond(
+                    &self.execute(command, caller(command_line)).map_err(|error| error.to_string()),
+                );
+            }
+            Request::Export { ending, command_line } => {
+                self.export(ending, caller(command_line), peer)
+            }
+        }
+    }
+}

@@ -1,0 +1,106 @@
+//! zublk@POOL.service, from outside and from within.
+
+use std::io::Write;
+use std::path::Path;
+use std::process::{Command, Stdio};
+
+use log::Level;
+use sd_notify::NotifyState;
+
+use super::run_directory;
+use crate::error::{Context, Result, refuse};
+
+const UNIT_FOLDERS: [&str; 5] = ["/etc", "/run", "/usr/local/lib", "/usr/lib", "/lib"];
+/// What systemd tells a service. A detached server must not take these for its own.
+pub const VARIABLES: [&str; 4] =
+    ["NOTIFY_SOCKET", "WATCHDOG_USEC", "WATCHDOG_PID", "JOURNAL_STREAM"];
+
+/// Whether servers are started as services.
+pub fn is_usable() -> bool {
+    let has_unit = |folder| Path::new(folder).join("systemd/system/zublk@.service").is_file();
+    nix::unistd::geteuid().is_root()
+        && run_directory::root().is_ok_and(|root| root == Path::new(run_directory::SYSTEM_ROOT))
+        && sd_notify::booted().unwrap_or(false)
+        && UNIT_FOLDERS.into_iter().any(has_unit)
+}
+
+pub fn is_service() -> bool {
+    std::env::var_os("NOTIFY_SOCKET").is_some()
+}
+
+/// Dashes stay as they are, so that the unit of `my-pool` is what one would type.
+pub fn unit_name(pool: &str) -> String {
+    let escape = |byte: u8| match byte {
+        b'-' | b'_' | b'.' | b':' => char::from(byte).to_string(),
+        _ if byte.is_ascii_alphanumeric() => char::from(byte).to_string(),
+        _ => format!("\\x{byte:02x}"),
+    };
+    format!("zublk@{}.service", pool.bytes().map(escape).collect::<String>())
+}
+
+/// Undoes what `%I` does to a dash. No pool has a slash in its name.
+pub fn pool_of_instance(instance: &str) -> String {
+    instance.replace('/', "-")
+}
+
+/// Waits until each is ready.
+pub fn start(pools: &[String]) -> Result<()> {
+    let units: Vec<_> = pools.iter().map(|pool| unit_name(pool)).collect();
+    let systemctl = |verb| {
+        Command::new("systemctl").args([verb, "--"]).args(&units).stdin(Stdio::null()).output()
+    };
+    // It fails for a unit that is not loaded, which has no start limit to lift.
+    let _ = systemctl("reset-failed");
+    let output = systemctl("start").at(|| "running systemctl")?;
+    if !output.status.success() {
+        refuse!("{}", String::from_utf8_lossy(&output.stderr).trim());
+    }
+    Ok(())
+}
+
+pub fn is_shutting_down() -> bool {
+    let state = || Command::new("systemctl").arg("is-system-running").output();
+    is_service() && state().is_ok_and(|output| output.stdout.trim_ascii() == b"stopping")
+}
+
+pub fn notify(state: NotifyState<'_>) {
+    if let Err(error) = sd_notify::notify(&[state]) {
+        log::warn!("cannot notify systemd: {error}");
+    }
+}
+
+/// Logs to standard error at the levels that `ZUBLK_LOG` picks, by default `info` and above.
+pub fn start_logging() {
+    let mut logger =
+        env_logger::Builder::from_env(env_logger::Env::new().filter_or("ZUBLK_LOG", "info"));
+    logger.format_target(false);
+    if is_service() && std::env::var_os("JOURNAL_STREAM").is_some() {
+        logger.format(|out, record| {
+            let priority = match record.level() {
+                Level::Error => 3,
+                Level::Warn => 4,
+                Level::Info => 6,
+                Level::Debug | Level::Trace => 7,
+            };
+            record
+                .args()
+                .to_string()
+                .lines()
+                .try_for_each(|line| writeln!(out, "<{priority}>{line}"))
+        });
+    }
+    // A program that embeds the server may have a logger already.
+    let _ = logger.try_init();
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn names_survive_a_unit() {
+        assert_eq!(unit_name("my-pool.a:b_c d"), r"zublk@my-pool.a:b_c\x20d.service");
+        // As `systemd-escape --unescape` gives that instance.
+        assert_eq!(pool_of_instance("my/pool.a:b_c d"), "my-pool.a:b_c d");
+    }
+}

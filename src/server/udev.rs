@@ -1,0 +1,75 @@
+//! What udev's rules ask of us.
+
+use std::path::Path;
+
+use super::client::{Client, running_pools};
+use super::records::Record;
+use super::run_directory::RunDirectory;
+use super::{engine, remembered};
+use crate::error::Result;
+use crate::frontend::ublk::Driver;
+use crate::pool::api::{Command, Health, Reply, VdevCommand};
+
+/// The name under /dev/zublk of `ublkb3` or `ublkb3p1`, if the device is ours.
+pub fn device_name(kernel_name: &str) -> Option<String> {
+    let (id, partition) = parse_kernel_name(kernel_name)?;
+    let driver = Driver::open().ok()?;
+    let mut records = RunDirectory::all().into_iter().filter_map(|run| Record::find(&run, id));
+    let name = records.find(|record| driver.exists(record.identity))?.name;
+    // udev makes the partitions' links, and can have a space in one only as it does in by-label.
+    Some(partition.map_or_else(
+        || name.clone(),
+        |number| format!("{}-part{number}", name.replace(' ', r"\x20")),
+    ))
+}
+
+fn parse_kernel_name(name: &str) -> Option<(u32, Option<u32>)> {
+    let numbers = name.strip_prefix("ublkb")?;
+    match numbers.split_once('p') {
+        Some((id, partition)) => Some((id.parse().ok()?, Some(partition.parse().ok()?))),
+        None => Some((numbers.parse().ok()?, None)),
+    }
+}
+
+/// Brings a disk online if a running pool misses it. One that was taken offline stays so.
+pub fn member_appeared(path: &Path) -> Result<()> {
+    let pools = running_pools();
+    if pools.is_empty() {
+        return Ok(());
+    }
+    let found = engine::search(&[path.to_owned()])?;
+    for pool in pools {
+        // One pool's trouble is no reason to skip the others.
+        let Ok(client) = Client::connect(&pool) else { continue };
+        let Ok(Reply::Status(status)) = client.execute(Command::Status, "") else { continue };
+        let Some(found) = found.iter().find(|found| found.guid == status.guid) else { continue };
+        let here = remembered::members(&found.vdevs);
+        for member in remembered::members(&status.vdevs) {
+            let is_here = here
+                .iter()
+                .any(|seen| seen.guid == member.guid && seen.health != Health::Unavailable);
+            if is_here && member.health == Health::Unavailable {
+                let online = VdevCommand::Online { vdev: member.guid.to_string(), expand: false };
+                client.execute(
+                    Command::Vdev(online),
+                    &format!("zublk pool online {pool} {}", path.display()),
+                )?;
+            }
+        }
+    }
+    Ok(())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn kernel_names_give_a_device_and_a_partition() {
+        assert_eq!(parse_kernel_name("ublkb12"), Some((12, None)));
+        assert_eq!(parse_kernel_name("ublkb0p3"), Some((0, Some(3))));
+        for name in ["ublkc0", "ublkb", "ublkb1p", "sda1", "ublkb../x"] {
+            assert_eq!(parse_kernel_name(name), None, "{name}");
+        }
+    }
+}

@@ -1,0 +1,87 @@
+//! What a command prints, and how it ends.
+
+use std::fmt::Display;
+use std::io::{self, Write};
+
+use crate::error::{Context, Error};
+
+pub type Outcome<T = ()> = Result<T, Failure>;
+
+#[derive(Debug)]
+pub enum Failure {
+    Usage(String),
+    Failed(Error),
+    /// The user has been told already.
+    Reported,
+}
+
+impl Failure {
+    /// Tells the user, and gives the exit status.
+    pub fn report(self) -> u8 {
+        match self {
+            Self::Usage(text) => {
+                remark(format_args!("zublk: {text}\nFor more information, try '--help'."));
+                return 2;
+            }
+            Self::Failed(error) => remark(format_args!("zublk: {error}")),
+            Self::Reported => {}
+        }
+        1
+    }
+}
+
+impl<E: Into<Error>> From<E> for Failure {
+    fn from(error: E) -> Self {
+        Self::Failed(error.into())
+    }
+}
+
+/// Returns [`Failure::Usage`].
+macro_rules! usage {
+    ($($text:tt)*) => { return Err($crate::cli::outcome::Failure::Usage(format!($($text)*))) };
+}
+
+/// Returns [`Failure::Failed`].
+macro_rules! fail {
+    ($($text:tt)*) => { return Err($crate::error::Error::Refused(format!($($text)*)).into()) };
+}
+
+pub(super) use {fail, usage};
+
+/// Goes on after a failure, as zpool and zfs do with several operands.
+pub fn for_each<T>(
+    items: impl IntoIterator<Item = T>,
+    mut action: impl FnMut(T) -> Outcome,
+) -> Outcome {
+    let mut outcome = Ok(());
+    for item in items {
+        if let Err(failure) = action(item) {
+            failure.report();
+            outcome = Err(Failure::Reported);
+        }
+    }
+    outcome
+}
+
+/// Writes to standard output, and says whether anybody still reads it.
+pub fn offer(text: &str) -> Outcome<bool> {
+    let mut out = io::stdout().lock();
+    match out.write_all(text.as_bytes()).and_then(|()| out.flush()) {
+        Err(error) if error.kind() == io::ErrorKind::BrokenPipe => Ok(false),
+        other => Ok(other.map(|()| true).at(|| "cannot write the output")?),
+    }
+}
+
+/// A reader that has gone changes neither the command's work nor its status.
+pub fn print(text: &str) -> Outcome {
+    offer(text).map(drop)
+}
+
+pub fn print_lines(lines: &[String]) -> Outcome {
+    lines.iter().try_for_each(|line| print(&format!("{line}\n")))
+}
+
+/// Writes a line to standard error, if there is one.
+pub fn remark(line: impl Display) {
+    let _ = writeln!(io::stderr(), "{line}");
+}

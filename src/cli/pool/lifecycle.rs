@@ -1,0 +1,284 @@
+//! Making, importing, setting up and ending pools.
+
+use clap::Args;
+
+use super::layout;
+use crate::cli::arguments::{Places, examples, setting};
+use crate::cli::outcome::{Outcome, fail, for_each, print, print_lines, remark, usage};
+use crate::cli::properties::{DATASET, POOL};
+use crate::cli::render::{self, Style};
+use crate::cli::session::{self, Session, command_line, offline};
+use crate::error::{Context, Result, refuse};
+use crate::pool::api::{Command, CreateOptions, FoundPool, ImportOptions};
+use crate::pool::{self, Ending};
+use crate::server::{self, client::running_pools};
+use crate::units::parse_size;
+
+fn check_name_is_free(name: &str) -> Result<()> {
+    pool::check_name(name)?;
+    if running_pools().iter().any(|running| running == name) {
+        refuse!(
+            "a pool named '{name}' is already imported; choose another name, or export that one"
+        );
+    }
+    Ok(())
+}
+
+/// Make a pool and start serving it
+#[derive(Args)]
+#[command(after_help = examples(&[
+    "zublk pool create -o ashift=12 tank mirror /dev/sdb /dev/sdc",
+    "zublk pool create tank raidz2 sdb sdc sdd sde log mirror nvme0n1 nvme1n1 spare sdf",
+]))]
+pub struct Create {
+    /// Overwrite what the members hold, unless it is in use, and allow mixed redundancy
+    #[arg(short)]
+    force: bool,
+    /// Check everything and show the layout, but write nothing
+    #[arg(short = 'n')]
+    dry_run: bool,
+    /// Set a property of the pool (repeatable)
+    #[arg(short = 'o', value_name = "PROPERTY=VALUE", value_parser = setting)]
+    properties: Vec<(String, String)>,
+    /// Set a property of the root dataset, for volumes to inherit (repeatable)
+    #[arg(short = 'O', value_name = "PROPERTY=VALUE", value_parser = setting)]
+    root_properties: Vec<(String, String)>,
+    /// Where OpenZFS is to mount the root dataset
+    #[arg(short)]
+    mountpoint: Option<String>,
+    /// The new pool's name
+    pool: String,
+    /// Disks or files, grouped by mirror, raidz1, raidz2 or raidz3, and set aside by log, special,
+    /// dedup or spare
+    #[arg(value_name = "VDEV", required = true)]
+    vdevs: Vec<String>,
+}
+
+impl Create {
+    pub fn run(self) -> Outcome {
+        let name = self.pool;
+        let mut root_properties = DATASET.settings(self.root_properties);
+        root_properties.extend(self.mountpoint.map(|place| ("mountpoint".into(), place)));
+        let options = CreateOptions {
+            name: name.clone(),
+            vdevs: layout::parse(&self.vdevs)?,
+            properties: POOL.settings(self.properties),
+            root_properties,
+            force: self.force,
+            dry_run: self.dry_run,
+            command_line: command_line(),
+        };
+        let guid = check_name_is_free(&name)
+            .and_then(|()| offline(async |host| pool::create(host, &options).await))
+            .at(|| format!("cannot create '{name}'"))?;
+        if self.dry_run {
+            return print(&format!(
+                "would create '{name}' as:\n\n{}",
+                render::vdevs::plan(&name, &options.vdevs)
+            ));
+        }
+        let places = options.vdevs.into_iter().flat_map(|vdev| vdev.members).collect();
+        let import = ImportOptions { pool: guid.to_string(), places, ..ImportOptions::default() };
+        let remarks = server::launch(&import, &name).at(|| {
+            format!(
+                "'{name}' was created, and needs 'zublk pool import', as its server did not start"
+            )
+        })?;
+        remarks.iter().for_each(remark);
+        Ok(())
+    }
+}
+
+/// Start serving a pool, or list the pools that could be imported
+#[derive(Args)]
+#[command(after_help = examples(&[
+    "zublk pool import",
+    "zublk pool import tank",
+    "zublk pool import -d /var/lib/images -o readonly=on tank borrowed",
+]))]
+pub struct Import {
+    /// Import every pool that is found
+    #[arg(short, conflicts_with = "pool")]
+    all: bool,
+    #[command(flatten)]
+    places: Places,
+    /// Take the pool even if another host had it last
+    #[arg(short)]
+    force: bool,
+    /// Go on without a missing log device, and lose the writes that only it holds
+    #[arg(short = 'm')]
+    allow_missing_log: bool,
+    /// Go back to the last whole txg if the newest is damaged
+    #[arg(short = 'F')]
+    rewind: bool,
+    /// Say what would happen, and write nothing
+    #[arg(short = 'n')]
+    dry_run: bool,
+    /// List or import destroyed pools
+    #[arg(short = 'D')]
+    destroyed: bool,
+    /// Accepted for zpool's sake: zublk never mounts anything
+    #[arg(short = 'N')]
+    _no_mount: bool,
+    /// Set a property of the pool, such as readonly=on (repeatable)
+    #[arg(short = 'o', value_name = "PROPERTY=VALUE", value_parser = setting)]
+    properties: Vec<(String, String)>,
+    /// Go back to the checkpoint, which uses it up. With '-o readonly=on', only look
+    #[arg(long, requires = "pool")]
+    rewind_to_checkpoint: bool,
+    /// Memory for the metadata cache
+    #[arg(long, value_name = "SIZE", value_parser = parse_size)]
+    cache: Option<u64>,
+    /// List the pools as JSON
+    #[arg(short, long, conflicts_with_all = ["all", "pool"])]
+    json: bool,
+    /// The pool's name or guid
+    pool: Option<String>,
+    /// A name that the pool is to have from now on
+    new_name: Option<String>,
+}
+
+impl Import {
+    pub fn run(self) -> Outcome {
+        if let Some(pool) = &self.pool {
+            let name = match (&self.new_name, pool.parse::<u64>()) {
+                (Some(name), _) => name.clone(),
+                (None, Ok(guid)) => self.name_of(guid)?,
+                (None, Err(_)) => pool.clone(),
+            };
+            return self.import(pool, &name, self.new_name.as_ref().map_or(&name, |_| pool));
+        }
+        let imported = session::statuses(&[]).0;
+        let mut found = self.search()?;
+        found.retain(|pool| {
+            pool.is_destroyed == self.destroyed
+                && imported.iter().all(|status| status.guid != pool.guid)
+        });
+        if found.is_empty() && !self.json {
+            let hint =
+                if nix::unistd::geteuid().is_root() { "" } else { "; reading disks needs root" };
+            remark(format_args!("no pools available to import ('-d DIR' looks for files{hint})"));
+            return Ok(());
+        }
+        if !self.all {
+            return print(&render::found::render(
+                &found,
+                Style { json: self.json, ..Style::default() },
+            ));
+        }
+        for_each(&found, |pool| {
+            let FoundPool { name, guid, .. } = pool;
+            if found.iter().filter(|other| other.name == *name).count() > 1 {
+                fail!(
+                    "cannot import '{name}': several pools have that name; import this one as {guid}"
+                );
+            }
+            self.import(&guid.to_string(), name, name)
+        })
+    }
+
+    fn search(&self) -> Outcome<Vec<FoundPool>> {
+        let places = self.places.existing()?;
+        Ok(offline(async |host| Ok(pool::search(host, &places).await))?)
+    }
+
+    fn name_of(&self, guid: u64) -> Outcome<String> {
+        match self.search()?.into_iter().find(|pool| pool.guid.0 == guid) {
+            Some(pool) => Ok(pool.name),
+            None => fail!("no pool has the guid {guid}; 'zublk pool import [-d DIR]' lists them"),
+        }
+    }
+
+    /// Imports `pool` to be served as `name`. Errors call it `shown`.
+    fn import(&self, pool: &str, name: &str, shown: &str) -> Outcome {
+        let options = ImportOptions {
+            pool: pool.into(),
+            new_name: self.new_name.clone(),
+            places: self.places.existing()?,
+            properties: POOL.settings(self.properties.clone()),
+            force: self.force,
+            allow_missing_log: self.allow_missing_log,
+            rewind: self.rewind,
+            destroyed: self.destroyed,
+            rewind_to_checkpoint: self.rewind_to_checkpoint,
+            cache_size: self.cache,
+            command_line: command_line(),
+        };
+        let place = || format!("cannot import '{shown}'");
+        check_name_is_free(name).at(place)?;
+        if self.dry_run {
+            let lines =
+                offline(async |host| pool::preview_import(host, &options).await).at(place)?;
+            print(&format!("would import '{name}'\n"))?;
+            return print_lines(&lines);
+        }
+        server::launch(&options, name).at(place)?.iter().for_each(remark);
+        Ok(())
+    }
+}
+
+fn end(pool: &str, ending: Ending) -> Outcome {
+    let action = if ending == Ending::Destroy { "destroy" } else { "export" };
+    let ended = Session::open(pool).and_then(|session| session.export(ending));
+    Ok(ended.at(|| format!("cannot {action} '{pool}'"))?)
+}
+
+/// Stop serving a pool and release its members, for another host or OpenZFS to import
+#[derive(Args)]
+#[command(after_help = examples(&["zublk pool export tank"]))]
+pub struct Export {
+    /// Export every pool
+    #[arg(short, conflicts_with = "pools")]
+    all: bool,
+    /// End even a suspended pool, giving up what it could not write
+    #[arg(short)]
+    force: bool,
+    /// The pools to export
+    #[arg(value_name = "POOL", required_unless_present = "all")]
+    pools: Vec<String>,
+}
+
+impl Export {
+    pub fn run(self) -> Outcome {
+        let ending = if self.force { Ending::ForcedExport } else { Ending::Export };
+        for_each(session::named_or_all(&self.pools), |pool| end(&pool, ending))
+    }
+}
+
+/// Destroy a pool. Until its members are reused, 'import -D' brings it back
+#[derive(Args)]
+#[command(after_help = examples(&["zublk pool destroy tank"]))]
+pub struct Destroy {
+    /// Accepted for zpool's sake: a volume that is in use still stops it
+    #[arg(short = 'f')]
+    _force: bool,
+    /// The pool to destroy
+    pool: String,
+}
+
+impl Destroy {
+    pub fn run(self) -> Outcome {
+        end(&self.pool, Ending::Destroy)
+    }
+}
+
+/// Set properties of a pool
+#[derive(Args)]
+#[command(after_help = examples(&["zublk pool set multihost=on tank"]))]
+pub struct Set {
+    /// What to set
+    #[arg(value_name = "PROPERTY=VALUE", value_parser = setting, required = true)]
+    properties: Vec<(String, String)>,
+    /// The pool to change
+    pool: String,
+}
+
+impl Set {
+    pub fn run(self) -> Outcome {
+        if self.pool.contains('=') {
+            usage!("the pool's name is missing after '{}'", self.pool);
+        }
+        let properties = POOL.settings(self.properties);
+        session::change_pool("set properties of", &self.pool, Command::SetPool { properties })
+    }
+}

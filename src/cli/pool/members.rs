@@ -1,0 +1,207 @@
+//! Changing a pool's members.
+
+use clap::Args;
+
+use super::{layout, progress};
+use crate::cli::arguments::{examples, member, setting, vdev};
+use crate::cli::outcome::{Outcome, for_each, print};
+use crate::cli::properties::POOL;
+use crate::cli::render;
+use crate::cli::session::{change_pool, preview};
+use crate::pool::api::{ActivityKind, Command, VdevCommand};
+
+/// Add vdevs to a pool
+#[derive(Args)]
+#[command(after_help = examples(&[
+    "zublk pool add tank mirror /dev/sdd /dev/sde",
+    "zublk pool add tank special mirror nvme0n1 nvme1n1",
+]))]
+pub struct Add {
+    /// Overwrite what the members hold, and allow a mismatch of redundancy or ashift
+    #[arg(short)]
+    force: bool,
+    /// Check everything and show what would be added, but write nothing
+    #[arg(short = 'n')]
+    dry_run: bool,
+    /// Set a property of the new vdevs: ashift
+    #[arg(short = 'o', value_name = "PROPERTY=VALUE", value_parser = setting)]
+    properties: Vec<(String, String)>,
+    /// The pool to add to
+    pool: String,
+    /// As for 'pool create'
+    #[arg(value_name = "VDEV", required = true)]
+    vdevs: Vec<String>,
+}
+
+impl Add {
+    pub fn run(self) -> Outcome {
+        let Self { force, dry_run, pool, .. } = self;
+        let vdevs = layout::parse(&self.vdevs)?;
+        let plan = render::vdevs::plan(&pool, &vdevs);
+        let properties = POOL.settings(self.properties);
+        let command = Command::Vdev(VdevCommand::Add { vdevs, properties, force, dry_run });
+        if !dry_run {
+            return change_pool("add to", &pool, command);
+        }
+        preview("add to", &pool, command)?;
+        print(&format!("would add to '{pool}':\n\n{plan}"))
+    }
+}
+
+#[derive(Args)]
+struct Copying {
+    /// Overwrite what the new member holds, unless it is in use
+    #[arg(short)]
+    force: bool,
+    /// Copy in disk order, which is faster, and verify with a scrub afterwards (not for raidz)
+    #[arg(short)]
+    sequential: bool,
+    /// Wait until the copy is done
+    #[arg(short)]
+    wait: bool,
+}
+
+/// Make a disk a mirror, or widen a mirror, by copying it to another
+#[derive(Args)]
+#[command(after_help = examples(&["zublk pool attach -w tank /dev/sdb /dev/sdc"]))]
+pub struct Attach {
+    #[command(flatten)]
+    copying: Copying,
+    /// The pool to change
+    pool: String,
+    /// The member to be mirrored
+    device: String,
+    /// The disk or file to copy it to
+    new_device: String,
+}
+
+impl Attach {
+    pub fn run(self) -> Outcome {
+        let Copying { force, sequential, wait } = self.copying;
+        let (vdev, member) = (vdev(&self.device)?, member(&self.new_device)?);
+        let action = format!("attach {} to {} in", self.new_device, self.device);
+        let command = VdevCommand::Attach { vdev, member, sequential, force };
+        change_pool(&action, &self.pool, Command::Vdev(command))?;
+        progress::wait_if(wait, &self.pool, &[ActivityKind::Resilver])
+    }
+}
+
+/// Put a new disk in the place of a member
+#[derive(Args)]
+#[command(after_help = examples(&["zublk pool replace -w tank /dev/sdb /dev/sdd"]))]
+pub struct Replace {
+    #[command(flatten)]
+    copying: Copying,
+    /// The pool to change
+    pool: String,
+    /// The member to replace: its path, name or guid
+    device: String,
+    /// The new disk or file, unless it stands at the old one's path
+    new_device: Option<String>,
+}
+
+impl Replace {
+    pub fn run(self) -> Outcome {
+        let Copying { force, sequential, wait } = self.copying;
+        let member = self.new_device.as_deref().map(member).transpose()?;
+        let command = VdevCommand::Replace { vdev: vdev(&self.device)?, member, sequential, force };
+        change_pool(&format!("replace {} in", self.device), &self.pool, Command::Vdev(command))?;
+        progress::wait_if(wait, &self.pool, &[ActivityKind::Replace, ActivityKind::Resilver])
+    }
+}
+
+/// Runs a command for each of several members.
+fn each(
+    action: &str,
+    pool: &str,
+    devices: &[String],
+    command: impl Fn(String) -> Command,
+) -> Outcome {
+    for_each(devices, |device| {
+        change_pool(&format!("{action} {device} in"), pool, command(vdev(device)?))
+    })
+}
+
+/// Take a member out of a mirror
+#[derive(Args)]
+#[command(after_help = examples(&["zublk pool detach tank /dev/sdc"]))]
+pub struct Detach {
+    /// The pool to change
+    pool: String,
+    /// The member's path, name or guid
+    device: String,
+}
+
+impl Detach {
+    pub fn run(self) -> Outcome {
+        each("detach", &self.pool, &[self.device], |vdev| {
+            Command::Vdev(VdevCommand::Detach { vdev })
+        })
+    }
+}
+
+/// Bring members back into use, and copy to them what they missed
+#[derive(Args)]
+#[command(after_help = examples(&["zublk pool online tank sdb", "zublk pool online -e tank sdb sdc"]))]
+pub struct Online {
+    /// Use the room that the disk has gained
+    #[arg(short)]
+    expand: bool,
+    /// The pool to change
+    pool: String,
+    /// Each member's path, name or guid
+    #[arg(value_name = "DEVICE", required = true)]
+    devices: Vec<String>,
+}
+
+impl Online {
+    pub fn run(self) -> Outcome {
+        let Self { expand, pool, devices } = self;
+        each("online", &pool, &devices, |vdev| Command::Vdev(VdevCommand::Online { vdev, expand }))
+    }
+}
+
+/// Stop using members for a while
+#[derive(Args)]
+#[command(after_help = examples(&["zublk pool offline -t tank sdb"]))]
+pub struct Offline {
+    /// Mark them faulted, until 'pool clear'
+    #[arg(short)]
+    fault: bool,
+    /// Only until the next import
+    #[arg(short)]
+    temporary: bool,
+    /// The pool to change
+    pool: String,
+    /// Each member's path, name or guid
+    #[arg(value_name = "DEVICE", required = true)]
+    devices: Vec<String>,
+}
+
+impl Offline {
+    pub fn run(self) -> Outcome {
+        let Self { fault, temporary, pool, devices } = self;
+        let command = |vdev| Command::Vdev(VdevCommand::Offline { vdev, temporary, fault });
+        each("offline", &pool, &devices, command)
+    }
+}
+
+/// Clear error counts, try faulted members again, and resume a suspended pool
+#[derive(Args)]
+#[command(after_help = examples(&["zublk pool clear tank"]))]
+pub struct Clear {
+    /// The pool to clear
+    pool: String,
+    /// Only these members
+    #[arg(value_name = "DEVICE")]
+    devices: Vec<String>,
+}
+
+impl Clear {
+    pub fn run(self) -> Outcome {
+        if self.devices.is_empty() {
+            return change_pool("clear", &self.pool, Command::Clear { vdev: None });
+        }
+        each("clear", &self.pool, &self.devices, |vdev| Command::Clear { vdev: Some(vdev) })
+    }
+}

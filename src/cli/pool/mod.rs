@@ -1,0 +1,75 @@
+//! `zublk pool`: zpool's verbs.
+
+mod jobs;
+mod layout;
+mod lifecycle;
+mod members;
+mod progress;
+mod query;
+
+use clap::Subcommand;
+
+use super::arguments::examples;
+use super::outcome::Outcome;
+
+/// Make, import and look after pools, with zpool's verbs and flags
+#[derive(Subcommand)]
+#[command(after_help = examples(&[
+    "zublk pool create tank mirror /dev/sdb /dev/sdc",
+    "zublk pool status tank",
+]))]
+pub enum Verb {
+    Create(lifecycle::Create),
+    Import(lifecycle::Import),
+    Export(lifecycle::Export),
+    Destroy(lifecycle::Destroy),
+    List(query::List),
+    Status(query::Status),
+    Iostat(query::Iostat),
+    History(query::History),
+    Get(query::Get),
+    Set(lifecycle::Set),
+    Add(members::Add),
+    Remove(jobs::Remove),
+    Attach(members::Attach),
+    Detach(members::Detach),
+    Replace(members::Replace),
+    Online(members::Online),
+    Offline(members::Offline),
+    Clear(members::Clear),
+    Scrub(jobs::Scrub),
+    Trim(jobs::Trim),
+    Checkpoint(jobs::Checkpoint),
+    Sync(jobs::Sync),
+    Wait(jobs::Wait),
+}
+
+impl Verb {
+    pub fn run(self) -> Outcome {
+        match self {
+            Self::Create(command) => command.run(),
+            Self::Import(command) => command.run(),
+            Self::Export(command) => command.run(),
+            Self::Destroy(command) => command.run(),
+            Self::List(command) => command.run(),
+            Self::Status(command) => command.run(),
+            Self::Iostat(command) => command.run(),
+            Self::History(command) => command.run(),
+            Self::Get(command) => command.run(),
+            Self::Set(command) => command.run(),
+            Self::Add(command) => command.run(),
+            Self::Remove(command) => command.run(),
+            Self::Attach(command) => command.run(),
+            Self::Detach(command) => command.run(),
+            Self::Replace(command) => command.run(),
+            Self::Online(command) => command.run(),
+            Self::Offline(command) => command.run(),
+            Self::Clear(command) => command.run(),
+            Self::Scrub(command) => command.run(),
+            Self::Trim(command) => command.run(),
+            Self::Checkpoint(command) => command.run(),
+            Self::Sync(command) => command.run(),
+            Self::Wait(command) => command.run(),
+        }
+    }
+}

@@ -1,0 +1,232 @@
+//! Asking pools about themselves.
+
+use std::time::{Duration, Instant};
+
+use clap::Args;
+use nix::unistd::{Uid, User};
+
+use crate::cli::arguments::{Repetition, examples};
+use crate::cli::outcome::{Outcome, offer, print};
+use crate::cli::properties::POOL;
+use crate::cli::render::properties::Field;
+use crate::cli::render::status::Report;
+use crate::cli::render::vdevs::Naming;
+use crate::cli::render::{self, Style, history, iostat};
+use crate::cli::session::{gather, statuses};
+use crate::pool::api::Health;
+
+const NO_POOLS: &str = "no pools available\n";
+const OPERANDS: &str = "POOL|INTERVAL|COUNT";
+
+/// List pools with their space and health
+#[derive(Args)]
+#[command(override_usage = "zublk pool list [OPTIONS] [POOL]... [INTERVAL [COUNT]]")]
+#[command(after_help = examples(&["zublk pool list -v", "zublk pool list -Hpo name,free tank"]))]
+pub struct List {
+    #[command(flatten)]
+    style: Style,
+    /// The properties to show
+    #[arg(short = 'o', value_name = "PROPERTY", value_delimiter = ',')]
+    #[arg(default_value = "name,size,alloc,free,ckpoint,expandsz,frag,cap,dedup,health,altroot")]
+    columns: Vec<String>,
+    /// Show each vdev too
+    #[arg(short)]
+    verbose: bool,
+    #[command(flatten)]
+    naming: Naming,
+    /// Only these pools; then the seconds between reports, and how many
+    #[arg(value_name = OPERANDS)]
+    operands: Vec<String>,
+}
+
+impl List {
+    pub fn run(self) -> Outcome {
+        let repetition = Repetition::parse(&self.operands)?;
+        repetition.repeat(|| {
+            let (pools, outcome) = statuses(&repetition.pools);
+            if pools.is_empty() && !self.style.json {
+                return Ok((
+                    self.style.note(if outcome.is_ok() { NO_POOLS } else { "" }).into(),
+                    outcome,
+                ));
+            }
+            let columns = POOL.resolve_all(&self.columns, &pools)?;
+            let vdevs = self.verbose.then_some(self.naming);
+            Ok((render::pools::list(&pools, &columns, vdevs, self.style), outcome))
+        })
+    }
+}
+
+/// Show the health of pools and their members, and the progress of scrubs and removals
+#[derive(Args)]
+#[command(override_usage = "zublk pool status [OPTIONS] [POOL]... [INTERVAL [COUNT]]")]
+#[command(mut_arg("scripted", |flag| flag.hide(true)))]
+#[command(after_help = examples(&["zublk pool status -v tank", "zublk pool status -x"]))]
+pub struct Status {
+    /// List the volumes, snapshots and byte ranges that are damaged
+    #[arg(short)]
+    verbose: bool,
+    /// Only pools that have a problem
+    #[arg(short = 'x')]
+    troubled: bool,
+    #[command(flatten)]
+    style: Style,
+    #[command(flatten)]
+    naming: Naming,
+    /// Only these pools; then the seconds between reports, and how many
+    #[arg(value_name = OPERANDS)]
+    operands: Vec<String>,
+}
+
+impl Status {
+    pub fn run(self) -> Outcome {
+        let repetition = Repetition::parse(&self.operands)?;
+        repetition.repeat(|| {
+            let (mut reports, outcome) = gather(&repetition.pools, |session| {
+                let status = *session.status()?;
+                let errors = match status.health {
+                    _ if !self.verbose || status.data_errors == 0 => None,
+                    Health::Suspended => Some(Err("the pool is suspended".into())),
+                    _ => Some(session.errors().map_err(|error| error.to_string())),
+                };
+                Ok(Report { status, errors })
+            });
+            let is_hidden = |report: &mut Report| self.troubled && report.is_healthy();
+            let healthy: Vec<_> = reports.extract_if(.., is_hidden).collect();
+            if self.style.json {
+                return Ok((render::status::json(&reports, self.naming, self.style), outcome));
+            }
+            let mut text = render::status::text(&reports, self.naming, self.style);
+            if !repetition.pools.is_empty() {
+                text.extend(
+                    healthy
+                        .iter()
+                        .map(|report| format!("pool '{}' is healthy\n", report.status.name)),
+                );
+            } else if reports.is_empty() && outcome.is_ok() {
+                text += if healthy.is_empty() { NO_POOLS } else { "all pools are healthy\n" };
+            }
+            Ok((text, outcome))
+        })
+    }
+}
+
+/// Show the I/O of pools. Each report covers the interval just gone, or else one second
+#[derive(Args)]
+#[command(override_usage = "zublk pool iostat [OPTIONS] [POOL]... [INTERVAL [COUNT]]")]
+#[command(after_help = examples(&["zublk pool iostat -vl tank 5"]))]
+pub struct Iostat {
+    /// Show each vdev too
+    #[arg(short)]
+    verbose: bool,
+    /// Show how long requests waited on average
+    #[arg(short)]
+    latency: bool,
+    /// Accepted for zpool's sake: there is never a first report that covers all time
+    #[arg(short = 'y')]
+    _skip_first: bool,
+    #[command(flatten)]
+    style: Style,
+    #[command(flatten)]
+    naming: Naming,
+    /// Only these pools; then the seconds between reports, and how many
+    #[arg(value_name = OPERANDS)]
+    operands: Vec<String>,
+}
+
+impl Iostat {
+    /// Headings come again before the last ones have scrolled away.
+    const ROUNDS_PER_HEADING: u64 = 20;
+
+    pub fn run(self) -> Outcome {
+        let Repetition { pools, interval, count } = Repetition::parse(&self.operands)?;
+        let sample = || {
+            let (statuses, outcome) = statuses(&pools);
+            outcome.map(|()| (statuses, Instant::now()))
+        };
+        let (mut before, mut then) = sample()?;
+        if before.is_empty() && !self.style.json {
+            return print(self.style.note(NO_POOLS));
+        }
+        for round in 0..count.unwrap_or(if interval.is_some() { u64::MAX } else { 1 }) {
+            std::thread::sleep(interval.unwrap_or(Duration::from_secs(1)));
+            let (after, now) = sample()?;
+            let view = iostat::View {
+                vdevs: self.verbose.then_some(self.naming),
+                latency: self.latency,
+                has_heading: self.verbose || round % Self::ROUNDS_PER_HEADING == 0,
+                style: self.style,
+            };
+            if !offer(&view.render(&before, &after, now - then))? {
+                break;
+            }
+            (before, then) = (after, now);
+        }
+        Ok(())
+    }
+}
+
+/// Show the commands that have changed pools
+#[derive(Args)]
+#[command(after_help = examples(&["zublk pool history -il tank"]))]
+pub struct History {
+    /// Internal events too
+    #[arg(short)]
+    internal: bool,
+    /// Who ran each command, and on which host
+    #[arg(short)]
+    long: bool,
+    /// JSON
+    #[arg(short, long)]
+    json: bool,
+    /// Only these pools
+    #[arg(value_name = "POOL")]
+    pools: Vec<String>,
+}
+
+impl History {
+    pub fn run(self) -> Outcome {
+        let (histories, outcome) = gather(&self.pools, |session| {
+            let mut records = session.history()?;
+            records.retain(|record| self.internal || !record.is_internal);
+            Ok((session.status()?.name, records))
+        });
+        let user_name =
+            |user: u64| Some(User::from_uid(Uid::from_raw(user.try_into().ok()?)).ok()??.name);
+        print(&match self.json {
+            true => history::json(&histories),
+            false if histories.is_empty() && outcome.is_ok() => NO_POOLS.into(),
+            false => history::text(&histories, self.long, user_name),
+        })?;
+        outcome
+    }
+}
+
+/// Show properties of pools
+#[derive(Args)]
+#[command(after_help = examples(&["zublk pool get all tank", "zublk pool get -Hpo value free tank"]))]
+pub struct Get {
+    #[command(flatten)]
+    style: Style,
+    /// The columns to show
+    #[arg(short = 'o', value_name = "FIELD", value_delimiter = ',', default_value = "all")]
+    fields: Vec<Field>,
+    /// Names with commas between them, or 'all'
+    properties: String,
+    /// Only these pools
+    #[arg(value_name = "POOL")]
+    pools: Vec<String>,
+}
+
+impl Get {
+    pub fn run(self) -> Outcome {
+        let (pools, outcome) = statuses(&self.pools);
+        let picked = POOL.select(&self.properties, &pools)?;
+        print(&if self.style.json {
+            render::pools::json("zpool get", &picked, None, self.style)
+        } else {
+            render::properties::get(&picked, &self.fields, self.style)
+        })?;
+        outcome
+    }
+}

@@ -1,0 +1,49 @@
+//! `vol list`, and what `vol destroy` says.
+
+use serde_json::json;
+
+use super::{Style, Table, document, printable, properties};
+use crate::cli::properties::{DATASET, Owner, Picked, kind_name};
+use crate::cli::session::pool_of;
+use crate::pool::api::DatasetInfo;
+use crate::units::format_size;
+
+pub fn list(datasets: &[DatasetInfo], columns: &[String], style: Style) -> String {
+    let mut table = Table::new(columns.iter().map(|name| DATASET.column(name)));
+    for dataset in datasets {
+        table.push(columns.iter().map(|name| style.value(&dataset.value(name))));
+    }
+    table.render(style)
+}
+
+pub fn json(command: &str, picked: &[Picked<'_, DatasetInfo>], style: Style) -> String {
+    let datasets = picked.iter().map(|(dataset, shown)| {
+        let mut entry = json!({
+            "name": dataset.name,
+            "type": kind_name(dataset.kind).to_uppercase(),
+            "pool": pool_of(&dataset.name),
+            "createtxg": style.json_value(&dataset.value("createtxg")),
+        });
+        if let Some((parent, snapshot)) = dataset.name.split_once('@') {
+            entry["dataset"] = parent.into();
+            entry["snapshot_name"] = snapshot.into();
+        }
+        entry["properties"] = properties::json(shown, style);
+        (dataset.name.clone(), entry)
+    });
+    document(command, "datasets", datasets)
+}
+
+pub fn destruction(names: &[String], reclaimed: u64, is_dry_run: bool, is_exact: bool) -> String {
+    let line = |verb: &str, object: String| match (is_exact, is_dry_run) {
+        (true, _) => format!("{verb}\t{object}\n"),
+        (_, true) => format!("would {verb} {object}\n"),
+        _ => format!("will {verb} {object}\n"),
+    };
+    let size = if is_exact { reclaimed.to_string() } else { format_size(reclaimed) };
+    names
+        .iter()
+        .map(|name| line("destroy", printable(name)))
+        .chain([line("reclaim", size)])
+        .collect()
+}

@@ -1,0 +1,228 @@
+//! Scans, removals and other background work. Scripts look for zpool's phrases, so these keep them.
+
+use std::time::SystemTime;
+
+use serde_json::{Value as Json, json};
+
+use super::calendar::to_the_second as date;
+use super::{Column, Style, Table, hundredths_of_percent};
+use crate::pool::api::{
+    Activity, ActivityKind, CheckpointStatus, JobState, PoolStatus, RemovalStatus, ScanKind,
+    ScanStatus,
+};
+use crate::units::format_size as size;
+
+pub const ACTIVITIES: [ActivityKind; 7] = [
+    ActivityKind::Discard,
+    ActivityKind::Free,
+    ActivityKind::Replace,
+    ActivityKind::Remove,
+    ActivityKind::Resilver,
+    ActivityKind::Scrub,
+    ActivityKind::Trim,
+];
+
+pub fn activity_name(kind: ActivityKind) -> &'static str {
+    match kind {
+        ActivityKind::Discard => "discard",
+        ActivityKind::Free => "free",
+        ActivityKind::Replace => "replace",
+        ActivityKind::Remove => "remove",
+        ActivityKind::Resilver => "resilver",
+        ActivityKind::Scrub => "scrub",
+        ActivityKind::Trim => "trim",
+    }
+}
+
+pub(super) fn bytes_left(activities: &[Activity], kind: ActivityKind) -> Option<u64> {
+    let matching = activities.iter().filter(|activity| activity.kind == kind);
+    matching
+        .map(|activity| activity.total.saturating_sub(activity.done))
+        .reduce(u64::saturating_add)
+}
+
+/// A line of `pool wait INTERVAL`.
+pub fn remaining(
+    pool: &PoolStatus,
+    kinds: &[ActivityKind],
+    style: Style,
+    has_heading: bool,
+) -> String {
+    let heading = |&kind| Column::right(&format!("{:>8}", activity_name(kind).to_uppercase()));
+    let mut table = Table::new(kinds.iter().map(heading));
+    table.push(
+        kinds.iter().map(|&kind| style.bytes(bytes_left(&pool.activities, kind).unwrap_or(0))),
+    );
+    if has_heading || style.scripted {
+        table.render(style)
+    } else {
+        table.aligned().remove(1) + "\n"
+    }
+}
+
+pub(super) fn now() -> u64 {
+    SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_secs()
+}
+
+fn clock(seconds: u64) -> String {
+    let time = format!("{:02}:{:02}:{:02}", seconds / 3600 % 24, seconds / 60 % 60, seconds % 60);
+    match seconds / 86_400 {
+        0 => time,
+        days => format!("{days} days {time}"),
+    }
+}
+
+fn hours_and_minutes(seconds: u64) -> String {
+    format!("{}h{}m", seconds / 3600, seconds / 60 % 60)
+}
+
+fn share_done(done: u64, total: u64) -> String {
+    let share = hundredths_of_percent(done, total);
+    format!("{}.{:02}% done", share / 100, share % 100)
+}
+
+fn time_left(done: u64, total: u64, rate: u64, show: fn(u64) -> String) -> String {
+    match total.saturating_sub(done).checked_div(rate) {
+        Some(seconds) => format!("{} to go", show(seconds)),
+        None => "no estimated completion time".into(),
+    }
+}
+
+pub(super) fn scan(scan: &ScanStatus) -> Vec<String> {
+    let ScanStatus { errors, total, issued, bytes_per_second: rate, .. } = *scan;
+    let (name, effect, result) = match scan.kind {
+        ScanKind::Scrub => ("scrub", "repaired", "scrub repaired"),
+        ScanKind::ErrorScrub => ("error scrub", "repaired", "error scrub repaired"),
+        ScanKind::Resilver => ("resilver", "resilvered", "resilvered"),
+        ScanKind::Rebuild => ("resilver (sequential)", "resilvered", "resilvered (sequential)"),
+    };
+    let (start, end, repaired) = (date(scan.start_time), date(scan.end_time), size(scan.repaired));
+    let amounts = format!(
+        "{} / {2} scanned, {} / {2} issued",
+        size(scan.examined),
+        size(issued),
+        size(total)
+    );
+    let progress = format!("{repaired} {effect}, {}", share_done(issued, total));
+    match scan.state {
+        JobState::Finished => {
+            let length = clock(scan.end_time.saturating_sub(scan.start_time));
+            vec![format!("{result} {repaired} in {length} with {errors} errors on {end}")]
+        }
+        JobState::Canceled => vec![format!("{name} canceled on {end}")],
+        JobState::Paused => vec![format!("{name} paused, started on {start}"), amounts, progress],
+        JobState::Running => vec![
+            format!("{name} in progress since {start}"),
+            format!("{amounts} at {}/s", size(rate)),
+            format!("{progress}, {}", time_left(issued, total, rate, clock)),
+        ],
+    }
+}
+
+pub(super) fn removal(removal: &RemovalStatus, now: u64) -> Vec<String> {
+    let RemovalStatus { vdev, ref vdev_name, total, copied, start_time, end_time, .. } = *removal;
+    let mut lines = match removal.state {
+        JobState::Finished => vec![format!(
+            "Removal of vdev {vdev} copied {} in {}, completed on {}",
+            size(copied),
+            hours_and_minutes(end_time.saturating_sub(start_time)),
+            date(end_time)
+        )],
+        JobState::Canceled => {
+            vec![format!("Removal of {vdev_name} canceled on {}", date(end_time))]
+        }
+        JobState::Running | JobState::Paused => {
+            let rate = copied / now.saturating_sub(start_time).max(1);
+            let left = match removal.state {
+                JobState::Paused => "paused".into(),
+                _ => time_left(copied, total, rate, hours_and_minutes),
+            };
+            let share = share_done(copied, total);
+            vec![
+                format!("Evacuation of {vdev_name} in progress since {}", date(start_time)),
+                format!(
+                    "{} copied out of {} at {}/s, {share}, {left}",
+                    size(copied),
+                    size(total),
+                    size(rate)
+                ),
+            ]
+        }
+    };
+    lines.extend(removal.failure.iter().map(|cause| format!("It stopped short: {cause}")));
+    if !removal.waiting.is_empty() {
+        lines.push(format!("Waiting their turn: {}", removal.waiting.join(", ")));
+    }
+    if removal.mapping_memory > 0 {
+        lines.push(format!(
+            "{} memory used for removed device mappings",
+            size(removal.mapping_memory)
+        ));
+    }
+    lines
+}
+
+pub(super) fn checkpoint(checkpoint: &CheckpointStatus) -> String {
+    if checkpoint.is_discarding {
+        return format!("discarding, {} remaining", size(checkpoint.space));
+    }
+    format!("created {}, consumes {}", date(checkpoint.created), size(checkpoint.space))
+}
+
+pub(super) fn trim(activities: &[Activity]) -> Option<String> {
+    let Activity { done, total, .. } =
+        *activities.iter().find(|job| job.kind == ActivityKind::Trim)?;
+    Some(format!("{} trimmed out of {}, {}", size(done), size(total), share_done(done, total)))
+}
+
+pub(super) fn add_json(pool: &PoolStatus, style: Style, entry: &mut Json) {
+    let time = |time| {
+        if style.json_int || style.exact { style.json_number(time) } else { date(time).into() }
+    };
+    let state = |state| match state {
+        JobState::Running => "SCANNING",
+        JobState::Paused => "PAUSED",
+        JobState::Finished => "FINISHED",
+        JobState::Canceled => "CANCELED",
+    };
+    if let Some(scan) = &pool.scan {
+        let function = match scan.kind {
+            ScanKind::Scrub => "SCRUB",
+            ScanKind::ErrorScrub => "ERRORSCRUB",
+            ScanKind::Resilver => "RESILVER",
+            ScanKind::Rebuild => "REBUILD",
+        };
+        entry["scan_stats"] = json!({
+            "function": function,
+            "state": state(scan.state),
+            "start_time": time(scan.start_time),
+            "end_time": time(scan.end_time),
+            "to_examine": style.json_bytes(scan.total),
+            "examined": style.json_bytes(scan.examined),
+            "issued": style.json_bytes(scan.issued),
+            "processed": style.json_bytes(scan.repaired),
+            "errors": style.json_number(scan.errors),
+        });
+    }
+    if let Some(removal) = &pool.removal {
+        entry["removal_stats"] = json!({
+            "name": removal.vdev_name,
+            "state": state(removal.state),
+            "removing_vdev": style.json_number(removal.vdev.0.into()),
+            "start_time": time(removal.start_time),
+            "end_time": time(removal.end_time),
+            "to_copy": style.json_bytes(removal.total),
+            "copied": style.json_bytes(removal.copied),
+            "mapping_memory": style.json_bytes(removal.mapping_memory),
+            "waiting": removal.waiting,
+            "failure": removal.failure,
+        });
+    }
+    if let Some(checkpoint) = &pool.checkpoint {
+        entry["checkpoint_stats"] = json!({
+            "state": if checkpoint.is_discarding { "DISCARDING" } else { "EXISTS" },
+            "start_time": time(checkpoint.created),
+            "space": style.json_bytes(checkpoint.space),
+        });
+    }
+}

@@ -1,0 +1,233 @@
+//! `pool status`.
+
+use serde_json::{Value as Json, json};
+
+use super::vdevs::{self, Line, Naming};
+use super::{Column, Style, Table, document, jobs, pools, printable, section};
+use crate::pool::api::{ActivityKind, Class, DataError, Health, PoolStatus, VdevStatus};
+
+const LABEL_WIDTH: usize = 6;
+
+pub struct Report {
+    pub status: PoolStatus,
+    /// The error log or why it cannot be had, if it was asked for.
+    pub errors: Option<Result<Vec<DataError>, String>>,
+}
+
+impl Report {
+    pub fn is_healthy(&self) -> bool {
+        self.status.health == Health::Online && diagnosis(&self.status).is_none()
+    }
+}
+
+/// The worst thing that is wrong, and what to do about it.
+fn diagnosis(pool: &PoolStatus) -> Option<(&'static str, String)> {
+    let name = &pool.name;
+    let any =
+        |holds: &dyn Fn(&VdevStatus) -> bool| vdevs::all(&pool.vdevs).any(|(vdev, _)| holds(vdev));
+    let has_member = |health| any(&|vdev| vdev.children.is_empty() && vdev.health == health);
+    Some(if pool.health == Health::Suspended {
+        (
+            "I/O is suspended, and clients are waiting.",
+            format!(
+                "Reconnect the members, then run 'zublk pool clear {name}'.\n\
+                 'zublk pool export -f {name}' gives up what is not yet written."
+            ),
+        )
+    } else if pool.data_errors > 0 {
+        (
+            "Some data is damaged beyond repair. Reads of it fail.",
+            format!(
+                "Overwrite or restore what 'zublk pool status -v {name}' lists, then\n\
+                 run 'zublk pool scrub {name}'."
+            ),
+        )
+    } else if pool.activities.iter().any(|activity| activity.kind == ActivityKind::Resilver) {
+        (
+            "A member is being resilvered, and is no full copy until that is done.",
+            format!("Wait for it: 'zublk pool wait -t resilver {name}'."),
+        )
+    } else if has_member(Health::Unavailable) {
+        (
+            "A member is missing or unreadable, so there is less redundancy.",
+            format!(
+                "Reconnect it and run 'zublk pool online {name} MEMBER', or run\n\
+                 'zublk pool replace {name} MEMBER NEW'."
+            ),
+        )
+    } else if has_member(Health::Faulted) {
+        (
+            "A member is faulted and out of use, so there is less redundancy.",
+            format!(
+                "Run 'zublk pool replace {name} MEMBER NEW', or if the disk is sound,\n\
+                 'zublk pool clear {name}'."
+            ),
+        )
+    } else if has_member(Health::Offline) {
+        (
+            "A member was taken offline, so there is less redundancy.",
+            format!("Bring it back with 'zublk pool online {name} MEMBER', or replace it."),
+        )
+    } else if any(&|vdev| error_counts(vdev) != [0; 3]) {
+        (
+            "A member has had errors. No data is known to be lost.",
+            format!(
+                "Check the disk and its cable. Replace it, or reset the counts with\n\
+                 'zublk pool clear {name}'."
+            ),
+        )
+    } else {
+        return None;
+    })
+}
+
+fn error_counts(vdev: &VdevStatus) -> [u64; 3] {
+    [vdev.read_errors, vdev.write_errors, vdev.checksum_errors]
+}
+
+/// The sums over the top-level vdevs.
+fn pool_error_counts(pool: &PoolStatus) -> [u64; 3] {
+    pool.vdevs.iter().map(error_counts).fold([0; 3], |sum, counts| {
+        std::array::from_fn(|index| sum[index].saturating_add(counts[index]))
+    })
+}
+
+pub fn text(reports: &[Report], naming: Naming, style: Style) -> String {
+    reports.iter().map(|report| one(report, naming, style)).collect::<Vec<_>>().join("\n")
+}
+
+fn one(report: &Report, naming: Naming, style: Style) -> String {
+    let pool = &report.status;
+    let (problem, action) = diagnosis(pool).unzip();
+    let notices = problem.into_iter().chain(pool.notices.iter().map(String::as_str));
+    let sections = [
+        ("pool", vec![pool.name.clone()]),
+        ("state", vec![pool.health.name().into()]),
+        ("status", notices.map(String::from).collect()),
+        ("action", Vec::from_iter(action)),
+        ("scan", pool.scan.as_ref().map(jobs::scan).unwrap_or_default()),
+        (
+            "remove",
+            pool.removal
+                .as_ref()
+                .map(|removal| jobs::removal(removal, jobs::now()))
+                .unwrap_or_default(),
+        ),
+        ("checkpoint", Vec::from_iter(pool.checkpoint.as_ref().map(jobs::checkpoint))),
+        ("trim", Vec::from_iter(jobs::trim(&pool.activities))),
+    ];
+    let head: String =
+        sections.iter().map(|(name, lines)| section(name, LABEL_WIDTH, lines)).collect();
+    format!("{head}config:\n\n{}\nerrors: {}\n", config(pool, naming, style), errors(report))
+}
+
+fn config(pool: &PoolStatus, naming: Naming, style: Style) -> String {
+    let counts = [" READ", "WRITE", "CKSUM"].map(Column::right);
+    let columns = ["NAME       ", "STATE   "].map(Column::left).into_iter().chain(counts);
+    let mut table = Table::new(columns.chain([Column::left("")])).narrow();
+    let mut push = |depth, name: String, state: &str, counts: Option<[u64; 3]>, remark: &str| {
+        let counts =
+            counts.map(|counts| counts.map(|count| style.count(count))).unwrap_or_default();
+        let cells = [name + " ", state.into()].into_iter().chain(counts);
+        table.push_nested(depth, cells.chain([format!(" {remark}")]));
+    };
+    push(0, pool.name.clone(), pool.health.name(), Some(pool_error_counts(pool)), "");
+    for line in vdevs::lines(&pool.vdevs) {
+        match line {
+            Line::Heading(heading) => push(0, heading.into(), "", None, ""),
+            Line::Vdev(depth, vdev) => {
+                let (state, remark) = vdevs::state_and_remark(vdev);
+                let is_idle = depth == 1 && vdev.class == Class::Spare;
+                push(
+                    depth,
+                    naming.name(vdev),
+                    state,
+                    (!is_idle).then(|| error_counts(vdev)),
+                    remark,
+                );
+            }
+        }
+    }
+    vdevs::indented(table.aligned())
+}
+
+fn errors(report: &Report) -> String {
+    match (report.status.data_errors, &report.errors) {
+        (0, _) => "No known data errors".into(),
+        (count, None) => format!("{count} data errors, use '-v' for a list"),
+        (count, Some(Err(cause))) => {
+            format!("{count} data errors, which cannot be listed: {cause}")
+        }
+        (count, Some(Ok(errors))) if errors.is_empty() => {
+            format!("{count} data errors, in data that is gone; a scrub clears them")
+        }
+        (_, Some(Ok(errors))) => {
+            let lines = errors.iter().map(|error| {
+                let ranges = error.ranges.iter().map(|range| {
+                    format!("\n            bytes {}-{}", range.start, range.end.saturating_sub(1))
+                });
+                format!(
+                    "\n        {}{}",
+                    printable(&damaged_object(error)),
+                    ranges.collect::<String>()
+                )
+            });
+            format!("Permanent errors were found in:\n{}", lines.collect::<String>())
+        }
+    }
+}
+
+fn damaged_object(error: &DataError) -> String {
+    format!("{}:<{:#x}>", error.dataset, error.object)
+}
+
+pub fn json(reports: &[Report], naming: Naming, style: Style) -> String {
+    let add_counts = |counts: [u64; 3], entry: &mut Json| {
+        for (key, count) in
+            ["read_errors", "write_errors", "checksum_errors"].into_iter().zip(counts)
+        {
+            entry[key] = style.json_number(count);
+        }
+    };
+    let details = |vdev: &VdevStatus, entry: &mut Json| {
+        if let Some(space) = vdev.space {
+            entry["alloc_space"] = style.json_bytes(space.allocated);
+            entry["total_space"] = style.json_bytes(space.size);
+        }
+        add_counts(error_counts(vdev), entry);
+        if let (_, remark) = vdevs::state_and_remark(vdev)
+            && !remark.is_empty()
+        {
+            entry["remark"] = remark.into();
+        }
+    };
+    let pools = reports.iter().map(|Report { status: pool, errors }| {
+        let mut entry = pools::json_identity(pool, style);
+        if let Some((problem, action)) = diagnosis(pool) {
+            entry["status"] = problem.into();
+            entry["action"] = action.replace('\n', " ").into();
+        }
+        entry["notices"] = json!(pool.notices);
+        jobs::add_json(pool, style, &mut entry);
+        for (key, trees) in vdevs::json(&pool.vdevs, naming, style, &details) {
+            entry[key] = trees;
+        }
+        let mut root =
+            json!({ "name": pool.name, "vdev_type": "root", "state": pool.health.name() });
+        root["guid"] = style.json_number(pool.guid.0);
+        add_counts(pool_error_counts(pool), &mut root);
+        root["vdevs"] = entry["vdevs"].take();
+        entry["vdevs"] = json!({ &pool.name: root });
+        entry["error_count"] = style.json_number(pool.data_errors);
+        match errors {
+            Some(Ok(errors)) => {
+                entry["errlist"] = errors.iter().map(damaged_object).collect();
+                entry["damage"] = json!(errors);
+            }
+            Some(Err(cause)) => entry["errlist"] = cause.as_str().into(),
+            None => {}
+        }
+        (pool.name.clone(), entry)
+    });
+    document("zpool status", "pools", pools)
+}

@@ -1,0 +1,213 @@
+//! Which datasets a listing covers, and in what order.
+
+use std::cmp::Ordering;
+use std::collections::BTreeSet;
+
+use clap::{Arg, ArgAction, ArgMatches, Args, FromArgMatches, ValueEnum};
+
+use crate::cli::outcome::{Outcome, fail, for_each};
+use crate::cli::properties::{DATASET, Owner, kind_name, number};
+use crate::cli::session::{gather, pool_of};
+use crate::pool::api::{DatasetInfo, DatasetKind, Value};
+
+#[derive(Clone, Copy, PartialEq, ValueEnum)]
+enum Kind {
+    #[value(alias = "fs")]
+    Filesystem,
+    #[value(alias = "vol")]
+    Volume,
+    #[value(alias = "snap")]
+    Snapshot,
+    All,
+}
+
+#[derive(Args)]
+pub struct Selection {
+    /// Everything below them too
+    #[arg(short)]
+    recursive: bool,
+    /// As -r, this many levels down at most
+    #[arg(short)]
+    depth: Option<usize>,
+    /// Only these types
+    #[arg(short = 't', value_name = "TYPE", value_delimiter = ',')]
+    kinds: Vec<Kind>,
+}
+
+/// Whether snapshots show when no type is asked for.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Snapshots {
+    Always,
+    ByPoolProperty,
+}
+
+impl Selection {
+    /// The datasets that `names` select, or with none, all there are. The outcome
+    /// says whether each name was found.
+    pub fn fetch(&self, names: &[String], snapshots: Snapshots) -> (Vec<DatasetInfo>, Outcome) {
+        let pools: BTreeSet<_> = names.iter().map(|name| pool_of(name).to_owned()).collect();
+        let (answers, mut outcome) = gather(&Vec::from_iter(pools), |session| {
+            let status = session.status()?;
+            let is_listing = status.value("listsnapshots") == Value::Text("on".into());
+            Ok((status.name, snapshots == Snapshots::Always || is_listing, session.datasets()?))
+        });
+        let mut selected = Vec::new();
+        for (pool, has_snapshots, mut datasets) in answers {
+            let names_here = names.iter().filter(|name| pool_of(name) == pool);
+            outcome = for_each(names_here, |name| self.check(name, &datasets)).and(outcome);
+            datasets.retain(|dataset| self.covers(names, dataset, has_snapshots));
+            selected.append(&mut datasets);
+        }
+        (selected, outcome)
+    }
+
+    fn check(&self, name: &str, datasets: &[DatasetInfo]) -> Outcome {
+        let Some(dataset) = datasets.iter().find(|dataset| dataset.name == name) else {
+            fail!("cannot open '{name}': dataset does not exist; see 'zublk vol list -t all'");
+        };
+        if self.reach() == 0 && !self.admits(dataset.kind, true) {
+            fail!(
+                "'{name}' is a {}, which -t leaves out; -r looks below it",
+                kind_name(dataset.kind)
+            );
+        }
+        Ok(())
+    }
+
+    /// How far below a name the listing goes. Asking for snapshots alone means those of the name.
+    fn reach(&self) -> usize {
+        let implied =
+            if self.recursive { usize::MAX } else { (self.kinds == [Kind::Snapshot]).into() };
+        self.depth.unwrap_or(implied)
+    }
+
+    fn admits(&self, kind: DatasetKind, has_snapshots: bool) -> bool {
+        let kind = match kind {
+            DatasetKind::Filesystem => Kind::Filesystem,
+            DatasetKind::Volume => Kind::Volume,
+            DatasetKind::Snapshot => Kind::Snapshot,
+        };
+        match self.kinds.as_slice() {
+            [] => has_snapshots || kind != Kind::Snapshot,
+            kinds => kinds.contains(&kind) || kinds.contains(&Kind::All),
+        }
+    }
+
+    fn covers(&self, names: &[String], dataset: &DatasetInfo, has_snapshots: bool) -> bool {
+        let is_within = |root: &str, reach: usize| {
+            let Some(rest) = dataset.name.strip_prefix(root) else { return false };
+            (rest.is_empty() || rest.starts_with(['/', '@']))
+                && rest.matches(['/', '@']).count() <= reach
+                && self.admits(dataset.kind, has_snapshots || rest.is_empty())
+        };
+        match names {
+            [] => is_within(pool_of(&dataset.name), self.depth.unwrap_or(usize::MAX)),
+            names => names.iter().any(|name| is_within(name, self.reach())),
+        }
+    }
+}
+
+/// Properties, each with whether it descends. Parsed by hand, since the order
+/// of `-s` and `-S` among each other counts.
+pub struct Sorting(Vec<(String, bool)>);
+
+impl Sorting {
+    const OPTIONS: [(&str, char, &str); 2] = [
+        ("ascending", 's', "Sort by a property, smallest first (repeatable)"),
+        ("descending", 'S', "Sort by a property, largest first (repeatable)"),
+    ];
+
+    /// A dataset that lacks the property goes last either way.
+    pub fn sort(&self, datasets: &mut [DatasetInfo]) -> Outcome {
+        for (word, descends) in self.0.iter().rev() {
+            let name = DATASET.resolve(word, datasets)?;
+            datasets.sort_by(|one, other| {
+                let order = match (one.value(&name), other.value(&name)) {
+                    (Value::Absent, Value::Absent) => Ordering::Equal,
+                    (Value::Absent, _) => return Ordering::Greater,
+                    (_, Value::Absent) => return Ordering::Less,
+                    (Value::Text(one), Value::Text(other)) => one.cmp(&other),
+                    (one, other) => number(&one).cmp(&number(&other)),
+                };
+                if *descends { order.reverse() } else { order }
+            });
+        }
+        Ok(())
+    }
+}
+
+impl Args for Sorting {
+    fn augment_args(command: clap::Command) -> clap::Command {
+        command.args(Self::OPTIONS.map(|(id, letter, help)| {
+            Arg::new(id).short(letter).value_name("PROPERTY").action(ArgAction::Append).help(help)
+        }))
+    }
+
+    fn augment_args_for_update(command: clap::Command) -> clap::Command {
+        Self::augment_args(command)
+    }
+}
+
+impl FromArgMatches for Sorting {
+    fn from_arg_matches(matches: &ArgMatches) -> Result<Self, clap::Error> {
+        let mut keys = Vec::new();
+        for (id, letter, _) in Self::OPTIONS {
+            let words = matches.get_many::<String>(id).into_iter().flatten();
+            let places = matches.indices_of(id).into_iter().flatten();
+            keys.extend(places.zip(words.map(|word| (word.clone(), letter == 'S'))));
+        }
+        keys.sort();
+        Ok(Self(keys.into_iter().map(|(_, key)| key).collect()))
+    }
+
+    fn update_from_arg_matches(&mut self, matches: &ArgMatches) -> Result<(), clap::Error> {
+        Self::from_arg_matches(matches).map(|sorting| *self = sorting)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use clap::Parser;
+
+    use super::*;
+    use crate::cli::render::samples;
+
+    #[derive(Parser)]
+    struct Listing {
+        #[command(flatten)]
+        selection: Selection,
+        #[command(flatten)]
+        sorting: Sorting,
+        names: Vec<String>,
+    }
+
+    fn listed(arguments: &str) -> String {
+        let listing =
+            Listing::parse_from(std::iter::once("list").chain(arguments.split_whitespace()));
+        let mut datasets = samples::datasets();
+        datasets.retain(|dataset| listing.selection.covers(&listing.names, dataset, false));
+        listing.sorting.sort(&mut datasets).unwrap();
+        datasets.iter().map(|dataset| &*dataset.name).collect::<Vec<_>>().join(" ")
+    }
+
+    #[test]
+    fn names_depths_and_types_select_as_in_zfs() {
+        assert_eq!(listed(""), "tank tank/vm tank/vm2");
+        assert_eq!(listed("tank"), "tank");
+        assert_eq!(listed("-d0"), "tank");
+        assert_eq!(listed("tank/vm@one"), "tank/vm@one");
+        assert_eq!(listed("-rt all tank/vm"), "tank/vm tank/vm@one");
+        assert_eq!(listed("-d 1 -t all tank"), "tank tank/vm tank/vm2");
+        assert_eq!(listed("-t snap tank/vm"), "tank/vm@one");
+        assert_eq!(listed("-t snapshot tank"), "");
+        assert_eq!(listed("-t volume,snapshot"), "tank/vm tank/vm@one tank/vm2");
+    }
+
+    #[test]
+    fn sort_keys_apply_in_the_order_given() {
+        assert_eq!(listed("-s used"), "tank/vm2 tank/vm tank");
+        assert_eq!(listed("-S volsize -s used"), "tank/vm2 tank/vm tank");
+        assert_eq!(listed("-S used -s volsize"), "tank tank/vm tank/vm2");
+        assert_eq!(listed("-s volsize -S name"), "tank/vm2 tank/vm tank");
+    }
+}

@@ -2,7 +2,7 @@
 # The host's side of the guest tests. It reports each through `record NAME STATUS`.
 
 guest_tests=${project:?}/tests/guest
-test_seconds=600
+test_seconds=${TEST_SECONDS:-600}
 
 guest_options() { sed -n 's/^# guest: //p' "$guest_tests/$1"; }
 

@@ -34,9 +34,10 @@ record() {
 }
 
 cut_power() {
-  rm -f "$disks/cut"
-  file_disks 128M cut
-  python3 -S "$library/cut_power.py" log.img "$disks/cut" "$1"
+  rm -f cut.img
+  truncate -s 128M cut.img
+  python3 -S "$library/cut_power.py" log.img cut.img "$1"
+  loop_disks 128M cut
   cp "flushed-$1" "$(model tank/v)"
 }
 

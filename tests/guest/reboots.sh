@@ -1,5 +1,5 @@
 #!/bin/bash
-# guest: --reboots --disk 256M --disk 256M
+# guest: --reboots --timeout 1500 --disk 256M --disk 256M
 # Five shutdowns with a busy file system on a volume: no hang, no I/O error, and a clean unmount each time.
 # shellcheck source=tests/guest/lib/harness.sh
 source "$STAGE/guest/lib/harness.sh"

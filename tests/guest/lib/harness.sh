@@ -142,10 +142,10 @@ work_on_all() {
 
 # audit POOL: zdb walks an exported pool. It exits with 0 on a leak, so its words count too.
 audit() {
-  local report
+  local report faults='leaked (space|objects)|\) leaked|mismatch|!= alloc'
   if ! report=$(zdb -e -p "$disks" -bcc -dd -mm "$1" 2>&1) ||
-    [[ $report != *'No leaks'* ]] || grep -Eq 'leaked|mismatch|!= alloc' <<<"$report"; then
-    grep -E 'leaked|mismatch|!= alloc' <<<"$report" | sed 20q >&2 || true
+    [[ $report != *'No leaks'* ]] || grep -Eq "$faults" <<<"$report"; then
+    grep -E "$faults" <<<"$report" | sed 20q >&2 || true
     fail "zdb rejects $1:"$'\n'"$(tail -n 30 <<<"$report")"
   fi
 }

@@ -159,7 +159,7 @@ impl Devices {
         for batch in chosen.chunks(DELETIONS_AT_ONCE) {
             std::thread::scope(|scope| {
                 let devices = &*self;
- let delete = |entry| scope.spawn(move || devices.delete_device(entry));
+                let delete = |entry| scope.spawn(move || devices.delete_device(entry));
                 let threads: Vec<_> = batch.iter().map(delete).collect();
                 outcomes.extend(
                     threads

@@ -45,7 +45,9 @@ enum Conclusion {
 impl Server {
     pub fn export(self: &Arc<Self>, ending: Ending, caller: Caller, peer: Peer) {
         let concluded = match ending {
-            Ending::ForcedExport => self.force(caller, true),
+            Ending::ForcedExport => {
+                self.is_working().and_then(|is_working| self.force(caller, is_working, is_working))
+            }
             _ if self.is_suspended() => Err(Error::Refused(format!(
                 "{}; or give its unwritten data up with 'zublk pool export -f'",
                 Error::Suspended
@@ -77,7 +79,11 @@ impl Server {
                 std::thread::sleep(Duration::from_millis(100));
             }
         }
-        let concluded = self.force(Caller::default(), false);
+        let concluded = self.force(Caller::default(), !self.is_suspended(), false);
+        if concluded.is_err() && self.devices.try_lock().is_some_and(|devices| devices.is_none()) {
+            // A user's export came first, and has the last word.
+            return;
+        }
         let is_clean = matches!(concluded, Ok(Conclusion::Exported));
         let _ = self.farewell.send(Farewell { peer: None, outcome: concluded.map(drop), is_clean });
     }
@@ -105,13 +111,16 @@ impl Server {
         let committed = self.in_background(|server| {
             block_on(server.pool.execute(Command::Sync, Caller::default()))
         })?;
-        Ok(committed.recv_timeout(COMMIT_PATIENCE).is_ok()
-            && !self.is_suspended())
+        Ok(committed.recv_timeout(COMMIT_PATIENCE).is_ok() && !self.is_suspended())
     }
 
     /// While the pool works, this is a plain export: nothing needs to be given up.
-    fn force(self: &Arc<Self>, caller: Caller, spares_busy: bool) -> Result<Conclusion> {
-        let is_working = self.is_working()?;
+    fn force(
+        self: &Arc<Self>,
+        caller: Caller,
+        is_working: bool,
+        spares_busy: bool,
+    ) -> Result<Conclusion> {
         let abandon = || {
             log::error!(
                 "pool '{}' cannot write; failing the requests that wait for it",
@@ -124,7 +133,7 @@ impl Server {
             abandon();
         }
         let concluded = self.in_background(move |server| {
-            server.conclude(Ending::ForcedExport, caller, spares_busy && is_working)
+            server.conclude(Ending::ForcedExport, caller, spares_busy)
         })?;
         if is_working {
             if let Ok(outcome) = concluded.recv_timeout(EXPORT_PATIENCE) {

@@ -33,22 +33,24 @@ pub fn find(devices: &[PathBuf]) -> Option<(usize, String)> {
     if devices.is_empty() {
         return None;
     }
-    let by_kernel = || {
-        devices
-            .iter()
-            .enumerate()
-            .find_map(|(index, device)| Some((index, System::kernel_use(device)?)))
-    };
-    by_kernel().or_else(|| by_process(devices)).or_else(|| {
-        let claim = |device| File::options().read(true).custom_flags(libc::O_EXCL).open(device);
-        let index = devices.iter().position(|device| {
-            claim(device).is_err_and(|error| error.kind() == ErrorKind::ResourceBusy)
-        })?;
-        Some((
-            index,
-            "the kernel holds it, perhaps for a mount in a container or a lazy unmount".into(),
-        ))
-    })
+    by_kernel(devices).or_else(|| by_process(devices))
+}
+
+/// Naming a use is slow with many devices, so two quick tests find the device first.
+fn by_kernel(devices: &[PathBuf]) -> Option<(usize, String)> {
+    let looped: Vec<PathBuf> = entries("/sys/block")
+        .filter_map(|disk| fs::read_to_string(disk.join("loop/backing_file")).ok())
+        .map(|backing| backing.trim_end().into())
+        .collect();
+    let index = devices.iter().position(|device| {
+        let claim = File::options().read(true).custom_flags(libc::O_EXCL).open(device);
+        claim.is_err_and(|error| error.kind() == ErrorKind::ResourceBusy)
+            || looped.iter().any(|backing| is_device_or_partition(backing, device))
+    })?;
+    let unseen = || "the kernel holds it, perhaps for a mount in a container".into();
+    let holder = System::kernel_use(&devices[index])
+        .or_else(|| Some(by_process(&devices[index..=index])?.1));
+    Some((index, holder.unwrap_or_else(unseen)))
 }
 
 fn by_process(devices: &[PathBuf]) -> Option<(usize, String)> {

@@ -60,6 +60,10 @@ fn launch_alone(run: &RunDirectory, options: &ImportOptions) -> Result<Vec<Strin
         let Some(own_words) = load(&run.file(FAILURE))? else { return Err(error) };
         if !run.has(PID) {
             run.remove(&[LOG]);
+            // The user is told, and a mistyped import is no fault of the machine's.
+            if systemd::is_usable() {
+                systemd::reset(std::slice::from_ref(&run.pool));
+            }
         }
         Err(Error::Refused(own_words))
     })

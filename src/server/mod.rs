@@ -20,6 +20,6 @@ mod systemd;
 mod udev;
 
 pub use launch::{import_remembered, launch};
-pub use leftovers::{LeftoverDevice, delete_leftover, leftover_devices};
+pub use leftovers::{delete_leftover, leftover_devices};
 pub use serve::{ServeOptions, serve};
 pub use udev::{device_name, member_appeared};

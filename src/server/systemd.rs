@@ -2,7 +2,7 @@
 
 use std::io::Write;
 use std::path::Path;
-use std::process::{Command, Stdio};
+use std::process::{Command, Output, Stdio};
 
 use log::Level;
 use sd_notify::NotifyState;
@@ -43,15 +43,21 @@ pub fn pool_of_instance(instance: &str) -> String {
     instance.replace('/', "-")
 }
 
+fn systemctl(verb: &str, pools: &[String]) -> std::io::Result<Output> {
+    let units = pools.iter().map(|pool| unit_name(pool));
+    Command::new("systemctl").args([verb, "--"]).args(units).stdin(Stdio::null()).output()
+}
+
+/// Lifts the units' start limits, and takes them off the list of failed ones.
+pub fn reset(pools: &[String]) {
+    // It fails for a unit that is not loaded, which has nothing to reset.
+    let _ = systemctl("reset-failed", pools);
+}
+
 /// Waits until each is ready.
 pub fn start(pools: &[String]) -> Result<()> {
-    let units: Vec<_> = pools.iter().map(|pool| unit_name(pool)).collect();
-    let systemctl = |verb| {
-        Command::new("systemctl").args([verb, "--"]).args(&units).stdin(Stdio::null()).output()
-    };
-    // It fails for a unit that is not loaded, which has no start limit to lift.
-    let _ = systemctl("reset-failed");
-    let output = systemctl("start").at(|| "running systemctl")?;
+    reset(pools);
+    let output = systemctl("start", pools).at(|| "running systemctl")?;
     if !output.status.success() {
         refuse!("{}", String::from_utf8_lossy(&output.stderr).trim());
     }

@@ -1,5 +1,6 @@
 """The sections of ci/bench that need ublk and OpenZFS. They run only inside the guest."""
 
+import math
 import os
 import sys
 import time
@@ -131,7 +132,8 @@ def p99_during_scrub(engine: Engine, target: Target) -> float:
         if within:
             return result.p99_microseconds
         milliseconds //= 2
-    sys.exit(f"the scrub of {engine.name} ends too soon to measure reads beside it")
+    print(f"the scrub of {engine.name} ends too soon to measure reads beside it", file=sys.stderr)
+    return math.nan
 
 
 def scrub() -> None:

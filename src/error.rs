@@ -50,6 +50,11 @@ impl Error {
         }
     }
 
+    /// Whether the same request could succeed once members are back.
+    pub fn may_pass(&self) -> bool {
+        matches!(self.root(), Self::Io(_) | Self::NoReplicas | Self::Suspended)
+    }
+
     pub fn errno(&self) -> i32 {
         match self.root() {
             Self::NoSpace => libc::ENOSPC,

@@ -1,12 +1,14 @@
 //! A ZFS pool engine in user space that serves volumes as ublk block devices.
 #![allow(dead_code, unused_imports)]
 
+mod block;
 mod cli;
 mod dataset;
 mod disk;
 mod error;
 mod format;
 mod frontend;
+mod object;
 mod pool;
 mod runtime;
 mod server;

@@ -1,1 +1,305 @@
+//! Directories, datasets, snapshots and clones, and the space that each is charged.
+//!
+//! Every directory and dataset is in memory from import on. An operation checks
+//! all that it needs before it changes anything, so a refusal leaves no trace.
+
+mod account;
+mod bookmark;
+mod create;
+pub mod deadlist;
+mod destroy;
+mod load;
+pub mod name;
+mod promote;
 pub mod property;
+mod reclaim;
+mod rename;
+mod snapshot;
+pub mod zvol;
+
+use std::collections::{BTreeMap, BTreeSet};
+
+pub use account::Bucket;
+pub use create::Seed;
+pub use destroy::Scope;
+
+use crate::error::{Error, Result, refuse};
+use crate::format::dsl::{DatasetPhys, DirPhys};
+use crate::format::feature::Feature;
+use crate::format::{ObjectId, Txg};
+use crate::object::Mos;
+use crate::object::zap::Value;
+
+/// A ZAP's entries by name.
+pub type Fields = BTreeMap<String, Value>;
+
+/// The keys of the extra fields that a directory or dataset may have.
+pub mod field {
+    pub const BOOKMARKS: &str = "com.delphix:bookmarks";
+    pub const CRYPTO_KEY: &str = "com.datto:crypto_key_obj";
+    pub const FILESYSTEM_COUNT: &str = "com.joyent:filesystem_count";
+    pub const IVSET_GUID: &str = "com.datto:ivset_guid";
+    pub const LIVELIST: &str = "com.delphix:livelist";
+    pub const REMAP_DEADLIST: &str = "com.delphix:remap_deadlist";
+    pub const SNAPSHOT_COUNT: &str = "com.joyent:snapshot_count";
+}
+
+#[derive(Clone, Default)]
+pub struct Dir {
+    /// The last part of its path.
+    pub name: String,
+    pub phys: DirPhys,
+    pub children: BTreeMap<String, ObjectId>,
+    pub properties: Fields,
+    pub fields: Fields,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub enum Contents {
+    #[default]
+    Filesystem,
+    Volume { size: u64, block_size: usize },
+    /// A volume that cannot be served, and why.
+    Sealed { block_size: usize, reason: String },
+}
+
+#[derive(Clone, Default)]
+pub struct Dataset {
+    /// What follows the `@`; none for a head.
+    pub snapshot_name: Option<String>,
+    pub phys: DatasetPhys,
+    pub contents: Contents,
+    /// Of a head.
+    pub snapshots: BTreeMap<String, ObjectId>,
+    /// Of a snapshot. A head's are its directory's.
+    pub properties: Fields,
+    pub fields: Fields,
+    /// The count of `zfs hold` tags.
+    pub holds: u64,
+}
+
+/// A change in the family of datasets, for the jobs that keep a place in it.
+#[derive(Clone, Debug)]
+pub enum Event {
+    Snapshotted { head: ObjectId, snapshot: ObjectId },
+    /// `next` is the dataset that followed a snapshot.
+    Destroyed { dataset: ObjectId, next: Option<ObjectId> },
+    RolledBack { head: ObjectId },
+    Promoted { head: ObjectId, former: ObjectId },
+}
+
+pub struct Dsl {
+    pub mos: Mos,
+    pub dirs: BTreeMap<ObjectId, Dir>,
+    pub datasets: BTreeMap<ObjectId, Dataset>,
+    pub root: ObjectId,
+    /// The bytes that datasets may use in all, as the pool last reckoned it.
+    pub capacity: u64,
+    /// Since the pool last took them.
+    pub events: Vec<Event>,
+    dirty_dirs: BTreeSet<ObjectId>,
+    dirty_datasets: BTreeSet<ObjectId>,
+}
+
+fn word(fields: &Fields, name: &str) -> Option<u64> {
+    fields.get(name)?.as_word()
+}
+
+impl Dataset {
+    pub fn is_snapshot(&self) -> bool {
+        self.snapshot_name.is_some()
+    }
+
+    pub fn is_volume(&self) -> bool {
+        self.contents != Contents::Filesystem
+    }
+
+    pub fn object_field(&self, name: &str) -> Option<ObjectId> {
+        ObjectId(word(&self.fields, name)?).some()
+    }
+
+    pub fn features(&self) -> impl Iterator<Item = Feature> {
+        self.fields.keys().filter_map(|key| Feature::from_guid(key)).filter(|feature| feature.is_per_dataset())
+    }
+}
+
+impl Dir {
+    pub fn is_encrypted(&self) -> bool {
+        self.fields.contains_key(field::CRYPTO_KEY)
+    }
+
+    /// The pool's own directories, and those of a receive in progress.
+    pub fn is_hidden(&self) -> bool {
+        self.name.starts_with(['$', '%'])
+    }
+}
+
+fn unknown(what: &str, id: ObjectId) -> Error {
+    Error::Damaged(format!("{what} {id} is referred to, but is not in the pool"))
+}
+
+impl Dsl {
+    fn new(mos: Mos, root: ObjectId) -> Self {
+        let (dirty_dirs, dirty_datasets) = Default::default();
+        Self { mos, dirs: BTreeMap::new(), datasets: BTreeMap::new(), root, capacity: 0, events: Vec::new(), dirty_dirs, dirty_datasets }
+    }
+
+    pub fn dir(&self, id: ObjectId) -> Result<&Dir> {
+        self.dirs.get(&id).ok_or_else(|| unknown("directory", id))
+    }
+
+    pub fn dataset(&self, id: ObjectId) -> Result<&Dataset> {
+        self.datasets.get(&id).ok_or_else(|| unknown("dataset", id))
+    }
+
+    pub fn dir_of(&self, dataset: ObjectId) -> Result<&Dir> {
+        self.dir(self.dataset(dataset)?.phys.dir)
+    }
+
+    fn dir_mut(&mut self, id: ObjectId) -> Result<&mut Dir> {
+        self.dirty_dirs.insert(id);
+        self.dirs.get_mut(&id).ok_or_else(|| unknown("directory", id))
+    }
+
+    fn dataset_mut(&mut self, id: ObjectId) -> Result<&mut Dataset> {
+        self.dirty_datasets.insert(id);
+        self.datasets.get_mut(&id).ok_or_else(|| unknown("dataset", id))
+    }
+
+    /// A directory and those above it.
+    pub fn ancestry(&self, id: ObjectId) -> impl Iterator<Item = (ObjectId, &Dir)> {
+        let find = |id| Some((id, self.dirs.get(&id)?));
+        std::iter::successors(find(id), move |(_, dir)| find(dir.phys.parent))
+    }
+
+    /// A directory and those below it, parents first, in order of name.
+    pub fn subtree(&self, id: ObjectId) -> Vec<ObjectId> {
+        let children = self.dirs.get(&id).into_iter().flat_map(|dir| dir.children.values());
+        std::iter::once(id).chain(children.flat_map(|&child| self.subtree(child))).collect()
+    }
+
+    pub fn dir_name(&self, id: ObjectId) -> String {
+        let mut parts: Vec<_> = self.ancestry(id).map(|(_, dir)| dir.name.as_str()).collect();
+        parts.reverse();
+        parts.join("/")
+    }
+
+    pub fn name(&self, id: ObjectId) -> String {
+        match self.datasets.get(&id) {
+            Some(Dataset { snapshot_name: Some(name), phys, .. }) => format!("{}@{name}", self.dir_name(phys.dir)),
+            Some(dataset) => self.dir_name(dataset.phys.dir),
+            None => format!("<{:#x}>", id.0),
+        }
+    }
+
+    fn find_dir(&self, path: &str) -> Option<ObjectId> {
+        let mut parts = path.split('/');
+        let root = (parts.next()? == self.dirs.get(&self.root)?.name).then_some(self.root)?;
+        parts.filter(|part| !part.is_empty()).try_fold(root, |dir, part| self.dirs.get(&dir)?.children.get(part).copied())
+    }
+
+    fn lookup(&self, name: &str) -> Option<ObjectId> {
+        let (path, snapshot) = name::split(name);
+        let head = self.dirs.get(&self.find_dir(path)?)?.phys.head.some()?;
+        snapshot.map_or(Some(head), |snapshot| self.datasets.get(&head)?.snapshots.get(snapshot).copied())
+    }
+
+    /// The dataset or snapshot that a user named.
+    pub fn find(&self, name: &str) -> Result<ObjectId> {
+        name::check(name)?;
+        match self.lookup(name) {
+            Some(id) => Ok(id),
+            None => refuse!("cannot open '{name}': dataset does not exist"),
+        }
+    }
+
+    /// The snapshots of a head, oldest first.
+    pub fn snapshots(&self, head: ObjectId) -> Vec<ObjectId> {
+        let mut ids: Vec<_> = self.datasets.get(&head).into_iter().flat_map(|head| head.snapshots.values().copied()).collect();
+        ids.sort_by_key(|id| self.datasets.get(id).map(|snapshot| snapshot.phys.creation_txg));
+        ids
+    }
+
+    /// The heads that were cloned from a snapshot.
+    pub fn clones(&self, snapshot: ObjectId) -> Vec<ObjectId> {
+        if self.datasets.get(&snapshot).is_none_or(|snapshot| snapshot.phys.children < 2) {
+            return Vec::new();
+        }
+        self.dirs.values().filter(|dir| dir.phys.origin == snapshot).map(|dir| dir.phys.head).collect()
+    }
+
+    /// Every head that users can see, each followed by its snapshots.
+    pub fn visible(&self) -> Vec<ObjectId> {
+        let is_visible = |&id: &ObjectId| self.ancestry(id).all(|(_, dir)| !dir.is_hidden());
+        let heads = self.subtree(self.root).into_iter().filter(is_visible).filter_map(|id| self.dirs.get(&id)?.phys.head.some());
+        heads.flat_map(|head| std::iter::once(head).chain(self.snapshots(head))).collect()
+    }
+
+    /// One of the pool's own directories, such as `$MOS`.
+    pub fn special_dir(&self, name: &str) -> Result<ObjectId> {
+        let found = self.dir(self.root)?.children.get(name).copied();
+        found.ok_or_else(|| Error::Damaged(format!("the pool has no directory {name}")))
+    }
+
+    /// The snapshot that a directory was cloned from, unless that is the pool's empty one.
+    pub fn origin(&self, dir: &Dir) -> Option<ObjectId> {
+        dir.phys.origin.some().filter(|&origin| self.dir_of(origin).is_ok_and(|dir| dir.name != "$ORIGIN"))
+    }
+
+    fn origin_txg(&self, dir: ObjectId) -> Result<Txg> {
+        Ok(self.datasets.get(&self.dir(dir)?.phys.origin).map_or(Txg(0), |origin| origin.phys.creation_txg))
+    }
+
+    /// Sets or removes one of a dataset's extra fields.
+    pub async fn set_field(&mut self, id: ObjectId, name: &str, value: Option<Value>) -> Result<()> {
+        if let Some(value) = value {
+            self.mos.zapify(id).await?;
+            self.mos.set(id, name, value.clone()).await?;
+            self.dataset_mut(id)?.fields.insert(name.into(), value);
+        } else if self.dataset_mut(id)?.fields.remove(name).is_some() {
+            self.mos.unset(id, name).await?;
+        }
+        Ok(())
+    }
+
+    /// Makes a dataset's per-dataset features those of `source`, or none.
+    async fn copy_features(&mut self, id: ObjectId, source: Option<ObjectId>) -> Result<()> {
+        for feature in self.dataset(id)?.features().collect::<Vec<_>>() {
+            self.set_field(id, feature.guid(), None).await?;
+            self.mos.decrement(feature).await?;
+        }
+        let Some(source) = source else { return Ok(()) };
+        for feature in self.dataset(source)?.features().collect::<Vec<_>>() {
+            let value = self.dataset(source)?.fields.get(feature.guid()).cloned();
+            self.set_field(id, feature.guid(), value).await?;
+            self.mos.increment(feature).await?;
+        }
+        Ok(())
+    }
+
+    /// Keeps up the counts that OpenZFS's limits go by, where it has begun them.
+    async fn count(&mut self, dir: ObjectId, field: &str, change: i64) -> Result<()> {
+        let counted: Vec<_> = self.ancestry(dir).map_while(|(id, dir)| Some((id, word(&dir.fields, field)?))).collect();
+        for (id, count) in counted {
+            let count = Value::word(count.saturating_add_signed(change));
+            self.mos.set(id, field, count.clone()).await?;
+            self.dir_mut(id)?.fields.insert(field.into(), count);
+        }
+        Ok(())
+    }
+
+    /// Puts the changed directories and datasets into the MOS.
+    pub async fn store(&mut self) -> Result<()> {
+        for id in std::mem::take(&mut self.dirty_dirs) {
+            if let Some(dir) = self.dirs.get(&id) {
+                self.mos.set_bonus(id, &dir.phys.to_bytes()).await?;
+            }
+        }
+        for id in std::mem::take(&mut self.dirty_datasets) {
+            if let Some(dataset) = self.datasets.get(&id) {
+                self.mos.set_bonus(id, &dataset.phys.to_bytes()).await?;
+            }
+        }
+        Ok(())
+    }
+}

@@ -1,2 +1,12 @@
+//! Dataset properties: what may be set, what is inherited, and what is reported.
+
+mod assign;
+mod report;
+mod resolve;
+mod table;
 mod value;
+
+pub use assign::{Assignment, check_user_property};
+pub use resolve::{Settings, SyncMode};
+pub use table::Target;
 pub use value::*;

@@ -1,0 +1,218 @@
+//! The metadata cache.
+//!
+//! Invariants:
+//! - A block is known by its address, birth and checksum, so an entry is never
+//!   stale and nothing needs invalidating.
+//! - A hit takes no lock and allocates nothing.
+//! - Entries are evicted, least lately used first, to stay within the capacity.
+
+use std::borrow::Cow;
+use std::hash::BuildHasher;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicU32, AtomicUsize};
+
+use arc_swap::ArcSwapOption;
+use rustc_hash::FxBuildHasher;
+
+use crate::format::block_pointer::BlockPointer;
+
+const WAYS: usize = 8;
+/// Bytes of capacity for each slot: half of what the commonest entry takes.
+const BYTES_PER_SLOT: usize = 4096;
+/// The words that tell blocks apart: first address, birth and checksum.
+const KEY_WORDS: [usize; 7] = [0, 1, 10, 12, 13, 14, 15];
+/// The words of a pointer to a single copy of data. The others are zero, but for a fill of one.
+const PACKED_WORDS: [usize; 8] = [0, 1, 6, 10, 12, 13, 14, 15];
+
+enum Contents {
+    Plain(Box<[u8]>),
+    /// Most of the cache is the lowest indirect blocks of volumes, which fit in half the room.
+    Packed(Box<[[u64; 8]]>),
+}
+
+/// A block as it is once decompressed.
+pub struct Cached {
+    key: [u64; 7],
+    is_used: AtomicBool,
+    contents: Contents,
+}
+
+fn key(pointer: &BlockPointer) -> [u64; 7] {
+    KEY_WORDS.map(|word| pointer.0[word])
+}
+
+fn unpack(words: &[u64; 8]) -> BlockPointer {
+    let mut pointer = BlockPointer::HOLE;
+    for (&word, &value) in PACKED_WORDS.iter().zip(words) {
+        pointer.0[word] = value;
+    }
+    pointer.0[11] = u64::from(words[0] != 0);
+    pointer
+}
+
+impl Cached {
+    pub fn new(pointer: &BlockPointer, bytes: &[u8]) -> Self {
+        let pack = || {
+            let mut packed = Vec::with_capacity(bytes.len() / BlockPointer::SIZE);
+            for child in bytes.chunks(BlockPointer::SIZE).map(BlockPointer::from_bytes) {
+                let words = PACKED_WORDS.map(|word| child.0[word]);
+                (unpack(&words) == child).then(|| packed.push(words))?;
+            }
+            Some(Contents::Packed(packed.into()))
+        };
+        let contents = (pointer.level() == 1).then(pack).flatten().unwrap_or_else(|| Contents::Plain(bytes.into()));
+        Self { key: key(pointer), is_used: AtomicBool::new(false), contents }
+    }
+
+    /// Of an indirect block; a hole past its end.
+    pub fn pointer(&self, index: usize) -> BlockPointer {
+        match &self.contents {
+            Contents::Plain(bytes) => bytes.get(index * BlockPointer::SIZE..).map(BlockPointer::from_bytes),
+            Contents::Packed(pointers) => pointers.get(index).map(unpack),
+        }
+        .unwrap_or_default()
+    }
+
+    pub fn pointers(&self) -> impl Iterator<Item = BlockPointer> {
+        (0..self.len() / BlockPointer::SIZE).map(|index| self.pointer(index))
+    }
+
+    pub fn len(&self) -> usize {
+        match &self.contents {
+            Contents::Plain(bytes) => bytes.len(),
+            Contents::Packed(pointers) => pointers.len() * BlockPointer::SIZE,
+        }
+    }
+
+    pub fn bytes(&self) -> Cow<'_, [u8]> {
+        match &self.contents {
+            Contents::Plain(bytes) => Cow::Borrowed(bytes),
+            Contents::Packed(_) => self.pointers().flat_map(|pointer| pointer.0).flat_map(u64::to_le_bytes).collect(),
+        }
+    }
+
+    fn footprint(&self) -> usize {
+        size_of::<Self>() + if let Contents::Packed(_) = self.contents { self.len() / 2 } else { self.len() }
+    }
+}
+
+pub struct Cache {
+    /// Hints, so that a lookup opens only the likely slot of its set.
+    tags: Box<[AtomicU32]>,
+    slots: Box<[ArcSwapOption<Cached>]>,
+    capacity: usize,
+    size: AtomicUsize,
+    hand: AtomicUsize,
+}
+
+impl Cache {
+    pub fn new(capacity: u64) -> Self {
+        let capacity = capacity as usize;
+        let count = (capacity / BYTES_PER_SLOT).max(1).next_multiple_of(WAYS);
+        Self {
+            tags: (0..count).map(|_| AtomicU32::new(0)).collect(),
+            slots: (0..count).map(|_| ArcSwapOption::empty()).collect(),
+            capacity,
+            size: AtomicUsize::new(0),
+            hand: AtomicUsize::new(0),
+        }
+    }
+
+    fn set(&self, key: &[u64; 7]) -> (std::ops::Range<usize>, u32) {
+        let hash = FxBuildHasher.hash_one((key[1], key[3]));
+        let first = (((hash >> 32) * (self.slots.len() / WAYS) as u64) >> 32) as usize * WAYS;
+        (first..first + WAYS, hash as u32 | 1)
+    }
+
+    fn find<T>(&self, key: [u64; 7], look: impl FnOnce(usize, &Arc<Cached>) -> T) -> Option<T> {
+        let (set, tag) = self.set(&key);
+        for index in set.filter(|&index| self.tags[index].load(Relaxed) == tag) {
+            if let Some(cached) = self.slots[index].load().as_ref().filter(|cached| cached.key == key) {
+                return Some(look(index, cached));
+            }
+        }
+        None
+    }
+
+    pub fn with<T>(&self, pointer: &BlockPointer, look: impl FnOnce(&Arc<Cached>) -> T) -> Option<T> {
+        self.find(key(pointer), |_, cached| {
+            if !cached.is_used.load(Relaxed) {
+                cached.is_used.store(true, Relaxed);
+            }
+            look(cached)
+        })
+    }
+
+    fn replace(&self, index: usize, tag: u32, new: Option<Arc<Cached>>) {
+        self.size.fetch_add(new.as_ref().map_or(0, |new| new.footprint()), Relaxed);
+        self.tags[index].store(tag, Relaxed);
+        if let Some(old) = self.slots[index].swap(new) {
+            self.size.fetch_sub(old.footprint(), Relaxed);
+        }
+    }
+
+    /// Clears the mark of an entry that was used since the last look.
+    fn is_spared(&self, index: usize) -> bool {
+        self.slots[index].load().as_ref().is_some_and(|cached| cached.is_used.swap(false, Relaxed))
+    }
+
+    pub fn insert(&self, cached: Arc<Cached>) {
+        if self.find(cached.key, |_, _| ()).is_some() {
+            return;
+        }
+        for _ in 0..2 * self.slots.len() {
+            if self.size.load(Relaxed) + cached.footprint() <= self.capacity {
+                let (set, tag) = self.set(&cached.key);
+                let empty = set.clone().find(|&index| self.tags[index].load(Relaxed) == 0);
+                let index = empty.or_else(|| set.clone().find(|&index| !self.is_spared(index)));
+                return self.replace(index.unwrap_or(set.start), tag, Some(cached));
+            }
+            let index = self.hand.fetch_add(1, Relaxed) % self.slots.len();
+            if self.tags[index].load(Relaxed) != 0 && !self.is_spared(index) {
+                self.replace(index, 0, None);
+            }
+        }
+    }
+
+    /// Makes room at once for a block that has been replaced.
+    pub fn forget(&self, pointer: &BlockPointer) {
+        if let Some(index) = self.find(key(pointer), |index, _| index) {
+            self.replace(index, 0, None);
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn pointer(number: u64) -> BlockPointer {
+        let mut pointer = BlockPointer::HOLE;
+        (pointer.0[0], pointer.0[1], pointer.0[6], pointer.0[11]) = (8, number, 1 << 56, 1);
+        pointer
+    }
+
+    #[test]
+    fn stays_within_its_capacity_and_keeps_what_is_used() {
+        let cache = Cache::new(1 << 20);
+        for number in 0..1000 {
+            cache.insert(Arc::new(Cached::new(&pointer(number), &[number as u8 | 1; 16384])));
+            assert!(cache.size.load(Relaxed) <= 1 << 20);
+            assert_eq!(cache.with(&pointer(0), |cached| cached.bytes()[9]), Some(1));
+        }
+        assert!(cache.with(&pointer(1), |_| ()).is_none());
+    }
+
+    #[test]
+    fn packing_loses_nothing() {
+        let mut bytes = [0; 1024];
+        pointer(7).write_to(&mut bytes[128..]);
+        let packed = Cached::new(&pointer(1), &bytes);
+        assert_eq!((&*packed.bytes(), packed.pointer(1)), (&bytes[..], pointer(7)));
+        bytes[128 + 16] = 1;
+        let plain = Cached::new(&pointer(1), &bytes);
+        assert_eq!(*plain.bytes(), bytes);
+        assert_eq!(plain.footprint() - packed.footprint(), 512);
+    }
+}

@@ -1,0 +1,99 @@
+//! Gang blocks: a block cut up, under a tree of headers, to fit fragmented space.
+//!
+//! Invariants:
+//! - A header's children add up to its block, and each is smaller, so a walk ends.
+//! - A gang address counts its children's space too, but only the header lies there.
+
+use smallvec::SmallVec;
+
+use super::{Policy, Store};
+use crate::error::{Error, Result, damaged};
+use crate::format::block_pointer::BlockPointer;
+use crate::format::checksum::{self, ChecksumKind};
+use crate::format::compress::Compression;
+use crate::format::gang::{self, HEADER_SIZE};
+use crate::format::object_type::ObjectType;
+use crate::runtime::Buffer;
+use crate::space::Allocator;
+use crate::vdev::{Effort, Extent, Findings, Tree};
+
+/// Thirds of 16 MiB come down to a sector in ten steps.
+const MAX_DEPTH: usize = 32;
+
+impl Store {
+    async fn gang_children(&self, tree: &Tree, pointer: &BlockPointer, effort: Effort, depth: usize) -> Result<(Vec<BlockPointer>, Findings)> {
+        let mut header = Buffer::new(Self::padded_size(tree, pointer, HEADER_SIZE));
+        let verify = |bytes: &[u8]| checksum::verify_sealed(ChecksumKind::GangHeader, bytes, gang::verifier(pointer));
+        let findings = self.fetch(tree, pointer, HEADER_SIZE, &mut header, effort, &verify).await?;
+        let children: Vec<_> = gang::decode(&header[..HEADER_SIZE]).into_iter().filter(|child| !child.is_hole()).collect();
+        children.iter().try_for_each(BlockPointer::validate)?;
+        let total: usize = children.iter().map(BlockPointer::psize).sum();
+        if depth > MAX_DEPTH || total != pointer.psize() || children.iter().any(BlockPointer::is_embedded) {
+            damaged!("the gang header of {pointer} does not add up");
+        }
+        Ok((children, findings))
+    }
+
+    pub(super) async fn read_gang(&self, tree: &Tree, pointer: &BlockPointer, out: &mut [u8], effort: Effort, depth: usize) -> Result<Findings> {
+        let (children, mut findings) = self.gang_children(tree, pointer, effort, depth).await?;
+        let mut start = 0;
+        for child in &children {
+            let part = &mut out[start..][..child.psize()];
+            start += part.len();
+            if child.is_gang() {
+                findings += Box::pin(self.read_gang(tree, child, part, effort, depth + 1)).await?;
+            } else {
+                let (stored, found) = self.read_stored(tree, child, effort).await?;
+                part.copy_from_slice(&stored[..part.len()]);
+                findings += found;
+            }
+        }
+        if self.matches(pointer, out) { Ok(findings) } else { Err(Error::Checksum) }
+    }
+
+    /// The space that a pointer occupies, with no removed vdev's mapping followed.
+    pub async fn extents(&self, tree: &Tree, pointer: &BlockPointer) -> Result<SmallVec<[Extent; 3]>> {
+        let mut extents = SmallVec::new();
+        let mut pending: SmallVec<[_; 1]> = smallvec::smallvec![(*pointer, 0)];
+        while let Some((pointer, depth)) = pending.pop() {
+            for dva in pointer.dvas() {
+                let length = if pointer.is_gang() { tree.top(dva.vdev)?.allocation_size(HEADER_SIZE) } else { dva.asize };
+                extents.push(Extent { vdev: dva.vdev, offset: dva.offset, length });
+            }
+            if pointer.is_gang() {
+                let (children, _) = Box::pin(self.gang_children(tree, &pointer, Effort::Normal, depth)).await?;
+                pending.extend(children.into_iter().map(|child| (child, depth + 1)));
+            }
+        }
+        Ok(extents)
+    }
+
+    /// Writes `stored` in thirds, and gives `pointer` the header's addresses.
+    pub(super) async fn write_gang(&self, tree: &Tree, allocator: &Allocator, policy: &Policy, pointer: &mut BlockPointer, stored: &[u8]) -> Result<()> {
+        let txg = pointer.birth();
+        let header_policy = Policy { copies: policy.copies.max(2), ..*policy };
+        let sector = *tree.sectors.start();
+        if stored.len() <= sector || !header_policy.place(tree, allocator, txg, HEADER_SIZE, pointer).await? {
+            return Err(Error::NoSpace);
+        }
+        let mut children = Vec::new();
+        for part in stored.chunks(stored.len().div_ceil(3).next_multiple_of(sector)) {
+            let mut child = BlockPointer::new(ObjectType::NONE, 0, part.len(), part.len(), Compression::Off, policy.checksum, txg);
+            child.set_checksum(checksum::compute(policy.checksum, part, self.salt(), false));
+            if policy.place(tree, allocator, txg, part.len(), &mut child).await? {
+                Self::write_copies(tree, &child, part).await?;
+            } else {
+                Box::pin(self.write_gang(tree, allocator, policy, &mut child, part)).await?;
+            }
+            children.push(child);
+        }
+        for (index, mut dva) in pointer.dvas().enumerate().collect::<Vec<_>>() {
+            dva.gang = true;
+            dva.asize += children.iter().map(|child| child.dva(index).asize).sum::<u64>();
+            pointer.set_dva(index, dva);
+        }
+        let mut header = [0; HEADER_SIZE];
+        gang::encode(&children, gang::verifier(pointer), &mut header);
+        Self::write_copies(tree, pointer, &header).await
+    }
+}

@@ -1,0 +1,73 @@
+//! Reading and writing one block pointer: verify, heal, gang.
+
+mod cache;
+mod gang;
+mod read;
+mod write;
+
+use std::collections::BTreeSet;
+use std::sync::{Arc, OnceLock};
+
+use arc_swap::ArcSwap;
+use parking_lot::Mutex;
+
+pub use cache::{Cache, Cached};
+pub use write::{Batch, Policy};
+
+use crate::format::Txg;
+use crate::format::checksum::Salt;
+use crate::format::dsl::Bookmark;
+use crate::vdev::Tree;
+
+/// Unreadable blocks remembered between commits.
+const MAX_CASUALTIES: usize = 10_000;
+
+/// A pool's blocks, shared by every thread.
+pub struct Store {
+    tree: ArcSwap<Tree>,
+    salt: OnceLock<Salt>,
+    pub cache: Cache,
+    pub is_writable: bool,
+    casualties: Mutex<BTreeSet<(Bookmark, Txg)>>,
+}
+
+impl Store {
+    pub fn new(tree: Tree, cache_size: u64, is_writable: bool) -> Self {
+        Self {
+            tree: ArcSwap::from_pointee(tree),
+            salt: OnceLock::new(),
+            cache: Cache::new(cache_size),
+            is_writable,
+            casualties: Mutex::default(),
+        }
+    }
+
+    pub fn tree(&self) -> Arc<Tree> {
+        self.tree.load_full()
+    }
+
+    /// I/O that has begun goes on with the old tree, until its txg is closed.
+    pub fn set_tree(&self, tree: Tree) {
+        self.tree.store(Arc::new(tree));
+    }
+
+    pub fn set_salt(&self, salt: Salt) {
+        let _ = self.salt.set(salt);
+    }
+
+    fn salt(&self) -> &Salt {
+        self.salt.get().unwrap_or(&[0; 32])
+    }
+
+    /// Notes, for the error log, a block that could not be read, and its birth.
+    pub fn report(&self, place: Bookmark, birth: Txg) {
+        let mut casualties = self.casualties.lock();
+        if casualties.len() < MAX_CASUALTIES {
+            casualties.insert((place, birth));
+        }
+    }
+
+    pub fn take_casualties(&self) -> BTreeSet<(Bookmark, Txg)> {
+        std::mem::take(&mut self.casualties.lock())
+    }
+}

@@ -1,0 +1,261 @@
+//! Reading blocks. Nothing leaves here without having matched its checksum.
+
+use std::sync::Arc;
+
+use smallvec::SmallVec;
+
+use super::{Cached, Store};
+use crate::error::{Context, Error, Result, damaged};
+use crate::format::block_pointer::BlockPointer;
+use crate::format::checksum::{self, Checksum, ChecksumKind};
+use crate::format::compress::{self, Compression};
+use crate::format::object_type::ObjectType;
+use crate::format::{byteswap, words, zil};
+use crate::runtime::{Buffer, join_small};
+use crate::vdev::{Effort, Extent, Fetch, Findings, Shape, Tree};
+
+/// Encrypted blocks keep half of a checksum, beside their MAC.
+fn matches_half(kind: ChecksumKind, actual: Checksum, expected: Checksum) -> bool {
+    let [a, b, c, d] = actual.0;
+    let is_weak = matches!(kind, ChecksumKind::Fletcher2 | ChecksumKind::Fletcher4 | ChecksumKind::Zilog2);
+    expected.0[..2] == if is_weak { [a ^ c, b ^ d] } else { [a, b] }
+}
+
+fn is_encrypted_log_sealed(pointer: &BlockPointer, block: &[u8]) -> bool {
+    const SEAL_WORD: usize = zil::CHAIN_HEADER / 8 - 4;
+    let used = words::get(block, SEAL_WORD - 2).min(block.len() as u64) as usize;
+    let mut sealed = block[..used.max(1).next_multiple_of(zil::MIN_BLOCK).min(block.len())].to_vec();
+    let expected = Checksum(std::array::from_fn(|word| words::get(block, SEAL_WORD + word)));
+    for (word, verifier) in pointer.checksum().0.into_iter().enumerate() {
+        words::put(&mut sealed, SEAL_WORD + word, verifier);
+    }
+    let actual = checksum::compute(ChecksumKind::Fletcher4, &sealed, &[0; 32], false);
+    used > 0 && matches_half(ChecksumKind::Zilog2, actual, expected)
+}
+
+impl Store {
+    /// Whether `block`, of the pointer's physical size, is what was written.
+    pub fn matches(&self, pointer: &BlockPointer, block: &[u8]) -> bool {
+        let Ok(kind) = pointer.checksum_kind() else { return false };
+        let is_halved = pointer.uses_crypt() && pointer.object_type() != ObjectType::OBJSET;
+        match kind {
+            ChecksumKind::Off | ChecksumKind::NoParity => true,
+            ChecksumKind::Zilog2 if is_halved => is_encrypted_log_sealed(pointer, block),
+            _ if kind.is_embedded() => checksum::verify_sealed(kind, block, pointer.checksum()),
+            _ => {
+                let actual = checksum::compute(kind, block, self.salt(), pointer.is_big_endian());
+                if is_halved { matches_half(kind, actual, pointer.checksum()) } else { actual == pointer.checksum() }
+            }
+        }
+    }
+
+    /// Room for `size` bytes in the sectors of any of the pointer's vdevs.
+    pub(super) fn padded_size(tree: &Tree, pointer: &BlockPointer, size: usize) -> usize {
+        pointer.dvas().filter_map(|dva| Some(tree.top(dva.vdev).ok()?.transfer_size(size))).max().unwrap_or(size)
+    }
+
+    /// Reads `size` bytes from the first of a pointer's addresses that has them
+    /// right, into `out`, which has [`Self::padded_size`]. Bad copies are rewritten.
+    pub(super) async fn fetch(&self, tree: &Tree, pointer: &BlockPointer, size: usize, out: &mut [u8], effort: Effort, verify: &dyn Fn(&[u8]) -> bool) -> Result<Findings> {
+        let fetch = Fetch { birth: pointer.physical_birth(), effort, may_repair: self.is_writable, verify: &|padded| verify(&padded[..size]) };
+        let mut findings = Findings::default();
+        let mut failed: SmallVec<[(Option<Extent>, Error); 1]> = SmallVec::new();
+        let mut spare = None;
+        for dva in pointer.dvas() {
+            let read = match tree.transfer(dva, size) {
+                Ok(extent) => {
+                    let target = spare.as_deref_mut().unwrap_or(&mut *out);
+                    tree.read(extent, &mut target[..extent.length as usize], &fetch).await.map_err(|error| (Some(extent), error))
+                }
+                Err(error) => Err((None, error)),
+            };
+            match read {
+                Ok(found) if effort != Effort::Thorough && failed.is_empty() => return Ok(found),
+                Ok(found) => {
+                    findings += found;
+                    spare.get_or_insert_with(|| Buffer::new(out.len()));
+                    if effort != Effort::Thorough {
+                        break;
+                    }
+                }
+                Err(failure) => failed.push(failure),
+            }
+        }
+        if spare.is_none() {
+            // A plain mismatch is reported only when no copy has a cause that may pass.
+            let worst = failed.into_iter().map(|(_, error)| error).min_by_key(|error| matches!(error, Error::Checksum));
+            return Err(worst.unwrap_or(Error::NoReplicas));
+        }
+        out[size..].fill(0);
+        for (extent, _) in failed.into_iter().filter(|_| effort != Effort::Speculative) {
+            findings.bad_copies += 1;
+            match extent.filter(|_| self.is_writable) {
+                Some(extent) if Box::pin(tree.rewrite(extent, &out[..extent.length as usize], fetch.birth)).await.is_ok() => {
+                    findings.repaired_bytes += extent.length;
+                }
+                _ => findings.unrepaired += 1,
+            }
+        }
+        Ok(findings)
+    }
+
+    /// The block as it is stored, perhaps followed by padding.
+    pub async fn read_stored(&self, tree: &Tree, pointer: &BlockPointer, effort: Effort) -> Result<(Buffer, Findings)> {
+        pointer.validate()?;
+        if pointer.is_hole() || pointer.is_embedded() {
+            damaged!("{pointer} has no block of its own");
+        }
+        let kind = pointer.checksum_kind()?;
+        if !kind.is_supported() {
+            return Err(Error::Unsupported(format!("the checksum {}", kind.name())));
+        }
+        let size = pointer.psize();
+        let mut stored = Buffer::new(Self::padded_size(tree, pointer, size));
+        let findings = if pointer.is_gang() {
+            Box::pin(self.read_gang(tree, pointer, &mut stored[..size], effort, 0)).await?
+        } else {
+            self.fetch(tree, pointer, size, &mut stored, effort, &|block| self.matches(pointer, block)).await?
+        };
+        Ok((stored, findings))
+    }
+
+    /// Checks a block, repairing what it can, without decoding it.
+    pub async fn verify(&self, pointer: &BlockPointer, effort: Effort) -> Result<Findings> {
+        if pointer.is_hole() || pointer.is_embedded() {
+            return Ok(Findings::default());
+        }
+        Ok(self.read_stored(&self.tree(), pointer, effort).await?.1)
+    }
+
+    fn decode(pointer: &BlockPointer, stored: &[u8], out: &mut [u8]) -> Result<()> {
+        match pointer.compression()? {
+            Compression::Off if stored.len() == out.len() => out.copy_from_slice(stored),
+            Compression::Off => damaged!("{pointer} is not compressed, yet its sizes differ"),
+            kind => compress::decompress(kind, stored, out)?,
+        }
+        if pointer.is_big_endian() {
+            byteswap::to_little_endian(pointer.object_type(), pointer.level(), out);
+        }
+        Ok(())
+    }
+
+    /// Reads a block, which must be as long as `out`. A hole reads as zeros.
+    pub async fn read(&self, tree: &Tree, pointer: &BlockPointer, out: &mut [u8]) -> Result<()> {
+        if pointer.is_hole() {
+            out.fill(0);
+            return Ok(());
+        }
+        pointer.validate()?;
+        if pointer.lsize() != out.len() {
+            damaged!("{pointer} should hold {} bytes", out.len());
+        }
+        if pointer.is_redacted() {
+            return Err(Error::Unsupported("reading a redacted block".into()));
+        }
+        if pointer.is_embedded() {
+            return Self::decode(pointer, &pointer.embedded_payload()?, out);
+        }
+        // The dnodes of an encrypted dataset are in the clear, but for their bonus buffers.
+        if pointer.is_encrypted() && pointer.object_type() != ObjectType::DNODE {
+            return Err(Error::Unsupported("reading an encrypted block".into()));
+        }
+        if Self::is_verbatim(pointer) && Buffer::is_aligned(out) && Self::padded_size(tree, pointer, out.len()) == out.len() {
+            let verify = |block: &[u8]| self.matches(pointer, block);
+            return self.fetch(tree, pointer, out.len(), out, Effort::Normal, &verify).await.map(drop);
+        }
+        let (stored, _) = self.read_stored(tree, pointer, Effort::Normal).await?;
+        Self::decode(pointer, &stored[..pointer.psize()], out)
+    }
+
+    /// Whether the bytes on disk are the block's own, in one piece.
+    fn is_verbatim(pointer: &BlockPointer) -> bool {
+        Self::is_simple(pointer) && pointer.compression() == Ok(Compression::Off) && pointer.psize() == pointer.lsize()
+    }
+
+    fn is_simple(pointer: &BlockPointer) -> bool {
+        let is_special = pointer.is_hole() || pointer.is_embedded() || pointer.is_gang() || pointer.uses_crypt() || pointer.is_big_endian();
+        !is_special && pointer.checksum_kind().is_ok_and(ChecksumKind::is_supported)
+    }
+
+    /// Reads a metadata block through the cache.
+    pub async fn read_cached(&self, pointer: &BlockPointer) -> Result<Arc<Cached>> {
+        if let Some(cached) = self.cache.with(pointer, Arc::clone) {
+            return Ok(cached);
+        }
+        pointer.validate()?;
+        let mut block = Buffer::new(pointer.lsize());
+        self.read(&self.tree(), pointer, &mut block).await.at(|| pointer)?;
+        let cached = Arc::new(Cached::new(pointer, &block));
+        if !pointer.is_embedded() {
+            self.cache.insert(cached.clone());
+        }
+        Ok(cached)
+    }
+
+    /// Where a block can be read as part of a longer transfer.
+    fn plain_place(tree: &Tree, pointer: &BlockPointer) -> Option<Extent> {
+        let extent = tree.transfer(pointer.dva(0), pointer.psize()).ok().filter(|_| Self::is_simple(pointer))?;
+        let [whole] = tree.resolve(extent, |_| {}).ok()?[..] else { return None };
+        matches!(tree.top(whole.vdev).ok()?.shape, Shape::Mirror).then_some(whole)
+    }
+
+    /// Reads equal-sized blocks into `out`, neighbours on disk in one transfer.
+    /// An error comes with the index of its block.
+    pub async fn read_many(&self, tree: &Tree, pointers: &[BlockPointer], mut out: &mut [u8]) -> Result<(), (usize, Error)> {
+        if let [pointer] = pointers {
+            return self.read(tree, pointer, out).await.map_err(|error| (0, error));
+        }
+        let size = out.len() / pointers.len();
+        let mut next = 0;
+        let runs = std::iter::from_fn(|| {
+            let first = next;
+            let mut place = Self::plain_place(tree, pointers.get(first)?);
+            next += 1;
+            while let Some(run) = &mut place
+                && let Some(more) = pointers.get(next).and_then(|pointer| Self::plain_place(tree, pointer))
+                && (more.vdev, more.offset) == (run.vdev, run.offset + run.length)
+            {
+                run.length += more.length;
+                next += 1;
+            }
+            let (run, out) = (&pointers[first..next], out.split_off_mut(..(next - first) * size)?);
+            Some(async move {
+                if let Some(place) = place.filter(|_| run.len() > 1)
+                    && self.read_run(tree, place, run, out).await.is_ok()
+                {
+                    return Ok(());
+                }
+                for (index, (pointer, block)) in run.iter().zip(out.chunks_mut(size)).enumerate() {
+                    self.read(tree, pointer, block).await.map_err(|error| (first + index, error))?;
+                }
+                Ok(())
+            })
+        });
+        join_small(runs).await.into_iter().collect()
+    }
+
+    /// The quick way: one leaf, no second try.
+    async fn read_run(&self, tree: &Tree, place: Extent, run: &[BlockPointer], out: &mut [u8]) -> Result<()> {
+        let top = tree.top(place.vdev)?;
+        let size = out.len() / run.len();
+        let birth = run[0].physical_birth();
+        let check = |pointer, stored: &[u8]| self.matches(pointer, stored).then_some(()).ok_or(Error::Checksum);
+        if run.iter().any(|pointer| pointer.lsize() != size || pointer.psize() > size) {
+            return Err(Error::Checksum);
+        }
+        if run.iter().all(Self::is_verbatim) && place.length == out.len() as u64 && Buffer::is_aligned(out) {
+            top.read_unverified(place.offset, out, birth).await?;
+            return run.iter().zip(out.chunks(size)).try_for_each(|(pointer, block)| check(pointer, block));
+        }
+        let mut stored = Buffer::new(place.length as usize);
+        top.read_unverified(place.offset, &mut stored, birth).await?;
+        let mut start = 0;
+        for (pointer, block) in run.iter().zip(out.chunks_mut(size)) {
+            let bytes = &stored[start..][..pointer.psize()];
+            check(pointer, bytes)?;
+            Self::decode(pointer, bytes, block)?;
+            start += tree.top(pointer.dva(0).vdev)?.transfer_size(bytes.len());
+        }
+        Ok(())
+    }
+}

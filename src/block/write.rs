@@ -1,0 +1,161 @@
+//! Writing blocks. They gather in a batch, so that neighbours go out as one transfer.
+
+use std::ops::Range;
+
+use smallvec::SmallVec;
+
+use super::Store;
+use crate::error::Result;
+use crate::format::Txg;
+use crate::format::block_pointer::{BlockPointer, Dva};
+use crate::format::checksum::{self, ChecksumKind};
+use crate::format::compress::{self, Compression};
+use crate::format::object_type::ObjectType;
+use crate::runtime::{ALIGNMENT, Buffer, join_small};
+use crate::space::{Allocator, Need};
+use crate::vdev::{Class, Extent, Shape, Tree};
+
+/// How and where a block is stored.
+#[derive(Clone, Copy, Debug)]
+pub struct Policy {
+    pub object_type: ObjectType,
+    pub level: u8,
+    pub compression: Compression,
+    pub checksum: ChecksumKind,
+    pub copies: u8,
+    pub class: Class,
+    /// A block stored in at most this many bytes goes to the special class.
+    pub small_block: usize,
+    /// Metadata may use the space that is kept from data.
+    pub is_metadata: bool,
+}
+
+impl Policy {
+    /// Allocates every copy of `size` bytes. Returns false if free space is too fragmented.
+    pub async fn place(&self, tree: &Tree, allocator: &Allocator, txg: Txg, size: usize, pointer: &mut BlockPointer) -> Result<bool> {
+        let class = if size <= self.small_block { Class::Special } else { self.class };
+        let mut need = Need { txg, class, size, avoid: SmallVec::new(), is_metadata: self.is_metadata };
+        for copy in 0..usize::from(self.copies) {
+            if copy > 0 {
+                need.avoid.push(pointer.dva(copy - 1).vdev);
+            }
+            let Some(extent) = allocator.allocate(tree, need.clone()).await? else {
+                (0..copy).for_each(|placed| pointer.set_dva(placed, Dva::default()));
+                return Ok(false);
+            };
+            pointer.set_dva(copy, Dva { vdev: extent.vdev, offset: extent.offset, asize: extent.length, gang: false });
+        }
+        Ok(true)
+    }
+}
+
+struct Run {
+    start: Extent,
+    bytes: Range<usize>,
+}
+
+/// Blocks of one txg that have their places, and are yet to be written.
+pub struct Batch {
+    txg: Txg,
+    staging: Buffer,
+    used: usize,
+    runs: SmallVec<[Run; 4]>,
+}
+
+impl Store {
+    /// Writes `stored` at each of a pointer's addresses.
+    pub async fn write_copies(tree: &Tree, pointer: &BlockPointer, stored: &[u8]) -> Result<()> {
+        let padded = Buffer::padded(stored, Self::padded_size(tree, pointer, stored.len()));
+        let writes = pointer.dvas().map(async |dva| {
+            let top = tree.top(dva.vdev)?;
+            top.write(dva.offset, &padded[..top.transfer_size(stored.len())], pointer.birth()).await
+        });
+        join_small(writes).await.into_iter().collect()
+    }
+}
+
+impl Batch {
+    /// With room for `count` blocks of `size` bytes.
+    pub fn new(tree: &Tree, txg: Txg, count: usize, size: usize) -> Self {
+        let capacity = (count - 1) * size.next_multiple_of(*tree.sectors.end()) + Self::room_for(tree, size);
+        Self { txg, staging: Buffer::new(capacity), used: 0, runs: SmallVec::new() }
+    }
+
+    fn room_for(tree: &Tree, size: usize) -> usize {
+        compress::scratch_size(size).max(size).next_multiple_of(*tree.sectors.end())
+    }
+
+    fn next_start(&self, tree: &Tree) -> usize {
+        self.used.next_multiple_of((*tree.sectors.end()).min(ALIGNMENT))
+    }
+
+    pub fn has_room(&self, tree: &Tree, size: usize) -> bool {
+        self.next_start(tree) + Self::room_for(tree, size) <= self.staging.len()
+    }
+
+    /// Compresses `data` into `out` if that saves a sector and an eighth, and gives the padded size.
+    fn compress(tree: &Tree, kind: Compression, data: &[u8], out: &mut [u8]) -> Option<(usize, usize)> {
+        let sector = *tree.sectors.start();
+        let limit = (data.len() - data.len() / 8) / sector * sector;
+        let length = (kind != Compression::Off && limit > 0).then(|| compress::compress(kind, data, out, limit))??;
+        Some((length, length.next_multiple_of(sector)))
+    }
+
+    /// Adds a block, and gives its pointer with a fill of one. It takes the
+    /// place of `reusable`, a block that only this txg knows of, if it fits there.
+    pub async fn add(&mut self, store: &Store, tree: &Tree, allocator: &Allocator, policy: &Policy, data: &[u8], reusable: Option<&BlockPointer>) -> Result<BlockPointer> {
+        let start = self.next_start(tree);
+        let out = &mut self.staging[start..];
+        let compressed = Self::compress(tree, policy.compression, data, out);
+        let least = compressed.map_or(data.len(), |(_, padded)| padded);
+        // Only lz4 is known to ignore padding of any length.
+        let fits = |old: &&BlockPointer| {
+            let can_pad = policy.compression == Compression::Lz4 || [least, data.len()].contains(&old.psize());
+            !old.is_gang() && old.lsize() == data.len() && old.psize() >= least && can_pad
+        };
+        let reused = reusable.filter(fits);
+        let psize = reused.map_or(least, BlockPointer::psize);
+        let (compression, length) = match compressed.filter(|_| psize < data.len()) {
+            Some((length, _)) => (policy.compression, length),
+            None => {
+                out[..data.len()].copy_from_slice(data);
+                (Compression::Off, data.len())
+            }
+        };
+        out[length..psize.next_multiple_of(*tree.sectors.end())].fill(0);
+        let stored = &out[..psize];
+        let mut pointer = BlockPointer::new(policy.object_type, policy.level, data.len(), psize, compression, policy.checksum, self.txg);
+        pointer.set_checksum(checksum::compute(policy.checksum, stored, store.salt(), false));
+        pointer.set_fill(1);
+        if let Some(old) = reused {
+            old.dvas().enumerate().for_each(|(index, dva)| pointer.set_dva(index, dva));
+        } else if !policy.place(tree, allocator, self.txg, psize, &mut pointer).await? {
+            Box::pin(store.write_gang(tree, allocator, policy, &mut pointer, stored)).await?;
+            return Ok(pointer);
+        }
+        for dva in pointer.dvas() {
+            let top = tree.top(dva.vdev)?;
+            let end = start + top.transfer_size(psize);
+            self.used = self.used.max(end);
+            let is_before = |run: &&mut Run| {
+                run.bytes.end == start && run.start.vdev == dva.vdev && run.start.offset + run.bytes.len() as u64 == dva.offset
+            };
+            match self.runs.iter_mut().rev().take(3).find(is_before).filter(|_| matches!(top.shape, Shape::Mirror)) {
+                Some(run) => run.bytes.end = end,
+                None => self.runs.push(Run { start: Extent { vdev: dva.vdev, offset: dva.offset, length: dva.asize }, bytes: start..end }),
+            }
+        }
+        Ok(pointer)
+    }
+
+    /// Writes what has been added, and leaves the batch empty.
+    pub async fn write(&mut self, tree: &Tree) -> Result<()> {
+        let writes = self.runs.iter().map(async |run| {
+            tree.top(run.start.vdev)?.write(run.start.offset, &self.staging[run.bytes.clone()], self.txg).await
+        });
+        let result = join_small(writes).await.into_iter().collect();
+        self.runs.clear();
+        self.used = 0;
+        result
+    }
+}

@@ -1,0 +1,287 @@
+//! Destroying snapshots and heads. Their blocks are only queued here; `reclaim` frees them.
+//!
+//! Destroying snapshot S, between P and N, frees the blocks on N's deadlist
+//! that were born after P. S's own deadlist then becomes part of N's, and S's
+//! txg stops being a key in the deadlists that later snapshots will be given.
+
+use std::collections::BTreeSet;
+
+use super::{Bucket, Dsl, Event, deadlist, field, name};
+use crate::error::{Result, refuse};
+use crate::format::dsl::DATASET_DEFER_DESTROY;
+use crate::format::feature::Feature;
+use crate::format::{ObjectId, Txg};
+use crate::object::{DIRECTORY, bpobj};
+
+/// How much may go along with what was named.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Scope {
+    Alone,
+    /// Children and snapshots (`-r`).
+    Descendants,
+    /// Clones elsewhere too (`-R`).
+    Dependents,
+}
+
+impl Dsl {
+    /// The snapshots of a head that a list such as `a,c%f` names.
+    fn select_snapshots(&self, head: ObjectId, list: &str) -> Result<Vec<ObjectId>> {
+        let (all, names) = (self.snapshots(head), &self.dataset(head)?.snapshots);
+        let position = |name: &str| all.iter().position(|id| Some(id) == names.get(name));
+        let select = |part: &str| {
+            let (first, last) = part.split_once('%').unwrap_or((part, part));
+            let is_open = |end: &str| end.is_empty() && part.contains('%');
+            let start = if is_open(first) { 0 } else { position(first)? };
+            all.get(start..if is_open(last) { all.len() } else { position(last)? + 1 })
+        };
+        Ok(list.split(',').filter_map(select).flatten().copied().collect())
+    }
+
+    /// What destroying `name` takes with it, in the order in which it must go.
+    pub async fn plan_destroy(&self, name: &str, scope: Scope) -> Result<Vec<ObjectId>> {
+        let (path, list) = name::split(name);
+        let head = self.find(path)?;
+        let dir = self.dataset(head)?.phys.dir;
+        let Some(list) = list else {
+            if dir != self.root {
+                return self.order_destruction(name, vec![head], scope).await;
+            }
+            if scope == Scope::Alone {
+                refuse!("cannot destroy '{name}': it is the pool; use 'zublk pool destroy', or -r for all that is in it");
+            }
+            let children = self.dir(dir)?.children.values().filter_map(|&child| self.dirs.get(&child)).filter(|child| !child.is_hidden());
+            return self.order_destruction(name, children.map(|child| child.phys.head).chain(self.snapshots(head)).collect(), scope).await;
+        };
+        let mut targets = Vec::new();
+        for dir in if scope == Scope::Alone { vec![dir] } else { self.subtree(dir) } {
+            if !self.dir(dir)?.is_hidden() {
+                targets.extend(self.select_snapshots(self.dir(dir)?.phys.head, list)?);
+            }
+        }
+        if targets.is_empty() {
+            refuse!("cannot destroy '{}': no such snapshot", name.escape_debug());
+        }
+        self.order_destruction(name, targets, scope).await
+    }
+
+    /// What cannot outlive a dataset: a snapshot's clones, or a head's children and snapshots.
+    fn dependents(&self, id: ObjectId) -> Result<Vec<ObjectId>> {
+        if self.dataset(id)?.is_snapshot() {
+            return Ok(self.clones(id));
+        }
+        let children = self.dir_of(id)?.children.values().map(|&child| Ok(self.dir(child)?.phys.head));
+        children.chain(self.snapshots(id).into_iter().rev().map(Ok)).collect()
+    }
+
+    pub(super) async fn order_destruction(&self, name: &str, targets: Vec<ObjectId>, scope: Scope) -> Result<Vec<ObjectId>> {
+        let (mut order, mut entered, mut done) = (Vec::new(), BTreeSet::new(), BTreeSet::new());
+        let mut stack: Vec<_> = targets.iter().rev().map(|&id| (id, false)).collect();
+        while let Some((id, is_ready)) = stack.pop() {
+            if is_ready {
+                done.insert(id);
+                order.push(id);
+            } else if entered.insert(id) {
+                stack.push((id, true));
+                stack.extend(self.dependents(id)?.into_iter().rev().map(|dependent| (dependent, false)));
+            } else if !done.contains(&id) {
+                refuse!("cannot destroy '{name}': '{}' depends on itself; rename or promote its clones first", self.name(id));
+            }
+        }
+        let mut inside = BTreeSet::new();
+        for &id in &targets {
+            let dataset = self.dataset(id)?;
+            inside.extend(if dataset.is_snapshot() { Vec::new() } else { self.subtree(dataset.phys.dir) });
+        }
+        let extra: Vec<_> = order.iter().copied().filter(|id| !targets.contains(id)).collect();
+        let has_clones = extra.iter().any(|&id| self.dataset(id).is_ok_and(|dataset| !inside.contains(&dataset.phys.dir)));
+        let (needed, why) = if has_clones { (Scope::Dependents, "dependent clones; -R") } else { (Scope::Descendants, "children; -r") };
+        if !extra.is_empty() && scope < needed {
+            let names: Vec<_> = extra.into_iter().map(|id| self.name(id)).collect();
+            refuse!("cannot destroy '{name}': it has {why} destroys these too:\n{}", names.join("\n"));
+        }
+        for &id in &order {
+            self.check_destroyable(id).await?;
+        }
+        Ok(order)
+    }
+
+    async fn check_destroyable(&self, id: ObjectId) -> Result<()> {
+        let (dataset, name) = (self.dataset(id)?, self.name(id));
+        if dataset.holds > 0 {
+            refuse!("cannot destroy '{name}': it is held; release it with OpenZFS's 'zfs release'");
+        }
+        if self.dir_of(id)?.is_encrypted() {
+            refuse!("cannot destroy '{name}': it is encrypted (feature encryption)");
+        }
+        if self.bookmarks(id).await?.iter().any(|bookmark| bookmark.is_redaction()) {
+            refuse!("cannot destroy '{name}': a bookmark of it uses the feature redaction_bookmarks");
+        }
+        if dataset.is_snapshot() { Ok(()) } else { self.mos.features.require(Feature::AsyncDestroy) }
+    }
+
+    /// About what destroying these would free.
+    pub async fn reclaimable(&self, doomed: &[ObjectId]) -> Result<u64> {
+        let mut total = 0u64;
+        for &id in doomed {
+            let dataset = self.dataset(id)?;
+            let dir = &self.dir(dataset.phys.dir)?.phys;
+            let bytes = if !dataset.is_snapshot() {
+                dir.breakdown[Bucket::Head as usize].saturating_add(dir.breakdown[Bucket::Snapshots as usize])
+            } else if doomed.contains(&dir.head) {
+                0
+            } else {
+                let mut earliest = dataset;
+                for _ in doomed {
+                    if doomed.contains(&earliest.phys.previous) {
+                        earliest = self.dataset(earliest.phys.previous)?;
+                    }
+                }
+                let next = self.dataset(dataset.phys.next)?.phys.deadlist;
+                deadlist::usage_under(&self.mos, next, earliest.phys.previous_txg..).await?.used as u64
+            };
+            total = total.saturating_add(bytes);
+        }
+        Ok(total)
+    }
+
+    /// Destroys a dataset that nothing depends on. A head's log must be gone already.
+    pub async fn destroy(&mut self, id: ObjectId) -> Result<()> {
+        // A snapshot that was waiting for its last clone goes with that.
+        let Some(dataset) = self.datasets.get(&id) else { return Ok(()) };
+        if dataset.is_snapshot() {
+            return self.destroy_snapshot(id).await;
+        }
+        let origin = dataset.phys.previous;
+        self.destroy_head(id).await?;
+        match self.datasets.get(&origin) {
+            Some(left) if left.phys.flags & DATASET_DEFER_DESTROY != 0 && left.phys.children == 1 && left.holds == 0 => self.destroy_snapshot(origin).await,
+            _ => Ok(()),
+        }
+    }
+
+    async fn destroy_snapshot(&mut self, id: ObjectId) -> Result<()> {
+        let snapshot = self.dataset(id)?.clone();
+        let phys = &snapshot.phys;
+        let head = self.dir(phys.dir)?.phys.head;
+        let keeps_key = self.outlive_snapshot(head, id).await?;
+        let next = self.dataset(phys.next)?.phys.clone();
+        if let Some(previous) = self.datasets.get(&phys.previous).filter(|previous| previous.phys.next == id) {
+            let gained = deadlist::usage_under(&self.mos, next.deadlist, previous.phys.previous_txg..phys.previous_txg).await?;
+            let unique = &mut self.dataset_mut(phys.previous)?.phys.unique;
+            *unique = unique.saturating_add_signed(gained.used);
+        }
+        self.succeed(phys.previous, id, Some(phys.next)).await?;
+        let follower = &mut self.dataset_mut(phys.next)?.phys;
+        (follower.previous, follower.previous_txg) = (phys.previous, phys.previous_txg);
+
+        let free_list = self.mos.need_object(DIRECTORY, "free_bpobj").await?;
+        let freed = deadlist::move_out(&mut self.mos, next.deadlist, phys.previous_txg, free_list).await?;
+        deadlist::merge(&mut self.mos, next.deadlist, phys.deadlist).await?;
+        self.pass_on_remaps(id).await?;
+        if !keeps_key {
+            self.remove_key(head, phys.creation_txg).await?;
+        }
+        let unique = if phys.next == head {
+            self.written(head).await?.used as u64
+        } else {
+            let after = self.dataset(next.next)?.phys.deadlist;
+            next.unique.saturating_add_signed(deadlist::usage_under(&self.mos, after, phys.previous_txg..phys.creation_txg).await?.used)
+        };
+        self.dataset_mut(phys.next)?.phys.unique = unique;
+        self.charge(phys.dir, Bucket::Snapshots, -freed)?;
+        self.charge(self.special_dir("$FREE")?, Bucket::Head, freed)?;
+
+        self.unlist_snapshot(head, snapshot.snapshot_name.as_deref().unwrap_or_default()).await?;
+        self.free_dataset(id, Some(phys.next)).await
+    }
+
+    pub(super) async fn unlist_snapshot(&mut self, head: ObjectId, name: &str) -> Result<()> {
+        let head = self.dataset_mut(head)?;
+        head.snapshots.remove(name);
+        let (zap, dir) = (head.phys.snapshots_zap, head.phys.dir);
+        self.mos.unset(zap, name).await?;
+        self.count(dir, field::SNAPSHOT_COUNT, -1).await
+    }
+
+    /// The remap deadlists follow the same rule as the others, but their blocks become obsolete, not free.
+    async fn pass_on_remaps(&mut self, id: ObjectId) -> Result<()> {
+        const OBSOLETE: &str = "com.delphix:obsolete_bpobj";
+        let phys = self.dataset(id)?.phys.clone();
+        if let Some(list) = self.dataset(phys.next)?.object_field(field::REMAP_DEADLIST) {
+            if self.mos.get_object(DIRECTORY, OBSOLETE).await?.is_none() {
+                let obsolete = bpobj::create(&mut self.mos).await?;
+                self.mos.set_word(DIRECTORY, OBSOLETE, obsolete.0).await?;
+                self.mos.increment(Feature::ObsoleteCounts).await?;
+            }
+            let obsolete = self.mos.need_object(DIRECTORY, OBSOLETE).await?;
+            deadlist::move_out(&mut self.mos, list, phys.previous_txg, obsolete).await?;
+        }
+        if let Some(own) = self.dataset(id)?.object_field(field::REMAP_DEADLIST) {
+            let list = self.remap_deadlist(phys.next).await?;
+            deadlist::merge(&mut self.mos, list, own).await?;
+        }
+        Ok(())
+    }
+
+    /// From a head, and from every clone that branched off after `key`.
+    async fn remove_key(&mut self, head: ObjectId, key: Txg) -> Result<()> {
+        let (mut pending, mut seen) = (vec![head], BTreeSet::new());
+        while let Some(head) = pending.pop() {
+            let dataset = self.dataset(head)?;
+            for list in [Some(dataset.phys.deadlist), dataset.object_field(field::REMAP_DEADLIST)].into_iter().flatten() {
+                deadlist::remove_key(&mut self.mos, list, key).await?;
+            }
+            let is_later = |id: &ObjectId| self.dataset(*id).is_ok_and(|snapshot| snapshot.phys.creation_txg > key);
+            let clones = self.snapshots(head).into_iter().filter(is_later).flat_map(|snapshot| self.clones(snapshot));
+            pending.extend(clones.filter(|&clone| seen.insert(clone)));
+        }
+        Ok(())
+    }
+
+    async fn destroy_head(&mut self, id: ObjectId) -> Result<()> {
+        let phys = self.dataset(id)?.phys.clone();
+        let written = self.written(id).await?;
+        self.drop_livelist(phys.dir).await?;
+        self.move_bookmarks(id, .., None).await?;
+        self.free_later(phys.root, phys.previous_txg, written).await?;
+        self.charge(phys.dir, Bucket::Head, -written)?;
+        if let Some(origin) = phys.previous.some() {
+            self.succeed(origin, id, None).await?;
+            self.swap_clone(self.dataset(origin)?.phys.dir, Some(id), None).await?;
+            let children = &mut self.dataset_mut(origin)?.phys.children;
+            *children = children.saturating_sub(1);
+        }
+        self.free_dataset(id, None).await?;
+
+        let dir = self.unlink(phys.dir).await?;
+        self.count(dir.parent, field::FILESYSTEM_COUNT, -1).await?;
+        if let Some(delegations) = dir.delegation_zap.some() {
+            for (_, set) in self.mos.words_by_name(delegations).await? {
+                self.mos.free(ObjectId(set)).await?;
+            }
+        }
+        for zap in [dir.children_zap, dir.props_zap, dir.clones, dir.delegation_zap].into_iter().filter_map(ObjectId::some) {
+            self.mos.free(zap).await?;
+        }
+        self.dirs.remove(&phys.dir);
+        self.mos.free_zapified(phys.dir).await
+    }
+
+    async fn free_dataset(&mut self, id: ObjectId, next: Option<ObjectId>) -> Result<()> {
+        let phys = self.dataset(id)?.phys.clone();
+        self.drop_remap_deadlist(id).await?;
+        self.copy_features(id, None).await?;
+        deadlist::free(&mut self.mos, phys.deadlist).await?;
+        for zap in [phys.snapshots_zap, phys.next_clones, phys.props_zap, phys.userrefs_zap].into_iter().filter_map(ObjectId::some) {
+            self.mos.free(zap).await?;
+        }
+        if let Some(properties) = self.mos.get_object(DIRECTORY, "pool_props").await?
+            && self.mos.get_object(properties, "bootfs").await? == Some(id)
+        {
+            self.mos.unset(properties, "bootfs").await?;
+        }
+        self.datasets.remove(&id);
+        self.events.push(Event::Destroyed { dataset: id, next });
+        self.mos.free_zapified(id).await
+    }
+}

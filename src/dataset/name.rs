@@ -1,0 +1,66 @@
+//! The names of pools, datasets and snapshots, by OpenZFS's rules.
+
+use crate::error::{Result, refuse};
+
+pub const MAX_LENGTH: usize = 255;
+pub const MAX_DEPTH: usize = 50;
+/// Leaves room for `/$ORIGIN@$ORIGIN`.
+const MAX_POOL_LENGTH: usize = MAX_LENGTH - 16;
+
+/// A dataset's path, and what follows the `@`.
+pub fn split(name: &str) -> (&str, Option<&str>) {
+    name.split_once('@').map_or((name, None), |(path, snapshot)| (path, Some(snapshot)))
+}
+
+fn check_part(name: &str, part: &str) -> Result<()> {
+    let name = name.escape_debug();
+    if let Some(bad) = part.chars().find(|&c| !c.is_ascii_alphanumeric() && !"-_.: ".contains(c)) {
+        refuse!("invalid name '{name}': {bad:?} is not allowed; use letters, digits, spaces and - _ . :");
+    }
+    if matches!(part, "" | "." | "..") {
+        refuse!("invalid name '{name}': no part of it may be empty, '.' or '..'");
+    }
+    Ok(())
+}
+
+pub fn check(name: &str) -> Result<()> {
+    let (path, snapshot) = split(name);
+    if name.len() > MAX_LENGTH || path.split('/').count() > MAX_DEPTH {
+        refuse!("invalid name: a name has at most {MAX_LENGTH} bytes and {MAX_DEPTH} levels");
+    }
+    path.split('/').chain(snapshot).try_for_each(|part| check_part(name, part))
+}
+
+pub fn check_pool(name: &str) -> Result<()> {
+    if name.len() > MAX_POOL_LENGTH {
+        refuse!("invalid name: a pool's name has at most {MAX_POOL_LENGTH} bytes");
+    }
+    check_part(name, name)?;
+    if !name.starts_with(|c: char| c.is_ascii_alphabetic()) {
+        refuse!("invalid name '{name}': a pool's name must begin with a letter");
+    }
+    if name == "log" || ["mirror", "raidz", "draid", "spare"].iter().any(|word| name.starts_with(word)) {
+        refuse!("invalid name '{name}': it is reserved for a kind of vdev; was the pool's name left out?");
+    }
+    Ok(())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn names_follow_openzfs() {
+        for good in ["tank", "tank/a b/c-d.e:f_1", "tank/vm@monday"] {
+            check(good).unwrap();
+        }
+        let deep = "a/".repeat(50) + "a";
+        for bad in ["", "tank/", "/tank", "tank//a", "tank/..", "a@", "a@b@c", "a@b/c", "a#b", "a/$MOS", "a/é", &deep] {
+            assert!(check(bad).is_err(), "{bad}");
+        }
+        check_pool("logs").unwrap();
+        for bad in ["1tank", "log", "mirror", "raidz2", "a/b", "a@b", ".", &"a".repeat(240)] {
+            assert!(check_pool(bad).is_err(), "{bad}");
+        }
+    }
+}

@@ -1,0 +1,85 @@
+//! Promotion: a clone takes over its origin and every snapshot before that,
+//! and the origin's former head becomes the clone. No block changes hands on
+//! disk; only who is charged for it does.
+
+use super::{Bucket, Contents, Dsl, Event, deadlist, name};
+use crate::error::{Result, refuse};
+use crate::format::ObjectId;
+use crate::format::dsl::DATASET_NO_PROMOTE;
+use crate::object::Usage;
+
+impl Dsl {
+    pub async fn promote(&mut self, name: &str) -> Result<()> {
+        let head = self.find(name)?;
+        let clone = self.dataset(head)?;
+        let dir = clone.phys.dir;
+        let Some(origin) = self.origin(self.dir(dir)?).filter(|_| !clone.is_snapshot() && clone.phys.flags & DATASET_NO_PROMOTE == 0) else {
+            refuse!("cannot promote '{name}': it is not a clone");
+        };
+        if !matches!(clone.contents, Contents::Volume { .. }) {
+            refuse!("cannot promote '{name}': it is not a volume that zublk can serve");
+        }
+        let branch = self.dataset(origin)?.phys.clone();
+        let (old_dir, former) = (branch.dir, self.dir(branch.dir)?.phys.head);
+        let mut shared = Vec::new();
+        let mut moved = Usage::default();
+        for id in self.snapshots(former) {
+            let snapshot = self.dataset(id)?;
+            let snapshot_name = snapshot.snapshot_name.clone().unwrap_or_default();
+            if snapshot.phys.creation_txg <= branch.creation_txg {
+                name::check(&format!("{name}@{snapshot_name}"))?;
+                if clone.snapshots.contains_key(&snapshot_name) {
+                    refuse!("cannot promote '{name}': it and its origin both have a snapshot '{snapshot_name}'; rename one");
+                }
+                moved += self.written(id).await?;
+                shared.push((id, snapshot_name));
+            }
+        }
+        let own_bookmarks = self.bookmarks(head).await?;
+        for bookmark in self.bookmarks(former).await? {
+            if bookmark.txg() <= branch.creation_txg && own_bookmarks.iter().any(|own| own.name == bookmark.name) {
+                refuse!("cannot promote '{name}': it and its origin both have a bookmark '{}'", bookmark.name);
+            }
+        }
+        self.check_transfer(old_dir, dir, moved.used as u64)?;
+
+        let first = self.snapshots(head).first().copied().unwrap_or(head);
+        let unique = deadlist::usage_under(&self.mos, self.dataset(first)?.phys.deadlist, branch.previous_txg..).await?;
+        let phys = &mut self.dataset_mut(origin)?.phys;
+        (phys.next, phys.unique) = (first, unique.used as u64);
+        self.swap_next_clone(origin, Some(first), Some(branch.next)).await?;
+        let old_origin = std::mem::replace(&mut self.dir_mut(old_dir)?.phys.origin, origin);
+        self.dir_mut(dir)?.phys.origin = old_origin;
+        self.swap_clone(old_dir, Some(head), None).await?;
+        self.swap_clone(self.dataset(old_origin)?.phys.dir, Some(former), Some(head)).await?;
+        for (id, snapshot_name) in shared {
+            self.unlist_snapshot(former, &snapshot_name).await?;
+            self.list_snapshot(head, &snapshot_name, id).await?;
+            for clone in self.clones(id) {
+                self.swap_clone(old_dir, Some(clone), None).await?;
+                self.swap_clone(dir, None, Some(clone)).await?;
+            }
+        }
+        self.move_bookmarks(former, ..=branch.creation_txg, Some(head)).await?;
+        self.recount_bookmarks(head, origin).await?;
+        for (dir, head, gained) in [(dir, head, moved), (old_dir, former, -moved)] {
+            self.drop_livelist(dir).await?;
+            self.recount_snapshots(dir, head, gained).await?;
+        }
+        self.events.push(Event::Promoted { head, former });
+        Ok(())
+    }
+
+    /// SNAP is what is dead in a directory's own line, and was born after its origin.
+    async fn recount_snapshots(&mut self, dir: ObjectId, head: ObjectId, gained: Usage) -> Result<()> {
+        let mut dead = Usage::default();
+        for id in self.snapshots(head).into_iter().chain([head]) {
+            dead += deadlist::usage_under(&self.mos, self.dataset(id)?.phys.deadlist, self.origin_txg(dir)?..).await?;
+        }
+        let breakdown = &mut self.dir_mut(dir)?.phys.breakdown;
+        let total = breakdown[Bucket::Head as usize].saturating_add(breakdown[Bucket::Snapshots as usize]);
+        breakdown[Bucket::Head as usize] = total.saturating_add_signed(gained.used).saturating_sub(dead.used as u64);
+        breakdown[Bucket::Snapshots as usize] = dead.used as u64;
+        self.charge(dir, Bucket::Head, Usage { used: 0, ..gained })
+    }
+}

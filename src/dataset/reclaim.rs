@@ -1,0 +1,195 @@
+//! Freeing, a little in each txg, the blocks that destroying has queued.
+//!
+//! There are four queues, all in OpenZFS's form: two plain lists, the trees of
+//! destroyed heads, and the livelists of clones that OpenZFS destroyed. `$FREE`
+//! is charged for what waits in all but the first. Progress is stored in the
+//! txg that does the freeing, so no block is freed twice.
+
+use std::collections::BTreeMap;
+
+use super::{Bucket, Dsl, deadlist};
+use crate::error::{Error, Result};
+use crate::format::block_pointer::BlockPointer;
+use crate::format::dsl::{Bookmark, BptreeEntry, BptreePhys};
+use crate::format::feature::Feature;
+use crate::format::object_type::ObjectType;
+use crate::format::{ObjectId, Txg};
+use crate::object::zap::hex;
+use crate::object::{DIRECTORY, Order, Usage, Walk, Writer, bpobj};
+
+const TREES: &str = "bptree_obj";
+const CLONES: &str = "com.delphix:deleted_clones";
+const LISTS: [(&str, bool); 2] = [("sync_bplist", false), ("free_bpobj", true)];
+/// The objset number in the bookmarks of a destroyed dataset.
+const DESTROYED: ObjectId = ObjectId(u64::MAX);
+
+impl Dsl {
+    /// Queues the blocks under `root` that were born after `after`.
+    pub(super) async fn free_later(&mut self, root: BlockPointer, after: Txg, usage: Usage) -> Result<()> {
+        if !self.mos.features.is_active(Feature::AsyncDestroy) {
+            let kind = ObjectType::UINT64_METADATA;
+            let queue = self.mos.create(kind, 16 << 10, (kind, BptreePhys::SIZE)).await?;
+            self.mos.set_word(DIRECTORY, TREES, queue.0).await?;
+            self.mos.increment(Feature::AsyncDestroy).await?;
+        }
+        let Some((queue, mut phys)) = self.tree_queue().await? else { return Ok(()) };
+        let entry = BptreeEntry { root, min_txg: after, resume: Bookmark::default() };
+        self.mos.write(queue, phys.end.saturating_mul(BptreeEntry::SIZE as u64), &entry.to_bytes()).await?;
+        phys.end = phys.end.saturating_add(1);
+        usage.apply(&mut phys.used, &mut phys.compressed, &mut phys.uncompressed);
+        self.mos.set_bonus(queue, &phys.to_bytes()).await?;
+        self.charge(self.special_dir("$FREE")?, Bucket::Head, usage)
+    }
+
+    async fn tree_queue(&self) -> Result<Option<(ObjectId, BptreePhys)>> {
+        if !self.mos.features.is_active(Feature::AsyncDestroy) {
+            return Ok(None);
+        }
+        let queue = self.mos.need_object(DIRECTORY, TREES).await?;
+        Ok(Some((queue, BptreePhys::from_bytes(&self.mos.bonus(queue, ObjectType::UINT64_METADATA).await?))))
+    }
+
+    async fn queued_tree(&self, queue: ObjectId, index: u64) -> Result<(BptreeEntry, Walk)> {
+        let size = BptreeEntry::SIZE as u64;
+        let entry = BptreeEntry::from_bytes(&self.mos.read(queue, index.saturating_mul(size), size).await?);
+        let walk = Walk::new(self.mos.store.clone(), DESTROYED, entry.root, entry.min_txg, Order::ChildrenFirst);
+        Ok((entry.clone(), walk.resume_at(entry.resume)))
+    }
+
+    /// The blocks that one part of a livelist still holds: those born and not freed since.
+    async fn live_blocks(&self, list: ObjectId) -> Result<Vec<BlockPointer>> {
+        let mut counts = BTreeMap::new();
+        bpobj::for_each(&self.mos, list, async |pointer| {
+            let (count, _) = counts.entry((pointer.0[0], pointer.0[1], pointer.birth())).or_insert((0i64, pointer));
+            *count += if pointer.0[11] & 1 == 0 { 1 } else { -1 };
+            Ok(())
+        })
+        .await?;
+        Ok(counts.into_values().flat_map(|(count, pointer)| std::iter::repeat_n(pointer, count.max(0) as usize)).collect())
+    }
+
+    async fn deleted_clones(&self) -> Result<Vec<ObjectId>> {
+        let Some(zap) = self.mos.get_object(DIRECTORY, CLONES).await? else { return Ok(Vec::new()) };
+        Ok(self.mos.words_by_number(zap).await?.into_values().map(ObjectId).collect())
+    }
+
+    pub async fn is_reclaiming(&self) -> Result<bool> {
+        for (name, _) in LISTS {
+            if let Some(list) = self.mos.get_object(DIRECTORY, name).await?
+                && !bpobj::is_empty(&self.mos, list).await?
+            {
+                return Ok(true);
+            }
+        }
+        Ok(self.mos.features.is_active(Feature::AsyncDestroy) || !self.deleted_clones().await?.is_empty())
+    }
+
+    /// Visits every queued block. Pointers from the plain lists have no checksums.
+    pub async fn for_each_queued(&self, mut visit: impl AsyncFnMut(BlockPointer) -> Result<()>) -> Result<()> {
+        for (name, _) in LISTS {
+            if let Some(list) = self.mos.get_object(DIRECTORY, name).await? {
+                bpobj::for_each(&self.mos, list, &mut visit).await?;
+            }
+        }
+        if let Some((queue, phys)) = self.tree_queue().await? {
+            let room = (self.mos.dnode(queue).await?.max_block.0 + 1).saturating_mul(1 << 10);
+            for index in phys.begin..phys.end.min(room) {
+                let (_, mut walk) = self.queued_tree(queue, index).await?;
+                while let Some(found) = walk.next().await {
+                    found.error.map_or(Ok(()), Err)?;
+                    visit(found.pointer).await?;
+                }
+            }
+        }
+        for livelist in self.deleted_clones().await? {
+            for list in deadlist::lists(&self.mos, livelist).await?.into_values() {
+                for pointer in self.live_blocks(list).await? {
+                    visit(pointer).await?;
+                }
+            }
+        }
+        Ok(())
+    }
+
+    /// Frees about `budget` blocks.
+    pub async fn reclaim(&mut self, writer: &mut Writer, budget: usize) -> Result<()> {
+        let limit = writer.freed.len() + budget;
+        let mut released = Usage::default();
+        for (name, is_charged) in LISTS {
+            let list = self.mos.need_object(DIRECTORY, name).await?;
+            while writer.freed.len() < limit
+                && let Some((pointers, usage)) = bpobj::pop(&mut self.mos, list).await?
+            {
+                writer.freed.extend(pointers);
+                released += if is_charged { usage } else { Usage::default() };
+            }
+        }
+        released += self.reclaim_trees(writer, limit).await?;
+        if writer.freed.len() < limit {
+            released += self.reclaim_clone(writer).await?;
+        }
+        self.charge(self.special_dir("$FREE")?, Bucket::Head, -released)
+    }
+
+    async fn reclaim_trees(&mut self, writer: &mut Writer, limit: usize) -> Result<Usage> {
+        let mut released = Usage::default();
+        let Some((queue, mut phys)) = self.tree_queue().await? else { return Ok(released) };
+        'trees: for index in (phys.begin..phys.end).take(limit) {
+            let (mut entry, mut walk) = self.queued_tree(queue, index).await?;
+            while let Some(found) = walk.next().await {
+                if writer.freed.len() >= limit && found.is_resumable() {
+                    entry.resume = found.place;
+                    self.mos.write(queue, index * BptreeEntry::SIZE as u64, &entry.to_bytes()).await?;
+                    break 'trees;
+                }
+                match found.error {
+                    Some(error) if error.may_pass() => return Err(error),
+                    Some(error) => log::error!("the blocks under {} are leaked: {error}", found.pointer),
+                    None => {}
+                }
+                released += Usage::of(&writer.tree, &found.pointer);
+                writer.freed.push(found.pointer);
+            }
+            phys.begin += 1;
+        }
+        (-released).apply(&mut phys.used, &mut phys.compressed, &mut phys.uncompressed);
+        self.mos.set_bonus(queue, &phys.to_bytes()).await?;
+        if phys.begin < phys.end {
+            return Ok(released);
+        }
+        self.mos.unset(DIRECTORY, TREES).await?;
+        self.mos.free(queue).await?;
+        self.mos.decrement(Feature::AsyncDestroy).await?;
+        let leaked = Usage::new(phys.used, phys.compressed, phys.uncompressed);
+        if leaked != Usage::default() {
+            let dir = match self.special_dir("$LEAK") {
+                Err(Error::Damaged(_)) => self.create_dir(self.root, "$LEAK").await?,
+                found => found?,
+            };
+            self.charge(dir, Bucket::Head, leaked)?;
+        }
+        Ok(released + leaked)
+    }
+
+    /// One part of one livelist.
+    async fn reclaim_clone(&mut self, writer: &mut Writer) -> Result<Usage> {
+        let clones = self.deleted_clones().await?;
+        let Some(&livelist) = clones.first() else { return Ok(Usage::default()) };
+        if let Some((key, list)) = deadlist::lists(&self.mos, livelist).await?.pop_first() {
+            let live = self.live_blocks(list).await?;
+            let released = live.iter().fold(Usage::default(), |sum, pointer| sum + Usage::of(&writer.tree, pointer));
+            writer.freed.extend(live);
+            deadlist::drop_key(&mut self.mos, livelist, key, list).await?;
+            return Ok(released);
+        }
+        let zap = self.mos.need_object(DIRECTORY, CLONES).await?;
+        self.mos.unset(zap, hex(livelist.0)).await?;
+        self.mos.free(livelist).await?;
+        self.mos.decrement(Feature::Livelist).await?;
+        if clones.len() == 1 {
+            self.mos.unset(DIRECTORY, CLONES).await?;
+            self.mos.free(zap).await?;
+        }
+        Ok(Usage::default())
+    }
+}

@@ -1,0 +1,110 @@
+//! Renaming snapshots, and moving directories.
+
+use super::{Bucket, Dsl, field, name};
+use crate::error::{Result, refuse};
+use crate::format::ObjectId;
+use crate::format::dsl::DirPhys;
+use crate::object::{Usage, Writer};
+
+impl Dsl {
+    pub async fn rename(&mut self, writer: &mut Writer, from: &str, to: &str, make_parents: bool, recursive: bool) -> Result<()> {
+        let id = self.find(from)?;
+        match name::split(from) {
+            (path, Some(old)) => {
+                let (new_path, new) = to.split_once('@').unwrap_or(("", to));
+                if !new_path.is_empty() && new_path != path {
+                    refuse!("cannot rename '{from}': a snapshot must stay with its dataset");
+                }
+                self.rename_snapshots(self.dataset(id)?.phys.dir, old, new, recursive).await
+            }
+            (_, None) if recursive => refuse!("cannot rename '{from}': -r is only for snapshots"),
+            (_, None) => self.move_dir(writer, self.dataset(id)?.phys.dir, to, make_parents).await,
+        }
+    }
+
+    async fn rename_snapshots(&mut self, top: ObjectId, old: &str, new: &str, recursive: bool) -> Result<()> {
+        let mut plan = Vec::new();
+        for dir in if recursive { self.subtree(top) } else { vec![top] } {
+            let head_id = self.dir(dir)?.phys.head;
+            let Some(head) = self.datasets.get(&head_id) else { continue };
+            let Some(&snapshot) = head.snapshots.get(old) else { continue };
+            let full = format!("{}@{new}", self.dir_name(dir));
+            name::check(&full)?;
+            if head.snapshots.contains_key(new) {
+                refuse!("cannot rename to '{full}': it exists already");
+            }
+            plan.push((head_id, snapshot));
+        }
+        for (head, snapshot) in plan {
+            self.unlist_snapshot(head, old).await?;
+            self.list_snapshot(head, new, snapshot).await?;
+        }
+        Ok(())
+    }
+
+    pub(super) async fn list_snapshot(&mut self, head: ObjectId, name: &str, snapshot: ObjectId) -> Result<()> {
+        let head = self.dataset_mut(head)?;
+        head.snapshots.insert(name.into(), snapshot);
+        let (zap, dir) = (head.phys.snapshots_zap, head.phys.dir);
+        let moved = self.dataset_mut(snapshot)?;
+        (moved.snapshot_name, moved.phys.dir) = (Some(name.into()), dir);
+        self.mos.set_word(zap, name, snapshot.0).await?;
+        self.count(dir, field::SNAPSHOT_COUNT, 1).await
+    }
+
+    /// Takes a directory, and what it is charged, from its parent.
+    pub(super) async fn unlink(&mut self, id: ObjectId) -> Result<DirPhys> {
+        let dir = self.dir(id)?;
+        let (name, phys) = (dir.name.clone(), dir.phys.clone());
+        let parent = self.dir_mut(phys.parent)?;
+        parent.children.remove(&name);
+        let zap = parent.phys.children_zap;
+        self.mos.unset(zap, &*name).await?;
+        self.charge(phys.parent, Bucket::Children, -Usage::new(0, phys.compressed, phys.uncompressed))?;
+        Ok(phys)
+    }
+
+    /// Refuses to move `bytes` from under one directory to under another past a quota.
+    pub(super) fn check_transfer(&self, from: ObjectId, to: ObjectId, bytes: u64) -> Result<()> {
+        for (id, dir) in self.ancestry(to).take_while(|&(id, _)| self.ancestry(from).all(|(shared, _)| shared != id)) {
+            if dir.phys.quota != 0 && dir.phys.used.saturating_add(bytes) > dir.phys.quota {
+                refuse!("out of space: the quota of '{}' would be exceeded", self.dir_name(id));
+            }
+        }
+        Ok(())
+    }
+
+    async fn move_dir(&mut self, writer: &mut Writer, id: ObjectId, to: &str, make_parents: bool) -> Result<()> {
+        let from = self.dir_name(id);
+        let (parent, levels) = self.plan_path(to, make_parents)?;
+        if self.ancestry(parent).any(|(above, _)| above == id) {
+            refuse!("cannot rename '{from}': '{to}' would be inside it");
+        }
+        let (mut filesystems, mut snapshots) = (0, 0);
+        for below in self.subtree(id) {
+            let dir = self.dir(below)?;
+            if dir.is_encrypted() {
+                refuse!("cannot rename '{from}': '{}' is encrypted (feature encryption)", self.dir_name(below));
+            }
+            let own = self.snapshots(dir.phys.head);
+            for &dataset in own.iter().chain([&dir.phys.head]).filter(|_| !dir.is_hidden()) {
+                name::check(&format!("{to}{}", &self.name(dataset)[from.len()..]))?;
+            }
+            (filesystems, snapshots) = (filesystems + 1, snapshots + own.len() as i64);
+        }
+        let phys = &self.dir(id)?.phys;
+        self.check_transfer(phys.parent, parent, phys.used.max(phys.reserved))?;
+
+        let (last, above) = levels.split_last().unwrap_or((&"", &[]));
+        let parent = self.create_parents(writer, parent, above).await?;
+        let phys = self.unlink(id).await?;
+        let dir = self.dir_mut(id)?;
+        (dir.name, dir.phys.parent) = ((*last).into(), parent);
+        self.link(parent, last, id).await?;
+        for (field, count) in [(field::FILESYSTEM_COUNT, filesystems), (field::SNAPSHOT_COUNT, snapshots)] {
+            self.count(phys.parent, field, -count).await?;
+            self.count(parent, field, count).await?;
+        }
+        self.charge(parent, Bucket::Children, Usage::new(0, phys.compressed, phys.uncompressed))
+    }
+}

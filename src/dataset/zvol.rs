@@ -1,0 +1,96 @@
+//! The two objects that make an objset a volume.
+
+use std::sync::Arc;
+
+use super::{Contents, Dataset, Dsl};
+use crate::block::Store;
+use crate::error::{Result, damaged, refuse};
+use crate::format::ObjectId;
+use crate::format::dsl::DATASET_INCONSISTENT;
+use crate::format::feature::Feature;
+use crate::format::object_type::ObjectType;
+use crate::format::objset::ObjsetKind;
+use crate::object::zap::NO_BONUS;
+use crate::object::{Objects, Writer};
+use crate::vdev::Tree;
+
+/// The object that holds the data.
+pub const DATA: ObjectId = ObjectId(1);
+const PROPERTIES: ObjectId = ObjectId(2);
+const SIZE: &str = "size";
+
+pub const DEFAULT_BLOCK_SIZE: usize = 16 << 10;
+pub const MAX_BLOCK_SIZE: usize = 128 << 10;
+/// OpenZFS can make larger blocks than we do, and up to this size we serve them.
+const MAX_SERVED_BLOCK_SIZE: usize = 1 << 20;
+pub const MAX_SIZE: u64 = 1 << 60;
+
+pub(super) async fn describe(store: Arc<Store>, dataset: &Dataset, is_encrypted: bool) -> Result<Contents> {
+    let objects = Objects::open(store, dataset.phys.root).await?;
+    if objects.phys.kind != ObjsetKind::Volume {
+        return Ok(Contents::Filesystem);
+    }
+    let block_size = objects.dnode(DATA).await?.block_size;
+    let lacked = dataset.features().find(|feature| matches!(feature, Feature::Skein | Feature::Edonr | Feature::RedactedDatasets));
+    let reason = if is_encrypted {
+        "it is encrypted (feature encryption)".into()
+    } else if let Some(feature) = lacked {
+        format!("it uses the feature {}", feature.name())
+    } else if dataset.phys.flags & DATASET_INCONSISTENT != 0 {
+        "it is only partly received".into()
+    } else if block_size > MAX_SERVED_BLOCK_SIZE {
+        "its blocks are larger than 1M (feature large_blocks)".into()
+    } else {
+        return match objects.get_word(PROPERTIES, SIZE).await? {
+            Some(size) if size <= MAX_SIZE && block_size.is_power_of_two() => Ok(Contents::Volume { size, block_size }),
+            size => damaged!("a volume has the size {size:?} and blocks of {block_size} bytes"),
+        };
+    };
+    Ok(Contents::Sealed { block_size, reason })
+}
+
+pub(super) async fn format(objects: &mut Objects, size: u64, block_size: usize) -> Result<()> {
+    objects.create_at(DATA, ObjectType::ZVOL, block_size, NO_BONUS);
+    objects.create_at(PROPERTIES, ObjectType::ZVOL_PROP, 512, NO_BONUS);
+    objects.format_zap(PROPERTIES, 0).await?;
+    objects.set_word(PROPERTIES, SIZE, size).await
+}
+
+pub(super) fn check_size(size: u64, block_size: usize) -> Result<()> {
+    if size == 0 || size > MAX_SIZE {
+        refuse!("a volume's size must be more than zero and at most 1E");
+    }
+    if !size.is_multiple_of(block_size as u64) {
+        refuse!("'volsize' must be a multiple of the volume's block size, {block_size}");
+    }
+    Ok(())
+}
+
+/// What OpenZFS reserves for a thick volume: its data, as the worst vdev would
+/// charge for it, and an allowance for metadata.
+pub(super) fn reservation(tree: &Tree, size: u64, block_size: usize, copies: u64) -> u64 {
+    const INDIRECT: usize = 128 << 10;
+    let mut blocks = size / block_size as u64;
+    let raidz = tree.concrete().filter(|top| top.columns.len() > 1).map(|top| {
+        let sectors = u128::from(blocks) * u128::from(top.allocation_size(block_size)) / u128::from(top.allocation_size(INDIRECT) >> 9);
+        u64::try_from(sectors * (INDIRECT as u128 >> 9)).unwrap_or(u64::MAX)
+    });
+    let data = raidz.max().unwrap_or(size);
+    let mut indirects = 7;
+    while blocks > 1 {
+        blocks = blocks.div_ceil(1024);
+        indirects += blocks;
+    }
+    data.saturating_mul(copies).saturating_add(indirects * (copies + 1).min(3) * INDIRECT as u64)
+}
+
+impl Dsl {
+    /// Blocks past a smaller size must have been freed first.
+    pub(super) async fn resize(&mut self, writer: &mut Writer, id: ObjectId, new_size: u64) -> Result<()> {
+        self.edit_objset(writer, id, async |objects, _, _| objects.set_word(PROPERTIES, SIZE, new_size).await).await?;
+        if let Contents::Volume { size, .. } = &mut self.dataset_mut(id)?.contents {
+            *size = new_size;
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,21 @@
+//! Dnodes, block trees and the structures that are kept in objects.
+
+pub mod bpobj;
+mod features;
+mod mos;
+mod objects;
+mod rewrite;
+pub mod space_map;
+pub mod tree;
+mod usage;
+mod walk;
+mod writer;
+pub mod zap;
+
+pub use features::Features;
+pub use mos::{DIRECTORY, Mos};
+pub use objects::Objects;
+pub use rewrite::{Change, Rewrite};
+pub use usage::Usage;
+pub use walk::{Order, Visit, Walk};
+pub use writer::{Ledger, Writer};

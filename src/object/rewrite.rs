@@ -1,0 +1,164 @@
+//! Copy-on-write of one object's tree: new data pointers in, a new dnode out.
+//!
+//! Invariants:
+//! - Only the indirect blocks above a change are read and written, so punching
+//!   a hole costs what was allocated in it.
+//! - Every pointer that leaves the tree goes to the ledger exactly once.
+//! - An indirect block with only holes in it becomes a hole.
+
+use std::ops::Range;
+
+use super::tree::{self, fan_shift, span_shift};
+use super::{Ledger, Writer};
+use crate::error::{Context, Result, damaged};
+use crate::format::BlockId;
+use crate::format::block_pointer::BlockPointer;
+use crate::format::dnode::Dnode;
+use crate::runtime::{self, join_bounded};
+
+/// Indirect blocks read ahead at once.
+const READ_AHEAD: usize = 32;
+
+/// One block's new pointer, or a hole over many.
+#[derive(Clone, Debug)]
+pub struct Change {
+    pub blocks: Range<u64>,
+    pub pointer: BlockPointer,
+}
+
+impl Change {
+    pub fn block(block: BlockId, pointer: BlockPointer) -> Self {
+        Self { blocks: block.0..block.0 + 1, pointer }
+    }
+
+    pub fn hole(blocks: Range<u64>) -> Self {
+        Self { blocks, pointer: BlockPointer::HOLE }
+    }
+}
+
+pub struct Rewrite<'a> {
+    pub writer: &'a mut Writer,
+    pub ledger: &'a mut Ledger,
+    pub dnode: &'a mut Dnode,
+    /// If given, the changes under an indirect block that is lost for good end
+    /// up here, and their range goes on failing to read. Otherwise that is an error.
+    pub rejected: Option<&'a mut Vec<Change>>,
+}
+
+impl Rewrite<'_> {
+    /// `changes` are sorted and disjoint.
+    pub async fn apply(mut self, changes: &[Change]) -> Result<()> {
+        if let Some(last) = changes.iter().rfind(|change| !change.pointer.is_hole()) {
+            self.grow(BlockId(last.blocks.start)).await?;
+        }
+        let mut pointers = self.dnode.pointers.clone();
+        self.update(&mut pointers, self.dnode.levels - 1, 0, changes).await?;
+        self.dnode.pointers = pointers;
+        Ok(())
+    }
+
+    /// Adds levels until the tree reaches `block`.
+    async fn grow(&mut self, block: BlockId) -> Result<()> {
+        while block.0 >> span_shift(self.dnode, self.dnode.levels - 1) >= self.dnode.pointers.len() as u64 {
+            let level = self.dnode.levels;
+            if span_shift(self.dnode, level) > 62 {
+                damaged!("block {block} is beyond any tree");
+            }
+            let mut children = self.dnode.pointers.to_vec();
+            children.resize(1 << fan_shift(self.dnode), BlockPointer::HOLE);
+            self.dnode.pointers.fill(BlockPointer::HOLE);
+            if children.iter().any(|child| *child != BlockPointer::HOLE) {
+                self.dnode.pointers[0] = self.store_indirect(&children, level, &BlockPointer::HOLE).await?;
+                self.writer.drain().await?;
+            }
+            self.dnode.levels += 1;
+        }
+        self.dnode.max_block = self.dnode.max_block.max(block);
+        Ok(())
+    }
+
+    fn account(&mut self, old: &BlockPointer, new: &BlockPointer) {
+        self.dnode.used = self.dnode.used.saturating_add_signed(self.ledger.replace(&self.writer.tree, old, new));
+    }
+
+    fn size_at(&self, level: u8) -> usize {
+        if level == 0 { self.dnode.block_size } else { 1 << self.dnode.indirect_shift }
+    }
+
+    async fn store_indirect(&mut self, children: &[BlockPointer], level: u8, old: &BlockPointer) -> Result<BlockPointer> {
+        let kind = self.dnode.object_type;
+        let mut new = self.writer.hole(kind, level, self.size_at(level));
+        if !children.iter().all(BlockPointer::is_hole) {
+            let mut bytes = runtime::Buffer::new(self.size_at(level));
+            children.iter().zip(bytes.chunks_mut(BlockPointer::SIZE)).for_each(|(child, out)| child.write_to(out));
+            new = self.writer.write(self.ledger, kind, level, &bytes, old).await?;
+            new.set_fill(children.iter().filter(|child| !child.is_hole()).fold(0, |sum, child| child.fill().wrapping_add(sum)));
+        }
+        self.account(old, &new);
+        Ok(new)
+    }
+
+    /// Applies `changes` to a row of pointers at `level` whose first data block is `first`.
+    async fn update(&mut self, row: &mut [BlockPointer], level: u8, first: u64, mut changes: &[Change]) -> Result<bool> {
+        let shift = span_shift(self.dnode, level);
+        // Each pointer that has something to do, with its share of the changes.
+        let mut work = Vec::new();
+        let mut index = 0;
+        while let Some(change) = changes.first() {
+            index = index.max(usize::try_from(change.blocks.start.saturating_sub(first) >> shift).unwrap_or(usize::MAX));
+            let Some(pointer) = row.get(index) else { break };
+            let end = first.saturating_add((index as u64 + 1) << shift);
+            let share = &changes[..changes.iter().take_while(|change| change.blocks.start < end).count()];
+            if !pointer.is_hole() || share.iter().any(|change| !change.pointer.is_hole()) {
+                work.push((index, share));
+            }
+            changes = &changes[share.iter().take_while(|change| change.blocks.end <= end).count()..];
+            index += 1;
+        }
+        if level == 0 {
+            for &(index, share) in &work {
+                let mut new = share[0].pointer;
+                if new.is_hole() {
+                    new = self.writer.hole(self.dnode.object_type, 0, self.dnode.block_size);
+                }
+                self.account(&row[index], &new);
+                row[index] = new;
+            }
+            return Ok(!work.is_empty());
+        }
+        let mut is_changed = false;
+        for group in work.chunks(READ_AHEAD) {
+            let (store, dnode) = (&self.writer.store, &*self.dnode);
+            let reads = group.iter().map(|&(index, _)| row[index]).map(async |pointer| match pointer.is_hole() {
+                true => Ok(None),
+                false => tree::read_indirect(store, dnode, &pointer, level).await.map(Some),
+            });
+            for (&(index, share), block) in group.iter().zip(join_bounded(READ_AHEAD, reads).await) {
+                let old = row[index];
+                let mut children: Vec<_> = match (block, &mut self.rejected) {
+                    (Ok(Some(block)), _) => block.pointers().collect(),
+                    (Ok(None), _) => vec![self.child_of_hole(&old, level); 1 << fan_shift(self.dnode)],
+                    (Err(error), Some(rejected)) if !error.may_pass() => {
+                        rejected.extend_from_slice(share);
+                        continue;
+                    }
+                    (Err(error), _) => return Err(error).at(|| format!("level {level} above block {}", share[0].blocks.start)),
+                };
+                let start = first + ((index as u64) << shift);
+                if Box::pin(self.update(&mut children, level - 1, start, share)).await? {
+                    row[index] = self.store_indirect(&children, level, &old).await?;
+                    is_changed = true;
+                }
+            }
+        }
+        Ok(is_changed)
+    }
+
+    /// The holes under a punched hole were punched with it.
+    fn child_of_hole(&self, hole: &BlockPointer, level: u8) -> BlockPointer {
+        match hole.birth() {
+            birth if birth.0 == 0 => BlockPointer::HOLE,
+            birth => BlockPointer::punched(self.dnode.object_type, level - 1, self.size_at(level - 1), birth),
+        }
+    }
+}

@@ -1,0 +1,93 @@
+//! Looking blocks up in an object's tree.
+
+use std::sync::Arc;
+
+use crate::block::{Cached, Store};
+use crate::error::{Result, damaged};
+use crate::format::BlockId;
+use crate::format::block_pointer::BlockPointer;
+use crate::format::dnode::Dnode;
+
+/// The log of the number of pointers in an indirect block.
+pub fn fan_shift(dnode: &Dnode) -> u32 {
+    u32::from(dnode.indirect_shift) - BlockPointer::SIZE.ilog2()
+}
+
+/// The log of the number of data blocks under a pointer at `level`.
+pub fn span_shift(dnode: &Dnode, level: u8) -> u32 {
+    fan_shift(dnode) * u32::from(level)
+}
+
+/// Holds an indirect block's pointer to what its place demands, which bounds every descent.
+pub(super) fn check_indirect(dnode: &Dnode, pointer: &BlockPointer, level: u8) -> Result<()> {
+    if pointer.is_embedded() || pointer.level() != level || pointer.lsize() != 1 << dnode.indirect_shift {
+        damaged!("{pointer} stands where an indirect block of level {level} belongs");
+    }
+    Ok(())
+}
+
+pub(super) async fn read_indirect(store: &Store, dnode: &Dnode, pointer: &BlockPointer, level: u8) -> Result<Arc<Cached>> {
+    check_indirect(dnode, pointer, level)?;
+    store.read_cached(pointer).await
+}
+
+/// The pointer at `level` above `block`, or a hole higher up, with its level.
+pub async fn descend(store: &Store, dnode: &Dnode, block: BlockId, level: u8) -> Result<(BlockPointer, u8)> {
+    let mut current = dnode.levels - 1;
+    let top = usize::try_from(block.0 >> span_shift(dnode, current)).ok();
+    let mut pointer = top.and_then(|index| dnode.pointers.get(index)).copied().unwrap_or_default();
+    while current > level && !pointer.is_hole() {
+        check_indirect(dnode, &pointer, current)?;
+        current -= 1;
+        let index = (block.0 >> span_shift(dnode, current)) as usize % (1 << fan_shift(dnode));
+        pointer = match store.cache.with(&pointer, |cached| cached.pointer(index)) {
+            Some(child) => child,
+            None => Box::pin(store.read_cached(&pointer)).await?.pointer(index),
+        };
+    }
+    Ok((pointer, current))
+}
+
+pub async fn lookup(store: &Store, dnode: &Dnode, block: BlockId) -> Result<BlockPointer> {
+    Ok(descend(store, dnode, block, 0).await?.0)
+}
+
+/// Fills `out` with the pointers of the blocks from `first` on, but for those already there.
+pub async fn lookup_many(store: &Store, dnode: &Dnode, first: BlockId, out: &mut [BlockPointer], is_known: impl Fn(usize) -> bool) -> Result<()> {
+    let fan = 1 << fan_shift(dnode);
+    let mut parent: Option<(u64, Arc<Cached>)> = None;
+    for index in (0..out.len()).filter(|&index| !is_known(index)) {
+        let block = first + index as u64;
+        if out.len() == 1 || dnode.levels == 1 {
+            out[index] = lookup(store, dnode, block).await?;
+            continue;
+        }
+        if parent.as_ref().is_none_or(|(number, _)| *number != block.0 / fan) {
+            let (pointer, _) = descend(store, dnode, block, 1).await?;
+            if pointer.is_hole() {
+                out[index] = BlockPointer::HOLE;
+                continue;
+            }
+            check_indirect(dnode, &pointer, 1)?;
+            let cached = match store.cache.with(&pointer, Arc::clone) {
+                Some(cached) => cached,
+                None => Box::pin(store.read_cached(&pointer)).await?,
+            };
+            parent = Some((block.0 / fan, cached));
+        }
+        out[index] = parent.as_ref().map_or(BlockPointer::HOLE, |(_, cached)| cached.pointer((block.0 % fan) as usize));
+    }
+    Ok(())
+}
+
+/// A metadata object's block, unless it is a hole.
+pub async fn read_block(store: &Store, dnode: &Dnode, block: BlockId) -> Result<Option<Arc<Cached>>> {
+    let pointer = lookup(store, dnode, block).await?;
+    if pointer.is_hole() {
+        return Ok(None);
+    }
+    if pointer.lsize() != dnode.block_size || pointer.level() != 0 {
+        damaged!("{pointer} stands where a block of {} bytes belongs", dnode.block_size);
+    }
+    store.read_cached(&pointer).await.map(Some)
+}

@@ -1,0 +1,157 @@
+//! The commit's means of writing metadata.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+
+use super::Usage;
+use crate::block::{Batch, Cached, Policy, Store};
+use crate::error::Result;
+use crate::format::Txg;
+use crate::format::block_pointer::BlockPointer;
+use crate::format::checksum::ChecksumKind;
+use crate::format::compress::Compression;
+use crate::format::feature::Feature;
+use crate::format::object_type::ObjectType;
+use crate::runtime;
+use crate::space::Allocator;
+use crate::vdev::{Class, Tree};
+
+const BATCH_BLOCKS: usize = 14;
+const BATCH_BLOCK_SIZE: usize = 128 << 10;
+
+/// What changes to one objset's blocks mean for its owner's accounts.
+pub struct Ledger {
+    /// How many copies its metadata gets.
+    pub copies: u8,
+    /// Whether a block written earlier in this txg may be overwritten. The MOS
+    /// needs that to converge; a dataset's may already belong to a snapshot.
+    pub is_mos: bool,
+    pub born: Usage,
+    /// The per-dataset features that the new blocks need.
+    pub features: BTreeSet<Feature>,
+    /// Blocks that the objset no longer points to.
+    pub killed: Vec<BlockPointer>,
+    /// Pointers that were brought up to date with a removed vdev's mapping, as they were before.
+    pub remapped: Vec<BlockPointer>,
+}
+
+impl Ledger {
+    pub fn for_mos() -> Self {
+        Self { is_mos: true, ..Self::for_dataset(2) }
+    }
+
+    /// Metadata gets one more copy than the data has.
+    pub fn for_dataset(data_copies: u8) -> Self {
+        let copies = (data_copies + 1).min(3);
+        Self { copies, is_mos: false, born: Usage::default(), features: BTreeSet::new(), killed: Vec::new(), remapped: Vec::new() }
+    }
+
+    /// Records that `new` took the place of `old`, and returns the change in charged bytes.
+    pub fn replace(&mut self, tree: &Tree, old: &BlockPointer, new: &BlockPointer) -> i64 {
+        let (before, after) = (Usage::of(tree, old), Usage::of(tree, new));
+        if self.is_mos && !new.is_hole() && (old.dva(0), old.birth()) == (new.dva(0), new.birth()) {
+            return 0;
+        }
+        if !old.is_hole() && !old.is_redacted() {
+            self.killed.push(*old);
+        }
+        if !new.is_hole() {
+            self.born += after;
+            match new.checksum_kind() {
+                Ok(ChecksumKind::Sha512) => _ = self.features.insert(Feature::Sha512),
+                Ok(ChecksumKind::Blake3) => _ = self.features.insert(Feature::Blake3),
+                _ => {}
+            }
+            if let Ok(Compression::Zstd(_)) = new.compression() {
+                self.features.insert(Feature::ZstdCompress);
+            }
+        }
+        after.used - before.used
+    }
+}
+
+/// Writes the metadata of one txg. Nothing written can be read back before [`Self::drain`].
+pub struct Writer {
+    pub store: Arc<Store>,
+    pub txg: Txg,
+    pub tree: Arc<Tree>,
+    pub allocator: Allocator,
+    batch: Batch,
+    /// Whether holes remember when they were punched.
+    pub hole_birth: bool,
+    pub compression: Compression,
+    /// New blocks, of which the space maps are yet to learn.
+    pub allocated: Vec<BlockPointer>,
+    /// Blocks that nothing points to any more, of which the space maps are yet to learn.
+    pub freed: Vec<BlockPointer>,
+    /// Places on removed vdevs that remapping has left with no pointer to them.
+    pub obsolete: Vec<BlockPointer>,
+}
+
+impl Writer {
+    pub fn new(store: Arc<Store>, txg: Txg, allocator: Allocator, features: &super::Features) -> Self {
+        let tree = store.tree();
+        Self {
+            batch: Batch::new(&tree, txg, BATCH_BLOCKS, BATCH_BLOCK_SIZE),
+            store,
+            txg,
+            tree,
+            allocator,
+            hole_birth: features.is_active(Feature::HoleBirth),
+            compression: if features.is_active(Feature::Lz4Compress) { Compression::Lz4 } else { Compression::Lzjb },
+            allocated: Vec::new(),
+            freed: Vec::new(),
+            obsolete: Vec::new(),
+        }
+    }
+
+    /// Writes the block that replaces `old`. The caller sets its fill, and tells the ledger.
+    pub async fn write(&mut self, ledger: &Ledger, object_type: ObjectType, level: u8, data: &[u8], old: &BlockPointer) -> Result<BlockPointer> {
+        if !self.batch.has_room(&self.tree, data.len()) {
+            self.drain().await?;
+            self.batch = Batch::new(&self.tree, self.txg, (BATCH_BLOCKS * BATCH_BLOCK_SIZE / data.len()).max(1), data.len());
+        }
+        let policy = Policy {
+            object_type,
+            level,
+            // OpenZFS keeps the MACs of an encrypted dataset in an objset block that is not compressed.
+            compression: if object_type == ObjectType::OBJSET { Compression::Off } else { self.compression },
+            checksum: ChecksumKind::Fletcher4,
+            copies: ledger.copies,
+            class: if object_type == ObjectType::DDT_ZAP { Class::Dedup } else { Class::Special },
+            small_block: 0,
+            is_metadata: true,
+        };
+        let is_ours = ledger.is_mos && !old.is_hole() && !old.is_embedded() && old.birth() == self.txg;
+        let reusable = Some(old).filter(|_| is_ours);
+        let pointer = self.batch.add(&self.store, &self.tree, &self.allocator, &policy, data, reusable).await?;
+        if reusable.is_none_or(|old| old.dva(0) != pointer.dva(0)) {
+            self.allocated.push(pointer);
+        }
+        if is_ours {
+            self.store.cache.forget(old);
+        }
+        self.store.cache.insert(Arc::new(Cached::new(&pointer, data)));
+        // The keeper of the leases shares this thread, and the queues wait on it.
+        if self.allocated.len().is_multiple_of(16) {
+            runtime::yield_now().await;
+        }
+        Ok(pointer)
+    }
+
+    pub async fn drain(&mut self) -> Result<()> {
+        self.batch.write(&self.tree).await
+    }
+
+    /// Goes on with the pool's newest tree.
+    pub async fn follow_tree(&mut self) -> Result<()> {
+        self.drain().await?;
+        self.tree = self.store.tree();
+        Ok(())
+    }
+
+    /// What stands where a block has been freed.
+    pub fn hole(&self, object_type: ObjectType, level: u8, size: usize) -> BlockPointer {
+        if self.hole_birth { BlockPointer::punched(object_type, level, size, self.txg) } else { BlockPointer::HOLE }
+    }
+}

@@ -16,6 +16,7 @@ use arc_swap::ArcSwapOption;
 use rustc_hash::FxBuildHasher;
 
 use crate::format::block_pointer::BlockPointer;
+use crate::format::compress::is_zero;
 
 const WAYS: usize = 8;
 /// Bytes of capacity for each slot: half of what the commonest entry takes.
@@ -35,6 +36,8 @@ enum Contents {
 pub struct Cached {
     key: [u64; 7],
     is_used: AtomicBool,
+    length: usize,
+    /// An indirect block's is cut short after its last pointer.
     contents: Contents,
 }
 
@@ -52,7 +55,13 @@ fn unpack(words: &[u64; 8]) -> BlockPointer {
 }
 
 impl Cached {
-    pub fn new(pointer: &BlockPointer, bytes: &[u8]) -> Self {
+    pub fn new(pointer: &BlockPointer, mut bytes: &[u8]) -> Self {
+        const STEP: usize = 8 * BlockPointer::SIZE;
+        let length = bytes.len();
+        if pointer.level() > 0 {
+            let unused: usize = bytes.rchunks_exact(STEP).take_while(|part| is_zero(part)).count();
+            bytes = &bytes[..length - unused * STEP];
+        }
         let pack = || {
             let mut packed = Vec::with_capacity(bytes.len() / BlockPointer::SIZE);
             for child in bytes.chunks(BlockPointer::SIZE).map(BlockPointer::from_bytes) {
@@ -61,14 +70,19 @@ impl Cached {
             }
             Some(Contents::Packed(packed.into()))
         };
-        let contents = (pointer.level() == 1).then(pack).flatten().unwrap_or_else(|| Contents::Plain(bytes.into()));
-        Self { key: key(pointer), is_used: AtomicBool::new(false), contents }
+        let contents = (pointer.level() == 1)
+            .then(pack)
+            .flatten()
+            .unwrap_or_else(|| Contents::Plain(bytes.into()));
+        Self { key: key(pointer), is_used: AtomicBool::new(false), length, contents }
     }
 
     /// Of an indirect block; a hole past its end.
     pub fn pointer(&self, index: usize) -> BlockPointer {
         match &self.contents {
-            Contents::Plain(bytes) => bytes.get(index * BlockPointer::SIZE..).map(BlockPointer::from_bytes),
+            Contents::Plain(bytes) => {
+                bytes.chunks_exact(BlockPointer::SIZE).nth(index).map(BlockPointer::from_bytes)
+            }
             Contents::Packed(pointers) => pointers.get(index).map(unpack),
         }
         .unwrap_or_default()
@@ -79,21 +93,22 @@ impl Cached {
     }
 
     pub fn len(&self) -> usize {
-        match &self.contents {
-            Contents::Plain(bytes) => bytes.len(),
-            Contents::Packed(pointers) => pointers.len() * BlockPointer::SIZE,
-        }
+        self.length
     }
 
     pub fn bytes(&self) -> Cow<'_, [u8]> {
         match &self.contents {
-            Contents::Plain(bytes) => Cow::Borrowed(bytes),
-            Contents::Packed(_) => self.pointers().flat_map(|pointer| pointer.0).flat_map(u64::to_le_bytes).collect(),
+            Contents::Plain(bytes) if bytes.len() == self.length => Cow::Borrowed(bytes),
+            _ => self.pointers().flat_map(|pointer| pointer.0).flat_map(u64::to_le_bytes).collect(),
         }
     }
 
     fn footprint(&self) -> usize {
-        size_of::<Self>() + if let Contents::Packed(_) = self.contents { self.len() / 2 } else { self.len() }
+        size_of::<Self>()
+            + match &self.contents {
+                Contents::Plain(bytes) => bytes.len(),
+                Contents::Packed(pointers) => size_of_val(&**pointers),
+            }
     }
 }
 
@@ -128,14 +143,20 @@ impl Cache {
     fn find<T>(&self, key: [u64; 7], look: impl FnOnce(usize, &Arc<Cached>) -> T) -> Option<T> {
         let (set, tag) = self.set(&key);
         for index in set.filter(|&index| self.tags[index].load(Relaxed) == tag) {
-            if let Some(cached) = self.slots[index].load().as_ref().filter(|cached| cached.key == key) {
+            if let Some(cached) =
+                self.slots[index].load().as_ref().filter(|cached| cached.key == key)
+            {
                 return Some(look(index, cached));
             }
         }
         None
     }
 
-    pub fn with<T>(&self, pointer: &BlockPointer, look: impl FnOnce(&Arc<Cached>) -> T) -> Option<T> {
+    pub fn with<T>(
+        &self,
+        pointer: &BlockPointer,
+        look: impl FnOnce(&Arc<Cached>) -> T,
+    ) -> Option<T> {
         self.find(key(pointer), |_, cached| {
             if !cached.is_used.load(Relaxed) {
                 cached.is_used.store(true, Relaxed);

@@ -21,20 +21,41 @@ use crate::vdev::{Effort, Extent, Findings, Tree};
 const MAX_DEPTH: usize = 32;
 
 impl Store {
-    async fn gang_children(&self, tree: &Tree, pointer: &BlockPointer, effort: Effort, depth: usize) -> Result<(Vec<BlockPointer>, Findings)> {
+    async fn gang_children(
+        &self,
+        tree: &Tree,
+        pointer: &BlockPointer,
+        effort: Effort,
+        depth: usize,
+    ) -> Result<(Vec<BlockPointer>, Findings)> {
         let mut header = Buffer::new(Self::padded_size(tree, pointer, HEADER_SIZE));
-        let verify = |bytes: &[u8]| checksum::verify_sealed(ChecksumKind::GangHeader, bytes, gang::verifier(pointer));
+        let verify = |bytes: &[u8]| {
+            checksum::verify_sealed(ChecksumKind::GangHeader, bytes, gang::verifier(pointer))
+        };
         let findings = self.fetch(tree, pointer, HEADER_SIZE, &mut header, effort, &verify).await?;
-        let children: Vec<_> = gang::decode(&header[..HEADER_SIZE]).into_iter().filter(|child| !child.is_hole()).collect();
+        let children: Vec<_> = gang::decode(&header[..HEADER_SIZE])
+            .into_iter()
+            .filter(|child| !child.is_hole())
+            .collect();
         children.iter().try_for_each(BlockPointer::validate)?;
         let total: usize = children.iter().map(BlockPointer::psize).sum();
-        if depth > MAX_DEPTH || total != pointer.psize() || children.iter().any(BlockPointer::is_embedded) {
+        if depth > MAX_DEPTH
+            || total != pointer.psize()
+            || children.iter().any(BlockPointer::is_embedded)
+        {
             damaged!("the gang header of {pointer} does not add up");
         }
         Ok((children, findings))
     }
 
-    pub(super) async fn read_gang(&self, tree: &Tree, pointer: &BlockPointer, out: &mut [u8], effort: Effort, depth: usize) -> Result<Findings> {
+    pub(super) async fn read_gang(
+        &self,
+        tree: &Tree,
+        pointer: &BlockPointer,
+        out: &mut [u8],
+        effort: Effort,
+        depth: usize,
+    ) -> Result<Findings> {
         let (children, mut findings) = self.gang_children(tree, pointer, effort, depth).await?;
         let mut start = 0;
         for child in &children {
@@ -52,16 +73,25 @@ impl Store {
     }
 
     /// The space that a pointer occupies, with no removed vdev's mapping followed.
-    pub async fn extents(&self, tree: &Tree, pointer: &BlockPointer) -> Result<SmallVec<[Extent; 3]>> {
+    pub async fn extents(
+        &self,
+        tree: &Tree,
+        pointer: &BlockPointer,
+    ) -> Result<SmallVec<[Extent; 3]>> {
         let mut extents = SmallVec::new();
         let mut pending: SmallVec<[_; 1]> = smallvec::smallvec![(*pointer, 0)];
         while let Some((pointer, depth)) = pending.pop() {
             for dva in pointer.dvas() {
-                let length = if pointer.is_gang() { tree.top(dva.vdev)?.allocation_size(HEADER_SIZE) } else { dva.asize };
+                let length = if pointer.is_gang() {
+                    tree.top(dva.vdev)?.allocation_size(HEADER_SIZE)
+                } else {
+                    dva.asize
+                };
                 extents.push(Extent { vdev: dva.vdev, offset: dva.offset, length });
             }
             if pointer.is_gang() {
-                let (children, _) = Box::pin(self.gang_children(tree, &pointer, Effort::Normal, depth)).await?;
+                let (children, _) =
+                    Box::pin(self.gang_children(tree, &pointer, Effort::Normal, depth)).await?;
                 pending.extend(children.into_iter().map(|child| (child, depth + 1)));
             }
         }
@@ -69,16 +99,33 @@ impl Store {
     }
 
     /// Writes `stored` in thirds, and gives `pointer` the header's addresses.
-    pub(super) async fn write_gang(&self, tree: &Tree, allocator: &Allocator, policy: &Policy, pointer: &mut BlockPointer, stored: &[u8]) -> Result<()> {
+    pub(super) async fn write_gang(
+        &self,
+        tree: &Tree,
+        allocator: &Allocator,
+        policy: &Policy,
+        pointer: &mut BlockPointer,
+        stored: &[u8],
+    ) -> Result<()> {
         let txg = pointer.birth();
         let header_policy = Policy { copies: policy.copies.max(2), ..*policy };
         let sector = *tree.sectors.start();
-        if stored.len() <= sector || !header_policy.place(tree, allocator, txg, HEADER_SIZE, pointer).await? {
+        if stored.len() <= sector
+            || !header_policy.place(tree, allocator, txg, HEADER_SIZE, pointer).await?
+        {
             return Err(Error::NoSpace);
         }
         let mut children = Vec::new();
         for part in stored.chunks(stored.len().div_ceil(3).next_multiple_of(sector)) {
-            let mut child = BlockPointer::new(ObjectType::NONE, 0, part.len(), part.len(), Compression::Off, policy.checksum, txg);
+            let mut child = BlockPointer::new(
+                ObjectType::NONE,
+                0,
+                part.len(),
+                part.len(),
+                Compression::Off,
+                policy.checksum,
+                txg,
+            );
             child.set_checksum(checksum::compute(policy.checksum, part, self.salt(), false));
             if policy.place(tree, allocator, txg, part.len(), &mut child).await? {
                 Self::write_copies(tree, &child, part).await?;

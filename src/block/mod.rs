@@ -6,6 +6,7 @@ mod read;
 mod write;
 
 use std::collections::BTreeSet;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, OnceLock};
 
 use arc_swap::ArcSwap;
@@ -27,7 +28,7 @@ pub struct Store {
     tree: ArcSwap<Tree>,
     salt: OnceLock<Salt>,
     pub cache: Cache,
-    pub is_writable: bool,
+    is_writable: AtomicBool,
     casualties: Mutex<BTreeSet<(Bookmark, Txg)>>,
 }
 
@@ -37,9 +38,18 @@ impl Store {
             tree: ArcSwap::from_pointee(tree),
             salt: OnceLock::new(),
             cache: Cache::new(cache_size),
-            is_writable,
+            is_writable: AtomicBool::new(is_writable),
             casualties: Mutex::default(),
         }
+    }
+
+    pub fn is_writable(&self) -> bool {
+        self.is_writable.load(Ordering::Relaxed)
+    }
+
+    /// Until then not even a bad copy is repaired.
+    pub fn allow_writes(&self) {
+        self.is_writable.store(true, Ordering::Relaxed);
     }
 
     pub fn tree(&self) -> Arc<Tree> {

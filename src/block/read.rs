@@ -17,14 +17,16 @@ use crate::vdev::{Effort, Extent, Fetch, Findings, Shape, Tree};
 /// Encrypted blocks keep half of a checksum, beside their MAC.
 fn matches_half(kind: ChecksumKind, actual: Checksum, expected: Checksum) -> bool {
     let [a, b, c, d] = actual.0;
-    let is_weak = matches!(kind, ChecksumKind::Fletcher2 | ChecksumKind::Fletcher4 | ChecksumKind::Zilog2);
+    let is_weak =
+        matches!(kind, ChecksumKind::Fletcher2 | ChecksumKind::Fletcher4 | ChecksumKind::Zilog2);
     expected.0[..2] == if is_weak { [a ^ c, b ^ d] } else { [a, b] }
 }
 
 fn is_encrypted_log_sealed(pointer: &BlockPointer, block: &[u8]) -> bool {
     const SEAL_WORD: usize = zil::CHAIN_HEADER / 8 - 4;
     let used = words::get(block, SEAL_WORD - 2).min(block.len() as u64) as usize;
-    let mut sealed = block[..used.max(1).next_multiple_of(zil::MIN_BLOCK).min(block.len())].to_vec();
+    let mut sealed =
+        block[..used.max(1).next_multiple_of(zil::MIN_BLOCK).min(block.len())].to_vec();
     let expected = Checksum(std::array::from_fn(|word| words::get(block, SEAL_WORD + word)));
     for (word, verifier) in pointer.checksum().0.into_iter().enumerate() {
         words::put(&mut sealed, SEAL_WORD + word, verifier);
@@ -44,20 +46,41 @@ impl Store {
             _ if kind.is_embedded() => checksum::verify_sealed(kind, block, pointer.checksum()),
             _ => {
                 let actual = checksum::compute(kind, block, self.salt(), pointer.is_big_endian());
-                if is_halved { matches_half(kind, actual, pointer.checksum()) } else { actual == pointer.checksum() }
+                if is_halved {
+                    matches_half(kind, actual, pointer.checksum())
+                } else {
+                    actual == pointer.checksum()
+                }
             }
         }
     }
 
     /// Room for `size` bytes in the sectors of any of the pointer's vdevs.
     pub(super) fn padded_size(tree: &Tree, pointer: &BlockPointer, size: usize) -> usize {
-        pointer.dvas().filter_map(|dva| Some(tree.top(dva.vdev).ok()?.transfer_size(size))).max().unwrap_or(size)
+        pointer
+            .dvas()
+            .filter_map(|dva| Some(tree.top(dva.vdev).ok()?.transfer_size(size)))
+            .max()
+            .unwrap_or(size)
     }
 
     /// Reads `size` bytes from the first of a pointer's addresses that has them
     /// right, into `out`, which has [`Self::padded_size`]. Bad copies are rewritten.
-    pub(super) async fn fetch(&self, tree: &Tree, pointer: &BlockPointer, size: usize, out: &mut [u8], effort: Effort, verify: &dyn Fn(&[u8]) -> bool) -> Result<Findings> {
-        let fetch = Fetch { birth: pointer.physical_birth(), effort, may_repair: self.is_writable, verify: &|padded| verify(&padded[..size]) };
+    pub(super) async fn fetch(
+        &self,
+        tree: &Tree,
+        pointer: &BlockPointer,
+        size: usize,
+        out: &mut [u8],
+        effort: Effort,
+        verify: &dyn Fn(&[u8]) -> bool,
+    ) -> Result<Findings> {
+        let fetch = Fetch {
+            birth: pointer.physical_birth(),
+            effort,
+            may_repair: self.is_writable(),
+            verify: &|padded| verify(&padded[..size]),
+        };
         let mut findings = Findings::default();
         let mut failed: SmallVec<[(Option<Extent>, Error); 1]> = SmallVec::new();
         let mut spare = None;
@@ -65,7 +88,9 @@ impl Store {
             let read = match tree.transfer(dva, size) {
                 Ok(extent) => {
                     let target = spare.as_deref_mut().unwrap_or(&mut *out);
-                    tree.read(extent, &mut target[..extent.length as usize], &fetch).await.map_err(|error| (Some(extent), error))
+                    tree.read(extent, &mut target[..extent.length as usize], &fetch)
+                        .await
+                        .map_err(|error| (Some(extent), error))
                 }
                 Err(error) => Err((None, error)),
             };
@@ -83,14 +108,25 @@ impl Store {
         }
         if spare.is_none() {
             // A plain mismatch is reported only when no copy has a cause that may pass.
-            let worst = failed.into_iter().map(|(_, error)| error).min_by_key(|error| matches!(error, Error::Checksum));
+            let worst = failed
+                .into_iter()
+                .map(|(_, error)| error)
+                .min_by_key(|error| matches!(error, Error::Checksum));
             return Err(worst.unwrap_or(Error::NoReplicas));
         }
         out[size..].fill(0);
         for (extent, _) in failed.into_iter().filter(|_| effort != Effort::Speculative) {
             findings.bad_copies += 1;
-            match extent.filter(|_| self.is_writable) {
-                Some(extent) if Box::pin(tree.rewrite(extent, &out[..extent.length as usize], fetch.birth)).await.is_ok() => {
+            match extent.filter(|_| self.is_writable()) {
+                Some(extent)
+                    if Box::pin(tree.rewrite(
+                        extent,
+                        &out[..extent.length as usize],
+                        fetch.birth,
+                    ))
+                    .await
+                    .is_ok() =>
+                {
                     findings.repaired_bytes += extent.length;
                 }
                 _ => findings.unrepaired += 1,
@@ -100,7 +136,12 @@ impl Store {
     }
 
     /// The block as it is stored, perhaps followed by padding.
-    pub async fn read_stored(&self, tree: &Tree, pointer: &BlockPointer, effort: Effort) -> Result<(Buffer, Findings)> {
+    pub async fn read_stored(
+        &self,
+        tree: &Tree,
+        pointer: &BlockPointer,
+        effort: Effort,
+    ) -> Result<(Buffer, Findings)> {
         pointer.validate()?;
         if pointer.is_hole() || pointer.is_embedded() {
             damaged!("{pointer} has no block of its own");
@@ -114,7 +155,10 @@ impl Store {
         let findings = if pointer.is_gang() {
             Box::pin(self.read_gang(tree, pointer, &mut stored[..size], effort, 0)).await?
         } else {
-            self.fetch(tree, pointer, size, &mut stored, effort, &|block| self.matches(pointer, block)).await?
+            self.fetch(tree, pointer, size, &mut stored, effort, &|block| {
+                self.matches(pointer, block)
+            })
+            .await?
         };
         Ok((stored, findings))
     }
@@ -159,9 +203,15 @@ impl Store {
         if pointer.is_encrypted() && pointer.object_type() != ObjectType::DNODE {
             return Err(Error::Unsupported("reading an encrypted block".into()));
         }
-        if Self::is_verbatim(pointer) && Buffer::is_aligned(out) && Self::padded_size(tree, pointer, out.len()) == out.len() {
+        if Self::is_verbatim(pointer)
+            && Buffer::is_aligned(out)
+            && Self::padded_size(tree, pointer, out.len()) == out.len()
+        {
             let verify = |block: &[u8]| self.matches(pointer, block);
-            return self.fetch(tree, pointer, out.len(), out, Effort::Normal, &verify).await.map(drop);
+            return self
+                .fetch(tree, pointer, out.len(), out, Effort::Normal, &verify)
+                .await
+                .map(drop);
         }
         let (stored, _) = self.read_stored(tree, pointer, Effort::Normal).await?;
         Self::decode(pointer, &stored[..pointer.psize()], out)
@@ -169,11 +219,17 @@ impl Store {
 
     /// Whether the bytes on disk are the block's own, in one piece.
     fn is_verbatim(pointer: &BlockPointer) -> bool {
-        Self::is_simple(pointer) && pointer.compression() == Ok(Compression::Off) && pointer.psize() == pointer.lsize()
+        Self::is_simple(pointer)
+            && pointer.compression() == Ok(Compression::Off)
+            && pointer.psize() == pointer.lsize()
     }
 
     fn is_simple(pointer: &BlockPointer) -> bool {
-        let is_special = pointer.is_hole() || pointer.is_embedded() || pointer.is_gang() || pointer.uses_crypt() || pointer.is_big_endian();
+        let is_special = pointer.is_hole()
+            || pointer.is_embedded()
+            || pointer.is_gang()
+            || pointer.uses_crypt()
+            || pointer.is_big_endian();
         !is_special && pointer.checksum_kind().is_ok_and(ChecksumKind::is_supported)
     }
 
@@ -194,14 +250,22 @@ impl Store {
 
     /// Where a block can be read as part of a longer transfer.
     fn plain_place(tree: &Tree, pointer: &BlockPointer) -> Option<Extent> {
-        let extent = tree.transfer(pointer.dva(0), pointer.psize()).ok().filter(|_| Self::is_simple(pointer))?;
+        let extent = tree
+            .transfer(pointer.dva(0), pointer.psize())
+            .ok()
+            .filter(|_| Self::is_simple(pointer))?;
         let [whole] = tree.resolve(extent, |_| {}).ok()?[..] else { return None };
         matches!(tree.top(whole.vdev).ok()?.shape, Shape::Mirror).then_some(whole)
     }
 
     /// Reads equal-sized blocks into `out`, neighbours on disk in one transfer.
     /// An error comes with the index of its block.
-    pub async fn read_many(&self, tree: &Tree, pointers: &[BlockPointer], mut out: &mut [u8]) -> Result<(), (usize, Error)> {
+    pub async fn read_many(
+        &self,
+        tree: &Tree,
+        pointers: &[BlockPointer],
+        mut out: &mut [u8],
+    ) -> Result<(), (usize, Error)> {
         if let [pointer] = pointers {
             return self.read(tree, pointer, out).await.map_err(|error| (0, error));
         }
@@ -212,7 +276,8 @@ impl Store {
             let mut place = Self::plain_place(tree, pointers.get(first)?);
             next += 1;
             while let Some(run) = &mut place
-                && let Some(more) = pointers.get(next).and_then(|pointer| Self::plain_place(tree, pointer))
+                && let Some(more) =
+                    pointers.get(next).and_then(|pointer| Self::plain_place(tree, pointer))
                 && (more.vdev, more.offset) == (run.vdev, run.offset + run.length)
             {
                 run.length += more.length;
@@ -226,7 +291,9 @@ impl Store {
                     return Ok(());
                 }
                 for (index, (pointer, block)) in run.iter().zip(out.chunks_mut(size)).enumerate() {
-                    self.read(tree, pointer, block).await.map_err(|error| (first + index, error))?;
+                    self.read(tree, pointer, block)
+                        .await
+                        .map_err(|error| (first + index, error))?;
                 }
                 Ok(())
             })
@@ -235,17 +302,31 @@ impl Store {
     }
 
     /// The quick way: one leaf, no second try.
-    async fn read_run(&self, tree: &Tree, place: Extent, run: &[BlockPointer], out: &mut [u8]) -> Result<()> {
+    async fn read_run(
+        &self,
+        tree: &Tree,
+        place: Extent,
+        run: &[BlockPointer],
+        out: &mut [u8],
+    ) -> Result<()> {
         let top = tree.top(place.vdev)?;
         let size = out.len() / run.len();
         let birth = run[0].physical_birth();
-        let check = |pointer, stored: &[u8]| self.matches(pointer, stored).then_some(()).ok_or(Error::Checksum);
+        let check = |pointer, stored: &[u8]| {
+            self.matches(pointer, stored).then_some(()).ok_or(Error::Checksum)
+        };
         if run.iter().any(|pointer| pointer.lsize() != size || pointer.psize() > size) {
             return Err(Error::Checksum);
         }
-        if run.iter().all(Self::is_verbatim) && place.length == out.len() as u64 && Buffer::is_aligned(out) {
+        if run.iter().all(Self::is_verbatim)
+            && place.length == out.len() as u64
+            && Buffer::is_aligned(out)
+        {
             top.read_unverified(place.offset, out, birth).await?;
-            return run.iter().zip(out.chunks(size)).try_for_each(|(pointer, block)| check(pointer, block));
+            return run
+                .iter()
+                .zip(out.chunks(size))
+                .try_for_each(|(pointer, block)| check(pointer, block));
         }
         let mut stored = Buffer::new(place.length as usize);
         top.read_unverified(place.offset, &mut stored, birth).await?;

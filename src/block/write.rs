@@ -32,9 +32,17 @@ pub struct Policy {
 
 impl Policy {
     /// Allocates every copy of `size` bytes. Returns false if free space is too fragmented.
-    pub async fn place(&self, tree: &Tree, allocator: &Allocator, txg: Txg, size: usize, pointer: &mut BlockPointer) -> Result<bool> {
+    pub async fn place(
+        &self,
+        tree: &Tree,
+        allocator: &Allocator,
+        txg: Txg,
+        size: usize,
+        pointer: &mut BlockPointer,
+    ) -> Result<bool> {
         let class = if size <= self.small_block { Class::Special } else { self.class };
-        let mut need = Need { txg, class, size, avoid: SmallVec::new(), is_metadata: self.is_metadata };
+        let mut need =
+            Need { txg, class, size, avoid: SmallVec::new(), is_metadata: self.is_metadata };
         for copy in 0..usize::from(self.copies) {
             if copy > 0 {
                 need.avoid.push(pointer.dva(copy - 1).vdev);
@@ -43,7 +51,10 @@ impl Policy {
                 (0..copy).for_each(|placed| pointer.set_dva(placed, Dva::default()));
                 return Ok(false);
             };
-            pointer.set_dva(copy, Dva { vdev: extent.vdev, offset: extent.offset, asize: extent.length, gang: false });
+            pointer.set_dva(
+                copy,
+                Dva { vdev: extent.vdev, offset: extent.offset, asize: extent.length, gang: false },
+            );
         }
         Ok(true)
     }
@@ -77,7 +88,8 @@ impl Store {
 impl Batch {
     /// With room for `count` blocks of `size` bytes.
     pub fn new(tree: &Tree, txg: Txg, count: usize, size: usize) -> Self {
-        let capacity = (count - 1) * size.next_multiple_of(*tree.sectors.end()) + Self::room_for(tree, size);
+        let capacity =
+            (count - 1) * size.next_multiple_of(*tree.sectors.end()) + Self::room_for(tree, size);
         Self { txg, staging: Buffer::new(capacity), used: 0, runs: SmallVec::new() }
     }
 
@@ -94,26 +106,37 @@ impl Batch {
     }
 
     /// Compresses `data` into `out` if that saves a sector and an eighth, and gives the padded size.
-    fn compress(tree: &Tree, kind: Compression, data: &[u8], out: &mut [u8]) -> Option<(usize, usize)> {
+    fn compress(
+        tree: &Tree,
+        kind: Compression,
+        data: &[u8],
+        out: &mut [u8],
+    ) -> Option<(usize, usize)> {
         let sector = *tree.sectors.start();
         let limit = (data.len() - data.len() / 8) / sector * sector;
-        let length = (kind != Compression::Off && limit > 0).then(|| compress::compress(kind, data, out, limit))??;
+        let length = (kind != Compression::Off && limit > 0)
+            .then(|| compress::compress(kind, data, out, limit))??;
         Some((length, length.next_multiple_of(sector)))
     }
 
     /// Adds a block, and gives its pointer with a fill of one. It takes the
     /// place of `reusable`, a block that only this txg knows of, if it fits there.
-    pub async fn add(&mut self, store: &Store, tree: &Tree, allocator: &Allocator, policy: &Policy, data: &[u8], reusable: Option<&BlockPointer>) -> Result<BlockPointer> {
+    pub async fn add(
+        &mut self,
+        store: &Store,
+        tree: &Tree,
+        allocator: &Allocator,
+        policy: &Policy,
+        data: &[u8],
+        reusable: Option<&BlockPointer>,
+    ) -> Result<BlockPointer> {
         let start = self.next_start(tree);
         let out = &mut self.staging[start..];
         let compressed = Self::compress(tree, policy.compression, data, out);
         let least = compressed.map_or(data.len(), |(_, padded)| padded);
-        // Only lz4 is known to ignore padding of any length.
-        let fits = |old: &&BlockPointer| {
-            let can_pad = policy.compression == Compression::Lz4 || [least, data.len()].contains(&old.psize());
-            !old.is_gang() && old.lsize() == data.len() && old.psize() >= least && can_pad
-        };
-        let reused = reusable.filter(fits);
+        // Metadata is lz4 or lzjb, which both ignore padding.
+        let reused = reusable
+            .filter(|old| !old.is_gang() && old.lsize() == data.len() && old.psize() >= least);
         let psize = reused.map_or(least, BlockPointer::psize);
         let (compression, length) = match compressed.filter(|_| psize < data.len()) {
             Some((length, _)) => (policy.compression, length),
@@ -124,7 +147,15 @@ impl Batch {
         };
         out[length..psize.next_multiple_of(*tree.sectors.end())].fill(0);
         let stored = &out[..psize];
-        let mut pointer = BlockPointer::new(policy.object_type, policy.level, data.len(), psize, compression, policy.checksum, self.txg);
+        let mut pointer = BlockPointer::new(
+            policy.object_type,
+            policy.level,
+            data.len(),
+            psize,
+            compression,
+            policy.checksum,
+            self.txg,
+        );
         pointer.set_checksum(checksum::compute(policy.checksum, stored, store.salt(), false));
         pointer.set_fill(1);
         if let Some(old) = reused {
@@ -138,11 +169,23 @@ impl Batch {
             let end = start + top.transfer_size(psize);
             self.used = self.used.max(end);
             let is_before = |run: &&mut Run| {
-                run.bytes.end == start && run.start.vdev == dva.vdev && run.start.offset + run.bytes.len() as u64 == dva.offset
+                run.bytes.end == start
+                    && run.start.vdev == dva.vdev
+                    && run.start.offset + run.bytes.len() as u64 == dva.offset
             };
-            match self.runs.iter_mut().rev().take(3).find(is_before).filter(|_| matches!(top.shape, Shape::Mirror)) {
+            match self
+                .runs
+                .iter_mut()
+                .rev()
+                .take(3)
+                .find(is_before)
+                .filter(|_| matches!(top.shape, Shape::Mirror))
+            {
                 Some(run) => run.bytes.end = end,
-                None => self.runs.push(Run { start: Extent { vdev: dva.vdev, offset: dva.offset, length: dva.asize }, bytes: start..end }),
+                None => self.runs.push(Run {
+                    start: Extent { vdev: dva.vdev, offset: dva.offset, length: dva.asize },
+                    bytes: start..end,
+                }),
             }
         }
         Ok(pointer)
@@ -151,7 +194,9 @@ impl Batch {
     /// Writes what has been added, and leaves the batch empty.
     pub async fn write(&mut self, tree: &Tree) -> Result<()> {
         let writes = self.runs.iter().map(async |run| {
-            tree.top(run.start.vdev)?.write(run.start.offset, &self.staging[run.bytes.clone()], self.txg).await
+            tree.top(run.start.vdev)?
+                .write(run.start.offset, &self.staging[run.bytes.clone()], self.txg)
+                .await
         });
         let result = join_small(writes).await.into_iter().collect();
         self.runs.clear();

@@ -40,10 +40,12 @@ impl Dsl {
                 children = children.saturating_add(phys.used);
                 promised = promised.saturating_add(phys.reserved.saturating_sub(phys.used));
             }
-            let unique = self.datasets.get(&self.dir(id)?.phys.head).map_or(0, |head| head.phys.unique);
+            let unique =
+                self.datasets.get(&self.dir(id)?.phys.head).map_or(0, |head| head.phys.unique);
             let unused = self.refreservation(id).saturating_sub(unique);
             let phys = &mut self.dir_mut(id)?.phys;
-            phys.breakdown[Bucket::Children as usize..].copy_from_slice(&[children, promised, unused]);
+            phys.breakdown[Bucket::Children as usize..]
+                .copy_from_slice(&[children, promised, unused]);
             usage.apply(&mut 0, &mut phys.compressed, &mut phys.uncompressed);
             phys.used = phys.breakdown.iter().fold(0, |sum, &bytes| sum.saturating_add(bytes));
         }
@@ -70,13 +72,18 @@ impl Dsl {
         ancestry.into_iter().rev().fold(u64::MAX, |above, (id, dir)| {
             let quota = if dir.phys.quota == 0 { u64::MAX } else { dir.phys.quota };
             let limit = if id == self.root { quota.min(self.capacity) } else { quota };
-            above.saturating_add(dir.phys.reserved.saturating_sub(dir.phys.used)).min(limit.saturating_sub(dir.phys.used))
+            above
+                .saturating_add(dir.phys.reserved.saturating_sub(dir.phys.used))
+                .min(limit.saturating_sub(dir.phys.used))
         })
     }
 
     /// The same for the directory's own dataset, which also has its refreservation.
     pub fn available_to_head(&self, dir: ObjectId) -> u64 {
-        let unused = self.dirs.get(&dir).map_or(0, |dir| dir.phys.breakdown[Bucket::Refreservation as usize]);
+        let unused = self
+            .dirs
+            .get(&dir)
+            .map_or(0, |dir| dir.phys.breakdown[Bucket::Refreservation as usize]);
         self.available(dir).saturating_add(unused)
     }
 
@@ -89,17 +96,29 @@ impl Dsl {
     /// What a dataset has that the snapshot before it has not.
     pub(super) async fn written(&self, id: ObjectId) -> Result<Usage> {
         let phys = &self.dataset(id)?.phys;
-        let kept = self.referenced(phys.previous)? - deadlist::usage(&self.mos, phys.deadlist).await?;
+        let kept =
+            self.referenced(phys.previous)? - deadlist::usage(&self.mos, phys.deadlist).await?;
         Ok(self.referenced(id)? - kept)
     }
 
     /// Opens a head's objset, lets `edit` change it, writes it and settles the accounts.
-    pub async fn edit_objset<T>(&mut self, writer: &mut Writer, id: ObjectId, edit: impl AsyncFnOnce(&mut Objects, &mut Writer, &mut Ledger) -> Result<T>) -> Result<T> {
+    pub async fn edit_objset<T>(
+        &mut self,
+        writer: &mut Writer,
+        id: ObjectId,
+        edit: impl AsyncFnOnce(&mut Objects, &mut Writer, &mut Ledger) -> Result<T>,
+    ) -> Result<T> {
         let objects = Objects::open(writer.store.clone(), self.dataset(id)?.phys.root).await?;
         self.write_objset(writer, id, objects, edit).await
     }
 
-    pub(super) async fn write_objset<T>(&mut self, writer: &mut Writer, id: ObjectId, mut objects: Objects, edit: impl AsyncFnOnce(&mut Objects, &mut Writer, &mut Ledger) -> Result<T>) -> Result<T> {
+    pub(super) async fn write_objset<T>(
+        &mut self,
+        writer: &mut Writer,
+        id: ObjectId,
+        mut objects: Objects,
+        edit: impl AsyncFnOnce(&mut Objects, &mut Writer, &mut Ledger) -> Result<T>,
+    ) -> Result<T> {
         let mut ledger = Ledger::for_dataset(self.settings(id)?.copies);
         let output = edit(&mut objects, writer, &mut ledger).await?;
         objects.sync(writer, &mut ledger).await?;
@@ -119,8 +138,13 @@ impl Dsl {
         }
         self.settle_remapped(writer, id, ledger.remapped).await?;
         self.note_killed_in_bookmarks(id, &ledger.killed).await?;
-        ledger.killed.iter().filter(|pointer| pointer.level() > 0).for_each(|pointer| writer.store.cache.forget(pointer));
-        let (freed, dead): (Vec<_>, Vec<_>) = ledger.killed.into_iter().partition(|pointer| pointer.birth() > phys.previous_txg);
+        ledger
+            .killed
+            .iter()
+            .filter(|pointer| pointer.level() > 0)
+            .for_each(|pointer| writer.store.cache.forget(pointer));
+        let (freed, dead): (Vec<_>, Vec<_>) =
+            ledger.killed.into_iter().partition(|pointer| pointer.birth() > phys.previous_txg);
         let born_after = |pointers: &[BlockPointer], txg| {
             let newer = pointers.iter().filter(|pointer| pointer.birth() > txg);
             newer.fold(Usage::default(), |sum, pointer| sum + Usage::of(&writer.tree, pointer))
@@ -132,7 +156,9 @@ impl Dsl {
             self.shelve(phys.dir, born_after(&dead, self.origin_txg(phys.dir)?).used)?;
             let previous = &mut self.dataset_mut(phys.previous)?.phys;
             if previous.next == id {
-                previous.unique = previous.unique.saturating_add_signed(born_after(&dead, previous.previous_txg).used);
+                previous.unique = previous
+                    .unique
+                    .saturating_add_signed(born_after(&dead, previous.previous_txg).used);
             }
         }
         writer.freed.extend(freed);
@@ -143,9 +169,15 @@ impl Dsl {
     }
 
     /// A remapped pointer's old place is obsolete, unless a snapshot still has the old pointer.
-    async fn settle_remapped(&mut self, writer: &mut Writer, id: ObjectId, remapped: Vec<BlockPointer>) -> Result<()> {
+    async fn settle_remapped(
+        &mut self,
+        writer: &mut Writer,
+        id: ObjectId,
+        remapped: Vec<BlockPointer>,
+    ) -> Result<()> {
         let previous_txg = self.dataset(id)?.phys.previous_txg;
-        let (obsolete, shared): (Vec<_>, Vec<_>) = remapped.into_iter().partition(|pointer| pointer.birth() > previous_txg);
+        let (obsolete, shared): (Vec<_>, Vec<_>) =
+            remapped.into_iter().partition(|pointer| pointer.birth() > previous_txg);
         writer.obsolete.extend(obsolete);
         if !shared.is_empty() {
             let list = self.remap_deadlist(id).await?;
@@ -167,7 +199,9 @@ impl Dsl {
     }
 
     pub(super) async fn drop_remap_deadlist(&mut self, id: ObjectId) -> Result<()> {
-        let Some(list) = self.dataset(id)?.object_field(field::REMAP_DEADLIST) else { return Ok(()) };
+        let Some(list) = self.dataset(id)?.object_field(field::REMAP_DEADLIST) else {
+            return Ok(());
+        };
         deadlist::free(&mut self.mos, list).await?;
         self.set_field(id, field::REMAP_DEADLIST, None).await?;
         self.mos.decrement(Feature::ObsoleteCounts).await
@@ -187,7 +221,10 @@ impl Dsl {
         self.store().await?;
         let mut ledger = Ledger::for_mos();
         self.mos.sync(writer, &mut ledger).await?;
-        let change = ledger.killed.iter().fold(ledger.born, |sum, pointer| sum - Usage::of(&writer.tree, pointer));
+        let change = ledger
+            .killed
+            .iter()
+            .fold(ledger.born, |sum, pointer| sum - Usage::of(&writer.tree, pointer));
         ledger.killed.iter().for_each(|pointer| writer.store.cache.forget(pointer));
         writer.freed.extend(ledger.killed);
         writer.obsolete.extend(ledger.remapped);

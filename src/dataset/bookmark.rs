@@ -48,17 +48,28 @@ impl Bookmark {
 
 impl Dsl {
     pub(super) async fn bookmarks(&self, head: ObjectId) -> Result<Vec<Bookmark>> {
-        let Some(zap) = self.dataset(head)?.object_field(field::BOOKMARKS) else { return Ok(Vec::new()) };
+        let Some(zap) = self.dataset(head)?.object_field(field::BOOKMARKS) else {
+            return Ok(Vec::new());
+        };
         let decode = |entry: crate::object::zap::Entry| match entry.value.as_words() {
-            Some(words) if words.len() >= 3 => Ok(Bookmark { name: entry.key.text().into_owned(), words }),
+            Some(words) if words.len() >= 3 => {
+                Ok(Bookmark { name: entry.key.text().into_owned(), words })
+            }
             _ => damaged!("the bookmark '{}' is too short", entry.key.text()),
         };
         self.mos.entries(zap).await?.into_iter().map(decode).collect()
     }
 
-    async fn counting_bookmarks(&self, head: ObjectId, txgs: std::ops::RangeInclusive<Txg>) -> Result<Vec<Bookmark>> {
+    async fn counting_bookmarks(
+        &self,
+        head: ObjectId,
+        txgs: std::ops::RangeInclusive<Txg>,
+    ) -> Result<Vec<Bookmark>> {
         let all = self.bookmarks(head).await?;
-        Ok(all.into_iter().filter(|bookmark| bookmark.counts_freed() && txgs.contains(&bookmark.txg())).collect())
+        Ok(all
+            .into_iter()
+            .filter(|bookmark| bookmark.counts_freed() && txgs.contains(&bookmark.txg()))
+            .collect())
     }
 
     async fn put_bookmark(&mut self, head: ObjectId, bookmark: &Bookmark) -> Result<()> {
@@ -75,11 +86,21 @@ impl Dsl {
         self.mos.set(zap, &*bookmark.name, Value::words(&bookmark.words)).await
     }
 
-    pub(super) async fn note_killed_in_bookmarks(&mut self, head: ObjectId, killed: &[BlockPointer]) -> Result<()> {
+    pub(super) async fn note_killed_in_bookmarks(
+        &mut self,
+        head: ObjectId,
+        killed: &[BlockPointer],
+    ) -> Result<()> {
         let tree = self.mos.store.tree();
-        for mut bookmark in self.counting_bookmarks(head, self.dataset(head)?.phys.previous_txg..=Txg(u64::MAX)).await? {
+        for mut bookmark in self
+            .counting_bookmarks(head, self.dataset(head)?.phys.previous_txg..=Txg(u64::MAX))
+            .await?
+        {
             let txg = bookmark.txg();
-            killed.iter().filter(|pointer| pointer.birth() <= txg).for_each(|pointer| bookmark.add_freed(Usage::of(&tree, pointer)));
+            killed
+                .iter()
+                .filter(|pointer| pointer.birth() <= txg)
+                .for_each(|pointer| bookmark.add_freed(Usage::of(&tree, pointer)));
             self.put_bookmark(head, &bookmark).await?;
         }
         Ok(())
@@ -87,20 +108,33 @@ impl Dsl {
 
     /// The deadlist keys that the bookmarks after `txg` need once a snapshot follows them.
     pub(super) async fn bookmark_keys(&self, head: ObjectId, txg: Txg) -> Result<Vec<Txg>> {
-        Ok(self.counting_bookmarks(head, txg + 1..=Txg(u64::MAX)).await?.iter().map(Bookmark::txg).collect())
+        Ok(self
+            .counting_bookmarks(head, txg + 1..=Txg(u64::MAX))
+            .await?
+            .iter()
+            .map(Bookmark::txg)
+            .collect())
     }
 
     /// Before a snapshot goes. Returns whether a bookmark keeps its deadlist key.
-    pub(super) async fn outlive_snapshot(&mut self, head: ObjectId, snapshot: ObjectId) -> Result<bool> {
+    pub(super) async fn outlive_snapshot(
+        &mut self,
+        head: ObjectId,
+        snapshot: ObjectId,
+    ) -> Result<bool> {
         let phys = self.dataset(snapshot)?.phys.clone();
         let next_deadlist = self.dataset(phys.next)?.phys.deadlist;
         let mut keeps_key = false;
-        for mut bookmark in self.counting_bookmarks(head, phys.previous_txg..=phys.creation_txg).await? {
+        for mut bookmark in
+            self.counting_bookmarks(head, phys.previous_txg..=phys.creation_txg).await?
+        {
             if bookmark.txg() == phys.creation_txg {
                 bookmark.words[FLAGS] &= !SNAPSHOT_EXISTS;
                 keeps_key = true;
             } else {
-                bookmark.add_freed(deadlist::usage_under(&self.mos, next_deadlist, ..bookmark.txg()).await?);
+                bookmark.add_freed(
+                    deadlist::usage_under(&self.mos, next_deadlist, ..bookmark.txg()).await?,
+                );
             }
             self.put_bookmark(head, &bookmark).await?;
         }
@@ -108,10 +142,16 @@ impl Dsl {
     }
 
     /// After a rollback or promotion has changed what follows a snapshot.
-    pub(super) async fn recount_bookmarks(&mut self, head: ObjectId, snapshot: ObjectId) -> Result<()> {
+    pub(super) async fn recount_bookmarks(
+        &mut self,
+        head: ObjectId,
+        snapshot: ObjectId,
+    ) -> Result<()> {
         let phys = self.dataset(snapshot)?.phys.clone();
         let freed = deadlist::usage(&self.mos, self.dataset(phys.next)?.phys.deadlist).await?;
-        for mut bookmark in self.counting_bookmarks(head, phys.creation_txg..=phys.creation_txg).await? {
+        for mut bookmark in
+            self.counting_bookmarks(head, phys.creation_txg..=phys.creation_txg).await?
+        {
             bookmark.words[FREED..FREED + 3].fill(0);
             bookmark.add_freed(freed);
             self.put_bookmark(head, &bookmark).await?;
@@ -120,15 +160,28 @@ impl Dsl {
     }
 
     /// Takes the bookmarks of some txgs from a head, and gives them to `heir` or drops them.
-    pub(super) async fn move_bookmarks(&mut self, head: ObjectId, txgs: impl std::ops::RangeBounds<Txg>, heir: Option<ObjectId>) -> Result<()> {
+    pub(super) async fn move_bookmarks(
+        &mut self,
+        head: ObjectId,
+        txgs: impl std::ops::RangeBounds<Txg>,
+        heir: Option<ObjectId>,
+    ) -> Result<()> {
         let Some(zap) = self.dataset(head)?.object_field(field::BOOKMARKS) else { return Ok(()) };
-        for bookmark in self.bookmarks(head).await?.into_iter().filter(|bookmark| txgs.contains(&bookmark.txg())) {
+        for bookmark in self
+            .bookmarks(head)
+            .await?
+            .into_iter()
+            .filter(|bookmark| txgs.contains(&bookmark.txg()))
+        {
             self.mos.unset(zap, &*bookmark.name).await?;
             if let Some(heir) = heir {
                 self.put_bookmark(heir, &bookmark).await?;
                 continue;
             }
-            for (is_counted, feature) in [(bookmark.counts_freed(), Feature::BookmarkWritten), (bookmark.words.len() > 3, Feature::BookmarkV2)] {
+            for (is_counted, feature) in [
+                (bookmark.counts_freed(), Feature::BookmarkWritten),
+                (bookmark.words.len() > 3, Feature::BookmarkV2),
+            ] {
                 if is_counted {
                     self.mos.decrement(feature).await?;
                 }

@@ -24,7 +24,12 @@ pub enum Seed {
 
 impl Dsl {
     /// The directories of a new pool, with an empty file system at the root.
-    pub async fn format(mos: Mos, writer: &mut Writer, pool_name: &str, settings: &[(String, String)]) -> Result<Self> {
+    pub async fn format(
+        mos: Mos,
+        writer: &mut Writer,
+        pool_name: &str,
+        settings: &[(String, String)],
+    ) -> Result<Self> {
         let mut dsl = Self::new(mos, ObjectId::NONE);
         dsl.capacity = u64::MAX;
         dsl.root = dsl.create_dir(ObjectId::NONE, pool_name).await?;
@@ -48,7 +53,8 @@ impl Dsl {
     }
 
     pub(super) async fn create_dir(&mut self, parent: ObjectId, name: &str) -> Result<ObjectId> {
-        let id = self.mos.create(ObjectType::DSL_DIR, 512, (ObjectType::DSL_DIR, DirPhys::SIZE)).await?;
+        let id =
+            self.mos.create(ObjectType::DSL_DIR, 512, (ObjectType::DSL_DIR, DirPhys::SIZE)).await?;
         let phys = DirPhys {
             creation_time: runtime::unix_time(),
             parent,
@@ -66,15 +72,27 @@ impl Dsl {
         Ok(id)
     }
 
-    pub(super) async fn link(&mut self, parent: ObjectId, name: &str, child: ObjectId) -> Result<()> {
+    pub(super) async fn link(
+        &mut self,
+        parent: ObjectId,
+        name: &str,
+        child: ObjectId,
+    ) -> Result<()> {
         self.dir_mut(parent)?.children.insert(name.into(), child);
         let zap = self.dir(parent)?.phys.children_zap;
         self.mos.set_word(zap, name, child.0).await
     }
 
     /// Stores a dataset under a new number, with a new identity.
-    pub(super) async fn create_dataset(&mut self, mut dataset: Dataset, txg: Txg) -> Result<ObjectId> {
-        let id = self.mos.create(ObjectType::DSL_DATASET, 512, (ObjectType::DSL_DATASET, DatasetPhys::SIZE)).await?;
+    pub(super) async fn create_dataset(
+        &mut self,
+        mut dataset: Dataset,
+        txg: Txg,
+    ) -> Result<ObjectId> {
+        let id = self
+            .mos
+            .create(ObjectType::DSL_DATASET, 512, (ObjectType::DSL_DATASET, DatasetPhys::SIZE))
+            .await?;
         let phys = &mut dataset.phys;
         (phys.creation_time, phys.creation_txg) = (runtime::unix_time(), txg);
         // File system ids have 56 bits.
@@ -85,7 +103,13 @@ impl Dsl {
     }
 
     /// Puts `new` in the place of `old` in a set of datasets, which is made if need be.
-    pub(super) async fn swap_member(&mut self, set: ObjectId, kind: ObjectType, old: Option<ObjectId>, new: Option<ObjectId>) -> Result<ObjectId> {
+    pub(super) async fn swap_member(
+        &mut self,
+        set: ObjectId,
+        kind: ObjectType,
+        old: Option<ObjectId>,
+        new: Option<ObjectId>,
+    ) -> Result<ObjectId> {
         let set = match set.some() {
             Some(set) => set,
             None => self.mos.create_zap(kind).await?,
@@ -100,28 +124,58 @@ impl Dsl {
     }
 
     /// A snapshot lists the oldest dataset of each of its clones.
-    pub(super) async fn swap_next_clone(&mut self, origin: ObjectId, old: Option<ObjectId>, new: Option<ObjectId>) -> Result<()> {
-        let set = self.swap_member(self.dataset(origin)?.phys.next_clones, ObjectType::NEXT_CLONES, old, new).await?;
+    pub(super) async fn swap_next_clone(
+        &mut self,
+        origin: ObjectId,
+        old: Option<ObjectId>,
+        new: Option<ObjectId>,
+    ) -> Result<()> {
+        let set = self
+            .swap_member(self.dataset(origin)?.phys.next_clones, ObjectType::NEXT_CLONES, old, new)
+            .await?;
         self.dataset_mut(origin)?.phys.next_clones = set;
         Ok(())
     }
 
     /// A directory lists the heads that were cloned from its snapshots.
-    pub(super) async fn swap_clone(&mut self, dir: ObjectId, old: Option<ObjectId>, new: Option<ObjectId>) -> Result<()> {
-        let set = self.swap_member(self.dir(dir)?.phys.clones, ObjectType::DSL_CLONES, old, new).await?;
+    pub(super) async fn swap_clone(
+        &mut self,
+        dir: ObjectId,
+        old: Option<ObjectId>,
+        new: Option<ObjectId>,
+    ) -> Result<()> {
+        let set =
+            self.swap_member(self.dir(dir)?.phys.clones, ObjectType::DSL_CLONES, old, new).await?;
         self.dir_mut(dir)?.phys.clones = set;
         Ok(())
     }
 
-    async fn create_head(&mut self, dir: ObjectId, origin: Option<ObjectId>, txg: Txg) -> Result<ObjectId> {
+    async fn create_head(
+        &mut self,
+        dir: ObjectId,
+        origin: Option<ObjectId>,
+        txg: Txg,
+    ) -> Result<ObjectId> {
         let mut head = Dataset::default();
         let mut keys = Vec::new();
         if let Some(origin) = origin {
             let Dataset { phys, contents, .. } = self.dataset(origin)?;
             let DatasetPhys { referenced, compressed, uncompressed, root, .. } = *phys;
             head.contents = contents.clone();
-            head.phys = DatasetPhys { previous: origin, previous_txg: phys.creation_txg, referenced, compressed, uncompressed, root, ..head.phys };
-            keys = deadlist::keys(&self.mos, self.dataset(self.dir_of(origin)?.phys.head)?.phys.deadlist).await?;
+            head.phys = DatasetPhys {
+                previous: origin,
+                previous_txg: phys.creation_txg,
+                referenced,
+                compressed,
+                uncompressed,
+                root,
+                ..head.phys
+            };
+            keys = deadlist::keys(
+                &self.mos,
+                self.dataset(self.dir_of(origin)?.phys.head)?.phys.deadlist,
+            )
+            .await?;
             keys.retain(|&key| key < phys.creation_txg);
         }
         (head.phys.dir, head.phys.flags) = (dir, DATASET_UNIQUE_ACCURATE);
@@ -144,7 +198,12 @@ impl Dsl {
         let mut objects = Objects::new(writer.store.clone(), ObjsetKind::Filesystem);
         objects.phys.flags = zpl::OBJSET_FLAGS;
         for object in zpl::empty_filesystem(runtime::unix_time(), writer.txg) {
-            objects.create_at(object.id, object.object_type, 512, (object.bonus_type, object.bonus.len()));
+            objects.create_at(
+                object.id,
+                object.object_type,
+                512,
+                (object.bonus_type, object.bonus.len()),
+            );
             objects.set_bonus(object.id, &object.bonus).await?;
             objects.format_zap(object.id, 0).await?;
             for (name, value) in object.zap {
@@ -156,7 +215,8 @@ impl Dsl {
 
     /// A head that starts from a snapshot must not take the snapshot's log for its own.
     pub(super) async fn forget_log(&mut self, writer: &mut Writer, head: ObjectId) -> Result<()> {
-        let mut objects = Objects::open(writer.store.clone(), self.dataset(head)?.phys.root).await?;
+        let mut objects =
+            Objects::open(writer.store.clone(), self.dataset(head)?.phys.root).await?;
         if std::mem::take(&mut objects.phys.zil) == ZilHeader::default() {
             return Ok(());
         }
@@ -164,7 +224,11 @@ impl Dsl {
     }
 
     /// The directory under which `name` would go, and the levels that are missing below that.
-    pub(super) fn plan_path<'a>(&self, name: &'a str, make_parents: bool) -> Result<(ObjectId, Vec<&'a str>)> {
+    pub(super) fn plan_path<'a>(
+        &self,
+        name: &'a str,
+        make_parents: bool,
+    ) -> Result<(ObjectId, Vec<&'a str>)> {
         name::check(name)?;
         if name.contains('@') {
             refuse!("cannot create '{name}': '@' is only for snapshots");
@@ -173,7 +237,9 @@ impl Dsl {
             refuse!("cannot create '{name}': dataset already exists");
         }
         let mut paths = name.rmatch_indices('/').map(|(end, _)| (&name[..end], &name[end + 1..]));
-        let Some((parent, rest)) = paths.find_map(|(path, rest)| Some((self.find_dir(path)?, rest))) else {
+        let Some((parent, rest)) =
+            paths.find_map(|(path, rest)| Some((self.find_dir(path)?, rest)))
+        else {
             refuse!("cannot create '{name}': it is not in this pool");
         };
         if rest.contains('/') && !make_parents {
@@ -189,7 +255,12 @@ impl Dsl {
     }
 
     /// Makes a file system for each of `levels`, one in another, and gives the last directory.
-    pub(super) async fn create_parents(&mut self, writer: &mut Writer, mut dir: ObjectId, levels: &[&str]) -> Result<ObjectId> {
+    pub(super) async fn create_parents(
+        &mut self,
+        writer: &mut Writer,
+        mut dir: ObjectId,
+        levels: &[&str],
+    ) -> Result<ObjectId> {
         for level in levels {
             dir = self.create_dir(dir, level).await?;
             let head = self.create_head(dir, Some(self.empty_origin()?), writer.txg).await?;
@@ -202,7 +273,14 @@ impl Dsl {
         Ok(self.dataset(self.dir(self.special_dir("$ORIGIN")?)?.phys.head)?.phys.previous)
     }
 
-    pub async fn create(&mut self, writer: &mut Writer, name: &str, seed: Seed, make_parents: bool, settings: &[(String, String)]) -> Result<()> {
+    pub async fn create(
+        &mut self,
+        writer: &mut Writer,
+        name: &str,
+        seed: Seed,
+        make_parents: bool,
+        settings: &[(String, String)],
+    ) -> Result<()> {
         if make_parents && self.find(name).is_ok() && !name.contains('@') {
             return Ok(());
         }
@@ -213,8 +291,11 @@ impl Dsl {
             Seed::Clone(_) => Target::Volume,
         };
         let mut assignments = Assignment::parse_all(&self.mos.features, target, settings)?;
-        let mut take = |name| assignments.extract_if(.., |assignment| assignment.name == name).last()?.number();
-        let block_size = take("volblocksize").map_or(zvol::DEFAULT_BLOCK_SIZE, |size| size as usize);
+        let mut take = |name| {
+            assignments.extract_if(.., |assignment| assignment.name == name).last()?.number()
+        };
+        let block_size =
+            take("volblocksize").map_or(zvol::DEFAULT_BLOCK_SIZE, |size| size as usize);
         if take("volsize").is_some() {
             refuse!("cannot create '{name}': 'volsize' cannot be given as a property here");
         }
@@ -223,22 +304,36 @@ impl Dsl {
             Seed::Volume { size, is_sparse } => {
                 let size = size.checked_next_multiple_of(block_size as u64).unwrap_or(size);
                 zvol::check_size(size, block_size)?;
-                if !is_sparse && assignments.iter().all(|assignment| assignment.name != "refreservation") {
+                if !is_sparse
+                    && assignments.iter().all(|assignment| assignment.name != "refreservation")
+                {
                     assignments.push(Assignment::automatic_refreservation());
                 }
                 (self.empty_origin()?, Contents::Volume { size, block_size })
             }
             Seed::Clone(origin) => match self.dataset(origin)? {
-                Dataset { snapshot_name: Some(_), contents: contents @ Contents::Volume { .. }, .. } => (origin, contents.clone()),
-                _ => refuse!("cannot clone '{}': it is not a snapshot of a volume that zublk can serve", self.name(origin)),
+                Dataset {
+                    snapshot_name: Some(_),
+                    contents: contents @ Contents::Volume { .. },
+                    ..
+                } => (origin, contents.clone()),
+                _ => refuse!(
+                    "cannot clone '{}': it is not a snapshot of a volume that zublk can serve",
+                    self.name(origin)
+                ),
             },
         };
         self.resolve_reservation(parent, &contents, &mut assignments);
-        let reserved = assignments.iter().filter(|assignment| assignment.name.ends_with("reservation")).filter_map(Assignment::number);
+        let reserved = assignments
+            .iter()
+            .filter(|assignment| assignment.name.ends_with("reservation"))
+            .filter_map(Assignment::number);
         let (needed, available) = (reserved.max().unwrap_or(0), self.available(parent));
         if needed > available {
             let (needed, available) = (format_size(needed), format_size(available));
-            refuse!("cannot create '{name}': out of space: it would reserve {needed}, and {available} is available; -s makes a thin volume");
+            refuse!(
+                "cannot create '{name}': out of space: it would reserve {needed}, and {available} is available; -s makes a thin volume"
+            );
         }
         if available == 0 && !matches!(seed, Seed::Clone(_)) {
             refuse!("cannot create '{name}': out of space");
@@ -256,7 +351,10 @@ impl Dsl {
             (Seed::Clone(_), _) => self.forget_log(writer, head).await,
             (_, Contents::Volume { size, block_size }) => {
                 let objects = Objects::new(writer.store.clone(), ObjsetKind::Volume);
-                self.write_objset(writer, head, objects, async |objects, _, _| zvol::format(objects, size, block_size).await).await
+                self.write_objset(writer, head, objects, async |objects, _, _| {
+                    zvol::format(objects, size, block_size).await
+                })
+                .await
             }
             _ => self.format_filesystem(writer, head).await,
         }

@@ -17,7 +17,12 @@ use crate::object::zap::hex;
 use crate::object::{Mos, Objects, Usage, bpobj};
 
 pub async fn lists(mos: &Objects, id: ObjectId) -> Result<BTreeMap<Txg, ObjectId>> {
-    Ok(mos.words_by_number(id).await?.into_iter().map(|(key, list)| (Txg(key), ObjectId(list))).collect())
+    Ok(mos
+        .words_by_number(id)
+        .await?
+        .into_iter()
+        .map(|(key, list)| (Txg(key), ObjectId(list)))
+        .collect())
 }
 
 pub async fn keys(mos: &Objects, id: ObjectId) -> Result<Vec<Txg>> {
@@ -25,7 +30,9 @@ pub async fn keys(mos: &Objects, id: ObjectId) -> Result<Vec<Txg>> {
 }
 
 pub async fn create(mos: &mut Mos, keys: impl IntoIterator<Item = Txg>) -> Result<ObjectId> {
-    let id = mos.create(ObjectType::DEADLIST, 512, (ObjectType::DEADLIST_HDR, DeadlistPhys::SIZE)).await?;
+    let id = mos
+        .create(ObjectType::DEADLIST, 512, (ObjectType::DEADLIST_HDR, DeadlistPhys::SIZE))
+        .await?;
     mos.format_zap(id, 0).await?;
     for key in keys {
         let list = bpobj::create_empty(mos).await?;
@@ -52,7 +59,11 @@ pub async fn usage(mos: &Objects, id: ObjectId) -> Result<Usage> {
 }
 
 /// Of the blocks under some keys: those born after the range's start, up to its end.
-pub async fn usage_under(mos: &Objects, id: ObjectId, keys: impl RangeBounds<Txg>) -> Result<Usage> {
+pub async fn usage_under(
+    mos: &Objects,
+    id: ObjectId,
+    keys: impl RangeBounds<Txg>,
+) -> Result<Usage> {
     let mut sum = Usage::default();
     for (_, list) in lists(mos, id).await?.into_iter().filter(|(key, _)| keys.contains(key)) {
         sum += bpobj::usage(mos, list).await?;
@@ -89,7 +100,13 @@ pub async fn insert(mos: &mut Mos, id: ObjectId, pointers: &[BlockPointer]) -> R
 }
 
 /// Puts a list under the largest key that is at most `key`.
-async fn attach(mos: &mut Mos, id: ObjectId, lists: &mut BTreeMap<Txg, ObjectId>, key: Txg, other: ObjectId) -> Result<()> {
+async fn attach(
+    mos: &mut Mos,
+    id: ObjectId,
+    lists: &mut BTreeMap<Txg, ObjectId>,
+    key: Txg,
+    other: ObjectId,
+) -> Result<()> {
     let missing = || Error::Damaged(format!("deadlist {id} has no key at or below txg {key}"));
     let (key, list) = lists.range_mut(..=key).next_back().ok_or_else(missing)?;
     *list = bpobj::absorb(mos, *list, other).await?;

@@ -47,10 +47,23 @@ impl Dsl {
                 return self.order_destruction(name, vec![head], scope).await;
             }
             if scope == Scope::Alone {
-                refuse!("cannot destroy '{name}': it is the pool; use 'zublk pool destroy', or -r for all that is in it");
+                refuse!(
+                    "cannot destroy '{name}': it is the pool; use 'zublk pool destroy', or -r for all that is in it"
+                );
             }
-            let children = self.dir(dir)?.children.values().filter_map(|&child| self.dirs.get(&child)).filter(|child| !child.is_hidden());
-            return self.order_destruction(name, children.map(|child| child.phys.head).chain(self.snapshots(head)).collect(), scope).await;
+            let children = self
+                .dir(dir)?
+                .children
+                .values()
+                .filter_map(|&child| self.dirs.get(&child))
+                .filter(|child| !child.is_hidden());
+            return self
+                .order_destruction(
+                    name,
+                    children.map(|child| child.phys.head).chain(self.snapshots(head)).collect(),
+                    scope,
+                )
+                .await;
         };
         let mut targets = Vec::new();
         for dir in if scope == Scope::Alone { vec![dir] } else { self.subtree(dir) } {
@@ -69,11 +82,17 @@ impl Dsl {
         if self.dataset(id)?.is_snapshot() {
             return Ok(self.clones(id));
         }
-        let children = self.dir_of(id)?.children.values().map(|&child| Ok(self.dir(child)?.phys.head));
+        let children =
+            self.dir_of(id)?.children.values().map(|&child| Ok(self.dir(child)?.phys.head));
         children.chain(self.snapshots(id).into_iter().rev().map(Ok)).collect()
     }
 
-    pub(super) async fn order_destruction(&self, name: &str, targets: Vec<ObjectId>, scope: Scope) -> Result<Vec<ObjectId>> {
+    pub(super) async fn order_destruction(
+        &self,
+        name: &str,
+        targets: Vec<ObjectId>,
+        scope: Scope,
+    ) -> Result<Vec<ObjectId>> {
         let (mut order, mut entered, mut done) = (Vec::new(), BTreeSet::new(), BTreeSet::new());
         let mut stack: Vec<_> = targets.iter().rev().map(|&id| (id, false)).collect();
         while let Some((id, is_ready)) = stack.pop() {
@@ -82,22 +101,40 @@ impl Dsl {
                 order.push(id);
             } else if entered.insert(id) {
                 stack.push((id, true));
-                stack.extend(self.dependents(id)?.into_iter().rev().map(|dependent| (dependent, false)));
+                stack.extend(
+                    self.dependents(id)?.into_iter().rev().map(|dependent| (dependent, false)),
+                );
             } else if !done.contains(&id) {
-                refuse!("cannot destroy '{name}': '{}' depends on itself; rename or promote its clones first", self.name(id));
+                refuse!(
+                    "cannot destroy '{name}': '{}' depends on itself; rename or promote its clones first",
+                    self.name(id)
+                );
             }
         }
         let mut inside = BTreeSet::new();
         for &id in &targets {
             let dataset = self.dataset(id)?;
-            inside.extend(if dataset.is_snapshot() { Vec::new() } else { self.subtree(dataset.phys.dir) });
+            inside.extend(if dataset.is_snapshot() {
+                Vec::new()
+            } else {
+                self.subtree(dataset.phys.dir)
+            });
         }
         let extra: Vec<_> = order.iter().copied().filter(|id| !targets.contains(id)).collect();
-        let has_clones = extra.iter().any(|&id| self.dataset(id).is_ok_and(|dataset| !inside.contains(&dataset.phys.dir)));
-        let (needed, why) = if has_clones { (Scope::Dependents, "dependent clones; -R") } else { (Scope::Descendants, "children; -r") };
+        let has_clones = extra
+            .iter()
+            .any(|&id| self.dataset(id).is_ok_and(|dataset| !inside.contains(&dataset.phys.dir)));
+        let (needed, why) = if has_clones {
+            (Scope::Dependents, "dependent clones; -R")
+        } else {
+            (Scope::Descendants, "children; -r")
+        };
         if !extra.is_empty() && scope < needed {
             let names: Vec<_> = extra.into_iter().map(|id| self.name(id)).collect();
-            refuse!("cannot destroy '{name}': it has {why} destroys these too:\n{}", names.join("\n"));
+            refuse!(
+                "cannot destroy '{name}': it has {why} destroys these too:\n{}",
+                names.join("\n")
+            );
         }
         for &id in &order {
             self.check_destroyable(id).await?;
@@ -114,9 +151,15 @@ impl Dsl {
             refuse!("cannot destroy '{name}': it is encrypted (feature encryption)");
         }
         if self.bookmarks(id).await?.iter().any(|bookmark| bookmark.is_redaction()) {
-            refuse!("cannot destroy '{name}': a bookmark of it uses the feature redaction_bookmarks");
+            refuse!(
+                "cannot destroy '{name}': a bookmark of it uses the feature redaction_bookmarks"
+            );
         }
-        if dataset.is_snapshot() { Ok(()) } else { self.mos.features.require(Feature::AsyncDestroy) }
+        if dataset.is_snapshot() {
+            Ok(())
+        } else {
+            self.mos.features.require(Feature::AsyncDestroy)
+        }
     }
 
     /// About what destroying these would free.
@@ -126,7 +169,8 @@ impl Dsl {
             let dataset = self.dataset(id)?;
             let dir = &self.dir(dataset.phys.dir)?.phys;
             let bytes = if !dataset.is_snapshot() {
-                dir.breakdown[Bucket::Head as usize].saturating_add(dir.breakdown[Bucket::Snapshots as usize])
+                dir.breakdown[Bucket::Head as usize]
+                    .saturating_add(dir.breakdown[Bucket::Snapshots as usize])
             } else if doomed.contains(&dir.head) {
                 0
             } else {
@@ -137,7 +181,8 @@ impl Dsl {
                     }
                 }
                 let next = self.dataset(dataset.phys.next)?.phys.deadlist;
-                deadlist::usage_under(&self.mos, next, earliest.phys.previous_txg..).await?.used as u64
+                deadlist::usage_under(&self.mos, next, earliest.phys.previous_txg..).await?.used
+                    as u64
             };
             total = total.saturating_add(bytes);
         }
@@ -154,7 +199,13 @@ impl Dsl {
         let origin = dataset.phys.previous;
         self.destroy_head(id).await?;
         match self.datasets.get(&origin) {
-            Some(left) if left.phys.flags & DATASET_DEFER_DESTROY != 0 && left.phys.children == 1 && left.holds == 0 => self.destroy_snapshot(origin).await,
+            Some(left)
+                if left.phys.flags & DATASET_DEFER_DESTROY != 0
+                    && left.phys.children == 1
+                    && left.holds == 0 =>
+            {
+                self.destroy_snapshot(origin).await
+            }
             _ => Ok(()),
         }
     }
@@ -165,8 +216,15 @@ impl Dsl {
         let head = self.dir(phys.dir)?.phys.head;
         let keeps_key = self.outlive_snapshot(head, id).await?;
         let next = self.dataset(phys.next)?.phys.clone();
-        if let Some(previous) = self.datasets.get(&phys.previous).filter(|previous| previous.phys.next == id) {
-            let gained = deadlist::usage_under(&self.mos, next.deadlist, previous.phys.previous_txg..phys.previous_txg).await?;
+        if let Some(previous) =
+            self.datasets.get(&phys.previous).filter(|previous| previous.phys.next == id)
+        {
+            let gained = deadlist::usage_under(
+                &self.mos,
+                next.deadlist,
+                previous.phys.previous_txg..phys.previous_txg,
+            )
+            .await?;
             let unique = &mut self.dataset_mut(phys.previous)?.phys.unique;
             *unique = unique.saturating_add_signed(gained.used);
         }
@@ -175,7 +233,8 @@ impl Dsl {
         (follower.previous, follower.previous_txg) = (phys.previous, phys.previous_txg);
 
         let free_list = self.mos.need_object(DIRECTORY, "free_bpobj").await?;
-        let freed = deadlist::move_out(&mut self.mos, next.deadlist, phys.previous_txg, free_list).await?;
+        let freed =
+            deadlist::move_out(&mut self.mos, next.deadlist, phys.previous_txg, free_list).await?;
         deadlist::merge(&mut self.mos, next.deadlist, phys.deadlist).await?;
         self.pass_on_remaps(id).await?;
         if !keeps_key {
@@ -185,7 +244,11 @@ impl Dsl {
             self.written(head).await?.used as u64
         } else {
             let after = self.dataset(next.next)?.phys.deadlist;
-            next.unique.saturating_add_signed(deadlist::usage_under(&self.mos, after, phys.previous_txg..phys.creation_txg).await?.used)
+            next.unique.saturating_add_signed(
+                deadlist::usage_under(&self.mos, after, phys.previous_txg..phys.creation_txg)
+                    .await?
+                    .used,
+            )
         };
         self.dataset_mut(phys.next)?.phys.unique = unique;
         self.charge(phys.dir, Bucket::Snapshots, -freed)?;
@@ -228,11 +291,20 @@ impl Dsl {
         let (mut pending, mut seen) = (vec![head], BTreeSet::new());
         while let Some(head) = pending.pop() {
             let dataset = self.dataset(head)?;
-            for list in [Some(dataset.phys.deadlist), dataset.object_field(field::REMAP_DEADLIST)].into_iter().flatten() {
+            for list in [Some(dataset.phys.deadlist), dataset.object_field(field::REMAP_DEADLIST)]
+                .into_iter()
+                .flatten()
+            {
                 deadlist::remove_key(&mut self.mos, list, key).await?;
             }
-            let is_later = |id: &ObjectId| self.dataset(*id).is_ok_and(|snapshot| snapshot.phys.creation_txg > key);
-            let clones = self.snapshots(head).into_iter().filter(is_later).flat_map(|snapshot| self.clones(snapshot));
+            let is_later = |id: &ObjectId| {
+                self.dataset(*id).is_ok_and(|snapshot| snapshot.phys.creation_txg > key)
+            };
+            let clones = self
+                .snapshots(head)
+                .into_iter()
+                .filter(is_later)
+                .flat_map(|snapshot| self.clones(snapshot));
             pending.extend(clones.filter(|&clone| seen.insert(clone)));
         }
         Ok(())
@@ -260,7 +332,10 @@ impl Dsl {
                 self.mos.free(ObjectId(set)).await?;
             }
         }
-        for zap in [dir.children_zap, dir.props_zap, dir.clones, dir.delegation_zap].into_iter().filter_map(ObjectId::some) {
+        for zap in [dir.children_zap, dir.props_zap, dir.clones, dir.delegation_zap]
+            .into_iter()
+            .filter_map(ObjectId::some)
+        {
             self.mos.free(zap).await?;
         }
         self.dirs.remove(&phys.dir);
@@ -272,7 +347,10 @@ impl Dsl {
         self.drop_remap_deadlist(id).await?;
         self.copy_features(id, None).await?;
         deadlist::free(&mut self.mos, phys.deadlist).await?;
-        for zap in [phys.snapshots_zap, phys.next_clones, phys.props_zap, phys.userrefs_zap].into_iter().filter_map(ObjectId::some) {
+        for zap in [phys.snapshots_zap, phys.next_clones, phys.props_zap, phys.userrefs_zap]
+            .into_iter()
+            .filter_map(ObjectId::some)
+        {
             self.mos.free(zap).await?;
         }
         if let Some(properties) = self.mos.get_object(DIRECTORY, "pool_props").await?

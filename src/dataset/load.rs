@@ -13,7 +13,12 @@ const WIDTH: usize = 32;
 
 async fn fields(mos: &Objects, zap: ObjectId) -> Result<Fields> {
     let Some(zap) = zap.some() else { return Ok(Fields::new()) };
-    Ok(mos.entries(zap).await?.into_iter().map(|entry| (entry.key.text().into_owned(), entry.value)).collect())
+    Ok(mos
+        .entries(zap)
+        .await?
+        .into_iter()
+        .map(|entry| (entry.key.text().into_owned(), entry.value))
+        .collect())
 }
 
 async fn extra_fields(mos: &Objects, id: ObjectId) -> Result<Fields> {
@@ -21,11 +26,19 @@ async fn extra_fields(mos: &Objects, id: ObjectId) -> Result<Fields> {
     fields(mos, if is_zap { id } else { ObjectId::NONE }).await
 }
 
-async fn objects_by_name(mos: &Objects, zap: ObjectId) -> Result<std::collections::BTreeMap<String, ObjectId>> {
+async fn objects_by_name(
+    mos: &Objects,
+    zap: ObjectId,
+) -> Result<std::collections::BTreeMap<String, ObjectId>> {
     Ok(mos.words_by_name(zap).await?.into_iter().map(|(name, id)| (name, ObjectId(id))).collect())
 }
 
-async fn read_dataset(mos: &Objects, id: ObjectId, dir: (ObjectId, &Dir), snapshot: Option<(&str, &Dataset)>) -> Result<Dataset> {
+async fn read_dataset(
+    mos: &Objects,
+    id: ObjectId,
+    dir: (ObjectId, &Dir),
+    snapshot: Option<(&str, &Dataset)>,
+) -> Result<Dataset> {
     let phys = DatasetPhys::from_bytes(&mos.bonus(id, ObjectType::DSL_DATASET).await?);
     if phys.dir != dir.0 {
         damaged!("dataset {id} is listed in directory {}, but belongs to {}", dir.0, phys.dir);
@@ -46,7 +59,8 @@ async fn read_dataset(mos: &Objects, id: ObjectId, dir: (ObjectId, &Dir), snapsh
     if snapshot.is_none_or(|(_, head)| head.is_volume()) && !dataset.phys.root.is_hole() {
         // One unreadable dataset must not keep the others from being served.
         let described = zvol::describe(mos.store.clone(), &dataset, dir.1.is_encrypted()).await;
-        dataset.contents = described.unwrap_or_else(|error| Contents::Sealed { block_size: 0, reason: error.to_string() });
+        dataset.contents = described
+            .unwrap_or_else(|error| Contents::Sealed { block_size: 0, reason: error.to_string() });
     }
     Ok(dataset)
 }
@@ -59,12 +73,23 @@ impl Dsl {
         while let Some((id, parent, name, depth)) = pending.pop() {
             let place = format!("directory {id} ({name})");
             dsl.load_dir(id, parent, name, depth).await.at(|| place)?;
-            pending.extend(dsl.dir(id)?.children.iter().map(|(name, &child)| (child, id, name.clone(), depth + 1)));
+            pending.extend(
+                dsl.dir(id)?
+                    .children
+                    .iter()
+                    .map(|(name, &child)| (child, id, name.clone(), depth + 1)),
+            );
         }
         Ok(dsl)
     }
 
-    async fn load_dir(&mut self, id: ObjectId, parent: ObjectId, name: String, depth: usize) -> Result<()> {
+    async fn load_dir(
+        &mut self,
+        id: ObjectId,
+        parent: ObjectId,
+        name: String,
+        depth: usize,
+    ) -> Result<()> {
         let mos = &*self.mos;
         let phys = DirPhys::from_bytes(&mos.bonus(id, ObjectType::DSL_DIR).await?);
         // Names made before OpenZFS limited their depth are still bounded by their length.
@@ -80,7 +105,9 @@ impl Dsl {
         };
         if let Some(head_id) = dir.phys.head.some() {
             let head = read_dataset(mos, head_id, (id, &dir), None).await?;
-            let reads = head.snapshots.iter().map(|(name, &snapshot)| read_dataset(mos, snapshot, (id, &dir), Some((name, &head))));
+            let reads = head.snapshots.iter().map(|(name, &snapshot)| {
+                read_dataset(mos, snapshot, (id, &dir), Some((name, &head)))
+            });
             for (&snapshot, read) in head.snapshots.values().zip(join_bounded(WIDTH, reads).await) {
                 self.datasets.insert(snapshot, read?);
             }

@@ -4,6 +4,7 @@
 //! all that it needs before it changes anything, so a refusal leaves no trace.
 
 mod account;
+mod audit;
 mod bookmark;
 mod create;
 pub mod deadlist;
@@ -58,9 +59,15 @@ pub struct Dir {
 pub enum Contents {
     #[default]
     Filesystem,
-    Volume { size: u64, block_size: usize },
+    Volume {
+        size: u64,
+        block_size: usize,
+    },
     /// A volume that cannot be served, and why.
-    Sealed { block_size: usize, reason: String },
+    Sealed {
+        block_size: usize,
+        reason: String,
+    },
 }
 
 #[derive(Clone, Default)]
@@ -81,11 +88,22 @@ pub struct Dataset {
 /// A change in the family of datasets, for the jobs that keep a place in it.
 #[derive(Clone, Debug)]
 pub enum Event {
-    Snapshotted { head: ObjectId, snapshot: ObjectId },
+    Snapshotted {
+        head: ObjectId,
+        snapshot: ObjectId,
+    },
     /// `next` is the dataset that followed a snapshot.
-    Destroyed { dataset: ObjectId, next: Option<ObjectId> },
-    RolledBack { head: ObjectId },
-    Promoted { head: ObjectId, former: ObjectId },
+    Destroyed {
+        dataset: ObjectId,
+        next: Option<ObjectId>,
+    },
+    RolledBack {
+        head: ObjectId,
+    },
+    Promoted {
+        head: ObjectId,
+        former: ObjectId,
+    },
 }
 
 pub struct Dsl {
@@ -119,7 +137,10 @@ impl Dataset {
     }
 
     pub fn features(&self) -> impl Iterator<Item = Feature> {
-        self.fields.keys().filter_map(|key| Feature::from_guid(key)).filter(|feature| feature.is_per_dataset())
+        self.fields
+            .keys()
+            .filter_map(|key| Feature::from_guid(key))
+            .filter(|feature| feature.is_per_dataset())
     }
 }
 
@@ -141,7 +162,16 @@ fn unknown(what: &str, id: ObjectId) -> Error {
 impl Dsl {
     fn new(mos: Mos, root: ObjectId) -> Self {
         let (dirty_dirs, dirty_datasets) = Default::default();
-        Self { mos, dirs: BTreeMap::new(), datasets: BTreeMap::new(), root, capacity: 0, events: Vec::new(), dirty_dirs, dirty_datasets }
+        Self {
+            mos,
+            dirs: BTreeMap::new(),
+            datasets: BTreeMap::new(),
+            root,
+            capacity: 0,
+            events: Vec::new(),
+            dirty_dirs,
+            dirty_datasets,
+        }
     }
 
     pub fn dir(&self, id: ObjectId) -> Result<&Dir> {
@@ -186,7 +216,9 @@ impl Dsl {
 
     pub fn name(&self, id: ObjectId) -> String {
         match self.datasets.get(&id) {
-            Some(Dataset { snapshot_name: Some(name), phys, .. }) => format!("{}@{name}", self.dir_name(phys.dir)),
+            Some(Dataset { snapshot_name: Some(name), phys, .. }) => {
+                format!("{}@{name}", self.dir_name(phys.dir))
+            }
             Some(dataset) => self.dir_name(dataset.phys.dir),
             None => format!("<{:#x}>", id.0),
         }
@@ -195,13 +227,17 @@ impl Dsl {
     fn find_dir(&self, path: &str) -> Option<ObjectId> {
         let mut parts = path.split('/');
         let root = (parts.next()? == self.dirs.get(&self.root)?.name).then_some(self.root)?;
-        parts.filter(|part| !part.is_empty()).try_fold(root, |dir, part| self.dirs.get(&dir)?.children.get(part).copied())
+        parts
+            .filter(|part| !part.is_empty())
+            .try_fold(root, |dir, part| self.dirs.get(&dir)?.children.get(part).copied())
     }
 
     fn lookup(&self, name: &str) -> Option<ObjectId> {
         let (path, snapshot) = name::split(name);
         let head = self.dirs.get(&self.find_dir(path)?)?.phys.head.some()?;
-        snapshot.map_or(Some(head), |snapshot| self.datasets.get(&head)?.snapshots.get(snapshot).copied())
+        snapshot.map_or(Some(head), |snapshot| {
+            self.datasets.get(&head)?.snapshots.get(snapshot).copied()
+        })
     }
 
     /// The dataset or snapshot that a user named.
@@ -215,7 +251,12 @@ impl Dsl {
 
     /// The snapshots of a head, oldest first.
     pub fn snapshots(&self, head: ObjectId) -> Vec<ObjectId> {
-        let mut ids: Vec<_> = self.datasets.get(&head).into_iter().flat_map(|head| head.snapshots.values().copied()).collect();
+        let mut ids: Vec<_> = self
+            .datasets
+            .get(&head)
+            .into_iter()
+            .flat_map(|head| head.snapshots.values().copied())
+            .collect();
         ids.sort_by_key(|id| self.datasets.get(id).map(|snapshot| snapshot.phys.creation_txg));
         ids
     }
@@ -225,13 +266,21 @@ impl Dsl {
         if self.datasets.get(&snapshot).is_none_or(|snapshot| snapshot.phys.children < 2) {
             return Vec::new();
         }
-        self.dirs.values().filter(|dir| dir.phys.origin == snapshot).map(|dir| dir.phys.head).collect()
+        self.dirs
+            .values()
+            .filter(|dir| dir.phys.origin == snapshot)
+            .map(|dir| dir.phys.head)
+            .collect()
     }
 
     /// Every head that users can see, each followed by its snapshots.
     pub fn visible(&self) -> Vec<ObjectId> {
         let is_visible = |&id: &ObjectId| self.ancestry(id).all(|(_, dir)| !dir.is_hidden());
-        let heads = self.subtree(self.root).into_iter().filter(is_visible).filter_map(|id| self.dirs.get(&id)?.phys.head.some());
+        let heads = self
+            .subtree(self.root)
+            .into_iter()
+            .filter(is_visible)
+            .filter_map(|id| self.dirs.get(&id)?.phys.head.some());
         heads.flat_map(|head| std::iter::once(head).chain(self.snapshots(head))).collect()
     }
 
@@ -243,15 +292,26 @@ impl Dsl {
 
     /// The snapshot that a directory was cloned from, unless that is the pool's empty one.
     pub fn origin(&self, dir: &Dir) -> Option<ObjectId> {
-        dir.phys.origin.some().filter(|&origin| self.dir_of(origin).is_ok_and(|dir| dir.name != "$ORIGIN"))
+        dir.phys
+            .origin
+            .some()
+            .filter(|&origin| self.dir_of(origin).is_ok_and(|dir| dir.name != "$ORIGIN"))
     }
 
     fn origin_txg(&self, dir: ObjectId) -> Result<Txg> {
-        Ok(self.datasets.get(&self.dir(dir)?.phys.origin).map_or(Txg(0), |origin| origin.phys.creation_txg))
+        Ok(self
+            .datasets
+            .get(&self.dir(dir)?.phys.origin)
+            .map_or(Txg(0), |origin| origin.phys.creation_txg))
     }
 
     /// Sets or removes one of a dataset's extra fields.
-    pub async fn set_field(&mut self, id: ObjectId, name: &str, value: Option<Value>) -> Result<()> {
+    pub async fn set_field(
+        &mut self,
+        id: ObjectId,
+        name: &str,
+        value: Option<Value>,
+    ) -> Result<()> {
         if let Some(value) = value {
             self.mos.zapify(id).await?;
             self.mos.set(id, name, value.clone()).await?;
@@ -279,7 +339,10 @@ impl Dsl {
 
     /// Keeps up the counts that OpenZFS's limits go by, where it has begun them.
     async fn count(&mut self, dir: ObjectId, field: &str, change: i64) -> Result<()> {
-        let counted: Vec<_> = self.ancestry(dir).map_while(|(id, dir)| Some((id, word(&dir.fields, field)?))).collect();
+        let counted: Vec<_> = self
+            .ancestry(dir)
+            .map_while(|(id, dir)| Some((id, word(&dir.fields, field)?)))
+            .collect();
         for (id, count) in counted {
             let count = Value::word(count.saturating_add_signed(change));
             self.mos.set(id, field, count.clone()).await?;

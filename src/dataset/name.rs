@@ -15,7 +15,9 @@ pub fn split(name: &str) -> (&str, Option<&str>) {
 fn check_part(name: &str, part: &str) -> Result<()> {
     let name = name.escape_debug();
     if let Some(bad) = part.chars().find(|&c| !c.is_ascii_alphanumeric() && !"-_.: ".contains(c)) {
-        refuse!("invalid name '{name}': {bad:?} is not allowed; use letters, digits, spaces and - _ . :");
+        refuse!(
+            "invalid name '{name}': {bad:?} is not allowed; use letters, digits, spaces and - _ . :"
+        );
     }
     if matches!(part, "" | "." | "..") {
         refuse!("invalid name '{name}': no part of it may be empty, '.' or '..'");
@@ -39,8 +41,12 @@ pub fn check_pool(name: &str) -> Result<()> {
     if !name.starts_with(|c: char| c.is_ascii_alphabetic()) {
         refuse!("invalid name '{name}': a pool's name must begin with a letter");
     }
-    if name == "log" || ["mirror", "raidz", "draid", "spare"].iter().any(|word| name.starts_with(word)) {
-        refuse!("invalid name '{name}': it is reserved for a kind of vdev; was the pool's name left out?");
+    if name == "log"
+        || ["mirror", "raidz", "draid", "spare"].iter().any(|word| name.starts_with(word))
+    {
+        refuse!(
+            "invalid name '{name}': it is reserved for a kind of vdev; was the pool's name left out?"
+        );
     }
     Ok(())
 }
@@ -55,7 +61,10 @@ mod tests {
             check(good).unwrap();
         }
         let deep = "a/".repeat(50) + "a";
-        for bad in ["", "tank/", "/tank", "tank//a", "tank/..", "a@", "a@b@c", "a@b/c", "a#b", "a/$MOS", "a/é", &deep] {
+        for bad in [
+            "", "tank/", "/tank", "tank//a", "tank/..", "a@", "a@b@c", "a@b/c", "a#b", "a/$MOS",
+            "a/é", &deep,
+        ] {
             assert!(check(bad).is_err(), "{bad}");
         }
         check_pool("logs").unwrap();

@@ -13,7 +13,10 @@ impl Dsl {
         let head = self.find(name)?;
         let clone = self.dataset(head)?;
         let dir = clone.phys.dir;
-        let Some(origin) = self.origin(self.dir(dir)?).filter(|_| !clone.is_snapshot() && clone.phys.flags & DATASET_NO_PROMOTE == 0) else {
+        let Some(origin) = self
+            .origin(self.dir(dir)?)
+            .filter(|_| !clone.is_snapshot() && clone.phys.flags & DATASET_NO_PROMOTE == 0)
+        else {
             refuse!("cannot promote '{name}': it is not a clone");
         };
         if !matches!(clone.contents, Contents::Volume { .. }) {
@@ -29,7 +32,9 @@ impl Dsl {
             if snapshot.phys.creation_txg <= branch.creation_txg {
                 name::check(&format!("{name}@{snapshot_name}"))?;
                 if clone.snapshots.contains_key(&snapshot_name) {
-                    refuse!("cannot promote '{name}': it and its origin both have a snapshot '{snapshot_name}'; rename one");
+                    refuse!(
+                        "cannot promote '{name}': it and its origin both have a snapshot '{snapshot_name}'; rename one"
+                    );
                 }
                 moved += self.written(id).await?;
                 shared.push((id, snapshot_name));
@@ -37,14 +42,24 @@ impl Dsl {
         }
         let own_bookmarks = self.bookmarks(head).await?;
         for bookmark in self.bookmarks(former).await? {
-            if bookmark.txg() <= branch.creation_txg && own_bookmarks.iter().any(|own| own.name == bookmark.name) {
-                refuse!("cannot promote '{name}': it and its origin both have a bookmark '{}'", bookmark.name);
+            if bookmark.txg() <= branch.creation_txg
+                && own_bookmarks.iter().any(|own| own.name == bookmark.name)
+            {
+                refuse!(
+                    "cannot promote '{name}': it and its origin both have a bookmark '{}'",
+                    bookmark.name
+                );
             }
         }
         self.check_transfer(old_dir, dir, moved.used as u64)?;
 
         let first = self.snapshots(head).first().copied().unwrap_or(head);
-        let unique = deadlist::usage_under(&self.mos, self.dataset(first)?.phys.deadlist, branch.previous_txg..).await?;
+        let unique = deadlist::usage_under(
+            &self.mos,
+            self.dataset(first)?.phys.deadlist,
+            branch.previous_txg..,
+        )
+        .await?;
         let phys = &mut self.dataset_mut(origin)?.phys;
         (phys.next, phys.unique) = (first, unique.used as u64);
         self.swap_next_clone(origin, Some(first), Some(branch.next)).await?;
@@ -71,14 +86,26 @@ impl Dsl {
     }
 
     /// SNAP is what is dead in a directory's own line, and was born after its origin.
-    async fn recount_snapshots(&mut self, dir: ObjectId, head: ObjectId, gained: Usage) -> Result<()> {
+    async fn recount_snapshots(
+        &mut self,
+        dir: ObjectId,
+        head: ObjectId,
+        gained: Usage,
+    ) -> Result<()> {
         let mut dead = Usage::default();
         for id in self.snapshots(head).into_iter().chain([head]) {
-            dead += deadlist::usage_under(&self.mos, self.dataset(id)?.phys.deadlist, self.origin_txg(dir)?..).await?;
+            dead += deadlist::usage_under(
+                &self.mos,
+                self.dataset(id)?.phys.deadlist,
+                self.origin_txg(dir)?..,
+            )
+            .await?;
         }
         let breakdown = &mut self.dir_mut(dir)?.phys.breakdown;
-        let total = breakdown[Bucket::Head as usize].saturating_add(breakdown[Bucket::Snapshots as usize]);
-        breakdown[Bucket::Head as usize] = total.saturating_add_signed(gained.used).saturating_sub(dead.used as u64);
+        let total =
+            breakdown[Bucket::Head as usize].saturating_add(breakdown[Bucket::Snapshots as usize]);
+        breakdown[Bucket::Head as usize] =
+            total.saturating_add_signed(gained.used).saturating_sub(dead.used as u64);
         breakdown[Bucket::Snapshots as usize] = dead.used as u64;
         self.charge(dir, Bucket::Head, Usage { used: 0, ..gained })
     }

@@ -25,7 +25,12 @@ const DESTROYED: ObjectId = ObjectId(u64::MAX);
 
 impl Dsl {
     /// Queues the blocks under `root` that were born after `after`.
-    pub(super) async fn free_later(&mut self, root: BlockPointer, after: Txg, usage: Usage) -> Result<()> {
+    pub(super) async fn free_later(
+        &mut self,
+        root: BlockPointer,
+        after: Txg,
+        usage: Usage,
+    ) -> Result<()> {
         if !self.mos.features.is_active(Feature::AsyncDestroy) {
             let kind = ObjectType::UINT64_METADATA;
             let queue = self.mos.create(kind, 16 << 10, (kind, BptreePhys::SIZE)).await?;
@@ -34,7 +39,9 @@ impl Dsl {
         }
         let Some((queue, mut phys)) = self.tree_queue().await? else { return Ok(()) };
         let entry = BptreeEntry { root, min_txg: after, resume: Bookmark::default() };
-        self.mos.write(queue, phys.end.saturating_mul(BptreeEntry::SIZE as u64), &entry.to_bytes()).await?;
+        self.mos
+            .write(queue, phys.end.saturating_mul(BptreeEntry::SIZE as u64), &entry.to_bytes())
+            .await?;
         phys.end = phys.end.saturating_add(1);
         usage.apply(&mut phys.used, &mut phys.compressed, &mut phys.uncompressed);
         self.mos.set_bonus(queue, &phys.to_bytes()).await?;
@@ -46,13 +53,23 @@ impl Dsl {
             return Ok(None);
         }
         let queue = self.mos.need_object(DIRECTORY, TREES).await?;
-        Ok(Some((queue, BptreePhys::from_bytes(&self.mos.bonus(queue, ObjectType::UINT64_METADATA).await?))))
+        Ok(Some((
+            queue,
+            BptreePhys::from_bytes(&self.mos.bonus(queue, ObjectType::UINT64_METADATA).await?),
+        )))
     }
 
     async fn queued_tree(&self, queue: ObjectId, index: u64) -> Result<(BptreeEntry, Walk)> {
         let size = BptreeEntry::SIZE as u64;
-        let entry = BptreeEntry::from_bytes(&self.mos.read(queue, index.saturating_mul(size), size).await?);
-        let walk = Walk::new(self.mos.store.clone(), DESTROYED, entry.root, entry.min_txg, Order::ChildrenFirst);
+        let entry =
+            BptreeEntry::from_bytes(&self.mos.read(queue, index.saturating_mul(size), size).await?);
+        let walk = Walk::new(
+            self.mos.store.clone(),
+            DESTROYED,
+            entry.root,
+            entry.min_txg,
+            Order::ChildrenFirst,
+        );
         Ok((entry.clone(), walk.resume_at(entry.resume)))
     }
 
@@ -60,16 +77,23 @@ impl Dsl {
     async fn live_blocks(&self, list: ObjectId) -> Result<Vec<BlockPointer>> {
         let mut counts = BTreeMap::new();
         bpobj::for_each(&self.mos, list, async |pointer| {
-            let (count, _) = counts.entry((pointer.0[0], pointer.0[1], pointer.birth())).or_insert((0i64, pointer));
+            let (count, _) = counts
+                .entry((pointer.0[0], pointer.0[1], pointer.birth()))
+                .or_insert((0i64, pointer));
             *count += if pointer.0[11] & 1 == 0 { 1 } else { -1 };
             Ok(())
         })
         .await?;
-        Ok(counts.into_values().flat_map(|(count, pointer)| std::iter::repeat_n(pointer, count.max(0) as usize)).collect())
+        Ok(counts
+            .into_values()
+            .flat_map(|(count, pointer)| std::iter::repeat_n(pointer, count.max(0) as usize))
+            .collect())
     }
 
     async fn deleted_clones(&self) -> Result<Vec<ObjectId>> {
-        let Some(zap) = self.mos.get_object(DIRECTORY, CLONES).await? else { return Ok(Vec::new()) };
+        let Some(zap) = self.mos.get_object(DIRECTORY, CLONES).await? else {
+            return Ok(Vec::new());
+        };
         Ok(self.mos.words_by_number(zap).await?.into_values().map(ObjectId).collect())
     }
 
@@ -81,11 +105,15 @@ impl Dsl {
                 return Ok(true);
             }
         }
-        Ok(self.mos.features.is_active(Feature::AsyncDestroy) || !self.deleted_clones().await?.is_empty())
+        Ok(self.mos.features.is_active(Feature::AsyncDestroy)
+            || !self.deleted_clones().await?.is_empty())
     }
 
     /// Visits every queued block. Pointers from the plain lists have no checksums.
-    pub async fn for_each_queued(&self, mut visit: impl AsyncFnMut(BlockPointer) -> Result<()>) -> Result<()> {
+    pub async fn for_each_queued(
+        &self,
+        mut visit: impl AsyncFnMut(BlockPointer) -> Result<()>,
+    ) -> Result<()> {
         for (name, _) in LISTS {
             if let Some(list) = self.mos.get_object(DIRECTORY, name).await? {
                 bpobj::for_each(&self.mos, list, &mut visit).await?;
@@ -139,12 +167,16 @@ impl Dsl {
             while let Some(found) = walk.next().await {
                 if writer.freed.len() >= limit && found.is_resumable() {
                     entry.resume = found.place;
-                    self.mos.write(queue, index * BptreeEntry::SIZE as u64, &entry.to_bytes()).await?;
+                    self.mos
+                        .write(queue, index * BptreeEntry::SIZE as u64, &entry.to_bytes())
+                        .await?;
                     break 'trees;
                 }
                 match found.error {
                     Some(error) if error.may_pass() => return Err(error),
-                    Some(error) => log::error!("the blocks under {} are leaked: {error}", found.pointer),
+                    Some(error) => {
+                        log::error!("the blocks under {} are leaked: {error}", found.pointer)
+                    }
                     None => {}
                 }
                 released += Usage::of(&writer.tree, &found.pointer);
@@ -177,7 +209,9 @@ impl Dsl {
         let Some(&livelist) = clones.first() else { return Ok(Usage::default()) };
         if let Some((key, list)) = deadlist::lists(&self.mos, livelist).await?.pop_first() {
             let live = self.live_blocks(list).await?;
-            let released = live.iter().fold(Usage::default(), |sum, pointer| sum + Usage::of(&writer.tree, pointer));
+            let released = live
+                .iter()
+                .fold(Usage::default(), |sum, pointer| sum + Usage::of(&writer.tree, pointer));
             writer.freed.extend(live);
             deadlist::drop_key(&mut self.mos, livelist, key, list).await?;
             return Ok(released);

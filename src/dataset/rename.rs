@@ -7,7 +7,14 @@ use crate::format::dsl::DirPhys;
 use crate::object::{Usage, Writer};
 
 impl Dsl {
-    pub async fn rename(&mut self, writer: &mut Writer, from: &str, to: &str, make_parents: bool, recursive: bool) -> Result<()> {
+    pub async fn rename(
+        &mut self,
+        writer: &mut Writer,
+        from: &str,
+        to: &str,
+        make_parents: bool,
+        recursive: bool,
+    ) -> Result<()> {
         let id = self.find(from)?;
         match name::split(from) {
             (path, Some(old)) => {
@@ -22,7 +29,13 @@ impl Dsl {
         }
     }
 
-    async fn rename_snapshots(&mut self, top: ObjectId, old: &str, new: &str, recursive: bool) -> Result<()> {
+    async fn rename_snapshots(
+        &mut self,
+        top: ObjectId,
+        old: &str,
+        new: &str,
+        recursive: bool,
+    ) -> Result<()> {
         let mut plan = Vec::new();
         for dir in if recursive { self.subtree(top) } else { vec![top] } {
             let head_id = self.dir(dir)?.phys.head;
@@ -42,7 +55,12 @@ impl Dsl {
         Ok(())
     }
 
-    pub(super) async fn list_snapshot(&mut self, head: ObjectId, name: &str, snapshot: ObjectId) -> Result<()> {
+    pub(super) async fn list_snapshot(
+        &mut self,
+        head: ObjectId,
+        name: &str,
+        snapshot: ObjectId,
+    ) -> Result<()> {
         let head = self.dataset_mut(head)?;
         head.snapshots.insert(name.into(), snapshot);
         let (zap, dir) = (head.phys.snapshots_zap, head.phys.dir);
@@ -60,13 +78,20 @@ impl Dsl {
         parent.children.remove(&name);
         let zap = parent.phys.children_zap;
         self.mos.unset(zap, &*name).await?;
-        self.charge(phys.parent, Bucket::Children, -Usage::new(0, phys.compressed, phys.uncompressed))?;
+        self.charge(
+            phys.parent,
+            Bucket::Children,
+            -Usage::new(0, phys.compressed, phys.uncompressed),
+        )?;
         Ok(phys)
     }
 
     /// Refuses to move `bytes` from under one directory to under another past a quota.
     pub(super) fn check_transfer(&self, from: ObjectId, to: ObjectId, bytes: u64) -> Result<()> {
-        for (id, dir) in self.ancestry(to).take_while(|&(id, _)| self.ancestry(from).all(|(shared, _)| shared != id)) {
+        for (id, dir) in self
+            .ancestry(to)
+            .take_while(|&(id, _)| self.ancestry(from).all(|(shared, _)| shared != id))
+        {
             if dir.phys.quota != 0 && dir.phys.used.saturating_add(bytes) > dir.phys.quota {
                 refuse!("out of space: the quota of '{}' would be exceeded", self.dir_name(id));
             }
@@ -74,7 +99,13 @@ impl Dsl {
         Ok(())
     }
 
-    async fn move_dir(&mut self, writer: &mut Writer, id: ObjectId, to: &str, make_parents: bool) -> Result<()> {
+    async fn move_dir(
+        &mut self,
+        writer: &mut Writer,
+        id: ObjectId,
+        to: &str,
+        make_parents: bool,
+    ) -> Result<()> {
         let from = self.dir_name(id);
         let (parent, levels) = self.plan_path(to, make_parents)?;
         if self.ancestry(parent).any(|(above, _)| above == id) {
@@ -84,7 +115,10 @@ impl Dsl {
         for below in self.subtree(id) {
             let dir = self.dir(below)?;
             if dir.is_encrypted() {
-                refuse!("cannot rename '{from}': '{}' is encrypted (feature encryption)", self.dir_name(below));
+                refuse!(
+                    "cannot rename '{from}': '{}' is encrypted (feature encryption)",
+                    self.dir_name(below)
+                );
             }
             let own = self.snapshots(dir.phys.head);
             for &dataset in own.iter().chain([&dir.phys.head]).filter(|_| !dir.is_hidden()) {
@@ -101,7 +135,9 @@ impl Dsl {
         let dir = self.dir_mut(id)?;
         (dir.name, dir.phys.parent) = ((*last).into(), parent);
         self.link(parent, last, id).await?;
-        for (field, count) in [(field::FILESYSTEM_COUNT, filesystems), (field::SNAPSHOT_COUNT, snapshots)] {
+        for (field, count) in
+            [(field::FILESYSTEM_COUNT, filesystems), (field::SNAPSHOT_COUNT, snapshots)]
+        {
             self.count(phys.parent, field, -count).await?;
             self.count(parent, field, count).await?;
         }

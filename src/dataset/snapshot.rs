@@ -15,14 +15,22 @@ use crate::units::format_size;
 
 impl Dsl {
     /// All of them are taken in one txg, or none.
-    pub async fn snapshot(&mut self, txg: Txg, names: &[String], recursive: bool, settings: &[(String, String)]) -> Result<()> {
+    pub async fn snapshot(
+        &mut self,
+        txg: Txg,
+        names: &[String],
+        recursive: bool,
+        settings: &[(String, String)],
+    ) -> Result<()> {
         let assignments = Assignment::parse_all(&self.mos.features, Target::Snapshot, settings)?;
         let mut plan = BTreeMap::new();
         let mut needed = 0u64;
         for whole in names {
             name::check(whole)?;
             let (path, Some(snapshot)) = name::split(whole) else {
-                refuse!("cannot snapshot '{whole}': name the snapshot after an '@', as in {whole}@monday");
+                refuse!(
+                    "cannot snapshot '{whole}': name the snapshot after an '@', as in {whole}@monday"
+                );
             };
             let top = self.dataset(self.find(path)?)?.phys.dir;
             for dir in if recursive { self.subtree(top) } else { vec![top] } {
@@ -33,7 +41,9 @@ impl Dsl {
                 let (head, full) = (self.dataset(id)?, format!("{}@{snapshot}", self.name(id)));
                 name::check(&full)?;
                 if head.snapshots.contains_key(snapshot) || plan.insert(id, snapshot).is_some() {
-                    refuse!("cannot create snapshot '{full}': it exists already, or its dataset is named twice");
+                    refuse!(
+                        "cannot create snapshot '{full}': it exists already, or its dataset is named twice"
+                    );
                 }
                 if head.phys.flags & DATASET_INCONSISTENT != 0 {
                     refuse!("cannot create snapshot '{full}': the dataset is only partly received");
@@ -41,7 +51,10 @@ impl Dsl {
                 // A reserved volume must still be able to overwrite all that the snapshot keeps.
                 needed = needed.saturating_add(head.phys.unique.min(self.refreservation(dir)));
                 if needed > self.available(dir) {
-                    refuse!("cannot create snapshot '{full}': out of space: keeping its refreservation takes {}", format_size(needed));
+                    refuse!(
+                        "cannot create snapshot '{full}': out of space: keeping its refreservation takes {}",
+                        format_size(needed)
+                    );
                 }
             }
         }
@@ -54,13 +67,32 @@ impl Dsl {
         Ok(())
     }
 
-    pub(super) async fn take_snapshot(&mut self, head: ObjectId, name: &str, txg: Txg) -> Result<ObjectId> {
+    pub(super) async fn take_snapshot(
+        &mut self,
+        head: ObjectId,
+        name: &str,
+        txg: Txg,
+    ) -> Result<ObjectId> {
         let Dataset { phys: old, contents, .. } = self.dataset(head)?;
         let (old, contents) = (old.clone(), contents.clone());
         self.drop_livelist(old.dir).await?;
         let none = ObjectId::NONE;
-        let phys = DatasetPhys { next: head, children: 1, unique: 0, snapshots_zap: none, next_clones: none, props_zap: none, userrefs_zap: none, ..old.clone() };
-        let id = self.create_dataset(Dataset { snapshot_name: Some(name.into()), phys, contents, ..Dataset::default() }, txg).await?;
+        let phys = DatasetPhys {
+            next: head,
+            children: 1,
+            unique: 0,
+            snapshots_zap: none,
+            next_clones: none,
+            props_zap: none,
+            userrefs_zap: none,
+            ..old.clone()
+        };
+        let id = self
+            .create_dataset(
+                Dataset { snapshot_name: Some(name.into()), phys, contents, ..Dataset::default() },
+                txg,
+            )
+            .await?;
         self.copy_features(id, Some(head)).await?;
         self.succeed(old.previous, head, Some(id)).await?;
         if let Some(list) = self.dataset(head)?.object_field(field::REMAP_DEADLIST) {
@@ -68,7 +100,8 @@ impl Dsl {
             self.set_field(id, field::REMAP_DEADLIST, Some(Value::word(list.0))).await?;
         }
         if self.dir(old.dir)?.is_encrypted() && self.mos.features.is_enabled(Feature::BookmarkV2) {
-            self.set_field(id, field::IVSET_GUID, Some(Value::word(runtime::random() >> 8))).await?;
+            self.set_field(id, field::IVSET_GUID, Some(Value::word(runtime::random() >> 8)))
+                .await?;
         }
 
         // The snapshot has taken the head's deadlist.
@@ -87,7 +120,12 @@ impl Dsl {
     }
 
     /// Tells a snapshot that `new` follows it in place of `old`, in its own line or in a clone's.
-    pub(super) async fn succeed(&mut self, snapshot: ObjectId, old: ObjectId, new: Option<ObjectId>) -> Result<()> {
+    pub(super) async fn succeed(
+        &mut self,
+        snapshot: ObjectId,
+        old: ObjectId,
+        new: Option<ObjectId>,
+    ) -> Result<()> {
         let Some(snapshot) = snapshot.some() else { return Ok(()) };
         let phys = &mut self.dataset_mut(snapshot)?.phys;
         if phys.next == old {
@@ -98,27 +136,46 @@ impl Dsl {
     }
 
     /// The head that a rollback changes, and what it destroys first.
-    pub async fn plan_rollback(&self, name: &str, scope: Scope) -> Result<(ObjectId, Vec<ObjectId>)> {
+    pub async fn plan_rollback(
+        &self,
+        name: &str,
+        scope: Scope,
+    ) -> Result<(ObjectId, Vec<ObjectId>)> {
         let target = self.dataset(self.find(name)?)?;
         let head = self.dir(target.phys.dir)?.phys.head;
         let is_served = |dataset: &Dataset| matches!(dataset.contents, Contents::Volume { .. });
         if !target.is_snapshot() || !is_served(target) || !is_served(self.dataset(head)?) {
-            refuse!("cannot roll back to '{name}': it is not a snapshot of a volume that zublk can serve");
+            refuse!(
+                "cannot roll back to '{name}': it is not a snapshot of a volume that zublk can serve"
+            );
         }
         self.mos.features.require(Feature::AsyncDestroy)?;
-        let is_later = |id: &ObjectId| self.dataset(*id).is_ok_and(|other| other.phys.creation_txg > target.phys.creation_txg);
+        let is_later = |id: &ObjectId| {
+            self.dataset(*id).is_ok_and(|other| other.phys.creation_txg > target.phys.creation_txg)
+        };
         let later: Vec<_> = self.snapshots(head).into_iter().filter(is_later).collect();
         let bookmarks = self.bookmarks(head).await?;
-        let bookmarks: Vec<_> = bookmarks.iter().filter(|bookmark| bookmark.txg() > target.phys.creation_txg).collect();
+        let bookmarks: Vec<_> =
+            bookmarks.iter().filter(|bookmark| bookmark.txg() > target.phys.creation_txg).collect();
         if bookmarks.iter().any(|bookmark| bookmark.is_redaction()) {
-            refuse!("cannot roll back to '{name}': a later bookmark uses the feature redaction_bookmarks");
+            refuse!(
+                "cannot roll back to '{name}': a later bookmark uses the feature redaction_bookmarks"
+            );
         }
         if scope == Scope::Alone && !(later.is_empty() && bookmarks.is_empty()) {
-            let names = later.iter().map(|&id| self.name(id)).chain(bookmarks.iter().map(|bookmark| format!("#{}", bookmark.name)));
-            refuse!("cannot roll back to '{name}': more recent snapshots or bookmarks exist; -r destroys these:\n{}", names.collect::<Vec<_>>().join("\n"));
+            let names = later
+                .iter()
+                .map(|&id| self.name(id))
+                .chain(bookmarks.iter().map(|bookmark| format!("#{}", bookmark.name)));
+            refuse!(
+                "cannot roll back to '{name}': more recent snapshots or bookmarks exist; -r destroys these:\n{}",
+                names.collect::<Vec<_>>().join("\n")
+            );
         }
         let dir = target.phys.dir;
-        if self.dataset(head)?.phys.unique.min(self.refreservation(dir)) > self.available(dir).saturating_add(self.dataset(head)?.phys.unique) {
+        if self.dataset(head)?.phys.unique.min(self.refreservation(dir))
+            > self.available(dir).saturating_add(self.dataset(head)?.phys.unique)
+        {
             refuse!("cannot roll back to '{name}': out of space for its refreservation");
         }
         Ok((head, self.order_destruction(name, later, scope).await?))
@@ -132,15 +189,19 @@ impl Dsl {
         self.drop_remap_deadlist(head).await?;
         self.move_bookmarks(head, old.previous_txg + 1.., None).await?;
         let written = self.written(head).await?;
-        let revived = deadlist::usage_under(&self.mos, old.deadlist, self.origin_txg(old.dir)?..).await?;
+        let revived =
+            deadlist::usage_under(&self.mos, old.deadlist, self.origin_txg(old.dir)?..).await?;
         let keys = deadlist::keys(&self.mos, old.deadlist).await?;
         deadlist::free(&mut self.mos, old.deadlist).await?;
-        let deadlist = deadlist::create(&mut self.mos, keys.into_iter().filter(|&key| key < old.previous_txg)).await?;
+        let deadlist =
+            deadlist::create(&mut self.mos, keys.into_iter().filter(|&key| key < old.previous_txg))
+                .await?;
         self.free_later(old.root, old.previous_txg, written).await?;
 
         let DatasetPhys { referenced, compressed, uncompressed, root, .. } = target;
         let dataset = self.dataset_mut(head)?;
-        dataset.phys = DatasetPhys { deadlist, referenced, compressed, uncompressed, root, unique: 0, ..old };
+        dataset.phys =
+            DatasetPhys { deadlist, referenced, compressed, uncompressed, root, unique: 0, ..old };
         dataset.contents = contents;
         self.dataset_mut(old.previous)?.phys.unique = 0;
         self.shelve(old.dir, revived.used.wrapping_neg())?;

@@ -25,13 +25,19 @@ pub const MAX_BLOCK_SIZE: usize = 128 << 10;
 const MAX_SERVED_BLOCK_SIZE: usize = 1 << 20;
 pub const MAX_SIZE: u64 = 1 << 60;
 
-pub(super) async fn describe(store: Arc<Store>, dataset: &Dataset, is_encrypted: bool) -> Result<Contents> {
+pub(super) async fn describe(
+    store: Arc<Store>,
+    dataset: &Dataset,
+    is_encrypted: bool,
+) -> Result<Contents> {
     let objects = Objects::open(store, dataset.phys.root).await?;
     if objects.phys.kind != ObjsetKind::Volume {
         return Ok(Contents::Filesystem);
     }
     let block_size = objects.dnode(DATA).await?.block_size;
-    let lacked = dataset.features().find(|feature| matches!(feature, Feature::Skein | Feature::Edonr | Feature::RedactedDatasets));
+    let lacked = dataset.features().find(|feature| {
+        matches!(feature, Feature::Skein | Feature::Edonr | Feature::RedactedDatasets)
+    });
     let reason = if is_encrypted {
         "it is encrypted (feature encryption)".into()
     } else if let Some(feature) = lacked {
@@ -42,7 +48,9 @@ pub(super) async fn describe(store: Arc<Store>, dataset: &Dataset, is_encrypted:
         "its blocks are larger than 1M (feature large_blocks)".into()
     } else {
         return match objects.get_word(PROPERTIES, SIZE).await? {
-            Some(size) if size <= MAX_SIZE && block_size.is_power_of_two() => Ok(Contents::Volume { size, block_size }),
+            Some(size) if size <= MAX_SIZE && block_size.is_power_of_two() => {
+                Ok(Contents::Volume { size, block_size })
+            }
             size => damaged!("a volume has the size {size:?} and blocks of {block_size} bytes"),
         };
     };
@@ -72,7 +80,8 @@ pub(super) fn reservation(tree: &Tree, size: u64, block_size: usize, copies: u64
     const INDIRECT: usize = 128 << 10;
     let mut blocks = size / block_size as u64;
     let raidz = tree.concrete().filter(|top| top.columns.len() > 1).map(|top| {
-        let sectors = u128::from(blocks) * u128::from(top.allocation_size(block_size)) / u128::from(top.allocation_size(INDIRECT) >> 9);
+        let sectors = u128::from(blocks) * u128::from(top.allocation_size(block_size))
+            / u128::from(top.allocation_size(INDIRECT) >> 9);
         u64::try_from(sectors * (INDIRECT as u128 >> 9)).unwrap_or(u64::MAX)
     });
     let data = raidz.max().unwrap_or(size);
@@ -86,8 +95,16 @@ pub(super) fn reservation(tree: &Tree, size: u64, block_size: usize, copies: u64
 
 impl Dsl {
     /// Blocks past a smaller size must have been freed first.
-    pub(super) async fn resize(&mut self, writer: &mut Writer, id: ObjectId, new_size: u64) -> Result<()> {
-        self.edit_objset(writer, id, async |objects, _, _| objects.set_word(PROPERTIES, SIZE, new_size).await).await?;
+    pub(super) async fn resize(
+        &mut self,
+        writer: &mut Writer,
+        id: ObjectId,
+        new_size: u64,
+    ) -> Result<()> {
+        self.edit_objset(writer, id, async |objects, _, _| {
+            objects.set_word(PROPERTIES, SIZE, new_size).await
+        })
+        .await?;
         if let Contents::Volume { size, .. } = &mut self.dataset_mut(id)?.contents {
             *size = new_size;
         }

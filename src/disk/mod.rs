@@ -10,7 +10,7 @@ use std::task::{Context, Poll, ready};
 
 pub use self::system::System;
 use crate::error::Result;
-use crate::format::DiskOffset;
+use crate::format::{DiskOffset, Guid};
 use crate::runtime::ring::Operation;
 
 #[derive(Clone, Debug)]
@@ -85,6 +85,8 @@ pub trait Host: Send + Sync {
     fn foreign_contents(&self, path: &Path) -> Option<String>;
     /// Erases the signatures that `foreign_contents` goes by.
     fn wipe_foreign(&self, path: &Path) -> Result<()>;
+    /// Whether OpenZFS has the pool imported here. It claims disks, but not files.
+    fn is_in_kernel(&self, pool: Guid) -> bool;
     /// As OpenZFS reads it; zero if there is none.
     fn host_id(&self) -> u64;
     fn host_name(&self) -> String;

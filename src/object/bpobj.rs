@@ -60,7 +60,10 @@ pub async fn header(objects: &Objects, id: ObjectId) -> Result<BpobjPhys> {
     let phys = BpobjPhys::from_bytes(&objects.bonus(id, ObjectType::BPOBJ_HDR).await?);
     let dnode = objects.dnode(id).await?;
     // Edits that wait in memory have not moved the last block yet.
-    if phys.count.saturating_mul(ENTRY) > ((dnode.max_block.0 + 1) * dnode.block_size as u64).saturating_add(objects.dirty_bytes() as u64) {
+    if phys.count.saturating_mul(ENTRY)
+        > ((dnode.max_block.0 + 1) * dnode.block_size as u64)
+            .saturating_add(objects.dirty_bytes() as u64)
+    {
         damaged!("list {id} claims {} pointers, more than it has room for", phys.count);
     }
     Ok(phys)
@@ -76,7 +79,12 @@ pub async fn is_empty(objects: &Objects, id: ObjectId) -> Result<bool> {
     Ok(phys.count == 0 && phys.subobject_count == 0)
 }
 
-async fn change(objects: &mut Objects, id: ObjectId, by: Usage, edit: impl FnOnce(&mut BpobjPhys)) -> Result<()> {
+async fn change(
+    objects: &mut Objects,
+    id: ObjectId,
+    by: Usage,
+    edit: impl FnOnce(&mut BpobjPhys),
+) -> Result<()> {
     let mut phys = header(objects, id).await?;
     by.apply(&mut phys.used, &mut phys.compressed, &mut phys.uncompressed);
     edit(&mut phys);
@@ -84,7 +92,11 @@ async fn change(objects: &mut Objects, id: ObjectId, by: Usage, edit: impl FnOnc
 }
 
 /// Returns the list, which is a new one if `id` was shared, and what was added.
-pub async fn append(mos: &mut Mos, mut id: ObjectId, pointers: &[BlockPointer]) -> Result<(ObjectId, Usage)> {
+pub async fn append(
+    mos: &mut Mos,
+    mut id: ObjectId,
+    pointers: &[BlockPointer],
+) -> Result<(ObjectId, Usage)> {
     if release_shared(mos, id).await? {
         id = create(mos).await?;
     }
@@ -96,7 +108,9 @@ pub async fn append(mos: &mut Mos, mut id: ObjectId, pointers: &[BlockPointer]) 
         // Only what freeing needs is kept, so that the list compresses well.
         let mut kept = *pointer;
         if pointer.is_embedded() {
-            kept = BlockPointer(std::array::from_fn(|word| if [6, 10].contains(&word) { pointer.0[word] } else { 0 }));
+            kept = BlockPointer(std::array::from_fn(|word| {
+                if [6, 10].contains(&word) { pointer.0[word] } else { 0 }
+            }));
         } else if !pointer.is_dedup() {
             kept.set_checksum(Checksum::default());
         }
@@ -125,7 +139,10 @@ pub async fn absorb(mos: &mut Mos, id: ObjectId, other: ObjectId) -> Result<Obje
     };
     mos.write_words(array, phys.subobject_count, &[other.0]).await?;
     let added = usage(mos, other).await?;
-    change(mos, id, added, |stored| (stored.subobjects, stored.subobject_count) = (array, phys.subobject_count + 1)).await?;
+    change(mos, id, added, |stored| {
+        (stored.subobjects, stored.subobject_count) = (array, phys.subobject_count + 1)
+    })
+    .await?;
     Ok(id)
 }
 
@@ -136,7 +153,9 @@ pub async fn family(objects: &Objects, id: ObjectId) -> Result<Vec<ObjectId>> {
     while let Some(&list) = lists.get(next) {
         let phys = header(objects, list).await?;
         if let Some(array) = phys.subobjects.some() {
-            for inner in objects.read_words(array, 0, phys.subobject_count).await?.into_iter().map(ObjectId) {
+            for inner in
+                objects.read_words(array, 0, phys.subobject_count).await?.into_iter().map(ObjectId)
+            {
                 if !seen.insert(inner) {
                     damaged!("list {inner} is in list {id} twice");
                 }
@@ -162,12 +181,21 @@ pub async fn free(mos: &mut Mos, id: ObjectId) -> Result<()> {
     Ok(())
 }
 
-async fn read(objects: &Objects, id: ObjectId, first: u64, count: u64) -> Result<Vec<BlockPointer>> {
+async fn read(
+    objects: &Objects,
+    id: ObjectId,
+    first: u64,
+    count: u64,
+) -> Result<Vec<BlockPointer>> {
     let bytes = objects.read(id, first * ENTRY, count * ENTRY).await?;
     Ok(bytes.chunks(BlockPointer::SIZE).map(BlockPointer::from_bytes).collect())
 }
 
-pub async fn for_each(objects: &Objects, id: ObjectId, mut visit: impl AsyncFnMut(BlockPointer) -> Result<()>) -> Result<()> {
+pub async fn for_each(
+    objects: &Objects,
+    id: ObjectId,
+    mut visit: impl AsyncFnMut(BlockPointer) -> Result<()>,
+) -> Result<()> {
     for list in family(objects, id).await? {
         let count = header(objects, list).await?.count;
         for first in (0..count).step_by(PAGE as usize) {
@@ -184,14 +212,16 @@ pub async fn pop(mos: &mut Mos, id: ObjectId) -> Result<Option<(Vec<BlockPointer
     let mut path = vec![id];
     let mut phys = header(mos, id).await?;
     while phys.count == 0 && phys.subobject_count > 0 {
-        let inner = ObjectId(mos.read_words(phys.subobjects, phys.subobject_count - 1, 1).await?[0]);
+        let inner =
+            ObjectId(mos.read_words(phys.subobjects, phys.subobject_count - 1, 1).await?[0]);
         if path.len() > MAX_DEPTH || path.contains(&inner) {
             damaged!("list {inner} contains itself");
         }
         if is_empty(mos, inner).await? {
             free(mos, inner).await?;
             mos.write_words(phys.subobjects, phys.subobject_count - 1, &[0]).await?;
-            change(mos, path[path.len() - 1], Usage::default(), |phys| phys.subobject_count -= 1).await?;
+            change(mos, path[path.len() - 1], Usage::default(), |phys| phys.subobject_count -= 1)
+                .await?;
             return Ok(Some(Default::default()));
         }
         path.push(inner);
@@ -205,9 +235,15 @@ pub async fn pop(mos: &mut Mos, id: ObjectId) -> Result<Option<(Vec<BlockPointer
     // Zeros become holes, so the list's own blocks are freed as it shrinks.
     mos.write(list, kept * ENTRY, &vec![0; pointers.len() * BlockPointer::SIZE]).await?;
     let tree = mos.store.tree();
-    let taken = pointers.iter().fold(Usage::default(), |sum, pointer| sum + Usage::of(&tree, pointer));
+    let taken =
+        pointers.iter().fold(Usage::default(), |sum, pointer| sum + Usage::of(&tree, pointer));
     for outer in path {
-        change(mos, outer, -taken, |phys| if outer == list { phys.count = kept }).await?;
+        change(mos, outer, -taken, |phys| {
+            if outer == list {
+                phys.count = kept
+            }
+        })
+        .await?;
     }
     Ok(Some((pointers, taken)))
 }

@@ -28,7 +28,9 @@ impl Features {
             let Some(zap) = objects.get_object(DIRECTORY, name).await? else { continue };
             for (guid, count) in objects.words_by_name(zap).await? {
                 match Feature::from_guid(&guid) {
-                    Some(feature) if feature.is_readonly_compatible() == is_for_write => _ = features.counts.insert(feature, count),
+                    Some(feature) if feature.is_readonly_compatible() == is_for_write => {
+                        _ = features.counts.insert(feature, count)
+                    }
                     _ if count > 0 => features.unknown.push((guid, is_for_write)),
                     _ => {}
                 }
@@ -56,7 +58,10 @@ impl Features {
     /// Refuses what a disabled feature is needed for.
     pub fn require(&self, feature: Feature) -> Result<()> {
         if !self.is_enabled(feature) {
-            refuse!("this needs the feature {0}; enable it with 'zublk pool set feature@{0}=enabled POOL'", feature.name());
+            refuse!(
+                "this needs the feature {0}; enable it with 'zublk pool set feature@{0}=enabled POOL'",
+                feature.name()
+            );
         }
         Ok(())
     }
@@ -81,7 +86,12 @@ impl Mos {
     }
 
     async fn set_count(&mut self, feature: Feature, count: u64) -> Result<()> {
-        let zap = self.need_object(DIRECTORY, if feature.is_readonly_compatible() { FOR_WRITE } else { FOR_READ }).await?;
+        let zap = self
+            .need_object(
+                DIRECTORY,
+                if feature.is_readonly_compatible() { FOR_WRITE } else { FOR_READ },
+            )
+            .await?;
         self.features.counts.insert(feature, count);
         self.set_word(zap, feature.guid(), count).await
     }

@@ -23,7 +23,8 @@ pub struct Mos {
 
 impl Mos {
     pub async fn format(store: Arc<Store>) -> Result<Self> {
-        let mut mos = Self { objects: Objects::new(store, ObjsetKind::Meta), features: Features::default() };
+        let mut mos =
+            Self { objects: Objects::new(store, ObjsetKind::Meta), features: Features::default() };
         mos.create_zap(ObjectType::OBJECT_DIRECTORY).await?;
         mos.create_feature_zaps().await?;
         Ok(mos)
@@ -64,7 +65,13 @@ impl Objects {
         let id = match self.get_object(DIRECTORY, name).await? {
             Some(id) => id,
             None => {
-                let id = self.create(ObjectType::PACKED_NVLIST, 16 << 10, (ObjectType::PACKED_NVLIST_SIZE, 8)).await?;
+                let id = self
+                    .create(
+                        ObjectType::PACKED_NVLIST,
+                        16 << 10,
+                        (ObjectType::PACKED_NVLIST_SIZE, 8),
+                    )
+                    .await?;
                 self.set_word(DIRECTORY, name, id.0).await?;
                 id
             }

@@ -44,7 +44,15 @@ pub struct Objects {
 
 impl Objects {
     fn with(store: Arc<Store>, root: BlockPointer, phys: Objset) -> Self {
-        Self { store, root, phys, edits: BTreeMap::new(), felled: Vec::new(), dirty_bytes: 0, first_free: ObjectId(1) }
+        Self {
+            store,
+            root,
+            phys,
+            edits: BTreeMap::new(),
+            felled: Vec::new(),
+            dirty_bytes: 0,
+            first_free: ObjectId(1),
+        }
     }
 
     pub fn new(store: Arc<Store>, kind: ObjsetKind) -> Self {
@@ -79,7 +87,9 @@ impl Objects {
             return Ok(edit.dnode.as_ref().map(Cow::Borrowed));
         }
         let (block, start) = self.place(id);
-        let Some(block) = tree::read_block(&self.store, &self.phys.meta_dnode, block).await? else { return Ok(None) };
+        let Some(block) = tree::read_block(&self.store, &self.phys.meta_dnode, block).await? else {
+            return Ok(None);
+        };
         Ok(Dnode::decode(&block.bytes()[start..])?.map(Cow::Owned))
     }
 
@@ -88,7 +98,10 @@ impl Objects {
         found.ok_or_else(|| Error::Damaged(format!("object {id} does not exist")))
     }
 
-    async fn edit(&mut self, id: ObjectId) -> Result<(&mut Dnode, &mut BTreeMap<BlockId, Vec<u8>>)> {
+    async fn edit(
+        &mut self,
+        id: ObjectId,
+    ) -> Result<(&mut Dnode, &mut BTreeMap<BlockId, Vec<u8>>)> {
         if !self.edits.contains_key(&id) {
             let dnode = Some(self.dnode(id).await?.into_owned());
             self.edits.insert(id, Edit { dnode, ..Edit::default() });
@@ -107,7 +120,11 @@ impl Objects {
     pub async fn bonus(&self, id: ObjectId, expected: ObjectType) -> Result<Vec<u8>> {
         let dnode = self.dnode(id).await?;
         if dnode.bonus_type != expected {
-            damaged!("object {id} has a bonus buffer of type {}, not {}", dnode.bonus_type.0, expected.0);
+            damaged!(
+                "object {id} has a bonus buffer of type {}, not {}",
+                dnode.bonus_type.0,
+                expected.0
+            );
         }
         Ok(dnode.bonus.clone())
     }
@@ -121,13 +138,24 @@ impl Objects {
     }
 
     /// Makes an object under a number that is known to be free.
-    pub fn create_at(&mut self, id: ObjectId, object_type: ObjectType, block_size: usize, bonus: (ObjectType, usize)) {
+    pub fn create_at(
+        &mut self,
+        id: ObjectId,
+        object_type: ObjectType,
+        block_size: usize,
+        bonus: (ObjectType, usize),
+    ) {
         let dnode = Some(Dnode::new(object_type, block_size, INDIRECT_SHIFT, bonus.0, bonus.1));
         self.edits.insert(id, Edit { dnode, ..Edit::default() });
     }
 
     /// `bonus` is its type and length. For objsets without large dnodes, such as the MOS.
-    pub async fn create(&mut self, object_type: ObjectType, block_size: usize, bonus: (ObjectType, usize)) -> Result<ObjectId> {
+    pub async fn create(
+        &mut self,
+        object_type: ObjectType,
+        block_size: usize,
+        bonus: (ObjectType, usize),
+    ) -> Result<ObjectId> {
         while self.find(self.first_free).await?.is_some() {
             self.first_free.0 += 1;
         }
@@ -142,7 +170,8 @@ impl Objects {
         let old = Dnode { spill: None, ..dnode.clone() };
         blocks.clear();
         dnode.pointers.fill(BlockPointer::HOLE);
-        (dnode.block_size, dnode.max_block, dnode.used, dnode.levels) = (block_size, BlockId(0), 0, 1);
+        (dnode.block_size, dnode.max_block, dnode.used, dnode.levels) =
+            (block_size, BlockId(0), 0, 1);
         self.felled.push(old);
         Ok(())
     }
@@ -168,7 +197,9 @@ impl Objects {
             let part = start as usize..(start + (end - position).min(size)).min(size) as usize;
             if let Some(edited) = self.edits.get(&id).and_then(|edit| edit.blocks.get(&block)) {
                 out.extend_from_slice(&edited[part]);
-            } else if let Some(stored) = tree::read_block(&self.store, &dnode, block).await.at(|| format!("object {id}"))? {
+            } else if let Some(stored) =
+                tree::read_block(&self.store, &dnode, block).await.at(|| format!("object {id}"))?
+            {
                 out.extend_from_slice(&stored.bytes()[part]);
             } else {
                 out.resize(out.len() + part.len(), 0);
@@ -178,7 +209,9 @@ impl Objects {
     }
 
     pub async fn read_words(&self, id: ObjectId, first: u64, count: u64) -> Result<Vec<u64>> {
-        Ok(words::from_bytes(&self.read(id, first.saturating_mul(8), count.saturating_mul(8)).await?))
+        Ok(words::from_bytes(
+            &self.read(id, first.saturating_mul(8), count.saturating_mul(8)).await?,
+        ))
     }
 
     pub async fn write(&mut self, id: ObjectId, mut offset: u64, mut data: &[u8]) -> Result<()> {
@@ -188,7 +221,11 @@ impl Objects {
             let (block, start) = (BlockId(offset / size as u64), (offset % size as u64) as usize);
             let Some(bytes) = blocks.get_mut(&block) else {
                 let is_whole = start == 0 && data.len() >= size;
-                let old = if is_whole { vec![0; size] } else { self.read(id, offset - start as u64, size as u64).await? };
+                let old = if is_whole {
+                    vec![0; size]
+                } else {
+                    self.read(id, offset - start as u64, size as u64).await?
+                };
                 self.edit(id).await?.1.insert(block, old);
                 self.dirty_bytes += size;
                 continue;
@@ -208,7 +245,9 @@ impl Objects {
     pub async fn sync(&mut self, writer: &mut Writer, ledger: &mut Ledger) -> Result<()> {
         for mut dnode in std::mem::take(&mut self.felled) {
             ledger.replace(&writer.tree, &dnode.spill.unwrap_or_default(), &BlockPointer::HOLE);
-            Rewrite { writer, ledger, dnode: &mut dnode, rejected: None }.apply(&[Change::hole(0..u64::MAX)]).await?;
+            Rewrite { writer, ledger, dnode: &mut dnode, rejected: None }
+                .apply(&[Change::hole(0..u64::MAX)])
+                .await?;
         }
         let meta_size = self.phys.meta_dnode.block_size;
         let mut dnode_blocks = BTreeMap::new();
@@ -216,29 +255,46 @@ impl Objects {
             let (block, start) = self.place(id);
             if let std::collections::btree_map::Entry::Vacant(vacant) = dnode_blocks.entry(block) {
                 let stored = tree::read_block(&self.store, &self.phys.meta_dnode, block).await?;
-                vacant.insert(stored.map_or_else(|| vec![0; meta_size], |stored| stored.bytes().into_owned()));
+                vacant.insert(
+                    stored.map_or_else(|| vec![0; meta_size], |stored| stored.bytes().into_owned()),
+                );
             }
             let slots = &mut dnode_blocks.entry(block).or_default()[start..];
             match &mut edit.dnode {
                 Some(dnode) => {
-                    Self::store_blocks(writer, ledger, dnode, edit.blocks).await.at(|| format!("object {id}"))?;
+                    Self::store_blocks(writer, ledger, dnode, edit.blocks)
+                        .await
+                        .at(|| format!("object {id}"))?;
                     dnode.encode(slots);
                 }
                 None => slots[..SLOT].fill(0),
             }
         }
         Self::store_blocks(writer, ledger, &mut self.phys.meta_dnode, dnode_blocks).await?;
-        let mut root = writer.write(ledger, ObjectType::OBJSET, 0, &self.phys.encode(), &self.root).await?;
+        let mut root =
+            writer.write(ledger, ObjectType::OBJSET, 0, &self.phys.encode(), &self.root).await?;
         // A dataset with a key stays authenticated: its MACs do not cover the log header.
         root.0[6] |= self.root.0[6] & 1 << 61;
-        root.set_fill(self.phys.meta_dnode.pointers.iter().filter(|top| !top.is_hole()).fold(0, |sum, top| top.fill().wrapping_add(sum)));
+        root.set_fill(
+            self.phys
+                .meta_dnode
+                .pointers
+                .iter()
+                .filter(|top| !top.is_hole())
+                .fold(0, |sum, top| top.fill().wrapping_add(sum)),
+        );
         ledger.replace(&writer.tree, &self.root, &root);
         self.root = root;
         self.dirty_bytes = 0;
         writer.drain().await
     }
 
-    async fn store_blocks(writer: &mut Writer, ledger: &mut Ledger, dnode: &mut Dnode, blocks: BTreeMap<BlockId, Vec<u8>>) -> Result<()> {
+    async fn store_blocks(
+        writer: &mut Writer,
+        ledger: &mut Ledger,
+        dnode: &mut Dnode,
+        blocks: BTreeMap<BlockId, Vec<u8>>,
+    ) -> Result<()> {
         let mut changes = Vec::with_capacity(blocks.len());
         for (block, bytes) in blocks {
             let mut pointer = BlockPointer::HOLE;

@@ -59,7 +59,9 @@ impl Rewrite<'_> {
 
     /// Adds levels until the tree reaches `block`.
     async fn grow(&mut self, block: BlockId) -> Result<()> {
-        while block.0 >> span_shift(self.dnode, self.dnode.levels - 1) >= self.dnode.pointers.len() as u64 {
+        while block.0 >> span_shift(self.dnode, self.dnode.levels - 1)
+            >= self.dnode.pointers.len() as u64
+        {
             let level = self.dnode.levels;
             if span_shift(self.dnode, level) > 62 {
                 damaged!("block {block} is beyond any tree");
@@ -68,7 +70,8 @@ impl Rewrite<'_> {
             children.resize(1 << fan_shift(self.dnode), BlockPointer::HOLE);
             self.dnode.pointers.fill(BlockPointer::HOLE);
             if children.iter().any(|child| *child != BlockPointer::HOLE) {
-                self.dnode.pointers[0] = self.store_indirect(&children, level, &BlockPointer::HOLE).await?;
+                self.dnode.pointers[0] =
+                    self.store_indirect(&children, level, &BlockPointer::HOLE).await?;
                 self.writer.drain().await?;
             }
             self.dnode.levels += 1;
@@ -78,41 +81,66 @@ impl Rewrite<'_> {
     }
 
     fn account(&mut self, old: &BlockPointer, new: &BlockPointer) {
-        self.dnode.used = self.dnode.used.saturating_add_signed(self.ledger.replace(&self.writer.tree, old, new));
+        self.dnode.used =
+            self.dnode.used.saturating_add_signed(self.ledger.replace(&self.writer.tree, old, new));
     }
 
     fn size_at(&self, level: u8) -> usize {
         if level == 0 { self.dnode.block_size } else { 1 << self.dnode.indirect_shift }
     }
 
-    async fn store_indirect(&mut self, children: &[BlockPointer], level: u8, old: &BlockPointer) -> Result<BlockPointer> {
+    async fn store_indirect(
+        &mut self,
+        children: &[BlockPointer],
+        level: u8,
+        old: &BlockPointer,
+    ) -> Result<BlockPointer> {
         let kind = self.dnode.object_type;
         let mut new = self.writer.hole(kind, level, self.size_at(level));
         if !children.iter().all(BlockPointer::is_hole) {
             let mut bytes = runtime::Buffer::new(self.size_at(level));
-            children.iter().zip(bytes.chunks_mut(BlockPointer::SIZE)).for_each(|(child, out)| child.write_to(out));
+            children
+                .iter()
+                .zip(bytes.chunks_mut(BlockPointer::SIZE))
+                .for_each(|(child, out)| child.write_to(out));
             new = self.writer.write(self.ledger, kind, level, &bytes, old).await?;
-            new.set_fill(children.iter().filter(|child| !child.is_hole()).fold(0, |sum, child| child.fill().wrapping_add(sum)));
+            new.set_fill(
+                children
+                    .iter()
+                    .filter(|child| !child.is_hole())
+                    .fold(0, |sum, child| child.fill().wrapping_add(sum)),
+            );
         }
         self.account(old, &new);
         Ok(new)
     }
 
     /// Applies `changes` to a row of pointers at `level` whose first data block is `first`.
-    async fn update(&mut self, row: &mut [BlockPointer], level: u8, first: u64, mut changes: &[Change]) -> Result<bool> {
+    async fn update(
+        &mut self,
+        row: &mut [BlockPointer],
+        level: u8,
+        first: u64,
+        mut changes: &[Change],
+    ) -> Result<bool> {
         let shift = span_shift(self.dnode, level);
         // Each pointer that has something to do, with its share of the changes.
         let mut work = Vec::new();
         let mut index = 0;
         while let Some(change) = changes.first() {
-            index = index.max(usize::try_from(change.blocks.start.saturating_sub(first) >> shift).unwrap_or(usize::MAX));
+            index = index.max(
+                usize::try_from(change.blocks.start.saturating_sub(first) >> shift)
+                    .unwrap_or(usize::MAX),
+            );
             let Some(pointer) = row.get(index) else { break };
             let end = first.saturating_add((index as u64 + 1) << shift);
-            let share = &changes[..changes.iter().take_while(|change| change.blocks.start < end).count()];
+            let share =
+                &changes[..changes.iter().take_while(|change| change.blocks.start < end).count()];
             if !pointer.is_hole() || share.iter().any(|change| !change.pointer.is_hole()) {
                 work.push((index, share));
             }
-            changes = &changes[share.iter().take_while(|change| change.blocks.end <= end).count()..];
+            changes =
+                &changes[share.iter().take_while(|change| change.blocks.end <= end).count()..];
             index += 1;
         }
         if level == 0 {
@@ -129,20 +157,29 @@ impl Rewrite<'_> {
         let mut is_changed = false;
         for group in work.chunks(READ_AHEAD) {
             let (store, dnode) = (&self.writer.store, &*self.dnode);
-            let reads = group.iter().map(|&(index, _)| row[index]).map(async |pointer| match pointer.is_hole() {
-                true => Ok(None),
-                false => tree::read_indirect(store, dnode, &pointer, level).await.map(Some),
-            });
-            for (&(index, share), block) in group.iter().zip(join_bounded(READ_AHEAD, reads).await) {
+            let reads =
+                group.iter().map(|&(index, _)| row[index]).map(async |pointer| {
+                    match pointer.is_hole() {
+                        true => Ok(None),
+                        false => tree::read_indirect(store, dnode, &pointer, level).await.map(Some),
+                    }
+                });
+            for (&(index, share), block) in group.iter().zip(join_bounded(READ_AHEAD, reads).await)
+            {
                 let old = row[index];
                 let mut children: Vec<_> = match (block, &mut self.rejected) {
                     (Ok(Some(block)), _) => block.pointers().collect(),
-                    (Ok(None), _) => vec![self.child_of_hole(&old, level); 1 << fan_shift(self.dnode)],
+                    (Ok(None), _) => {
+                        vec![self.child_of_hole(&old, level); 1 << fan_shift(self.dnode)]
+                    }
                     (Err(error), Some(rejected)) if !error.may_pass() => {
                         rejected.extend_from_slice(share);
                         continue;
                     }
-                    (Err(error), _) => return Err(error).at(|| format!("level {level} above block {}", share[0].blocks.start)),
+                    (Err(error), _) => {
+                        return Err(error)
+                            .at(|| format!("level {level} above block {}", share[0].blocks.start));
+                    }
                 };
                 let start = first + ((index as u64) << shift);
                 if Box::pin(self.update(&mut children, level - 1, start, share)).await? {
@@ -158,7 +195,12 @@ impl Rewrite<'_> {
     fn child_of_hole(&self, hole: &BlockPointer, level: u8) -> BlockPointer {
         match hole.birth() {
             birth if birth.0 == 0 => BlockPointer::HOLE,
-            birth => BlockPointer::punched(self.dnode.object_type, level - 1, self.size_at(level - 1), birth),
+            birth => BlockPointer::punched(
+                self.dnode.object_type,
+                level - 1,
+                self.size_at(level - 1),
+                birth,
+            ),
         }
     }
 }

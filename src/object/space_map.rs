@@ -23,7 +23,9 @@ pub async fn create(mos: &mut Mos) -> Result<ObjectId> {
         mos.increment(Feature::SpacemapHistogram).await?;
     }
     let length = if has_histogram { SpaceMapPhys::SIZE } else { SHORT_HEADER };
-    let id = mos.create(ObjectType::SPACE_MAP, BLOCK_SIZE, (ObjectType::SPACE_MAP_HEADER, length)).await?;
+    let id = mos
+        .create(ObjectType::SPACE_MAP, BLOCK_SIZE, (ObjectType::SPACE_MAP_HEADER, length))
+        .await?;
     clear(mos, id).await?;
     Ok(id)
 }
@@ -46,7 +48,12 @@ pub async fn header(objects: &Objects, id: ObjectId) -> Result<SpaceMapPhys> {
 }
 
 /// `shift` is the log of the map's unit. Returns its new header.
-pub async fn append(mos: &mut Mos, id: ObjectId, shift: u8, entries: impl IntoIterator<Item = Entry>) -> Result<SpaceMapPhys> {
+pub async fn append(
+    mos: &mut Mos,
+    id: ObjectId,
+    shift: u8,
+    entries: impl IntoIterator<Item = Entry>,
+) -> Result<SpaceMapPhys> {
     let mut phys = header(mos, id).await?;
     let two_word = mos.features.is_enabled(Feature::SpacemapV2);
     let encoding = Encoding { shift, block_size: mos.dnode(id).await?.block_size, two_word };
@@ -57,7 +64,11 @@ pub async fn append(mos: &mut Mos, id: ObjectId, shift: u8, entries: impl IntoIt
     for entry in entries {
         encoding.append(&mut bytes, phys.length, entry);
         let length = entry.length as i64;
-        phys.allocated = phys.allocated.wrapping_add(if entry.action == Action::Allocate { length } else { -length });
+        phys.allocated = phys.allocated.wrapping_add(if entry.action == Action::Allocate {
+            length
+        } else {
+            -length
+        });
     }
     mos.write(id, phys.length, &bytes).await?;
     phys.length += bytes.len() as u64;
@@ -66,27 +77,46 @@ pub async fn append(mos: &mut Mos, id: ObjectId, shift: u8, entries: impl IntoIt
 }
 
 /// Entries for a map that starts at `origin`.
-pub fn entries(changes: impl IntoIterator<Item = (Action, std::ops::Range<u64>)>, origin: u64) -> impl Iterator<Item = Entry> {
-    changes.into_iter().map(move |(action, range)| Entry { action, offset: range.start - origin, length: range.end - range.start, vdev: None })
+pub fn entries(
+    changes: impl IntoIterator<Item = (Action, std::ops::Range<u64>)>,
+    origin: u64,
+) -> impl Iterator<Item = Entry> {
+    changes.into_iter().map(move |(action, range)| Entry {
+        action,
+        offset: range.start - origin,
+        length: range.end - range.start,
+        vdev: None,
+    })
 }
 
 /// Reads a map that has no unsynced edits. It needs only the dnode, so it can run beside a commit.
-pub async fn read(store: &Store, dnode: &Dnode, shift: u8, mut visit: impl FnMut(Entry) -> Result<()>) -> Result<()> {
+pub async fn read(
+    store: &Store,
+    dnode: &Dnode,
+    shift: u8,
+    mut visit: impl FnMut(Entry) -> Result<()>,
+) -> Result<()> {
     let length = SpaceMapPhys::from_bytes(&dnode.bonus).length;
     let size = dnode.block_size as u64;
     let blocks = length.div_ceil(size);
-    if dnode.bonus_type != ObjectType::SPACE_MAP_HEADER || length > MAX_LENGTH || blocks > dnode.max_block.0 + 1 {
+    if dnode.bonus_type != ObjectType::SPACE_MAP_HEADER
+        || length > MAX_LENGTH
+        || blocks > dnode.max_block.0 + 1
+    {
         damaged!("a space map has the wrong type, or a length of {length} that it cannot have");
     }
     let vdevs = store.tree();
     for first in (0..blocks).step_by(READ_AHEAD as usize) {
         let reads = (first..blocks.min(first + READ_AHEAD)).map(async |block| {
             let mut bytes = Buffer::new(dnode.block_size);
-            store.read(&vdevs, &tree::lookup(store, dnode, BlockId(block)).await?, &mut bytes).await?;
+            store
+                .read(&vdevs, &tree::lookup(store, dnode, BlockId(block)).await?, &mut bytes)
+                .await?;
             Ok((bytes, (length - block * size).min(size) as usize))
         });
         for block in join_bounded(READ_AHEAD as usize, reads).await {
-            let (bytes, used): (Buffer, usize) = Result::<_>::map_err(block, std::convert::identity)?;
+            let (bytes, used): (Buffer, usize) =
+                Result::<_>::map_err(block, std::convert::identity)?;
             space_map::decode(&bytes[..used], shift).try_for_each(|entry| visit(entry?))?;
         }
         runtime::yield_now().await;
@@ -95,14 +125,20 @@ pub async fn read(store: &Store, dnode: &Dnode, shift: u8, mut visit: impl FnMut
 }
 
 /// The ranges that a map of `extent` leaves allocated.
-pub async fn replay(store: &Store, dnode: &Dnode, shift: u8, extent: std::ops::Range<u64>) -> Result<RangeSet> {
+pub async fn replay(
+    store: &Store,
+    dnode: &Dnode,
+    shift: u8,
+    extent: std::ops::Range<u64>,
+) -> Result<RangeSet> {
     let mut allocated = RangeSet::default();
     read(store, dnode, shift, |entry| {
         if entry.offset + entry.length > extent.end - extent.start {
             damaged!("a space map entry at {:#x} lies outside the map", entry.offset);
         }
         let start = extent.start + entry.offset;
-        Delta::step(&mut allocated, entry.action, start..start + entry.length).map_err(contradiction)
+        Delta::step(&mut allocated, entry.action, start..start + entry.length)
+            .map_err(contradiction)
     })
     .await?;
     Ok(allocated)
@@ -110,5 +146,8 @@ pub async fn replay(store: &Store, dnode: &Dnode, shift: u8, extent: std::ops::R
 
 pub fn contradiction((action, range): (Action, std::ops::Range<u64>)) -> crate::error::Error {
     let verb = if action == Action::Free { "frees" } else { "allocates" };
-    crate::error::Error::Damaged(format!("a space map {verb} {:#x}..{:#x} twice", range.start, range.end))
+    crate::error::Error::Damaged(format!(
+        "a space map {verb} {:#x}..{:#x} twice",
+        range.start, range.end
+    ))
 }

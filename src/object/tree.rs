@@ -20,19 +20,32 @@ pub fn span_shift(dnode: &Dnode, level: u8) -> u32 {
 
 /// Holds an indirect block's pointer to what its place demands, which bounds every descent.
 pub(super) fn check_indirect(dnode: &Dnode, pointer: &BlockPointer, level: u8) -> Result<()> {
-    if pointer.is_embedded() || pointer.level() != level || pointer.lsize() != 1 << dnode.indirect_shift {
+    if pointer.is_embedded()
+        || pointer.level() != level
+        || pointer.lsize() != 1 << dnode.indirect_shift
+    {
         damaged!("{pointer} stands where an indirect block of level {level} belongs");
     }
     Ok(())
 }
 
-pub(super) async fn read_indirect(store: &Store, dnode: &Dnode, pointer: &BlockPointer, level: u8) -> Result<Arc<Cached>> {
+pub(super) async fn read_indirect(
+    store: &Store,
+    dnode: &Dnode,
+    pointer: &BlockPointer,
+    level: u8,
+) -> Result<Arc<Cached>> {
     check_indirect(dnode, pointer, level)?;
     store.read_cached(pointer).await
 }
 
 /// The pointer at `level` above `block`, or a hole higher up, with its level.
-pub async fn descend(store: &Store, dnode: &Dnode, block: BlockId, level: u8) -> Result<(BlockPointer, u8)> {
+pub async fn descend(
+    store: &Store,
+    dnode: &Dnode,
+    block: BlockId,
+    level: u8,
+) -> Result<(BlockPointer, u8)> {
     let mut current = dnode.levels - 1;
     let top = usize::try_from(block.0 >> span_shift(dnode, current)).ok();
     let mut pointer = top.and_then(|index| dnode.pointers.get(index)).copied().unwrap_or_default();
@@ -53,7 +66,13 @@ pub async fn lookup(store: &Store, dnode: &Dnode, block: BlockId) -> Result<Bloc
 }
 
 /// Fills `out` with the pointers of the blocks from `first` on, but for those already there.
-pub async fn lookup_many(store: &Store, dnode: &Dnode, first: BlockId, out: &mut [BlockPointer], is_known: impl Fn(usize) -> bool) -> Result<()> {
+pub async fn lookup_many(
+    store: &Store,
+    dnode: &Dnode,
+    first: BlockId,
+    out: &mut [BlockPointer],
+    is_known: impl Fn(usize) -> bool,
+) -> Result<()> {
     let fan = 1 << fan_shift(dnode);
     let mut parent: Option<(u64, Arc<Cached>)> = None;
     for index in (0..out.len()).filter(|&index| !is_known(index)) {
@@ -75,13 +94,19 @@ pub async fn lookup_many(store: &Store, dnode: &Dnode, first: BlockId, out: &mut
             };
             parent = Some((block.0 / fan, cached));
         }
-        out[index] = parent.as_ref().map_or(BlockPointer::HOLE, |(_, cached)| cached.pointer((block.0 % fan) as usize));
+        out[index] = parent
+            .as_ref()
+            .map_or(BlockPointer::HOLE, |(_, cached)| cached.pointer((block.0 % fan) as usize));
     }
     Ok(())
 }
 
 /// A metadata object's block, unless it is a hole.
-pub async fn read_block(store: &Store, dnode: &Dnode, block: BlockId) -> Result<Option<Arc<Cached>>> {
+pub async fn read_block(
+    store: &Store,
+    dnode: &Dnode,
+    block: BlockId,
+) -> Result<Option<Arc<Cached>>> {
     let pointer = lookup(store, dnode, block).await?;
     if pointer.is_hole() {
         return Ok(None);
@@ -90,4 +115,37 @@ pub async fn read_block(store: &Store, dnode: &Dnode, block: BlockId) -> Result<
         damaged!("{pointer} stands where a block of {} bytes belongs", dnode.block_size);
     }
     store.read_cached(&pointer).await.map(Some)
+}
+
+/// The largest aligned power of two at the start of `blocks` that holds at most
+/// `limit` allocated ones. Gives its log, and how many it may hold.
+pub async fn aligned_piece(
+    store: &Store,
+    dnode: &Dnode,
+    blocks: &std::ops::Range<u64>,
+    limit: u64,
+) -> Result<(u32, u64)> {
+    let mut shift = blocks.start.trailing_zeros().min((blocks.end - blocks.start).ilog2());
+    loop {
+        let level = shift.div_ceil(fan_shift(dnode)) as u8;
+        let fill = if level >= dnode.levels {
+            let is_in_tree =
+                blocks.start >> span_shift(dnode, dnode.levels - 1) < dnode.pointers.len() as u64;
+            dnode
+                .pointers
+                .iter()
+                .filter(|top| is_in_tree && !top.is_hole())
+                .fold(0, |sum, top| top.fill().saturating_add(sum))
+        } else if level == 0 {
+            1
+        } else {
+            Some(descend(store, dnode, BlockId(blocks.start), level).await?.0)
+                .filter(|pointer| !pointer.is_hole())
+                .map_or(0, |pointer| pointer.fill())
+        };
+        match fill.min(1 << shift) {
+            held if held <= limit => return Ok((shift, held)),
+            _ => shift -= 1,
+        }
+    }
 }

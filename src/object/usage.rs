@@ -47,7 +47,11 @@ impl Add for Usage {
 impl Neg for Usage {
     type Output = Self;
     fn neg(self) -> Self {
-        Self { used: self.used.wrapping_neg(), compressed: self.compressed.wrapping_neg(), uncompressed: self.uncompressed.wrapping_neg() }
+        Self {
+            used: self.used.wrapping_neg(),
+            compressed: self.compressed.wrapping_neg(),
+            uncompressed: self.uncompressed.wrapping_neg(),
+        }
     }
 }
 

@@ -70,27 +70,41 @@ pub struct Walk {
 }
 
 impl Walk {
-    pub fn new(store: Arc<Store>, objset: ObjectId, root: BlockPointer, after: Txg, order: Order) -> Self {
+    pub fn new(
+        store: Arc<Store>,
+        objset: ObjectId,
+        root: BlockPointer,
+        after: Txg,
+        order: Order,
+    ) -> Self {
         let budget = store.tree().tops.iter().fold(0u64, |sum, top| sum.saturating_add(top.asize));
         let mut walk = Self { store, order, after, resume: None, stack: Vec::new(), budget };
-        walk.push(Bookmark { objset: objset.0, object: 0, level: ROOT_LEVEL, block: 0 }, root, None);
+        walk.push(
+            Bookmark { objset: objset.0, object: 0, level: ROOT_LEVEL, block: 0 },
+            root,
+            None,
+        );
         walk
     }
 
     /// Skips what comes before `bookmark`. An all-zero one means the start.
     pub fn resume_at(mut self, bookmark: Bookmark) -> Self {
-        self.resume = Some(bookmark).filter(|bookmark| bookmark.level >= 0 && *bookmark != Bookmark::default());
+        self.resume = Some(bookmark)
+            .filter(|bookmark| bookmark.level >= 0 && *bookmark != Bookmark::default());
         self
     }
 
     /// Whether all of the subtree at `place` comes before the bookmark to resume at.
     fn is_done(&self, place: Bookmark, dnode: &Dnode) -> bool {
         let Some(resume) = self.resume else { return false };
-        let scale = |block: u64, level: i64| u128::from(block) << span_shift(dnode, level as u8).min(63);
+        let scale =
+            |block: u64, level: i64| u128::from(block) << span_shift(dnode, level as u8).min(63);
         let end = scale(place.block.saturating_add(1), place.level);
         if place.object != 0 {
             // A bookmark in the meta dnode stands before the first object of its block.
-            return resume.object != 0 && (place.object, end) <= (resume.object, scale(resume.block, resume.level.min(9)));
+            return resume.object != 0
+                && (place.object, end)
+                    <= (resume.object, scale(resume.block, resume.level.min(9)));
         }
         match resume.object {
             0 => end <= scale(resume.block, resume.level.min(9)),
@@ -99,38 +113,70 @@ impl Walk {
     }
 
     fn push(&mut self, place: Bookmark, pointer: BlockPointer, dnode: Option<&Arc<Dnode>>) {
-        let is_wanted = !pointer.is_hole() && !pointer.is_redacted() && pointer.birth() > self.after;
+        let is_wanted =
+            !pointer.is_hole() && !pointer.is_redacted() && pointer.birth() > self.after;
         if is_wanted && !dnode.is_some_and(|dnode| self.is_done(place, dnode)) {
             // Children go first, so a bookmark on a block of dnodes means that they are done.
-            let is_at_bookmark = self.resume.is_some_and(|at| (at.object, at.level, at.block) == (place.object, place.level, place.block));
+            let is_at_bookmark = self.resume.is_some_and(|at| {
+                (at.object, at.level, at.block) == (place.object, place.level, place.block)
+            });
             let is_opened = self.order == Order::ChildrenFirst && is_at_bookmark;
-            self.stack.push(Step { place, pointer, dnode: dnode.cloned(), is_opened, is_fetched: false });
+            self.stack.push(Step {
+                place,
+                pointer,
+                dnode: dnode.cloned(),
+                is_opened,
+                is_fetched: false,
+            });
         }
     }
 
     fn push_object(&mut self, objset: u64, object: u64, dnode: Dnode) {
         let dnode = Arc::new(dnode);
         if let Some(spill) = dnode.spill.filter(|_| object != 0) {
-            self.push(Bookmark { objset, object, level: 0, block: SPILL_BLOCK }, spill, Some(&dnode));
+            self.push(
+                Bookmark { objset, object, level: 0, block: SPILL_BLOCK },
+                spill,
+                Some(&dnode),
+            );
         }
         for (block, pointer) in dnode.pointers.iter().enumerate().rev() {
-            let place = Bookmark { objset, object, level: i64::from(dnode.levels) - 1, block: block as u64 };
+            let place = Bookmark {
+                objset,
+                object,
+                level: i64::from(dnode.levels) - 1,
+                block: block as u64,
+            };
             self.push(place, *pointer, Some(&dnode));
         }
     }
 
     /// Warms the cache with the blocks that are next to be opened.
     async fn read_ahead(&mut self, first: BlockPointer) {
-        let coming = self.stack.iter_mut().rev().take(READ_AHEAD).filter(|step| step.has_children() && !step.is_opened);
+        let coming = self
+            .stack
+            .iter_mut()
+            .rev()
+            .take(READ_AHEAD)
+            .filter(|step| step.has_children() && !step.is_opened);
         let pointers = coming.map(|step| {
             step.is_fetched = true;
             step.pointer
         });
         let pointers: Vec<_> = pointers.chain([first]).collect();
-        join_bounded(READ_AHEAD, pointers.iter().map(async |pointer| drop(self.store.read_cached(pointer).await))).await;
+        join_bounded(
+            READ_AHEAD,
+            pointers.iter().map(async |pointer| drop(self.store.read_cached(pointer).await)),
+        )
+        .await;
     }
 
-    async fn open(&mut self, place: Bookmark, pointer: BlockPointer, dnode: Option<Arc<Dnode>>) -> Result<()> {
+    async fn open(
+        &mut self,
+        place: Bookmark,
+        pointer: BlockPointer,
+        dnode: Option<Arc<Dnode>>,
+    ) -> Result<()> {
         let Some(left) = self.budget.checked_sub(pointer.psize().max(SLOT) as u64) else {
             self.stack.clear();
             damaged!("the tree reaches more blocks than the pool can hold");
@@ -138,10 +184,15 @@ impl Walk {
         self.budget = left;
         let expected = match &dnode {
             None => ObjectType::OBJSET,
-            Some(dnode) if place.level > 0 => check_indirect(dnode, &pointer, place.level as u8).map(|()| pointer.object_type())?,
+            Some(dnode) if place.level > 0 => check_indirect(dnode, &pointer, place.level as u8)
+                .map(|()| pointer.object_type())?,
             Some(_) => ObjectType::DNODE,
         };
-        if pointer.object_type() != expected || dnode.as_ref().is_some_and(|dnode| place.level == 0 && pointer.lsize() != dnode.block_size) {
+        if pointer.object_type() != expected
+            || dnode
+                .as_ref()
+                .is_some_and(|dnode| place.level == 0 && pointer.lsize() != dnode.block_size)
+        {
             damaged!("{pointer} stands where a block of type {} belongs", expected.0);
         }
         let block = self.store.read_cached(&pointer).await?;
@@ -149,13 +200,18 @@ impl Walk {
             None => {
                 let mut objset = Objset::decode(&block.bytes())?;
                 objset.accounting.sort_by_key(|(object, _)| std::cmp::Reverse(*object));
-                for (object, dnode) in objset.accounting.into_iter().chain([(0, objset.meta_dnode)]) {
+                for (object, dnode) in objset.accounting.into_iter().chain([(0, objset.meta_dnode)])
+                {
                     self.push_object(place.objset, object, dnode);
                 }
             }
             Some(dnode) if place.level > 0 => {
                 for index in (0..1 << fan_shift(&dnode)).rev() {
-                    let child = Bookmark { level: place.level - 1, block: (place.block << fan_shift(&dnode)) + index, ..place };
+                    let child = Bookmark {
+                        level: place.level - 1,
+                        block: (place.block << fan_shift(&dnode)) + index,
+                        ..place
+                    };
                     self.push(child, block.pointer(index as usize), Some(&dnode));
                 }
             }

@@ -43,7 +43,14 @@ impl Ledger {
     /// Metadata gets one more copy than the data has.
     pub fn for_dataset(data_copies: u8) -> Self {
         let copies = (data_copies + 1).min(3);
-        Self { copies, is_mos: false, born: Usage::default(), features: BTreeSet::new(), killed: Vec::new(), remapped: Vec::new() }
+        Self {
+            copies,
+            is_mos: false,
+            born: Usage::default(),
+            features: BTreeSet::new(),
+            killed: Vec::new(),
+            remapped: Vec::new(),
+        }
     }
 
     /// Records that `new` took the place of `old`, and returns the change in charged bytes.
@@ -89,7 +96,12 @@ pub struct Writer {
 }
 
 impl Writer {
-    pub fn new(store: Arc<Store>, txg: Txg, allocator: Allocator, features: &super::Features) -> Self {
+    pub fn new(
+        store: Arc<Store>,
+        txg: Txg,
+        allocator: Allocator,
+        features: &super::Features,
+    ) -> Self {
         let tree = store.tree();
         Self {
             batch: Batch::new(&tree, txg, BATCH_BLOCKS, BATCH_BLOCK_SIZE),
@@ -98,7 +110,11 @@ impl Writer {
             tree,
             allocator,
             hole_birth: features.is_active(Feature::HoleBirth),
-            compression: if features.is_active(Feature::Lz4Compress) { Compression::Lz4 } else { Compression::Lzjb },
+            compression: if features.is_active(Feature::Lz4Compress) {
+                Compression::Lz4
+            } else {
+                Compression::Lzjb
+            },
             allocated: Vec::new(),
             freed: Vec::new(),
             obsolete: Vec::new(),
@@ -106,25 +122,45 @@ impl Writer {
     }
 
     /// Writes the block that replaces `old`. The caller sets its fill, and tells the ledger.
-    pub async fn write(&mut self, ledger: &Ledger, object_type: ObjectType, level: u8, data: &[u8], old: &BlockPointer) -> Result<BlockPointer> {
+    pub async fn write(
+        &mut self,
+        ledger: &Ledger,
+        object_type: ObjectType,
+        level: u8,
+        data: &[u8],
+        old: &BlockPointer,
+    ) -> Result<BlockPointer> {
         if !self.batch.has_room(&self.tree, data.len()) {
             self.drain().await?;
-            self.batch = Batch::new(&self.tree, self.txg, (BATCH_BLOCKS * BATCH_BLOCK_SIZE / data.len()).max(1), data.len());
+            self.batch = Batch::new(
+                &self.tree,
+                self.txg,
+                (BATCH_BLOCKS * BATCH_BLOCK_SIZE / data.len()).max(1),
+                data.len(),
+            );
         }
         let policy = Policy {
             object_type,
             level,
             // OpenZFS keeps the MACs of an encrypted dataset in an objset block that is not compressed.
-            compression: if object_type == ObjectType::OBJSET { Compression::Off } else { self.compression },
+            compression: if object_type == ObjectType::OBJSET {
+                Compression::Off
+            } else {
+                self.compression
+            },
             checksum: ChecksumKind::Fletcher4,
             copies: ledger.copies,
             class: if object_type == ObjectType::DDT_ZAP { Class::Dedup } else { Class::Special },
             small_block: 0,
             is_metadata: true,
         };
-        let is_ours = ledger.is_mos && !old.is_hole() && !old.is_embedded() && old.birth() == self.txg;
+        let is_ours =
+            ledger.is_mos && !old.is_hole() && !old.is_embedded() && old.birth() == self.txg;
         let reusable = Some(old).filter(|_| is_ours);
-        let pointer = self.batch.add(&self.store, &self.tree, &self.allocator, &policy, data, reusable).await?;
+        let pointer = self
+            .batch
+            .add(&self.store, &self.tree, &self.allocator, &policy, data, reusable)
+            .await?;
         if reusable.is_none_or(|old| old.dva(0) != pointer.dva(0)) {
             self.allocated.push(pointer);
         }
@@ -152,6 +188,10 @@ impl Writer {
 
     /// What stands where a block has been freed.
     pub fn hole(&self, object_type: ObjectType, level: u8, size: usize) -> BlockPointer {
-        if self.hole_birth { BlockPointer::punched(object_type, level, size, self.txg) } else { BlockPointer::HOLE }
+        if self.hole_birth {
+            BlockPointer::punched(object_type, level, size, self.txg)
+        } else {
+            BlockPointer::HOLE
+        }
     }
 }

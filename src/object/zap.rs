@@ -53,17 +53,27 @@ impl Fat {
 
     async fn slots(&self, objects: &Objects, first: u64, count: u64) -> Result<Vec<u64>> {
         if self.header.table_blocks > 0 {
-            return objects.read_words(self.id, (self.offset(self.header.table_block) / 8).saturating_add(first), count).await;
+            return objects
+                .read_words(
+                    self.id,
+                    (self.offset(self.header.table_block) / 8).saturating_add(first),
+                    count,
+                )
+                .await;
         }
         let slots = self.header.embedded.get(first as usize..(first + count) as usize);
-        slots.map(<[u64]>::to_vec).ok_or_else(|| Error::Damaged("a ZAP's table is too short".into()))
+        slots
+            .map(<[u64]>::to_vec)
+            .ok_or_else(|| Error::Damaged("a ZAP's table is too short".into()))
     }
 
     async fn leaf(&self, objects: &Objects, hash: u64) -> Result<(u64, Leaf)> {
         let block = self.slots(objects, prefix_of(hash, self.header.table_shift), 1).await?[0];
         let bytes = objects.read(self.id, self.offset(block), self.block_size as u64).await?;
         let leaf = Leaf::decode(&bytes, self.header.hashing)?;
-        if leaf.prefix_length > self.header.table_shift || leaf.prefix != prefix_of(hash, leaf.prefix_length) {
+        if leaf.prefix_length > self.header.table_shift
+            || leaf.prefix != prefix_of(hash, leaf.prefix_length)
+        {
             damaged!("leaf {block} of ZAP {} is in the wrong place", self.id);
         }
         Ok((block, leaf))
@@ -108,21 +118,37 @@ impl Fat {
             }
             if self.header.next_table_block != 0 {
                 // OpenZFS doubles a table bit by bit. Its half-made copy would go stale.
-                self.erase(objects, self.header.next_table_block, self.header.table_blocks.saturating_mul(2)).await?;
+                self.erase(
+                    objects,
+                    self.header.next_table_block,
+                    self.header.table_blocks.saturating_mul(2),
+                )
+                .await?;
                 (self.header.next_table_block, self.header.blocks_copied) = (0, 0);
             }
             if leaf.prefix_length == self.header.table_shift {
                 self.grow(objects).await?;
             }
             let (prefix, prefix_length) = (leaf.prefix << 1, leaf.prefix_length + 1);
-            let (low, high) = leaf.entries.into_iter().partition(|entry| prefix_of(entry.hash, prefix_length) == prefix);
+            let (low, high) = leaf
+                .entries
+                .into_iter()
+                .partition(|entry| prefix_of(entry.hash, prefix_length) == prefix);
             let new_block = self.take_blocks(1);
             self.header.leaves = self.header.leaves.saturating_add(1);
             let spread = self.header.table_shift - prefix_length;
             let (first, slots) = ((prefix | 1) << spread, vec![new_block; 1 << spread]);
             match self.header.embedded.get_mut(first as usize..first as usize + slots.len()) {
                 Some(embedded) => embedded.copy_from_slice(&slots),
-                None => objects.write_words(self.id, self.offset(self.header.table_block) / 8 + first, &slots).await?,
+                None => {
+                    objects
+                        .write_words(
+                            self.id,
+                            self.offset(self.header.table_block) / 8 + first,
+                            &slots,
+                        )
+                        .await?
+                }
             }
             pending.push((block, Leaf { prefix, prefix_length, entries: low }));
             pending.push((new_block, Leaf { prefix: prefix | 1, prefix_length, entries: high }));
@@ -139,16 +165,27 @@ enum Form {
 impl Objects {
     async fn form(&self, id: ObjectId) -> Result<Form> {
         let block_size = self.dnode(id).await?.block_size;
-        Ok(match Head::decode(&self.read(id, 0, block_size as u64).await?).at(|| format!("object {id}"))? {
-            Head::Micro(micro) => Form::Micro(micro, block_size),
-            Head::Fat(header) if header.table_shift <= MAX_TABLE_SHIFT => Form::Fat(Fat { id, header, block_size }),
-            Head::Fat(header) => damaged!("ZAP {id} has a table of 2^{} slots", header.table_shift),
-        })
+        Ok(
+            match Head::decode(&self.read(id, 0, block_size as u64).await?)
+                .at(|| format!("object {id}"))?
+            {
+                Head::Micro(micro) => Form::Micro(micro, block_size),
+                Head::Fat(header) if header.table_shift <= MAX_TABLE_SHIFT => {
+                    Form::Fat(Fat { id, header, block_size })
+                }
+                Head::Fat(header) => {
+                    damaged!("ZAP {id} has a table of 2^{} slots", header.table_shift)
+                }
+            },
+        )
     }
 
     /// Turns an object with no blocks into an empty microzap.
     pub async fn format_zap(&mut self, id: ObjectId, normalization: u64) -> Result<()> {
-        let micro = Micro { hashing: Hashing { salt: runtime::random(), normalization, flags: 0 }, entries: Vec::new() };
+        let micro = Micro {
+            hashing: Hashing { salt: runtime::random(), normalization, flags: 0 },
+            entries: Vec::new(),
+        };
         self.truncate(id, 512).await?;
         self.write(id, 0, &micro.encode(512)).await
     }
@@ -160,7 +197,13 @@ impl Objects {
     }
 
     /// Turns an object into a fat ZAP that holds `entries`. Only that form can have hashing flags.
-    pub async fn format_fat_zap(&mut self, id: ObjectId, hashing: Hashing, block_size: usize, entries: Vec<Entry>) -> Result<()> {
+    pub async fn format_fat_zap(
+        &mut self,
+        id: ObjectId,
+        hashing: Hashing,
+        block_size: usize,
+        entries: Vec<Entry>,
+    ) -> Result<()> {
         self.truncate(id, block_size).await?;
         let mut fat = Fat { id, header: FatHeader::new(hashing, block_size), block_size };
         fat.header.entries = entries.len() as u64;
@@ -193,7 +236,9 @@ impl Objects {
     }
 
     pub async fn need_object(&self, id: ObjectId, key: &str) -> Result<ObjectId> {
-        self.get_object(id, key).await?.ok_or_else(|| Error::Damaged(format!("ZAP {id} lacks '{key}'")))
+        self.get_object(id, key)
+            .await?
+            .ok_or_else(|| Error::Damaged(format!("ZAP {id} lacks '{key}'")))
     }
 
     pub async fn set(&mut self, id: ObjectId, key: impl Into<Key>, value: Value) -> Result<()> {
@@ -228,7 +273,8 @@ impl Objects {
     /// Returns whether it was there.
     pub async fn unset(&mut self, id: ObjectId, key: impl Into<Key>) -> Result<bool> {
         let key = key.into();
-        let take = |entries: &mut Vec<Entry>| entries.extract_if(.., |entry| entry.key == key).count() > 0;
+        let take =
+            |entries: &mut Vec<Entry>| entries.extract_if(.., |entry| entry.key == key).count() > 0;
         match self.form(id).await? {
             Form::Micro(mut micro, block_size) => {
                 if !take(&mut micro.entries) {
@@ -261,7 +307,8 @@ impl Objects {
             Form::Micro(micro, _) => (micro.entries, None),
             Form::Fat(fat) => {
                 let (_, leaf) = fat.leaf(self, hash).await?;
-                let next = u64::try_from(u128::from(leaf.prefix + 1) << (64 - leaf.prefix_length)).ok();
+                let next =
+                    u64::try_from(u128::from(leaf.prefix + 1) << (64 - leaf.prefix_length)).ok();
                 (leaf.entries, next)
             }
         };
@@ -287,11 +334,17 @@ impl Objects {
     /// The entries that hold one word, by name.
     pub async fn words_by_name(&self, id: ObjectId) -> Result<Vec<(String, u64)>> {
         let entries = self.entries(id).await?;
-        Ok(entries.iter().filter_map(|entry| Some((entry.key.text().into_owned(), entry.value.as_word()?))).collect())
+        Ok(entries
+            .iter()
+            .filter_map(|entry| Some((entry.key.text().into_owned(), entry.value.as_word()?)))
+            .collect())
     }
 
     /// A ZAP whose keys are [`hex`].
-    pub async fn words_by_number(&self, id: ObjectId) -> Result<std::collections::BTreeMap<u64, u64>> {
+    pub async fn words_by_number(
+        &self,
+        id: ObjectId,
+    ) -> Result<std::collections::BTreeMap<u64, u64>> {
         let parse = |(name, word): (String, u64)| match u64::from_str_radix(&name, 16) {
             Ok(number) => Ok((number, word)),
             Err(_) => damaged!("the key '{name}' of ZAP {id} is not a number"),

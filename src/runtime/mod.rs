@@ -2,6 +2,7 @@
 //!
 //! The engine takes its time and randomness from here, so a seed replays a run.
 
+pub mod atomic;
 mod buffer;
 mod executor;
 mod join;

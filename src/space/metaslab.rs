@@ -32,6 +32,7 @@ pub struct Metaslab {
     changed: Delta,
     /// Since entries were last taken.
     unwritten: Delta,
+    is_quarantined: bool,
     pub(super) last_used: Txg,
 }
 
@@ -47,6 +48,7 @@ impl Metaslab {
             deferred: Default::default(),
             changed: Delta::default(),
             unwritten: Delta::default(),
+            is_quarantined: false,
             last_used: Txg::default(),
         }
     }
@@ -70,6 +72,9 @@ impl Metaslab {
 
     /// Bytes that could be leased now.
     pub fn available(&self) -> u64 {
+        if self.is_quarantined {
+            return 0;
+        }
         self.size()
             .saturating_sub(self.allocated + self.withheld().map(RangeSet::total).sum::<u64>())
     }
@@ -117,6 +122,11 @@ impl Metaslab {
             .flat_map(RangeSet::iter)
             .for_each(|range| free.remove(range));
         self.free = Some(free);
+    }
+
+    /// Nothing is leased from it again.
+    pub fn quarantine(&mut self) {
+        self.is_quarantined = true;
     }
 
     pub(super) fn unload(&mut self) {

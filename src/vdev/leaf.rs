@@ -107,8 +107,17 @@ impl LeafState {
         self.doubtful.store(0, SeqCst);
     }
 
+    /// Makes the next flush reach the disk, though we have written nothing to it.
+    pub fn note_unflushed(&self) {
+        self.writes.requests.fetch_add(1, SeqCst);
+    }
+
     pub fn is_dirty(&self) -> bool {
         self.is_dirty.load(SeqCst)
+    }
+
+    pub fn mark_dirty(&self) {
+        self.is_dirty.store(true, SeqCst);
     }
 
     pub fn take_dirty(&self) -> bool {

@@ -1,11 +1,63 @@
 //! The data path and the intent log.
-#![allow(unused_variables)]
+//!
+//! A write goes to the member disks from the queue that it arrived on, and is
+//! then published as a record in its txg's table. A read looks at the tables of
+//! the uncommitted txgs, then at the committed tree. The commit folds a table
+//! into the trees; a flush copies its records into the intent log; and because
+//! the tables lie in a mapped file, they outlive a crash of the server.
+//!
+//! Invariants:
+//! - A write locks its blocks and then enters a txg, so the changes to one block
+//!   have the same order in time, in the tables and in the log.
+//! - Nothing waits for a lock or a commit while it holds a txg open.
+//! - A record is published only once its data has been written, and a request
+//!   is acknowledged only once its records are published.
 
-use crate::error::Result;
-use crate::format::VolumeOffset;
+mod admit;
+mod changes;
+mod gate;
+mod journal;
+mod locks;
+pub mod log;
+mod pipeline;
+mod read;
+mod write;
 
-/// What one serving thread owns: its leases of free space. One per thread, for all volumes.
-pub struct Queue;
+use std::cell::RefCell;
+use std::collections::VecDeque;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::SeqCst;
+use std::sync::atomic::{AtomicBool, AtomicU64};
+
+use arc_swap::ArcSwap;
+
+pub use admit::Budget;
+pub use changes::{Gathered, Record};
+pub use journal::Journal;
+pub use pipeline::{Pipeline, State};
+
+use crate::dataset::property::Settings;
+use crate::error::{Error, Result};
+use crate::format::block_pointer::BlockPointer;
+use crate::format::dnode::Dnode;
+use crate::format::{BlockId, ObjectId, Txg, VolumeOffset};
+use crate::runtime::Buffer;
+use crate::space::{Allocator, TXG_SLOTS, slot};
+
+pub const SECTOR: u64 = 512;
+
+/// What one serving thread owns. One per thread, for all volumes.
+pub struct Queue {
+    allocator: Allocator,
+    /// The blocks that small writes last changed, which the next is likely to change again.
+    recent: RefCell<VecDeque<(BlockPointer, Buffer)>>,
+}
+
+impl Queue {
+    pub fn new(pipeline: &Pipeline) -> Self {
+        Self { allocator: Allocator::new(pipeline.depot.clone()), recent: RefCell::default() }
+    }
+}
 
 /// A run of a volume that is all data or all holes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -15,38 +67,120 @@ pub struct Extent {
 }
 
 /// Offsets and lengths are multiples of 512. A request's future must be run to its end.
-pub struct Volume;
+pub struct Volume {
+    pipeline: Arc<Pipeline>,
+    dataset: ObjectId,
+    block_size: usize,
+    size: AtomicU64,
+    /// The data object as of the last commit.
+    committed: ArcSwap<Dnode>,
+    settings: ArcSwap<Settings>,
+    pending: [changes::Pending; TXG_SLOTS],
+    locks: locks::Locks,
+    allowance: admit::Allowance,
+    pub log: log::Log,
+    is_closed: AtomicBool,
+}
 
 impl Volume {
+    pub fn new(
+        pipeline: Arc<Pipeline>,
+        dataset: ObjectId,
+        data: Dnode,
+        size: u64,
+        settings: Settings,
+    ) -> Self {
+        Self {
+            pipeline,
+            dataset,
+            block_size: data.block_size,
+            size: AtomicU64::new(size),
+            committed: ArcSwap::from_pointee(data),
+            settings: ArcSwap::from_pointee(settings),
+            pending: Default::default(),
+            locks: locks::Locks::default(),
+            allowance: admit::Allowance::default(),
+            log: log::Log::default(),
+            is_closed: AtomicBool::new(false),
+        }
+    }
+
     pub fn size(&self) -> u64 {
-        todo!()
+        self.size.load(SeqCst)
     }
+
     pub fn block_size(&self) -> usize {
-        todo!()
+        self.block_size
     }
+
     pub fn is_read_only(&self) -> bool {
-        todo!()
+        self.settings.load().is_read_only || !self.pipeline.store.is_writable()
     }
-    pub async fn read(&self, offset: VolumeOffset, out: &mut [u8]) -> Result<()> {
-        todo!()
+
+    pub fn set_size(&self, size: u64) {
+        self.size.store(size, SeqCst);
     }
-    pub async fn write(&self, queue: &Queue, offset: VolumeOffset, data: &[u8]) -> Result<()> {
-        todo!()
+
+    pub fn set_settings(&self, settings: Settings) {
+        self.settings.store(Arc::new(settings));
     }
-    /// Makes a range read as zeros, and frees the whole blocks in it.
-    pub async fn zero(&self, queue: &Queue, offset: VolumeOffset, length: u64) -> Result<()> {
-        todo!()
+
+    /// Call it when a txg that changed the volume is committed, before the next is closed.
+    pub fn set_committed(&self, data: Dnode) {
+        self.committed.store(Arc::new(data));
     }
-    /// Frees the whole blocks in a range.
-    pub async fn discard(&self, queue: &Queue, offset: VolumeOffset, length: u64) -> Result<()> {
-        todo!()
+
+    /// Call it before `txg` opens.
+    pub fn prepare(&self, txg: Txg) {
+        self.pending[slot(txg)].clear();
+        self.allowance.clear(txg);
     }
-    /// Makes every write that has been acknowledged, on any queue, durable.
-    pub async fn flush(&self, queue: &Queue) -> Result<()> {
-        todo!()
+
+    /// Fails every later request. Those under way are in the open txg at the latest.
+    pub fn close(&self) {
+        self.is_closed.store(true, SeqCst);
     }
-    /// Describes the start of a range, and perhaps not all of it.
-    pub async fn extents(&self, offset: VolumeOffset, length: u64) -> Result<Vec<Extent>> {
-        todo!()
+
+    pub fn is_closed(&self) -> bool {
+        self.is_closed.load(SeqCst)
+    }
+
+    fn check_open(&self) -> Result<()> {
+        if self.is_closed() || self.pipeline.state() == State::Ended {
+            Err(Error::Closed)
+        } else {
+            Ok(())
+        }
+    }
+
+    fn check_range(&self, offset: VolumeOffset, length: u64) -> Result<()> {
+        let is_inside =
+            (offset + length).0 <= self.size() && (offset.0 | length).is_multiple_of(SECTOR);
+        if is_inside { Ok(()) } else { Err(Error::OutOfRange) }
+    }
+
+    fn block_at(&self, offset: VolumeOffset) -> BlockId {
+        BlockId(offset.0 >> self.block_size.ilog2())
+    }
+
+    fn start_of(&self, block: BlockId) -> VolumeOffset {
+        VolumeOffset(block.0 << self.block_size.ilog2())
+    }
+
+    /// Cuts a request where its blocks stop sharing a lock word, or would make too large a batch.
+    fn pieces(
+        &self,
+        offset: VolumeOffset,
+        length: usize,
+    ) -> impl Iterator<Item = (VolumeOffset, usize)> {
+        const MAX_PIECE: usize = 1 << 20;
+        let stride = (locks::BLOCKS_PER_WORD * self.block_size).min(MAX_PIECE) as u64;
+        let end = offset + length as u64;
+        let mut next = offset;
+        std::iter::from_fn(move || {
+            let start = next;
+            next = VolumeOffset((start.0 / stride + 1) * stride).min(end);
+            (start < end).then(|| (start, (next.0 - start.0) as usize))
+        })
     }
 }

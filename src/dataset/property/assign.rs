@@ -26,10 +26,15 @@ pub struct Assignment {
 pub fn check_user_property(name: &str, text: &str) -> Result<()> {
     let is_allowed = |c: char| c.is_ascii_lowercase() || c.is_ascii_digit() || "-_.:".contains(c);
     if !name.contains(':') {
-        refuse!("'{}' is not a property that can be set; a user property has a colon in its name", name.escape_debug());
+        refuse!(
+            "'{}' is not a property that can be set; a user property has a colon in its name",
+            name.escape_debug()
+        );
     }
     if name.len() > MAX_USER_NAME || !name.chars().all(is_allowed) {
-        refuse!("a user property's name has at most {MAX_USER_NAME} of the characters a-z 0-9 - _ . :");
+        refuse!(
+            "a user property's name has at most {MAX_USER_NAME} of the characters a-z 0-9 - _ . :"
+        );
     }
     if text.len() > MAX_USER_VALUE || text.contains('\0') {
         refuse!("the value of '{name}' must have at most {MAX_USER_VALUE} bytes, and no NUL");
@@ -42,8 +47,12 @@ fn check_algorithm(features: &Features, name: &str, text: &str, stored: u64) -> 
     let needed = match (name, stored & !VERIFY) {
         ("compression", 15) => Feature::Lz4Compress,
         ("compression", _) if stored % (1 << LEVEL_SHIFT) == ZSTD => Feature::ZstdCompress,
-        ("checksum", 2 | 6 | 10) => refuse!("checksum={text} is not supported: every read is verified, by fletcher4 or better"),
-        ("checksum" | "dedup", 12 | 13) => refuse!("{name}={text} is not supported; use sha256, sha512 or blake3"),
+        ("checksum", 2 | 6 | 10) => refuse!(
+            "checksum={text} is not supported: every read is verified, by fletcher4 or better"
+        ),
+        ("checksum" | "dedup", 12 | 13) => {
+            refuse!("{name}={text} is not supported; use sha256, sha512 or blake3")
+        }
         ("checksum" | "dedup", 11) => Feature::Sha512,
         ("checksum" | "dedup", 14) => Feature::Blake3,
         ("special_small_blocks", 1..) => Feature::AllocationClasses,
@@ -69,14 +78,23 @@ impl Assignment {
         let name = definition.name;
         match (definition.applies, target) {
             (_, Target::Snapshot) => refuse!("'{name}' cannot be set on a snapshot"),
-            (Applies::Filesystems, Target::Volume | Target::NewVolume) => refuse!("'{name}' does not apply to volumes"),
+            (Applies::Filesystems, Target::Volume | Target::NewVolume) => {
+                refuse!("'{name}' does not apply to volumes")
+            }
             (Applies::Volumes, Target::Filesystem) => refuse!("'{name}' applies only to volumes"),
-            (_, Target::Volume) if name == "volblocksize" => refuse!("'{name}' can be chosen only when a volume is created"),
+            (_, Target::Volume) if name == "volblocksize" => {
+                refuse!("'{name}' can be chosen only when a volume is created")
+            }
             _ => {}
         }
         let value = match definition.kind {
             _ if (name, text) == ("refreservation", "auto") && target != Target::Filesystem => None,
-            Kind::Path if matches!(text, "none" | "legacy") || (text.starts_with('/') && text.len() < 4096 && !text.contains('\0')) => Some(Value::string(text)),
+            Kind::Path
+                if matches!(text, "none" | "legacy")
+                    || (text.starts_with('/') && text.len() < 4096 && !text.contains('\0')) =>
+            {
+                Some(Value::string(text))
+            }
             Kind::Path => refuse!("'{name}' must be an absolute path, 'none' or 'legacy'"),
             _ => {
                 let stored = definition.parse(text)?;
@@ -87,7 +105,11 @@ impl Assignment {
         Ok(Self { name: name.into(), value })
     }
 
-    pub fn parse_all(features: &Features, target: Target, settings: &[(String, String)]) -> Result<Vec<Self>> {
+    pub fn parse_all(
+        features: &Features,
+        target: Target,
+        settings: &[(String, String)],
+    ) -> Result<Vec<Self>> {
         let mut all: Vec<Self> = Vec::new();
         for (name, text) in settings {
             let assignment = Self::parse(features, target, name, text)?;
@@ -106,10 +128,22 @@ fn given(assignments: &[Assignment], name: &str) -> Option<u64> {
 
 impl Dsl {
     /// Gives `refreservation=auto` its number, for a volume in or under `dir`.
-    pub(in crate::dataset) fn resolve_reservation(&self, dir: ObjectId, contents: &Contents, assignments: &mut [Assignment]) {
+    pub(in crate::dataset) fn resolve_reservation(
+        &self,
+        dir: ObjectId,
+        contents: &Contents,
+        assignments: &mut [Assignment],
+    ) {
         let &Contents::Volume { size, block_size } = contents else { return };
-        let copies = given(assignments, "copies").unwrap_or_else(|| self.inherited_number(dir, "copies")).clamp(1, 3);
-        let bytes = zvol::reservation(&self.mos.store.tree(), given(assignments, "volsize").unwrap_or(size), block_size, copies);
+        let copies = given(assignments, "copies")
+            .unwrap_or_else(|| self.inherited_number(dir, "copies"))
+            .clamp(1, 3);
+        let bytes = zvol::reservation(
+            &self.mos.store.tree(),
+            given(assignments, "volsize").unwrap_or(size),
+            block_size,
+            copies,
+        );
         for assignment in assignments {
             assignment.value.get_or_insert_with(|| Value::word(bytes));
         }
@@ -135,32 +169,52 @@ impl Dsl {
                 // A thick volume stays thick.
                 let mut thick = [Assignment::automatic_refreservation()];
                 self.resolve_reservation(dir, &dataset.contents, &mut thick);
-                if thick[0].number() == Some(reserved) && assignments.iter().all(|assignment| assignment.name != thick[0].name) {
+                if thick[0].number() == Some(reserved)
+                    && assignments.iter().all(|assignment| assignment.name != thick[0].name)
+                {
                     assignments.push(Assignment::automatic_refreservation());
                 }
             }
-            (Contents::Sealed { reason, .. }, size) if size.is_some() || assignments.iter().any(|assignment| assignment.value.is_none()) => {
+            (Contents::Sealed { reason, .. }, size)
+                if size.is_some()
+                    || assignments.iter().any(|assignment| assignment.value.is_none()) =>
+            {
                 refuse!("cannot resize or reserve '{name}': {reason}");
             }
             _ => {}
         }
         self.resolve_reservation(dir, &dataset.contents, &mut assignments);
         let phys = &self.dir(dir)?.phys;
-        for (property, held) in [("refreservation", reserved.max(dataset.phys.unique)), ("reservation", phys.reserved.max(phys.used))] {
+        for (property, held) in [
+            ("refreservation", reserved.max(dataset.phys.unique)),
+            ("reservation", phys.reserved.max(phys.used)),
+        ] {
             let more = given(&assignments, property).unwrap_or(0).saturating_sub(held);
             if more > self.available(dir) {
                 let (more, available) = (format_size(more), format_size(self.available(dir)));
-                refuse!("cannot set the {property} of '{name}': out of space: it needs {more} more, and {available} is available");
+                refuse!(
+                    "cannot set the {property} of '{name}': out of space: it needs {more} more, and {available} is available"
+                );
             }
         }
-        if given(&assignments, "quota").is_some_and(|quota| quota != 0 && quota < phys.used.max(phys.reserved)) {
-            refuse!("cannot set the quota of '{name}': it is less than the {} in use", format_size(phys.used));
+        if given(&assignments, "quota")
+            .is_some_and(|quota| quota != 0 && quota < phys.used.max(phys.reserved))
+        {
+            refuse!(
+                "cannot set the quota of '{name}': it is less than the {} in use",
+                format_size(phys.used)
+            );
         }
         Ok(assignments)
     }
 
     /// Stores what [`Self::plan_set`] gave.
-    pub async fn set(&mut self, writer: &mut Writer, id: ObjectId, assignments: &[Assignment]) -> Result<()> {
+    pub async fn set(
+        &mut self,
+        writer: &mut Writer,
+        id: ObjectId,
+        assignments: &[Assignment],
+    ) -> Result<()> {
         for assignment in assignments {
             match assignment.number().filter(|_| assignment.name == "volsize") {
                 Some(size) => self.resize(writer, id, size).await?,
@@ -178,7 +232,8 @@ impl Dsl {
             return Ok((dir.phys.props_zap, &mut dir.properties));
         }
         if dataset.phys.props_zap == ObjectId::NONE {
-            self.dataset_mut(id)?.phys.props_zap = self.mos.create_zap(ObjectType::DSL_PROPS).await?;
+            self.dataset_mut(id)?.phys.props_zap =
+                self.mos.create_zap(ObjectType::DSL_PROPS).await?;
         }
         let snapshot = self.dataset_mut(id)?;
         Ok((snapshot.phys.props_zap, &mut snapshot.properties))
@@ -194,7 +249,11 @@ impl Dsl {
         self.mos.set(zap, name, value).await
     }
 
-    pub(in crate::dataset) async fn assign(&mut self, id: ObjectId, assignment: &Assignment) -> Result<()> {
+    pub(in crate::dataset) async fn assign(
+        &mut self,
+        id: ObjectId,
+        assignment: &Assignment,
+    ) -> Result<()> {
         let name = &*assignment.name;
         self.put_property(id, name, assignment.value.clone()).await?;
         self.put_property(id, &format!("{name}{INHERIT}"), None).await?;
@@ -211,19 +270,28 @@ impl Dsl {
         let id = self.find(name)?;
         let property = match table::definition(property) {
             Some(definition) if definition.is_inherited => definition.name,
-            Some(definition) => refuse!("'{}' cannot be inherited; set it instead", definition.name),
+            Some(definition) => {
+                refuse!("'{}' cannot be inherited; set it instead", definition.name)
+            }
             None => check_user_property(property, "").map(|()| property)?,
         };
         let mut datasets = vec![id];
         if recursive && !self.dataset(id)?.is_snapshot() {
             let below = self.subtree(self.dataset(id)?.phys.dir);
-            datasets = self.visible().into_iter().filter(|&id| self.dataset(id).is_ok_and(|dataset| below.contains(&dataset.phys.dir))).collect();
+            datasets = self
+                .visible()
+                .into_iter()
+                .filter(|&id| {
+                    self.dataset(id).is_ok_and(|dataset| below.contains(&dataset.phys.dir))
+                })
+                .collect();
         }
         for id in datasets {
             if self.resolve(id, property, false).is_some() {
                 self.put_property(id, property, None).await?;
                 if self.property_store(id).await?.1.contains_key(&format!("{property}{RECEIVED}")) {
-                    self.put_property(id, &format!("{property}{INHERIT}"), Some(Value::word(0))).await?;
+                    self.put_property(id, &format!("{property}{INHERIT}"), Some(Value::word(0)))
+                        .await?;
                 }
             }
         }

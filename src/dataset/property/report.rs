@@ -11,7 +11,11 @@ use crate::format::ObjectId;
 use crate::format::dsl::DATASET_DEFER_DESTROY;
 
 fn ratio(compressed: u64, uncompressed: u64) -> Value {
-    Value::Ratio((u128::from(uncompressed) * 100).checked_div(compressed.into()).map_or(100, |ratio| ratio as u64))
+    Value::Ratio(
+        (u128::from(uncompressed) * 100)
+            .checked_div(compressed.into())
+            .map_or(100, |ratio| ratio as u64),
+    )
 }
 
 fn switch(is_on: bool) -> Value {
@@ -37,8 +41,20 @@ impl Dsl {
             ("used", true, Value::Bytes(if is_head { dir.phys.used } else { phys.unique })),
             ("available", is_head, Value::Bytes(self.available_to_head(phys.dir))),
             ("referenced", true, Value::Bytes(phys.referenced)),
-            ("compressratio", true, if is_head { ratio(dir.phys.compressed, dir.phys.uncompressed) } else { referenced_ratio.clone() }),
-            ("origin", origin.is_some(), origin.map_or(Value::Absent, |origin| Value::Text(self.name(origin)))),
+            (
+                "compressratio",
+                true,
+                if is_head {
+                    ratio(dir.phys.compressed, dir.phys.uncompressed)
+                } else {
+                    referenced_ratio.clone()
+                },
+            ),
+            (
+                "origin",
+                origin.is_some(),
+                origin.map_or(Value::Absent, |origin| Value::Text(self.name(origin))),
+            ),
         ];
         let clones: Vec<_> = self.clones(id).into_iter().map(|clone| self.name(clone)).collect();
         let trailing = [
@@ -46,7 +62,14 @@ impl Dsl {
             ("guid", true, Value::Number(phys.guid.0)),
             ("usedbysnapshots", is_head, bucket(Bucket::Snapshots)),
             ("usedbydataset", is_head, bucket(Bucket::Head)),
-            ("usedbychildren", is_head, Value::Bytes(dir.phys.breakdown[Bucket::Children as usize].saturating_add(dir.phys.breakdown[Bucket::ChildReservations as usize]))),
+            (
+                "usedbychildren",
+                is_head,
+                Value::Bytes(
+                    dir.phys.breakdown[Bucket::Children as usize]
+                        .saturating_add(dir.phys.breakdown[Bucket::ChildReservations as usize]),
+                ),
+            ),
             ("usedbyrefreservation", is_head, bucket(Bucket::Refreservation)),
             ("defer_destroy", !is_head, switch(phys.flags & DATASET_DEFER_DESTROY != 0)),
             ("userrefs", !is_head, Value::Number(dataset.holds)),
@@ -58,16 +81,29 @@ impl Dsl {
             ("logicalreferenced", true, Value::Bytes(phys.uncompressed)),
             ("encryption", true, switch(dir.is_encrypted())),
         ];
-        let figure = |(name, applies, value): (&str, bool, Value)| applies.then(|| Property { name: name.into(), value, source: Source::None });
+        let figure = |(name, applies, value): (&str, bool, Value)| {
+            applies.then(|| Property { name: name.into(), value, source: Source::None })
+        };
         let mut properties: Vec<_> = leading.into_iter().filter_map(figure).collect();
-        properties.extend(DEFINITIONS.iter().filter_map(|definition| self.native(id, dataset, definition)));
+        properties.extend(
+            DEFINITIONS.iter().filter_map(|definition| self.native(id, dataset, definition)),
+        );
         properties.extend(trailing.into_iter().filter_map(figure));
 
-        let stores = self.ancestry(phys.dir).map(|(_, dir)| &dir.properties).chain([&dataset.properties]);
-        let names = stores.flat_map(|fields| fields.keys()).map(|key| key.strip_suffix(RECEIVED).unwrap_or(key));
-        for name in names.filter(|name| name.contains(':') && !name.contains('$')).collect::<BTreeSet<_>>() {
+        let stores =
+            self.ancestry(phys.dir).map(|(_, dir)| &dir.properties).chain([&dataset.properties]);
+        let names = stores
+            .flat_map(|fields| fields.keys())
+            .map(|key| key.strip_suffix(RECEIVED).unwrap_or(key));
+        for name in
+            names.filter(|name| name.contains(':') && !name.contains('$')).collect::<BTreeSet<_>>()
+        {
             if let Some((value, source)) = self.resolve(id, name, true) {
-                properties.push(Property { name: name.into(), value: value.as_string().map_or(Value::Absent, Value::Text), source });
+                properties.push(Property {
+                    name: name.into(),
+                    value: value.as_string().map_or(Value::Absent, Value::Text),
+                    source,
+                });
             }
         }
         Ok(DatasetInfo { name: self.name(id), kind, properties })
@@ -80,27 +116,41 @@ impl Dsl {
             Applies::Filesystems => !dataset.is_volume(),
             Applies::Volumes => dataset.is_volume(),
         };
-        if !applies || (dataset.is_snapshot() && !["volsize", "primarycache", "secondarycache"].contains(&name)) {
+        if !applies
+            || (dataset.is_snapshot()
+                && !["volsize", "primarycache", "secondarycache"].contains(&name))
+        {
             return None;
         }
         let found = self.resolve(id, name, definition.is_inherited);
         let (value, source) = match (name, &dataset.contents, found) {
-            ("volsize", &Contents::Volume { size, .. }, _) => (Value::Bytes(size), if dataset.is_snapshot() { Source::None } else { Source::Local }),
+            ("volsize", &Contents::Volume { size, .. }, _) => (
+                Value::Bytes(size),
+                if dataset.is_snapshot() { Source::None } else { Source::Local },
+            ),
             ("volsize", ..) => (Value::Absent, Source::None),
-            ("volblocksize", &(Contents::Volume { block_size, .. } | Contents::Sealed { block_size, .. }), _) => {
-                (Value::Bytes(block_size as u64), if block_size == zvol::DEFAULT_BLOCK_SIZE { Source::Default } else { Source::None })
-            }
+            (
+                "volblocksize",
+                &(Contents::Volume { block_size, .. } | Contents::Sealed { block_size, .. }),
+                _,
+            ) => (
+                Value::Bytes(block_size as u64),
+                if block_size == zvol::DEFAULT_BLOCK_SIZE { Source::Default } else { Source::None },
+            ),
             (.., Some((stored, source))) if matches!(definition.kind, Kind::Path) => {
                 let (mut path, own_name) = (stored.as_string()?, self.name(id));
                 if let Source::Inherited(from) = &source
                     && path.starts_with('/')
                 {
-                    path = format!("{}{}", path.trim_end_matches('/'), own_name.strip_prefix(from)?);
+                    path =
+                        format!("{}{}", path.trim_end_matches('/'), own_name.strip_prefix(from)?);
                 }
                 (Value::Text(path), source)
             }
             (.., Some((stored, source))) => (definition.show(stored.as_word()?), source),
-            _ if matches!(definition.kind, Kind::Path) => (Value::Text(format!("/{}", self.name(id))), Source::Default),
+            _ if matches!(definition.kind, Kind::Path) => {
+                (Value::Text(format!("/{}", self.name(id))), Source::Default)
+            }
             _ => (definition.show(definition.default), Source::Default),
         };
         Some(Property { name: name.into(), value, source })

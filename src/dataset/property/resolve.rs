@@ -43,7 +43,11 @@ fn own<'a>(fields: &'a Fields, name: &str) -> Option<(&'a Value, bool)> {
     if fields.is_empty() {
         return None;
     }
-    let received = || fields.get(&format!("{name}{RECEIVED}")).filter(|_| !fields.contains_key(&format!("{name}{INHERIT}")));
+    let received = || {
+        fields
+            .get(&format!("{name}{RECEIVED}"))
+            .filter(|_| !fields.contains_key(&format!("{name}{INHERIT}")))
+    };
     fields.get(name).map(|value| (value, false)).or_else(|| Some((received()?, true)))
 }
 
@@ -57,14 +61,25 @@ impl Dsl {
         found.or(table::definition(name).map(|definition| definition.default)).unwrap_or(0)
     }
 
-    pub(super) fn resolve(&self, id: ObjectId, name: &str, is_inherited: bool) -> Option<(&Value, Source)> {
+    pub(super) fn resolve(
+        &self,
+        id: ObjectId,
+        name: &str,
+        is_inherited: bool,
+    ) -> Option<(&Value, Source)> {
         let dataset = self.datasets.get(&id)?;
-        let first = if dataset.is_snapshot() { &dataset.properties } else { &self.dirs.get(&dataset.phys.dir)?.properties };
+        let first = if dataset.is_snapshot() {
+            &dataset.properties
+        } else {
+            &self.dirs.get(&dataset.phys.dir)?.properties
+        };
         if let Some((value, is_received)) = own(first, name) {
             return Some((value, if is_received { Source::Received } else { Source::Local }));
         }
         let mut above = self.ancestry(dataset.phys.dir).filter(|_| is_inherited);
-        above.find_map(|(id, dir)| Some((own(&dir.properties, name)?.0, Source::Inherited(self.dir_name(id)))))
+        above.find_map(|(id, dir)| {
+            Some((own(&dir.properties, name)?.0, Source::Inherited(self.dir_name(id))))
+        })
     }
 
     pub fn settings(&self, id: ObjectId) -> Result<Settings> {
@@ -73,12 +88,16 @@ impl Dsl {
         let features = &self.mos.features;
         let compression = match number("compression") {
             0 | 1 if features.is_active(Feature::Lz4Compress) => Compression::Lz4,
-            stored if stored % (1 << LEVEL_SHIFT) == ZSTD && stored > ZSTD => Compression::Zstd((stored >> LEVEL_SHIFT) as u8),
+            stored if stored % (1 << LEVEL_SHIFT) == ZSTD && stored > ZSTD => {
+                Compression::Zstd((stored >> LEVEL_SHIFT) as u8)
+            }
             stored => Compression::from_id(stored as u8).unwrap_or(Compression::Off),
         };
         // A checksum that we lack, or none, gives way to one that we have: each block names its own.
         let checksum = |stored: u64, fallback| match ChecksumKind::from_id(stored as u8) {
-            Some(kind @ (ChecksumKind::Sha256 | ChecksumKind::Sha512 | ChecksumKind::Blake3)) => kind,
+            Some(kind @ (ChecksumKind::Sha256 | ChecksumKind::Sha512 | ChecksumKind::Blake3)) => {
+                kind
+            }
             _ => fallback,
         };
         let dedup = number("dedup");
@@ -89,12 +108,16 @@ impl Dsl {
             checksum: if is_dedup { checksum(dedup, ChecksumKind::Sha256) } else { plain },
             copies: number("copies").clamp(1, 3) as u8,
             is_read_only: number("readonly") != 0 || dataset.is_snapshot(),
-            sync: [SyncMode::Standard, SyncMode::Always, SyncMode::Disabled].get(number("sync") as usize).copied().unwrap_or(SyncMode::Standard),
+            sync: [SyncMode::Standard, SyncMode::Always, SyncMode::Disabled]
+                .get(number("sync") as usize)
+                .copied()
+                .unwrap_or(SyncMode::Standard),
             favours_latency: number("logbias") == 0,
             dedup: is_dedup,
             dedup_verify: dedup & VERIFY != 0,
             small_block: number("special_small_blocks") as usize,
-            has_device: number("volmode") != 3 && (!dataset.is_snapshot() || number("snapdev") == 1),
+            has_device: number("volmode") != 3
+                && (!dataset.is_snapshot() || number("snapdev") == 1),
             has_partitions: number("volmode") != 2,
             owner: self.resolve(id, "zublk:owner", true).and_then(|(value, _)| value.as_string()),
         })

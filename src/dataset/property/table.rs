@@ -21,7 +21,9 @@ pub(super) enum Kind {
     Size,
     /// A size, or `none`.
     Limit,
-    BlockSize { may_be_zero: bool },
+    BlockSize {
+        may_be_zero: bool,
+    },
     Path,
 }
 
@@ -47,8 +49,32 @@ pub(super) const ZSTD: u64 = 16;
 pub(super) const LEVEL_SHIFT: u32 = 7;
 
 const SWITCH: Kind = Kind::Choice(&[("off", 0), ("on", 1)]);
-const CHECKSUM: Kind = Kind::Choice(&[("on", 1), ("off", 2), ("fletcher2", 6), ("fletcher4", 7), ("sha256", 8), ("noparity", 10), ("sha512", 11), ("skein", 12), ("edonr", 13), ("blake3", 14)]);
-const DEDUP: Kind = Kind::Choice(&[("on", 1), ("off", 2), ("verify", 1 | VERIFY), ("sha256", 8), ("sha256,verify", 8 | VERIFY), ("sha512", 11), ("sha512,verify", 11 | VERIFY), ("skein", 12), ("skein,verify", 12 | VERIFY), ("edonr,verify", 13 | VERIFY), ("blake3", 14), ("blake3,verify", 14 | VERIFY)]);
+const CHECKSUM: Kind = Kind::Choice(&[
+    ("on", 1),
+    ("off", 2),
+    ("fletcher2", 6),
+    ("fletcher4", 7),
+    ("sha256", 8),
+    ("noparity", 10),
+    ("sha512", 11),
+    ("skein", 12),
+    ("edonr", 13),
+    ("blake3", 14),
+]);
+const DEDUP: Kind = Kind::Choice(&[
+    ("on", 1),
+    ("off", 2),
+    ("verify", 1 | VERIFY),
+    ("sha256", 8),
+    ("sha256,verify", 8 | VERIFY),
+    ("sha512", 11),
+    ("sha512,verify", 11 | VERIFY),
+    ("skein", 12),
+    ("skein,verify", 12 | VERIFY),
+    ("edonr,verify", 13 | VERIFY),
+    ("blake3", 14),
+    ("blake3,verify", 14 | VERIFY),
+]);
 const CACHE: Kind = Kind::Choice(&[("none", 0), ("metadata", 1), ("all", 2)]);
 
 const fn inherited(name: &'static str, kind: Kind, default: u64) -> Definition {
@@ -77,7 +103,11 @@ pub(super) const DEFINITIONS: &[Definition] = &[
     inherited("logbias", Kind::Choice(&[("latency", 0), ("throughput", 1)]), 0),
     inherited("dedup", DEDUP, 2),
     inherited("sync", Kind::Choice(&[("standard", 0), ("always", 1), ("disabled", 2)]), 0),
-    inherited("volmode", Kind::Choice(&[("default", 0), ("full", 1), ("geom", 1), ("dev", 2), ("none", 3)]), 0),
+    inherited(
+        "volmode",
+        Kind::Choice(&[("default", 0), ("full", 1), ("geom", 1), ("dev", 2), ("none", 3)]),
+        0,
+    ),
     inherited("snapdev", Kind::Choice(&[("hidden", 0), ("visible", 1)]), 0),
     inherited("special_small_blocks", Kind::BlockSize { may_be_zero: true }, 0),
 ];
@@ -96,7 +126,16 @@ pub(super) fn definition(name: &str) -> Option<&'static Definition> {
 
 fn compressions() -> Vec<(String, u64)> {
     let zstd = |level: u64| ZSTD | level << LEVEL_SHIFT;
-    let plain = [("on", 1), ("off", 2), ("lzjb", 3), ("gzip", 10), ("zle", 14), ("lz4", 15), ("zstd", ZSTD), ("zstd-fast", zstd(103))];
+    let plain = [
+        ("on", 1),
+        ("off", 2),
+        ("lzjb", 3),
+        ("gzip", 10),
+        ("zle", 14),
+        ("lz4", 15),
+        ("zstd", ZSTD),
+        ("zstd-fast", zstd(103)),
+    ];
     let fast = (1..=10).chain((20..=100).step_by(10)).chain([500, 1000]).zip(103..);
     (plain.into_iter().map(|(name, value)| (name.into(), value)))
         .chain((1..=9).map(|level| (format!("gzip-{level}"), 4 + level)))
@@ -108,7 +147,9 @@ fn compressions() -> Vec<(String, u64)> {
 impl Definition {
     fn choices(&self) -> Vec<(String, u64)> {
         match self.kind {
-            Kind::Choice(choices) => choices.iter().map(|&(name, value)| (name.into(), value)).collect(),
+            Kind::Choice(choices) => {
+                choices.iter().map(|&(name, value)| (name.into(), value)).collect()
+            }
             _ => compressions(),
         }
     }
@@ -120,7 +161,9 @@ impl Definition {
             Kind::Size | Kind::Limit | Kind::Path => parse_size(text),
             Kind::BlockSize { may_be_zero } => match parse_size(text)? {
                 0 if may_be_zero => Ok(0),
-                size if size.is_power_of_two() && (512..=MAX_BLOCK_SIZE as u64).contains(&size) => Ok(size),
+                size if size.is_power_of_two() && (512..=MAX_BLOCK_SIZE as u64).contains(&size) => {
+                    Ok(size)
+                }
                 _ => refuse!("'{name}' must be a power of 2 from 512 to 128K, not '{text}'"),
             },
             Kind::Choice(_) | Kind::Compression => {
@@ -128,9 +171,21 @@ impl Definition {
                 if let Some((_, value)) = choices.iter().find(|(choice, _)| choice == text) {
                     return Ok(*value);
                 }
-                let names: Vec<_> = choices.into_iter().map(|(choice, _)| choice).filter(|choice| !choice.contains('-')).collect();
-                let levels = if let Kind::Compression = self.kind { " | gzip-N | zstd-N | zstd-fast-N" } else { "" };
-                refuse!("'{name}' must be one of {}{levels}, not '{}'", names.join(" | "), text.escape_debug())
+                let names: Vec<_> = choices
+                    .into_iter()
+                    .map(|(choice, _)| choice)
+                    .filter(|choice| !choice.contains('-'))
+                    .collect();
+                let levels = if let Kind::Compression = self.kind {
+                    " | gzip-N | zstd-N | zstd-fast-N"
+                } else {
+                    ""
+                };
+                refuse!(
+                    "'{name}' must be one of {}{levels}, not '{}'",
+                    names.join(" | "),
+                    text.escape_debug()
+                )
             }
         }
     }

@@ -57,6 +57,14 @@ impl Host for System {
         wipe().at(|| format!("erasing old signatures on {}", path.display()))
     }
 
+    fn is_in_kernel(&self, pool: crate::format::Guid) -> bool {
+        let mut pools = std::fs::read_dir("/proc/spl/kstat/zfs").into_iter().flatten().flatten();
+        pools.any(|entry| {
+            std::fs::read_to_string(entry.path().join("guid"))
+                .is_ok_and(|guid| guid.trim() == pool.to_string())
+        })
+    }
+
     fn host_id(&self) -> u64 {
         host_id(Path::new("/sys/module/spl/parameters/spl_hostid"), Path::new("/etc/hostid")).into()
     }

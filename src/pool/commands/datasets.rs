@@ -1,0 +1,111 @@
+//! The commands of `zublk vol`.
+
+use super::done;
+use crate::dataset::{Scope, Seed};
+use crate::error::Result;
+use crate::format::ObjectId;
+use crate::pool::api::{DatasetCommand, Reply};
+use crate::pool::engine::Engine;
+
+fn scope(recursive: bool, dependents: bool) -> Scope {
+    match (recursive, dependents) {
+        (_, true) => Scope::Dependents,
+        (true, _) => Scope::Descendants,
+        _ => Scope::Alone,
+    }
+}
+
+impl Engine {
+    pub(super) async fn list_datasets(&self) -> Result<Reply> {
+        let mut all = Vec::new();
+        for id in self.dsl.visible() {
+            all.push(self.dsl.describe(id).await?);
+        }
+        Ok(Reply::Datasets(all))
+    }
+
+    /// Destroys datasets in the order given, and then rolls `head` back if there is one.
+    async fn discard(
+        &mut self,
+        doomed: Vec<ObjectId>,
+        head: Option<ObjectId>,
+        dry_run: bool,
+    ) -> Result<Reply> {
+        let affected: Vec<_> = head.into_iter().chain(doomed.iter().copied()).collect();
+        let names = affected.iter().map(|&id| self.dsl.name(id)).collect();
+        let reply = Reply::Affected { names, reclaimed: self.dsl.reclaimable(&doomed).await? };
+        if dry_run {
+            return Ok(reply);
+        }
+        if affected.iter().any(|id| self.volumes.contains_key(id)) {
+            self.close_volumes(&affected).await?;
+        }
+        self.commit_with(async |engine, writer| {
+            for id in affected {
+                engine.destroy_log(writer, id).await?;
+            }
+            for id in doomed {
+                engine.dsl.destroy(id).await?;
+            }
+            if let Some(head) = head {
+                engine.dsl.roll_back(writer, head).await?;
+            }
+            Ok(reply)
+        })
+        .await
+    }
+
+    pub(super) async fn change_datasets(&mut self, command: DatasetCommand) -> Result<Reply> {
+        let mut assignments = Vec::new();
+        match &command {
+            DatasetCommand::Destroy { name, recursive, dependents, dry_run } => {
+                let doomed = self.dsl.plan_destroy(name, scope(*recursive, *dependents)).await?;
+                return self.discard(doomed, None, *dry_run).await;
+            }
+            DatasetCommand::Rollback { snapshot, recursive, dependents, dry_run } => {
+                let (head, doomed) =
+                    self.dsl.plan_rollback(snapshot, scope(*recursive, *dependents)).await?;
+                return self.discard(doomed, Some(head), *dry_run).await;
+            }
+            DatasetCommand::Set { name, properties } => {
+                let id = self.dsl.find(name)?;
+                assignments = self.dsl.plan_set(id, properties)?;
+                if let Some(size) = assignments
+                    .iter()
+                    .find(|assignment| assignment.name == "volsize")
+                    .and_then(|size| size.number())
+                {
+                    self.shrink_volume(id, size).await?;
+                }
+            }
+            _ => {}
+        }
+        self.commit_with(async |Engine { dsl, .. }, writer| match command {
+            DatasetCommand::Create { name, volume_size, sparse, parents, properties } => {
+                let seed = volume_size
+                    .map_or(Seed::Filesystem, |size| Seed::Volume { size, is_sparse: sparse });
+                dsl.create(writer, &name, seed, parents, &properties).await
+            }
+            DatasetCommand::Clone { snapshot, name, parents, properties } => {
+                dsl.create(writer, &name, Seed::Clone(dsl.find(&snapshot)?), parents, &properties)
+                    .await
+            }
+            DatasetCommand::Snapshot { names, recursive, properties } => {
+                dsl.snapshot(writer.txg, &names, recursive, &properties).await
+            }
+            DatasetCommand::Promote { name } => dsl.promote(&name).await,
+            DatasetCommand::Rename { from, to, parents, recursive } => {
+                dsl.rename(writer, &from, &to, parents, recursive).await
+            }
+            DatasetCommand::Set { name, .. } => {
+                dsl.set(writer, dsl.find(&name)?, &assignments).await
+            }
+            DatasetCommand::Inherit { name, property, recursive } => {
+                dsl.inherit(&name, &property, recursive).await
+            }
+            DatasetCommand::Destroy { .. } | DatasetCommand::Rollback { .. } => Ok(()),
+        })
+        .await?;
+        Ok(done())
+    }
+}

@@ -1,0 +1,65 @@
+//! What each command does to an imported pool.
+
+mod datasets;
+mod properties;
+pub(super) mod vdevs;
+
+pub(super) use properties::PoolSettings;
+
+use super::api::{Command, RemovalCommand, Reply, VdevCommand};
+use super::engine::Engine;
+use crate::error::Result;
+
+pub(super) fn done() -> Reply {
+    Reply::Done(Vec::new())
+}
+
+impl Engine {
+    pub async fn execute(&mut self, command: Command) -> Result<Reply> {
+        let is_query = matches!(
+            command,
+            Command::Status
+                | Command::Datasets
+                | Command::Errors
+                | Command::History
+                | Command::Clear { .. }
+        );
+        if command == Command::Sync && !self.store.is_writable() {
+            return Ok(done());
+        }
+        if !is_query {
+            self.check_writable()?;
+        }
+        match command {
+            Command::Status => Ok(done()),
+            Command::Datasets => self.list_datasets().await,
+            Command::Errors => self.data_errors().await.map(Reply::Errors),
+            Command::History => self.history().await.map(Reply::History),
+            Command::Sync => {
+                self.caller = None;
+                self.commit().await.map(|()| done())
+            }
+            Command::SetPool { properties } => self.set_pool(&properties).await,
+            Command::Dataset(command) => {
+                let reply = Box::pin(self.change_datasets(command)).await;
+                if self.is_running() {
+                    self.refresh_volumes().await?;
+                }
+                reply
+            }
+            Command::Vdev(VdevCommand::Add { vdevs, properties, force, dry_run }) => {
+                Box::pin(self.add_vdevs(&vdevs, &properties, force, dry_run)).await
+            }
+            Command::Vdev(command) => Box::pin(self.change_member(command)).await,
+            Command::Scrub { action, rate } => Box::pin(self.scrub(action, rate)).await,
+            Command::Removal(RemovalCommand::Start { vdevs, force, dry_run, rate }) => {
+                Box::pin(self.remove_vdevs(&vdevs, force, dry_run, rate)).await
+            }
+            Command::Removal(RemovalCommand::Cancel) => Box::pin(self.cancel_removal()).await,
+            Command::Checkpoint => Box::pin(self.checkpoint()).await,
+            Command::DiscardCheckpoint => Box::pin(self.discard_checkpoint()).await,
+            Command::Clear { vdev } => Box::pin(self.clear(vdev.as_deref())).await,
+            Command::Rewrite { volume } => Box::pin(self.rewrite(&volume)).await,
+        }
+    }
+}

@@ -1,0 +1,300 @@
+//! Adding top-level vdevs, removing logs, and getting members back.
+
+use std::path::{Path, PathBuf};
+
+use super::{PoolSettings, done};
+use crate::disk::Access;
+use crate::error::{Context, Error, Result, refuse};
+use crate::format::feature::Feature;
+use crate::format::{Guid, VdevId, label};
+use crate::pool::api::{Reply, VdevSpec};
+use crate::pool::engine::Engine;
+use crate::pool::opening::{discover, layout};
+use crate::vdev::{Class, Condition, Kind, Leaf, Node, Shape, Top, key, labels};
+use crate::volume::State;
+
+/// Whether a user's word for a vdev means this one, which is child `id` of its parent.
+pub(in crate::pool) fn is_named(node: &Node, id: usize, name: &str) -> bool {
+    let is_path = |leaf: &Leaf| {
+        let path = Path::new(&*leaf.path);
+        // A whole disk that OpenZFS partitioned goes by the disk's name.
+        let whole = leaf
+            .path
+            .strip_suffix("-part1")
+            .or(leaf.path.strip_suffix("p1"))
+            .or(leaf.path.strip_suffix('1'));
+        let whole = whole.filter(|_| node.number(key::WHOLE_DISK) == 1).map(Path::new);
+        [Some(path), whole].into_iter().flatten().any(|path| {
+            path == Path::new(name)
+                || path.file_name() == Path::new(name).file_name().filter(|_| !name.contains('/'))
+        })
+    };
+    node.guid.to_string() == name
+        || node.name(id) == name
+        || node.leaf.as_ref().is_some_and(is_path)
+}
+
+impl Engine {
+    /// The vdev that a user named, and the top-level vdev that it is in.
+    pub fn find_vdev(&self, name: &str) -> Result<(VdevId, Guid)> {
+        let tree = self.store.tree();
+        let mut found = Vec::new();
+        for top in tree.tops.iter().filter(|top| top.node.kind != Kind::Hole) {
+            let below = top
+                .node
+                .descendants()
+                .into_iter()
+                .flat_map(|parent| parent.children.iter().enumerate());
+            let nodes = std::iter::once((top.id.0 as usize, &top.node)).chain(below);
+            found.extend(
+                nodes
+                    .filter(|(id, node)| is_named(node, *id, name))
+                    .map(|(_, node)| (top.id, node.guid)),
+            );
+        }
+        if found.is_empty() {
+            let is_same = |leaf: &Leaf| self.host.is_same(Path::new(&*leaf.path), Path::new(name));
+            found.extend(tree.tops.iter().flat_map(|top| {
+                top.node
+                    .leaves()
+                    .filter(|(_, leaf)| is_same(leaf))
+                    .map(|(node, _)| (top.id, node.guid))
+            }));
+        }
+        match found[..] {
+            [one] => Ok(one),
+            [] => refuse!(
+                "there is no device '{}' in the pool; 'zublk pool status' lists them",
+                name.escape_debug()
+            ),
+            _ => refuse!("'{name}' could mean several devices; give the whole path or the guid"),
+        }
+    }
+
+    pub(super) async fn add_vdevs(
+        &mut self,
+        specs: &[VdevSpec],
+        settings: &[(String, String)],
+        force: bool,
+        dry_run: bool,
+    ) -> Result<Reply> {
+        let settings = PoolSettings::parse(&*self.host, settings)?;
+        if !settings.is_only_ashift() {
+            refuse!("only 'ashift' can be given when vdevs are added");
+        }
+        let tree = self.store.tree();
+        let ashift =
+            settings.ashift.or(Some(self.property("ashift") as u8).filter(|&ashift| ashift != 0));
+        let (tops, spares) =
+            layout::build(&*self.host, specs, ashift, force, self.pipeline.gate.open()).await?;
+        if tops.iter().any(|top| matches!(top.class, Class::Special | Class::Dedup)) {
+            self.dsl.mos.features.require(Feature::AllocationClasses)?;
+        }
+        let pool_ashift = tree
+            .concrete()
+            .find(|top| top.class() != Class::Log)
+            .map_or(0, |top| u64::from(top.ashift));
+        let has_mappings =
+            self.is_removing() || tree.tops.iter().any(|top| matches!(top.shape, Shape::Indirect));
+        for top in tops.iter().filter(|top| top.class != Class::Log) {
+            if has_mappings && top.kind == Kind::Raidz {
+                refuse!(
+                    "a raidz vdev cannot join a pool from which a vdev has been removed: OpenZFS cannot map blocks onto it"
+                );
+            }
+            if top.number(key::ASHIFT) != pool_ashift && (!force || self.is_removing()) {
+                let hint = if force { "wait for the removal to end" } else { "-f overrides this" };
+                refuse!(
+                    "mismatched ashift: the pool has {pool_ashift} and the new vdev {}. No vdev could be removed afterwards; use -o ashift={pool_ashift}, or {hint}",
+                    top.number(key::ASHIFT)
+                );
+            }
+        }
+        if !force {
+            layout::check_redundancy(tree.concrete().map(|top| &top.node), &tops)?;
+        }
+        if dry_run {
+            return Ok(done());
+        }
+        layout::initialize(&*self.host, &self.config, &tops).await?;
+        self.commit_with(async |engine, _| {
+            engine.add_spares(spares).await?;
+            engine.edit_tree(|root| {
+                root.children.extend(tops);
+                Ok(done())
+            })
+        })
+        .await
+    }
+
+    pub(super) async fn remove_vdevs(
+        &mut self,
+        names: &[String],
+        force: bool,
+        dry_run: bool,
+        rate: Option<u64>,
+    ) -> Result<Reply> {
+        let tree = self.store.tree();
+        let (mut spares, mut logs, mut data) = (Vec::new(), Vec::new(), Vec::new());
+        for name in names {
+            if self.remove_spare(name, true).await? {
+                spares.push(name);
+                continue;
+            }
+            let (id, guid) = self.find_vdev(name)?;
+            let top = tree.top(id)?;
+            if top.node.guid != guid {
+                refuse!(
+                    "'{name}' is a member of {}; remove that, or use 'zublk pool detach'",
+                    top.name()
+                );
+            }
+            if !top.is_concrete() || logs.contains(&id) || data.contains(&id) {
+                refuse!("'{name}' has been removed already, or is given twice");
+            }
+            self.check_no_checkpoint("remove a vdev")?;
+            if top.class() == Class::Log { logs.push(id) } else { data.push(id) }
+        }
+        let reply = if names.is_empty() || !data.is_empty() {
+            self.remove_data_vdevs(&data, force, dry_run, rate).await?
+        } else {
+            done()
+        };
+        for name in spares.into_iter().filter(|_| !dry_run) {
+            self.remove_spare(name, false).await?;
+        }
+        for id in logs.into_iter().filter(|_| !dry_run) {
+            self.remove_log(id).await?;
+        }
+        Ok(reply)
+    }
+
+    /// Stops or restarts the placing of new blocks on a vdev, from the next txg on.
+    pub fn set_allocating(&mut self, id: VdevId, is_allocating: bool) -> Result<()> {
+        self.edit_tree(|root| {
+            let config = &mut root.children[id.0 as usize].config;
+            config.remove(key::NON_ALLOCATING);
+            if !is_allocating {
+                config.set(key::NON_ALLOCATING, 1u64);
+            }
+            Ok(())
+        })
+    }
+
+    async fn remove_log(&mut self, id: VdevId) -> Result<()> {
+        self.check_logs_are_replayed().await?;
+        self.set_allocating(id, false)?;
+        self.reset_logs().await?;
+        self.leave_hole(id).await
+    }
+
+    /// Takes a vdev that holds no block out of the pool.
+    pub async fn leave_hole(&mut self, id: VdevId) -> Result<()> {
+        let tree = self.store.tree();
+        let top: &Top = tree.top(id)?;
+        self.commit_with(async |engine, _| {
+            engine.maps.free_vdev(&mut engine.dsl.mos, top).await?;
+            if matches!(top.class(), Class::Special | Class::Dedup) {
+                engine.dsl.mos.decrement(Feature::AllocationClasses).await?;
+            }
+            let mut hole = Node::new(Kind::Hole, Vec::new());
+            for name in [
+                key::WHOLE_DISK,
+                key::METASLAB_ARRAY,
+                key::METASLAB_SHIFT,
+                key::ASHIFT,
+                key::ASIZE,
+                key::IS_LOG,
+            ] {
+                hole.config.set(name, 0u64);
+            }
+            hole.config.set("is_hole", 1u64);
+            engine.edit_tree(|root| Ok(std::mem::replace(&mut root.children[id.0 as usize], hole)))
+        })
+        .await?;
+        for leaf in top.leaves() {
+            labels::erase(leaf).await;
+        }
+        Ok(())
+    }
+
+    /// Gives a member a handle that works, looking for it elsewhere if it has moved.
+    pub async fn reopen(&mut self, guid: Guid) -> Result<()> {
+        let tree = self.store.tree();
+        let found = tree
+            .tops
+            .iter()
+            .find_map(|top| Some((top, top.node.leaves().find(|(node, _)| node.guid == guid)?.1)));
+        let Some((top, leaf)) = found else { return Ok(()) };
+        let (pool, needed) = (self.config.guid(), top.asize / top.columns.len() as u64);
+        if let Some(disk) = &leaf.disk
+            && discover::is_member(&**disk, pool, guid).await
+        {
+            return Ok(());
+        }
+        let closed = Leaf { disk: None, ..leaf.clone() };
+        drop(tree);
+        self.replace_leaf(guid, closed.clone())?;
+        let recorded = PathBuf::from(&*closed.path);
+        let path = discover::find_member(&*self.host, &recorded, &self.places, pool, guid).await;
+        let path = path.ok_or(Error::NoReplicas).at(|| format!("cannot find {}", closed.path))?;
+        let disk = self.host.open(&path, Access::Write, true)?;
+        if label::usable_size(disk.info().size) < needed {
+            refuse!("{} has become too small", path.display());
+        }
+        self.replace_leaf(
+            guid,
+            Leaf { path: path.to_string_lossy().into(), disk: Some(disk), ..closed },
+        )
+    }
+
+    /// In the committed tree too, which would otherwise keep the old handle open.
+    pub fn replace_leaf(&mut self, guid: Guid, leaf: Leaf) -> Result<()> {
+        let mut committed = self.committed_tree.root.clone();
+        if let Some(node) = committed.find_mut(guid) {
+            node.leaf = Some(leaf.clone());
+        }
+        self.committed_tree = crate::vdev::Tree::new(committed)?.into();
+        self.edit_tree(|root| Ok(root.find_mut(guid).map(|node| node.set_leaf(leaf)))).map(drop)
+    }
+
+    pub(super) async fn clear(&mut self, name: Option<&str>) -> Result<Reply> {
+        let chosen = name.map(|name| self.find_vdev(name)).transpose()?.map(|(_, guid)| guid);
+        let members: Vec<_> = {
+            let tree = self.store.tree();
+            let below = tree
+                .root
+                .descendants()
+                .into_iter()
+                .find(|node| Some(node.guid) == chosen)
+                .unwrap_or(&tree.root);
+            below.leaves().map(|(node, leaf)| (node.guid, leaf.state.clone())).collect()
+        };
+        let (known_notices, mut remarks) = (self.notices.len(), Vec::new());
+        for (guid, state) in members {
+            state.clear_errors();
+            if !self.store.is_writable() || state.condition() == Condition::Offline {
+                continue;
+            }
+            match self.reopen(guid).await {
+                Ok(()) if state.condition() == Condition::Faulted => {
+                    state.set_condition(Condition::Working);
+                    self.edit_tree(|root| {
+                        Ok(root.find_mut(guid).map(|node| {
+                            [key::FAULTED, "aux_state"].map(|name| node.config.remove(name))
+                        }))
+                    })?;
+                }
+                Ok(()) => {}
+                Err(error) => remarks.push(error.to_string()),
+            }
+        }
+        if self.pipeline.state() == State::Suspended {
+            self.resume().await.at(|| "the pool stays suspended")?;
+        } else if self.store.is_writable() {
+            self.commit().await?;
+        }
+        remarks.extend_from_slice(&self.notices[known_notices..]);
+        Ok(Reply::Done(remarks))
+    }
+}

@@ -1,0 +1,272 @@
+//! The pool's config, and the MOS objects that belong to its vdevs.
+
+use std::collections::BTreeSet;
+
+use super::engine::Engine;
+use crate::disk::Host;
+use crate::error::{Context, Result};
+use crate::format::feature::Feature;
+use crate::format::nvlist::{NvList, Value};
+use crate::format::object_type::ObjectType;
+use crate::format::space_map::Action;
+use crate::format::uberblock::FEATURES_VERSION;
+use crate::format::{Guid, ObjectId};
+use crate::object::zap::{self, NO_BONUS, hex};
+use crate::object::{DIRECTORY, Mos, Objects, Writer, space_map};
+use crate::vdev::{Class, Kind, Node, Tree, key};
+
+pub(super) const CONFIG: &str = "config";
+pub(super) const VDEV_TREE: &str = "vdev_tree";
+pub(super) const FEATURES_FOR_READ: &str = "features_for_read";
+const HAS_VDEV_ZAPS: &str = "com.delphix:has_per_vdev_zaps";
+const VDEV_ZAP_MAP: &str = "com.delphix:vdev_zap_map";
+const BIAS: &str = "org.zfsonlinux:allocation_bias";
+const BIASES: [(Class, &str); 3] =
+    [(Class::Log, "log"), (Class::Special, "special"), (Class::Dedup, "dedup")];
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum PoolState {
+    Active = 0,
+    Exported = 1,
+    Destroyed = 2,
+    Spare = 3,
+}
+
+#[derive(Clone)]
+pub(super) struct Config {
+    /// All but the vdev tree.
+    pub list: NvList,
+    pub is_dirty: bool,
+    /// The MOS has a newer one than the labels.
+    is_label_due: bool,
+    /// The DTL objects that the stored config names.
+    dtls: BTreeSet<ObjectId>,
+}
+
+fn objects_named(root: &Node, names: &[&str]) -> BTreeSet<ObjectId> {
+    root.descendants()
+        .into_iter()
+        .flat_map(|node| names.iter().filter_map(|name| node.object(name)))
+        .collect()
+}
+
+impl Config {
+    pub fn new(name: &str, root: &Node) -> Self {
+        let list = NvList::new()
+            .with("version", FEATURES_VERSION)
+            .with("name", name)
+            .with("state", 0u64)
+            .with("txg", 0u64);
+        Self {
+            is_dirty: true,
+            ..Self::stored(list.with("pool_guid", root.guid.0).with("errata", 0u64), root)
+        }
+    }
+
+    pub fn stored(mut list: NvList, root: &Node) -> Self {
+        list.remove(VDEV_TREE);
+        Self { list, is_dirty: false, is_label_due: false, dtls: objects_named(root, &[key::DTL]) }
+    }
+
+    pub fn name(&self) -> &str {
+        self.list.string("name").unwrap_or_default()
+    }
+
+    pub fn guid(&self) -> Guid {
+        Guid(self.list.u64("pool_guid").unwrap_or(0))
+    }
+
+    pub fn set(&mut self, name: &str, value: impl Into<Value>) {
+        self.list.set(name, value);
+        self.is_dirty = true;
+    }
+
+    pub fn set_state(&mut self, state: PoolState) {
+        self.set("state", state as u64);
+    }
+
+    /// Marks the pool as in use on this machine.
+    pub fn claim(&mut self, host: &dyn Host) {
+        self.set_state(PoolState::Active);
+        self.list.remove("hostid");
+        if host.host_id() != 0 {
+            self.set("hostid", host.host_id());
+        }
+        self.set("hostname", host.host_name());
+    }
+
+    /// The pool's part of a label, if the labels are out of date.
+    pub fn take_label(&mut self) -> Option<NvList> {
+        let mut label = std::mem::take(&mut self.is_label_due).then(|| self.list.clone())?;
+        label.remove(HAS_VDEV_ZAPS);
+        Some(label)
+    }
+}
+
+/// Reads what the MOS knows of the vdevs: their classes and their DTLs.
+pub(super) async fn load_vdevs(mos: &Mos, root: &mut Node) -> Result<()> {
+    for top in &mut root.children {
+        if let Some(zap) = top.object(key::TOP_ZAP).filter(|_| top.class == Class::Normal) {
+            let bias = mos.get(zap, BIAS).await?.and_then(|value| value.as_string());
+            top.class = BIASES[1..]
+                .iter()
+                .find(|(_, name)| Some(*name) == bias.as_deref())
+                .map_or(Class::Normal, |&(class, _)| class);
+        }
+    }
+    for (node, leaf) in root.leaves() {
+        if let Some(dtl) = node.object(key::DTL) {
+            let stored =
+                space_map::replay(&mos.store, &*mos.dnode(dtl).await?, 0, 0..u64::MAX).await;
+            let stored = stored.at(|| format!("the dirty-time log of {}", leaf.path))?;
+            leaf.state.edit_missing(|missing| missing.extend(stored.iter()));
+        }
+        leaf.state.take_dirty();
+    }
+    Ok(())
+}
+
+async fn create_vdev_zap(mos: &mut Mos, node: &mut Node, name: &str) -> Result<ObjectId> {
+    let zap = mos.create_zap(ObjectType::ZAP_METADATA).await?;
+    node.config.set(name, zap.0);
+    Ok(zap)
+}
+
+/// Gives each vdev the objects that it lacks, and frees the ZAPs of those that have gone.
+async fn furnish(mos: &mut Mos, root: &mut Node) -> Result<()> {
+    if root.object(key::ROOT_ZAP).is_none() && mos.features.is_enabled(Feature::VdevZapsV2) {
+        create_vdev_zap(mos, root, key::ROOT_ZAP).await?;
+        if !mos.features.is_active(Feature::VdevZapsV2) {
+            mos.increment(Feature::VdevZapsV2).await?;
+        }
+    }
+    for top in
+        root.children.iter_mut().filter(|top| !matches!(top.kind, Kind::Hole | Kind::Indirect))
+    {
+        if top.object(key::METASLAB_ARRAY).is_none() {
+            top.config.set(
+                key::METASLAB_ARRAY,
+                mos.create(ObjectType::OBJECT_ARRAY, 512, NO_BONUS).await?.0,
+            );
+        }
+        if top.object(key::TOP_ZAP).is_none() {
+            let zap = create_vdev_zap(mos, top, key::TOP_ZAP).await?;
+            if let Some((class, name)) = BIASES.into_iter().find(|(class, _)| *class == top.class) {
+                mos.set(zap, BIAS, zap::Value::string(name)).await?;
+                if class != Class::Log {
+                    mos.increment(Feature::AllocationClasses).await?;
+                }
+            }
+        }
+        let bare: Vec<_> = top
+            .leaves()
+            .filter(|(node, _)| node.object(key::LEAF_ZAP).is_none())
+            .map(|(node, _)| node.guid)
+            .collect();
+        for guid in bare {
+            if let Some(node) = top.find_mut(guid) {
+                create_vdev_zap(mos, node, key::LEAF_ZAP).await?;
+            }
+        }
+    }
+    let map = mos.directory_zap(VDEV_ZAP_MAP, ObjectType::ZAP_METADATA).await?;
+    let listed: BTreeSet<_> = mos.words_by_number(map).await?.into_values().map(ObjectId).collect();
+    let used = objects_named(root, &[key::ROOT_ZAP, key::TOP_ZAP, key::LEAF_ZAP]);
+    for &zap in listed.difference(&used) {
+        mos.unset(map, hex(zap.0)).await?;
+        mos.free(zap).await?;
+    }
+    for &zap in used.difference(&listed) {
+        mos.set_word(map, hex(zap.0), zap.0).await?;
+    }
+    Ok(())
+}
+
+impl Engine {
+    async fn store_dtls(&mut self) -> Result<()> {
+        for (node, leaf) in
+            self.store.tree().root.leaves().filter(|(_, leaf)| leaf.state.take_dirty())
+        {
+            let missing = leaf.state.missing();
+            let dtl = match node.object(key::DTL) {
+                Some(dtl) => dtl,
+                None if missing.is_empty() => continue,
+                None => {
+                    let dtl = space_map::create(&mut self.dsl.mos).await?;
+                    self.edit_tree(|root| {
+                        Ok(root.find_mut(node.guid).map(|node| node.config.set(key::DTL, dtl.0)))
+                    })?;
+                    dtl
+                }
+            };
+            space_map::clear(&mut self.dsl.mos, dtl).await?;
+            let entries =
+                space_map::entries(missing.iter().map(|txgs| (Action::Allocate, txgs)), 0);
+            space_map::append(&mut self.dsl.mos, dtl, 0, entries).await?;
+        }
+        Ok(())
+    }
+
+    /// Puts the DTLs and the config into the MOS, if they have changed.
+    pub async fn store_config(&mut self, writer: &mut Writer) -> Result<()> {
+        self.store_dtls().await?;
+        let (mos, config) = (&mut self.dsl.mos, &mut self.config);
+        let for_read = |mos: &Mos| {
+            mos.features
+                .active()
+                .filter(|feature| feature.is_in_label())
+                .map(Feature::guid)
+                .collect::<BTreeSet<_>>()
+        };
+        let listed: BTreeSet<_> = config
+            .list
+            .list(FEATURES_FOR_READ)
+            .into_iter()
+            .flat_map(NvList::iter)
+            .map(|(name, _)| name)
+            .collect();
+        if !config.is_dirty && listed == for_read(mos) {
+            return Ok(());
+        }
+        let mut root = self.store.tree().root.clone();
+        furnish(mos, &mut root).await?;
+        let dtls = objects_named(&root, &[key::DTL]);
+        for &gone in config.dtls.difference(&dtls) {
+            space_map::free(mos, gone).await?;
+        }
+        let holes: Vec<u64> = root
+            .children
+            .iter()
+            .zip(0..)
+            .filter(|(top, _)| top.kind == Kind::Hole)
+            .map(|(_, id)| id)
+            .collect();
+        if !holes.is_empty() {
+            config.set("hole_array", holes);
+        }
+        config.set("txg", writer.txg.0);
+        config.set(HAS_VDEV_ZAPS, Value::Flag);
+        config.set("vdev_children", root.children.len() as u64);
+        config.set(
+            FEATURES_FOR_READ,
+            for_read(mos)
+                .into_iter()
+                .fold(NvList::new(), |list, name| list.with(name, Value::Flag)),
+        );
+        mos.write_nvlist(CONFIG, &config.list.clone().with(VDEV_TREE, root.encode(0, false)))
+            .await?;
+        (config.is_dirty, config.is_label_due, config.dtls) = (false, true, dtls);
+        self.store.set_tree(Tree::new(root)?);
+        writer.follow_tree().await
+    }
+}
+
+/// The stored config, with its tree.
+pub(super) async fn read(mos: &Objects) -> Result<(Config, Node)> {
+    let list = mos
+        .read_nvlist(mos.need_object(DIRECTORY, CONFIG).await?)
+        .await
+        .at(|| "the pool's config")?;
+    let root = Node::decode(list.need_list(VDEV_TREE)?)?;
+    Ok((Config::stored(list, &root), root))
+}

@@ -1,0 +1,130 @@
+//! A pool as other threads see it.
+
+use std::sync::Arc;
+
+use arc_swap::ArcSwap;
+
+use super::api::{Command, Reply};
+use super::report::Report;
+use crate::error::{Error, Result};
+use crate::format::Guid;
+use crate::volume::{Pipeline, Queue, Volume};
+
+/// A volume or snapshot that should have a device now.
+#[derive(Clone)]
+pub struct Served {
+    pub name: String,
+    /// Stays the same through rename, export and crash.
+    pub guid: Guid,
+    /// Stays the same object until a rollback or destroy.
+    pub volume: Arc<Volume>,
+    /// False for `volmode=dev`.
+    pub has_partitions: bool,
+    /// The property `zublk:owner`: `USER`, `USER:GROUP` or `:GROUP`.
+    pub owner: Option<String>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Ending {
+    Export,
+    /// Gives up whatever a suspended pool could not write.
+    ForcedExport,
+    Destroy,
+}
+
+/// Who asked, for the pool's history.
+#[derive(Clone, Debug, Default)]
+pub struct Caller {
+    pub command_line: String,
+    pub user: u64,
+}
+
+pub(super) enum Task {
+    Command(Command),
+    End(Ending),
+}
+
+pub(super) struct Request {
+    pub task: Task,
+    pub caller: Caller,
+    pub reply: async_channel::Sender<Result<Reply>>,
+}
+
+/// What the engine keeps up to date for readers that must not wait for it.
+#[derive(Default)]
+pub(super) struct Published {
+    pub served: ArcSwap<Vec<Served>>,
+    pub report: ArcSwap<Option<Report>>,
+}
+
+/// A handle for any thread. Its futures need no `Runtime`.
+#[derive(Clone)]
+pub struct Pool {
+    pub(super) name: Arc<str>,
+    pub(super) guid: Guid,
+    pub(super) remarks: Arc<[String]>,
+    pub(super) has_resumed: bool,
+    pub(super) pipeline: Arc<Pipeline>,
+    pub(super) published: Arc<Published>,
+    pub(super) requests: async_channel::Sender<Request>,
+}
+
+fn exported() -> Error {
+    Error::Refused("the pool has been exported".into())
+}
+
+impl Pool {
+    pub fn name(&self) -> &str {
+        &self.name
+    }
+
+    pub fn guid(&self) -> Guid {
+        self.guid
+    }
+
+    /// What the import has to tell the user.
+    pub fn remarks(&self) -> &[String] {
+        &self.remarks
+    }
+
+    /// Whether every write that an earlier server acknowledged was taken up from the journal.
+    /// Only then may that server's devices resume.
+    pub fn has_resumed(&self) -> bool {
+        self.has_resumed
+    }
+
+    /// Current as of the last command that returned.
+    pub fn served(&self) -> Arc<Vec<Served>> {
+        self.published.served.load_full()
+    }
+
+    pub fn queue(&self) -> Queue {
+        Queue::new(&self.pipeline)
+    }
+
+    async fn send(&self, task: Task, caller: Caller) -> Result<Reply> {
+        let (reply, answer) = async_channel::bounded(1);
+        self.requests.send(Request { task, caller, reply }).await.map_err(|_| exported())?;
+        answer.recv().await.map_err(|_| exported())?
+    }
+
+    pub async fn execute(&self, command: Command, caller: Caller) -> Result<Reply> {
+        if command != Command::Status {
+            return self.send(Task::Command(command), caller).await;
+        }
+        let report = self.published.report.load();
+        Ok(Reply::Status(Box::new(
+            Option::as_ref(&report).ok_or_else(exported)?.status(&self.pipeline),
+        )))
+    }
+
+    /// Fails every request that waits for a suspended pool, and all later ones.
+    pub fn abandon(&self) {
+        self.pipeline.end();
+    }
+
+    /// Call it once no requests are in flight. It releases the members.
+    pub async fn export(&self, ending: Ending, caller: Caller) -> Result<()> {
+        self.send(Task::End(ending), caller).await.map(drop)
+    }
+}

@@ -1,0 +1,67 @@
+//! Freeing what has been destroyed.
+
+use std::sync::atomic::Ordering::Relaxed;
+
+use super::Job;
+use crate::error::Result;
+use crate::object::Writer;
+use crate::pool::api::{Activity, ActivityKind};
+use crate::pool::engine::Engine;
+use crate::pool::report::Report;
+
+/// Blocks freed in one txg: some tens of milliseconds, so that other volumes hardly wait.
+const BLOCKS_PER_TXG: usize = if cfg!(test) { 64 } else { 32 << 10 };
+
+#[derive(Default)]
+pub(super) struct Reclaim {
+    is_running: bool,
+    /// The most that has been waiting since it began.
+    peak: u64,
+}
+
+impl Engine {
+    /// Bytes charged to one of the pool's own directories.
+    pub fn special_usage(&self, name: &str) -> u64 {
+        self.dsl.special_dir(name).and_then(|dir| self.dsl.dir(dir)).map_or(0, |dir| dir.phys.used)
+    }
+}
+
+impl Job for Reclaim {
+    async fn load(engine: &mut Engine) -> Result<()> {
+        let is_running = engine.store.is_writable() && engine.dsl.is_reclaiming().await?;
+        let peak = if is_running {
+            engine.jobs.reclaim.peak.max(engine.special_usage("$FREE"))
+        } else {
+            0
+        };
+        engine.jobs.reclaim = Self { is_running, peak };
+        Ok(())
+    }
+
+    fn is_due(engine: &Engine) -> bool {
+        engine.jobs.reclaim.is_running
+    }
+
+    async fn step(engine: &mut Engine, writer: &mut Writer) -> Result<()> {
+        if engine.jobs.reclaim.is_running {
+            engine.dsl.reclaim(writer, BLOCKS_PER_TXG).await?;
+        } else if engine.dsl.events.is_empty() {
+            return Ok(());
+        }
+        Self::load(engine).await
+    }
+
+    fn settle(engine: &mut Engine) {
+        engine.pipeline.is_reclaiming.store(engine.jobs.reclaim.is_running, Relaxed);
+    }
+
+    fn report(engine: &Engine, report: &mut Report) {
+        let Self { is_running, peak } = engine.jobs.reclaim;
+        let done = peak.saturating_sub(engine.special_usage("$FREE"));
+        report.status.activities.extend(is_running.then_some(Activity {
+            kind: ActivityKind::Free,
+            done,
+            total: peak,
+        }));
+    }
+}

@@ -1,0 +1,255 @@
+//! What an import does about intent logs, and emptying them when vdevs change.
+//!
+//! Invariant: every block that a log or the journal needs is held before
+//! anything is allocated, and stays allocated until its writes are committed.
+
+use super::engine::Engine;
+use crate::error::{Context, Error, Result, refuse};
+use crate::format::block_pointer::BlockPointer;
+use crate::format::zil::ZilHeader;
+use crate::format::{ObjectId, Txg};
+use crate::object::{Objects, Writer};
+use crate::vdev::Leaf;
+use crate::volume::Queue;
+use crate::volume::log::{Survey, survey};
+
+/// What the first txg does to a log.
+pub(super) struct Verdict {
+    dataset: ObjectId,
+    header: ZilHeader,
+    allocated: Vec<BlockPointer>,
+    freed: Vec<BlockPointer>,
+}
+
+/// Why an import may leave logs unreplayed.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Recovery {
+    Replay,
+    /// The journal has all that the volumes' logs have, and more.
+    Journal,
+    /// The pool has gone back in time, so its logs belong to a future that was given up.
+    Rewound,
+}
+
+impl Engine {
+    async fn log_header(&self, id: ObjectId) -> Result<Option<ZilHeader>> {
+        let dataset = self.dsl.dataset(id)?;
+        if dataset.is_snapshot() || dataset.phys.root.is_hole() {
+            return Ok(None);
+        }
+        let header = Objects::open(self.store.clone(), dataset.phys.root).await?.phys.zil;
+        Ok(Some(header).filter(|header| !header.log.is_hole()))
+    }
+
+    /// Every head that has a log. One that cannot be read has none that could matter.
+    pub async fn log_headers(&self) -> Result<Vec<(ObjectId, ZilHeader)>> {
+        let mut headers = Vec::new();
+        for &id in self.dsl.datasets.keys() {
+            match self.log_header(id).await {
+                Ok(header) => headers.extend(header.map(|header| (id, header))),
+                Err(error) if error.may_pass() => return Err(error).at(|| self.dsl.name(id)),
+                Err(_) => {}
+            }
+        }
+        Ok(headers)
+    }
+
+    /// The blocks of a log that the space maps have as allocated.
+    pub async fn log_blocks(&self, header: &ZilHeader) -> Result<Survey> {
+        if !self.is_reachable(&header.log) {
+            return Ok(Survey { blocks: vec![header.log], ..Survey::default() });
+        }
+        survey(&self.store, header, self.uberblock.txg + 1, async |_| Ok(false)).await
+    }
+
+    fn is_reachable(&self, pointer: &BlockPointer) -> bool {
+        self.store
+            .tree()
+            .top(pointer.dva(0).vdev)
+            .is_ok_and(|top| top.is_whole_with(Leaf::is_working))
+    }
+
+    /// Leases, for `txg`, the free space in which an uncommitted block lies. Returns false if it is not free.
+    pub async fn hold_block(&self, txg: Txg, pointer: &BlockPointer) -> Result<bool> {
+        let extents = self.store.extents(&self.store.tree(), pointer).await?;
+        for &extent in &extents {
+            let Ok(id) = self.books.space.borrow().locate(extent) else { return Ok(false) };
+            if !self.books.space.borrow().metaslab(id).is_loaded() {
+                self.books.load_metaslab(id).await?;
+            }
+            if !self.books.space.borrow().metaslab(id).is_free(extent.range()) {
+                return Ok(false);
+            }
+        }
+        extents
+            .into_iter()
+            .try_for_each(|extent| self.books.space.borrow_mut().hold(txg, extent))?;
+        Ok(true)
+    }
+
+    /// Reads every log, holds what it needs, and writes nothing.
+    pub async fn judge_logs(
+        &self,
+        recovery: Recovery,
+        remarks: &mut Vec<String>,
+    ) -> Result<Vec<Verdict>> {
+        let (txg, first_txg) = (self.pipeline.gate.open(), self.uberblock.txg + 1);
+        let mut verdicts = Vec::new();
+        for (dataset, header) in self.log_headers().await? {
+            let (name, is_claimed) = (self.dsl.name(dataset), header.claim_txg != Txg(0));
+            let is_served = self.volumes.contains_key(&dataset);
+            let discard = |survey: Survey| Verdict {
+                dataset,
+                header: ZilHeader::default(),
+                allocated: Vec::new(),
+                freed: [survey.blocks, survey.data].concat(),
+            };
+            if !self.is_reachable(&header.log) {
+                remarks.push(format!("The log of {name} is lost: whatever was written to it in the seconds before the pool stopped is gone, flushed or not."));
+                verdicts.push(discard(self.log_blocks(&header).await?));
+                continue;
+            }
+            if is_claimed {
+                continue;
+            }
+            if recovery == Recovery::Rewound {
+                verdicts.push(discard(self.log_blocks(&header).await?));
+                continue;
+            }
+            let is_superseded = recovery == Recovery::Journal && is_served;
+            // The journal's own blocks are held already, so only the log's are held here.
+            let can_claim = async |pointer: &BlockPointer| {
+                let is_data =
+                    pointer.object_type() != crate::format::object_type::ObjectType::INTENT_LOG;
+                Ok((is_superseded && is_data) || self.hold_block(txg, pointer).await?)
+            };
+            let mut found = survey(&self.store, &header, first_txg, can_claim)
+                .await
+                .at(|| format!("the log of {name}"))?;
+            if found.has_clones {
+                return Err(Error::Unsupported(format!(
+                    "the log of {name}, which clones blocks (feature block_cloning),"
+                )));
+            }
+            if is_superseded || (is_served && found.records == 0) {
+                found.blocks.retain(|block| block.birth() < first_txg);
+                verdicts.push(discard(Survey { data: Vec::new(), ..found }));
+            } else if found.records > 0 || found.blocks.len() > 1 {
+                let header = found.claimed(&header, first_txg);
+                let allocated = found
+                    .blocks
+                    .into_iter()
+                    .chain(found.data)
+                    .filter(|block| block.birth() >= first_txg)
+                    .collect();
+                verdicts.push(Verdict { dataset, header, allocated, freed: Vec::new() });
+            }
+        }
+        Ok(verdicts)
+    }
+
+    pub async fn apply_verdicts(
+        &mut self,
+        writer: &mut Writer,
+        verdicts: Vec<Verdict>,
+    ) -> Result<()> {
+        for Verdict { dataset, header, allocated, freed } in verdicts {
+            writer.allocated.extend(allocated);
+            writer.freed.extend(freed);
+            self.set_log_header(writer, dataset, header).await?;
+        }
+        Ok(())
+    }
+
+    async fn set_log_header(
+        &mut self,
+        writer: &mut Writer,
+        id: ObjectId,
+        header: ZilHeader,
+    ) -> Result<()> {
+        let edit = async |objects: &mut Objects, _: &mut Writer, _: &mut _| {
+            objects.phys.zil = header;
+            Ok(())
+        };
+        self.dsl.edit_objset(writer, id, edit).await
+    }
+
+    /// Frees a head's log, which nothing is writing, without replaying it.
+    pub async fn destroy_log(&mut self, writer: &mut Writer, id: ObjectId) -> Result<()> {
+        // An objset that cannot be read can still be destroyed.
+        let header = self
+            .log_header(id)
+            .await
+            .or_else(|error| if error.may_pass() { Err(error) } else { Ok(None) })?;
+        let Some(header) = header else { return Ok(()) };
+        let found = self.log_blocks(&header).await?;
+        writer.freed.extend(found.blocks.into_iter().chain(found.data));
+        self.set_log_header(writer, id, ZilHeader::default()).await
+    }
+
+    /// Replays the volumes' claimed logs. The file systems' stay for OpenZFS.
+    pub async fn replay_logs(&mut self, remarks: &mut Vec<String>) -> Result<()> {
+        let mut replayed = Vec::new();
+        for (id, header) in self.log_headers().await? {
+            let Some(volume) = self.volumes.get(&id).cloned() else { continue };
+            let queue = Queue::new(&self.pipeline);
+            match self.while_committing(async move { volume.replay(&queue, &header).await }).await {
+                Err(error) if error.may_pass() || matches!(error.root(), Error::NoSpace) => {
+                    return Err(error).at(|| format!("replaying the log of {}", self.dsl.name(id)));
+                }
+                Err(error) => remarks.push(format!(
+                    "The log of {} is damaged, and its later writes are lost: {error}",
+                    self.dsl.name(id)
+                )),
+                Ok(()) => {}
+            }
+            replayed.push(id);
+        }
+        if replayed.is_empty() {
+            return Ok(());
+        }
+        self.commit_with(async |engine, writer| {
+            for id in replayed {
+                engine.destroy_log(writer, id).await?;
+            }
+            Ok(())
+        })
+        .await
+    }
+
+    /// Refuses if a log that only OpenZFS can replay has records in it.
+    pub async fn check_logs_are_replayed(&self) -> Result<()> {
+        for (id, header) in self.log_headers().await? {
+            if !self.volumes.contains_key(&id)
+                && header.flags & crate::format::zil::REPLAY_NEEDED != 0
+            {
+                refuse!(
+                    "the log of {} has not been replayed; mount it once under OpenZFS",
+                    self.dsl.name(id)
+                );
+            }
+        }
+        Ok(())
+    }
+
+    /// Commits, and ends every log that exists now. New ones start only on vdevs that still take blocks.
+    pub async fn reset_logs(&mut self) -> Result<()> {
+        let caller = self.caller.take();
+        // The open txg may have leases from before a vdev stopped taking blocks.
+        self.commit().await?;
+        let open = self.pipeline.gate.open();
+        self.volumes.values().for_each(|volume| volume.log.retire(open));
+        let reset = self.commit_with(async |engine, writer| {
+            engine.check_logs_are_replayed().await?;
+            for (id, _) in engine.log_headers().await? {
+                if !engine.volumes.contains_key(&id) {
+                    engine.destroy_log(writer, id).await?;
+                }
+            }
+            Ok(())
+        });
+        reset.await?;
+        self.caller = caller;
+        Ok(())
+    }
+}

@@ -1,0 +1,275 @@
+//! Writing space maps.
+
+use std::collections::BTreeMap;
+use std::rc::Rc;
+
+use super::schedule::{self, MAX_UNFLUSHED_RANGES, Row};
+use super::{Books, LOG_SHIFT, LOG_ZAP, Log, UNFLUSHED_TXGS};
+use crate::error::{Error, Result};
+use crate::format::dnode::Dnode;
+use crate::format::feature::Feature;
+use crate::format::object_type::ObjectType;
+use crate::format::space_map::{Action, Entry};
+use crate::format::{ObjectId, Txg};
+use crate::object::zap::{NO_BONUS, hex};
+use crate::object::{DIRECTORY, Mos, space_map};
+use crate::space::{Delta, MetaslabId};
+use crate::vdev::{Top, key};
+
+/// A map is condensed once it is this long, and twice what it need be.
+const CONDENSE_BYTES: u64 = 4 * space_map::BLOCK_SIZE as u64;
+
+/// What the txg being committed does to the space maps.
+#[derive(Default)]
+pub(in crate::pool) struct Maps {
+    uses_logs: bool,
+    log: Option<Log>,
+    /// The metaslabs that are flushed in this txg, with their maps.
+    flushed: BTreeMap<MetaslabId, ObjectId>,
+    dnodes: BTreeMap<ObjectId, Rc<Dnode>>,
+    /// The logs before this txg are deleted.
+    oldest_log: Txg,
+}
+
+fn part_of(top: &Top, name: &str) -> Result<ObjectId> {
+    top.node.object(name).ok_or_else(|| Error::Damaged(format!("{} has no {name}", top.name())))
+}
+
+impl Maps {
+    pub fn begin(&mut self, mos: &Mos) {
+        *self =
+            Self { uses_logs: mos.features.is_enabled(Feature::LogSpacemap), ..Self::default() };
+    }
+
+    async fn open_log(&mut self, mos: &mut Mos, txg: Txg) -> Result<ObjectId> {
+        if let Some(log) = self.log {
+            return Ok(log.object);
+        }
+        if !mos.features.is_active(Feature::LogSpacemap) {
+            mos.increment(Feature::LogSpacemap).await?;
+        }
+        let (zap, object) = (
+            mos.directory_zap(LOG_ZAP, ObjectType::ZAP_METADATA).await?,
+            space_map::create(mos).await?,
+        );
+        mos.set_word(zap, hex(txg.0), object.0).await?;
+        self.log = Some(Log { object, bytes: 0 });
+        Ok(object)
+    }
+
+    /// Brings a metaslab's own map up to the last commit, condensing it if that pays.
+    async fn flush(
+        &mut self,
+        books: &Books,
+        mos: &mut Mos,
+        txg: Txg,
+        id: MetaslabId,
+    ) -> Result<ObjectId> {
+        if let Some(&map) = self.flushed.get(&id) {
+            return Ok(map);
+        }
+        let tree = mos.store.tree();
+        let top = tree.top(id.vdev)?;
+        let (map, length) = match books.map_of(id) {
+            Some(found) => found,
+            None => {
+                let map = space_map::create(mos).await?;
+                mos.write_words(part_of(top, key::METASLAB_ARRAY)?, id.index as u64, &[map.0])
+                    .await?;
+                (map, 0)
+            }
+        };
+        self.flushed.insert(id, map);
+        let mut changes = books
+            .stored
+            .borrow()
+            .get(&id)
+            .map(|stored| stored.unflushed.clone())
+            .unwrap_or_default();
+        let runs = books
+            .space
+            .borrow()
+            .metaslab(id)
+            .histogram()
+            .0
+            .iter()
+            .fold(0u64, |sum, &count| sum.saturating_add(count));
+        if length > CONDENSE_BYTES.max(runs.saturating_mul(2 * 8)) {
+            match books.allocated(id).await {
+                Ok(allocated) => {
+                    space_map::clear(mos, map).await?;
+                    changes = Delta { allocated, ..Delta::default() };
+                }
+                Err(error) => log::warn!("cannot condense {error}"),
+            }
+        }
+        if !changes.is_empty() || length == 0 {
+            Self::append(books, mos, top, id, map, &changes).await?;
+        }
+        if self.uses_logs {
+            // OpenZFS wants a log for every txg that a metaslab names.
+            self.open_log(mos, txg).await?;
+            let zap = part_of(top, key::TOP_ZAP)?;
+            if mos.get_object(zap, UNFLUSHED_TXGS).await?.is_none() {
+                let txgs = mos.create(ObjectType::UINT64_METADATA, 4096, NO_BONUS).await?;
+                mos.set_word(zap, UNFLUSHED_TXGS, txgs.0).await?;
+            }
+            let txgs = mos.need_object(zap, UNFLUSHED_TXGS).await?;
+            mos.write_words(txgs, id.index as u64, &[txg.0]).await?;
+        }
+        Ok(map)
+    }
+
+    async fn append(
+        books: &Books,
+        mos: &mut Mos,
+        top: &Top,
+        id: MetaslabId,
+        map: ObjectId,
+        changes: &Delta,
+    ) -> Result<()> {
+        let (origin, histogram) = {
+            let space = books.space.borrow();
+            (space.metaslab(id).range.start, space.metaslab(id).histogram())
+        };
+        let mut phys =
+            space_map::append(mos, map, top.ashift, space_map::entries(changes.entries(), origin))
+                .await?;
+        phys.histogram = histogram.to_stored(top.ashift);
+        mos.set_bonus(map, &phys.to_bytes()).await
+    }
+
+    /// Flushes the metaslabs that have waited longest, and deletes the logs that no other needs.
+    pub async fn flush_oldest(&mut self, books: &Books, mos: &mut Mos, txg: Txg) -> Result<()> {
+        if !self.uses_logs {
+            return Ok(());
+        }
+        let tree = mos.store.tree();
+        let mut waiting: Vec<_> = (books.stored.borrow().iter())
+            .filter(|(id, stored)| {
+                stored.unflushed_txg != Txg(0) && tree.top(id.vdev).is_ok_and(Top::is_concrete)
+            })
+            .map(|(&id, stored)| (stored.unflushed_txg, id, stored.unflushed.range_count()))
+            .collect();
+        waiting.sort_unstable();
+        let logs = books.logs.borrow().clone();
+        let count_from = |txg: Txg| waiting.partition_point(|&(since, ..)| since < txg) as u64;
+        let summary: Vec<_> = logs
+            .iter()
+            .map(|(&txg, log)| Row {
+                bytes: log.bytes,
+                metaslabs: count_from(txg + 1) - count_from(txg),
+            })
+            .collect();
+        let mut quota = schedule::metaslabs_per_txg(&summary);
+        let mut ranges: usize = waiting.iter().map(|&(.., count)| count).sum();
+        self.oldest_log = txg;
+        for (since, id, count) in waiting {
+            if quota == 0 && ranges <= MAX_UNFLUSHED_RANGES {
+                self.oldest_log = since;
+                break;
+            }
+            self.flush(books, mos, txg, id).await?;
+            (quota, ranges) = (quota.saturating_sub(1), ranges - count);
+        }
+        for (old, log) in logs.range(..self.oldest_log) {
+            space_map::free(mos, log.object).await?;
+            let zap = mos.need_object(DIRECTORY, LOG_ZAP).await?;
+            mos.unset(zap, hex(old.0)).await?;
+        }
+        Ok(())
+    }
+
+    /// Stores the allocations and frees since the last call.
+    pub async fn write(&mut self, books: &Books, mos: &mut Mos, txg: Txg) -> Result<()> {
+        let tree = mos.store.tree();
+        let mut entries = Vec::new();
+        let unwritten = books.space.borrow_mut().take_unwritten();
+        for (id, changes) in unwritten {
+            let top = tree.top(id.vdev)?;
+            if changes.is_empty() || !top.is_concrete() {
+                continue;
+            }
+            if !self.uses_logs {
+                let map = self.flush(books, mos, txg, id).await?;
+                Self::append(books, mos, top, id, map, &changes).await?;
+                continue;
+            }
+            if books.stored.borrow().get(&id).is_none_or(|stored| stored.unflushed_txg == Txg(0)) {
+                self.flush(books, mos, txg, id).await?;
+            }
+            entries.extend(
+                space_map::entries(changes.entries(), 0)
+                    .map(|entry| Entry { vdev: Some(id.vdev), ..entry }),
+            );
+        }
+        if !entries.is_empty() {
+            let object = self.open_log(mos, txg).await?;
+            self.log = Some(Log {
+                object,
+                bytes: space_map::append(mos, object, LOG_SHIFT, entries).await?.length,
+            });
+        }
+        Ok(())
+    }
+
+    /// Frees the maps of a vdev that leaves the pool in this txg. Call it before [`Self::write`].
+    pub async fn free_vdev(&mut self, mos: &mut Mos, top: &Top) -> Result<()> {
+        let array = part_of(top, key::METASLAB_ARRAY)?;
+        for map in mos
+            .read_words(array, 0, top.metaslab_count() as u64)
+            .await?
+            .into_iter()
+            .filter_map(|map| ObjectId(map).some())
+        {
+            space_map::free(mos, map).await?;
+        }
+        mos.free(array).await?;
+        self.flushed.retain(|id, _| id.vdev != top.id);
+        let zap = part_of(top, key::TOP_ZAP)?;
+        if let Some(txgs) = mos.get_object(zap, UNFLUSHED_TXGS).await? {
+            mos.unset(zap, UNFLUSHED_TXGS).await?;
+            mos.free(txgs).await?;
+        }
+        Ok(())
+    }
+
+    /// Notes where the maps ended up, once the MOS has been written for the last time.
+    pub async fn capture(&mut self, mos: &Mos) -> Result<()> {
+        for &map in self.flushed.values() {
+            self.dnodes.insert(map, Rc::new(mos.dnode(map).await?.into_owned()));
+        }
+        Ok(())
+    }
+
+    /// Brings the books up to a txg that has been committed.
+    pub fn settle(&mut self, books: &Books, txg: Txg) {
+        let Self { uses_logs, log, flushed, dnodes, oldest_log } = std::mem::take(self);
+        let mut stored = books.stored.borrow_mut();
+        for (id, map) in flushed {
+            let unflushed_txg = if uses_logs { txg } else { Txg(0) };
+            stored.insert(
+                id,
+                super::Stored {
+                    map: dnodes.get(&map).map(|dnode| (map, dnode.clone())),
+                    unflushed_txg,
+                    unflushed: Delta::default(),
+                },
+            );
+        }
+        for (id, changes) in books.space.borrow_mut().settle(txg).into_iter().filter(|_| uses_logs)
+        {
+            let unflushed = &mut stored.entry(id).or_default().unflushed;
+            for (action, range) in changes.entries() {
+                let is_new = unflushed.apply(action, range);
+                debug_assert!(
+                    is_new || action == Action::Free,
+                    "space is leased only while it is free"
+                );
+            }
+        }
+        let mut logs = books.logs.borrow_mut();
+        logs.retain(|&old, _| old >= oldest_log);
+        logs.extend(log.map(|log| (txg, log)));
+    }
+}

@@ -1,0 +1,216 @@
+//! Turning a description of new vdevs into nodes, once every member has been checked.
+
+use std::path::Path;
+
+use super::discover;
+use crate::disk::{Access, Host};
+use crate::error::{Result, refuse};
+use crate::format::{Txg, label};
+use crate::pool::api::{Layout, VdevSpec};
+use crate::pool::config::{Config, PoolState};
+use crate::units::format_size;
+use crate::vdev::{Class, Kind, Leaf, Node, key, labels};
+
+const MAX_CHILDREN: usize = 255;
+/// Members of a vdev may differ by this much without a word.
+const SIZE_TOLERANCE: u64 = 16 << 20;
+
+/// Opens a new member, unless it is in use, too small, or holds something that `force` must override.
+pub(in crate::pool) async fn open_member(
+    host: &dyn Host,
+    path: &Path,
+    force: bool,
+) -> Result<Node> {
+    let shown = path.display();
+    let Some(text) = path.to_str() else { refuse!("{shown}: a member's path must be UTF-8") };
+    let disk = host.open(path, Access::Write, false)?;
+    if disk.info().size < label::MIN_DISK_SIZE {
+        refuse!(
+            "{shown} is too small: it has {}, and a member needs at least 64M",
+            format_size(disk.info().size)
+        );
+    }
+    let whole = discover::read_labels(&*disk).await;
+    if let Some(label) = whole.first() {
+        let name = label.string("name").unwrap_or_default().escape_debug();
+        if label.u64("pool_guid").is_some_and(|pool| host.is_in_kernel(crate::format::Guid(pool))) {
+            refuse!(
+                "{shown} is in use: it is part of the pool '{name}', which OpenZFS has imported"
+            );
+        }
+        match () {
+            () if force || discover::is_in_state(label, PoolState::Destroyed) => {}
+            () if discover::is_in_state(label, PoolState::Spare) => {
+                refuse!("{shown} is a hot spare of a pool; -f overrides this")
+            }
+            () if label.u64("txg") == Some(0) => {}
+            () => refuse!("{shown} is part of the pool '{name}'; -f overwrites it"),
+        }
+    }
+    if let Some(contents) = host.foreign_contents(path).filter(|_| !force) {
+        refuse!("{shown} holds {contents}; -f overwrites it");
+    }
+    Ok(Node::of_leaf(Leaf::new(text, Some(disk))))
+}
+
+/// About 200 metaslabs of 512M to 16G each, and at least 16 of 16M or more.
+fn metaslab_shift(asize: u64) -> u64 {
+    let shift_for = |count: u64| u64::from((asize / count).max(1).ilog2()) + 1;
+    match asize >> 29 {
+        ..16 => shift_for(16).max(24),
+        16..=200 => 29,
+        _ if asize >> 34 > 1 << 17 => shift_for(1 << 17),
+        _ => shift_for(200).min(34),
+    }
+}
+
+fn assemble(
+    spec: &VdevSpec,
+    mut members: Vec<Node>,
+    ashift: Option<u8>,
+    force: bool,
+    txg: Txg,
+) -> Result<Node> {
+    let disks: Vec<_> = members
+        .iter()
+        .filter_map(|node| node.leaf.as_ref())
+        .filter_map(|leaf| Some((leaf.path.clone(), leaf.disk.as_ref()?.info().clone())))
+        .collect();
+    let best = disks
+        .iter()
+        .map(|(_, info)| info.physical_sector.max(info.logical_sector).ilog2().clamp(9, 16) as u8)
+        .max();
+    let ashift = ashift.or(best).unwrap_or(9);
+    if let Some((path, info)) = disks.iter().find(|(_, info)| info.logical_sector > 1 << ashift) {
+        refuse!(
+            "{path} has sectors of {} bytes, so ashift={ashift} is too small",
+            info.logical_sector
+        );
+    }
+    let sizes = || disks.iter().map(|(_, info)| label::usable_size(info.size));
+    let (smallest, largest) = (sizes().min().unwrap_or(0), sizes().max().unwrap_or(0));
+    if largest - smallest > SIZE_TOLERANCE.max(largest / 100) && !force {
+        refuse!(
+            "the members of a vdev differ in size, so only {} of each would be used; -f overrides this",
+            format_size(smallest)
+        );
+    }
+    members.iter_mut().for_each(|member| member.config.set(key::CREATE_TXG, txg.0));
+    let (mut top, columns) = match spec.layout {
+        Layout::Single => (members.swap_remove(0), 1),
+        Layout::Mirror => (Node::new(Kind::Mirror, members), 1),
+        Layout::Raidz { parity } => {
+            let mut top = Node::new(Kind::Raidz, members);
+            top.config.set(key::PARITY, u64::from(parity));
+            (top, disks.len() as u64)
+        }
+    };
+    let asize = (smallest >> ashift << ashift) * columns;
+    top.class = spec.class;
+    let figures = [
+        (key::METASLAB_ARRAY, 0),
+        (key::METASLAB_SHIFT, metaslab_shift(asize)),
+        (key::ASHIFT, ashift.into()),
+        (key::ASIZE, asize),
+        (key::IS_LOG, (spec.class == Class::Log).into()),
+        (key::CREATE_TXG, txg.0),
+    ];
+    figures.into_iter().for_each(|(name, value)| top.config.set(name, value));
+    Ok(top)
+}
+
+/// The top-level vdevs and the spares that `specs` describe. Nothing is written.
+pub(in crate::pool) async fn build(
+    host: &dyn Host,
+    specs: &[VdevSpec],
+    ashift: Option<u8>,
+    force: bool,
+    txg: Txg,
+) -> Result<(Vec<Node>, Vec<Node>)> {
+    let paths: Vec<_> = specs.iter().flat_map(|spec| &spec.members).collect();
+    for (index, path) in paths.iter().enumerate() {
+        if let Some(earlier) =
+            paths[..index].iter().find(|earlier| **earlier == *path || host.is_same(earlier, path))
+        {
+            refuse!(
+                "{} is given twice: it is the same storage as {}",
+                path.display(),
+                earlier.display()
+            );
+        }
+    }
+    let (mut tops, mut spares) = (Vec::new(), Vec::new());
+    for spec in specs {
+        let (kind, counts) = match (spec.layout, spec.class) {
+            (Layout::Single, _) => ("single disk", 1..=1),
+            (_, Class::Spare) | (Layout::Raidz { .. }, Class::Log) => {
+                refuse!("a spare is a single disk, and a log is a disk or a mirror")
+            }
+            (Layout::Mirror, _) => ("mirror", 2..=MAX_CHILDREN),
+            (Layout::Raidz { parity: parity @ 1..=3 }, _) => {
+                ("raidz of this parity", usize::from(parity) + 1..=MAX_CHILDREN)
+            }
+            (Layout::Raidz { .. }, _) => refuse!("a raidz has a parity of 1, 2 or 3"),
+        };
+        if !counts.contains(&spec.members.len()) {
+            refuse!(
+                "a {kind} needs at least {} members, and can have at most {}",
+                counts.start(),
+                counts.end()
+            );
+        }
+        let mut members = Vec::new();
+        for path in &spec.members {
+            members.push(open_member(host, path, force).await?);
+        }
+        if spec.class == Class::Spare {
+            spares.extend(members);
+        } else {
+            tops.push(assemble(spec, members, ashift, force, txg)?);
+        }
+    }
+    Ok((tops, spares))
+}
+
+/// Refuses new vdevs that are not as redundant as the others, as the weakest decides the pool's fate.
+pub(in crate::pool) fn check_redundancy<'a>(
+    existing: impl Iterator<Item = &'a Node>,
+    new: &'a [Node],
+) -> Result<()> {
+    let describe = |top: &Node| match top.kind {
+        Kind::Mirror => (top.children.len() - 1, format!("a {}-way mirror", top.children.len())),
+        Kind::Raidz => (top.parity(), format!("a raidz{}", top.parity())),
+        _ => (0, "a single disk".into()),
+    };
+    let mut holding_data = existing.chain(new).filter(|top| top.class != Class::Log).map(describe);
+    let Some((bearable, first)) = holding_data.next() else { return Ok(()) };
+    match new
+        .iter()
+        .filter(|top| top.class != Class::Log)
+        .map(describe)
+        .find(|(other, _)| *other != bearable)
+    {
+        Some((other, second)) => refuse!(
+            "mismatched replication level: the pool has {first}, and {second} would join it. Losing {} of the weaker one's members would lose the whole pool; -f overrides this",
+            other.min(bearable) + 1
+        ),
+        None => Ok(()),
+    }
+}
+
+/// Wipes new members, and labels them as part of a pool that has not committed them yet.
+pub(in crate::pool) async fn initialize(
+    host: &dyn Host,
+    config: &Config,
+    nodes: &[Node],
+) -> Result<()> {
+    for (node, leaf) in nodes.iter().flat_map(Node::leaves) {
+        host.wipe_foreign(Path::new(&*leaf.path))?;
+        labels::initialize(
+            leaf,
+            &config.list.clone().with("txg", 0u64).with(key::GUID, node.guid.0),
+        )
+        .await?;
+    }
+    Ok(())
+}

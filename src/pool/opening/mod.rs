@@ -1,0 +1,12 @@
+//! From members to an engine: finding, checking, creating and importing pools.
+
+mod create;
+pub(super) mod discover;
+mod import;
+pub(super) mod layout;
+pub(super) mod open;
+pub(super) mod support;
+
+pub use create::create;
+pub use discover::search;
+pub use import::{import, preview_import};

@@ -1,0 +1,166 @@
+//! Reading a pool from one uberblock. Nothing here writes.
+//!
+//! The labels give enough of the tree to reach the MOS. The config in the MOS
+//! is the one to trust, and everything else is read through it.
+
+use std::sync::Arc;
+
+use super::discover::Found;
+use super::support;
+use crate::block::Store;
+use crate::dataset::Dsl;
+use crate::disk::{Access, Host};
+use crate::error::{Context, Error, Result, damaged, refuse};
+use crate::format::uberblock::Uberblock;
+use crate::format::{ObjectId, Txg};
+use crate::object::{DIRECTORY, Mos, Objects, Order, Walk};
+use crate::pool::config::{self, Config};
+use crate::pool::jobs;
+use crate::runtime::join_bounded;
+use crate::vdev::labels::{self, RingEntry};
+use crate::vdev::{Class, Health, Node, Tree};
+
+pub(super) const SALT: &str = "org.illumos:checksum_salt";
+pub(in crate::pool) const DEFAULT_CACHE: u64 = 128 << 20;
+const MIN_CACHE: u64 = 1 << 20;
+/// Blocks that are freed stay whole for this many txgs, so that is how far back a pool can go.
+pub(super) const SAFE_REWIND: u64 = 2;
+
+pub(in crate::pool) struct Opened {
+    pub dsl: Dsl,
+    pub config: Config,
+    pub uberblock: Uberblock,
+    /// What is wrong with members that the pool can do without.
+    pub problems: Vec<String>,
+    /// The active features that keep us from writing.
+    pub lacking: Vec<String>,
+}
+
+impl Found {
+    /// Opens the members anew, now for keeps.
+    pub fn claim(&mut self, host: &dyn Host, access: Access) -> Result<()> {
+        for member in self.members.values_mut() {
+            member.disk = host.open(&member.path, access, true)?;
+        }
+        Ok(())
+    }
+
+    /// One for each txg, the best first.
+    pub async fn uberblocks(&self) -> Result<Vec<RingEntry>> {
+        let rings = self
+            .members
+            .values()
+            .map(|member| labels::read_uberblocks(&*member.disk, member.ashift()));
+        let mut all: Vec<_> = join_bounded(16, rings).await.into_iter().flatten().collect();
+        all.sort_by_key(|entry| std::cmp::Reverse(entry.uberblock.rank()));
+        all.dedup_by_key(|entry| entry.uberblock.txg);
+        if all.is_empty() {
+            damaged!("no member has a valid uberblock");
+        }
+        Ok(all)
+    }
+
+    /// The MOS, through the tree that it describes itself.
+    async fn open_mos(
+        &self,
+        uberblock: &Uberblock,
+        cache_size: u64,
+    ) -> Result<(Mos, Config, Vec<String>)> {
+        support::check_label(self.label())?;
+        let mut root = self.sketch(uberblock.txg)?;
+        let absent = self.attach(&mut root);
+        let store = Arc::new(Store::new(Tree::new(root)?, cache_size.max(MIN_CACHE), false));
+        let first_look = async {
+            let objects = Objects::open(store.clone(), uberblock.root).await?;
+            Ok((config::read(&objects).await?, objects))
+        };
+        let ((config, mut root), objects) =
+            first_look.await.map_err(|error: Error| match error.may_pass() {
+                true => Error::Refused(
+                    [vec![format!("cannot read the pool's metadata: {error}")], absent]
+                        .concat()
+                        .join("; "),
+                ),
+                false => error,
+            })?;
+        let problems = self.attach(&mut root);
+        let tree = Tree::new(root)?;
+        if tree.guid_sum() != uberblock.guid_sum || tree.root.guid != self.guid {
+            damaged!(
+                "the config of txg {} does not have the vdevs that its uberblock sums up",
+                uberblock.txg
+            );
+        }
+        store.set_tree(tree);
+        jobs::load_mappings(&objects).await.at(|| "the mappings of removed vdevs")?;
+        Ok((Mos::open(store, uberblock.root).await?, config, problems))
+    }
+
+    pub async fn open(
+        &self,
+        uberblock: &Uberblock,
+        cache_size: u64,
+        name: Option<&str>,
+    ) -> Result<Opened> {
+        let (mos, mut config, problems) = self.open_mos(uberblock, cache_size).await?;
+        let lacking = support::check_features(&mos.features)?;
+        let mut root = mos.store.tree().root.clone();
+        if root.health() == Health::Unavailable {
+            refuse!("too few members were found: {}", problems.join("; "));
+        }
+        config::load_vdevs(&mos, &mut root).await?;
+        mos.store.set_tree(Tree::new(root)?);
+        if let Some(salt) =
+            mos.get(DIRECTORY, SALT).await?.and_then(|salt| salt.bytes.try_into().ok())
+        {
+            mos.store.set_salt(salt);
+        }
+        // The labels have the newer name after a rewind.
+        config.list.set("name", name.unwrap_or(self.name()));
+        let dsl = Dsl::load(mos, config.name()).await?;
+        Ok(Opened { dsl, config, uberblock: uberblock.clone(), problems, lacking })
+    }
+}
+
+/// The tree as the newest txg has it, for a listing.
+pub(super) async fn stored_tree(found: &Found) -> Result<Node> {
+    let (mos, ..) = found.open_mos(&found.uberblocks().await?[0].uberblock, 0).await?;
+    let mut root = mos.store.tree().root.clone();
+    config::load_vdevs(&mos, &mut root).await?;
+    Ok(root)
+}
+
+impl Opened {
+    pub fn has_lost_log(&self) -> bool {
+        self.dsl.mos.store.tree().concrete().any(|top| {
+            top.class() == Class::Log && !top.is_whole_with(crate::vdev::Leaf::is_working)
+        })
+    }
+
+    /// Reads the metadata of the last few txgs, which a disk that lies about flushes would have lost.
+    pub async fn verify_recent(&self) -> Result<()> {
+        let after = self.uberblock.txg - (SAFE_REWIND + 1);
+        let datasets = self
+            .dsl
+            .datasets
+            .iter()
+            .map(|(&id, dataset)| (id, dataset.phys.root, dataset.phys.previous_txg));
+        for (id, root, previous) in
+            std::iter::once((ObjectId::NONE, self.uberblock.root, Txg(0))).chain(datasets)
+        {
+            let place = || {
+                if id == ObjectId::NONE { "the pool's metadata".into() } else { self.dsl.name(id) }
+            };
+            let store = &self.dsl.mos.store;
+            let mut walk =
+                Walk::new(store.clone(), id, root, after.max(previous), Order::ParentsFirst);
+            while let Some(visit) = walk.next().await {
+                visit.error.clone().map_or(Ok(()), Err).at(place)?;
+                if id == ObjectId::NONE && visit.is_resumable() {
+                    store.read_cached(&visit.pointer).await.at(place)?;
+                }
+            }
+        }
+        Ok(())
+    }
+}

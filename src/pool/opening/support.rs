@@ -1,0 +1,99 @@
+//! What zublk does about each feature flag, and about older formats.
+
+use crate::dataset::Dsl;
+use crate::error::{Error, Result};
+use crate::format::dsl::DIR_USED_BREAKDOWN;
+use crate::format::feature::Feature;
+use crate::format::nvlist::NvList;
+use crate::format::object_type::ObjectType;
+use crate::format::uberblock::FEATURES_VERSION;
+use crate::object::{DIRECTORY, Features};
+
+/// The last pool version before feature flags.
+const LAST_LEGACY_VERSION: u64 = 28;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(in crate::pool) enum Support {
+    /// zublk reads and writes it.
+    Used,
+    /// zublk never starts it, and keeps what OpenZFS made with it intact.
+    Kept,
+    /// While it is active, the pool can only be read.
+    ReadOnly,
+    Refused,
+}
+
+pub(in crate::pool) fn support(feature: Feature) -> Support {
+    use Feature::*;
+    match feature {
+        AsyncDestroy | EmptyBpobj | Lz4Compress | SpacemapHistogram | EnabledTxg | HoleBirth
+        | ExtensibleDataset | Sha512 | Blake3 | ZstdCompress | SpacemapV2 | LogSpacemap
+        | DeviceRemoval | ObsoleteCounts | ZpoolCheckpoint | AllocationClasses | DeviceRebuild
+        | HeadErrlog | VdevZapsV2 => Support::Used,
+        BlockCloning | FastDedup => Support::ReadOnly,
+        Draid | RaidzExpansion => Support::Refused,
+        _ => Support::Kept,
+    }
+}
+
+/// New pools leave out what would keep zublk from a volume or the pool once OpenZFS used it.
+pub(super) fn is_default(feature: Feature) -> bool {
+    support(feature) <= Support::Kept && !matches!(feature, Feature::Skein | Feature::Edonr)
+}
+
+fn refused(name: &str) -> Error {
+    Error::Unsupported(format!("the pool uses the feature {name}, which"))
+}
+
+/// Refuses a pool that a label shows we could not even read.
+pub(super) fn check_label(label: &NvList) -> Result<()> {
+    let version = label.need_u64("version")?;
+    if !(1..=LAST_LEGACY_VERSION).contains(&version) && version != FEATURES_VERSION {
+        return Err(Error::Unsupported(format!("pool version {version}")));
+    }
+    for (guid, _) in
+        label.list(crate::pool::config::FEATURES_FOR_READ).into_iter().flat_map(NvList::iter)
+    {
+        if Feature::from_guid(guid).is_none_or(|feature| support(feature) == Support::Refused) {
+            return Err(refused(&guid.escape_debug().to_string()));
+        }
+    }
+    Ok(())
+}
+
+/// Refuses a pool that we could not read. Otherwise gives the features that keep us from writing it.
+pub(super) fn check_features(features: &Features) -> Result<Vec<String>> {
+    let known = features.active().map(|feature| (feature.name().to_owned(), support(feature)));
+    let unknown = features.unknown.iter().map(|(guid, is_readable)| {
+        (
+            guid.escape_debug().to_string(),
+            if *is_readable { Support::ReadOnly } else { Support::Refused },
+        )
+    });
+    let lacking = known.chain(unknown).filter(|(_, support)| *support > Support::Kept);
+    lacking
+        .map(
+            |(name, support)| {
+                if support == Support::Refused { Err(refused(&name)) } else { Ok(name) }
+            },
+        )
+        .collect()
+}
+
+/// What a pool has kept from before an upgrade that we cannot write, if anything.
+pub(in crate::pool) async fn relic(dsl: &Dsl) -> Result<Option<String>> {
+    if dsl.mos.get_word(DIRECTORY, "deflate").await? != Some(1) {
+        return Ok(Some("counts space as pools before version 3 did".into()));
+    }
+    if let Some((&id, _)) =
+        dsl.dirs.iter().find(|(_, dir)| dir.phys.flags & DIR_USED_BREAKDOWN == 0)
+    {
+        return Ok(Some(format!("has {}, made before pool version 13", dsl.dir_name(id))));
+    }
+    for (&id, dataset) in &dsl.datasets {
+        if dsl.mos.dnode(dataset.phys.deadlist).await?.object_type != ObjectType::DEADLIST {
+            return Ok(Some(format!("has {}, made before pool version 26", dsl.name(id))));
+        }
+    }
+    Ok(None)
+}

@@ -1,0 +1,144 @@
+//! The pool's status. The engine publishes its part after each change; the
+//! members' health and counts are read at the time of asking, so that a status
+//! is current even while a commit hangs.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+
+use super::api::{Health, IoCounts, PoolStatus, Value, VdevSpace, VdevStatus};
+use super::engine::Engine;
+use crate::format::{Guid, VdevId, label};
+use crate::space::Histogram;
+use crate::vdev::{Class, Kind, Node, Top};
+use crate::volume::{Pipeline, State};
+
+pub(super) struct Report {
+    /// Its vdevs are only those outside the tree: the spares.
+    pub status: PoolStatus,
+    pub spaces: BTreeMap<VdevId, VdevSpace>,
+    pub remarks: BTreeMap<Guid, String>,
+}
+
+pub(super) fn describe(
+    node: &Node,
+    id: usize,
+    class: Class,
+    remarks: &BTreeMap<Guid, String>,
+) -> VdevStatus {
+    let children: Vec<_> = node
+        .children
+        .iter()
+        .enumerate()
+        .map(|(id, child)| describe(child, id, class, remarks))
+        .collect();
+    let mut io = node.leaf.as_ref().map(|leaf| leaf.state.io()).unwrap_or_default();
+    for child in &children {
+        io = IoCounts {
+            reads: io.reads + child.io.reads,
+            writes: io.writes + child.io.writes,
+            read_bytes: io.read_bytes + child.io.read_bytes,
+            written_bytes: io.written_bytes + child.io.written_bytes,
+            read_nanoseconds: io.read_nanoseconds.wrapping_add(child.io.read_nanoseconds),
+            write_nanoseconds: io.write_nanoseconds.wrapping_add(child.io.write_nanoseconds),
+        };
+    }
+    let state = node.leaf.as_ref().map(|leaf| &leaf.state);
+    let health = node.health();
+    let cause = match health {
+        Health::Unavailable if node.leaf.is_some() => Some("cannot open"),
+        Health::Unavailable if node.kind != Kind::Missing => Some("insufficient replicas"),
+        Health::Faulted => Some("too many errors"),
+        _ => None,
+    };
+    VdevStatus {
+        name: node.name(id),
+        kind: node.kind.name().into(),
+        guid: node.guid,
+        class,
+        health,
+        remark: remarks.get(&node.guid).cloned().or(cause.map(Into::into)),
+        space: None,
+        io,
+        read_errors: state.map_or(0, |state| state.read_errors.load(Relaxed)),
+        write_errors: state.map_or(0, |state| state.write_errors.load(Relaxed)),
+        checksum_errors: state.map_or(0, |state| state.checksum_errors.load(Relaxed)),
+        children,
+    }
+}
+
+impl Report {
+    pub fn status(&self, pipeline: &Pipeline) -> PoolStatus {
+        let (mut status, tree) = (self.status.clone(), pipeline.store.tree());
+        let tops =
+            tree.tops.iter().filter(|top| top.node.kind != Kind::Hole).map(|top| VdevStatus {
+                space: self.spaces.get(&top.id).copied(),
+                ..describe(&top.node, top.id.0 as usize, top.class(), &self.remarks)
+            });
+        status.vdevs.splice(..0, tops);
+        status.health = tree.root.health();
+        if pipeline.state() != State::Running {
+            status.health = Health::Suspended;
+            status
+                .notices
+                .extend(pipeline.trouble().map(|cause| format!("The pool is suspended: {cause}.")));
+        }
+        if let Some(property) =
+            status.properties.iter_mut().find(|property| property.name == "health")
+        {
+            property.value = Value::Text(status.health.name().into());
+        }
+        status
+    }
+}
+
+/// The size that a vdev could have on its members as they are now.
+pub(super) fn possible_size(top: &Top) -> Option<u64> {
+    let smallest = top
+        .leaves()
+        .map(|leaf| Some(label::usable_size(leaf.disk.as_ref()?.info().size)))
+        .min()??;
+    Some((smallest >> top.ashift << top.ashift) * top.columns.len() as u64)
+}
+
+impl Engine {
+    fn space_of(&self, top: &Top) -> VdevSpace {
+        let space = self.books.space.borrow();
+        let mut free = Histogram::default();
+        for histogram in space.metaslabs(top.id).iter().map(|metaslab| metaslab.histogram()) {
+            free.0
+                .iter_mut()
+                .zip(histogram.0)
+                .for_each(|(sum, count)| *sum = sum.saturating_add(count));
+        }
+        let (size, shift) = (space.size(top.id), top.metaslab_shift());
+        VdevSpace {
+            size,
+            allocated: space.allocated(top.id),
+            checkpoint: 0,
+            expandable: (possible_size(top).unwrap_or(0) >> shift << shift).saturating_sub(size),
+            fragmentation: Some(free.fragmentation()),
+        }
+    }
+
+    pub fn publish(&self) {
+        let status = PoolStatus {
+            name: self.config.name().into(),
+            guid: self.config.guid(),
+            health: Health::Online,
+            properties: Vec::new(),
+            vdevs: Vec::new(),
+            notices: [&self.notices[..], &self.books.quarantined.borrow()].concat(),
+            scan: None,
+            removal: None,
+            checkpoint: None,
+            data_errors: 0,
+            activities: Vec::new(),
+        };
+        let spaces = self.store.tree().concrete().map(|top| (top.id, self.space_of(top))).collect();
+        let mut report = Report { status, spaces, remarks: BTreeMap::new() };
+        self.report_jobs(&mut report);
+        report.status.properties = self.pool_properties(&report);
+        self.published.report.store(Arc::new(Some(report)));
+    }
+}

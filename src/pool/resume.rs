@@ -1,0 +1,107 @@
+//! Going on after a suspension or a crash of the server.
+//!
+//! Both start from the last commit and the records of the txgs after it. The
+//! data that those records point to was never flushed, so it is read back first.
+//! A record whose data is gone is withdrawn, which leaves the block as it was,
+//! and its volume fails rather than serve that.
+
+use std::collections::BTreeSet;
+use std::time::Duration;
+
+use super::commit::Stalled;
+use super::config;
+use super::engine::Engine;
+use crate::dataset::Dsl;
+use crate::error::{Context, Error, Result};
+use crate::format::{ObjectId, Txg};
+use crate::object::Mos;
+use crate::runtime::{self, join_bounded};
+use crate::vdev::{Class, Effort, Leaf, Tree};
+
+const VERIFY_WIDTH: usize = 64;
+
+impl Engine {
+    /// Reads back, and repairs, the uncommitted txgs' data. Returns the volumes that lost some.
+    pub async fn verify_records(&self) -> Result<BTreeSet<ObjectId>> {
+        let mut losers = BTreeSet::new();
+        for txg in (self.pipeline.committed().0 + 1..=self.pipeline.gate.open().0).map(Txg) {
+            let checks = self.pipeline.records(txg).map(async |(index, record)| {
+                self.store
+                    .verify(&record.pointer, Effort::Thorough)
+                    .await
+                    .err()
+                    .map(|error| (index, record.dataset, error))
+            });
+            for (index, dataset, error) in
+                join_bounded(VERIFY_WIDTH, checks).await.into_iter().flatten()
+            {
+                if matches!(error.root(), Error::Io(_)) {
+                    return Err(error)
+                        .at(|| format!("reading back a write to {}", self.dsl.name(dataset)));
+                }
+                self.pipeline.withdraw(txg, index);
+                losers.insert(dataset);
+            }
+        }
+        Ok(losers)
+    }
+
+    /// Forgets what a failed commit did to the metadata in memory.
+    async fn reload(&mut self, txg: Txg) -> Result<()> {
+        self.wind_down_jobs().await;
+        // Members may have been reopened since.
+        let current = self.store.tree();
+        let mut root = self.committed_tree.root.clone();
+        for (node, leaf) in current.root.leaves() {
+            if let Some(committed) = root.find_mut(node.guid) {
+                committed.set_leaf(leaf.clone());
+            }
+            leaf.state.mark_dirty();
+        }
+        self.store.set_tree(Tree::new(root)?);
+        let mos = Mos::open(self.store.clone(), self.uberblock.root).await?;
+        let (config, _) = config::read(&mos).await?;
+        self.dsl = Dsl::load(mos, config.name()).await?;
+        self.config = config;
+        self.config.is_dirty = true;
+        self.books.space.borrow_mut().undo(txg);
+        self.load_properties().await?;
+        self.load_jobs().await?;
+        self.reckon_space();
+        Ok(())
+    }
+
+    /// Commits what a suspended pool could not, and lets requests go on.
+    pub async fn resume(&mut self) -> Result<()> {
+        let (tree, open) = (self.store.tree(), self.pipeline.gate.open());
+        if let Some(lost) = tree
+            .concrete()
+            .find(|top| top.class() != Class::Log && !top.is_whole_with(Leaf::is_working))
+        {
+            return Err(Error::NoReplicas).at(|| lost.name());
+        }
+        while !self.pipeline.gate.is_drained(open) {
+            runtime::sleep(Duration::from_millis(1)).await;
+        }
+        // A member that is behind cannot vouch for anything; the read-back brings the others level.
+        tree.leaves().filter(|leaf| leaf.is_working()).for_each(|leaf| leaf.state.trust());
+        let resumed = async {
+            self.conclude().await?;
+            for id in self.verify_records().await? {
+                self.fail_volume(id, "a member did not keep them");
+            }
+            self.volumes.values().for_each(|volume| volume.log.retire(open));
+            if let Some(Stalled::Closed(txg)) = self.stalled {
+                self.reload(txg).await?;
+            }
+            while self.pipeline.committed() < open {
+                let (writer, volumes) = self.begin().await?;
+                self.finish(writer, volumes).await?;
+            }
+            self.refresh_volumes().await
+        };
+        Box::pin(resumed).await?;
+        self.pipeline.resume();
+        Ok(())
+    }
+}

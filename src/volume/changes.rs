@@ -1,0 +1,260 @@
+//! The changes of one uncommitted txg: records in the journal, and an index over them.
+//!
+//! Invariants:
+//! - A record is one block's new pointer, or a hole over an aligned power of two
+//!   of blocks. Of two records over a block, the later index wins.
+//! - A record counts once it carries its txg, which is stored last.
+//! - Only the holder of a block's lock changes that block's index entry.
+//! - The index is twice as large as the table, so probing ends.
+
+use std::collections::BTreeMap;
+use std::hash::BuildHasher;
+use std::ops::Range;
+use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
+use std::sync::atomic::{AtomicU32, AtomicU64};
+
+use crossbeam_utils::CachePadded;
+
+use super::{Journal, Pipeline};
+use crate::format::block_pointer::BlockPointer;
+use crate::format::{BlockId, ObjectId, RangeSet, Txg};
+use crate::object::Change;
+use crate::space::slot;
+
+// A record's words.
+const TXG: usize = 0;
+const DATASET: usize = 1;
+const BLOCK: usize = 2;
+const SHIFT: usize = 3;
+/// The volume's record before this one, plus one.
+const PREVIOUS: usize = 4;
+const POINTER: usize = 5;
+
+#[derive(Clone, Copy, Debug)]
+pub struct Record {
+    pub dataset: ObjectId,
+    pub first: BlockId,
+    /// The log of the number of blocks.
+    pub shift: u32,
+    pub pointer: BlockPointer,
+}
+
+impl Record {
+    pub fn blocks(&self) -> Range<u64> {
+        self.first.0..(self.first + (1 << self.shift)).0
+    }
+}
+
+/// What one volume has in one txg's table.
+#[derive(Default)]
+pub(super) struct Pending {
+    /// Which shifts its records have, so that a lookup probes only for those.
+    shifts: AtomicU64,
+    /// Its newest record, plus one.
+    newest: AtomicU64,
+}
+
+impl Pending {
+    pub fn clear(&self) {
+        self.shifts.store(0, Relaxed);
+        self.newest.store(0, Relaxed);
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.shifts.load(Acquire) == 0
+    }
+
+    pub fn newest(&self) -> u64 {
+        self.newest.load(Acquire)
+    }
+}
+
+/// How much has been admitted to a txg.
+#[derive(Default)]
+pub(super) struct Load {
+    pub records: AtomicU64,
+    pub bytes: AtomicU64,
+    /// Committed blocks that its holes will free.
+    pub frees: AtomicU64,
+}
+
+pub(super) struct Table {
+    /// Records, plus one.
+    index: Box<[AtomicU32]>,
+    pub load: CachePadded<Load>,
+}
+
+impl Table {
+    pub fn new(capacity: usize) -> Self {
+        Self {
+            index: (0..2 * capacity).map(|_| AtomicU32::new(0)).collect(),
+            load: CachePadded::default(),
+        }
+    }
+
+    pub fn clear(&self) {
+        if self.load.records.swap(0, Relaxed) > 0 {
+            self.index.iter().for_each(|entry| entry.store(0, Relaxed));
+        }
+        self.load.bytes.store(0, Relaxed);
+        self.load.frees.store(0, Relaxed);
+    }
+}
+
+/// One txg's table.
+#[derive(Clone, Copy)]
+pub(super) struct Changes<'a> {
+    pub txg: Txg,
+    pub table: &'a Table,
+    pub journal: &'a Journal,
+}
+
+impl Changes<'_> {
+    pub fn record(&self, index: usize) -> Option<Record> {
+        let words = self.journal.record(self.txg, index);
+        (words[TXG].load(Acquire) == self.txg.0).then(|| Record {
+            dataset: ObjectId(words[DATASET].load(Relaxed)),
+            first: BlockId(words[BLOCK].load(Relaxed)),
+            shift: words[SHIFT].load(Relaxed) as u32 % 64,
+            pointer: BlockPointer(std::array::from_fn(|word| words[POINTER + word].load(Relaxed))),
+        })
+    }
+
+    fn probe(&self, key: [u64; 3]) -> impl Iterator<Item = &AtomicU32> {
+        let index = &self.table.index;
+        let start = rustc_hash::FxBuildHasher.hash_one((key[0], key[1], key[2])) as usize;
+        (0..index.len()).map(move |step| &index[start.wrapping_add(step) & (index.len() - 1)])
+    }
+
+    fn has_key(&self, entry: u32, key: [u64; 3]) -> bool {
+        let words = self.journal.record(self.txg, entry as usize - 1);
+        [DATASET, BLOCK, SHIFT].map(|word| words[word].load(Relaxed)) == key
+    }
+
+    /// `index` is one that admission gave out. The caller has the blocks locked.
+    pub fn publish(&self, pending: &Pending, index: usize, record: &Record) {
+        let key = [record.dataset.0, record.first.0, record.shift.into()];
+        let words = self.journal.record(self.txg, index);
+        words[DATASET..].iter().zip(key).for_each(|(word, value)| word.store(value, Relaxed));
+        words[POINTER..]
+            .iter()
+            .zip(record.pointer.0)
+            .for_each(|(word, value)| word.store(value, Relaxed));
+        words[TXG].store(self.txg.0, Release);
+        let own = index as u32 + 1;
+        for entry in self.probe(key) {
+            match entry.compare_exchange(0, own, AcqRel, Acquire) {
+                Ok(_) => break,
+                Err(other) if self.has_key(other, key) => {
+                    entry.store(own, Release);
+                    break;
+                }
+                Err(_) => {}
+            }
+        }
+        if pending.shifts.load(Acquire) & 1 << record.shift == 0 {
+            pending.shifts.fetch_or(1 << record.shift, Release);
+        }
+        let _ = pending.newest.fetch_update(AcqRel, Acquire, |previous| {
+            words[PREVIOUS].store(previous, Relaxed);
+            Some(own.into())
+        });
+    }
+
+    /// The block's pointer, if this txg has changed it.
+    pub fn find(
+        &self,
+        pending: &Pending,
+        dataset: ObjectId,
+        block: BlockId,
+    ) -> Option<BlockPointer> {
+        let mut shifts = pending.shifts.load(Acquire);
+        let mut newest = 0;
+        while shifts != 0 {
+            let shift = shifts.trailing_zeros();
+            shifts &= shifts - 1;
+            let key = [dataset.0, block.0 >> shift << shift, shift.into()];
+            let mut entries =
+                self.probe(key).map(|entry| entry.load(Acquire)).take_while(|&entry| entry != 0);
+            newest = newest.max(entries.find(|&entry| self.has_key(entry, key)).unwrap_or(0));
+        }
+        Some(self.record(newest.checked_sub(1)? as usize)?.pointer)
+    }
+
+    /// A volume's records between two values of [`Pending::newest`], newest first.
+    pub fn between(&self, older: u64, newer: u64) -> impl Iterator<Item = (usize, Record)> {
+        let previous = |&entry: &u64| {
+            Some(
+                self.journal.record(self.txg, entry.checked_sub(1)? as usize)[PREVIOUS]
+                    .load(Relaxed),
+            )
+        };
+        let entries = std::iter::successors(Some(newer), previous)
+            .take_while(move |&entry| entry != older && entry != 0);
+        entries.filter_map(|entry| Some((entry as usize - 1, self.record(entry as usize - 1)?)))
+    }
+}
+
+/// What a commit has to do for one volume.
+#[derive(Default)]
+pub struct Gathered {
+    /// Sorted and disjoint.
+    pub changes: Vec<Change>,
+    /// Blocks that were written and then replaced within the txg.
+    pub superseded: Vec<BlockPointer>,
+    covered: RangeSet,
+}
+
+impl Pipeline {
+    pub(super) fn changes(&self, txg: Txg) -> Changes<'_> {
+        Changes { txg, table: &self.tables[slot(txg)], journal: &self.journal }
+    }
+
+    /// A txg's records with their indexes, in order. No request may be under way in it.
+    pub fn records(&self, txg: Txg) -> impl DoubleEndedIterator<Item = (usize, Record)> {
+        let changes = self.changes(txg);
+        let count =
+            changes.table.load.records.load(Acquire).min(self.journal.capacity() as u64) as usize;
+        (0..count).filter_map(move |index| Some((index, changes.record(index)?)))
+    }
+
+    /// Withdraws a record whose data did not survive. Its volume must be closed.
+    pub fn withdraw(&self, txg: Txg, index: usize) {
+        self.journal.note_lost_data();
+        self.journal.record(txg, index)[TXG].store(0, Release);
+    }
+
+    /// The net changes of the txgs from the first uncommitted one to `last`.
+    pub async fn gather(&self, last: Txg) -> BTreeMap<ObjectId, Gathered> {
+        let mut volumes: BTreeMap<_, Gathered> = BTreeMap::new();
+        for (index, record) in
+            (self.committed().0 + 1..=last.0).rev().flat_map(|txg| self.records(Txg(txg)).rev())
+        {
+            let Gathered { changes, superseded, covered } =
+                volumes.entry(record.dataset).or_default();
+            let blocks = record.blocks();
+            if record.pointer.is_hole() {
+                let mut start = blocks.start;
+                for newer in
+                    covered.within(blocks.clone()).chain(std::iter::once(blocks.end..blocks.end))
+                {
+                    changes.extend((start < newer.start).then(|| Change::hole(start..newer.start)));
+                    start = newer.end;
+                }
+            } else if covered.overlaps(blocks.clone()) {
+                superseded.push(record.pointer);
+            } else {
+                changes.push(Change::block(record.first, record.pointer));
+            }
+            covered.insert(blocks);
+            if index.is_multiple_of(2048) {
+                crate::runtime::yield_now().await;
+            }
+        }
+        for volume in volumes.values_mut() {
+            volume.covered = RangeSet::default();
+            volume.changes.sort_by_cached_key(|change| change.blocks.start);
+        }
+        volumes
+    }
+}

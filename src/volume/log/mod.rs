@@ -1,0 +1,193 @@
+//! The intent log (ZIL), which makes a flush durable without a commit.
+//!
+//! Invariants:
+//! - Each block names its successor, which is allocated before it is written.
+//! - The header that txg T commits names a block born in T or before, and every
+//!   such block of the chain is allocated in T's space maps. Later ones are only
+//!   leased, and an import claims them.
+//! - A block is freed by the commit of the txg that its writer held: by then all
+//!   of its records are in the trees.
+//! - Without a chain, or after any failure, a flush waits for a commit instead.
+
+mod reader;
+mod writer;
+
+use std::collections::{HashMap, VecDeque};
+use std::sync::atomic::AtomicU64;
+
+use parking_lot::Mutex;
+
+pub use reader::{Survey, survey};
+
+use crate::block::Policy;
+use crate::error::{Error, Result};
+use crate::format::block_pointer::BlockPointer;
+use crate::format::checksum::{Checksum, ChecksumKind};
+use crate::format::compress::Compression;
+use crate::format::object_type::ObjectType;
+use crate::format::zil::{self, ZilHeader};
+use crate::format::{ObjectId, Txg, VolumeOffset};
+use crate::object::Writer;
+use crate::runtime::{self, Turnstile};
+use crate::space::{Allocator, TXG_SLOTS};
+use crate::vdev::{Class, Tree};
+
+/// With a log vdev, writes up to this size are copied into the log, so that a
+/// flush need not wait for the main disks. All others are logged by pointer.
+pub(super) const MAX_COPY: usize = 32 << 10;
+/// Copies that one volume keeps while no flush comes.
+const MAX_COPIED_BYTES: usize = 512 << 10;
+
+#[derive(Default)]
+struct Chain {
+    /// Written blocks, each with the txg whose commit frees it.
+    written: VecDeque<(BlockPointer, Txg)>,
+    /// Allocated, and next to be written.
+    tail: Option<BlockPointer>,
+    /// Nothing more is written to the chain, and the commit of this txg frees all of it.
+    ends_with: Option<Txg>,
+    is_wanted: bool,
+    sequence: u64,
+    /// For each txg, the volume's newest record that has been logged.
+    logged: [(Txg, u64); TXG_SLOTS],
+}
+
+#[derive(Default)]
+struct Copies {
+    by_record: HashMap<(Txg, usize), (VolumeOffset, Vec<u8>)>,
+    bytes: usize,
+}
+
+#[derive(Default)]
+pub struct Log {
+    /// Shared by the one flush that is writing and the commit, never across I/O.
+    chain: Mutex<Chain>,
+    copies: Mutex<Copies>,
+    writing: Turnstile,
+    /// Flushes that have begun, and how many of them are durable.
+    requested: AtomicU64,
+    completed: AtomicU64,
+}
+
+/// What a commit does to a log. It takes effect with [`Log::settle`].
+pub struct Plan {
+    /// The header to store, if it changes.
+    pub header: Option<ZilHeader>,
+    ends: bool,
+    start: Option<BlockPointer>,
+}
+
+async fn allocate(
+    tree: &Tree,
+    allocator: &Allocator,
+    txg: Txg,
+    size: usize,
+    class: Class,
+    verifier: Checksum,
+) -> Result<BlockPointer> {
+    let (object_type, compression, checksum) =
+        (ObjectType::INTENT_LOG, Compression::Off, ChecksumKind::Zilog2);
+    let policy = Policy {
+        object_type,
+        level: 0,
+        compression,
+        checksum,
+        copies: 1,
+        class,
+        small_block: 0,
+        is_metadata: false,
+    };
+    let size = size.next_multiple_of(zil::MIN_BLOCK);
+    let mut pointer = BlockPointer::new(object_type, 0, size, size, compression, checksum, txg);
+    pointer.set_checksum(verifier);
+    if policy.place(tree, allocator, txg, size, &mut pointer).await? {
+        Ok(pointer)
+    } else {
+        Err(Error::NoSpace)
+    }
+}
+
+impl Log {
+    pub(super) fn offer_copy(&self, txg: Txg, record: usize, offset: VolumeOffset, data: &[u8]) {
+        let mut copies = self.copies.lock();
+        if copies.bytes + data.len() <= MAX_COPIED_BYTES {
+            copies.bytes += data.len();
+            copies.by_record.insert((txg, record), (offset, data.to_vec()));
+        }
+    }
+
+    /// Ends the chain with the commit of `open`, the open txg. A later flush begins a new one.
+    pub fn retire(&self, open: Txg) {
+        let mut chain = self.chain.lock();
+        chain.is_wanted = false;
+        if chain.tail.is_some() {
+            chain.ends_with = chain.ends_with.max(Some(open));
+        }
+    }
+
+    pub fn is_live(&self) -> bool {
+        self.chain.lock().tail.is_some()
+    }
+
+    /// Gives `writer` the blocks that its txg allocates and frees.
+    pub async fn plan(&self, writer: &mut Writer, dataset: ObjectId) -> Result<Plan> {
+        let txg = writer.txg;
+        let (mut plan, is_wanted) = {
+            let chain = self.chain.lock();
+            let ends = chain.ends_with.is_some_and(|last| last <= txg);
+            let blocks = || {
+                chain.written.iter().copied().chain(chain.tail.map(|tail| (tail, Txg(u64::MAX))))
+            };
+            let is_freed = |&(_, last): &(BlockPointer, Txg)| ends || last <= txg;
+            writer
+                .allocated
+                .extend(blocks().map(|(block, _)| block).filter(|block| block.birth() == txg));
+            writer.freed.extend(blocks().filter(is_freed).map(|(block, _)| block));
+            let first = blocks()
+                .find(|block| !is_freed(block))
+                .map_or(BlockPointer::HOLE, |(block, _)| block);
+            let header = blocks()
+                .any(|block| is_freed(&block))
+                .then(|| ZilHeader { log: first, ..ZilHeader::default() });
+            (Plan { header, ends, start: None }, chain.is_wanted && (ends || chain.tail.is_none()))
+        };
+        if is_wanted {
+            let verifier = Checksum([runtime::random(), runtime::random(), dataset.0, 1]);
+            match allocate(
+                &writer.tree,
+                &writer.allocator,
+                txg,
+                zil::MIN_BLOCK,
+                Class::Log,
+                verifier,
+            )
+            .await
+            {
+                Ok(first) => {
+                    writer.allocated.push(first);
+                    (plan.header, plan.start) =
+                        (Some(ZilHeader { log: first, ..ZilHeader::default() }), Some(first));
+                }
+                Err(Error::NoSpace) => {}
+                Err(error) => return Err(error),
+            }
+        }
+        Ok(plan)
+    }
+
+    /// Call it once the txg is committed.
+    pub fn settle(&self, txg: Txg, plan: Plan) {
+        let mut chain = self.chain.lock();
+        chain.written.retain(|&(_, last)| last > txg);
+        if plan.ends {
+            *chain = Chain { is_wanted: chain.is_wanted, ..Chain::default() };
+        }
+        if plan.start.is_some() {
+            *chain = Chain { tail: plan.start, ..Chain::default() };
+        }
+        drop(chain);
+        let mut copies = self.copies.lock();
+        copies.by_record.retain(|&(of, _), _| of > txg);
+        copies.bytes = copies.by_record.values().map(|(_, data)| data.len()).sum();
+    }
+}

@@ -1,0 +1,202 @@
+//! Reading a log, ours or OpenZFS's: to claim it, free it or replay it.
+//!
+//! A log ends at the first block that is not there, or at the first record
+//! whose data is not. A member that fails to read is not the end, but an error:
+//! taking it for the end would drop writes that were flushed.
+
+use std::collections::HashSet;
+
+use crate::block::Store;
+use crate::dataset::zvol;
+use crate::error::{Context, Error, Result, damaged};
+use crate::format::block_pointer::BlockPointer;
+use crate::format::zil::{self, Body, CLAIM_SEQUENCE_VALID, ZilHeader};
+use crate::format::{Txg, VolumeOffset};
+use crate::runtime::Buffer;
+use crate::vdev::{Effort, Leaf, Tree};
+use crate::volume::write::Purpose;
+use crate::volume::{Queue, SECTOR, Volume};
+
+enum Item<'a> {
+    Block(BlockPointer),
+    Record(zil::Record<'a>),
+}
+
+/// A block as it is stored, or `None` if it never reached the disks.
+async fn read_if_written(
+    store: &Store,
+    tree: &Tree,
+    pointer: &BlockPointer,
+) -> Result<Option<Buffer>> {
+    let is_reachable = || {
+        pointer
+            .dvas()
+            .any(|dva| tree.top(dva.vdev).is_ok_and(|top| top.is_whole_with(Leaf::is_working)))
+    };
+    match store.read_stored(tree, pointer, Effort::Speculative).await {
+        Ok((bytes, _)) => Ok(Some(bytes)),
+        Err(error) if matches!(error.root(), Error::Io(_) | Error::Unsupported(_)) => Err(error),
+        Err(error) if error.may_pass() && !is_reachable() => Err(error),
+        Err(_) => Ok(None),
+    }
+}
+
+/// Visits each block, the unwritten last one too, and then its records, while `visit` says to go on.
+async fn walk(
+    store: &Store,
+    header: &ZilHeader,
+    mut visit: impl AsyncFnMut(Item<'_>) -> Result<bool>,
+) -> Result<()> {
+    let is_claimed = header.claim_txg != Txg(0);
+    let last_block = if is_claimed { header.claim_block_sequence } else { u64::MAX };
+    let last_record = if is_claimed && header.flags & CLAIM_SEQUENCE_VALID != 0 {
+        header.claim_record_sequence
+    } else {
+        u64::MAX
+    };
+    let tree = store.tree();
+    let mut pointer = header.log;
+    while !pointer.is_hole()
+        && !pointer.is_embedded()
+        && pointer.checksum().0[3] <= last_block
+        && visit(Item::Block(pointer)).await?
+    {
+        let Some(bytes) = read_if_written(store, &tree, &pointer).await? else { break };
+        let Some((next, records)) = zil::decode_block(&bytes, &pointer) else { break };
+        for record in records {
+            let Some(record) = record.ok().filter(|record| record.sequence <= last_record) else {
+                return Ok(());
+            };
+            if !visit(Item::Record(record)).await? {
+                return Ok(());
+            }
+        }
+        pointer = next;
+    }
+    Ok(())
+}
+
+/// What a log consists of.
+#[derive(Default)]
+pub struct Survey {
+    pub blocks: Vec<BlockPointer>,
+    /// The data that it points to, and that no committed txg knew of when it was claimed.
+    pub data: Vec<BlockPointer>,
+    pub records: u64,
+    pub last_record: u64,
+    /// It has records of block cloning.
+    pub has_clones: bool,
+}
+
+impl Survey {
+    /// The header of the log once `claim_txg` has claimed it.
+    pub fn claimed(&self, header: &ZilHeader, claim_txg: Txg) -> ZilHeader {
+        let needs_replay = self.records > 0 || self.blocks.len() > 1;
+        ZilHeader {
+            claim_txg,
+            claim_block_sequence: self.blocks.last().map_or(0, |last| last.checksum().0[3]),
+            claim_record_sequence: self.last_record,
+            flags: header.flags
+                | CLAIM_SEQUENCE_VALID
+                | if needs_replay { zil::REPLAY_NEEDED } else { 0 },
+            ..header.clone()
+        }
+    }
+}
+
+/// `first_txg` is the first that was not committed. An unclaimed log also ends
+/// at a block of that txg or later that `can_claim` turns down.
+pub async fn survey(
+    store: &Store,
+    header: &ZilHeader,
+    first_txg: Txg,
+    mut can_claim: impl AsyncFnMut(&BlockPointer) -> Result<bool>,
+) -> Result<Survey> {
+    let is_claimed = header.claim_txg != Txg(0);
+    let first_txg = if is_claimed { header.claim_txg } else { first_txg };
+    let tree = store.tree();
+    let (mut survey, mut seen) = (Survey::default(), HashSet::new());
+    walk(store, header, async |item| {
+        match item {
+            Item::Block(pointer) => {
+                if !seen.insert(pointer.dva(0))
+                    || (!is_claimed && pointer.birth() >= first_txg && !can_claim(&pointer).await?)
+                {
+                    return Ok(false);
+                }
+                survey.blocks.push(pointer);
+            }
+            Item::Record(record) => {
+                if let Body::Indirect { pointer, .. } = record.body
+                    && pointer.birth() >= first_txg
+                    && !pointer.is_hole()
+                    && !pointer.is_embedded()
+                    && seen.insert(pointer.dva(0))
+                {
+                    if !is_claimed
+                        && (read_if_written(store, &tree, &pointer).await?.is_none()
+                            || !can_claim(&pointer).await?)
+                    {
+                        return Ok(false);
+                    }
+                    survey.data.push(pointer);
+                }
+                survey.has_clones |= record.body == Body::CloneRange;
+                (survey.records, survey.last_record) = (survey.records + 1, record.sequence);
+            }
+        }
+        Ok(true)
+    })
+    .await?;
+    Ok(survey)
+}
+
+impl Volume {
+    /// Applies a claimed log as ordinary writes. Until the log is destroyed, doing so again is harmless.
+    pub async fn replay(&self, queue: &Queue, header: &ZilHeader) -> Result<()> {
+        walk(&self.pipeline.store, header, async |item| {
+            if let Item::Record(record) = item
+                && record.txg >= header.claim_txg
+                && record.sequence > header.replay_sequence
+            {
+                self.replay_record(queue, record.body)
+                    .await
+                    .at(|| format!("log record {}", record.sequence))?;
+            }
+            Ok(true)
+        })
+        .await
+    }
+
+    async fn replay_record(&self, queue: &Queue, body: Body<'_>) -> Result<()> {
+        let store = &self.pipeline.store;
+        let mut block;
+        let (object, offset, length, data) = match body {
+            Body::Copied { object, offset, data } => {
+                (object, offset, data.len() as u64, Some(data))
+            }
+            Body::Truncate { object, offset, length } => (object, offset, length, None),
+            Body::Indirect { object, offset, pointer, .. } => {
+                block = Buffer::new(self.block_size);
+                store.read(&store.tree(), &pointer, &mut block).await?;
+                (object, offset - offset % block.len() as u64, block.len() as u64, Some(&*block))
+            }
+            Body::CloneRange | Body::Other { .. } => {
+                damaged!("a volume's log has a record that is not a write or a discard")
+            }
+        };
+        // The volume may have shrunk in the txg that was lost.
+        let length = length.min(self.size().saturating_sub(offset));
+        if object != zvol::DATA || !(offset | length).is_multiple_of(SECTOR) {
+            damaged!("a log record changes {length} bytes at {offset} of object {object}");
+        }
+        match data {
+            _ if length == 0 => Ok(()),
+            Some(data) => {
+                self.store(queue, VolumeOffset(offset), &data[..length as usize], Purpose::Owed)
+                    .await
+            }
+            None => self.erase(queue, VolumeOffset(offset), length, Purpose::Owed).await,
+        }
+    }
+}

@@ -1,0 +1,166 @@
+//! What the queues and the commit share: the open txg, its table, and the pool's state.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU64};
+
+use parking_lot::Mutex;
+
+use super::Journal;
+use super::changes::Table;
+use super::gate::Gate;
+use crate::block::Store;
+use crate::error::{Error, Result};
+use crate::format::Txg;
+use crate::runtime::Signal;
+use crate::space::{Depot, TXG_SLOTS, slot};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum State {
+    Running,
+    /// Nothing can be committed. Requests that need that wait.
+    Suspended,
+    Ended,
+}
+
+pub struct Pipeline {
+    pub store: Arc<Store>,
+    pub depot: Arc<Depot>,
+    pub gate: Gate,
+    pub journal: Journal,
+    pub(super) tables: [Table; TXG_SLOTS],
+    committed: AtomicU64,
+    /// The newest txg that someone waits for.
+    wanted: AtomicU64,
+    /// Bytes that one txg may take.
+    pub byte_limit: AtomicU64,
+    /// What thin volumes may still use between them, as of the last commit.
+    pub free_bytes: AtomicU64,
+    /// Whether space is on its way back from a destroy.
+    pub is_reclaiming: AtomicBool,
+    state: AtomicU8,
+    trouble: Mutex<Option<Error>>,
+    /// For requests: a txg has opened or been committed, or the state has changed.
+    pub progress: Signal,
+    /// For the commit: there may be something to do.
+    pub attention: Signal,
+}
+
+impl Pipeline {
+    /// `open` is one past `committed`, or more if the txgs between are to be committed with it.
+    pub fn new(store: Arc<Store>, journal: Journal, committed: Txg, open: Txg) -> Self {
+        Self {
+            store,
+            depot: Arc::default(),
+            gate: Gate::new(open),
+            tables: std::array::from_fn(|_| Table::new(journal.capacity())),
+            journal,
+            committed: AtomicU64::new(committed.0),
+            wanted: AtomicU64::new(0),
+            byte_limit: AtomicU64::new(1),
+            free_bytes: AtomicU64::new(0),
+            is_reclaiming: AtomicBool::new(false),
+            state: AtomicU8::new(State::Running as u8),
+            trouble: Mutex::default(),
+            progress: Signal::default(),
+            attention: Signal::default(),
+        }
+    }
+
+    /// Takes up the records that an earlier server left for the uncommitted txgs.
+    pub fn adopt_records(&self) {
+        for txg in self.committed().0 + 1..=self.gate.open().0 {
+            self.tables[slot(Txg(txg))].load.records.store(self.journal.capacity() as u64, SeqCst);
+        }
+    }
+
+    pub fn committed(&self) -> Txg {
+        Txg(self.committed.load(SeqCst))
+    }
+
+    /// Opens the next txg, whose volumes are prepared, and returns the closed one once it is quiet.
+    pub async fn advance(&self) -> Txg {
+        self.tables[slot(self.gate.open() + 1)].clear();
+        let closed = self.gate.close();
+        self.progress.notify();
+        self.gate.drained(closed).await;
+        closed
+    }
+
+    pub fn finish(&self, txg: Txg) {
+        self.committed.store(txg.0, SeqCst);
+        self.progress.notify();
+    }
+
+    pub fn has_records(&self, txg: Txg) -> bool {
+        txg > self.committed() && self.tables[slot(txg)].load.records.load(Relaxed) > 0
+    }
+
+    pub fn request_commit(&self, txg: Txg) {
+        if self.wanted.load(Relaxed) < txg.0 && self.wanted.fetch_max(txg.0, SeqCst) < txg.0 {
+            self.attention.notify();
+        }
+    }
+
+    pub fn is_commit_wanted(&self) -> bool {
+        self.wanted.load(SeqCst) > self.committed().0
+    }
+
+    async fn wait(&self, is_reached: impl Fn() -> bool) -> Result<()> {
+        let look = || {
+            is_reached()
+                .then_some(Ok(()))
+                .or_else(|| (self.state() == State::Ended).then_some(Err(Error::Closed)))
+        };
+        self.progress.wait_for(look).await
+    }
+
+    pub async fn await_commit(&self, txg: Txg) -> Result<()> {
+        self.request_commit(txg);
+        self.wait(|| self.committed() >= txg).await
+    }
+
+    pub(super) async fn await_next_txg(&self, txg: Txg) -> Result<()> {
+        self.request_commit(txg);
+        self.wait(|| self.gate.open() > txg).await
+    }
+
+    pub async fn await_running(&self) -> Result<()> {
+        self.wait(|| self.state() == State::Running).await
+    }
+
+    pub fn state(&self) -> State {
+        [State::Running, State::Suspended, State::Ended][usize::from(self.state.load(SeqCst))]
+    }
+
+    fn change_state(&self, from: State, to: State) -> bool {
+        let is_changed = self.state.compare_exchange(from as u8, to as u8, SeqCst, SeqCst).is_ok();
+        self.progress.notify();
+        self.attention.notify();
+        is_changed
+    }
+
+    pub fn suspend(&self, cause: Error) {
+        let mut trouble = self.trouble.lock();
+        if self.change_state(State::Running, State::Suspended) {
+            log::error!("the pool is suspended: {cause}");
+            *trouble = Some(cause);
+        }
+    }
+
+    /// Why it was last suspended.
+    pub fn trouble(&self) -> Option<Error> {
+        self.trouble.lock().clone()
+    }
+
+    pub fn resume(&self) {
+        self.change_state(State::Suspended, State::Running);
+    }
+
+    /// Fails every request that waits, and all later ones.
+    pub fn end(&self) {
+        self.state.store(State::Ended as u8, SeqCst);
+        self.progress.notify();
+        self.attention.notify();
+    }
+}

@@ -1,0 +1,158 @@
+//! Reading a volume.
+
+use smallvec::SmallVec;
+
+use super::gate::Hold;
+use super::{Extent, State, Volume};
+use crate::dataset::zvol;
+use crate::error::{Error, Result};
+use crate::format::block_pointer::BlockPointer;
+use crate::format::dsl::Bookmark;
+use crate::format::{BlockId, Txg, VolumeOffset};
+use crate::object::tree;
+use crate::runtime::{Buffer, join_small};
+use crate::space::slot;
+use crate::vdev::{Class, Leaf, Tree};
+
+/// Lookups in one call of [`Volume::extents`].
+const MAX_EXTENT_STEPS: usize = 16 << 10;
+
+pub(super) type Pointers = SmallVec<[BlockPointer; 2]>;
+
+impl Volume {
+    /// Writes in a later txg began after the holder did, so it need not see them.
+    fn uncommitted(&self, hold: &Hold<'_>, block: BlockId) -> Option<BlockPointer> {
+        [hold.txg, hold.txg - 1].into_iter().find_map(|txg| {
+            let pending = &self.pending[slot(txg)];
+            // Once a txg is committed, its tree may know better: dedup replaces pointers.
+            let is_open = !pending.is_empty() && txg > self.pipeline.committed();
+            is_open.then(|| self.pipeline.changes(txg).find(pending, self.dataset, block))?
+        })
+    }
+
+    pub(super) async fn pointers(
+        &self,
+        hold: &Hold<'_>,
+        first: BlockId,
+        count: usize,
+    ) -> Result<Pointers> {
+        let mut pointers: Pointers = smallvec::smallvec![BlockPointer::HOLE; count];
+        let mut known = 0u64;
+        for (index, pointer) in pointers.iter_mut().enumerate() {
+            if let Some(found) = self.uncommitted(hold, first + index as u64) {
+                *pointer = found;
+                known |= 1 << index;
+            }
+        }
+        if known.count_ones() as usize != count {
+            let data = self.committed.load_full();
+            let found =
+                tree::lookup_many(&self.pipeline.store, &data, first, &mut pointers, |index| {
+                    known >> index & 1 != 0
+                })
+                .await;
+            found.map_err(|error| self.casualty(first, Txg(0), error))?;
+        }
+        Ok(pointers)
+    }
+
+    pub(super) fn casualty(&self, block: BlockId, birth: Txg, error: Error) -> Error {
+        if !self.is_outage() {
+            self.pipeline.store.report(
+                Bookmark { objset: self.dataset.0, object: zvol::DATA.0, level: 0, block: block.0 },
+                birth,
+            );
+        }
+        error
+    }
+
+    /// Whether too many members are gone for a failed read to say anything about the data.
+    pub(super) fn is_outage(&self) -> bool {
+        let is_lost = |tree: &Tree| {
+            tree.concrete()
+                .any(|top| top.class() != Class::Log && !top.is_whole_with(Leaf::is_working))
+        };
+        self.pipeline.store.is_writable()
+            && (self.pipeline.state() == State::Suspended || is_lost(&self.pipeline.store.tree()))
+    }
+
+    pub async fn read(&self, offset: VolumeOffset, mut out: &mut [u8]) -> Result<()> {
+        self.check_range(offset, out.len() as u64)?;
+        let pieces = self.pieces(offset, out.len()).filter_map(|(start, length)| {
+            Some(self.read_piece(start, out.split_off_mut(..length)?))
+        });
+        join_small(pieces).await.into_iter().collect()
+    }
+
+    async fn read_piece(&self, offset: VolumeOffset, out: &mut [u8]) -> Result<()> {
+        loop {
+            self.pipeline.await_running().await?;
+            match self.try_read(offset, out).await {
+                Err(error) if error.may_pass() && self.is_outage() => self.pipeline.suspend(error),
+                result => return result,
+            }
+        }
+    }
+
+    async fn try_read(&self, offset: VolumeOffset, out: &mut [u8]) -> Result<()> {
+        // The hold keeps the blocks from being reused, which a repair would otherwise damage.
+        let hold = self.pipeline.gate.enter();
+        self.check_open()?;
+        let first = self.block_at(offset);
+        let skipped = (offset.0 - self.start_of(first).0) as usize;
+        let count = (skipped + out.len()).div_ceil(self.block_size);
+        let pointers = self.pointers(&hold, first, count).await?;
+        let store = &self.pipeline.store;
+        let mut whole =
+            (count * self.block_size != out.len()).then(|| Buffer::new(count * self.block_size));
+        let read =
+            store.read_many(&store.tree(), &pointers, whole.as_deref_mut().unwrap_or(out)).await;
+        read.map_err(|(index, error)| {
+            self.casualty(first + index as u64, pointers[index].birth(), error)
+        })?;
+        if let Some(whole) = whole {
+            out.copy_from_slice(&whole[skipped..][..out.len()]);
+        }
+        Ok(())
+    }
+
+    /// Describes the start of a range, and perhaps not all of it.
+    pub async fn extents(&self, offset: VolumeOffset, length: u64) -> Result<Vec<Extent>> {
+        self.check_range(offset, length)?;
+        let hold = self.pipeline.gate.enter();
+        self.check_open()?;
+        let is_settled = [hold.txg, hold.txg - 1]
+            .into_iter()
+            .all(|txg| txg <= self.pipeline.committed() || self.pending[slot(txg)].is_empty());
+        let mut extents: Vec<Extent> = Vec::new();
+        let (mut position, end) = (offset, offset + length);
+        for _ in 0..MAX_EXTENT_STEPS {
+            if position >= end {
+                break;
+            }
+            let block = self.block_at(position);
+            let (pointer, shift) = match self.uncommitted(&hold, block) {
+                Some(pointer) => (pointer, 0),
+                None => {
+                    let data = self.committed.load_full();
+                    let (pointer, level) =
+                        tree::descend(&self.pipeline.store, &data, block, 0).await?;
+                    (pointer, if is_settled { tree::span_shift(&data, level) } else { 0 })
+                }
+            };
+            let next = self
+                .start_of(BlockId(((block.0 >> shift) + 1) << shift).min(self.block_at(end) + 1))
+                .min(end);
+            match extents.last_mut() {
+                Some(last) if last.is_hole == pointer.is_hole() => {
+                    last.length += next.0 - position.0
+                }
+                _ => {
+                    extents.push(Extent { length: next.0 - position.0, is_hole: pointer.is_hole() })
+                }
+            }
+            position = next;
+        }
+        Ok(extents)
+    }
+}

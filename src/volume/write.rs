@@ -1,0 +1,316 @@
+//! Changing a volume.
+//!
+//! A write smaller than a block reads the block under its lock, patches it and
+//! writes it whole, so two queues that meet on one block take turns.
+
+use std::ops::Range;
+
+use super::admit::{Cost, MAX_FREES, Ticket};
+use super::read::Pointers;
+use super::{Queue, Record, Volume};
+use crate::block::{Batch, Policy};
+use crate::dataset::property::SyncMode;
+use crate::error::{Error, Result};
+use crate::format::block_pointer::BlockPointer;
+use crate::format::compress::{Compression, is_zero};
+use crate::format::object_type::ObjectType;
+use crate::format::{BlockId, VolumeOffset};
+use crate::object::tree;
+use crate::runtime::{Buffer, join_small};
+use crate::space::slot;
+use crate::vdev::{Class, Tree};
+
+const RECENT_BLOCKS: usize = 8;
+/// Commits that a write waits for when no free run is left. Frees return after three.
+const SPACE_ATTEMPTS: usize = 6;
+
+enum Failure {
+    Read(Error),
+    Write(Error),
+}
+
+/// Why blocks are being written.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Purpose {
+    Client,
+    /// It was acknowledged once already, or only writes zeros.
+    Owed,
+    /// The same bytes at a new place. The data given is ignored.
+    Relocation,
+}
+
+impl Volume {
+    fn check_writable(&self, offset: VolumeOffset, length: u64) -> Result<()> {
+        if self.is_read_only() {
+            return Err(Error::ReadOnly("the volume"));
+        }
+        self.check_range(offset, length)
+    }
+
+    async fn finish_change(&self, queue: &Queue) -> Result<()> {
+        if self.settings.load().sync == SyncMode::Always {
+            Box::pin(self.flush(queue)).await
+        } else {
+            Ok(())
+        }
+    }
+
+    pub async fn write(&self, queue: &Queue, offset: VolumeOffset, data: &[u8]) -> Result<()> {
+        self.check_writable(offset, data.len() as u64)?;
+        self.store(queue, offset, data, Purpose::Client).await?;
+        self.finish_change(queue).await
+    }
+
+    /// Makes a range read as zeros, and frees the whole blocks in it.
+    pub async fn zero(&self, queue: &Queue, offset: VolumeOffset, length: u64) -> Result<()> {
+        self.check_writable(offset, length)?;
+        self.erase(queue, offset, length, Purpose::Client).await?;
+        self.finish_change(queue).await
+    }
+
+    /// Frees the whole blocks in a range.
+    pub async fn discard(&self, queue: &Queue, offset: VolumeOffset, length: u64) -> Result<()> {
+        self.check_writable(offset, length)?;
+        self.punch(self.whole_blocks(offset, length)).await?;
+        self.finish_change(queue).await
+    }
+
+    /// Writes one block anew, unless it is a hole, so that it lands on today's vdevs.
+    pub async fn relocate(&self, queue: &Queue, block: BlockId) -> Result<()> {
+        self.check_range(self.start_of(block), self.block_size as u64)?;
+        self.store_piece(queue, self.start_of(block), &[], Purpose::Relocation).await
+    }
+
+    fn whole_blocks(&self, offset: VolumeOffset, length: u64) -> Range<u64> {
+        offset.0.div_ceil(self.block_size as u64)..self.block_at(offset + length).0
+    }
+
+    pub(super) async fn erase(
+        &self,
+        queue: &Queue,
+        offset: VolumeOffset,
+        length: u64,
+        purpose: Purpose,
+    ) -> Result<()> {
+        let (blocks, end) = (self.whole_blocks(offset, length), offset + length);
+        let head_end = self.start_of(BlockId(blocks.start)).min(end);
+        for (start, end) in
+            [(offset, head_end), (self.start_of(BlockId(blocks.end)).max(head_end), end)]
+        {
+            Box::pin(self.store(
+                queue,
+                start,
+                &Buffer::zeroed((end.0 - start.0) as usize),
+                purpose,
+            ))
+            .await?;
+        }
+        self.punch(blocks).await
+    }
+
+    async fn punch(&self, mut blocks: Range<u64>) -> Result<()> {
+        while !blocks.is_empty() {
+            let (shift, frees) = {
+                let _hold = self.pipeline.gate.enter();
+                tree::aligned_piece(
+                    &self.pipeline.store,
+                    &self.committed.load_full(),
+                    &blocks,
+                    MAX_FREES / 4,
+                )
+                .await?
+            };
+            let record = Record {
+                dataset: self.dataset,
+                first: BlockId(blocks.start),
+                shift,
+                pointer: BlockPointer::HOLE,
+            };
+            let _locks = self.locks.lock_aligned(record.blocks()).await;
+            let ticket = self.admit(Cost { records: 1, bytes: 0, frees, is_exempt: true }).await?;
+            self.publish(&ticket, 0, &record);
+            blocks.start = record.blocks().end;
+        }
+        Ok(())
+    }
+
+    fn publish(&self, ticket: &Ticket<'_>, index: usize, record: &Record) {
+        let txg = ticket.hold.txg;
+        self.pipeline.changes(txg).publish(
+            &self.pending[slot(txg)],
+            ticket.first_record + index,
+            record,
+        );
+    }
+
+    pub(super) async fn store(
+        &self,
+        queue: &Queue,
+        offset: VolumeOffset,
+        mut data: &[u8],
+        purpose: Purpose,
+    ) -> Result<()> {
+        let pieces = self.pieces(offset, data.len()).filter_map(|(start, length)| {
+            Some(self.store_piece(queue, start, data.split_off(..length)?, purpose))
+        });
+        join_small(pieces).await.into_iter().collect()
+    }
+
+    async fn store_piece(
+        &self,
+        queue: &Queue,
+        offset: VolumeOffset,
+        data: &[u8],
+        purpose: Purpose,
+    ) -> Result<()> {
+        let blocks = self.block_at(offset).0
+            ..self.block_at(offset + data.len().saturating_sub(1) as u64).0 + 1;
+        let _lock = self.locks.lock(blocks.clone()).await;
+        let mut space_attempts = 0;
+        loop {
+            let tree = self.pipeline.store.tree();
+            let records = blocks.end - blocks.start;
+            let bytes = records
+                * self.block_size.max(*tree.sectors.end()) as u64
+                * u64::from(self.settings.load().copies);
+            drop(tree);
+            let ticket = self
+                .admit(Cost { records, bytes, frees: 0, is_exempt: purpose == Purpose::Owed })
+                .await?;
+            let Err(failure) =
+                self.try_store(queue, &ticket, blocks.clone(), offset, data, purpose).await
+            else {
+                return Ok(());
+            };
+            let txg = ticket.hold.txg;
+            drop(ticket);
+            match failure {
+                Failure::Write(Error::NoSpace)
+                    if space_attempts < SPACE_ATTEMPTS && !self.is_outage() =>
+                {
+                    space_attempts += 1;
+                    self.pipeline.await_commit(txg).await?;
+                }
+                Failure::Write(error) if error.may_pass() || self.is_outage() => {
+                    self.pipeline.suspend(error)
+                }
+                Failure::Read(error) if error.may_pass() && self.is_outage() => {
+                    self.pipeline.suspend(error)
+                }
+                Failure::Write(error) | Failure::Read(error) => return Err(error),
+            }
+        }
+    }
+
+    /// A block as it is now, and whether it is a hole.
+    async fn current(
+        &self,
+        queue: &Queue,
+        ticket: &Ticket<'_>,
+        tree: &Tree,
+        block: BlockId,
+    ) -> Result<(Buffer, bool)> {
+        let pointer = self.pointers(&ticket.hold, block, 1).await?[0];
+        let position = queue.recent.borrow().iter().position(|(known, _)| *known == pointer);
+        if let Some((_, bytes)) =
+            position.and_then(|position| queue.recent.borrow_mut().remove(position))
+        {
+            return Ok((bytes, false));
+        }
+        let mut bytes = Buffer::new(self.block_size);
+        let read = self.pipeline.store.read(tree, &pointer, &mut bytes).await;
+        read.map_err(|error| self.casualty(block, pointer.birth(), error))?;
+        Ok((bytes, pointer.is_hole()))
+    }
+
+    async fn try_store(
+        &self,
+        queue: &Queue,
+        ticket: &Ticket<'_>,
+        blocks: Range<u64>,
+        offset: VolumeOffset,
+        data: &[u8],
+        purpose: Purpose,
+    ) -> Result<(), Failure> {
+        let store = &*self.pipeline.store;
+        let tree = store.tree();
+        let (policy, copies_to_log) = {
+            let settings = self.settings.load();
+            let policy = Policy {
+                object_type: ObjectType::ZVOL,
+                level: 0,
+                compression: settings.compression,
+                checksum: settings.checksum,
+                copies: settings.copies,
+                class: Class::Normal,
+                small_block: settings.small_block,
+                is_metadata: false,
+            };
+            (policy, settings.favours_latency && tree.allocating(Class::Log) > 0)
+        };
+        // The part of `data` that falls in a block, and where in the block it starts.
+        let part = |block: u64| {
+            let start = self.start_of(BlockId(block)).0;
+            let end = (start + self.block_size as u64 - offset.0).min(data.len() as u64);
+            (
+                &data[start.saturating_sub(offset.0) as usize..end as usize],
+                offset.0.saturating_sub(start) as usize,
+            )
+        };
+        let mut batch = Batch::new(
+            &tree,
+            ticket.hold.txg,
+            (blocks.end - blocks.start) as usize,
+            self.block_size,
+        );
+        let mut pointers = Pointers::new();
+        for block in blocks.clone() {
+            let (bytes, start) = part(block);
+            let mut patched = None;
+            if bytes.len() < self.block_size {
+                let (mut whole, is_hole) = self
+                    .current(queue, ticket, &tree, BlockId(block))
+                    .await
+                    .map_err(Failure::Read)?;
+                if is_hole && purpose == Purpose::Relocation {
+                    return Ok(());
+                }
+                whole[start..][..bytes.len()].copy_from_slice(bytes);
+                patched = Some(whole);
+            }
+            let bytes = patched.as_deref().unwrap_or(bytes);
+            if policy.compression != Compression::Off && is_zero(bytes) {
+                pointers.push(BlockPointer::HOLE);
+                continue;
+            }
+            let pointer = batch
+                .add(store, &tree, &queue.allocator, &policy, bytes, None)
+                .await
+                .map_err(Failure::Write)?;
+            pointers.push(pointer);
+            if let Some(whole) = patched {
+                let mut recent = queue.recent.borrow_mut();
+                recent.truncate(RECENT_BLOCKS - 1);
+                recent.push_front((pointer, whole));
+            }
+        }
+        batch.write(&tree).await.map_err(Failure::Write)?;
+        for (index, (block, &pointer)) in blocks.zip(&pointers).enumerate() {
+            if copies_to_log && purpose == Purpose::Client && data.len() <= super::log::MAX_COPY {
+                let (bytes, start) = part(block);
+                self.log.offer_copy(
+                    ticket.hold.txg,
+                    ticket.first_record + index,
+                    self.start_of(BlockId(block)) + start as u64,
+                    bytes,
+                );
+            }
+            self.publish(
+                ticket,
+                index,
+                &Record { dataset: self.dataset, first: BlockId(block), shift: 0, pointer },
+            );
+        }
+        Ok(())
+    }
+}

@@ -1,21 +1,266 @@
-//! To be written.
-#![allow(unused_variables)]
+//! The pool's history: a prefix that ends with the first command, then a ring.
+//!
+//! Invariants:
+//! - A record is its length and a native nvlist. The ring's first and next offsets
+//!   are logical: they only grow, and each lies between two records.
+//! - A command's record is stored in the txg that the command commits.
+//! - A damaged history stops no commit and no command.
 
 use super::Job;
-use crate::error::{Error, Result};
-use crate::format::block_pointer::BlockPointer;
-use crate::format::uberblock::Uberblock;
-use crate::format::*;
-use crate::object::*;
-use crate::pool::api::*;
+use crate::dataset::Event;
+use crate::error::{Result, damaged};
+use crate::format::nvlist::NvList;
+use crate::format::object_type::ObjectType;
+use crate::format::pool_state::HistoryPhys;
+use crate::format::uberblock::FEATURES_VERSION;
+use crate::format::{ObjectId, Txg, words};
+use crate::object::{DIRECTORY, Objects, Writer};
+use crate::pool::api::HistoryRecord;
 use crate::pool::engine::Engine;
-use crate::vdev::{Extent, Node, Tree};
+use crate::runtime;
+use crate::vdev::Class;
+
+const HISTORY: &str = "history";
+const BLOCK_SIZE: usize = 128 << 10;
+/// The history takes a thousandth of the pool, within these bounds.
+const SIZES: std::ops::RangeInclusive<u64> = 128 << 10..=1 << 30;
+/// Longer texts are cut. OpenZFS has the same limit.
+const MAX_TEXT: usize = 8 << 10;
+const MAX_RECORD: u64 = 16 << 20;
+/// A listing has the prefix, and as many of the newest records as take this much on disk.
+const MAX_LISTED: u64 = 16 << 20;
+
+mod key {
+    pub const TIME: &str = "history time";
+    pub const COMMAND: &str = "history command";
+    pub const USER: &str = "history who";
+    pub const ZONE: &str = "history zone";
+    pub const HOST: &str = "history hostname";
+    pub const TXG: &str = "history txg";
+    pub const EVENT_NUMBER: &str = "history internal event";
+    pub const EVENT_TEXT: &str = "history internal str";
+    pub const EVENT_NAME: &str = "internal_name";
+    pub const IOCTL: &str = "ioctl";
+    pub const DATASET_NAME: &str = "dsname";
+    pub const DATASET_ID: &str = "dsid";
+}
+
+struct Ring {
+    id: ObjectId,
+    phys: HistoryPhys,
+}
+
+impl Ring {
+    async fn open(mos: &Objects) -> Result<Option<Self>> {
+        let Some(id) = mos.get_object(DIRECTORY, HISTORY).await? else { return Ok(None) };
+        let phys = HistoryPhys::from_bytes(&mos.bonus(id, ObjectType::SPA_HISTORY_OFFSETS).await?);
+        let is_sound = phys.create_length < phys.physical_end
+            && phys.physical_end <= *SIZES.end()
+            && (phys.create_length..=phys.end).contains(&phys.begin)
+            && phys.end - phys.begin <= phys.physical_end - phys.create_length
+            && phys.end < 1 << 63;
+        if !is_sound {
+            damaged!("the history's offsets contradict each other");
+        }
+        Ok(Some(Self { id, phys }))
+    }
+
+    async fn create(mos: &mut Objects, size: u64) -> Result<Self> {
+        let bonus = (ObjectType::SPA_HISTORY_OFFSETS, HistoryPhys::SIZE);
+        let id = mos.create(ObjectType::SPA_HISTORY, BLOCK_SIZE, bonus).await?;
+        let phys = HistoryPhys { physical_end: size, ..HistoryPhys::default() };
+        mos.set_bonus(id, &phys.to_bytes()).await?;
+        mos.set_word(DIRECTORY, HISTORY, id.0).await?;
+        Ok(Self { id, phys })
+    }
+
+    fn capacity(&self) -> u64 {
+        self.phys.physical_end - self.phys.create_length
+    }
+
+    /// Where a logical offset is stored, and how many of `length` bytes come before the wrap.
+    fn place(&self, offset: u64, length: u64) -> (u64, u64) {
+        let prefix = self.phys.create_length;
+        let start = offset.checked_sub(prefix).map_or(offset, |on| prefix + on % self.capacity());
+        (start, length.min(self.phys.physical_end - start))
+    }
+
+    async fn read(&self, mos: &Objects, offset: u64, length: u64) -> Result<Vec<u8>> {
+        let (start, first) = self.place(offset, length);
+        let mut bytes = mos.read(self.id, start, first).await?;
+        bytes.extend(mos.read(self.id, self.phys.create_length, length - first).await?);
+        Ok(bytes)
+    }
+
+    /// The offset that follows the record at `offset`, which has to end by `limit`.
+    async fn skip(&self, mos: &Objects, offset: u64, limit: u64) -> Result<u64> {
+        let length = words::get(&self.read(mos, offset, 8).await?, 0);
+        if length > MAX_RECORD || offset + 8 + length > limit {
+            damaged!("the history has a record of {length} bytes at {offset}");
+        }
+        Ok(offset + 8 + length)
+    }
+
+    async fn append(&mut self, mos: &mut Objects, record: &NvList) -> Result<()> {
+        let packed = record.encode_native();
+        let bytes = [&(packed.len() as u64).to_le_bytes()[..], &packed].concat();
+        let length = bytes.len() as u64;
+        let mut phys = self.phys.clone();
+        if length >= self.capacity() {
+            damaged!("the history has no room for a record of {length} bytes");
+        }
+        while phys.end - phys.begin + length >= self.capacity() {
+            phys.begin = self.skip(mos, phys.begin, phys.end).await?;
+            phys.records_lost = phys.records_lost.saturating_add(1);
+        }
+        let (start, first) = self.place(phys.end, length);
+        let (head, tail) = bytes.split_at(first as usize);
+        mos.write(self.id, start, head).await?;
+        mos.write(self.id, phys.create_length, tail).await?;
+        phys.end += length;
+        // A prefix that left the ring too little room would end the history.
+        if phys.create_length == 0 && record.has(key::COMMAND) && phys.end < phys.physical_end / 2 {
+            (phys.create_length, phys.begin) = (phys.end, phys.end);
+        }
+        self.phys = phys;
+        mos.set_bonus(self.id, &self.phys.to_bytes()).await
+    }
+
+    async fn list(&self, mos: &Objects) -> Result<Vec<HistoryRecord>> {
+        let mut records = Vec::new();
+        for (mut offset, limit) in [(0, self.phys.create_length), (self.phys.begin, self.phys.end)]
+        {
+            while offset < limit {
+                let next = self.skip(mos, offset, limit).await?;
+                if limit - offset <= MAX_LISTED {
+                    let bytes = self.read(mos, offset + 8, next - offset - 8).await?;
+                    records.push(describe(&NvList::decode(&bytes)?));
+                }
+                offset = next;
+                runtime::yield_now().await;
+            }
+        }
+        Ok(records)
+    }
+}
+
+fn describe(record: &NvList) -> HistoryRecord {
+    let detail = record.string(key::EVENT_TEXT).unwrap_or_default();
+    let text = if let Some(command) = record.string(key::COMMAND) {
+        command.into()
+    } else if let Some(name) = record.string(key::EVENT_NAME) {
+        let dataset = record.string(key::DATASET_NAME).zip(record.u64(key::DATASET_ID));
+        let dataset = dataset.map(|(name, id)| format!(" {name} ({id})")).unwrap_or_default();
+        format!("{name}{dataset} {detail}").trim_end().into()
+    } else if let Some(name) = record.string(key::IOCTL) {
+        format!("ioctl {name}")
+    } else if let Some(number) = record.u64(key::EVENT_NUMBER) {
+        format!("event {number} {detail}")
+    } else {
+        "a record of an unknown kind".into()
+    };
+    HistoryRecord {
+        time: record.u64(key::TIME).unwrap_or(0),
+        text,
+        is_internal: !record.has(key::COMMAND),
+        txg: record.u64(key::TXG).map(Txg),
+        user: record.u64(key::USER),
+        host: record.string(key::HOST).map(String::from),
+    }
+}
+
+fn cut(text: &str) -> &str {
+    let end = (0..=text.len().min(MAX_TEXT)).rfind(|&end| text.is_char_boundary(end));
+    &text[..end.unwrap_or(0)]
+}
+
+fn internal(name: &str, text: &str) -> NvList {
+    NvList::new().with(key::EVENT_NAME, name).with(key::EVENT_TEXT, cut(text))
+}
 
 #[derive(Default)]
-pub(super) struct History;
-impl Job for History {}
+pub(super) struct History {
+    /// Internal records that wait for the next commit.
+    notes: Vec<NvList>,
+}
+
+impl Job for History {
+    async fn step(engine: &mut Engine, writer: &mut Writer) -> Result<()> {
+        let mut records = Vec::new();
+        if writer.txg == Txg::INITIAL {
+            let software = concat!("zublk-", env!("CARGO_PKG_VERSION"));
+            let text = format!("pool version {FEATURES_VERSION}; software version {software}");
+            records.push(internal("create", &text));
+        }
+        records.append(&mut engine.jobs.history.notes);
+        records.extend(engine.dsl.events.iter().map(|event| engine.describe_event(event)));
+        records.iter_mut().for_each(|record| record.set(key::TXG, writer.txg.0));
+        if let Some(caller) = engine.caller.take().filter(|it| !it.command_line.is_empty()) {
+            records.push(
+                NvList::new()
+                    .with(key::COMMAND, cut(&caller.command_line))
+                    .with(key::USER, caller.user)
+                    .with(key::ZONE, "linux"),
+            );
+        }
+        if records.is_empty() {
+            return Ok(());
+        }
+        match engine.store_history(records).await {
+            Err(error) if !error.may_pass() => {
+                log::warn!("the history is not being kept: {error}");
+                Ok(())
+            }
+            result => result,
+        }
+    }
+}
+
 impl Engine {
+    /// Adds an internal record to the history, in this commit or else the next.
+    pub fn note(&mut self, name: &str, text: &str) {
+        self.jobs.history.notes.push(internal(name, text));
+    }
+
+    fn describe_event(&self, event: &Event) -> NvList {
+        let (name, id) = match *event {
+            Event::Snapshotted { snapshot, .. } => ("snapshot", snapshot),
+            Event::Destroyed { dataset, .. } => {
+                return internal("destroy", &format!("dataset {}", dataset.0));
+            }
+            Event::RolledBack { head } => ("rollback", head),
+            Event::Promoted { head, .. } => ("promote", head),
+        };
+        if !self.dsl.datasets.contains_key(&id) {
+            return internal(name, &format!("dataset {}", id.0));
+        }
+        internal(name, "")
+            .with(key::DATASET_NAME, self.dsl.name(id).as_str())
+            .with(key::DATASET_ID, id.0)
+    }
+
+    async fn store_history(&mut self, records: Vec<NvList>) -> Result<()> {
+        let (host, tree) = (self.host.host_name(), self.store.tree());
+        let mos = &mut self.dsl.mos;
+        let mut ring = match Ring::open(mos).await? {
+            Some(ring) => ring,
+            None => {
+                let normal = tree.concrete().filter(|top| top.class() == Class::Normal);
+                let size = normal.map(|top| top.asize / 1000).sum::<u64>();
+                Ring::create(mos, size.clamp(*SIZES.start(), *SIZES.end())).await?
+            }
+        };
+        for record in records {
+            let record = record.with(key::TIME, runtime::unix_time()).with(key::HOST, cut(&host));
+            ring.append(mos, &record).await?;
+        }
+        Ok(())
+    }
+
     pub async fn history(&self) -> Result<Vec<HistoryRecord>> {
-        Err(Error::Unsupported("history".into()))
+        match Ring::open(&self.dsl.mos).await? {
+            Some(ring) => ring.list(&self.dsl.mos).await,
+            None => Ok(Vec::new()),
+        }
     }
 }

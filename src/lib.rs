@@ -12,6 +12,8 @@ mod object;
 mod pool;
 mod runtime;
 mod server;
+#[cfg(test)]
+mod simulation;
 mod space;
 mod units;
 mod vdev;

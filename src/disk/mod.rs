@@ -1,5 +1,7 @@
 //! Member disks, and the machine that they are attached to.
 
+#[cfg(test)]
+pub mod simulated;
 mod system;
 
 use std::io;

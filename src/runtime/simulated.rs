@@ -39,6 +39,11 @@ impl Driver for Simulated {
 }
 
 pub fn runtime(seed: u64) -> Runtime {
-    let driver = Simulated { now: Cell::default(), random: fastrand::Rng::with_seed(seed).into() };
+    runtime_at(seed, Duration::ZERO)
+}
+
+/// One whose clock starts at `now`.
+pub fn runtime_at(seed: u64, now: Duration) -> Runtime {
+    let driver = Simulated { now: Cell::new(now), random: fastrand::Rng::with_seed(seed).into() };
     Runtime::with_driver(|_| Ok(Box::new(driver))).expect("an eventfd")
 }

@@ -1,0 +1,1 @@
+//! Allocation classes, dedup and the checkpoint.

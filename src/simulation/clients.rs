@@ -1,0 +1,148 @@
+//! The load: requests that overlap, each checked against the oracle.
+
+use std::cell::Cell;
+use std::ops::Range;
+use std::rc::Rc;
+
+use super::World;
+use super::datasets::Model;
+use super::oracle::{SECTOR, ZEROS, stamp};
+use crate::error::{Error, Result};
+use crate::format::VolumeOffset;
+use crate::runtime::Buffer;
+use crate::volume::{Queue, Volume};
+
+fn bytes(sectors: &Range<u64>) -> (VolumeOffset, u64) {
+    (VolumeOffset(sectors.start * SECTOR as u64), (sectors.end - sectors.start) * SECTOR as u64)
+}
+
+/// One request's target.
+struct Request<'a> {
+    world: &'a World,
+    model: &'a Model,
+    volume: &'a Volume,
+    queue: &'a Queue,
+}
+
+impl Request<'_> {
+    fn sectors(&self) -> Range<u64> {
+        let (world, block) = (self.world, (self.volume.block_size() / SECTOR) as u64);
+        let size = self.volume.size() / SECTOR as u64;
+        // Most requests meet near the start.
+        let bound = if world.chance(0.5) { size.min(3 * block + 8) } else { size };
+        let start = world.number(..bound);
+        let length = world.scaled(if world.chance(0.05) { size } else { 64 });
+        let unit = if world.chance(0.4) { block } else { 1 };
+        start / unit * unit..(start + length).next_multiple_of(unit).min(size)
+    }
+
+    async fn change(
+        &self,
+        sectors: Range<u64>,
+        version: u64,
+        request: impl Future<Output = Result<()>>,
+    ) -> Result<()> {
+        let (oracle, began) = (self.model.oracle.clone(), self.world.tick());
+        log::debug!("{}: {sectors:?} becomes {version} at {began}", self.model.name);
+        oracle.begin_write(sectors.clone(), version, began);
+        let result = request.await;
+        oracle.end_write(sectors, began, self.world.tick(), result.is_ok());
+        result
+    }
+
+    async fn write(&self, sectors: Range<u64>) -> Result<()> {
+        let (world, (offset, length)) = (self.world, bytes(&sectors));
+        let version = match () {
+            () if world.chance(0.03) => ZEROS,
+            () if world.plan.repeats && world.chance(0.7) => world.number(2..4),
+            () => world.tick(),
+        };
+        let mut data = Buffer::new(length as usize);
+        for (address, sector) in sectors.clone().zip(data.chunks_mut(SECTOR)) {
+            stamp(version, address, sector);
+        }
+        self.change(sectors, version, self.volume.write(self.queue, offset, &data)).await
+    }
+
+    async fn read(&self, sectors: Range<u64>) -> Result<()> {
+        let ((offset, length), began) = (bytes(&sectors), self.world.tick());
+        let mut data = Buffer::new(length as usize);
+        self.volume.read(offset, &mut data).await?;
+        self.model.judge(sectors.start, &data, began);
+        Ok(())
+    }
+
+    /// What is reported as a hole must be allowed to read as zeros.
+    async fn map(&self, sectors: Range<u64>) -> Result<()> {
+        let ((offset, length), began) = (bytes(&sectors), self.world.tick());
+        let mut position = sectors.start;
+        for extent in self.volume.extents(offset, length).await? {
+            if extent.is_hole {
+                self.model.judge(position, &Buffer::zeroed(extent.length as usize), began);
+            }
+            position += extent.length / SECTOR as u64;
+        }
+        Ok(())
+    }
+
+    async fn flush(&self) -> Result<()> {
+        let began = self.world.tick();
+        self.volume.flush(self.queue).await?;
+        log::debug!("{}: flushed as of {began}", self.model.name);
+        self.model.oracle.note_flush(began);
+        Ok(())
+    }
+
+    async fn send(&self) -> Result<()> {
+        let sectors = self.sectors();
+        let (offset, length) = bytes(&sectors);
+        match self.world.number(..100) {
+            _ if self.model.is_snapshot() => self.read(sectors).await,
+            0..48 => self.write(sectors).await,
+            48..66 => self.flush().await,
+            66..86 => self.read(sectors).await,
+            86..89 => self.map(sectors).await,
+            89..94 => {
+                self.change(sectors, ZEROS, self.volume.zero(self.queue, offset, length)).await
+            }
+            _ => {
+                let block = (self.volume.block_size() / SECTOR) as u64;
+                let end = sectors.end / block * block;
+                let whole = sectors.start.next_multiple_of(block).min(end)..end;
+                self.change(whole, ZEROS, self.volume.discard(self.queue, offset, length)).await
+            }
+        }
+    }
+}
+
+/// Sends one request after another until `is_over` is set.
+pub async fn serve(world: Rc<World>, queue: Rc<Queue>, is_over: Rc<Cell<bool>>) {
+    while !is_over.get() {
+        let wants_snapshot = world.chance(0.05);
+        let model = {
+            let catalog = world.catalog.borrow();
+            let models = catalog.models().filter(|model| model.is_snapshot() == wants_snapshot);
+            world.pick(models).cloned()
+        };
+        let volume = model.as_ref().and_then(|model| model.volume.clone());
+        let (Some(model), Some(volume), false) = (model, volume, world.is_quiet.get()) else {
+            world.pause().await;
+            continue;
+        };
+        let size = volume.size();
+        let result =
+            Request { world: &world, model: &model, volume: &volume, queue: &queue }.send().await;
+        if let Err(error) = &result {
+            let is_expected = match error.root() {
+                Error::Closed => volume.is_closed() || world.may_fail.get(),
+                Error::OutOfRange => volume.size() < size,
+                _ => world.is_excused(error),
+            };
+            assert!(is_expected, "a request to {} failed: {error}", model.name);
+        }
+        if result.is_err() || world.chance(0.1) {
+            world.pause().await;
+        }
+        crate::runtime::yield_now().await;
+    }
+}

@@ -1,0 +1,94 @@
+//! The whole engine on simulated disks, under load, with the power cut at any I/O.
+//!
+//! A seed picks a pool and everything that happens to it. After each recovery,
+//! every sector must hold what the oracle allows and `inspect check` must be clean.
+//!
+//! - `ZUBLK_CUTS=100000` makes the run longer, and `ZUBLK_FIRST_SEED` moves it to other seeds.
+//! - `ZUBLK_SEED=N` replays one seed; `RUST_LOG=info` or `debug` tells its story.
+//! - `ZUBLK_ZDB` names OpenZFS's zdb, which is given a sample of the crash images.
+//!
+//! A feature joins with a file that implements [`Scenario`], and a test that calls [`run`].
+
+mod classes;
+mod clients;
+mod datasets;
+mod durability;
+mod life;
+mod oracle;
+mod plan;
+mod removal;
+mod repair;
+mod world;
+mod zdb;
+
+use std::io::Write;
+use std::panic::catch_unwind;
+
+use life::{Stop, Tally, run_seed};
+use plan::Plan;
+use world::World;
+
+use crate::pool::api::{CheckReport, ImportOptions};
+
+/// The length of a plain run, which `ZUBLK_CUTS` is compared with.
+const USUAL_CUTS: u64 = 2000;
+
+/// What a feature adds to the common load and the commands on datasets. One value
+/// lasts for all of a seed's lives. Any `await` may be the last of a life.
+trait Scenario: Default {
+    /// Changes the random pool and load.
+    fn plan(&self, _plan: &mut Plan, _random: &mut fastrand::Rng) {}
+
+    /// Once, on the new pool, with no clients and no cut to come.
+    async fn prepare(&self, _world: &World) {}
+
+    /// Does one thing, while the clients run.
+    async fn operate(&self, world: &World) {
+        world.change_datasets().await;
+    }
+
+    /// After a life's last operation. It must leave no client waiting for a suspended pool.
+    async fn wind_down(&self, _world: &World) {}
+
+    /// Between lives, with no runtime: may change the drives and the next import.
+    fn stopped(&self, _world: &World, _stop: Stop, _options: &mut ImportOptions) {}
+
+    /// After each import, before the datasets are compared with the catalog.
+    async fn imported(&self, _world: &World) {}
+
+    /// Is given `inspect check` of each recovered pool, and of some before their recovery.
+    fn judge(&self, _world: &World, report: &CheckReport) {
+        assert!(report.faults.is_empty(), "txg {}: {:#?}", report.txg, report.faults);
+    }
+
+    /// Whether zdb should find nothing wrong with the drives as `stopped` left them.
+    fn suits_zdb(&self, _world: &World) -> bool {
+        true
+    }
+}
+
+fn variable(name: &str) -> Option<u64> {
+    let text = std::env::var(name).ok()?;
+    Some(text.parse().unwrap_or_else(|_| panic!("{name} must be a number")))
+}
+
+/// Runs one seed after another until the power has been cut `cuts` times, or more in a long run.
+fn run<S: Scenario>(cuts: u64) {
+    let logs = env_logger::Env::default().default_filter_or("off");
+    let _ = env_logger::Builder::from_env(logs).is_test(true).format_timestamp(None).try_init();
+    if let Some(seed) = variable("ZUBLK_SEED") {
+        return println!("{:?}", run_seed::<S>(seed));
+    }
+    let wanted = (cuts * variable("ZUBLK_CUTS").unwrap_or(USUAL_CUTS)).div_ceil(USUAL_CUTS);
+    let test = std::thread::current().name().unwrap_or_default().to_owned();
+    let (mut total, mut seed) = (Tally::default(), variable("ZUBLK_FIRST_SEED").unwrap_or(0));
+    while total.cuts < wanted {
+        let Ok(tally) = catch_unwind(|| run_seed::<S>(seed)) else {
+            panic!("replay it with: ZUBLK_SEED={seed} RUST_LOG=info cargo test --lib {test}");
+        };
+        (total.cuts, total.crashes) = (total.cuts + tally.cuts, total.crashes + tally.crashes);
+        seed += 1;
+    }
+    let Tally { cuts, crashes, .. } = total;
+    let _ = writeln!(std::io::stderr(), "{test}: {cuts} power cuts, {crashes} server crashes");
+}

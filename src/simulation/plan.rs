@@ -1,0 +1,111 @@
+//! The pool and the load that a seed stands for.
+
+use crate::disk::simulated::Machine;
+use crate::format::label;
+use crate::pool::api::{Class, CreateOptions, ImportOptions, Layout, Settings, VdevSpec};
+
+pub const POOL: &str = "tank";
+
+/// One top-level vdev, or one spare.
+#[derive(Clone, Copy, Debug)]
+pub struct Vdev {
+    pub class: Class,
+    pub layout: Layout,
+    pub members: usize,
+    /// Of each member.
+    pub size: u64,
+}
+
+impl Vdev {
+    pub fn new(class: Class, layout: Layout, members: usize) -> Self {
+        Self { class, layout, members, size: label::MIN_DISK_SIZE }
+    }
+
+    /// A disk, or a mirror of several.
+    pub fn plain(class: Class, members: usize) -> Self {
+        Self::new(class, if members == 1 { Layout::Single } else { Layout::Mirror }, members)
+    }
+
+    /// Plugs in new drives for it.
+    pub fn build(self, machine: &Machine) -> VdevSpec {
+        let members = (0..self.members).map(|_| machine.add_drive(self.size)).collect();
+        VdevSpec { class: self.class, layout: self.layout, members }
+    }
+}
+
+#[derive(Clone, Debug)]
+pub struct Plan {
+    pub vdevs: Vec<Vdev>,
+    pub ashift: u8,
+    /// Of the pool, beside `ashift`.
+    pub properties: Settings,
+    /// Inherited by every volume.
+    pub root_properties: Settings,
+    /// How many times the pool is imported and stopped.
+    pub lives: u64,
+    /// Of the administrator, in one life at most.
+    pub operations: u64,
+    /// A life's writes and flushes start or end at most this often before it is cut.
+    pub steps: u64,
+    pub queues: usize,
+    /// Requests under way on each queue.
+    pub depth: usize,
+    /// Writes often repeat the same bytes at the same address, which gives dedup work.
+    pub repeats: bool,
+    /// The chance that an operation is the scenario's own, and not one on datasets.
+    pub own_share: f64,
+    pub cache_size: u64,
+}
+
+pub fn settings<const N: usize>(pairs: [(&str, &str); N]) -> Settings {
+    pairs.map(|(name, value)| (name.into(), value.into())).into()
+}
+
+pub fn import_options() -> ImportOptions {
+    ImportOptions { pool: POOL.into(), cache_size: Some(0), ..ImportOptions::default() }
+}
+
+impl Plan {
+    pub fn random(random: &mut fastrand::Rng) -> Self {
+        let normal = |members| Vdev::plain(Class::Normal, members);
+        let parity = random.u8(1..=3);
+        let width = usize::from(parity) + random.usize(1..=3);
+        let mut vdevs = match random.u8(..8) {
+            0..=2 => vec![normal(1)],
+            3 => vec![normal(1); random.usize(2..=4)],
+            4 => vec![normal(2)],
+            5 => vec![normal(2); 2],
+            _ => vec![Vdev::new(Class::Normal, Layout::Raidz { parity }, width)],
+        };
+        if random.u8(..4) == 0 {
+            vdevs.push(Vdev::plain(Class::Log, random.usize(1..=2)));
+        }
+        let logs_maps = if random.u8(..3) == 0 { "disabled" } else { "enabled" };
+        Self {
+            vdevs,
+            ashift: if random.bool() { 9 } else { 12 },
+            properties: settings([("feature@log_spacemap", logs_maps)]),
+            root_properties: settings([("snapdev", "visible")]),
+            lives: random.u64(5..40),
+            operations: 16,
+            steps: 1500,
+            queues: random.usize(1..=3),
+            depth: random.usize(1..=3),
+            repeats: false,
+            own_share: 0.5,
+            cache_size: 0,
+        }
+    }
+
+    pub fn create_options(&self, machine: &Machine) -> CreateOptions {
+        let ashift = settings([("ashift", &self.ashift.to_string())]);
+        CreateOptions {
+            name: POOL.into(),
+            vdevs: self.vdevs.iter().map(|vdev| vdev.build(machine)).collect(),
+            properties: [ashift, self.properties.clone()].concat(),
+            root_properties: self.root_properties.clone(),
+            force: true,
+            ..CreateOptions::default()
+        }
+    }
+}

@@ -1,0 +1,1 @@
+//! Disk loss, rot and the repair jobs.

@@ -1,0 +1,45 @@
+//! OpenZFS's verdict on a machine's drives. `ZUBLK_ZDB` names the program.
+
+use std::io::Write;
+use std::process::Command;
+use std::sync::Once;
+
+use super::plan::POOL;
+use crate::disk::simulated::Machine;
+
+/// What zdb prints, while still exiting with 0, about a pool that is not right.
+const COMPLAINTS: [&str; 6] = ["leaked", "mismatch", "MISMATCH", "ASSERT", "rror", "!="];
+
+/// Panics unless zdb finds nothing wrong.
+pub fn audit(machine: &Machine) {
+    let Some(zdb) = std::env::var_os("ZUBLK_ZDB") else {
+        assert!(std::env::var_os("CI").is_none(), "in CI, ZUBLK_ZDB must name OpenZFS's zdb");
+        static TOLD: Once = Once::new();
+        // The test harness hides what the printing macros write.
+        let notice = b"\nNOT TESTED: no crash image goes to zdb, because ZUBLK_ZDB is not set\n";
+        return TOLD.call_once(|| drop(std::io::stderr().write_all(notice)));
+    };
+    let folder = tempfile::tempdir().unwrap();
+    for (path, drive) in machine.fork().drives().iter().filter(|(_, drive)| drive.is_plugged()) {
+        drive.save(&folder.path().join(path.file_name().unwrap())).unwrap();
+    }
+    for flags in ["-bcc", "-dd", "-mmm"] {
+        let mut command = Command::new(&zdb);
+        let output = command.args(["-e", "-p"]).arg(folder.path()).args([flags, POOL]).output();
+        let output = output.expect("ZUBLK_ZDB names a program");
+        let text = String::from_utf8_lossy(&[output.stdout, output.stderr].concat()).into_owned();
+        let is_complaint = |line: &&str| {
+            COMPLAINTS.iter().any(|word| line.contains(word)) && !line.contains("error log")
+        };
+        let complaints: Vec<_> = text.lines().filter(is_complaint).take(20).collect();
+        let is_clean = complaints.is_empty() && (flags != "-bcc" || text.contains("No leaks"));
+        if !(output.status.success() && is_clean) {
+            let last: Vec<_> = text.lines().rev().take(8).collect();
+            panic!(
+                "zdb {flags} on {:?}: {}\n{complaints:#?}\n{last:#?}",
+                folder.keep(),
+                output.status
+            );
+        }
+    }
+}

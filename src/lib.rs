@@ -1,6 +1,9 @@
 //! A ZFS pool engine in user space that serves volumes as ublk block devices.
 #![allow(dead_code, unused_imports)]
 
+#[cfg(any(test, feature = "bench"))]
+#[doc(hidden)]
+pub mod bench;
 mod block;
 mod cli;
 mod dataset;

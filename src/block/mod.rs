@@ -9,8 +9,8 @@ use std::collections::BTreeSet;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, OnceLock};
 
+use crate::runtime::lock::Mutex;
 use arc_swap::ArcSwap;
-use parking_lot::Mutex;
 
 pub use cache::{Cache, Cached};
 pub use write::{Batch, Policy};

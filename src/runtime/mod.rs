@@ -6,6 +6,7 @@ pub mod atomic;
 mod buffer;
 mod executor;
 mod join;
+pub mod lock;
 pub mod ring;
 mod signal;
 #[cfg(test)]

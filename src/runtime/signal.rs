@@ -1,16 +1,34 @@
 //! Waiting for a condition that other tasks or threads make true.
 
+use std::sync::atomic::{AtomicUsize, Ordering, fence};
+
 use event_listener::{Event, listener};
 
 /// Wakes waiters so that they look at their condition again. With nobody
 /// waiting, neither side takes a lock.
 #[derive(Default)]
-pub struct Signal(Event);
+pub struct Signal {
+    event: Event,
+    /// A waiter counts itself in before its last look, and a notifier looks here after its change.
+    waiters: AtomicUsize,
+}
+
+struct Waiter<'a>(&'a AtomicUsize);
+
+impl Drop for Waiter<'_> {
+    fn drop(&mut self) {
+        self.0.fetch_sub(1, Ordering::Relaxed);
+    }
+}
 
 impl Signal {
     /// Call it after changing what the waiters look at.
     pub fn notify(&self) {
-        self.0.notify(usize::MAX);
+        fence(Ordering::SeqCst);
+        if self.waiters.load(Ordering::Relaxed) > 0 {
+            super::lock::note();
+            self.event.notify(usize::MAX);
+        }
     }
 
     pub async fn wait_for<T>(&self, mut look: impl FnMut() -> Option<T>) -> T {
@@ -18,7 +36,11 @@ impl Signal {
             if let Some(found) = look() {
                 return found;
             }
-            listener!(self.0 => woken);
+            super::lock::note();
+            self.waiters.fetch_add(1, Ordering::Relaxed);
+            let _waiter = Waiter(&self.waiters);
+            listener!(self.event => woken);
+            fence(Ordering::SeqCst);
             if let Some(found) = look() {
                 return found;
             }

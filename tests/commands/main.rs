@@ -1,0 +1,6 @@
+//! The binary as its users run it: pools on files, volumes over NBD, and zdb as the judge.
+
+mod datasets;
+mod importing;
+mod machine;
+mod pools;

@@ -30,7 +30,12 @@ impl Store {
     ) -> Result<(Vec<BlockPointer>, Findings)> {
         let mut header = Buffer::new(Self::padded_size(tree, pointer, HEADER_SIZE));
         let verify = |bytes: &[u8]| {
-            checksum::verify_sealed(ChecksumKind::GangHeader, bytes, gang::verifier(pointer))
+            super::read::is_sealed(
+                pointer,
+                ChecksumKind::GangHeader,
+                bytes,
+                gang::verifier(pointer),
+            )
         };
         let findings = self.fetch(tree, pointer, HEADER_SIZE, &mut header, effort, &verify).await?;
         let children: Vec<_> = gang::decode(&header[..HEADER_SIZE])

@@ -18,35 +18,56 @@ use crate::vdev::{Effort, Extent, Fetch, Findings, Shape, Tree};
 fn matches_half(kind: ChecksumKind, actual: Checksum, expected: Checksum) -> bool {
     let [a, b, c, d] = actual.0;
     let is_weak =
-        matches!(kind, ChecksumKind::Fletcher2 | ChecksumKind::Fletcher4 | ChecksumKind::Zilog2);
+        !matches!(kind, ChecksumKind::Sha256 | ChecksumKind::Sha512 | ChecksumKind::Blake3);
     expected.0[..2] == if is_weak { [a ^ c, b ^ d] } else { [a, b] }
 }
 
-fn is_encrypted_log_sealed(pointer: &BlockPointer, block: &[u8]) -> bool {
-    const SEAL_WORD: usize = zil::CHAIN_HEADER / 8 - 4;
-    let used = words::get(block, SEAL_WORD - 2).min(block.len() as u64) as usize;
-    let mut sealed =
-        block[..used.max(1).next_multiple_of(zil::MIN_BLOCK).min(block.len())].to_vec();
-    let expected = Checksum(std::array::from_fn(|word| words::get(block, SEAL_WORD + word)));
-    for (word, verifier) in pointer.checksum().0.into_iter().enumerate() {
-        words::put(&mut sealed, SEAL_WORD + word, verifier);
+fn is_halved(pointer: &BlockPointer) -> bool {
+    pointer.uses_crypt() && pointer.object_type() != ObjectType::OBJSET
+}
+
+/// Whether a log block or gang header, which carries its own checksum, is whole and in its place.
+pub(super) fn is_sealed(
+    pointer: &BlockPointer,
+    kind: ChecksumKind,
+    block: &[u8],
+    verifier: Checksum,
+) -> bool {
+    if !is_halved(pointer) {
+        return checksum::verify_sealed(kind, block, verifier);
     }
-    let actual = checksum::compute(ChecksumKind::Fletcher4, &sealed, &[0; 32], false);
-    used > 0 && matches_half(ChecksumKind::Zilog2, actual, expected)
+    let (length, seal_end, plain) = if kind == ChecksumKind::Zilog2 {
+        let used =
+            words::get(block, zil::CHAIN_HEADER / 8 - 6).clamp(1, block.len() as u64) as usize;
+        (
+            used.next_multiple_of(zil::MIN_BLOCK).min(block.len()),
+            zil::CHAIN_HEADER,
+            ChecksumKind::Fletcher4,
+        )
+    } else {
+        (block.len(), block.len(), ChecksumKind::Sha256)
+    };
+    let (mut sealed, first) = (block[..length].to_vec(), seal_end / 8 - 4);
+    let expected = Checksum(std::array::from_fn(|word| words::get(block, first + word)));
+    verifier
+        .0
+        .into_iter()
+        .enumerate()
+        .for_each(|(word, value)| words::put(&mut sealed, first + word, value));
+    matches_half(kind, checksum::compute(plain, &sealed, &[0; 32], false), expected)
 }
 
 impl Store {
     /// Whether `block`, of the pointer's physical size, is what was written.
     pub fn matches(&self, pointer: &BlockPointer, block: &[u8]) -> bool {
         let Ok(kind) = pointer.checksum_kind() else { return false };
-        let is_halved = pointer.uses_crypt() && pointer.object_type() != ObjectType::OBJSET;
         match kind {
             ChecksumKind::Off | ChecksumKind::NoParity => true,
-            ChecksumKind::Zilog2 if is_halved => is_encrypted_log_sealed(pointer, block),
-            _ if kind.is_embedded() => checksum::verify_sealed(kind, block, pointer.checksum()),
+
+            _ if kind.is_embedded() => is_sealed(pointer, kind, block, pointer.checksum()),
             _ => {
                 let actual = checksum::compute(kind, block, self.salt(), pointer.is_big_endian());
-                if is_halved {
+                if is_halved(pointer) {
                     matches_half(kind, actual, pointer.checksum())
                 } else {
                     actual == pointer.checksum()

@@ -67,6 +67,9 @@ impl Dsl {
         self.dirty_dirs.insert(id);
         if parent != ObjectId::NONE {
             self.link(parent, name, id).await?;
+        }
+        if parent != ObjectId::NONE && !name.starts_with('$') {
+            self.begin_counts(id).await?;
             self.count(parent, field::FILESYSTEM_COUNT, 1).await?;
         }
         Ok(id)

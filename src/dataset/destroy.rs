@@ -263,7 +263,7 @@ impl Dsl {
         head.snapshots.remove(name);
         let (zap, dir) = (head.phys.snapshots_zap, head.phys.dir);
         self.mos.unset(zap, name).await?;
-        self.count(dir, field::SNAPSHOT_COUNT, -1).await
+        self.count_snapshots(dir, -1).await
     }
 
     /// The remap deadlists follow the same rule as the others, but their blocks become obsolete, not free.

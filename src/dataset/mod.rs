@@ -42,6 +42,7 @@ pub mod field {
     pub const IVSET_GUID: &str = "com.datto:ivset_guid";
     pub const LIVELIST: &str = "com.delphix:livelist";
     pub const REMAP_DEADLIST: &str = "com.delphix:remap_deadlist";
+    pub const SNAPSHOTS_CHANGED: &str = "com.ixsystems:snapshots_changed";
     pub const SNAPSHOT_COUNT: &str = "com.joyent:snapshot_count";
 }
 
@@ -344,11 +345,50 @@ impl Dsl {
             .map_while(|(id, dir)| Some((id, word(&dir.fields, field)?)))
             .collect();
         for (id, count) in counted {
-            let count = Value::word(count.saturating_add_signed(change));
-            self.mos.set(id, field, count.clone()).await?;
-            self.dir_mut(id)?.fields.insert(field.into(), count);
+            self.set_dir_field(id, field, Value::word(count.saturating_add_signed(change))).await?;
         }
         Ok(())
+    }
+
+    /// Starts those counts in a subtree. OpenZFS expects them everywhere below a directory that has them.
+    async fn begin_counts(&mut self, top: ObjectId) -> Result<()> {
+        if !self.mos.features.is_active(Feature::FilesystemLimits) {
+            return Ok(());
+        }
+        for id in self.subtree(top) {
+            let (filesystems, snapshots) = self.census(id)?;
+            self.set_dir_field(id, field::FILESYSTEM_COUNT, Value::word(filesystems - 1)).await?;
+            self.set_dir_field(id, field::SNAPSHOT_COUNT, Value::word(snapshots)).await?;
+        }
+        Ok(())
+    }
+
+    /// How many heads and snapshots are in and below a directory.
+    fn census(&self, top: ObjectId) -> Result<(u64, u64)> {
+        self.subtree(top).into_iter().try_fold((0, 0), |(heads, snapshots), id| {
+            let own =
+                self.datasets.get(&self.dir(id)?.phys.head).map_or(0, |head| head.snapshots.len());
+            Ok((heads + 1, snapshots + own as u64))
+        })
+    }
+
+    /// Follows a change in a directory's snapshots.
+    async fn count_snapshots(&mut self, dir: ObjectId, change: i64) -> Result<()> {
+        if self.mos.features.is_enabled(Feature::ExtensibleDataset) && !self.dir(dir)?.is_hidden() {
+            self.set_dir_field(
+                dir,
+                field::SNAPSHOTS_CHANGED,
+                Value::words(&[crate::runtime::unix_time(), 0]),
+            )
+            .await?;
+        }
+        self.count(dir, field::SNAPSHOT_COUNT, change).await
+    }
+
+    async fn set_dir_field(&mut self, id: ObjectId, name: &str, value: Value) -> Result<()> {
+        self.mos.zapify(id).await?;
+        self.dir_mut(id)?.fields.insert(name.into(), value.clone());
+        self.mos.set(id, name, value).await
     }
 
     /// Puts the changed directories and datasets into the MOS.

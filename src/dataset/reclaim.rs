@@ -8,8 +8,9 @@
 use std::collections::BTreeMap;
 
 use super::{Bucket, Dsl, deadlist};
-use crate::error::{Error, Result};
+use crate::error::{Error, Result, damaged};
 use crate::format::block_pointer::BlockPointer;
+use crate::format::checksum::ChecksumKind;
 use crate::format::dsl::{Bookmark, BptreeEntry, BptreePhys};
 use crate::format::feature::Feature;
 use crate::format::object_type::ObjectType;
@@ -20,6 +21,7 @@ use crate::object::{DIRECTORY, Order, Usage, Walk, Writer, bpobj};
 const TREES: &str = "bptree_obj";
 const CLONES: &str = "com.delphix:deleted_clones";
 const LISTS: [(&str, bool); 2] = [("sync_bplist", false), ("free_bpobj", true)];
+const MAX_TREES: u64 = 1 << 20;
 /// The objset number in the bookmarks of a destroyed dataset.
 const DESTROYED: ObjectId = ObjectId(u64::MAX);
 
@@ -53,10 +55,24 @@ impl Dsl {
             return Ok(None);
         }
         let queue = self.mos.need_object(DIRECTORY, TREES).await?;
-        Ok(Some((
-            queue,
-            BptreePhys::from_bytes(&self.mos.bonus(queue, ObjectType::UINT64_METADATA).await?),
-        )))
+        let phys =
+            BptreePhys::from_bytes(&self.mos.bonus(queue, ObjectType::UINT64_METADATA).await?);
+        if phys.end.checked_sub(phys.begin).is_none_or(|waiting| waiting > MAX_TREES) {
+            damaged!("the queue of destroyed datasets runs from {} to {}", phys.begin, phys.end);
+        }
+        Ok(Some((queue, phys)))
+    }
+
+    /// The checksum, if we lack it, of a destroyed dataset that is yet to be freed.
+    pub async fn unreadable_queued_tree(&self) -> Result<Option<ChecksumKind>> {
+        let Some((queue, phys)) = self.tree_queue().await? else { return Ok(None) };
+        for index in phys.begin..phys.end {
+            let root = self.queued_tree(queue, index).await?.0.root;
+            if let Some(kind) = root.checksum_kind().ok().filter(|kind| !kind.is_supported()) {
+                return Ok(Some(kind));
+            }
+        }
+        Ok(None)
     }
 
     async fn queued_tree(&self, queue: ObjectId, index: u64) -> Result<(BptreeEntry, Walk)> {
@@ -120,8 +136,7 @@ impl Dsl {
             }
         }
         if let Some((queue, phys)) = self.tree_queue().await? {
-            let room = (self.mos.dnode(queue).await?.max_block.0 + 1).saturating_mul(1 << 10);
-            for index in phys.begin..phys.end.min(room) {
+            for index in phys.begin..phys.end {
                 let (_, mut walk) = self.queued_tree(queue, index).await?;
                 while let Some(found) = walk.next().await {
                     found.error.map_or(Ok(()), Err)?;

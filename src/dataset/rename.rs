@@ -67,7 +67,7 @@ impl Dsl {
         let moved = self.dataset_mut(snapshot)?;
         (moved.snapshot_name, moved.phys.dir) = (Some(name.into()), dir);
         self.mos.set_word(zap, name, snapshot.0).await?;
-        self.count(dir, field::SNAPSHOT_COUNT, 1).await
+        self.count_snapshots(dir, 1).await
     }
 
     /// Takes a directory, and what it is charged, from its parent.
@@ -111,7 +111,7 @@ impl Dsl {
         if self.ancestry(parent).any(|(above, _)| above == id) {
             refuse!("cannot rename '{from}': '{to}' would be inside it");
         }
-        let (mut filesystems, mut snapshots) = (0, 0);
+
         for below in self.subtree(id) {
             let dir = self.dir(below)?;
             if dir.is_encrypted() {
@@ -124,7 +124,6 @@ impl Dsl {
             for &dataset in own.iter().chain([&dir.phys.head]).filter(|_| !dir.is_hidden()) {
                 name::check(&format!("{to}{}", &self.name(dataset)[from.len()..]))?;
             }
-            (filesystems, snapshots) = (filesystems + 1, snapshots + own.len() as i64);
         }
         let phys = &self.dir(id)?.phys;
         self.check_transfer(phys.parent, parent, phys.used.max(phys.reserved))?;
@@ -135,11 +134,13 @@ impl Dsl {
         let dir = self.dir_mut(id)?;
         (dir.name, dir.phys.parent) = ((*last).into(), parent);
         self.link(parent, last, id).await?;
+        self.begin_counts(id).await?;
+        let (filesystems, snapshots) = self.census(id)?;
         for (field, count) in
             [(field::FILESYSTEM_COUNT, filesystems), (field::SNAPSHOT_COUNT, snapshots)]
         {
-            self.count(phys.parent, field, -count).await?;
-            self.count(parent, field, count).await?;
+            self.count(phys.parent, field, -(count as i64)).await?;
+            self.count(parent, field, count as i64).await?;
         }
         self.charge(parent, Bucket::Children, Usage::new(0, phys.compressed, phys.uncompressed))
     }

@@ -113,7 +113,7 @@ impl Dsl {
         dataset.phys = DatasetPhys { deadlist, previous: id, previous_txg: txg, unique: 0, ..old };
         dataset.snapshots.insert(name.into(), id);
         self.mos.set_word(old.snapshots_zap, name, id.0).await?;
-        self.count(old.dir, field::SNAPSHOT_COUNT, 1).await?;
+        self.count_snapshots(old.dir, 1).await?;
         self.rebalance(old.dir)?;
         self.events.push(Event::Snapshotted { head, snapshot: id });
         Ok(id)

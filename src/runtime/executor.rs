@@ -87,6 +87,8 @@ struct Executor {
     ready: RefCell<VecDeque<usize>>,
     timers: RefCell<BTreeMap<(Duration, u64), Waker>>,
     timer_count: Cell<u64>,
+    /// The clock as first read in this turn.
+    recent: Cell<Option<Duration>>,
     inbox: Arc<Inbox>,
     driver: Box<dyn Driver>,
 }
@@ -126,7 +128,10 @@ impl Executor {
 
     fn gather(&self) {
         let next_timer = self.timers.borrow().first_key_value().map(|(key, _)| key.0);
-        self.driver.park(if self.ready.borrow().is_empty() {
+        // The ring may have taken the bell's completion outside a park, while making room.
+        let is_idle = self.ready.borrow().is_empty() && !self.inbox.rung.load(Ordering::Acquire);
+        self.recent.set(None);
+        self.driver.park(if is_idle {
             next_timer.map(|deadline| deadline.saturating_sub(self.driver.now()))
         } else {
             Some(Duration::ZERO)
@@ -164,6 +169,7 @@ impl Runtime {
             ready: RefCell::default(),
             timers: RefCell::default(),
             timer_count: Cell::new(0),
+            recent: Cell::new(None),
             driver: driver(bell.clone())?,
             inbox: Arc::new(Inbox { woken: SegQueue::new(), rung: AtomicBool::new(false), bell }),
         });
@@ -205,7 +211,9 @@ impl Drop for Runtime {
 }
 
 /// The result of a spawned task. Dropping it lets the task run on.
-pub struct Task<T>(Rc<(Cell<Option<T>>, Cell<Option<Waker>>)>);
+pub struct Task<T>(Rc<Outcome<T>>);
+
+type Outcome<T> = (Cell<Option<T>>, Cell<Option<Waker>>);
 
 impl<T> Future for Task<T> {
     type Output = T;
@@ -237,6 +245,15 @@ pub fn spawn<T: 'static>(future: impl Future<Output = T> + 'static) -> Task<T> {
 /// A clock that never goes back, the same on every thread.
 pub fn now() -> Duration {
     with_current(|executor| executor.driver.now())
+}
+
+/// As [`now`], but read at most once in each turn of the executor.
+pub fn recent() -> Duration {
+    with_current(|executor| {
+        let time = executor.recent.get().unwrap_or_else(|| executor.driver.now());
+        executor.recent.set(Some(time));
+        time
+    })
 }
 
 /// Seconds since 1970.

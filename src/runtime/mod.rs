@@ -15,7 +15,7 @@ mod turnstile;
 
 pub use buffer::{ALIGNMENT, Buffer};
 pub use executor::{
-    Runtime, Task, now, random, sleep, sleep_until, spawn, timeout, unix_time, yield_now,
+    Runtime, Task, now, random, recent, sleep, sleep_until, spawn, timeout, unix_time, yield_now,
 };
 pub use join::{join_bounded, join_small};
 pub use signal::Signal;

@@ -40,13 +40,16 @@ fn every_algorithm_and_block_size_is_read_by_openzfs() {
     let Some(machine) = Machine::new(256, "a") else { return };
     machine.ok("pool create -o ashift=9 kinds ./a");
     let compressions =
-        ["lz4", "zstd", "zstd-19", "zstd-fast-10", "gzip", "gzip-1", "zle", "lzjb", "off"];
+        ["zle", "lz4", "zstd", "zstd-19", "zstd-fast-10", "gzip", "gzip-1", "lzjb", "off"];
     let checksums = ["fletcher4", "sha256", "sha512", "blake3"];
     for (number, compression) in compressions.into_iter().enumerate() {
         let (name, checksum, size) =
             (format!("kinds/{number}"), checksums[number % 4], (128 << 10) >> number);
         machine.ok(&format!("vol create -s -V 1M -b {size} -o compression={compression} -o checksum={checksum} -o copies={} {name}", 1 + number % 3));
-        machine.io(&name, "write -P 3 0 256K; write -z 512 130560");
+        machine.io(
+            &name,
+            "write -P 3 0 256K; write -P 0 512 130560; write -P 0 256K 256K; write -P 3 256K 512",
+        );
         assert_eq!(machine.get("compression", &name), compression);
         assert_eq!(
             machine.get("compressratio", &name).starts_with("1.00"),

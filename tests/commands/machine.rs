@@ -135,7 +135,7 @@ impl Machine {
                         .output()
                         .unwrap();
                     let report = text(&output);
-                    let is_clean = !report.contains("leaked")
+                    let is_clean = !report.replace("nothing leaked", "").contains("leaked")
                         && !report.contains("mismatch")
                         && (flag != "-bcc" || report.contains("No leaks"));
                     assert!(output.status.success() && is_clean, "zdb {flag}: {report}");
@@ -153,6 +153,10 @@ impl Machine {
             nix::unistd::Pid::from_raw(pid.trim().parse().unwrap()),
             nix::sys::signal::SIGKILL,
         );
+        let socket = self.run_directory().join(pool).join("nbd.sock");
+        while std::os::unix::net::UnixStream::connect(&socket).is_ok() {
+            std::thread::sleep(std::time::Duration::from_millis(10));
+        }
     }
 }
 

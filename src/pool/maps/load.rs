@@ -55,8 +55,7 @@ impl Books {
                 if !(0..=i128::from(range.end - range.start)).contains(&allocated) {
                     damaged!("metaslab {index} of {} has {allocated} bytes allocated", top.name());
                 }
-                let mut estimate = Histogram::from_stored(&phys.histogram, top.ashift);
-                estimate.add(stored.unflushed.freed.iter());
+                let estimate = Histogram::from_stored(&phys.histogram, top.ashift);
                 space.push(top, Metaslab::new(range, allocated as u64, estimate));
             }
         }

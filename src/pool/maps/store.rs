@@ -128,14 +128,22 @@ impl Maps {
         map: ObjectId,
         changes: &Delta,
     ) -> Result<()> {
-        let (origin, histogram) = {
-            let space = books.space.borrow();
-            (space.metaslab(id).range.start, space.metaslab(id).histogram())
-        };
-        let mut phys =
-            space_map::append(mos, map, top.ashift, space_map::entries(changes.entries(), origin))
-                .await?;
-        phys.histogram = histogram.to_stored(top.ashift);
+        let origin = books.space.borrow().metaslab(id).range.start;
+        space_map::append(mos, map, top.ashift, space_map::entries(changes.entries(), origin))
+            .await?;
+        Self::store_histogram(books, mos, top, id, map).await
+    }
+
+    /// OpenZFS asserts that a histogram never promises more than there is, whatever the logs hold.
+    async fn store_histogram(
+        books: &Books,
+        mos: &mut Mos,
+        top: &Top,
+        id: MetaslabId,
+        map: ObjectId,
+    ) -> Result<()> {
+        let mut phys = space_map::header(mos, map).await?;
+        phys.histogram = books.space.borrow().metaslab(id).histogram().to_stored(top.ashift);
         mos.set_bonus(map, &phys.to_bytes()).await
     }
 
@@ -197,6 +205,10 @@ impl Maps {
             }
             if books.stored.borrow().get(&id).is_none_or(|stored| stored.unflushed_txg == Txg(0)) {
                 self.flush(books, mos, txg, id).await?;
+            }
+            let map = self.flushed.get(&id).copied().or(books.map_of(id).map(|(map, _)| map));
+            if let Some(map) = map.filter(|_| !changes.allocated.is_empty()) {
+                Self::store_histogram(books, mos, top, id, map).await?;
             }
             entries.extend(
                 space_map::entries(changes.entries(), 0)

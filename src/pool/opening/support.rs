@@ -30,7 +30,8 @@ pub(in crate::pool) fn support(feature: Feature) -> Support {
         | ExtensibleDataset | Sha512 | Blake3 | ZstdCompress | SpacemapV2 | LogSpacemap
         | DeviceRemoval | ObsoleteCounts | ZpoolCheckpoint | AllocationClasses | DeviceRebuild
         | HeadErrlog | VdevZapsV2 => Support::Used,
-        BlockCloning | FastDedup => Support::ReadOnly,
+        // Without these two checksums, even a dataset's log is out of reach.
+        BlockCloning | FastDedup | Skein | Edonr => Support::ReadOnly,
         Draid | RaidzExpansion => Support::Refused,
         _ => Support::Kept,
     }
@@ -38,7 +39,7 @@ pub(in crate::pool) fn support(feature: Feature) -> Support {
 
 /// New pools leave out what would keep zublk from a volume or the pool once OpenZFS used it.
 pub(super) fn is_default(feature: Feature) -> bool {
-    support(feature) <= Support::Kept && !matches!(feature, Feature::Skein | Feature::Edonr)
+    support(feature) <= Support::Kept
 }
 
 fn refused(name: &str) -> Error {
@@ -80,7 +81,7 @@ pub(super) fn check_features(features: &Features) -> Result<Vec<String>> {
         .collect()
 }
 
-/// What a pool has kept from before an upgrade that we cannot write, if anything.
+/// What a pool has left over, from before an upgrade or a destroy, that we cannot write.
 pub(in crate::pool) async fn relic(dsl: &Dsl) -> Result<Option<String>> {
     if dsl.mos.get_word(DIRECTORY, "deflate").await? != Some(1) {
         return Ok(Some("counts space as pools before version 3 did".into()));
@@ -89,6 +90,12 @@ pub(in crate::pool) async fn relic(dsl: &Dsl) -> Result<Option<String>> {
         dsl.dirs.iter().find(|(_, dir)| dir.phys.flags & DIR_USED_BREAKDOWN == 0)
     {
         return Ok(Some(format!("has {}, made before pool version 13", dsl.dir_name(id))));
+    }
+    if let Some(checksum) = dsl.unreadable_queued_tree().await? {
+        return Ok(Some(format!(
+            "is still freeing a dataset that used the feature {}",
+            checksum.name()
+        )));
     }
     for (&id, dataset) in &dsl.datasets {
         if dsl.mos.dnode(dataset.phys.deadlist).await?.object_type != ObjectType::DEADLIST {

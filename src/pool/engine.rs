@@ -208,6 +208,7 @@ impl Engine {
             let open = self.pipeline.gate.open();
             self.volumes.values().for_each(|volume| volume.log.retire(open));
             self.commit_with(async |engine, _| {
+                engine.maps.flush_all();
                 engine.config.set_state(if ending == Ending::Destroy {
                     PoolState::Destroyed
                 } else {

@@ -89,8 +89,15 @@ impl Metaslab {
 
     /// Of the runs that are free on disk. Leased and deferred ones are not joined to their neighbours.
     pub fn histogram(&self) -> Histogram {
+        let mut histogram = self.histogram_before_frees();
+        histogram.add(self.deferred[0].iter());
+        histogram
+    }
+
+    /// The same, without what this txg has freed.
+    pub fn histogram_before_frees(&self) -> Histogram {
         let mut histogram = self.free.as_ref().map_or(&self.estimate, FreeSet::histogram).clone();
-        histogram.add(self.withheld().flat_map(RangeSet::iter));
+        histogram.add(self.leased.iter().chain(&self.deferred[1..]).flat_map(RangeSet::iter));
         histogram
     }
 

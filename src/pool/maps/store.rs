@@ -23,6 +23,7 @@ const CONDENSE_BYTES: u64 = 4 * space_map::BLOCK_SIZE as u64;
 #[derive(Default)]
 pub(in crate::pool) struct Maps {
     uses_logs: bool,
+    flushes_all: bool,
     log: Option<Log>,
     /// The metaslabs that are flushed in this txg, with their maps.
     flushed: BTreeMap<MetaslabId, ObjectId>,
@@ -104,7 +105,7 @@ impl Maps {
             }
         }
         if !changes.is_empty() || length == 0 {
-            Self::append(books, mos, top, id, map, &changes).await?;
+            self.append(books, mos, top, id, map, &changes).await?;
         }
         if self.uses_logs {
             // OpenZFS wants a log for every txg that a metaslab names.
@@ -121,6 +122,7 @@ impl Maps {
     }
 
     async fn append(
+        &self,
         books: &Books,
         mos: &mut Mos,
         top: &Top,
@@ -128,14 +130,28 @@ impl Maps {
         map: ObjectId,
         changes: &Delta,
     ) -> Result<()> {
-        let origin = books.space.borrow().metaslab(id).range.start;
-        space_map::append(mos, map, top.ashift, space_map::entries(changes.entries(), origin))
-            .await?;
-        Self::store_histogram(books, mos, top, id, map).await
+        let (origin, histogram) = {
+            let space = books.space.borrow();
+            let metaslab = space.metaslab(id);
+            (
+                metaslab.range.start,
+                if self.uses_logs {
+                    metaslab.histogram_before_frees()
+                } else {
+                    metaslab.histogram()
+                },
+            )
+        };
+        let mut phys =
+            space_map::append(mos, map, top.ashift, space_map::entries(changes.entries(), origin))
+                .await?;
+        phys.histogram = histogram.to_stored(top.ashift);
+        mos.set_bonus(map, &phys.to_bytes()).await
     }
 
-    /// OpenZFS asserts that a histogram never promises more than there is, whatever the logs hold.
-    async fn store_histogram(
+    /// OpenZFS asserts that a histogram promises no more than there is, and it may look with
+    /// the logs or without. So between flushes, a histogram follows the metaslab only downwards.
+    async fn lower_histogram(
         books: &Books,
         mos: &mut Mos,
         top: &Top,
@@ -143,8 +159,17 @@ impl Maps {
         map: ObjectId,
     ) -> Result<()> {
         let mut phys = space_map::header(mos, map).await?;
-        phys.histogram = books.space.borrow().metaslab(id).histogram().to_stored(top.ashift);
+        let current = books.space.borrow().metaslab(id).histogram().to_stored(top.ashift);
+        if current.iter().rev().ge(phys.histogram.iter().rev()) {
+            return Ok(());
+        }
+        phys.histogram = current;
         mos.set_bonus(map, &phys.to_bytes()).await
+    }
+
+    /// Has this txg flush every metaslab, which leaves the next import little to read.
+    pub fn flush_all(&mut self) {
+        self.flushes_all = true;
     }
 
     /// Flushes the metaslabs that have waited longest, and deletes the logs that no other needs.
@@ -169,7 +194,8 @@ impl Maps {
                 metaslabs: count_from(txg + 1) - count_from(txg),
             })
             .collect();
-        let mut quota = schedule::metaslabs_per_txg(&summary);
+        let mut quota =
+            if self.flushes_all { u64::MAX } else { schedule::metaslabs_per_txg(&summary) };
         let mut ranges: usize = waiting.iter().map(|&(.., count)| count).sum();
         self.oldest_log = txg;
         for (since, id, count) in waiting {
@@ -200,7 +226,7 @@ impl Maps {
             }
             if !self.uses_logs {
                 let map = self.flush(books, mos, txg, id).await?;
-                Self::append(books, mos, top, id, map, &changes).await?;
+                self.append(books, mos, top, id, map, &changes).await?;
                 continue;
             }
             if books.stored.borrow().get(&id).is_none_or(|stored| stored.unflushed_txg == Txg(0)) {
@@ -208,7 +234,7 @@ impl Maps {
             }
             let map = self.flushed.get(&id).copied().or(books.map_of(id).map(|(map, _)| map));
             if let Some(map) = map.filter(|_| !changes.allocated.is_empty()) {
-                Self::store_histogram(books, mos, top, id, map).await?;
+                Self::lower_histogram(books, mos, top, id, map).await?;
             }
             entries.extend(
                 space_map::entries(changes.entries(), 0)
@@ -256,7 +282,7 @@ impl Maps {
 
     /// Brings the books up to a txg that has been committed.
     pub fn settle(&mut self, books: &Books, txg: Txg) {
-        let Self { uses_logs, log, flushed, dnodes, oldest_log } = std::mem::take(self);
+        let Self { uses_logs, log, flushed, dnodes, oldest_log, .. } = std::mem::take(self);
         let mut stored = books.stored.borrow_mut();
         for (id, map) in flushed {
             let unflushed_txg = if uses_logs { txg } else { Txg(0) };

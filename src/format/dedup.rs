@@ -1,4 +1,4 @@
-//! Keys and values of the classic dedup table. The flat entries of `fast_dedup` are not covered.
+//! Keys and values of the classic dedup table. Of `fast_dedup`, only the log can be read.
 
 use super::block_pointer::{self, BlockPointer, CRYPT, Dva, SECTOR};
 use super::checksum::{Checksum, ChecksumKind};
@@ -14,6 +14,15 @@ const KEY_CRYPT: Bits = Bits::new(39, 1);
 /// In a value's first byte, whose other bits name the compression.
 const LITTLE_ENDIAN: u8 = 0x80;
 const ENTRY_SIZE: usize = 256;
+/// Old pools kept an extra copy of a much used block here. No pointer leads to it.
+pub const DITTO_SLOT: usize = 0;
+const BUCKETS: usize = 64;
+
+const LOG_FLUSHING: u64 = 1 << 8;
+const LOG_HAS_CHECKPOINT: u64 = 1 << 9;
+const RECORD_KIND: Bits = Bits::new(0, 8);
+const RECORD_LENGTH: Bits = Bits::new(8, 16);
+const ENTRY_RECORD: u64 = 1;
 
 /// What makes two blocks the same.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -72,11 +81,44 @@ pub struct DedupSlot {
     pub birth: Txg,
 }
 
-/// Slots by the number of copies that the writer asked for. Only old pools use slot 0.
+impl DedupSlot {
+    pub fn is_used(&self) -> bool {
+        self.birth != Txg(0)
+    }
+
+    fn read(fields: &mut impl Iterator<Item = u64>) -> Self {
+        let dvas = std::array::from_fn(|_| Dva::read(fields));
+        Self { dvas, references: u64::read(fields), birth: Txg::read(fields) }
+    }
+}
+
+/// Slots by the number of copies that the writer asked for.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct DedupEntry(pub [DedupSlot; 4]);
 
 impl DedupEntry {
+    pub fn slots(&self) -> impl Iterator<Item = &DedupSlot> {
+        self.0.iter().filter(|slot| slot.is_used())
+    }
+
+    pub fn pointers(
+        &self,
+        key: &DedupKey,
+        kind: ChecksumKind,
+    ) -> impl Iterator<Item = BlockPointer> {
+        self.slots().map(move |slot| key.pointer(kind, slot))
+    }
+
+    pub fn references(&self) -> u64 {
+        self.0[DITTO_SLOT + 1..].iter().fold(0, |sum, slot| sum.saturating_add(slot.references))
+    }
+
+    /// The slot that counts `pointer`.
+    pub fn slot_of(&self, pointer: &BlockPointer) -> Option<usize> {
+        let identity = (pointer.dva(0), pointer.physical_birth());
+        self.0.iter().position(|slot| (slot.dvas[0], slot.birth) == identity)
+    }
+
     /// The bytes of the table's value.
     pub fn encode(&self) -> Vec<u8> {
         let mut fields = Vec::with_capacity(ENTRY_SIZE / 8);
@@ -107,11 +149,7 @@ impl DedupEntry {
             byteswap::swap_array(&mut plain, 8);
         }
         let fields = &mut (0..).map(|index| words::get(&plain, index));
-        Ok(Self(std::array::from_fn(|_| DedupSlot {
-            dvas: std::array::from_fn(|_| Dva::read(fields)),
-            references: u64::read(fields),
-            birth: Txg::read(fields),
-        })))
+        Ok(Self(std::array::from_fn(|_| DedupSlot::read(fields))))
     }
 }
 
@@ -127,6 +165,91 @@ record! {
         pub referenced_psize: u64,
         pub referenced_dsize: u64,
     }
+
+    /// The header of one of a `fast_dedup` table's two logs.
+    pub struct LogPhys {
+        pub info: u64,
+        pub length: u64,
+        pub first_txg: Txg,
+        /// The last key that has been flushed.
+        pub checkpoint: [u64; 5],
+    }
+}
+
+impl DedupStat {
+    /// The figures of one stored block that is charged `dsize` bytes.
+    pub fn of(pointer: &BlockPointer, dsize: u64, references: u64) -> Self {
+        let once = [1, pointer.lsize() as u64, pointer.psize() as u64, dsize];
+        Self::from_words(&[once, once.map(|figure| figure.saturating_mul(references))].concat())
+    }
+
+    fn combine(&self, other: &Self, operation: fn(u64, u64) -> u64) -> Self {
+        let pairs = self.to_words().into_iter().zip(other.to_words());
+        Self::read(&mut pairs.map(|(one, other)| operation(one, other)))
+    }
+
+    pub fn sum(all: impl IntoIterator<Item = Self>) -> Self {
+        all.into_iter().fold(Self::default(), |sum, next| sum.combine(&next, u64::saturating_add))
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Histogram(Vec<DedupStat>);
+
+impl Default for Histogram {
+    fn default() -> Self {
+        Self::from_words(&[])
+    }
+}
+
+impl Histogram {
+    pub fn from_words(words: &[u64]) -> Self {
+        let fields = &mut words.iter().copied();
+        Self((0..BUCKETS).map(|_| DedupStat::read(fields)).collect())
+    }
+
+    pub fn to_words(&self) -> Vec<u64> {
+        self.0.iter().flat_map(DedupStat::to_words).collect()
+    }
+
+    fn change(&mut self, entry: &DedupStat, operation: fn(u64, u64) -> u64) {
+        if let Some(bucket) = entry.referenced_blocks.checked_ilog2() {
+            self.0[bucket as usize] = self.0[bucket as usize].combine(entry, operation);
+        }
+    }
+
+    pub fn add(&mut self, entry: &DedupStat) {
+        self.change(entry, u64::saturating_add);
+    }
+
+    pub fn subtract(&mut self, entry: &DedupStat) {
+        self.change(entry, u64::saturating_sub);
+    }
+
+    pub fn total(&self) -> DedupStat {
+        DedupStat::sum(self.0.iter().filter(|bucket| bucket.blocks > 0).cloned())
+    }
+}
+
+impl LogPhys {
+    pub fn is_flushing(&self) -> bool {
+        self.info & LOG_FLUSHING != 0
+    }
+
+    pub fn has_flushed(&self, key: &DedupKey) -> bool {
+        self.info & LOG_HAS_CHECKPOINT != 0 && key.words() <= self.checkpoint
+    }
+}
+
+/// The entries in one block of a `fast_dedup` log. Each has a single slot.
+pub fn log_records(mut block: &[u8]) -> impl Iterator<Item = (DedupKey, DedupSlot)> {
+    std::iter::from_fn(move || {
+        let info = words::get(block, 0);
+        let record = block.split_off(..RECORD_LENGTH.of(info) as usize)?;
+        let fields = &mut (1..).map(|index| words::get(record, index));
+        (RECORD_KIND.of(info) == ENTRY_RECORD && !record.is_empty())
+            .then(|| (DedupKey::from_words(Field::read(fields)), DedupSlot::read(fields)))
+    })
 }
 
 #[cfg(test)]

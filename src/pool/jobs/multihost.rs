@@ -1,31 +1,335 @@
-//! To be written.
-#![allow(unused_variables)]
+//! Keeping a pool on shared disks from being imported twice, by OpenZFS's protocol.
+//!
+//! The host that has the pool rewrites its last uberblock, with a later time, into the
+//! last slot of its members' rings. Another host watches the rings before it imports.
+//!
+//! Invariants:
+//! - Each heartbeat ranks above all that this host wrote before, whatever the clock does.
+//! - Once no heartbeat has been written for [`LAPSE`], or another host's uberblock is
+//!   seen, every member is faulted. That stops all I/O, a commit's and the queues' too.
+//! - An importer watches for twice the lapse, so by then the former host has stopped.
+
+use std::cell::{Cell, RefCell};
+use std::collections::BTreeSet;
+use std::rc::Rc;
+use std::sync::Arc;
+use std::time::Duration;
 
 use super::Job;
-use crate::error::{Error, Result};
-use crate::format::block_pointer::BlockPointer;
-use crate::format::uberblock::Uberblock;
-use crate::format::*;
-use crate::object::*;
-use crate::pool::api::*;
+use crate::disk::Host;
+use crate::error::{Error, Result, refuse};
+use crate::format::nvlist::NvList;
+use crate::format::uberblock::{MMP_MAGIC, Uberblock};
+use crate::format::{Guid, label};
+use crate::object::Writer;
+use crate::pool::config::PoolState;
 use crate::pool::engine::Engine;
-use crate::vdev::{Extent, Node, Tree};
+use crate::runtime::{self, Signal, join_bounded};
+use crate::vdev::{Class, Condition, Leaf, Top, Tree, labels};
+use crate::volume::{Pipeline, State};
 
-#[derive(Default)]
-pub(super) struct Multihost;
-impl Job for Multihost {}
+const INTERVAL: Duration = Duration::from_secs(1);
+const FAIL_INTERVALS: u16 = 10;
+const LAPSE: Duration = INTERVAL.saturating_mul(FAIL_INTERVALS as u32);
+/// Intervals to watch for a host that never gives up by itself.
+const IMPORT_INTERVALS: u32 = 20;
+const MAX_WATCH: Duration = Duration::from_secs(3600);
+const WIDTH: usize = 16;
+
+fn has_heartbeat(uberblock: &Uberblock) -> bool {
+    uberblock.mmp_magic == MMP_MAGIC && uberblock.mmp_delay != 0
+}
+
+/// How long the host that wrote `uberblock` might stay silent, and yet go on writing.
+fn silence_needed(uberblock: &Uberblock) -> Duration {
+    let interval = uberblock.mmp_interval_ms().map(Duration::from_millis);
+    match (interval, uberblock.mmp_fail_intervals()) {
+        (Some(interval), Some(fails @ 1..)) => interval * u32::from(fails) * 2,
+        _ => {
+            let gap = interval.unwrap_or(INTERVAL) + Duration::from_nanos(uberblock.mmp_delay);
+            gap.max(INTERVAL) * IMPORT_INTERVALS
+        }
+    }
+}
+
+async fn read_rings(top: &Top, leaf: &Leaf) -> Vec<Uberblock> {
+    let Some(disk) = &leaf.disk else { return Vec::new() };
+    let entries = labels::read_uberblocks(&**disk, top.ashift).await;
+    entries.into_iter().map(|entry| entry.uberblock).collect()
+}
+
+/// Each member's best uberblock, be the member faulted or not.
+async fn best_uberblocks(tree: &Tree) -> Vec<Option<Uberblock>> {
+    let members = tree.concrete().flat_map(|top| top.leaves().map(move |leaf| (top, leaf)));
+    let reads = members.map(async |(top, leaf)| {
+        read_rings(top, leaf).await.into_iter().max_by_key(Uberblock::rank)
+    });
+    join_bounded(WIDTH, reads).await
+}
+
+/// Whether anything newer than `last` is written while its host could still be alive.
+async fn is_active(tree: &Tree, last: &Uberblock) -> Result<bool> {
+    let silence = silence_needed(last);
+    if silence > MAX_WATCH {
+        refuse!(
+            "the pool's last host may stay silent for {} seconds, which is too long to wait",
+            silence.as_secs() / 2
+        );
+    }
+    // Hosts that begin together should not end together.
+    let length = silence + silence * (runtime::random() % 256) as u32 / 1024;
+    log::info!("watching for {} seconds whether another host has the pool", length.as_secs());
+    let end = runtime::now() + length;
+    loop {
+        let is_last_look = runtime::now() >= end;
+        let Some(best) = best_uberblocks(tree).await.iter().flatten().map(Uberblock::rank).max()
+        else {
+            refuse!("cannot tell whether another host has the pool: no member can be read");
+        };
+        if best > last.rank() || is_last_look {
+            return Ok(best > last.rank());
+        }
+        runtime::sleep(INTERVAL / 2).await;
+    }
+}
+
 /// Before a writable import: refuses a pool that another host is writing.
 pub(in crate::pool) async fn check_activity(
-    host: &dyn crate::disk::Host,
+    host: &dyn Host,
     tree: &Tree,
     uberblock: &Uberblock,
-    label: &nvlist::NvList,
+    label: &NvList,
 ) -> Result<()> {
+    if !has_heartbeat(uberblock) {
+        return Ok(());
+    }
+    check_host_id(host)?;
+    let id = label.u64("hostid").unwrap_or(0);
+    let is_in_use = label.u64("state") == Some(PoolState::Active as u64);
+    if is_in_use && id != host.host_id() && is_active(tree, uberblock).await? {
+        let name = label.string("hostname").unwrap_or("an unnamed host").escape_debug();
+        refuse!("the pool is imported on {name} (host id {id:x}); export it there first");
+    }
     Ok(())
 }
+
+fn check_host_id(host: &dyn Host) -> Result<()> {
+    if host.host_id() == 0 {
+        refuse!(
+            "the pool has multihost=on, which needs a host id that is not zero: write four random bytes to /etc/hostid"
+        );
+    }
+    Ok(())
+}
+
+/// What the engine shares with the tasks that beat.
+struct Heart {
+    pipeline: Arc<Pipeline>,
+    /// The last committed uberblock, as the last heartbeat had it.
+    beat: RefCell<Uberblock>,
+    /// The last one that was made, which may be on the disks already.
+    sealed: RefCell<Uberblock>,
+    /// When the last heartbeat that was written began.
+    last_written: Cell<Duration>,
+    /// Members whose heartbeat has not returned. One that hangs holds up no other.
+    busy: RefCell<BTreeSet<Guid>>,
+    is_fenced: Cell<bool>,
+    is_stopped: Cell<bool>,
+    changed: Signal,
+}
+
+impl Heart {
+    fn is_foreign(&self, found: &Uberblock) -> bool {
+        let differs = |own: &Uberblock| found.txg == own.txg && found.root != own.root;
+        let sealed = self.sealed.borrow();
+        found.txg > sealed.txg || differs(&sealed) || differs(&self.beat.borrow())
+    }
+
+    fn fence(&self, cause: &str) {
+        if self.is_stopped.get() || self.is_fenced.replace(true) {
+            return;
+        }
+        log::error!("{cause}");
+        self.pipeline.suspend(Error::Refused(cause.into()));
+        for leaf in self.pipeline.store.tree().leaves() {
+            if leaf.state.condition() == Condition::Working {
+                leaf.state.set_condition(Condition::Faulted);
+            }
+        }
+    }
+
+    fn check_lapse(&self) {
+        if runtime::now() > self.last_written.get() + LAPSE {
+            self.fence(&format!(
+                "no heartbeat was written for {} seconds, so another host may take the pool",
+                LAPSE.as_secs()
+            ));
+        }
+    }
+
+    fn next_beat(&self) -> Uberblock {
+        let mut beat = self.beat.borrow_mut();
+        let (sequence, has_wrapped) = beat.mmp_sequence().unwrap_or(0).overflowing_add(1);
+        let time = runtime::unix_time().max(beat.timestamp.saturating_add(has_wrapped.into()));
+        let sequence = if time > beat.timestamp { 1 } else { sequence };
+        beat.timestamp = time;
+        stamp(&mut beat, sequence);
+        beat.clone()
+    }
+
+    /// With `looks_first`, it makes sure that the member has no other host's uberblock.
+    async fn beat_on(&self, top: &Top, leaf: &Leaf, looks_first: bool) {
+        if looks_first && read_rings(top, leaf).await.iter().any(|found| self.is_foreign(found)) {
+            self.fence("another host has written to the pool");
+        }
+        self.check_lapse();
+        let (began, label) = (runtime::now(), runtime::random() as usize % label::LABELS);
+        if !self.is_stopped.get()
+            && labels::write_uberblock(top, leaf, &[label], &self.next_beat(), |slots| slots - 1)
+                .await
+        {
+            self.last_written.set(self.last_written.get().max(began));
+        }
+    }
+
+    /// Starts a heartbeat on each member. They take turns to look for another host.
+    fn start_round(self: &Rc<Self>, round: usize) {
+        let tree = self.pipeline.store.tree();
+        // A log may be on a disk that other hosts do not see.
+        let tops = tree.concrete().filter(|top| top.class() != Class::Log);
+        let members: Vec<_> = tops
+            .flat_map(|top| top.node.leaves().map(|(node, leaf)| (top.id, node.guid, leaf.clone())))
+            .filter(|(_, guid, leaf)| leaf.is_working() && self.busy.borrow_mut().insert(*guid))
+            .collect();
+        let looker = round % members.len().max(1);
+        for (index, (vdev, guid, leaf)) in members.into_iter().enumerate() {
+            let (heart, tree) = (self.clone(), tree.clone());
+            runtime::spawn(async move {
+                if let Ok(top) = tree.top(vdev) {
+                    heart.beat_on(top, &leaf, index == looker).await;
+                }
+                heart.busy.borrow_mut().remove(&guid);
+                heart.changed.notify();
+            })
+            .detach();
+        }
+    }
+
+    async fn run(self: Rc<Self>) {
+        let is_over = || self.is_stopped.get() || self.pipeline.state() == State::Ended;
+        for round in (0..).take_while(|_| !is_over()) {
+            self.check_lapse();
+            if !self.is_fenced.get() {
+                self.start_round(round);
+            }
+            runtime::timeout(INTERVAL, self.changed.wait_until(is_over)).await;
+        }
+    }
+
+    async fn stop(&self) {
+        self.is_stopped.set(true);
+        self.changed.notify();
+        runtime::timeout(LAPSE, self.changed.wait_until(|| self.busy.borrow().is_empty())).await;
+    }
+}
+
+fn stamp(uberblock: &mut Uberblock, sequence: u16) {
+    uberblock.mmp_delay = INTERVAL.as_nanos() as u64;
+    uberblock.set_mmp(sequence, INTERVAL.as_millis() as u64, FAIL_INTERVALS);
+}
+
+#[derive(Default)]
+pub(super) struct Multihost {
+    heart: Option<Rc<Heart>>,
+}
+
+impl Job for Multihost {
+    async fn step(engine: &mut Engine, _: &mut Writer) -> Result<()> {
+        // The host may have been given its id since the import.
+        let id = if engine.is_multihost() { engine.host.host_id() } else { 0 };
+        if id != 0 && !engine.config.list.has("hostid") {
+            engine.config.set("hostid", id);
+        }
+        Ok(())
+    }
+
+    fn settle(engine: &mut Engine) {
+        let (is_on, uberblock) = (engine.is_multihost(), &engine.uberblock);
+        match &engine.jobs.multihost.heart {
+            Some(heart) if is_on => _ = heart.beat.replace(uberblock.clone()),
+            Some(heart) => {
+                heart.is_stopped.set(true);
+                engine.jobs.multihost.heart = None;
+            }
+            None if is_on => {
+                let heart = Rc::new(Heart {
+                    pipeline: engine.pipeline.clone(),
+                    beat: uberblock.clone().into(),
+                    sealed: uberblock.clone().into(),
+                    last_written: runtime::now().into(),
+                    busy: RefCell::default(),
+                    is_fenced: false.into(),
+                    is_stopped: false.into(),
+                    changed: Signal::default(),
+                });
+                runtime::spawn(heart.clone().run()).detach();
+                engine.jobs.multihost.heart = Some(heart);
+            }
+            None => {}
+        }
+    }
+
+    /// The heartbeat outlasts an export's last commit, and a reload.
+    async fn wind_down(engine: &mut Engine) {
+        let has_ended = engine.pipeline.state() == State::Ended;
+        if let Some(heart) = engine.jobs.multihost.heart.take_if(|_| has_ended) {
+            heart.stop().await;
+        }
+    }
+}
+
 impl Engine {
     pub fn is_multihost(&self) -> bool {
-        false
+        self.property("multihost") != 0
     }
-    pub fn stamp_heartbeat(&mut self, uberblock: &mut Uberblock) {}
+
+    /// Call it just before the uberblock is written.
+    pub fn stamp_heartbeat(&mut self, uberblock: &mut Uberblock) {
+        if self.is_multihost() {
+            stamp(uberblock, 0);
+        }
+        if let Some(heart) = &self.jobs.multihost.heart {
+            heart.check_lapse();
+            heart.sealed.replace(uberblock.clone());
+        }
+    }
+
+    /// Before any member of a suspended pool is used again: refuses if another host has taken it.
+    pub async fn check_not_taken(&mut self) -> Result<()> {
+        let Some(heart) = self.jobs.multihost.heart.clone() else { return Ok(()) };
+        heart.check_lapse();
+        if !heart.is_fenced.get() {
+            return Ok(());
+        }
+        let guids: Vec<_> = self.store.tree().root.leaves().map(|(node, _)| node.guid).collect();
+        for guid in guids {
+            // Those that are still away are reported when the pool tries to go on.
+            let _ = self.reopen(guid).await;
+        }
+        let tree = self.store.tree();
+        let found = best_uberblocks(&tree).await.into_iter().flatten();
+        let Some(best) = found.max_by_key(Uberblock::rank) else {
+            refuse!("cannot tell whether another host has the pool: no member can be read");
+        };
+        // A host that has found us silent may be just about to write.
+        if heart.is_foreign(&best) || is_active(&tree, &best).await? {
+            refuse!(
+                "another host has taken the pool; 'zublk pool export -f {}' lets go of it here, without writing",
+                self.config.name()
+            );
+        }
+        heart.last_written.set(runtime::now());
+        heart.is_fenced.set(false);
+        Ok(())
+    }
 }

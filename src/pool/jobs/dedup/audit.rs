@@ -1,0 +1,116 @@
+//! The dedup tables as `inspect check` sees them, and the little that is read of `fast_dedup`.
+
+use std::collections::BTreeMap;
+
+use super::table::{CHECKSUMS, Class, STATISTICS, Table, figures};
+use crate::error::{Result, damaged};
+use crate::format::block_pointer::BlockPointer;
+use crate::format::checksum::ChecksumKind;
+use crate::format::dedup::{self, DITTO_SLOT, DedupKey, DedupSlot, DedupStat, Histogram, LogPhys};
+use crate::format::feature::Feature;
+use crate::object::{DIRECTORY, Objects};
+use crate::pool::engine::Engine;
+use crate::pool::inspect::Census;
+
+/// Accounts for a block that only a table knows of.
+async fn occupy(engine: &Engine, census: &mut Census, pointer: &BlockPointer) -> Result<()> {
+    let tree = engine.store.tree();
+    for extent in engine.store.extents(&tree, pointer).await? {
+        let mark = |hop: crate::vdev::Extent| {
+            census.mapped.entry(hop.vdev).or_default().insert(hop.range());
+        };
+        tree.resolve(extent, mark)?.into_iter().for_each(|piece| census.occupy(piece));
+    }
+    Ok(())
+}
+
+pub(super) async fn audit(engine: &Engine, table: &Table, census: &mut Census) -> Result<()> {
+    let (mos, tree) = (&engine.dsl.mos, engine.store.tree());
+    let (mut bookmark, mut histograms) = ([0; 4], BTreeMap::<_, Histogram>::new());
+    while let Some((class, kind, entries)) = table.next_leaf(mos, &mut bookmark, u64::MAX).await? {
+        for (key, entry) in entries {
+            let histogram = histograms.entry((class, kind.id())).or_default();
+            histogram.add(&figures(&tree, kind, &key, &entry));
+            for (index, slot) in entry.0.iter().enumerate().filter(|(_, slot)| slot.is_used()) {
+                let (address, stated) = (slot.dvas[0], slot.references);
+                let found = census.references.remove(&address).unwrap_or(0);
+                if index == DITTO_SLOT {
+                    occupy(engine, census, &key.pointer(kind, slot)).await?;
+                } else if found != stated || found == 0 {
+                    census.fault(format!(
+                        "{address} has {found} references, but the dedup table counts {stated}"
+                    ));
+                } else if class != Class::Ditto && Class::of(&entry) != Some(class) {
+                    census.fault(format!("{address} is in the wrong class of the dedup table"));
+                }
+            }
+        }
+    }
+    for (place, stored) in table.histograms() {
+        if histograms.remove(&place).unwrap_or_default() != *stored {
+            census.fault("the dedup table's statistics do not match its entries".into());
+        }
+    }
+    if mos.features.is_active(Feature::FastDedup) {
+        for kind in CHECKSUMS {
+            for (key, slot) in unreferenced(mos, kind).await? {
+                occupy(engine, census, &key.pointer(kind, &slot)).await?;
+            }
+        }
+        return Ok(());
+    }
+    // Under `fast_dedup`, OpenZFS may have pruned the entries with a single reference.
+    let allowed = u64::from(mos.features.is_enabled(Feature::FastDedup));
+    let mut strays: Vec<_> = census.references.drain().filter(|&(_, n)| n > allowed).collect();
+    strays.sort_unstable_by_key(|(address, _)| address.to_words());
+    for (address, count) in strays {
+        census.fault(format!("{address} has {count} references, but is not in the dedup table"));
+    }
+    Ok(())
+}
+
+/// The blocks that a `fast_dedup` table will free when its logs are flushed.
+async fn unreferenced(mos: &Objects, kind: ChecksumKind) -> Result<BTreeMap<DedupKey, DedupSlot>> {
+    let mut slots = BTreeMap::new();
+    let Some(directory) = mos.get_object(DIRECTORY, &format!("DDT-{}", kind.name())).await? else {
+        return Ok(slots);
+    };
+    let mut logs = Vec::new();
+    for name in [0, 1].map(|number| format!("DDT-log-{}-{number}", kind.name())) {
+        if let Some(log) = mos.get_object(directory, &name).await? {
+            logs.push((log, mos.dnode(log).await?));
+        }
+    }
+    // The one that is being flushed is the older.
+    logs.sort_by_key(|(_, dnode)| !LogPhys::from_bytes(&dnode.bonus).is_flushing());
+    for (log, dnode) in logs {
+        let (phys, size) = (LogPhys::from_bytes(&dnode.bonus), dnode.block_size as u64);
+        if phys.length.div_ceil(size) > dnode.used.saturating_add(1) {
+            damaged!("dedup log {log} cannot be {} bytes long", phys.length);
+        }
+        for offset in (0..phys.length).step_by(dnode.block_size) {
+            for (key, slot) in dedup::log_records(&mos.read(log, offset, size).await?) {
+                if slot.is_used() && slot.references == 0 && !phys.has_flushed(&key) {
+                    slots.insert(key, slot);
+                } else {
+                    slots.remove(&key);
+                }
+            }
+        }
+    }
+    Ok(slots)
+}
+
+/// The sums of the `fast_dedup` tables, but for what is still in their logs.
+pub(super) async fn fast_figures(mos: &Objects) -> Result<DedupStat> {
+    let mut totals = Vec::new();
+    if let Some(statistics) = mos.get_object(DIRECTORY, STATISTICS).await? {
+        for entry in mos.entries(statistics).await? {
+            if mos.get(DIRECTORY, entry.key).await?.is_none() {
+                let words = entry.value.as_words().unwrap_or_default();
+                totals.push(Histogram::from_words(&words).total());
+            }
+        }
+    }
+    Ok(DedupStat::sum(totals))
+}

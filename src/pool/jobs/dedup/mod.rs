@@ -1,0 +1,285 @@
+//! Deduplication of volumes' blocks.
+//!
+//! The queues know nothing of the table: they write every block, with the table's
+//! checksum. The commit then enters each new block, or frees it in favour of its twin.
+//!
+//! Invariants:
+//! - A slot counts the pointers to it that have the dedup bit and are yet to be freed.
+//!   A snapshot shares its head's pointers, and so adds none.
+//! - A block may always be stored without the bit, and is whenever sharing is in doubt.
+//! - References are dropped in batches, but in the txg that dropped their pointers.
+
+mod audit;
+mod table;
+
+pub(in crate::pool) use table::Table;
+
+use self::table::{CHECKSUMS, Class};
+use super::Job;
+use crate::error::Result;
+use crate::format::ObjectId;
+use crate::format::block_pointer::BlockPointer;
+use crate::format::checksum::ChecksumKind;
+use crate::format::dedup::{DITTO_SLOT, DedupEntry, DedupKey, DedupSlot, DedupStat};
+use crate::format::feature::Feature;
+use crate::object::{Change, Writer};
+use crate::pool::engine::Engine;
+use crate::pool::inspect::Census;
+use crate::runtime::{self, join_bounded};
+use crate::vdev::Effort;
+
+/// Keys that are looked up before any of them is changed, and how many at once.
+const BATCH: usize = 256;
+const READ_AHEAD: usize = 64;
+/// Dropped references that may wait. Sorted, they share leaves.
+const MAX_DROPPED: usize = if cfg!(test) { 16 } else { 32 << 10 };
+/// Edited metadata is written out early once there is this much.
+const MAX_DIRTY_BYTES: usize = if cfg!(test) { 32 << 10 } else { 16 << 20 };
+
+#[derive(Default)]
+pub(super) struct Dedup {
+    table: Table,
+    /// The figures of a `fast_dedup` table, which never change under us.
+    foreign: DedupStat,
+    dropped: Vec<BlockPointer>,
+    promoted: Vec<BlockPointer>,
+}
+
+/// Pointers with the same checksum and shape, as their places in a list, and their entry.
+struct Twins<'a> {
+    kind: ChecksumKind,
+    key: DedupKey,
+    places: &'a [Keyed],
+    stored: Option<(Class, DedupEntry)>,
+}
+
+type Keyed = (DedupKey, ChecksumKind, usize);
+
+/// The pointers that a table could hold, in the order of its leaves.
+fn sort_by_key<'a>(pointers: impl Iterator<Item = &'a BlockPointer>) -> Vec<Keyed> {
+    let mut keyed: Vec<_> = pointers
+        .enumerate()
+        .filter(|(_, pointer)| !pointer.is_hole() && !pointer.is_embedded())
+        .filter_map(|(place, pointer)| {
+            let kind = pointer.checksum_kind().ok().filter(|kind| CHECKSUMS.contains(kind))?;
+            Some((DedupKey::of(pointer), kind, place))
+        })
+        .collect();
+    keyed.sort_unstable_by_key(|&(key, kind, place)| (kind.id(), key, place));
+    keyed
+}
+
+fn group(keyed: &[Keyed]) -> Vec<&[Keyed]> {
+    keyed.chunk_by(|one, next| (one.0, one.1) == (next.0, next.1)).collect()
+}
+
+impl Job for Dedup {
+    async fn load(engine: &mut Engine) -> Result<()> {
+        let mos = &engine.dsl.mos;
+        let mut dedup = Self { table: Table::load(mos).await?, ..Self::default() };
+        if mos.features.is_active(Feature::FastDedup) {
+            dedup.foreign = audit::fast_figures(mos).await?;
+        }
+        engine.jobs.dedup = dedup;
+        Ok(())
+    }
+
+    async fn end_pass(engine: &mut Engine, writer: &mut Writer) -> Result<()> {
+        engine.drop_references(writer).await
+    }
+
+    fn settle(engine: &mut Engine) {
+        engine.jobs.dedup.promoted = Vec::new();
+    }
+
+    async fn audit(engine: &Engine, census: &mut Census) -> Result<()> {
+        audit::audit(engine, &engine.jobs.dedup.table, census).await
+    }
+}
+
+impl Engine {
+    /// Leaves out the keys whose leaves are lost. Their blocks are not shared, and never freed.
+    async fn look_up<'a>(&self, groups: &[&'a [Keyed]]) -> Result<Vec<Twins<'a>>> {
+        let lookups = groups.iter().map(async |&places| {
+            let (key, kind, _) = places[0];
+            let stored = self.jobs.dedup.table.find(&self.dsl.mos, kind, &key).await?;
+            Ok(Twins { kind, key, places, stored })
+        });
+        let found: Vec<Result<_>> = join_bounded(READ_AHEAD, lookups).await;
+        if let Some(error) = found.iter().find_map(|twins| twins.as_ref().err()) {
+            log::error!("part of the dedup table cannot be read: {error}");
+        }
+        let is_lost = |twins: &Result<_>| twins.as_ref().is_err_and(|error| !error.may_pass());
+        found.into_iter().filter(|twins| !is_lost(twins)).collect()
+    }
+
+    /// Stores an entry, and frees the copies that nothing refers to.
+    async fn store_entry(
+        &mut self,
+        writer: &mut Writer,
+        Twins { kind, key, stored, .. }: Twins<'_>,
+        mut entry: DedupEntry,
+    ) -> Result<()> {
+        if stored.map(|(_, old)| old).unwrap_or_default() == entry {
+            return Ok(());
+        }
+        for (index, slot) in entry.0.iter_mut().enumerate() {
+            if slot.is_used() && (index == DITTO_SLOT || slot.references == 0) {
+                let mut pointer = key.pointer(kind, &std::mem::take(slot));
+                pointer.set_dedup(false);
+                writer.freed.push(pointer);
+            }
+        }
+        let dedup = &mut self.jobs.dedup;
+        if Class::of(&entry) == Some(Class::Duplicate)
+            && stored.is_some_and(|(class, _)| class == Class::Unique)
+        {
+            dedup.promoted.extend(entry.pointers(&key, kind));
+        }
+        dedup.table.replace(&mut self.dsl.mos, (kind, &key), stored, &entry).await?;
+        if self.dsl.mos.dirty_bytes() > MAX_DIRTY_BYTES {
+            self.dsl.sync_mos(writer).await?;
+        }
+        Ok(())
+    }
+
+    /// A block that cannot be read equals no other.
+    async fn is_same_data(&self, one: &BlockPointer, other: &BlockPointer) -> bool {
+        let (tree, size) = (self.store.tree(), one.psize());
+        let read = async |pointer| self.store.read_stored(&tree, pointer, Effort::Normal).await;
+        match futures_lite::future::zip(read(one), read(other)).await {
+            (Ok((one, _)), Ok((other, _))) => one[..size] == other[..size],
+            _ => false,
+        }
+    }
+
+    /// The entry once it has the new pointers too, and what becomes of each that it takes.
+    async fn share(
+        &self,
+        writer: &Writer,
+        twins: &Twins<'_>,
+        changes: &[Change],
+        (copies, verify, may_grow): (u8, bool, bool),
+    ) -> (DedupEntry, Vec<(usize, BlockPointer)>) {
+        let mut entry = twins.stored.map(|(_, entry)| entry).unwrap_or_default();
+        let mut shared = Vec::new();
+        for &(.., place) in twins.places {
+            let own = &changes[place].pointer;
+            // A gang's header has more copies than were asked for.
+            let slot = &mut entry.0[own.dvas().count().min(copies.into()).max(1)];
+            let mut pointer = *own;
+            if slot.is_used() {
+                slot.dvas.into_iter().enumerate().for_each(|(at, dva)| pointer.set_dva(at, dva));
+                pointer.set_births(writer.txg, slot.birth);
+                // A vdev that is being emptied gains no pointers.
+                let is_leaving = pointer.dvas().any(|dva| {
+                    let top = writer.tree.top(dva.vdev);
+                    top.is_ok_and(|top| top.is_concrete() && !top.is_allocating())
+                });
+                if is_leaving || (verify && !self.is_same_data(own, &pointer).await) {
+                    continue;
+                }
+            } else if may_grow {
+                let dvas = [0, 1, 2].map(|at| own.dva(at));
+                *slot = DedupSlot { dvas, references: 0, birth: own.physical_birth() };
+            } else {
+                continue;
+            }
+            slot.references = slot.references.saturating_add(1);
+            pointer.set_dedup(true);
+            shared.push((place, pointer));
+        }
+        (entry, shared)
+    }
+
+    /// Replaces a volume's new pointers by shared ones where the table has their blocks.
+    pub async fn deduplicate(
+        &mut self,
+        writer: &mut Writer,
+        dataset: ObjectId,
+        changes: &mut [Change],
+    ) -> Result<()> {
+        let settings = self.dsl.settings(dataset)?;
+        if !settings.dedup {
+            return Ok(());
+        }
+        let keyed = sort_by_key(changes.iter().map(|change| &change.pointer));
+        for batch in group(&keyed).chunks(BATCH) {
+            let found = self.look_up(batch).await?;
+            let rules = (settings.copies, settings.dedup_verify, !self.jobs.dedup.table.is_full());
+            let sharing = found.iter().map(|twins| self.share(writer, twins, changes, rules));
+            let outcomes = join_bounded(READ_AHEAD, sharing).await;
+            for (twins, (entry, shared)) in found.into_iter().zip(outcomes) {
+                for (place, pointer) in shared {
+                    let own = std::mem::replace(&mut changes[place].pointer, pointer);
+                    if own.dva(0) != pointer.dva(0) {
+                        writer.freed.push(own);
+                    }
+                }
+                self.store_entry(writer, twins, entry).await?;
+            }
+            runtime::yield_now().await;
+        }
+        self.jobs.dedup.table.store(&mut self.dsl.mos).await
+    }
+
+    /// Returns whether the caller is to free the block. Otherwise, if that was its last
+    /// reference, it comes back in `writer.freed` without the dedup bit.
+    pub async fn drop_dedup_reference(
+        &mut self,
+        writer: &mut Writer,
+        pointer: &BlockPointer,
+    ) -> Result<bool> {
+        if !pointer.checksum_kind().is_ok_and(|kind| CHECKSUMS.contains(&kind)) {
+            return Ok(true);
+        }
+        self.jobs.dedup.dropped.push(*pointer);
+        if self.jobs.dedup.dropped.len() >= MAX_DROPPED {
+            self.drop_references(writer).await?;
+        }
+        Ok(false)
+    }
+
+    async fn drop_references(&mut self, writer: &mut Writer) -> Result<()> {
+        let dropped = std::mem::take(&mut self.jobs.dedup.dropped);
+        let keyed = sort_by_key(dropped.iter());
+        for batch in group(&keyed).chunks(BATCH) {
+            for twins in self.look_up(batch).await? {
+                let mut entry = twins.stored.map(|(_, entry)| entry).unwrap_or_default();
+                for mut pointer in twins.places.iter().map(|&(.., place)| dropped[place]) {
+                    if let Some(slot) = entry.slot_of(&pointer) {
+                        entry.0[slot].references = entry.0[slot].references.saturating_sub(1);
+                    } else {
+                        // OpenZFS prunes entries that have a single reference.
+                        pointer.set_dedup(false);
+                        writer.freed.push(pointer);
+                    }
+                }
+                self.store_entry(writer, twins, entry).await?;
+            }
+            runtime::yield_now().await;
+        }
+        self.jobs.dedup.table.store(&mut self.dsl.mos).await
+    }
+
+    /// The blocks that this txg has moved to the duplicate class, which a scan may have passed.
+    pub fn promoted_blocks(&self) -> &[BlockPointer] {
+        &self.jobs.dedup.promoted
+    }
+
+    fn dedup_total(&self) -> DedupStat {
+        DedupStat::sum([self.jobs.dedup.table.total(), self.jobs.dedup.foreign.clone()])
+    }
+
+    pub fn dedup_savings(&self) -> u64 {
+        let total = self.dedup_total();
+        total.referenced_dsize.saturating_sub(total.dsize)
+    }
+
+    /// In hundredths.
+    pub fn dedup_ratio(&self) -> u64 {
+        let total = self.dedup_total();
+        let ratio = (u128::from(total.referenced_dsize) * 100).checked_div(total.dsize.into());
+        ratio.map_or(100, |ratio| ratio.try_into().unwrap_or(u64::MAX))
+    }
+}

@@ -8,7 +8,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use super::api::{Health, IoCounts, PoolStatus, Value, VdevSpace, VdevStatus};
 use super::engine::Engine;
-use crate::format::{Guid, VdevId, label};
+use crate::format::{Guid, VdevId};
 use crate::space::Histogram;
 use crate::vdev::{Class, Kind, Node, Top};
 use crate::volume::{Pipeline, State};
@@ -94,11 +94,7 @@ impl Report {
 
 /// The size that a vdev could have on its members as they are now.
 pub(super) fn possible_size(top: &Top) -> Option<u64> {
-    let smallest = top
-        .leaves()
-        .map(|leaf| Some(label::usable_size(leaf.disk.as_ref()?.info().size)))
-        .min()??;
-    Some((smallest >> top.ashift << top.ashift) * top.columns.len() as u64)
+    top.leaves().map(|leaf| Some(top.size_on(leaf.disk.as_ref()?.info().size))).min()?
 }
 
 impl Engine {

@@ -111,6 +111,17 @@ pub async fn initialize(leaf: &Leaf, config: &NvList) -> Result<()> {
     Ok(leaf.working_disk().ok_or(Error::NoReplicas)?.flush().await.at(|| &leaf.path)?)
 }
 
+/// Blanks the two labels at the end of a member that has grown, where anything may have been.
+/// The first two stay valid, and the next commit fills these.
+pub async fn prepare_end(leaf: &Leaf) {
+    let fill = |at: DiskOffset, area: &mut [u8]| {
+        let boot = &mut area[label::BOOT_OFFSET as usize..label::CONFIG_OFFSET as usize];
+        label::encode_boot(at + label::BOOT_OFFSET, boot);
+        Ok(())
+    };
+    let _ = write_areas(leaf, &[2, 3], 0, label::LABEL_SIZE as usize, fill).await;
+}
+
 /// Makes a member that has left the pool look unused. A failure costs only a later `-f`.
 pub async fn erase(leaf: &Leaf) {
     let _ = write_areas(leaf, &[0, 1, 2, 3], 0, label::LABEL_SIZE as usize, |_, _| Ok(())).await;

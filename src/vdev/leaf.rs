@@ -7,7 +7,7 @@
 //! - A leaf whose flush failed takes no more I/O until it is cleared.
 
 use std::io;
-use std::ops::RangeInclusive;
+use std::ops::{Range, RangeInclusive};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU64};
@@ -102,6 +102,12 @@ impl LeafState {
         self.edit_missing(|missing| missing.insert(txgs.start().0..(*txgs.end() + 1).0));
     }
 
+    /// Keeps a repair of earlier txgs than `txg` from counting as a repair of all that it lacks.
+    pub fn disqualify(&self, txg: Txg) {
+        self.losses.fetch_add(1, SeqCst);
+        self.edit_missing(|missing| missing.insert(txg.0..(txg + 1).0));
+    }
+
     /// Call it once the uncommitted data has been read back and found whole.
     pub fn trust(&self) {
         self.doubtful.store(0, SeqCst);
@@ -187,7 +193,8 @@ impl Leaf {
         self.is_working() && self.state.doubtful.load(SeqCst) < txg.0
     }
 
-    pub(super) fn load(&self) -> u64 {
+    /// Transfers under way.
+    pub fn load(&self) -> u64 {
         self.state.in_flight.load(Relaxed)
     }
 
@@ -207,6 +214,15 @@ impl Leaf {
 
     pub fn start_write<'a>(&'a self, at: DiskOffset, data: &'a [u8]) -> Pending<'a> {
         self.start(data.len(), self.working_disk().map(|disk| disk.write(at, data)))
+    }
+
+    /// Of its allocatable space.
+    pub async fn trim(&self, range: Range<u64>) -> Result<()> {
+        let disk = self.working_disk().ok_or(Error::NoReplicas).at(|| &self.path)?;
+        if range.is_empty() {
+            return Ok(());
+        }
+        disk.trim(Self::position(range.start), range.end - range.start).await.at(|| &self.path)
     }
 
     /// Makes its finished writes durable. If it cannot, it has lost `uncommitted`.

@@ -7,6 +7,7 @@ mod leaf;
 mod mirror;
 mod node;
 mod raidz;
+mod reshape;
 mod top;
 mod tree;
 

@@ -12,15 +12,20 @@ use crate::runtime;
 pub mod key {
     pub const ASHIFT: &str = "ashift";
     pub const ASIZE: &str = "asize";
+    pub const AUX_STATE: &str = "aux_state";
     pub const CHILDREN: &str = "children";
     pub const CREATE_TXG: &str = "create_txg";
+    pub const DEGRADED: &str = "degraded";
     pub const DTL: &str = "DTL";
+    /// The value of [`AUX_STATE`] for a fault that an administrator asked for.
+    pub const EXTERNAL: &str = "external";
     pub const FAULTED: &str = "faulted";
     pub const GUID: &str = "guid";
     pub const ID: &str = "id";
     pub const INDIRECT_BIRTHS: &str = "com.delphix:indirect_births";
     pub const INDIRECT_OBJECT: &str = "com.delphix:indirect_object";
     pub const IS_LOG: &str = "is_log";
+    pub const IS_SPARE: &str = "is_spare";
     pub const LEAF_ZAP: &str = "com.delphix:vdev_zap_leaf";
     pub const METASLAB_ARRAY: &str = "metaslab_array";
     pub const METASLAB_SHIFT: &str = "metaslab_shift";
@@ -30,10 +35,15 @@ pub mod key {
     pub const PARITY: &str = "nparity";
     pub const PATH: &str = "path";
     pub const PREVIOUS_INDIRECT: &str = "com.delphix:prev_indirect_vdev";
+    pub const REBUILD_TXG: &str = "rebuild_txg";
     pub const REMOVING: &str = "removing";
+    pub const RESILVER_DEFER: &str = "com.datto:resilver_defer";
+    pub const RESILVER_TXG: &str = "resilver_txg";
     pub const ROOT_ZAP: &str = "com.klarasystems:vdev_zap_root";
     pub const TOP_ZAP: &str = "com.delphix:vdev_zap_top";
     pub const TYPE: &str = "type";
+    /// On the child of a `spare` vdev that stays, once it is whole.
+    pub const UNSPARE: &str = "unspare";
     pub const WHOLE_DISK: &str = "whole_disk";
 }
 
@@ -157,7 +167,7 @@ impl Node {
             let leaf = Leaf::new(list.string(key::PATH).unwrap_or("unknown"), None);
             let is_set = |name| list.u64(name).is_some_and(|value| value != 0);
             // A fault lasts over an import only if an administrator asked for it.
-            if is_set(key::FAULTED) && list.string("aux_state") == Some("external") {
+            if is_set(key::FAULTED) && list.string(key::AUX_STATE) == Some(key::EXTERNAL) {
                 leaf.state.set_condition(Condition::Faulted);
             } else if is_set(key::OFFLINE) {
                 leaf.state.set_condition(Condition::Offline);

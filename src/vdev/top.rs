@@ -4,13 +4,14 @@
 //! bytes on each leaf". So a top-level vdev is a list of columns, each a set of
 //! leaves: one column for a disk or mirror, and one for each child of a raidz.
 
-use std::ops::AddAssign;
+use std::ops::{AddAssign, Range};
+use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::{Class, Kind, Leaf, Node, key, mirror, raidz};
 use crate::error::{Error, Result, damaged};
 use crate::format::parity::Geometry;
-use crate::format::{Txg, VdevId, VdevOffset};
+use crate::format::{Txg, VdevId, VdevOffset, label};
 
 /// OpenZFS makes at most this many metaslabs on a vdev; growth may add some.
 const MAX_METASLABS: u64 = 1 << 20;
@@ -208,6 +209,53 @@ impl Top {
     pub fn is_whole_with(&self, is_good: impl Fn(&Leaf) -> bool) -> bool {
         let bad = self.columns.iter().filter(|column| !column.iter().any(&is_good)).count();
         bad <= if let Shape::Raidz(geometry) = self.shape { geometry.parity } else { 0 }
+    }
+
+    /// Whether some txg, past or to come, could be read with `leaf` but not without it.
+    pub fn depends_on(&self, leaf: &Leaf) -> bool {
+        let is_it = |other: &Leaf| Arc::ptr_eq(&other.state, &leaf.state);
+        // What the members have can become less only where a gap begins, or more where one ends.
+        let gaps = self.leaves().flat_map(|leaf| leaf.state.missing().iter().collect::<Vec<_>>());
+        gaps.flat_map(|gap| [gap.start, gap.end]).chain([0]).map(Txg).any(|txg| {
+            let has = |other: &Leaf| other.is_working() && !other.state.misses(txg);
+            self.is_whole_with(|other| if is_it(other) { !other.state.misses(txg) } else { has(other) })
+                && !self.is_whole_with(|other| !is_it(other) && has(other))
+        })
+    }
+
+    /// The allocatable bytes that a member needs for its share of the metaslabs.
+    pub fn least_member_size(&self) -> u64 {
+        let used = (self.metaslab_count() as u64) << self.metaslab_shift();
+        used.div_ceil(self.columns.len().max(1) as u64).next_multiple_of(1 << self.ashift)
+    }
+
+    /// Its size if its smallest member had `disk_size` bytes.
+    pub fn size_on(&self, disk_size: u64) -> u64 {
+        (label::usable_size(disk_size) >> self.ashift << self.ashift) * self.columns.len() as u64
+    }
+
+    /// The part of a member that a range of the vdev takes up. A raidz deals sectors out in turn.
+    pub fn share_of(&self, leaf: &Leaf, range: Range<u64>) -> Range<u64> {
+        let holds = |column: &Vec<Leaf>| column.iter().any(|own| Arc::ptr_eq(&own.state, &leaf.state));
+        let Some(column) = self.columns.iter().position(holds) else { return 0..0 };
+        let row = |offset: u64| {
+            (offset >> self.ashift).saturating_sub(column as u64).div_ceil(self.columns.len() as u64)
+        };
+        row(range.start) << self.ashift..row(range.end) << self.ashift
+    }
+
+    /// The quick way to check neighbouring blocks of a disk or mirror, and to copy them to the
+    /// members that missed them. Returns the bytes repaired, or none if anything else is amiss.
+    pub async fn check_run(
+        &self,
+        offset: VdevOffset,
+        length: usize,
+        births: &[Txg],
+        is_thorough: bool,
+        verify: &dyn Fn(&[u8]) -> bool,
+    ) -> Option<u64> {
+        let Shape::Mirror = self.shape else { return None };
+        mirror::check_run(&self.columns[0], offset.0, length, births, is_thorough, verify).await
     }
 
     pub(super) async fn read(

@@ -1,6 +1,7 @@
 //! Adding top-level vdevs, removing logs, and getting members back.
 
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
 use super::{PoolSettings, done};
 use crate::disk::Access;
@@ -234,7 +235,7 @@ impl Engine {
         }
         let closed = Leaf { disk: None, ..leaf.clone() };
         drop(tree);
-        self.replace_leaf(guid, closed.clone())?;
+        self.close_member(guid).await?;
         let recorded = PathBuf::from(&*closed.path);
         let path = discover::find_member(&*self.host, &recorded, &self.places, pool, guid).await;
         let path = path.ok_or(Error::NoReplicas).at(|| format!("cannot find {}", closed.path))?;
@@ -248,12 +249,30 @@ impl Engine {
         )
     }
 
+    /// Lets go of a member's disk, and gives up whatever has not been flushed to it.
+    pub async fn close_member(&mut self, guid: Guid) -> Result<()> {
+        let tree = self.store.tree();
+        let found = tree.root.leaves().find(|(node, leaf)| node.guid == guid && leaf.disk.is_some());
+        let Some((_, leaf)) = found else { return Ok(()) };
+        let (closed, open) = (Leaf { disk: None, ..leaf.clone() }, self.pipeline.gate.open());
+        self.replace_leaf(guid, closed.clone())?;
+        closed.flush(self.pipeline.committed() + 1..=open).await;
+        if !closed.state.is_complete() {
+            // Repairs pass it by from now on.
+            closed.state.disqualify(open);
+        }
+        Ok(())
+    }
+
     /// In the committed tree too, which would otherwise keep the old handle open.
     pub fn replace_leaf(&mut self, guid: Guid, leaf: Leaf) -> Result<()> {
         let mut committed = self.committed_tree.root.clone();
-        if let Some(node) = committed.find_mut(guid) {
-            node.leaf = Some(leaf.clone());
-        }
+        // A detach that is yet to be committed may have changed its guid.
+        committed.visit_mut(&mut |node| {
+            if node.leaf.as_ref().is_some_and(|own| Arc::ptr_eq(&own.state, &leaf.state)) {
+                node.leaf = Some(leaf.clone());
+            }
+        });
         self.committed_tree = crate::vdev::Tree::new(committed)?.into();
         self.edit_tree(|root| Ok(root.find_mut(guid).map(|node| node.set_leaf(leaf)))).map(drop)
     }
@@ -276,19 +295,9 @@ impl Engine {
             if !self.store.is_writable() || state.condition() == Condition::Offline {
                 continue;
             }
-            match self.reopen(guid).await {
-                Ok(()) if state.condition() == Condition::Faulted => {
-                    state.set_condition(Condition::Working);
-                    self.edit_tree(|root| {
-                        Ok(root.find_mut(guid).map(|node| {
-                            [key::FAULTED, "aux_state"].map(|name| node.config.remove(name))
-                        }))
-                    })?;
-                }
-                Ok(()) => {}
-                Err(error) => remarks.push(error.to_string()),
-            }
+            remarks.extend(self.revive(guid).await.err().map(|error| error.to_string()));
         }
+        self.check_spares().await;
         if self.pipeline.state() == State::Suspended {
             self.resume().await.at(|| "the pool stays suspended")?;
         } else if self.store.is_writable() {

@@ -1,0 +1,376 @@
+//! The task of a scrub or resilver.
+//!
+//! It works in rounds: walk the trees until the backlog is large enough, read
+//! the backlog in disk order, and flush the repairs.
+//!
+//! Invariant: only the end of a round is ever stored as the scan's position, so
+//! everything before a stored position has been checked and durably repaired.
+
+use std::cell::{Cell, RefCell};
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::backlog::{Backlog, Block, Run};
+use super::position::{Family, NO_DATASET, Position, RESILVER, heir};
+use super::worker::Shift;
+use crate::block::Store;
+use crate::dataset::Event;
+use crate::error::{Error, Result};
+use crate::format::block_pointer::{BlockPointer, Dva};
+use crate::format::checksum::ChecksumKind;
+use crate::format::dedup::{DedupEntry, DedupKey};
+use crate::format::dsl::Bookmark;
+use crate::format::{ObjectId, Txg};
+use crate::object::zap::{Entry, Key};
+use crate::object::{DIRECTORY, Objects, Order, Visit, Walk};
+use crate::runtime::{self, join_bounded};
+use crate::vdev::{Effort, Leaf, Tree};
+use crate::volume::log::survey;
+
+/// Runs or blocks read at once.
+const WIDTH: usize = 32;
+const FIRST_ROUND: u64 = if cfg!(test) { 256 << 10 } else { 2 << 20 };
+/// Rounds grow until they take about this long, which is the work that a restart repeats.
+const ROUND_TIME: Duration = Duration::from_secs(if cfg!(test) { 0 } else { 10 });
+/// What looking at a pointer counts as against a burst, and what a seek does.
+const VISIT_COST: u64 = 1 << 10;
+const SEEK_COST: u64 = 64 << 10;
+
+const DEDUP_CLASSES: [&str; 3] = ["ditto", "duplicate", "unique"];
+/// A cursor has the 48 bits of a hash, below a count of collisions.
+const CURSOR_SHIFT: u32 = 16;
+
+/// What the task and the engine share.
+#[derive(Default)]
+pub(super) struct Sweep {
+    /// The end of the last round.
+    pub checked: RefCell<Position>,
+    /// Where the walk is.
+    pub ahead: RefCell<Position>,
+    pub backlog: RefCell<Backlog>,
+    pub family: RefCell<Family>,
+    /// Bytes that the round has read.
+    pub issued: Cell<u64>,
+    /// Some block could not be repaired, though it may not be lost.
+    pub has_left_blocks: Cell<bool>,
+}
+
+/// A walk that can go on for as long as nothing is committed.
+struct Cursor {
+    walk: Walk,
+    committed: Txg,
+    next: Option<Visit>,
+}
+
+/// What one turn between commits has found.
+#[derive(Default)]
+struct Turn {
+    /// To be read before the turn ends.
+    urgent: Vec<Block>,
+    cost: u64,
+}
+
+/// OpenZFS cannot resume in a spill block, or in the objects that it numbers below zero.
+fn is_stopping_place(visit: &Visit) -> bool {
+    visit.is_resumable() && (visit.place.object | visit.place.block) as i64 >= 0
+}
+
+fn is_missed(tree: &Tree, dva: Dva, birth: Txg) -> bool {
+    // The pieces of a gang block may be anywhere.
+    dva.gang
+        || tree.top(dva.vdev).is_ok_and(|top| {
+            !top.is_concrete() || top.leaves().any(|leaf| leaf.is_working() && leaf.state.misses(birth))
+        })
+}
+
+fn dedup_pointers(kind: ChecksumKind, entry: &Entry) -> Vec<BlockPointer> {
+    let Key::Words(words) = &entry.key else { return Vec::new() };
+    let (Ok(words), Ok(DedupEntry(slots))) =
+        (words[..].try_into(), DedupEntry::decode(&entry.value.bytes))
+    else {
+        return Vec::new();
+    };
+    let used = slots.iter().filter(|slot| slot.birth != Txg(0));
+    used.map(|slot| DedupKey::from_words(words).pointer(kind, slot)).collect()
+}
+
+impl Sweep {
+    pub fn new(position: Position) -> Self {
+        Self { checked: position.clone().into(), ahead: position.into(), ..Self::default() }
+    }
+
+    /// Gives up the round. The task must have ended.
+    pub fn rewind(&self) {
+        self.ahead.replace(self.checked.borrow().clone());
+        self.backlog.take();
+        self.issued.set(0);
+    }
+
+    pub fn follow(&self, events: &[Event]) {
+        if events.is_empty() {
+            return;
+        }
+        self.checked.borrow_mut().follow(events);
+        self.ahead.borrow_mut().follow(events);
+        let mut heirs = BTreeMap::new();
+        for place in self.backlog.borrow_mut().places() {
+            *place = place.and_then(|place| {
+                let id = ObjectId(place.objset);
+                let heir = (*heirs.entry(id).or_insert_with(|| heir(id, events)))?;
+                Some(Bookmark { objset: heir.0, ..place })
+            });
+        }
+    }
+
+    fn is_resilver(&self) -> bool {
+        self.ahead.borrow().phys.function == RESILVER
+    }
+
+    pub async fn run(&self, shift: &Shift) -> Result<()> {
+        let last_txg = self.ahead.borrow().phys.max_txg.0.saturating_sub(1);
+        shift.await_commit(Txg(last_txg)).await?;
+        let (store, mut round) = (&shift.pipeline.store, FIRST_ROUND);
+        while !self.checked.borrow().is_at_end() {
+            let (start, mut cost, mut cursor) = (runtime::now(), 0, None);
+            while cost + self.backlog.borrow().bytes < round
+                && !self.backlog.borrow().is_full()
+                && !self.ahead.borrow().is_at_end()
+            {
+                let before = self.issued.get();
+                let budget = shift.burst().min(round / 16);
+                cost += shift.between_commits(self.find(shift, &mut cursor, budget)).await?;
+                shift.pause(self.issued.get() - before).await?;
+            }
+            while !self.backlog.borrow().is_empty() {
+                let before = self.issued.get();
+                let burst = async |_| {
+                    let tree = store.tree();
+                    let runs = self.backlog.borrow_mut().take(&tree, shift.burst());
+                    let checks = runs.iter().map(|run| self.check_run(store, &tree, run));
+                    join_bounded(WIDTH, checks).await.into_iter().collect::<Result<()>>()
+                };
+                shift.holding(burst).await?;
+                shift.pause(self.issued.get() - before).await?;
+            }
+            shift.flush().await?;
+            self.checked.replace(self.ahead.borrow().clone());
+            self.rewind();
+            shift.pipeline.attention.notify();
+            round = match runtime::now() - start {
+                took if took < ROUND_TIME / 2 => round.saturating_mul(2).min(1 << 40),
+                took if took > ROUND_TIME * 2 => (round / 2).max(FIRST_ROUND),
+                _ => round,
+            };
+        }
+        Ok(())
+    }
+
+    /// One turn of the walk. Returns its cost.
+    async fn find(&self, shift: &Shift, cursor: &mut Option<Cursor>, budget: u64) -> Result<u64> {
+        let (store, committed) = (&shift.pipeline.store, shift.pipeline.committed());
+        cursor.take_if(|cursor| cursor.committed != committed);
+        let mut turn = Turn::default();
+        while turn.cost < budget && !self.ahead.borrow().is_at_end() {
+            turn.cost += VISIT_COST;
+            if self.ahead.borrow().is_in_dedup_table() {
+                self.find_in_dedup_table(store, &mut turn).await?;
+            } else if self.ahead.borrow().phys.bookmark.objset == NO_DATASET {
+                self.ahead.borrow_mut().enter_next(&self.family.borrow());
+            } else {
+                let mut current = match cursor.take() {
+                    Some(cursor) => cursor,
+                    None => self.open(store, committed).await?,
+                };
+                if self.find_in_objset(store, &mut current, &mut turn, budget).await? {
+                    self.ahead.borrow_mut().leave(&self.family.borrow());
+                } else {
+                    *cursor = Some(current);
+                }
+            }
+        }
+        let checks = turn.urgent.iter().map(|block| self.check_block(store, block));
+        join_bounded(WIDTH, checks).await.into_iter().collect::<Result<()>>()?;
+        Ok(turn.cost)
+    }
+
+    async fn open(&self, store: &Arc<Store>, committed: Txg) -> Result<Cursor> {
+        let phys = self.ahead.borrow().phys.clone();
+        let id = ObjectId(phys.bookmark.objset);
+        let (root, is_head) = match self.family.borrow().datasets.get(&id) {
+            _ if id == ObjectId::NONE => (self.family.borrow().mos, false),
+            Some(dataset) if phys.current_min_txg < phys.max_txg => {
+                (dataset.root, dataset.snapshot_txg.is_none())
+            }
+            _ => (BlockPointer::HOLE, false),
+        };
+        if is_head && !root.is_hole() && phys.bookmark.object == 0 {
+            // The walk reports an objset that cannot be read, and a log may end anywhere.
+            if let Err(error) = self.check_log(store, root, committed).await {
+                self.check_reach(&store.tree(), &root, &error)?;
+            }
+        }
+        let after = if id == ObjectId::NONE { phys.min_txg } else { phys.current_min_txg };
+        let walk = Walk::new(store.clone(), id, root, after, Order::ParentsFirst);
+        Ok(Cursor { walk: walk.resume_at(phys.bookmark), committed, next: None })
+    }
+
+    /// A log that waits to be replayed. One that is being written is ended instead, if need be.
+    async fn check_log(&self, store: &Arc<Store>, root: BlockPointer, committed: Txg) -> Result<()> {
+        let header = Objects::open(store.clone(), root).await?.phys.zil;
+        if header.claim_txg == Txg(0) || header.log.is_hole() {
+            return Ok(());
+        }
+        let found = survey(store, &header, committed + 1, async |_| Ok(false)).await?;
+        for pointer in found.blocks.iter().chain(&found.data) {
+            if store.verify(pointer, Effort::Speculative).await.is_ok() {
+                let findings = store.verify(pointer, Effort::Thorough).await?;
+                self.ahead.borrow_mut().phys.processed += findings.repaired_bytes;
+            }
+        }
+        Ok(())
+    }
+
+    /// Returns whether the objset is done.
+    async fn find_in_objset(
+        &self,
+        store: &Store,
+        cursor: &mut Cursor,
+        turn: &mut Turn,
+        budget: u64,
+    ) -> Result<bool> {
+        let tree = store.tree();
+        // Each turn gets past at least one stopping place, however often the walk begins anew.
+        let mut has_moved = false;
+        loop {
+            let next = match cursor.next.take() {
+                Some(visit) => Some(visit),
+                None => cursor.walk.next().await,
+            };
+            let Some(visit) = next else { return Ok(true) };
+            if is_stopping_place(&visit) {
+                if has_moved && turn.cost >= budget {
+                    self.ahead.borrow_mut().phys.bookmark = visit.place;
+                    cursor.next = Some(visit);
+                    return Ok(false);
+                }
+                has_moved = true;
+            }
+            let block = Block { pointer: visit.pointer, place: Some(visit.place), is_mapped: false };
+            match visit.error {
+                Some(error) => self.give_up(store, &block, &error)?,
+                None => self.consider(&tree, block, turn),
+            }
+        }
+    }
+
+    /// One leaf of one of the table's ZAPs.
+    async fn find_in_dedup_table(&self, store: &Arc<Store>, turn: &mut Turn) -> Result<()> {
+        let [class, form, checksum, cursor] = self.ahead.borrow().phys.dedup_bookmark;
+        let kind = u8::try_from(checksum).ok().and_then(ChecksumKind::from_id);
+        let (Some(kind), Some(class_name)) = (kind, DEDUP_CLASSES.get(class as usize)) else {
+            self.ahead.borrow_mut().phys.dedup_bookmark = [class.saturating_add(1), 0, 0, 0];
+            return Ok(());
+        };
+        let (root, tree) = (self.family.borrow().mos, store.tree());
+        let page = async {
+            let mos = Objects::open(store.clone(), root).await?;
+            let name = format!("DDT-{}-zap-{class_name}", kind.name());
+            match mos.get_object(DIRECTORY, &name).await? {
+                Some(table) => mos.page(table, cursor << CURSOR_SHIFT).await,
+                None => Ok(Default::default()),
+            }
+        };
+        // The walk of the MOS reports a damaged table, and the datasets have its blocks too.
+        let (entries, next) = match page.await {
+            Ok(page) => page,
+            Err(error) => self.check_reach(&tree, &root, &error).map(|()| Default::default())?,
+        };
+        for pointer in entries.iter().flat_map(|entry| dedup_pointers(kind, entry)) {
+            self.consider(&tree, Block { pointer, place: None, is_mapped: false }, turn);
+        }
+        self.ahead.borrow_mut().phys.dedup_bookmark =
+            match next.map(|hash| hash >> CURSOR_SHIFT).filter(|&next| next > cursor) {
+                Some(next) => [class, form, checksum, next],
+                None => [class, form, checksum + 1, 0],
+            };
+        Ok(())
+    }
+
+    fn consider(&self, tree: &Tree, block: Block, turn: &mut Turn) {
+        turn.cost += VISIT_COST;
+        let (pointer, phys) = (block.pointer, &mut self.ahead.borrow_mut().phys);
+        let birth = pointer.physical_birth();
+        // Remapping makes the physical birth the later one, and dedup the logical.
+        if pointer.is_embedded() || birth.min(pointer.birth()) > phys.max_txg {
+            return;
+        }
+        phys.examined = phys.examined.saturating_add(block.size());
+        if phys.function == RESILVER && !pointer.dvas().any(|dva| is_missed(tree, dva, birth)) {
+            phys.skipped = phys.skipped.saturating_add(block.size());
+        } else if let Some(block) = self.backlog.borrow_mut().add(tree, block) {
+            turn.cost += block.size().max(SEEK_COST);
+            turn.urgent.push(block);
+        }
+    }
+
+    async fn check_run(&self, store: &Store, tree: &Tree, run: &Run) -> Result<()> {
+        if let Some(repaired) = run.check_whole(store, tree, !self.is_resilver()).await {
+            self.count(run.0.iter().map(Block::size).sum(), repaired);
+            return Ok(());
+        }
+        let checks = run.0.iter().map(|block| self.check_block(store, block));
+        join_bounded(WIDTH / 4, checks).await.into_iter().collect()
+    }
+
+    pub async fn check_block(&self, store: &Store, block: &Block) -> Result<()> {
+        match store.verify(&block.pointer, Effort::Thorough).await {
+            Ok(findings) => self.count(block.size(), findings.repaired_bytes),
+            Err(error) => {
+                self.give_up(store, block, &error)?;
+                self.count(block.size(), 0);
+            }
+        }
+        Ok(())
+    }
+
+    fn count(&self, issued: u64, repaired: u64) {
+        self.issued.set(self.issued.get() + issued);
+        let phys = &mut self.ahead.borrow_mut().phys;
+        phys.processed = phys.processed.saturating_add(repaired);
+    }
+
+    /// Fails if a vdev is out of reach, which says nothing about the blocks on it.
+    fn check_reach(&self, tree: &Tree, pointer: &BlockPointer, error: &Error) -> Result<()> {
+        let holds_data = |top: &&crate::vdev::Top| top.class() != crate::vdev::Class::Log;
+        if tree.concrete().filter(holds_data).any(|top| !top.is_whole_with(Leaf::is_working)) {
+            return Err(error.clone());
+        }
+        let birth = pointer.physical_birth();
+        let is_on_absent_member = tree.concrete().any(|top| {
+            !top.is_whole_with(|leaf| leaf.is_working() && !leaf.state.misses(birth))
+                && top.leaves().any(|leaf| !leaf.is_working() && !leaf.state.misses(birth))
+        });
+        if is_on_absent_member {
+            self.has_left_blocks.set(true);
+        }
+        Ok(())
+    }
+
+    fn give_up(&self, store: &Store, block: &Block, error: &Error) -> Result<()> {
+        self.check_reach(&store.tree(), &block.pointer, error)?;
+        let is_unsupported = matches!(error.root(), Error::Unsupported(_));
+        if is_unsupported && !self.has_left_blocks.replace(true) {
+            log::warn!("some blocks cannot be checked or repaired: {error}");
+        }
+        if let Some(place) = block.place.filter(|_| !is_unsupported) {
+            store.report(place, block.pointer.birth());
+        }
+        // A resilver that is taken up with errors starts over, and so learns again what it left.
+        if if is_unsupported { self.is_resilver() } else { block.place.is_some() } {
+            let phys = &mut self.ahead.borrow_mut().phys;
+            phys.errors = phys.errors.saturating_add(1);
+        }
+        Ok(())
+    }
+}

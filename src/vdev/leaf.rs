@@ -13,12 +13,11 @@ use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU64};
 use std::time::Duration;
 
-use parking_lot::Mutex;
-
 use super::{Health, IoCounts};
 use crate::disk::{Disk, Transfer};
 use crate::error::{Context, Error, Result};
 use crate::format::{DiskOffset, RangeSet, Txg, label};
+use crate::runtime::lock::Mutex;
 use crate::runtime::{self, Turnstile};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -200,7 +199,7 @@ impl Leaf {
 
     fn start<'a>(&'a self, length: usize, transfer: Option<Transfer<'a>>) -> Pending<'a> {
         self.state.in_flight.fetch_add(1, Relaxed);
-        Pending { leaf: self, transfer, length, started: runtime::now() }
+        Pending { leaf: self, transfer, length, started: runtime::recent() }
     }
 
     /// Where a leaf holds the byte at `offset` of its allocatable space.
@@ -253,7 +252,7 @@ impl Pending<'_> {
     async fn finish(&mut self, traffic: &Traffic, errors: &AtomicU64) -> Result<()> {
         let result = self.transfer.as_mut().ok_or(Error::NoReplicas)?.await;
         if result.is_ok() {
-            let elapsed = runtime::now().saturating_sub(self.started);
+            let elapsed = runtime::recent().saturating_sub(self.started);
             traffic.nanoseconds.fetch_add(elapsed.as_nanos() as u64, Relaxed);
             traffic.bytes.fetch_add(self.length as u64, Relaxed);
             traffic.requests.fetch_add(1, SeqCst);

@@ -53,7 +53,10 @@ impl Node {
         if is_top {
             old.hand_over(place);
         }
-        old.config.u64(key::CREATE_TXG).into_iter().for_each(|txg| place.config.set(key::CREATE_TXG, txg));
+        old.config
+            .u64(key::CREATE_TXG)
+            .into_iter()
+            .for_each(|txg| place.config.set(key::CREATE_TXG, txg));
         place.children = vec![old, new];
     }
 

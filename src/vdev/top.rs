@@ -218,8 +218,9 @@ impl Top {
         let gaps = self.leaves().flat_map(|leaf| leaf.state.missing().iter().collect::<Vec<_>>());
         gaps.flat_map(|gap| [gap.start, gap.end]).chain([0]).map(Txg).any(|txg| {
             let has = |other: &Leaf| other.is_working() && !other.state.misses(txg);
-            self.is_whole_with(|other| if is_it(other) { !other.state.misses(txg) } else { has(other) })
-                && !self.is_whole_with(|other| !is_it(other) && has(other))
+            self.is_whole_with(
+                |other| if is_it(other) { !other.state.misses(txg) } else { has(other) },
+            ) && !self.is_whole_with(|other| !is_it(other) && has(other))
         })
     }
 
@@ -236,10 +237,13 @@ impl Top {
 
     /// The part of a member that a range of the vdev takes up. A raidz deals sectors out in turn.
     pub fn share_of(&self, leaf: &Leaf, range: Range<u64>) -> Range<u64> {
-        let holds = |column: &Vec<Leaf>| column.iter().any(|own| Arc::ptr_eq(&own.state, &leaf.state));
+        let holds =
+            |column: &Vec<Leaf>| column.iter().any(|own| Arc::ptr_eq(&own.state, &leaf.state));
         let Some(column) = self.columns.iter().position(holds) else { return 0..0 };
         let row = |offset: u64| {
-            (offset >> self.ashift).saturating_sub(column as u64).div_ceil(self.columns.len() as u64)
+            (offset >> self.ashift)
+                .saturating_sub(column as u64)
+                .div_ceil(self.columns.len() as u64)
         };
         row(range.start) << self.ashift..row(range.end) << self.ashift
     }

@@ -252,7 +252,8 @@ impl Engine {
     /// Lets go of a member's disk, and gives up whatever has not been flushed to it.
     pub async fn close_member(&mut self, guid: Guid) -> Result<()> {
         let tree = self.store.tree();
-        let found = tree.root.leaves().find(|(node, leaf)| node.guid == guid && leaf.disk.is_some());
+        let found =
+            tree.root.leaves().find(|(node, leaf)| node.guid == guid && leaf.disk.is_some());
         let Some((_, leaf)) = found else { return Ok(()) };
         let (closed, open) = (Leaf { disk: None, ..leaf.clone() }, self.pipeline.gate.open());
         self.replace_leaf(guid, closed.clone())?;

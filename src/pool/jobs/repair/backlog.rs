@@ -122,7 +122,9 @@ impl Run {
         let births: Vec<Txg> = births().collect();
         let verify = |mut bytes: &[u8]| {
             self.0.iter().zip(sizes()).all(|(Block { pointer, .. }, size)| {
-                bytes.split_off(..size).is_some_and(|held| store.matches(pointer, &held[..pointer.psize()]))
+                bytes
+                    .split_off(..size)
+                    .is_some_and(|held| store.matches(pointer, &held[..pointer.psize()]))
             })
         };
         let is_thorough = is_thorough || self.0.iter().any(|block| block.is_mapped);

@@ -75,7 +75,9 @@ impl List {
     /// Gives each entry of a dataset the dataset that `assign` names, or drops it.
     fn reassign(&mut self, assign: impl Fn(ObjectId, Txg) -> Option<ObjectId>) {
         let moved = self.casualties.iter().filter_map(|&(place, birth)| {
-            let objset = ObjectId(place.objset).some().map_or(Some(ObjectId::NONE), |id| assign(id, birth))?;
+            let objset = ObjectId(place.objset)
+                .some()
+                .map_or(Some(ObjectId::NONE), |id| assign(id, birth))?;
             Some((Bookmark { objset: objset.0, ..place }, birth))
         });
         self.replace(moved.collect());
@@ -97,7 +99,8 @@ impl List {
     }
 
     async fn write(&mut self, mos: &mut Mos, name: &str, is_by_head: bool) -> Result<()> {
-        for (Bookmark { objset, object, level, block }, birth) in std::mem::take(&mut self.unstored) {
+        for (Bookmark { objset, object, level, block }, birth) in std::mem::take(&mut self.unstored)
+        {
             let mut zap = child_zap(mos, DIRECTORY, name).await?;
             let mut key = [objset, object, level as u64, block];
             if is_by_head {
@@ -219,9 +222,11 @@ impl Engine {
                     Event::Destroyed { dataset, next } if !log.is_by_head || next.is_none() => {
                         list.reassign(|id, _| if id == dataset { next } else { Some(id) });
                     }
-                    Event::Promoted { former, .. } if log.is_by_head => list.reassign(|id, birth| {
-                        if id == former { head_of(dsl, id, birth) } else { Some(id) }
-                    }),
+                    Event::Promoted { former, .. } if log.is_by_head => list.reassign(
+                        |id, birth| {
+                            if id == former { head_of(dsl, id, birth) } else { Some(id) }
+                        },
+                    ),
                     _ => {}
                 }
             }

@@ -152,7 +152,8 @@ impl Engine {
             let scan = &mut self.jobs.scan;
             let ErrorScrub { phys, cursor, .. } = &mut scan.error_scrub;
             *cursor = Some(casualty);
-            (phys.examined, phys.to_examine) = (phys.examined + 1, phys.to_examine.saturating_sub(1));
+            (phys.examined, phys.to_examine) =
+                (phys.examined + 1, phys.to_examine.saturating_sub(1));
             if !is_readable {
                 phys.errors += 1;
                 scan.errors.confirm(casualty);

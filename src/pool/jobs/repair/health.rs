@@ -83,17 +83,10 @@ impl Engine {
     /// Gives a vdev the metaslabs that its members now have room for. Returns whether there were any.
     async fn expand(&mut self, id: VdevId) -> Result<bool> {
         let tree = self.store.tree();
-        for (node, leaf) in tree.top(id)?.node.leaves() {
-            if let Some(disk) = leaf.working_disk().and_then(|disk| disk.grown()) {
-                let grown = Leaf { disk: Some(disk), ..leaf.clone() };
-                labels::prepare_end(&grown).await;
-                self.replace_leaf(node.guid, grown)?;
-            }
-        }
-        let tree = self.store.tree();
         let top = tree.top(id)?;
         let size = possible_size(top).filter(|_| top.is_allocating());
-        let Some(size) = size.filter(|size| size >> top.metaslab_shift() > top.metaslab_count() as u64)
+        let Some(size) =
+            size.filter(|size| size >> top.metaslab_shift() > top.metaslab_count() as u64)
         else {
             return Ok(false);
         };
@@ -141,20 +134,31 @@ impl Engine {
         Ok(Vec::from_iter((expand && !has_grown).then_some(remark)))
     }
 
-    pub(super) async fn offline(&mut self, name: &str, is_temporary: bool, fault: bool) -> Result<()> {
+    pub(super) async fn offline(
+        &mut self,
+        name: &str,
+        is_temporary: bool,
+        fault: bool,
+    ) -> Result<()> {
         let (tree, (_, guid)) = (self.store.tree(), self.find_vdev(name)?);
         let Seat { top, leaf, .. } = Seat::of(&tree, guid)?;
         if top.depends_on(leaf) && leaf.is_working() {
             if top.class() == Class::Log {
-                refuse!("no valid replicas: it is the last member of a log; 'zublk pool remove' takes that out");
+                refuse!(
+                    "no valid replicas: it is the last member of a log; 'zublk pool remove' takes that out"
+                );
             }
             refuse!("no valid replicas: the other members lack data that only {} has", leaf.path);
         }
         leaf.state.set_condition(if fault { Condition::Faulted } else { Condition::Offline });
         self.jobs.members.watch.examined.push(guid);
         self.edit_tree(|root| {
-            let Some(config) = root.find_mut(guid).map(|node| &mut node.config) else { return Ok(()) };
-            [key::OFFLINE, key::FAULTED, key::AUX_STATE].map(|mark| config.remove(mark));
+            let Some(config) = root.find_mut(guid).map(|node| &mut node.config) else {
+                return Ok(());
+            };
+            for mark in [key::OFFLINE, key::FAULTED, key::AUX_STATE] {
+                config.remove(mark);
+            }
             if !is_temporary {
                 config.set(if fault { key::FAULTED } else { key::OFFLINE }, 1u64);
             }

@@ -29,8 +29,11 @@ pub(super) struct Seat<'a> {
 impl<'a> Seat<'a> {
     pub fn all(tree: &'a Tree) -> impl Iterator<Item = Self> {
         tree.tops.iter().flat_map(move |top| {
-            top.node.leaves().map(move |(node, leaf)| {
-                Self { top, parent: top.node.parent_of(node.guid).unwrap_or(&tree.root), node, leaf }
+            top.node.leaves().map(move |(node, leaf)| Self {
+                top,
+                parent: top.node.parent_of(node.guid).unwrap_or(&tree.root),
+                node,
+                leaf,
             })
         })
     }
@@ -115,7 +118,9 @@ impl Engine {
     fn check_attachable(&self, action: &str, vdev: VdevId, is_sequential: bool) -> Result<()> {
         self.check_no_checkpoint(action)?;
         if self.is_removing() {
-            refuse!("a vdev is being removed; wait for that, or cancel it with 'zublk pool remove -s'");
+            refuse!(
+                "a vdev is being removed; wait for that, or cancel it with 'zublk pool remove -s'"
+            );
         }
         let scan = &self.jobs.scan;
         if !is_sequential {
@@ -143,7 +148,13 @@ impl Engine {
         Ok(node)
     }
 
-    async fn attach(&mut self, name: &str, path: &Path, is_sequential: bool, force: bool) -> Result<()> {
+    async fn attach(
+        &mut self,
+        name: &str,
+        path: &Path,
+        is_sequential: bool,
+        force: bool,
+    ) -> Result<()> {
         let (vdev, mut guid) = self.find_vdev(name)?;
         self.check_attachable("attach a member", vdev, is_sequential)?;
         let tree = self.store.tree();
@@ -152,7 +163,12 @@ impl Engine {
             refuse!("a raidz cannot take more members; 'zublk pool replace' exchanges one");
         }
         if top.node.kind == Kind::Mirror && top.node.guid == guid {
-            guid = top.node.children.iter().find(|child| child.leaf.is_some()).map_or(guid, |child| child.guid);
+            guid = top
+                .node
+                .children
+                .iter()
+                .find(|child| child.leaf.is_some())
+                .map_or(guid, |child| child.guid);
         }
         if !matches!(Seat::of(&tree, guid)?.parent.kind, Kind::Root | Kind::Mirror) {
             refuse!("'{name}' is being replaced; wait for that, or detach one of the two");
@@ -182,7 +198,9 @@ impl Engine {
             refuse!("'{name}' is being replaced already");
         }
         if is_spare && spare.is_none() {
-            refuse!("'{name}' is a hot spare; replace the member that it stands in for, or detach it");
+            refuse!(
+                "'{name}' is a hot spare; replace the member that it stands in for, or detach it"
+            );
         }
         if let Some(spare) = spare {
             if seat.top.class() != Class::Normal {
@@ -259,7 +277,9 @@ impl Engine {
                 heir.config.remove(key::IS_SPARE);
                 heir.config.set(key::UNSPARE, 1u64);
             }
-            for sibling in root.find_mut(parent.guid).into_iter().flat_map(|group| &mut group.children) {
+            for sibling in
+                root.find_mut(parent.guid).into_iter().flat_map(|group| &mut group.children)
+            {
                 if sibling.config.string(key::PATH) == Some(&old_path) {
                     sibling.rename(&leaf.path);
                 }
@@ -280,7 +300,10 @@ impl Engine {
 
     pub(super) fn is_replacing(&self) -> bool {
         let tree = self.store.tree();
-        tree.root.descendants().iter().any(|node| matches!(node.kind, Kind::Replacing | Kind::Spare))
+        tree.root
+            .descendants()
+            .iter()
+            .any(|node| matches!(node.kind, Kind::Replacing | Kind::Spare))
     }
 
     /// A member that has been replaced, or a hot spare that is no longer needed.

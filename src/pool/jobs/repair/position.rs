@@ -115,7 +115,9 @@ impl Position {
     }
 
     pub fn is_at_end(&self) -> bool {
-        !self.is_in_dedup_table() && self.phys.bookmark.objset == NO_DATASET && self.queue.is_empty()
+        !self.is_in_dedup_table()
+            && self.phys.bookmark.objset == NO_DATASET
+            && self.queue.is_empty()
     }
 
     pub fn end(&mut self, state: u64) {

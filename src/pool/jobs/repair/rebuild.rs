@@ -70,16 +70,21 @@ fn sources(top: &Top) -> Vec<&Leaf> {
             && node.leaves().any(|(_, leaf)| is_stale(leaf))
     });
     let replaced = replaced.flat_map(|node| node.leaves().map(|(_, leaf)| leaf));
-    replaced.chain(top.leaves()).filter(|leaf| leaf.is_working() && leaf.state.is_complete()).collect()
+    replaced
+        .chain(top.leaves())
+        .filter(|leaf| leaf.is_working() && leaf.state.is_complete())
+        .collect()
 }
 
 async fn copy(top: &Top, sources: &[&Leaf], range: Range<u64>, txg: Txg) -> Result<()> {
-    let (at, mut data) = (Leaf::position(range.start), Buffer::new((range.end - range.start) as usize));
+    let (at, mut data) =
+        (Leaf::position(range.start), Buffer::new((range.end - range.start) as usize));
     for source in sources {
         if source.start_read(at, &mut data).finish_read().await.is_ok() {
             // A failed write is in the member's losses.
             let targets = top.leaves().filter(|leaf| is_stale(leaf));
-            join_small(targets.map(|leaf| leaf.start_write(at, &data).finish_write(Some(txg)))).await;
+            join_small(targets.map(|leaf| leaf.start_write(at, &data).finish_write(Some(txg))))
+                .await;
             return Ok(());
         }
     }

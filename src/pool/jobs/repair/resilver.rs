@@ -34,11 +34,12 @@ pub(super) struct Window {
 impl Window {
     /// The smallest that holds the leaves' DTLs.
     pub fn around<'a>(leaves: impl IntoIterator<Item = &'a Leaf>) -> Option<Self> {
-        let windows = leaves.into_iter().filter(|leaf| !leaf.state.is_complete()).filter_map(|leaf| {
-            let missing = leaf.state.missing();
-            let (first, last) = (missing.iter().next()?, missing.iter().next_back()?);
-            Some(Self { after: Txg(first.start.saturating_sub(1)), before: Txg(last.end) })
-        });
+        let windows =
+            leaves.into_iter().filter(|leaf| !leaf.state.is_complete()).filter_map(|leaf| {
+                let missing = leaf.state.missing();
+                let (first, last) = (missing.iter().next()?, missing.iter().next_back()?);
+                Some(Self { after: Txg(first.start.saturating_sub(1)), before: Txg(last.end) })
+            });
         windows.reduce(|one, other| Self {
             after: one.after.min(other.after),
             before: one.before.max(other.before),
@@ -222,7 +223,8 @@ impl Engine {
         if scan.current.function() == Some(RESILVER) {
             // A member that came later waits for the next one, unless this has hardly begun.
             let is_waiting = |leaf| is_stale(leaf) && !scan.current.patients.has(leaf);
-            let is_early = scan.current.status().is_some_and(|status| status.issued < status.total / 10);
+            let is_early =
+                scan.current.status().is_some_and(|status| status.issued < status.total / 10);
             if !(is_early && tree.leaves().any(is_waiting)) {
                 return Ok(());
             }
@@ -254,7 +256,8 @@ impl Engine {
     /// Takes `keys` off the members that `is_chosen` picks, and returns those.
     fn unmark(&mut self, keys: &[&str], is_chosen: impl Fn(&Leaf) -> bool) -> Result<Vec<Leaf>> {
         let is_marked = |node: &Node| {
-            node.leaf.as_ref().is_some_and(&is_chosen) && keys.iter().any(|key| node.config.has(key))
+            node.leaf.as_ref().is_some_and(&is_chosen)
+                && keys.iter().any(|key| node.config.has(key))
         };
         let tree = self.store.tree();
         let marked = tree.root.leaves().filter(|(node, _)| is_marked(node));

@@ -175,7 +175,8 @@ impl Engine {
         let scan = &mut self.jobs.scan;
         let current = &mut scan.current;
         let sweep = current.sweep.clone();
-        if current.is_running() && current.worker.is_vacant() && !sweep.checked.borrow().is_at_end() {
+        if current.is_running() && current.worker.is_vacant() && !sweep.checked.borrow().is_at_end()
+        {
             let is_scrub = current.function() == Some(SCRUB);
             let urgency = if is_scrub { Urgency::Checking } else { Urgency::Mending };
             sweep.rewind();

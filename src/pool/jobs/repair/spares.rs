@@ -78,7 +78,8 @@ impl Engine {
         let mut spares = Spares::default();
         for (list, name) in spares.lists.iter_mut().zip(NAMES) {
             let Some(object) = self.dsl.mos.get_object(DIRECTORY, name).await? else { continue };
-            let stored = self.dsl.mos.read_nvlist(object).await.at(|| format!("the list of {name}"))?;
+            let stored =
+                self.dsl.mos.read_nvlist(object).await.at(|| format!("the list of {name}"))?;
             let nodes = stored.list_array(name).unwrap_or_default().iter().map(Node::decode);
             *list = nodes.collect::<Result<_>>()?;
         }
@@ -101,9 +102,13 @@ impl Engine {
 
     async fn find_spare(&self, spare: &Node, access: Access) -> Result<(PathBuf, Arc<dyn Disk>)> {
         let (host, recorded, pool) = (&*self.host, path_of(spare), self.config.guid());
-        let Some(path) = discover::find_member(host, recorded, &self.places, pool, spare.guid).await
+        let Some(path) =
+            discover::find_member(host, recorded, &self.places, pool, spare.guid).await
         else {
-            refuse!("the hot spare {} is missing, or has been put to another use", recorded.display())
+            refuse!(
+                "the hot spare {} is missing, or has been put to another use",
+                recorded.display()
+            )
         };
         let disk = host.open(&path, access, true)?;
         Ok((path, disk))
@@ -151,9 +156,11 @@ impl Engine {
 
     /// Returns false if `name` is no spare or cache device.
     pub async fn remove_spare(&mut self, name: &str, dry_run: bool) -> Result<bool> {
-        let is_meant =
-            |node: &&Node| is_named(node, 0, name) || self.host.is_same(path_of(node), Path::new(name));
-        let Some(node) = self.jobs.members.spares.lists.iter().flatten().find(is_meant).cloned() else {
+        let is_meant = |node: &&Node| {
+            is_named(node, 0, name) || self.host.is_same(path_of(node), Path::new(name))
+        };
+        let Some(node) = self.jobs.members.spares.lists.iter().flatten().find(is_meant).cloned()
+        else {
             return Ok(false);
         };
         if is_in_use(&self.store.tree(), node.guid) {
@@ -236,10 +243,17 @@ impl Engine {
                 () => (Health::Online, "AVAIL"),
             };
             let described = describe(spare, 0, Class::Spare, &report.remarks);
-            report.status.vdevs.push(VdevStatus { health, remark: Some(remark.into()), ..described });
+            report.status.vdevs.push(VdevStatus {
+                health,
+                remark: Some(remark.into()),
+                ..described
+            });
         }
         report.status.notices.extend(caches.iter().map(|cache| {
-            format!("The cache device {} is kept for OpenZFS, and not used.", path_of(cache).display())
+            format!(
+                "The cache device {} is kept for OpenZFS, and not used.",
+                path_of(cache).display()
+            )
         }));
     }
 }

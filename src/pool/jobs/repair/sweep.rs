@@ -80,7 +80,8 @@ fn is_missed(tree: &Tree, dva: Dva, birth: Txg) -> bool {
     // The pieces of a gang block may be anywhere.
     dva.gang
         || tree.top(dva.vdev).is_ok_and(|top| {
-            !top.is_concrete() || top.leaves().any(|leaf| leaf.is_working() && leaf.state.misses(birth))
+            !top.is_concrete()
+                || top.leaves().any(|leaf| leaf.is_working() && leaf.state.misses(birth))
         })
 }
 
@@ -216,7 +217,12 @@ impl Sweep {
     }
 
     /// A log that waits to be replayed. One that is being written is ended instead, if need be.
-    async fn check_log(&self, store: &Arc<Store>, root: BlockPointer, committed: Txg) -> Result<()> {
+    async fn check_log(
+        &self,
+        store: &Arc<Store>,
+        root: BlockPointer,
+        committed: Txg,
+    ) -> Result<()> {
         let header = Objects::open(store.clone(), root).await?.phys.zil;
         if header.claim_txg == Txg(0) || header.log.is_hole() {
             return Ok(());
@@ -256,7 +262,8 @@ impl Sweep {
                 }
                 has_moved = true;
             }
-            let block = Block { pointer: visit.pointer, place: Some(visit.place), is_mapped: false };
+            let block =
+                Block { pointer: visit.pointer, place: Some(visit.place), is_mapped: false };
             match visit.error {
                 Some(error) => self.give_up(store, &block, &error)?,
                 None => self.consider(&tree, block, turn),

@@ -85,7 +85,8 @@ fn take(free: &mut RangeSet, mut budget: u64, sector: u64) -> Vec<Range<u64>> {
     let mut ranges = Vec::new();
     while budget > 0 && ranges.len() < MAX_RANGES {
         let Some(next) = free.iter().next() else { break };
-        let range = next.start..next.end.min(next.start + budget.max(MIN_RANGE).next_multiple_of(sector));
+        let range =
+            next.start..next.end.min(next.start + budget.max(MIN_RANGE).next_multiple_of(sector));
         budget = budget.saturating_sub(free.remove(range.clone()));
         ranges.push(range);
     }
@@ -98,7 +99,10 @@ impl Trimming {
         let records = self.records.borrow();
         let members = top.node.leaves().filter_map(|(node, leaf)| {
             let zap = node.object(key::LEAF_ZAP)?;
-            records.get(&zap).filter(|record| record.state == ACTIVE).map(|record| (zap, leaf, record.offset))
+            records
+                .get(&zap)
+                .filter(|record| record.state == ACTIVE)
+                .map(|record| (zap, leaf, record.offset))
         });
         members.collect()
     }
@@ -108,7 +112,13 @@ impl Trimming {
     }
 
     /// Leases and trims what is still free of `ranges`. Returns its size.
-    async fn trim(&self, books: &Books, id: MetaslabId, txg: Txg, ranges: &[Range<u64>]) -> Result<u64> {
+    async fn trim(
+        &self,
+        books: &Books,
+        id: MetaslabId,
+        txg: Txg,
+        ranges: &[Range<u64>],
+    ) -> Result<u64> {
         let tree = books.pipeline.store.tree();
         let top = tree.top(id.vdev)?;
         let (members, mut parts) = (self.members(top), RangeSet::default());
@@ -147,10 +157,17 @@ impl Trimming {
         Ok(parts.total())
     }
 
-    async fn trim_metaslab(&self, shift: &Shift, books: &Books, id: MetaslabId, start: u64) -> Result<()> {
+    async fn trim_metaslab(
+        &self,
+        shift: &Shift,
+        books: &Books,
+        id: MetaslabId,
+        start: u64,
+    ) -> Result<()> {
         let look = async {
             let space = &books.space;
-            let range = space.borrow().metaslabs(id.vdev).get(id.index).map(|found| found.range.clone());
+            let range =
+                space.borrow().metaslabs(id.vdev).get(id.index).map(|found| found.range.clone());
             let Some(range) = range else { return Ok((RangeSet::default(), 0)) };
             let mut free = RangeSet::from_iter([range]);
             free.remove(0..start);
@@ -165,7 +182,13 @@ impl Trimming {
         let (mut free, sector) = shift.between_commits(look).await?;
         while !free.is_empty() {
             // Leases come back only with a commit, and writers must not run short meanwhile.
-            let available = books.space.borrow().metaslabs(id.vdev).iter().map(Metaslab::available).sum::<u64>();
+            let available = books
+                .space
+                .borrow()
+                .metaslabs(id.vdev)
+                .iter()
+                .map(Metaslab::available)
+                .sum::<u64>();
             let (leased, txg) = self.leased.get();
             if leased > available / 4 {
                 shift.await_commit(txg).await?;
@@ -188,7 +211,8 @@ impl Trimming {
                 let top = tree.top(vdev)?;
                 let least = self.members(top).iter().map(|member| member.2).min();
                 let Some(least) = least else { continue };
-                let start = (least >> top.ashift << top.ashift).saturating_mul(top.columns.len() as u64);
+                let start =
+                    (least >> top.ashift << top.ashift).saturating_mul(top.columns.len() as u64);
                 (start, top.metaslab_count())
             };
             for index in 0..count {
@@ -204,7 +228,8 @@ impl Trimming {
 
 impl Engine {
     pub(super) async fn load_trim(&mut self) -> Result<()> {
-        let mut trim = Trim { earliest: self.pipeline.committed() + SETTLING_TXGS, ..Trim::default() };
+        let mut trim =
+            Trim { earliest: self.pipeline.committed() + SETTLING_TXGS, ..Trim::default() };
         let (tree, mos) = (self.store.tree(), &self.dsl.mos);
         for zap in tree.root.leaves().filter_map(|(node, _)| node.object(key::LEAF_ZAP)) {
             if mos.get_word(zap, STATE).await? == Some(ACTIVE) {
@@ -220,7 +245,9 @@ impl Engine {
 
     pub(super) async fn tend_trim(&mut self) {
         let Trim { trimming, worker, rate, earliest, .. } = &mut self.jobs.members.trim;
-        if worker.is_vacant() && trimming.records.borrow().values().any(|record| record.state == ACTIVE) {
+        if worker.is_vacant()
+            && trimming.records.borrow().values().any(|record| record.state == ACTIVE)
+        {
             let (trimming, books, earliest) = (trimming.clone(), self.books.clone(), *earliest);
             let work = async move |shift: &_| trimming.run(shift, &books, earliest).await;
             worker.start(&self.pipeline, rate, Urgency::Checking, work);
@@ -236,11 +263,17 @@ impl Engine {
 
     pub(super) async fn store_trim(&mut self) -> Result<()> {
         let (tree, mos, trim) = (self.store.tree(), &mut self.dsl.mos, &mut self.jobs.members.trim);
-        let is_member = |zap| tree.root.leaves().any(|(node, _)| node.object(key::LEAF_ZAP) == Some(zap));
+        let is_member =
+            |zap| tree.root.leaves().any(|(node, _)| node.object(key::LEAF_ZAP) == Some(zap));
         let mut records = trim.trimming.records.borrow().clone();
         records.retain(|&zap, _| is_member(zap));
-        trim.trimming.records.borrow_mut().retain(|&zap, record| is_member(zap) && record.state == ACTIVE);
-        for (&zap, record) in records.iter().filter(|(zap, record)| trim.stored.get(zap) != Some(record)) {
+        trim.trimming
+            .records
+            .borrow_mut()
+            .retain(|&zap, record| is_member(zap) && record.state == ACTIVE);
+        for (&zap, record) in
+            records.iter().filter(|(zap, record)| trim.stored.get(zap) != Some(record))
+        {
             if trim.stored.get(&zap).is_none_or(|stored| stored.state != record.state) {
                 mos.set_word(zap, TIME, runtime::unix_time()).await?;
             }
@@ -254,14 +287,23 @@ impl Engine {
         Ok(())
     }
 
-    pub(super) async fn trim(&mut self, names: &[String], cancel: bool, rate: Option<u64>) -> Result<()> {
-        let named = names.iter().map(|name| Ok(self.find_vdev(name)?.1)).collect::<Result<Vec<_>>>()?;
+    pub(super) async fn trim(
+        &mut self,
+        names: &[String],
+        cancel: bool,
+        rate: Option<u64>,
+    ) -> Result<()> {
+        let named =
+            names.iter().map(|name| Ok(self.find_vdev(name)?.1)).collect::<Result<Vec<_>>>()?;
         let (tree, trim) = (self.store.tree(), &mut self.jobs.members.trim);
-        let is_running = |zap| trim.trimming.records.borrow().get(&zap).is_some_and(|record| record.state == ACTIVE);
+        let is_running = |zap| {
+            trim.trimming.records.borrow().get(&zap).is_some_and(|record| record.state == ACTIVE)
+        };
         let mut chosen = Vec::new();
         for Seat { top, parent, node, leaf } in Seat::all(&tree) {
             let is_named = [&top.node, parent, node].iter().any(|node| named.contains(&node.guid));
-            let Some(zap) = node.object(key::LEAF_ZAP).filter(|_| is_named || named.is_empty()) else {
+            let Some(zap) = node.object(key::LEAF_ZAP).filter(|_| is_named || named.is_empty())
+            else {
                 continue;
             };
             if cancel == is_running(zap) && (cancel || (leaf.is_working() && top.is_allocating())) {
@@ -272,7 +314,9 @@ impl Engine {
         match () {
             () if !chosen.is_empty() || (was_running && rate.is_some()) => {}
             () if cancel => refuse!("no trim is running there"),
-            () if was_running => refuse!("a trim is running already; -c cancels it, and -r sets its rate"),
+            () if was_running => {
+                refuse!("a trim is running already; -c cancels it, and -r sets its rate")
+            }
             () => refuse!("only a member that is online, and is not being removed, can be trimmed"),
         }
         trim.worker.stop().await;
@@ -296,8 +340,12 @@ impl Engine {
             for (zap, leaf, offset) in trim.trimming.members(top) {
                 activity.done += offset.min(top.least_member_size());
                 activity.total += top.least_member_size();
-                let node = top.node.leaves().find(|(node, _)| node.object(key::LEAF_ZAP) == Some(zap));
-                report.remarks.extend(node.filter(|_| leaf.is_working()).map(|(node, _)| (node.guid, "(trimming)".into())));
+                let node =
+                    top.node.leaves().find(|(node, _)| node.object(key::LEAF_ZAP) == Some(zap));
+                report.remarks.extend(
+                    node.filter(|_| leaf.is_working())
+                        .map(|(node, _)| (node.guid, "(trimming)".into())),
+                );
             }
         }
         report.status.activities.push(activity);

@@ -70,7 +70,12 @@ impl Engine {
         suspects
     }
 
-    async fn victim(&self, family: &Family, dataset: ObjectId, casualty: Casualty) -> Option<Victim> {
+    async fn victim(
+        &self,
+        family: &Family,
+        dataset: ObjectId,
+        casualty: Casualty,
+    ) -> Option<Victim> {
         let (place, birth) = casualty;
         let root = match dataset.some() {
             Some(id) => family.datasets.get(&id)?.root,
@@ -86,7 +91,8 @@ impl Engine {
             Err(_) => (None, 0..0),
         };
         let is_same = |pointer: BlockPointer| {
-            !pointer.is_hole() && [Txg(0), pointer.birth(), pointer.physical_birth()].contains(&birth)
+            !pointer.is_hole()
+                && [Txg(0), pointer.birth(), pointer.physical_birth()].contains(&birth)
         };
         pointer.is_none_or(is_same).then_some(Victim { dataset, pointer, bytes })
     }
@@ -111,7 +117,9 @@ impl Engine {
             };
             lookups += suspects.len();
             for dataset in suspects {
-                if let Some(Victim { dataset, bytes, .. }) = self.victim(&family, dataset, casualty).await {
+                if let Some(Victim { dataset, bytes, .. }) =
+                    self.victim(&family, dataset, casualty).await
+                {
                     let name = dataset.some().map_or("<metadata>".into(), |id| self.dsl.name(id));
                     objects.entry((name, casualty.0.object)).or_default().insert(bytes);
                 }

@@ -34,6 +34,10 @@ pub trait Disk: Send + Sync {
     fn flush(&self) -> Transfer<'_>;
     /// Tells the disk that a range holds nothing. It may read as anything afterwards.
     fn trim(&self, offset: DiskOffset, length: u64) -> Transfer<'_>;
+    /// Another handle to the same member, if that has grown since this one was made.
+    fn grown(&self) -> Option<Arc<dyn Disk>> {
+        None
+    }
 }
 
 /// I/O that is under way from the moment that it is made, so that a caller can

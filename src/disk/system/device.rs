@@ -90,6 +90,15 @@ impl Disk for Device {
         })
     }
 
+    fn grown(&self) -> Option<Arc<dyn Disk>> {
+        // A partition inside an image ends where its table says.
+        let length = node::size_of(&self.claim.file).ok().filter(|_| self.start == 0)?;
+        let size = length - length % u64::from(self.info.logical_sector);
+        let info = DiskInfo { size, ..self.info.clone() };
+        let grown = Self { claim: self.claim.clone(), start: 0, info };
+        (size > self.info.size).then(|| Arc::new(grown) as _)
+    }
+
     fn flush(&self) -> Transfer<'_> {
         Transfer::Ring { operation: ring::sync_data(self.claim.file.as_fd()), length: 0 }
     }

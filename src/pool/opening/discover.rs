@@ -109,7 +109,13 @@ async fn scan(host: &dyn Host, places: &[PathBuf]) -> Vec<Found> {
         let identity =
             |label: &NvList| Some((Guid(label.u64("pool_guid")?), Guid(label.u64(key::GUID)?)));
         let own = identity(newest)?;
-        labels.retain(|label| identity(label) == Some(own) && txg_of(label) != Txg(0));
+        // The last member of a mirror takes the mirror's guid, and that commit may have been cut short.
+        let is_own = |label: &NvList| {
+            identity(label).is_some_and(|(pool, guid)| {
+                pool == own.0 && (guid == own.1 || label.u64("top_guid") == Some(own.1.0))
+            })
+        };
+        labels.retain(|label| is_own(label) && txg_of(label) != Txg(0));
         Some((own, Member { path, disk, labels }))
     });
     let mut pools: BTreeMap<Guid, BTreeMap<Guid, Member>> = BTreeMap::new();
@@ -173,6 +179,14 @@ impl Found {
         Ok(Node { guid: self.guid, ..Node::new(Kind::Root, children.collect::<Result<_>>()?) })
     }
 
+    /// The member that has this guid, or had it before the last change to its labels.
+    fn member(&self, guid: Guid) -> Option<&Member> {
+        let had_it = |member: &&Member| {
+            member.labels.iter().any(|label| label.u64(key::GUID) == Some(guid.0))
+        };
+        self.members.get(&guid).or_else(|| self.members.values().find(had_it))
+    }
+
     /// Gives each leaf its disk, if that was found and still fits. Returns what is wrong with the others.
     pub fn attach(&self, root: &mut Node) -> Vec<String> {
         let mut problems = Vec::new();
@@ -182,7 +196,7 @@ impl Found {
                 (top.number(key::ASIZE) / columns, 1u64 << top.number(key::ASHIFT).clamp(9, 16));
             top.visit_mut(&mut |node| {
                 let Some(leaf) = node.leaf.clone() else { return };
-                let Some(Member { path, disk, .. }) = self.members.get(&node.guid) else {
+                let Some(Member { path, disk, .. }) = self.member(node.guid) else {
                     return problems.push(format!(
                         "{} (guid {}) is missing",
                         leaf.path.escape_debug(),

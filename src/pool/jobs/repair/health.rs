@@ -83,6 +83,14 @@ impl Engine {
     /// Gives a vdev the metaslabs that its members now have room for. Returns whether there were any.
     async fn expand(&mut self, id: VdevId) -> Result<bool> {
         let tree = self.store.tree();
+        for (node, leaf) in tree.top(id)?.node.leaves() {
+            if let Some(disk) = leaf.working_disk().and_then(|disk| disk.grown()) {
+                let grown = Leaf { disk: Some(disk), ..leaf.clone() };
+                labels::prepare_end(&grown).await;
+                self.replace_leaf(node.guid, grown)?;
+            }
+        }
+        let tree = self.store.tree();
         let top = tree.top(id)?;
         let size = possible_size(top).filter(|_| top.is_allocating());
         let Some(size) =

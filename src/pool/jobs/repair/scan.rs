@@ -5,10 +5,10 @@ use std::rc::Rc;
 use super::backlog::Block;
 use super::position::{CANCELED, FINISHED, Family, PAUSED, Position, RESILVER, SCRUB};
 use super::resilver::{Patients, Window};
-use super::sweep::Sweep;
+use super::sweep::{Sweep, WIDTH};
 use super::worker::{STORE_INTERVAL, Urgency, Worker};
 use crate::error::{Result, refuse};
-use crate::format::block_pointer::BlockPointer;
+
 use crate::format::object_type::ObjectType;
 use crate::format::pool_state::ScanPhys;
 use crate::format::{ObjectId, Txg};
@@ -16,7 +16,7 @@ use crate::object::DIRECTORY;
 use crate::object::zap::{Value, hex};
 use crate::pool::api::{JobState, Reply, ScanKind, ScanStatus, ScrubAction};
 use crate::pool::engine::Engine;
-use crate::runtime;
+use crate::runtime::{self, join_bounded};
 
 const SCAN: &str = "scan";
 const LAST_SCRUBBED: &str = "last_scrubbed_txg";
@@ -137,7 +137,9 @@ impl Engine {
             let space = self.books.space.borrow();
             self.store.tree().concrete().map(|top| space.allocated(top.id)).sum()
         };
-        self.take_up_scan(Position::start(function, window.after, window.before, allocated));
+        let Window { after, before } = window;
+        self.note("scan setup", &format!("func={function} mintxg={after} maxtxg={before}"));
+        self.take_up_scan(Position::start(function, after, before, allocated));
     }
 
     pub(super) async fn begin_scrub(&mut self) {
@@ -156,6 +158,8 @@ impl Engine {
         let current = &mut self.jobs.scan.current;
         current.worker.stop().await;
         let phys = current.phys();
+        let event = if state == FINISHED { "scan done" } else { "scan cancelled" };
+        self.note(event, &format!("errors={}", phys.errors));
         self.collect_casualties();
         let scan = &mut self.jobs.scan;
         scan.errors.rotate(state == FINISHED && phys.function == SCRUB && phys.min_txg == Txg(0));
@@ -195,6 +199,7 @@ impl Engine {
     pub(super) async fn step_scan(&mut self, txg: Txg) -> Result<()> {
         self.jobs.scan.current.sweep.follow(&self.dsl.events);
         if self.jobs.scan.current.function().is_some() {
+            self.scan_newly_shared_blocks().await?;
             self.review_scan(txg).await?;
         }
         self.choose_scan().await?;
@@ -279,17 +284,19 @@ impl Engine {
         }
     }
 
-    /// For a block that has just become shared: the scan may be past the table and past the
-    /// new reference, and the old one may be gone by its turn.
-    pub async fn scan_shared_block(&self, pointer: &BlockPointer) {
+    /// The scan may be past the table and past the new reference to a block that has just become
+    /// shared, and the old reference may be gone by its turn.
+    async fn scan_newly_shared_blocks(&self) -> Result<()> {
         let current = &self.jobs.scan.current;
-        let (phys, birth) = (current.phys(), pointer.physical_birth());
-        if current.function().is_some() && phys.min_txg < birth && birth <= phys.max_txg {
-            let block = Block { pointer: *pointer, place: None, is_mapped: false };
-            if current.sweep.check_block(&self.store, &block).await.is_err() {
-                current.sweep.has_left_blocks.set(true);
-            }
-        }
+        let births = current.phys().min_txg + 1..=current.phys().max_txg;
+        let blocks = self.promoted_blocks().iter();
+        let checks = blocks.filter(|pointer| births.contains(&pointer.physical_birth())).map(
+            async |&pointer| {
+                let block = Block { pointer, place: None, is_mapped: false };
+                current.sweep.check_block(&self.store, &block).await
+            },
+        );
+        join_bounded(WIDTH, checks).await.into_iter().collect()
     }
 
     pub async fn scrub(&mut self, action: ScrubAction, rate: Option<u64>) -> Result<Reply> {

@@ -18,28 +18,23 @@ use crate::block::Store;
 use crate::dataset::Event;
 use crate::error::{Error, Result};
 use crate::format::block_pointer::{BlockPointer, Dva};
-use crate::format::checksum::ChecksumKind;
-use crate::format::dedup::{DedupEntry, DedupKey};
 use crate::format::dsl::Bookmark;
+use crate::format::pool_state::ScanPhys;
 use crate::format::{ObjectId, Txg};
-use crate::object::zap::{Entry, Key};
-use crate::object::{DIRECTORY, Objects, Order, Visit, Walk};
+use crate::object::{Objects, Order, Visit, Walk};
+use crate::pool::jobs::dedup::Table;
 use crate::runtime::{self, join_bounded};
-use crate::vdev::{Effort, Leaf, Tree};
+use crate::vdev::{Class, Effort, Leaf, Tree};
 use crate::volume::log::survey;
 
 /// Runs or blocks read at once.
-const WIDTH: usize = 32;
+pub(super) const WIDTH: usize = 32;
 const FIRST_ROUND: u64 = if cfg!(test) { 256 << 10 } else { 2 << 20 };
 /// Rounds grow until they take about this long, which is the work that a restart repeats.
 const ROUND_TIME: Duration = Duration::from_secs(if cfg!(test) { 0 } else { 10 });
 /// What looking at a pointer counts as against a burst, and what a seek does.
 const VISIT_COST: u64 = 1 << 10;
 const SEEK_COST: u64 = 64 << 10;
-
-const DEDUP_CLASSES: [&str; 3] = ["ditto", "duplicate", "unique"];
-/// A cursor has the 48 bits of a hash, below a count of collisions.
-const CURSOR_SHIFT: u32 = 16;
 
 /// What the task and the engine share.
 #[derive(Default)]
@@ -83,17 +78,6 @@ fn is_missed(tree: &Tree, dva: Dva, birth: Txg) -> bool {
             !top.is_concrete()
                 || top.leaves().any(|leaf| leaf.is_working() && leaf.state.misses(birth))
         })
-}
-
-fn dedup_pointers(kind: ChecksumKind, entry: &Entry) -> Vec<BlockPointer> {
-    let Key::Words(words) = &entry.key else { return Vec::new() };
-    let (Ok(words), Ok(DedupEntry(slots))) =
-        (words[..].try_into(), DedupEntry::decode(&entry.value.bytes))
-    else {
-        return Vec::new();
-    };
-    let used = slots.iter().filter(|slot| slot.birth != Txg(0));
-    used.map(|slot| DedupKey::from_words(words).pointer(kind, slot)).collect()
 }
 
 impl Sweep {
@@ -271,36 +255,24 @@ impl Sweep {
         }
     }
 
-    /// One leaf of one of the table's ZAPs.
+    /// One leaf of the table.
     async fn find_in_dedup_table(&self, store: &Arc<Store>, turn: &mut Turn) -> Result<()> {
-        let [class, form, checksum, cursor] = self.ahead.borrow().phys.dedup_bookmark;
-        let kind = u8::try_from(checksum).ok().and_then(ChecksumKind::from_id);
-        let (Some(kind), Some(class_name)) = (kind, DEDUP_CLASSES.get(class as usize)) else {
-            self.ahead.borrow_mut().phys.dedup_bookmark = [class.saturating_add(1), 0, 0, 0];
-            return Ok(());
-        };
-        let (root, tree) = (self.family.borrow().mos, store.tree());
+        let ScanPhys { dedup_bookmark: start, dedup_class_max, .. } = self.ahead.borrow().phys;
+        let (root, tree, mut bookmark) = (self.family.borrow().mos, store.tree(), start);
         let page = async {
             let mos = Objects::open(store.clone(), root).await?;
-            let name = format!("DDT-{}-zap-{class_name}", kind.name());
-            match mos.get_object(DIRECTORY, &name).await? {
-                Some(table) => mos.page(table, cursor << CURSOR_SHIFT).await,
-                None => Ok(Default::default()),
-            }
+            Table::load(&mos).await?.page(&mos, &mut bookmark, dedup_class_max).await
         };
         // The walk of the MOS reports a damaged table, and the datasets have its blocks too.
-        let (entries, next) = match page.await {
-            Ok(page) => page,
-            Err(error) => self.check_reach(&tree, &root, &error).map(|()| Default::default())?,
+        let pointers = match page.await {
+            Ok(pointers) => pointers,
+            Err(error) => self.check_reach(&tree, &root, &error).map(|()| None)?,
         };
-        for pointer in entries.iter().flat_map(|entry| dedup_pointers(kind, entry)) {
+        for pointer in pointers.into_iter().flatten() {
             self.consider(&tree, Block { pointer, place: None, is_mapped: false }, turn);
         }
         self.ahead.borrow_mut().phys.dedup_bookmark =
-            match next.map(|hash| hash >> CURSOR_SHIFT).filter(|&next| next > cursor) {
-                Some(next) => [class, form, checksum, next],
-                None => [class, form, checksum + 1, 0],
-            };
+            if bookmark == start { [dedup_class_max + 1, 0, 0, 0] } else { bookmark };
         Ok(())
     }
 
@@ -349,12 +321,12 @@ impl Sweep {
 
     /// Fails if a vdev is out of reach, which says nothing about the blocks on it.
     fn check_reach(&self, tree: &Tree, pointer: &BlockPointer, error: &Error) -> Result<()> {
-        let holds_data = |top: &&crate::vdev::Top| top.class() != crate::vdev::Class::Log;
-        if tree.concrete().filter(holds_data).any(|top| !top.is_whole_with(Leaf::is_working)) {
+        let holding_data = || tree.concrete().filter(|top| top.class() != Class::Log);
+        if holding_data().any(|top| !top.is_whole_with(Leaf::is_working)) {
             return Err(error.clone());
         }
         let birth = pointer.physical_birth();
-        let is_on_absent_member = tree.concrete().any(|top| {
+        let is_on_absent_member = holding_data().any(|top| {
             !top.is_whole_with(|leaf| leaf.is_working() && !leaf.state.misses(birth))
                 && top.leaves().any(|leaf| !leaf.is_working() && !leaf.state.misses(birth))
         });
@@ -374,7 +346,8 @@ impl Sweep {
             store.report(place, block.pointer.birth());
         }
         // A resilver that is taken up with errors starts over, and so learns again what it left.
-        if if is_unsupported { self.is_resilver() } else { block.place.is_some() } {
+        let is_counted = if is_unsupported { self.is_resilver() } else { block.place.is_some() };
+        if is_counted {
             let phys = &mut self.ahead.borrow_mut().phys;
             phys.errors = phys.errors.saturating_add(1);
         }

@@ -27,7 +27,7 @@ pub(super) struct Victim {
 
 impl Engine {
     /// What stands at `place` under `root`, and the bytes of the object that it holds.
-    async fn look_up(
+    async fn pointer_at(
         &self,
         root: BlockPointer,
         place: Bookmark,
@@ -84,7 +84,7 @@ impl Engine {
         if root.is_hole() {
             return None;
         }
-        let (pointer, bytes) = match self.look_up(root, place).await {
+        let (pointer, bytes) = match self.pointer_at(root, place).await {
             Ok(found) => found,
             // The object is gone.
             Err(error) if matches!(error.root(), crate::error::Error::Damaged(_)) => return None,

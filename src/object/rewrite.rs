@@ -5,6 +5,8 @@
 //!   a hole costs what was allocated in it.
 //! - Every pointer that leaves the tree goes to the ledger exactly once.
 //! - An indirect block with only holes in it becomes a hole.
+//! - In a row of pointers that is written anyway, those that lead through a
+//!   removed vdev are remapped. The ledger hears of each place that they leave.
 
 use std::ops::Range;
 
@@ -12,14 +14,15 @@ use super::tree::{self, fan_shift, span_shift};
 use super::{Ledger, Writer};
 use crate::error::{Context, Result, damaged};
 use crate::format::BlockId;
-use crate::format::block_pointer::BlockPointer;
+use crate::format::block_pointer::{BlockPointer, Dva};
 use crate::format::dnode::Dnode;
 use crate::runtime::{self, join_bounded};
 
 /// Indirect blocks read ahead at once.
 const READ_AHEAD: usize = 32;
 
-/// One block's new pointer, or a hole over many.
+/// One block's new pointer, or a hole over many. With the pointer that the block
+/// has already, it only writes the indirect blocks above it anew.
 #[derive(Clone, Debug)]
 pub struct Change {
     pub blocks: Range<u64>,
@@ -53,8 +56,40 @@ impl Rewrite<'_> {
         }
         let mut pointers = self.dnode.pointers.clone();
         self.update(&mut pointers, self.dnode.levels - 1, 0, changes).await?;
+        self.remap(&mut pointers);
         self.dnode.pointers = pointers;
         Ok(())
+    }
+
+    /// Moves each first address on to where removals have put it, as far as it stays in one piece.
+    /// A gang header is sealed with its address, and a dedup table goes by it.
+    fn remap(&mut self, row: &mut [BlockPointer]) {
+        let tree = &self.writer.tree;
+        let next_hop = |dva: Dva| {
+            let top = tree.tops.get(dva.vdev.0 as usize)?;
+            let mapping = top.node.mapping.as_ref().filter(|mapping| mapping.has_counts)?;
+            let (_, whole) = mapping.translate(dva.offset, dva.asize).next()?.ok()?;
+            let moved = Dva { vdev: whole.vdev, offset: whole.offset, ..dva };
+            (whole.length == dva.asize).then_some((moved, mapping.birth(dva.offset)?))
+        };
+        if tree.tops.iter().all(|top| top.node.mapping.is_none()) {
+            return;
+        }
+        for pointer in row {
+            if pointer.is_hole() || pointer.is_embedded() || pointer.is_gang() || pointer.is_dedup()
+            {
+                continue;
+            }
+            for _ in &tree.tops {
+                let Some((moved, copied)) = next_hop(pointer.dva(0)) else { break };
+                let mut left = BlockPointer::HOLE;
+                left.set_dva(0, pointer.dva(0));
+                left.set_births(pointer.birth(), pointer.birth());
+                self.ledger.remapped.push(left);
+                pointer.set_dva(0, moved);
+                pointer.set_births(pointer.birth(), copied);
+            }
+        }
     }
 
     /// Adds levels until the tree reaches `block`.
@@ -149,8 +184,10 @@ impl Rewrite<'_> {
                 if new.is_hole() {
                     new = self.writer.hole(self.dnode.object_type, 0, self.dnode.block_size);
                 }
-                self.account(&row[index], &new);
-                row[index] = new;
+                if new != row[index] {
+                    self.account(&row[index], &new);
+                    row[index] = new;
+                }
             }
             return Ok(!work.is_empty());
         }
@@ -183,6 +220,7 @@ impl Rewrite<'_> {
                 };
                 let start = first + ((index as u64) << shift);
                 if Box::pin(self.update(&mut children, level - 1, start, share)).await? {
+                    self.remap(&mut children);
                     row[index] = self.store_indirect(&children, level, &old).await?;
                     is_changed = true;
                 }

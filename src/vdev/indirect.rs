@@ -7,17 +7,26 @@
 use super::mirror::{self, Replica};
 use super::{Effort, Extent, Fetch, Findings, Leaf, Shape, Tree};
 use crate::error::{Error, Result, damaged};
-use crate::format::VdevOffset;
-use crate::format::pool_state::MappingEntry;
+use crate::format::block_pointer::Dva;
+use crate::format::pool_state::{BirthEntry, MappingEntry};
+use crate::format::{Txg, VdevOffset};
 use crate::runtime::{self, join_bounded};
 
 /// Past this many combinations, they are drawn at random.
 const MAX_COMBINATIONS: usize = 4096;
 
-/// Sorted, disjoint and never changed: a new one replaces it.
-#[derive(Debug, Default)]
+/// Where a vdev's bytes went. Once it is in a tree it never changes: a new one replaces it.
+#[derive(Clone, Debug, Default)]
 pub struct Mapping {
+    /// Sorted and disjoint.
     entries: Vec<MappingEntry>,
+    /// For each stretch of `1 << stretch_shift` bytes, the first entry that ends past its start.
+    /// It spares a lookup most of the cache misses of a binary search. Empty while entries come.
+    guide: Vec<u32>,
+    stretch_shift: u32,
+    pub births: Vec<BirthEntry>,
+    /// Whether the pool records which parts are obsolete, without which no pointer is remapped.
+    pub has_counts: bool,
 }
 
 fn end(entry: &MappingEntry) -> VdevOffset {
@@ -25,24 +34,62 @@ fn end(entry: &MappingEntry) -> VdevOffset {
 }
 
 impl Mapping {
-    pub fn new(entries: Vec<MappingEntry>) -> Result<Self> {
-        let mut mapping = Self { entries: Vec::with_capacity(entries.len()) };
-        entries.into_iter().try_for_each(|entry| mapping.push(entry))?;
-        Ok(mapping)
-    }
+    /// What an entry takes in memory, at most.
+    pub const ENTRY_MEMORY: u64 = (size_of::<MappingEntry>() + size_of::<u32>()) as u64;
 
     pub fn push(&mut self, entry: MappingEntry) -> Result<()> {
-        if entry.destination.asize == 0
-            || self.entries.last().is_some_and(|last| end(last) > entry.source)
-        {
-            damaged!("the mapping entry at {} is empty or out of order", entry.source);
+        let Dva { asize, .. } = entry.destination;
+        if asize == 0 || !entry.destination.is_sound() || entry.source.0 >= 1 << 62 {
+            damaged!("the mapping entry at {} is impossible", entry.source);
         }
+        if self.end() > entry.source.0 || self.entries.len() == u32::MAX as usize {
+            damaged!("the mapping entry at {} is out of order", entry.source);
+        }
+        self.guide.clear();
         self.entries.push(entry);
         Ok(())
     }
 
+    /// Makes lookups fast, once every entry is there.
+    pub fn seal(&mut self) {
+        self.entries.shrink_to_fit();
+        let stretch = self.end().div_ceil(self.entries.len().max(1) as u64).next_power_of_two();
+        self.stretch_shift = stretch.ilog2();
+        let mut index = 0;
+        let firsts = (0..=self.end().div_ceil(stretch)).map(|number| {
+            let is_before = |entry: &&MappingEntry| end(entry).0 <= number * stretch;
+            index += self.entries[index..].iter().take_while(is_before).count();
+            index as u32
+        });
+        self.guide = firsts.collect();
+    }
+
     pub fn entries(&self) -> &[MappingEntry] {
         &self.entries
+    }
+
+    /// Nothing at or past this offset is mapped.
+    pub fn end(&self) -> u64 {
+        self.entries.last().map_or(0, |last| end(last).0)
+    }
+
+    pub fn memory(&self) -> u64 {
+        self.entries.len() as u64 * Self::ENTRY_MEMORY
+    }
+
+    /// The txg that copied the byte at `offset`.
+    pub fn birth(&self, offset: VdevOffset) -> Option<Txg> {
+        Some(self.births.get(self.births.partition_point(|birth| birth.end <= offset.0))?.txg)
+    }
+
+    /// The index of the first entry that ends past `offset`.
+    pub fn position(&self, offset: VdevOffset) -> usize {
+        let stretch = (offset.0 >> self.stretch_shift) as usize;
+        let (first, last) = match self.guide.get(stretch..) {
+            Some(&[first, last, ..]) => (first as usize, last as usize),
+            _ => (0, self.entries.len()),
+        };
+        first + self.entries[first..last].partition_point(|entry| end(entry) <= offset)
     }
 
     /// Where each part of a range went, with the index of its entry.
@@ -52,7 +99,7 @@ impl Mapping {
         length: u64,
     ) -> impl Iterator<Item = Result<(usize, Extent)>> {
         let limit = offset + length;
-        let mut index = self.entries.partition_point(|entry| end(entry) <= offset);
+        let mut index = self.position(offset);
         std::iter::from_fn(move || {
             if offset >= limit {
                 return None;

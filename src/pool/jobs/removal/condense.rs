@@ -1,0 +1,180 @@
+//! Writing a removed vdev's mapping anew, without the entries that are wholly obsolete.
+//!
+//! Invariants:
+//! - It goes by the obsolete map as that was when it began. Later marks go to a new map.
+//! - It resumes from the end of the new mapping, as OpenZFS does.
+//! - A request that still holds an old pointer has ended before its entry goes:
+//!   the map has only committed txgs, and the swap is in a later commit.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use super::{obsolete, stored};
+use crate::error::{Result, damaged};
+use crate::format::feature::Feature;
+use crate::format::pool_state::CondensingPhys;
+use crate::format::{ObjectId, VdevId, VdevOffset};
+use crate::object::zap::Value;
+use crate::object::{DIRECTORY, Objects, Writer, space_map};
+use crate::pool::engine::Engine;
+use crate::vdev::{Mapping, Top, key};
+
+const RECORD: &str = "com.delphix:condensing_indirect";
+/// Of the old mapping, in one txg.
+const ENTRIES_PER_TXG: usize = if cfg!(test) { 4 } else { 256 << 10 };
+/// It pays once this share of what was live has become obsolete, or the map has grown this long.
+const OBSOLETE_SHARE: u64 = 4;
+const MAX_MAP_BYTES: u64 = 16 << 20;
+
+struct Work {
+    vdev: VdevId,
+    record: CondensingPhys,
+    old: Arc<Mapping>,
+    counts: Vec<u32>,
+    new: Mapping,
+    /// The first of the old entries that is yet to be looked at.
+    next: usize,
+}
+
+#[derive(Default)]
+pub struct Condensing {
+    work: Option<Work>,
+    /// The bytes of each mapping that its stored counts leave live, once known.
+    live: BTreeMap<VdevId, u64>,
+    /// Its records are damaged. That costs only memory, so the pool goes on.
+    is_given_up: bool,
+}
+
+impl Condensing {
+    pub fn is_due(&self) -> bool {
+        self.work.is_some()
+    }
+}
+
+pub async fn read_record(mos: &Objects) -> Result<Option<CondensingPhys>> {
+    Ok(mos.get_words(DIRECTORY, RECORD).await?.map(|words| CondensingPhys::from_words(&words)))
+}
+
+async fn stored_counts(mos: &Objects, top: &Top, mapping: &Mapping) -> Result<Vec<u32>> {
+    stored::read_counts(mos, stored::part(&top.node, key::INDIRECT_OBJECT)?, mapping).await
+}
+
+impl Engine {
+    /// A mapping that is worth condensing, with its obsolete map.
+    async fn choose_mapping(&mut self) -> Result<Option<(VdevId, ObjectId)>> {
+        let (mos, known) = (&self.dsl.mos, &mut self.jobs.removal.condensing.live);
+        for top in &self.store.tree().tops {
+            let Some(mapping) = &top.node.mapping else { continue };
+            let zap = stored::part(&top.node, key::TOP_ZAP)?;
+            let Some(map) = mos.get_object(zap, obsolete::MAP).await? else { continue };
+            let live = match known.get(&top.id) {
+                Some(&live) => live,
+                None => {
+                    let counted =
+                        mapping.entries().iter().zip(stored_counts(mos, top, mapping).await?);
+                    counted
+                        .map(|(entry, count)| entry.destination.asize.saturating_sub(count.into()))
+                        .sum()
+                }
+            };
+            known.insert(top.id, live);
+            let phys = space_map::header(mos, map).await?;
+            if phys.allocated as u64 >= live / OBSOLETE_SHARE || phys.length >= MAX_MAP_BYTES {
+                return Ok(Some((top.id, map)));
+            }
+        }
+        Ok(None)
+    }
+
+    /// Reads all that the next condensing needs. A new one has no next mapping yet.
+    async fn prepare_condensing(&mut self) -> Result<Option<Work>> {
+        let record = match read_record(&self.dsl.mos).await? {
+            Some(record) => record,
+            None => match self.choose_mapping().await? {
+                Some((vdev, map)) => CondensingPhys {
+                    vdev: vdev.0.into(),
+                    previous_obsolete_map: map,
+                    next_mapping: ObjectId::NONE,
+                },
+                None => return Ok(None),
+            },
+        };
+        let (tree, mos) = (self.store.tree(), &self.dsl.mos);
+        let top = tree.tops.iter().find(|top| u64::from(top.id.0) == record.vdev);
+        let Some((top, old)) = top.and_then(|top| Some((top, top.node.mapping.clone()?))) else {
+            damaged!("vdev {} is being condensed, but has no mapping", record.vdev);
+        };
+        let mut counts = stored_counts(mos, top, &old).await?;
+        obsolete::count_map(mos, record.previous_obsolete_map, &old, &mut counts).await?;
+        let new = match record.next_mapping.some() {
+            Some(id) => stored::read_entries(mos, id).await?,
+            None => Mapping::default(),
+        };
+        let next = old.position(VdevOffset(new.end()));
+        Ok(Some(Work { vdev: top.id, record, old, counts, new, next }))
+    }
+
+    pub(super) async fn tend_condensing(&mut self) -> Result<()> {
+        let Condensing { work, is_given_up, .. } = &self.jobs.removal.condensing;
+        if work.is_some()
+            || *is_given_up
+            || !self.dsl.mos.features.is_active(Feature::ObsoleteCounts)
+        {
+            return Ok(());
+        }
+        let mut work = match self.prepare_condensing().await {
+            Ok(Some(work)) => work,
+            Err(error) if !error.may_pass() => {
+                self.notices.push(format!("The mappings of removed vdevs cannot shrink: {error}."));
+                self.jobs.removal.condensing.is_given_up = true;
+                return Ok(());
+            }
+            other => return other.map(drop),
+        };
+        self.commit_with(async |engine, writer| {
+            if work.record.next_mapping == ObjectId::NONE {
+                let mos = &mut engine.dsl.mos;
+                work.record.next_mapping = stored::create_mapping(mos).await?;
+                let zap = stored::part(&writer.tree.top(work.vdev)?.node, key::TOP_ZAP)?;
+                mos.unset(zap, obsolete::MAP).await?;
+                mos.set(DIRECTORY, RECORD, Value::words(&work.record.to_words())).await?;
+            }
+            engine.jobs.removal.condensing.work = Some(work);
+            Ok(())
+        })
+        .await
+    }
+
+    pub(super) async fn step_condensing(&mut self, writer: &mut Writer) -> Result<()> {
+        let (mos, condensing) = (&mut self.dsl.mos, &mut self.jobs.removal.condensing);
+        let Some(mut work) = condensing.work.take() else { return Ok(()) };
+        let counted = work.old.entries().iter().copied().zip(work.counts.iter().copied());
+        let kept: Vec<_> = counted
+            .skip(work.next)
+            .take(ENTRIES_PER_TXG)
+            .filter(|(entry, count)| u64::from(*count) < entry.destination.asize)
+            .collect();
+        kept.iter().try_for_each(|&(entry, _)| work.new.push(entry))?;
+        stored::append_entries(mos, work.record.next_mapping, &kept).await?;
+        work.next += ENTRIES_PER_TXG;
+        if work.next < work.counts.len() {
+            condensing.work = Some(work);
+            return Ok(());
+        }
+        let Work { vdev, record, old, mut new, .. } = work;
+        condensing.live.remove(&vdev);
+        let node = &writer.tree.top(vdev)?.node;
+        stored::free_mapping(mos, stored::part(node, key::INDIRECT_OBJECT)?).await?;
+        obsolete::free_map(mos, record.previous_obsolete_map).await?;
+        mos.unset(DIRECTORY, RECORD).await?;
+        (new.births, new.has_counts) = (old.births.clone(), true);
+        new.seal();
+        self.edit_tree(|root| {
+            let node = &mut root.children[vdev.0 as usize];
+            node.config.set(key::INDIRECT_OBJECT, record.next_mapping.0);
+            node.mapping = Some(Arc::new(new));
+            Ok(())
+        })?;
+        writer.follow_tree().await
+    }
+}

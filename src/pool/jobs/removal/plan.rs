@@ -1,0 +1,185 @@
+//! Whether vdevs can leave, how, and at what cost. Nothing here changes the pool.
+
+use super::copy::{complete_sides, next_segment};
+use super::worker::batch_size;
+use crate::dataset::Bucket;
+use crate::error::{Result, refuse};
+use crate::format::VdevId;
+use crate::format::feature::Feature;
+use crate::pool::engine::Engine;
+use crate::space::MetaslabId;
+use crate::units::format_size;
+use crate::vdev::{Class, Kind, Leaf, Mapping, Top, Tree};
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Method {
+    Mapping,
+    Rewriting,
+}
+
+fn data_vdevs(tree: &Tree) -> impl Iterator<Item = &Top> {
+    tree.concrete().filter(|top| top.class() != Class::Log)
+}
+
+/// Why no mapping can do: its entries have one length for both ends.
+pub fn obstacle_to_mapping(tree: &Tree) -> Option<String> {
+    if let Some(raidz) = data_vdevs(tree).find(|top| top.node.kind == Kind::Raidz) {
+        return Some(format!("the pool has {}", raidz.name()));
+    }
+    let first = data_vdevs(tree).next()?;
+    let other = data_vdevs(tree).find(|top| top.ashift != first.ashift)?;
+    let (one, another) = (first.name(), other.name());
+    Some(format!("{one} has ashift {} and {another} has {}", first.ashift, other.ashift))
+}
+
+impl Engine {
+    /// What must hold when a vdev's turn comes.
+    pub(super) async fn check_turn(&self, vdev: VdevId) -> Result<Method> {
+        let tree = self.store.tree();
+        let top = tree.top(vdev)?;
+        self.check_no_checkpoint("remove a vdev")?;
+        self.check_logs_are_replayed().await?;
+        if obstacle_to_mapping(&tree).is_some() {
+            if !top.is_whole_with(Leaf::is_working) {
+                refuse!("too few members of {} are available to read it", top.name());
+            }
+            return Ok(Method::Rewriting);
+        }
+        self.dsl.mos.features.require(Feature::DeviceRemoval)?;
+        if complete_sides(top).is_empty() {
+            refuse!(
+                "no working member of {} holds all of its data; bring one online, and let it resilver",
+                top.name()
+            );
+        }
+        Ok(Method::Mapping)
+    }
+
+    pub(super) async fn plan_removal(&mut self, vdevs: &[VdevId], force: bool) -> Result<Method> {
+        let tree = self.store.tree();
+        let stays = |top: &Top| top.is_allocating() && !vdevs.contains(&top.id);
+        if !data_vdevs(&tree).any(|top| top.class() == Class::Normal && stays(top)) {
+            refuse!("no vdev of the normal class would be left to take the data; add one first");
+        }
+        for top in data_vdevs(&tree) {
+            let is_changing = |kind| matches!(kind, Kind::Replacing | Kind::Spare);
+            if top.node.descendants().iter().any(|node| is_changing(node.kind)) {
+                refuse!(
+                    "a member of {} is being replaced, or a spare stands in for it; let that finish, or detach one of the two",
+                    top.name()
+                );
+            }
+            if let Some(leaf) = top.leaves().find(|leaf| stays(top) && !leaf.is_working() && !force)
+            {
+                refuse!(
+                    "{} is {}, so the data would move to a degraded vdev; repair it first, or use -f",
+                    leaf.path,
+                    leaf.health().name()
+                );
+            }
+        }
+        let mut method = Method::Mapping;
+        for &vdev in vdevs {
+            method = self.check_turn(vdev).await?;
+        }
+        let foreign = [Feature::Skein, Feature::Edonr];
+        let foreign = foreign.into_iter().find(|&feature| self.dsl.mos.features.is_active(feature));
+        if let Some(feature) = foreign.filter(|_| !force && method == Method::Mapping) {
+            refuse!(
+                "some blocks have {} checksums, which zublk cannot verify; -f copies those unverified",
+                feature.name()
+            );
+        }
+        self.check_room(&tree, vdevs)?;
+        if method == Method::Rewriting {
+            for &vdev in vdevs {
+                self.check_pins(vdev).await?;
+            }
+        }
+        Ok(method)
+    }
+
+    /// The data must fit, and then the reservations. The size of what leaves does not matter.
+    fn check_room(&self, tree: &Tree, vdevs: &[VdevId]) -> Result<()> {
+        let leaves = |top: &Top| vdevs.contains(&top.id);
+        let stays = |top: &Top| top.is_allocating() && !leaves(top);
+        let capacity = self.capacity(stays);
+        let space = self.books.space.borrow();
+        let held = |class, is_counted: &dyn Fn(&Top) -> bool| -> u64 {
+            let tops = data_vdevs(tree).filter(|top| top.class() == class && is_counted(top));
+            tops.map(|top| top.deflate(space.allocated(top.id))).sum()
+        };
+        // What the rest of its own class cannot take spills to the normal one.
+        let mut needed = held(Class::Normal, &leaves);
+        for class in [Class::Special, Class::Dedup] {
+            let others = data_vdevs(tree).filter(|top| top.class() == class && stays(top));
+            let size: u64 = others.map(|top| top.deflate(space.size(top.id))).sum();
+            needed += held(class, &leaves)
+                .saturating_sub((size - size / 4).saturating_sub(held(class, &stays)));
+        }
+        let room = capacity
+            .saturating_sub(self.dedup_savings())
+            .saturating_sub(held(Class::Normal, &|top| !leaves(top)));
+        if needed > room {
+            refuse!(
+                "out of space: {} has to move, and the other vdevs have room for {}; free {} or add a vdev",
+                format_size(needed),
+                format_size(room),
+                format_size(needed - room)
+            );
+        }
+        let unmet = self.dsl.dirs.values().flat_map(|dir| {
+            [Bucket::ChildReservations, Bucket::Refreservation]
+                .map(|bucket| dir.phys.breakdown[bucket as usize])
+        });
+        let promised = unmet.fold(0, u64::saturating_add);
+        if promised > room - needed {
+            refuse!(
+                "out of space: reservations promise {} that is not written yet, and only {} would be free; lower them or add a vdev",
+                format_size(promised),
+                format_size(room - needed)
+            );
+        }
+        Ok(())
+    }
+
+    /// The lines of `remove -n`.
+    pub(super) async fn estimate_removal(
+        &mut self,
+        vdevs: &[VdevId],
+        method: Method,
+    ) -> Result<Vec<String>> {
+        let mut lines = Vec::new();
+        for &vdev in vdevs {
+            let (name, books) = (self.vdev_name(vdev), self.books.clone());
+            let bytes = format_size(books.space.borrow().allocated(vdev));
+            lines.push(format!("Data that will be copied from {name}: {bytes}"));
+            let count = async move {
+                let metaslabs = books.space.borrow().metaslabs(vdev).len();
+                let mut entries = 0;
+                for index in (0..metaslabs).filter(|_| method == Method::Mapping) {
+                    let (allocated, mut cursor) =
+                        (books.allocated(MetaslabId { vdev, index }).await?, 0);
+                    while let Some(segment) = next_segment(&allocated, cursor, batch_size(None)) {
+                        (cursor, entries) = (segment.end, entries + 1);
+                    }
+                }
+                Ok(entries)
+            };
+            let memory = format_size(self.survey(count).await? * Mapping::ENTRY_MEMORY);
+            lines.push(format!("Memory that will be used after removing {name}: {memory}"));
+        }
+        Ok(lines)
+    }
+
+    /// Runs a long look at the pool while commits go on, none of which is the command's doing.
+    pub(super) async fn survey<T: 'static>(
+        &mut self,
+        task: impl Future<Output = Result<T>> + 'static,
+    ) -> Result<T> {
+        let caller = self.caller.take();
+        let output = self.while_committing(task).await;
+        self.caller = caller;
+        output
+    }
+}

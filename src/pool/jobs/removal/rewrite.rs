@@ -1,0 +1,90 @@
+//! Writing a volume's blocks anew through its data path, so that they land on today's vdevs.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use crate::error::{Context, Result, refuse};
+use crate::format::{BlockId, VolumeOffset};
+use crate::pool::api::Reply;
+use crate::pool::engine::Engine;
+use crate::runtime::join_bounded;
+use crate::units::format_size;
+use crate::volume::{Pipeline, Queue, Volume};
+
+/// Written between turns for the other jobs.
+const STRETCH: u64 = if cfg!(test) { 256 << 10 } else { 64 << 20 };
+const WIDTH: usize = 32;
+
+/// Rewrites the start of `rest`, and returns where it got to and the bytes of data on the way.
+async fn rewrite_some(
+    pipeline: Arc<Pipeline>,
+    volume: Arc<Volume>,
+    rest: Range<u64>,
+) -> Result<(u64, u64)> {
+    let (queue, block_size) = (Queue::new(&pipeline), volume.block_size() as u64);
+    let (mut position, mut written) = (rest.start, 0);
+    for extent in volume.extents(VolumeOffset(rest.start), rest.end - rest.start).await? {
+        if extent.is_hole {
+            position += extent.length;
+            continue;
+        }
+        let length = extent.length.min(STRETCH.max(block_size) - written);
+        let blocks = position / block_size..(position + length).div_ceil(block_size);
+        let moves = blocks.map(async |block| {
+            volume
+                .relocate(&queue, BlockId(block))
+                .await
+                .at(|| format!("byte {}", block * block_size))
+        });
+        join_bounded(WIDTH, moves).await.into_iter().collect::<Result<()>>()?;
+        (position, written) = (position + length, written + length);
+        if written >= STRETCH {
+            break;
+        }
+    }
+    Ok((position, written))
+}
+
+impl Engine {
+    pub async fn rewrite(&mut self, name: &str) -> Result<Reply> {
+        let id = self.dsl.find(name)?;
+        let dataset = self.dsl.dataset(id)?;
+        if dataset.is_snapshot() {
+            refuse!("'{name}' is a snapshot, and a snapshot's blocks never change");
+        }
+        let Some(volume) = self.volumes.get(&id).cloned() else {
+            refuse!("'{name}' is not a volume that zublk can serve");
+        };
+        if self.dsl.settings(id)?.dedup {
+            refuse!("'{name}' has dedup=on, so its blocks would be shared again where they are");
+        }
+        // What it shares with a snapshot, the pool will hold twice.
+        let shared = dataset.phys.referenced.saturating_sub(dataset.phys.unique);
+        let available = self.dsl.available_to_head(dataset.phys.dir);
+        if shared > available {
+            refuse!(
+                "out of space: snapshots keep {} of '{name}' where it is, and only {} is available for the new copy",
+                format_size(shared),
+                format_size(available)
+            );
+        }
+        // What is in no tree yet cannot be skipped over as a hole.
+        let caller = self.caller.take();
+        self.commit().await?;
+        let (mut rest, mut total) = (0..volume.size(), 0);
+        while !rest.is_empty() {
+            let task = rewrite_some(self.pipeline.clone(), volume.clone(), rest.clone());
+            let (position, written) = self.while_committing(task).await?;
+            (rest.start, total) = (position, total + written);
+            self.tend_jobs().await?;
+            self.publish();
+        }
+        self.caller = caller;
+        self.commit().await?;
+        let mut lines = vec![format!("Rewrote {} of {name}.", format_size(total))];
+        if shared > 0 {
+            lines.push(format!("Snapshots keep {} where it was.", format_size(shared)));
+        }
+        Ok(Reply::Done(lines))
+    }
+}

@@ -1,0 +1,256 @@
+//! Checking every block of a copied vdev at its new place, before the vdev is let go.
+//!
+//! Blocks are read through the tree as it will be, on every side of every
+//! mirror. A bad one is written again from any good copy, old or new, and read
+//! once more. What the source passed on is not held against the destination's members.
+
+use std::cell::{Cell, RefCell};
+use std::collections::BTreeSet;
+use std::ops::Range;
+use std::sync::Arc;
+
+use smallvec::SmallVec;
+
+use super::tour::Tour;
+use super::worker::{Control, batch_size};
+use crate::block::Store;
+use crate::error::{Context, Error, Result};
+use crate::format::block_pointer::BlockPointer;
+use crate::format::{ObjectId, VdevId};
+use crate::runtime::{self, Buffer, join_bounded};
+use crate::vdev::{Class, Effort, Extent, Leaf, Node, Tree};
+
+/// Neighbours are read as one transfer of up to this size, across gaps of up to that.
+const MAX_RUN: u64 = 1 << 20;
+const MAX_GAP: u64 = 32 << 10;
+const WIDTH: usize = 16;
+
+pub struct Verifier {
+    pub store: Arc<Store>,
+    pub vdev: VdevId,
+    /// What the vdev will become.
+    pub indirect: Node,
+    pub tour: RefCell<Tour>,
+    /// Bytes that the verified blocks took on the vdev.
+    pub verified: Cell<u64>,
+    /// Blocks with no good copy, and the datasets that they are in.
+    pub lost: RefCell<(u64, BTreeSet<ObjectId>)>,
+}
+
+/// One copy of a block, of which some part is on the vdev.
+#[derive(Clone)]
+struct Subject<'a> {
+    /// Its block's place in the batch.
+    index: usize,
+    pointer: &'a BlockPointer,
+    /// As the pointer names it, and where it is in the future tree.
+    named: Extent,
+    pieces: SmallVec<[Extent; 2]>,
+}
+
+/// Covers all the pieces with few transfers, in disk order.
+fn runs(subjects: &[Subject<'_>]) -> Vec<Extent> {
+    let mut runs: Vec<_> = subjects.iter().flat_map(|subject| &subject.pieces).copied().collect();
+    runs.sort_unstable();
+    runs.dedup_by(|next, run| {
+        let (Range { start, end }, more) = (run.range(), next.range());
+        let is_near = more.start <= end + MAX_GAP && more.end <= start + MAX_RUN;
+        let is_joined = run.vdev == next.vdev && (more.start < end || is_near);
+        if is_joined {
+            run.length = end.max(more.end) - start;
+        }
+        is_joined
+    });
+    runs
+}
+
+impl Verifier {
+    pub async fn run(&self, control: &Control) -> Result<()> {
+        let pipeline = &control.pipeline;
+        let (mut start, mut bytes) = (runtime::now(), 0);
+        while control.pace(start, bytes).await {
+            start = runtime::now();
+            // The hold keeps the blocks from being reused, which a repair would otherwise damage.
+            let hold = pipeline.gate.enter();
+            let Some(leg) = self.tour.borrow().current() else {
+                let uncommitted = pipeline.committed() + 1..=hold.txg + 1;
+                return self.store.tree().flush(uncommitted, |top| top.class() != Class::Log).await;
+            };
+            let stage = leg.walk(&self.store, self.vdev, batch_size(control.rate.get())).await;
+            let pointers: Vec<_> = stage.found.iter().map(|visit| visit.pointer).collect();
+            let mut lost = self.check(&pointers).await?;
+            lost.extend((0..pointers.len()).filter(|&index| stage.found[index].error.is_some()));
+            if !lost.is_empty() {
+                self.check_members()?;
+            }
+            for visit in lost.into_iter().map(|index| &stage.found[index]) {
+                self.store.report(visit.place, visit.pointer.birth());
+                let (count, datasets) = &mut *self.lost.borrow_mut();
+                *count += 1;
+                datasets.insert(leg.dataset);
+            }
+            bytes = pointers.iter().map(|pointer| pointer.psize() as u64).sum();
+            self.tour.borrow_mut().advance(&stage);
+        }
+        Ok(())
+    }
+
+    /// While a vdev is out, a failed read says nothing about the data.
+    fn check_members(&self) -> Result<()> {
+        let tree = self.store.tree();
+        let mut tops = tree.concrete().filter(|top| top.class() != Class::Log);
+        match tops.find(|top| !top.is_whole_with(Leaf::is_working)) {
+            Some(top) => Err(Error::NoReplicas).at(|| top.name()),
+            None => Ok(()),
+        }
+    }
+
+    /// Verifies and repairs some blocks. Returns the indexes of those that have no good copy,
+    /// and fails if a destination does not keep what it is given.
+    async fn check(&self, pointers: &[BlockPointer]) -> Result<BTreeSet<usize>> {
+        let present = self.store.tree();
+        let mut root = present.root.clone();
+        root.children[self.vdev.0 as usize] = self.indirect.clone();
+        let future = Tree::new(root)?;
+        let (mut subjects, mut lost) = (Vec::new(), BTreeSet::new());
+        for (index, pointer) in pointers.iter().enumerate() {
+            // Only a forced removal starts on a pool that has other checksums.
+            if pointer.checksum_kind().is_ok_and(|kind| !kind.is_supported()) {
+                continue;
+            }
+            let is_sound = match pointer.validate() {
+                Err(_) => false,
+                Ok(()) if pointer.is_gang() => self.check_gang(&present, &future, pointer).await,
+                Ok(()) => self.list_copies(&future, index, pointer, &mut subjects).is_ok(),
+            };
+            lost.extend((!is_sound).then_some(index));
+        }
+        let bad = self.find_bad(&future, subjects).await?;
+        let repairs = bad.iter().map(|subject| self.repair(&present, &future, subject));
+        let mut repaired = Vec::new();
+        for (subject, is_repaired) in bad.iter().zip(join_bounded(WIDTH, repairs).await) {
+            match is_repaired? {
+                true => repaired.push(subject.clone()),
+                false => _ = lost.insert(subject.index),
+            }
+        }
+        match self.find_bad(&future, repaired).await?.first() {
+            Some(subject) => Err(Error::Checksum)
+                .at(|| format!("reading back what was just written to {}", subject.pieces[0])),
+            None => Ok(lost),
+        }
+    }
+
+    fn list_copies<'a>(
+        &self,
+        future: &Tree,
+        index: usize,
+        pointer: &'a BlockPointer,
+        subjects: &mut Vec<Subject<'a>>,
+    ) -> Result<()> {
+        for dva in pointer.dvas() {
+            let (named, mut held) = (future.transfer(dva, pointer.psize())?, 0);
+            let count = |hop: Extent| held += if hop.vdev == self.vdev { hop.length } else { 0 };
+            let pieces = future.resolve(named, count)?;
+            if held > 0 {
+                self.verified.update(|bytes| bytes + held);
+                subjects.push(Subject { index, pointer, named, pieces });
+            }
+        }
+        Ok(())
+    }
+
+    /// Those that some working member does not hold right.
+    async fn find_bad<'a>(
+        &self,
+        future: &Tree,
+        mut subjects: Vec<Subject<'a>>,
+    ) -> Result<Vec<Subject<'a>>> {
+        let mut bad = Vec::new();
+        let sides_of = |vdev| -> Result<Vec<&Leaf>> {
+            let top = future.top(vdev)?;
+            let sides: Vec<_> = top.leaves().filter(|leaf| leaf.is_working()).collect();
+            if sides.is_empty() { Err(Error::NoReplicas).at(|| top.name()) } else { Ok(sides) }
+        };
+        let mut side = 0;
+        while !subjects.is_empty() {
+            let runs = runs(&subjects);
+            let reads = runs.iter().map(async |run| {
+                let (sides, mut bytes) = (sides_of(run.vdev)?, Buffer::new(run.length as usize));
+                let read =
+                    sides[side % sides.len()].start_read(Leaf::position(run.offset.0), &mut bytes);
+                Ok((read.finish_read().await.is_ok().then_some(bytes), sides.len()))
+            });
+            let read = join_bounded(WIDTH, reads).await.into_iter().collect::<Result<Vec<_>>>()?;
+            let run_of = |piece: &Extent| {
+                runs.partition_point(|run| (run.vdev, run.offset) <= (piece.vdev, piece.offset)) - 1
+            };
+            let bytes_of = |piece: &Extent| {
+                let run = run_of(piece);
+                let skip = (piece.offset.0 - runs[run].offset.0) as usize;
+                Some(&read[run].0.as_ref()?[skip..][..piece.length as usize])
+            };
+            side += 1;
+            for (count, subject) in std::mem::take(&mut subjects).into_iter().enumerate() {
+                let Subject { pointer, pieces, .. } = &subject;
+                let matches = |block: &[u8]| self.store.matches(pointer, &block[..pointer.psize()]);
+                let is_good =
+                    match pieces.iter().map(bytes_of).collect::<Option<SmallVec<[_; 2]>>>() {
+                        Some(parts) if parts.len() == 1 => matches(parts[0]),
+                        Some(parts) => matches(&parts.concat()),
+                        None => false,
+                    };
+                if !is_good {
+                    bad.push(subject);
+                } else if pieces.iter().any(|piece| side < read[run_of(piece)].1) {
+                    subjects.push(subject);
+                }
+                if count % 64 == 63 {
+                    runtime::yield_now().await;
+                }
+            }
+        }
+        Ok(bad)
+    }
+
+    /// Returns false if no good copy is left.
+    async fn repair(&self, present: &Tree, future: &Tree, subject: &Subject<'_>) -> Result<bool> {
+        let Subject { pointer, named, .. } = *subject;
+        // The source may have rotted since it was copied.
+        for (tree, effort) in [(present, Effort::Normal), (future, Effort::Speculative)] {
+            if let Ok((good, _)) = self.store.read_stored(tree, pointer, effort).await {
+                let padded = Buffer::padded(&good[..pointer.psize()], named.length as usize);
+                future.rewrite(named, &padded, pointer.physical_birth()).await?;
+                return Ok(true);
+            }
+        }
+        Ok(false)
+    }
+
+    /// Gangs are rare, so they are left to the block layer, which repairs within one tree.
+    async fn check_gang(&self, present: &Tree, future: &Tree, pointer: &BlockPointer) -> bool {
+        let is_whole_in = async |tree| {
+            let read = self.store.read_stored(tree, pointer, Effort::Thorough).await;
+            read.is_ok_and(|(_, findings)| findings.unrepaired == 0)
+        };
+        let copy_again = async {
+            for extent in self.store.extents(present, pointer).await? {
+                let pieces = present.resolve(extent, |_| {})?;
+                for piece in pieces.into_iter().filter(|piece| piece.vdev == self.vdev) {
+                    let (mut bytes, birth) =
+                        (Buffer::new(piece.length as usize), pointer.physical_birth());
+                    present
+                        .top(piece.vdev)?
+                        .read_unverified(piece.offset, &mut bytes, birth)
+                        .await?;
+                    future.rewrite(piece, &bytes, birth).await?;
+                }
+            }
+            Result::<()>::Ok(())
+        };
+        is_whole_in(future).await
+            || (self.store.read_stored(present, pointer, Effort::Thorough).await.is_ok()
+                && copy_again.await.is_ok()
+                && is_whole_in(future).await)
+    }
+}

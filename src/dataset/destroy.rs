@@ -237,9 +237,6 @@ impl Dsl {
             deadlist::move_out(&mut self.mos, next.deadlist, phys.previous_txg, free_list).await?;
         deadlist::merge(&mut self.mos, next.deadlist, phys.deadlist).await?;
         self.pass_on_remaps(id).await?;
-        if !keeps_key {
-            self.remove_key(head, phys.creation_txg).await?;
-        }
         let unique = if phys.next == head {
             self.written(head).await?.used as u64
         } else {
@@ -251,6 +248,9 @@ impl Dsl {
             )
         };
         self.dataset_mut(phys.next)?.phys.unique = unique;
+        if !keeps_key {
+            self.remove_key(head, phys.creation_txg).await?;
+        }
         self.charge(phys.dir, Bucket::Snapshots, -freed)?;
         self.charge(self.special_dir("$FREE")?, Bucket::Head, freed)?;
 

@@ -23,7 +23,7 @@ const HEADER_SIZE: usize = 48;
 const ENTRY: u64 = BlockPointer::SIZE as u64;
 /// Pointers read at once.
 const PAGE: u64 = 4096;
-/// Each destroyed snapshot can add a level.
+/// Each snapshot that OpenZFS destroys can add a level.
 const MAX_DEPTH: usize = 1 << 20;
 
 pub async fn create(objects: &mut Objects) -> Result<ObjectId> {
@@ -123,6 +123,27 @@ pub async fn append(
     Ok((id, added))
 }
 
+/// Takes a list's sub-lists out of it, and gives them with the list itself, unless that is now
+/// empty. OpenZFS recurses on the kernel's stack, so lists must not nest ever deeper.
+async fn flatten(mos: &mut Mos, id: ObjectId) -> Result<Vec<u64>> {
+    let phys = header(mos, id).await?;
+    let Some(array) = phys.subobjects.some() else { return Ok(vec![id.0]) };
+    let mut lists = mos.read_words(array, 0, phys.subobject_count).await?;
+    mos.free(array).await?;
+    if phys.count == 0 {
+        mos.free(id).await?;
+        return Ok(lists);
+    }
+    let mut moved = Usage::default();
+    for &list in &lists {
+        moved += usage(mos, ObjectId(list)).await?;
+    }
+    change(mos, id, -moved, |phys| (phys.subobjects, phys.subobject_count) = (ObjectId::NONE, 0))
+        .await?;
+    lists.push(id.0);
+    Ok(lists)
+}
+
 /// Puts all of `other` into a list. Returns the list, which is `other` if `id` was shared.
 pub async fn absorb(mos: &mut Mos, id: ObjectId, other: ObjectId) -> Result<ObjectId> {
     if is_empty(mos, other).await? {
@@ -137,12 +158,12 @@ pub async fn absorb(mos: &mut Mos, id: ObjectId, other: ObjectId) -> Result<Obje
         Some(array) => array,
         None => mos.create(ObjectType::BPOBJ_SUBOBJ, BLOCK_SIZE, NO_BONUS).await?,
     };
-    mos.write_words(array, phys.subobject_count, &[other.0]).await?;
     let added = usage(mos, other).await?;
-    change(mos, id, added, |stored| {
-        (stored.subobjects, stored.subobject_count) = (array, phys.subobject_count + 1)
-    })
-    .await?;
+    let lists = flatten(mos, other).await?;
+    mos.write_words(array, phys.subobject_count, &lists).await?;
+    let count = phys.subobject_count.saturating_add(lists.len() as u64);
+    change(mos, id, added, |stored| (stored.subobjects, stored.subobject_count) = (array, count))
+        .await?;
     Ok(id)
 }
 

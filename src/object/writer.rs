@@ -69,6 +69,9 @@ impl Ledger {
                 Ok(ChecksumKind::Blake3) => _ = self.features.insert(Feature::Blake3),
                 _ => {}
             }
+            if new.lsize() > 128 << 10 {
+                self.features.insert(Feature::LargeBlocks);
+            }
             if let Ok(Compression::Zstd(_)) = new.compression() {
                 self.features.insert(Feature::ZstdCompress);
             }

@@ -7,7 +7,7 @@ use arc_swap::ArcSwap;
 use super::api::{Command, Reply};
 use super::report::Report;
 use crate::error::{Error, Result};
-use crate::format::Guid;
+use crate::format::{Guid, Txg};
 use crate::volume::{Pipeline, Queue, Volume};
 
 /// A volume or snapshot that should have a device now.
@@ -91,6 +91,16 @@ impl Pool {
     /// Only then may that server's devices resume.
     pub fn has_resumed(&self) -> bool {
         self.has_resumed
+    }
+
+    /// Lets a later server resume. Call it once no device is left that may not.
+    pub fn arm_resume(&self) {
+        self.pipeline.journal.arm();
+    }
+
+    /// The last one committed.
+    pub fn txg(&self) -> Txg {
+        self.pipeline.committed()
     }
 
     /// Current as of the last command that returned.

@@ -6,9 +6,11 @@
 use super::engine::Engine;
 use crate::error::{Context, Error, Result, refuse};
 use crate::format::block_pointer::BlockPointer;
+use crate::format::uberblock::Uberblock;
 use crate::format::zil::ZilHeader;
 use crate::format::{ObjectId, Txg};
 use crate::object::{Objects, Writer};
+use crate::runtime::join_small;
 use crate::vdev::Leaf;
 use crate::volume::Queue;
 use crate::volume::log::{Survey, survey};
@@ -56,10 +58,10 @@ impl Engine {
 
     /// The blocks of a log that the space maps have as allocated.
     pub async fn log_blocks(&self, header: &ZilHeader) -> Result<Survey> {
-        if !self.is_reachable(&header.log) {
-            return Ok(Survey { blocks: vec![header.log], ..Survey::default() });
-        }
-        survey(&self.store, header, self.uberblock.txg + 1, async |_| Ok(false)).await
+        // A rewind gives the checkpoint's uberblock a txg that its space maps never saw.
+        let Uberblock { txg, checkpoint_txg, .. } = self.uberblock;
+        let last = if checkpoint_txg == Txg(0) { txg } else { checkpoint_txg };
+        survey(&self.store, header, last + 1, async |_| Ok(false)).await
     }
 
     fn is_reachable(&self, pointer: &BlockPointer) -> bool {
@@ -94,6 +96,17 @@ impl Engine {
         remarks: &mut Vec<String>,
     ) -> Result<Vec<Verdict>> {
         let (txg, first_txg) = (self.pipeline.gate.open(), self.uberblock.txg + 1);
+        // The uberblock and the logs that a dead server left may be only in the disks' caches.
+        let tree = self.store.tree();
+        let flushes = tree.leaves().map(|leaf| leaf.flush(first_txg..=txg));
+        join_small(flushes).await;
+        for &id in self.dsl.datasets.keys() {
+            if let Err(error) = self.log_header(id).await
+                && matches!(error.root(), Error::Unsupported(_))
+            {
+                return Err(error).at(|| format!("the log of {}", self.dsl.name(id)));
+            }
+        }
         let mut verdicts = Vec::new();
         for (dataset, header) in self.log_headers().await? {
             let (name, is_claimed) = (self.dsl.name(dataset), header.claim_txg != Txg(0));
@@ -104,19 +117,26 @@ impl Engine {
                 allocated: Vec::new(),
                 freed: [survey.blocks, survey.data].concat(),
             };
-            if !self.is_reachable(&header.log) {
-                remarks.push(format!("The log of {name} is lost: whatever was written to it in the seconds before the pool stopped is gone, flushed or not."));
-                verdicts.push(discard(self.log_blocks(&header).await?));
-                continue;
-            }
-            if is_claimed {
+            let is_superseded = recovery == Recovery::Journal && is_served;
+            let mut note_loss = |found: &Survey| {
+                if !is_superseded
+                    && found.blocks.last().is_some_and(|last| !self.is_reachable(last))
+                {
+                    remarks.push(format!("The log of {name} is lost: whatever was written to it in the seconds before the pool stopped is gone, flushed or not."));
+                }
+            };
+            if is_claimed || !self.is_reachable(&header.log) {
+                let found = self.log_blocks(&header).await?;
+                note_loss(&found);
+                if !self.is_reachable(&header.log) {
+                    verdicts.push(discard(found));
+                }
                 continue;
             }
             if recovery == Recovery::Rewound {
                 verdicts.push(discard(self.log_blocks(&header).await?));
                 continue;
             }
-            let is_superseded = recovery == Recovery::Journal && is_served;
             // The journal's own blocks are held already, so only the log's are held here.
             let can_claim = async |pointer: &BlockPointer| {
                 let is_data =
@@ -126,6 +146,7 @@ impl Engine {
             let mut found = survey(&self.store, &header, first_txg, can_claim)
                 .await
                 .at(|| format!("the log of {name}"))?;
+            note_loss(&found);
             if found.has_clones {
                 return Err(Error::Unsupported(format!(
                     "the log of {name}, which clones blocks (feature block_cloning),"
@@ -134,7 +155,7 @@ impl Engine {
             if is_superseded || (is_served && found.records == 0) {
                 found.blocks.retain(|block| block.birth() < first_txg);
                 verdicts.push(discard(Survey { data: Vec::new(), ..found }));
-            } else if found.records > 0 || found.blocks.len() > 1 {
+            } else {
                 let header = found.claimed(&header, first_txg);
                 let allocated = found
                     .blocks

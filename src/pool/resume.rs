@@ -98,6 +98,10 @@ impl Engine {
                 let (writer, volumes) = self.begin().await?;
                 self.finish(writer, volumes).await?;
             }
+            // A command whose commit was concluded only now could not hand over the tree that it changed.
+            for (&id, volume) in &self.volumes {
+                volume.set_committed(self.data_of(id).await?);
+            }
             self.refresh_volumes().await
         };
         Box::pin(resumed).await?;

@@ -106,8 +106,8 @@ impl Engine {
     /// Stops serving a volume that has lost an acknowledged write, so that it never serves stale data.
     pub fn fail_volume(&mut self, id: ObjectId, reason: &str) {
         self.pipeline.journal.note_lost_data();
-        if let Some(volume) = self.volumes.get(&id).filter(|volume| !volume.is_closed()) {
-            volume.close();
+        if let Some(volume) = self.volumes.get(&id).filter(|volume| !volume.has_failed()) {
+            volume.fail();
             let notice = format!(
                 "{} lost writes, because {reason}. Its device fails until the pool is exported and imported.",
                 self.dsl.name(id)
@@ -142,7 +142,7 @@ impl Engine {
         Ok(())
     }
 
-    async fn data_of(&self, id: ObjectId) -> Result<Dnode> {
+    pub async fn data_of(&self, id: ObjectId) -> Result<Dnode> {
         let objects = Objects::open(self.store.clone(), self.dsl.dataset(id)?.phys.root).await?;
         Ok(objects.dnode(zvol::DATA).await?.into_owned())
     }
@@ -173,8 +173,9 @@ impl Engine {
                 continue;
             }
             let volume = match self.volumes.get(&id) {
-                Some(volume) => volume.clone(),
-                None => Arc::new(Volume::new(
+                // One that was closed for a command that then failed is served anew.
+                Some(volume) if !volume.is_closed() || volume.has_failed() => volume.clone(),
+                _ => Arc::new(Volume::new(
                     self.pipeline.clone(),
                     id,
                     self.data_of(id).await?,

@@ -44,7 +44,7 @@ impl Model {
     }
 
     fn has_failed(&self) -> bool {
-        self.volume.as_ref().is_some_and(|volume| volume.is_closed())
+        self.volume.as_ref().is_some_and(|volume| volume.has_failed())
     }
 }
 
@@ -77,6 +77,8 @@ struct Intent {
 pub struct Catalog {
     models: BTreeMap<Guid, Model>,
     intent: Option<Intent>,
+    /// The log vdevs may not outlive this server.
+    pub may_lose_logs: bool,
 }
 
 impl Catalog {
@@ -100,7 +102,7 @@ impl Catalog {
     /// Everything acknowledged before `moment` is durable, but on volumes that have failed.
     pub fn note_commit(&self, moment: u64) {
         let kept = self.models().filter(|model| !model.has_failed());
-        kept.for_each(|model| model.oracle.note_flush(moment));
+        kept.for_each(|model| model.oracle.note_commit(moment));
     }
 
     /// Works out what a copy may hold, once its source can add no more to it.
@@ -120,6 +122,9 @@ impl Catalog {
         self.resolve_copy();
         for model in self.models.values_mut() {
             model.oracle.interrupt(now);
+            if self.may_lose_logs {
+                model.oracle.forget_flushes();
+            }
             model.volume = None;
         }
     }
@@ -135,7 +140,7 @@ impl World {
     pub(super) fn reconcile(&self, is_done: bool) {
         let (mut catalog, now) = (self.catalog.borrow_mut(), self.tick());
         catalog.resolve_copy();
-        let Catalog { models, intent } = &mut *catalog;
+        let Catalog { models, intent, .. } = &mut *catalog;
         let idle = Intent { effect: Effect::None, doomed: Vec::new(), began: now };
         let Intent { effect, doomed, began } = intent.take().unwrap_or(idle);
         let (mut newcomer, mut resized) = (None, None);

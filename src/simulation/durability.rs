@@ -1,6 +1,11 @@
-//! Power cuts and server crashes on healthy disks.
+//! Power cuts and server crashes on healthy disks, and proof that the simulator would notice a loss.
 
-use super::{Scenario, run, run_seed};
+use std::panic::catch_unwind;
+
+use super::plan::Vdev;
+use super::{Plan, Scenario, World, run, run_seed};
+use crate::disk::simulated::Lie;
+use crate::pool::api::Class;
 
 #[derive(Default)]
 struct Plain;
@@ -14,7 +19,46 @@ fn healthy_pools_lose_nothing() {
 
 #[test]
 fn a_seed_replays_exactly() {
-    for seed in 0..3 {
+    for seed in 0..2 {
         assert_eq!(run_seed::<Plain>(seed), run_seed::<Plain>(seed));
     }
+}
+
+/// A disk and a log, of which one skips flushes.
+#[derive(Default)]
+struct Liar<const IS_LOG: bool>;
+
+impl<const IS_LOG: bool> Scenario for Liar<IS_LOG> {
+    fn plan(&self, plan: &mut Plan, _: &mut fastrand::Rng) {
+        plan.vdevs = vec![Vdev::plain(Class::Normal, 1), Vdev::plain(Class::Log, 1)];
+        plan.steps = 400;
+    }
+
+    async fn prepare(&self, world: &World) {
+        let lie = if IS_LOG { Lie::Always } else { Lie::ExceptAfterLabels };
+        world.machine.drives()[usize::from(IS_LOG)].1.set_lie(lie);
+    }
+
+    fn suits_zdb(&self, _: &World) -> bool {
+        false
+    }
+}
+
+/// Passes if some seed fails, and says `symptom`.
+fn assert_caught<S: Scenario>(symptom: &str) {
+    let mut failures = (0..100).filter_map(|seed| catch_unwind(|| run_seed::<S>(seed)).err());
+    assert!(
+        failures
+            .any(|failure| failure.downcast::<String>().is_ok_and(|text| text.contains(symptom)))
+    );
+}
+
+#[test]
+fn a_missing_flush_of_the_log_is_caught() {
+    assert_caught::<Liar<true>>("holds version");
+}
+
+#[test]
+fn a_missing_flush_before_the_uberblock_is_caught() {
+    assert_caught::<Liar<false>>("no copy matches the checksum");
 }

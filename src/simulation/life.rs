@@ -65,6 +65,7 @@ impl<S: Scenario> Run<S> {
         if self.may_have_lost.take() && !pool.has_resumed() {
             world.catalog.borrow_mut().doubt_unflushed();
         }
+        pool.arm_resume();
         world.pool.replace(Some(pool));
         self.scenario.imported(world).await;
         world.reconcile(false);

@@ -13,11 +13,14 @@ mod classes;
 mod clients;
 mod datasets;
 mod durability;
+mod faults;
 mod life;
+mod logs;
 mod oracle;
 mod plan;
 mod removal;
 mod repair;
+mod space;
 mod world;
 mod zdb;
 
@@ -32,6 +35,8 @@ use crate::pool::api::{CheckReport, ImportOptions};
 
 /// The length of a plain run, which `ZUBLK_CUTS` is compared with.
 const USUAL_CUTS: u64 = 2000;
+/// A run goes on after a seed has failed, until this many have.
+const MAX_FAILURES: usize = 5;
 
 /// What a feature adds to the common load and the commands on datasets. One value
 /// lasts for all of a seed's lives. Any `await` may be the last of a life.
@@ -82,13 +87,17 @@ fn run<S: Scenario>(cuts: u64) {
     let wanted = (cuts * variable("ZUBLK_CUTS").unwrap_or(USUAL_CUTS)).div_ceil(USUAL_CUTS);
     let test = std::thread::current().name().unwrap_or_default().to_owned();
     let (mut total, mut seed) = (Tally::default(), variable("ZUBLK_FIRST_SEED").unwrap_or(0));
-    while total.cuts < wanted {
-        let Ok(tally) = catch_unwind(|| run_seed::<S>(seed)) else {
-            panic!("replay it with: ZUBLK_SEED={seed} RUST_LOG=info cargo test --lib {test}");
-        };
+    let mut failed = Vec::new();
+    while total.cuts < wanted && failed.len() < MAX_FAILURES {
+        let tally = catch_unwind(|| run_seed::<S>(seed)).unwrap_or_else(|_| {
+            failed.push(seed);
+            println!("replay it with: ZUBLK_SEED={seed} RUST_LOG=info cargo test --lib {test}");
+            Tally::default()
+        });
         (total.cuts, total.crashes) = (total.cuts + tally.cuts, total.crashes + tally.crashes);
         seed += 1;
     }
     let Tally { cuts, crashes, .. } = total;
     let _ = writeln!(std::io::stderr(), "{test}: {cuts} power cuts, {crashes} server crashes");
+    assert!(failed.is_empty(), "the seeds {failed:?} fail");
 }

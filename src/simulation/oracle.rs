@@ -62,12 +62,18 @@ pub struct Oracle {
     sectors: RefCell<Vec<History>>,
     /// When the last flush that succeeded began.
     flushed: Cell<u64>,
+    /// When the last commit that is known to have succeeded was asked for.
+    committed: Cell<u64>,
 }
 
 impl Oracle {
     pub fn blank(sectors: u64) -> Self {
         let sectors = vec![smallvec![settled(ZEROS)]; sectors as usize];
-        Self { sectors: sectors.into(), flushed: Cell::new(0) }
+        Self::of(sectors)
+    }
+
+    fn of(sectors: Vec<History>) -> Self {
+        Self { sectors: sectors.into(), flushed: Cell::new(0), committed: Cell::new(0) }
     }
 
     fn edit(&self, range: Range<u64>, edit: impl FnMut(&mut History)) {
@@ -92,6 +98,16 @@ impl Oracle {
         self.flushed.set(self.flushed.get().max(began));
     }
 
+    pub fn note_commit(&self, began: u64) {
+        self.note_flush(began);
+        self.committed.set(self.committed.get().max(began));
+    }
+
+    /// The log is lost, and with it what flushes have promised.
+    pub fn forget_flushes(&self) {
+        self.flushed.set(self.committed.get());
+    }
+
     /// The server has died: what was under way is over.
     pub fn interrupt(&self, now: u64) {
         let mut sectors = self.sectors.borrow_mut();
@@ -102,10 +118,7 @@ impl Oracle {
     pub fn frozen(&self, moment: u64) -> Self {
         let freeze =
             |history| visible(history, moment).map(|write| settled(write.version)).collect();
-        Self {
-            sectors: RefCell::new(self.sectors.borrow().iter().map(freeze).collect()),
-            flushed: Cell::new(0),
-        }
+        Self::of(self.sectors.borrow().iter().map(freeze).collect())
     }
 
     /// What may be left once the unflushed writes are in doubt.

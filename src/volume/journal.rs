@@ -26,11 +26,17 @@ const MAX_RECORDS: u64 = 1 << 20;
 const MAGIC: usize = 0;
 const CAPACITY: usize = 1;
 const BOOT: usize = 2;
-const HAS_LOST_DATA: usize = 3;
+const STANDING: usize = 3;
 const ANCHORS: usize = 4;
 const HEADER_WORDS: usize = 8;
 /// "zublkjn" and a version.
 const MAGIC_VALUE: u64 = u64::from_be_bytes(*b"zublkjn1");
+
+// The values of `STANDING`: whether the devices that exist may resume from the journal.
+const ARMED: u64 = 0;
+/// Devices from before it, or from before a loss, may still exist.
+const UNARMED: u64 = 1;
+const LOST_DATA: u64 = 2;
 
 pub struct Journal {
     memory: MmapRaw,
@@ -75,7 +81,7 @@ impl Journal {
             None => MmapMut::map_anon(size)?.into(),
         };
         let journal = Self { memory, capacity };
-        for (word, value) in [(CAPACITY, capacity as u64), (BOOT, boot())] {
+        for (word, value) in [(CAPACITY, capacity as u64), (BOOT, boot()), (STANDING, UNARMED)] {
             journal.words()[word].store(value, SeqCst);
         }
         Ok(journal)
@@ -126,17 +132,25 @@ impl Journal {
         self.words()[MAGIC].store(MAGIC_VALUE, SeqCst);
     }
 
-    /// Call it once the user has been told.
-    pub fn forget_lost_data(&self) {
-        self.words()[HAS_LOST_DATA].store(0, SeqCst);
+    fn change_standing(&self, from: u64, to: u64) {
+        let _ = self.words()[STANDING].compare_exchange(from, to, SeqCst, SeqCst);
+    }
+
+    /// Leaves the losses so far to the server, which fails the old devices before it arms the journal.
+    pub fn hand_over_losses(&self) {
+        self.change_standing(LOST_DATA, UNARMED);
+    }
+
+    pub fn arm(&self) {
+        self.change_standing(UNARMED, ARMED);
     }
 
     /// Records that an acknowledged write is gone, so that no device resumes as if it were there.
     pub fn note_lost_data(&self) {
-        self.words()[HAS_LOST_DATA].store(1, SeqCst);
+        self.words()[STANDING].store(LOST_DATA, SeqCst);
     }
 
-    pub fn has_lost_data(&self) -> bool {
-        self.words()[HAS_LOST_DATA].load(SeqCst) != 0
+    pub fn is_armed(&self) -> bool {
+        self.words()[STANDING].load(SeqCst) == ARMED
     }
 }

@@ -80,6 +80,7 @@ pub struct Volume {
     allowance: admit::Allowance,
     pub log: log::Log,
     is_closed: AtomicBool,
+    has_failed: AtomicBool,
 }
 
 impl Volume {
@@ -102,6 +103,7 @@ impl Volume {
             allowance: admit::Allowance::default(),
             log: log::Log::default(),
             is_closed: AtomicBool::new(false),
+            has_failed: AtomicBool::new(false),
         }
     }
 
@@ -139,6 +141,16 @@ impl Volume {
     /// Fails every later request. Those under way are in the open txg at the latest.
     pub fn close(&self) {
         self.is_closed.store(true, SeqCst);
+    }
+
+    /// Closes it because it has lost an acknowledged write.
+    pub fn fail(&self) {
+        self.has_failed.store(true, SeqCst);
+        self.close();
+    }
+
+    pub fn has_failed(&self) -> bool {
+        self.has_failed.load(SeqCst)
     }
 
     pub fn is_closed(&self) -> bool {

@@ -4,8 +4,6 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU64};
 
-use parking_lot::Mutex;
-
 use super::Journal;
 use super::changes::Table;
 use super::gate::Gate;
@@ -13,6 +11,7 @@ use crate::block::Store;
 use crate::error::{Error, Result};
 use crate::format::Txg;
 use crate::runtime::Signal;
+use crate::runtime::lock::Mutex;
 use crate::space::{Depot, TXG_SLOTS, slot};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -110,15 +110,24 @@ impl Volume {
 
     async fn punch(&self, mut blocks: Range<u64>) -> Result<()> {
         while !blocks.is_empty() {
-            let (shift, frees) = {
+            self.pipeline.await_running().await?;
+            let piece = {
                 let _hold = self.pipeline.gate.enter();
+                self.check_open()?;
                 tree::aligned_piece(
                     &self.pipeline.store,
                     &self.committed.load_full(),
                     &blocks,
                     MAX_FREES / 4,
                 )
-                .await?
+                .await
+            };
+            let (shift, frees) = match piece {
+                Err(error) if error.may_pass() && self.is_outage() => {
+                    self.pipeline.suspend(error);
+                    continue;
+                }
+                piece => piece?,
             };
             let record = Record {
                 dataset: self.dataset,

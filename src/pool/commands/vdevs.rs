@@ -280,6 +280,7 @@ impl Engine {
 
     pub(super) async fn clear(&mut self, name: Option<&str>) -> Result<Reply> {
         let chosen = name.map(|name| self.find_vdev(name)).transpose()?.map(|(_, guid)| guid);
+        self.check_not_taken().await?;
         let members: Vec<_> = {
             let tree = self.store.tree();
             let below = tree

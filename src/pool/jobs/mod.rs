@@ -11,7 +11,7 @@ mod reclaim;
 mod removal;
 mod repair;
 
-pub(super) use checkpoint::rewind_target;
+pub(super) use checkpoint::{rewind, rewind_target};
 pub(super) use multihost::check_activity;
 pub(super) use removal::load_mappings;
 

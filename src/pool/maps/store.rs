@@ -59,7 +59,7 @@ impl Maps {
     }
 
     /// Brings a metaslab's own map up to the last commit, condensing it if that pays.
-    async fn flush(
+    pub async fn flush(
         &mut self,
         books: &Books,
         mos: &mut Mos,

@@ -202,7 +202,8 @@ pub async fn import(
     options: &ImportOptions,
     journal: Option<&Path>,
 ) -> Result<Pool> {
-    let Plan { opened, settings, newest, mut remarks } = Box::pin(plan(&*host, options)).await?;
+    let Plan { mut opened, settings, mut newest, mut remarks } =
+        Box::pin(plan(&*host, options)).await?;
     let is_writable = !settings.is_read_only;
     let left = journal
         .and_then(|path| Journal::resume(path, &opened.uberblock))
@@ -212,9 +213,16 @@ pub async fn import(
             "a server that crashed left writes that only a writable import can keep; import it that way first"
         ),
         Some(_) => Recovery::Journal,
-        None if opened.uberblock.txg == newest => Recovery::Replay,
+        None if opened.uberblock.txg == newest && opened.uberblock.checkpoint_txg == Txg(0) => {
+            Recovery::Replay
+        }
         None => Recovery::Rewound,
     };
+    if is_writable && options.rewind_to_checkpoint {
+        let tree = opened.dsl.mos.store.tree();
+        opened.uberblock = jobs::rewind(&tree, &opened.uberblock, newest).await?;
+        newest = opened.uberblock.txg;
+    }
     let records = (options.cache_size.unwrap_or(DEFAULT_CACHE) / CACHE_PER_RECORD)
         .clamp(*RECORDS.start(), *RECORDS.end());
     let journal = left.map_or_else(
@@ -245,13 +253,14 @@ pub async fn import(
         name: engine.config.name().into(),
         guid: engine.config.guid(),
         remarks: remarks.into(),
-        has_resumed: !is_writable
-            || (recovery == Recovery::Journal && !engine.pipeline.journal.has_lost_data()),
+        has_resumed: engine.pipeline.journal.is_armed(),
         pipeline: engine.pipeline.clone(),
         published: engine.published.clone(),
         requests,
     };
-    engine.pipeline.journal.forget_lost_data();
+    if !engine.volumes.values().any(|volume| volume.has_failed()) {
+        engine.pipeline.journal.hand_over_losses();
+    }
     runtime::spawn(engine.run(inbox)).detach();
     Ok(pool)
 }
@@ -263,6 +272,9 @@ impl Engine {
             remarks.push(format!("The figures for space may be wrong: {error}."));
         }
         self.refresh_volumes().await?;
+        if self.uberblock.checkpoint_txg != Txg(0) {
+            return Ok(());
+        }
         for (id, header) in
             self.log_headers().await?.into_iter().filter(|(id, _)| self.volumes.contains_key(id))
         {

@@ -15,8 +15,6 @@ mod writer;
 use std::collections::{HashMap, VecDeque};
 use std::sync::atomic::AtomicU64;
 
-use parking_lot::Mutex;
-
 pub use reader::{Survey, survey};
 
 use crate::block::Policy;
@@ -28,6 +26,7 @@ use crate::format::object_type::ObjectType;
 use crate::format::zil::{self, ZilHeader};
 use crate::format::{ObjectId, Txg, VolumeOffset};
 use crate::object::Writer;
+use crate::runtime::lock::Mutex;
 use crate::runtime::{self, Turnstile};
 use crate::space::{Allocator, TXG_SLOTS};
 use crate::vdev::{Class, Tree};

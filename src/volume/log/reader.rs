@@ -13,7 +13,7 @@ use crate::format::block_pointer::BlockPointer;
 use crate::format::zil::{self, Body, CLAIM_SEQUENCE_VALID, ZilHeader};
 use crate::format::{Txg, VolumeOffset};
 use crate::runtime::Buffer;
-use crate::vdev::{Effort, Leaf, Tree};
+use crate::vdev::{Class, Effort, Leaf, Tree};
 use crate::volume::write::Purpose;
 use crate::volume::{Queue, SECTOR, Volume};
 
@@ -33,6 +33,11 @@ async fn read_if_written(
             .dvas()
             .any(|dva| tree.top(dva.vdev).is_ok_and(|top| top.is_whole_with(Leaf::is_working)))
     };
+    // An import that may not do without a log vdev has been refused by now.
+    let is_on_log = tree.top(pointer.dva(0).vdev).is_ok_and(|top| top.class() == Class::Log);
+    if is_on_log && !is_reachable() {
+        return Ok(None);
+    }
     match store.read_stored(tree, pointer, Effort::Speculative).await {
         Ok((bytes, _)) => Ok(Some(bytes)),
         Err(error) if matches!(error.root(), Error::Io(_) | Error::Unsupported(_)) => Err(error),

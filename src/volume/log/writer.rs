@@ -19,7 +19,7 @@ use crate::format::{Txg, VdevId};
 use crate::runtime::{Buffer, join_small};
 use crate::space::slot;
 use crate::vdev::Class;
-use crate::volume::{Queue, Record, Volume};
+use crate::volume::{Queue, Record, State, Volume};
 
 impl Volume {
     /// Makes every write that has been acknowledged, on any queue, durable.
@@ -66,6 +66,10 @@ impl Volume {
     async fn write_log(&self, queue: &Queue, txg: Txg) -> Result<bool> {
         self.check_open()?;
         let (pipeline, log) = (&self.pipeline, &self.log);
+        // Until it has been read back, a suspended pool's data is not known to be there.
+        if pipeline.state() != State::Running {
+            return Ok(false);
+        }
         // The newer txg is looked at first: whatever it builds on is then seen in the older.
         let marks = [txg, txg - 1].map(|txg| (txg, self.pending[slot(txg)].newest()));
         let (tail, mut sequence, logged) = {

@@ -1,0 +1,86 @@
+//! Disks that fail and vanish for a while, pools that suspend, and `clear`.
+
+use super::{Plan, Scenario, Stop, World, run};
+use crate::disk::simulated::Faults;
+use crate::pool::api::{Command, ImportOptions};
+
+#[derive(Default)]
+struct Outages;
+
+fn heal(world: &World) {
+    for (_, drive) in world.machine.drives() {
+        drive.set_faults(Faults::default());
+        drive.plug();
+    }
+}
+
+/// With sound disks, the pool must run again. Trouble from before may still reach it once or twice.
+async fn clear(world: &World) {
+    heal(world);
+    let mut outcome = Ok(());
+    for _ in 0..4 {
+        outcome = world.execute(Command::Clear { vdev: None }).await.map(drop);
+        if outcome.is_ok() {
+            outcome = world.sync().await;
+        }
+        if outcome.is_ok() {
+            break;
+        }
+    }
+    outcome.expect("a pool whose disks are back");
+}
+
+impl Scenario for Outages {
+    fn plan(&self, plan: &mut Plan, _: &mut fastrand::Rng) {
+        (plan.operations, plan.steps) = (8, 2500);
+    }
+
+    async fn operate(&self, world: &World) {
+        world.may_fail.set(true);
+        let drives = world.machine.drives();
+        for _ in 0..world.scaled(drives.len() as u64) {
+            let (path, drive) = world.pick(&drives).expect("a drive");
+            let chance = world.pick([0.02, 0.2, 1.0]).expect("a chance");
+            let faults = match world.number(..6) {
+                0 => Faults { read: chance, ..Faults::default() },
+                1 => Faults { write: chance, ..Faults::default() },
+                2 => Faults { flush: chance, ..Faults::default() },
+                3 => Faults { flush: chance, forget: 1.0, ..Faults::default() },
+                4 => Faults { read: chance, write: chance, flush: chance, ..Faults::default() },
+                _ => {
+                    log::info!("{} vanishes", path.display());
+                    drive.unplug();
+                    continue;
+                }
+            };
+            log::info!("{} has {faults:?}", path.display());
+            drive.set_faults(faults);
+        }
+        for _ in 0..world.number(1..4) {
+            match world.number(..5) {
+                0..2 => world.pause().await,
+                2..4 => world.change_datasets().await,
+                _ => drop(world.execute(Command::Clear { vdev: None }).await),
+            }
+        }
+        clear(world).await;
+    }
+
+    async fn wind_down(&self, world: &World) {
+        world.is_quiet.set(true);
+        if world.may_fail.get() {
+            // Longer than any transfer takes.
+            crate::runtime::sleep(std::time::Duration::from_millis(200)).await;
+            clear(world).await;
+        }
+    }
+
+    fn stopped(&self, world: &World, _: Stop, _: &mut ImportOptions) {
+        heal(world);
+    }
+}
+
+#[test]
+fn failing_disks_never_make_the_pool_lie() {
+    run::<Outages>(500);
+}

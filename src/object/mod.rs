@@ -6,6 +6,8 @@ mod mos;
 mod objects;
 mod rewrite;
 pub mod space_map;
+#[cfg(test)]
+mod tests;
 pub mod tree;
 mod usage;
 mod walk;

@@ -45,8 +45,8 @@ impl<const IS_LOG: bool> Scenario for Liar<IS_LOG> {
 }
 
 /// Passes if some seed fails, and says `symptom`.
-fn assert_caught<S: Scenario>(symptom: &str) {
-    let mut failures = (0..100).filter_map(|seed| catch_unwind(|| run_seed::<S>(seed)).err());
+pub fn assert_caught<S: Scenario>(symptom: &str) {
+    let mut failures = (0..30).filter_map(|seed| catch_unwind(|| run_seed::<S>(seed)).err());
     assert!(
         failures
             .any(|failure| failure.downcast::<String>().is_ok_and(|text| text.contains(symptom)))

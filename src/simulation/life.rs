@@ -180,6 +180,6 @@ pub fn run_seed<S: Scenario>(seed: u64) -> Tally {
         }
     }
     tally.moments = world.tick();
-    tally.writes = machine.drives().iter().map(|(_, drive)| drive.write_count()).sum();
+    tally.writes = super::rig::writes(machine);
     tally
 }

@@ -11,15 +11,18 @@
 
 mod classes;
 mod clients;
+mod damage;
 mod datasets;
 mod durability;
 mod faults;
+mod imports;
 mod life;
 mod logs;
 mod oracle;
 mod plan;
 mod removal;
 mod repair;
+mod rig;
 mod space;
 mod world;
 mod zdb;
@@ -29,6 +32,7 @@ use std::panic::catch_unwind;
 
 use life::{Stop, Tally, run_seed};
 use plan::Plan;
+pub use rig::bare_tree;
 use world::World;
 
 use crate::pool::api::{CheckReport, ImportOptions};
@@ -77,6 +81,11 @@ fn variable(name: &str) -> Option<u64> {
     Some(text.parse().unwrap_or_else(|_| panic!("{name} must be a number")))
 }
 
+/// A count for a plain run, grown or shrunk by `ZUBLK_CUTS`.
+fn scale(count: u64) -> u64 {
+    (count * variable("ZUBLK_CUTS").unwrap_or(USUAL_CUTS)).div_ceil(USUAL_CUTS)
+}
+
 /// Runs one seed after another until the power has been cut `cuts` times, or more in a long run.
 fn run<S: Scenario>(cuts: u64) {
     let logs = env_logger::Env::default().default_filter_or("off");
@@ -84,7 +93,7 @@ fn run<S: Scenario>(cuts: u64) {
     if let Some(seed) = variable("ZUBLK_SEED") {
         return println!("{:?}", run_seed::<S>(seed));
     }
-    let wanted = (cuts * variable("ZUBLK_CUTS").unwrap_or(USUAL_CUTS)).div_ceil(USUAL_CUTS);
+    let wanted = scale(cuts);
     let test = std::thread::current().name().unwrap_or_default().to_owned();
     let (mut total, mut seed) = (Tally::default(), variable("ZUBLK_FIRST_SEED").unwrap_or(0));
     let mut failed = Vec::new();

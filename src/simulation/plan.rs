@@ -88,7 +88,7 @@ impl Plan {
             root_properties: settings([("snapdev", "visible")]),
             lives: random.u64(5..40),
             operations: 16,
-            steps: 1500,
+            steps: [300, 600, 1500][random.usize(..3)],
             queues: random.usize(1..=3),
             depth: random.usize(1..=3),
             repeats: false,

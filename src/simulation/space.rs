@@ -3,7 +3,9 @@
 use std::sync::Arc;
 
 use super::datasets::BALLAST;
+use super::life::check;
 use super::plan::{POOL, Vdev, settings};
+use super::rig::{Rig, script};
 use super::{Plan, Scenario, World, run};
 use crate::error::{Error, Result};
 use crate::format::{DiskOffset, VolumeOffset, label};
@@ -97,6 +99,10 @@ impl Scenario for Fragmented {
         plan.root_properties.extend(settings([("compression", "off")]));
     }
 
+    async fn imported(&self, world: &World) {
+        world.may_be_full.set(true);
+    }
+
     /// Leaves one block in every 64K of the disk.
     async fn prepare(&self, world: &World) {
         const ROUND: u64 = 8 << 20;
@@ -115,22 +121,56 @@ impl Scenario for Fragmented {
         }
         let name = format!("{POOL}/{BALLAST}-large");
         let properties = settings([("volblocksize", "128K")]);
-        let (volume_size, sparse, parents) = (Some(2 << 20), true, false);
+        let (volume_size, sparse, parents) = (Some(BALLAST_SIZE), true, false);
         let create = DatasetCommand::Create { name, volume_size, sparse, parents, properties };
         world.execute(Command::Dataset(create)).await.unwrap();
-        let large =
-            world.pool().served().iter().find(|served| served.name.ends_with("large")).cloned();
-        large
-            .unwrap()
-            .volume
-            .write(&queue, VolumeOffset(0), &Buffer::zeroed(2 << 20))
-            .await
-            .unwrap();
-        assert!(has_gang(world), "the pool is not fragmented enough");
+        let served = world.pool().served();
+        let large = &served.iter().find(|served| served.name.ends_with("large")).unwrap().volume;
+        // It takes what long runs are left.
+        for offset in (0..).step_by(2 * data.len()).take_while(|_| !has_gang(world)) {
+            for offset in [offset, offset + data.len() as u64] {
+                large.write(&queue, VolumeOffset(offset), &data).await.unwrap();
+            }
+        }
     }
 }
 
 #[test]
 fn gang_blocks_survive() {
     run::<Fragmented>(100);
+}
+
+#[test]
+fn space_that_is_reused_too_early_is_caught() {
+    crate::space::tests::REUSES_AT_ONCE.set(true);
+    super::durability::assert_caught::<Fragmented>("no copy matches the checksum");
+}
+
+#[test]
+fn a_full_pool_fails_only_the_thin_writer() {
+    script(async {
+        const THICK: u64 = 4 << 20;
+        let rig = Rig::create(&[Vdev::plain(Class::Normal, 1)]).await;
+        rig.add_volume("thick", THICK, false).await.unwrap();
+        rig.add_volume("thin", BALLAST_SIZE, true).await.unwrap();
+        let (queue, data) = (rig.pool.queue(), Buffer::zeroed(512 << 10));
+        let fill = async |name| {
+            let volume = rig.volume(name);
+            for offset in (0..volume.size()).step_by(data.len()) {
+                volume.write(&queue, VolumeOffset(offset), &data).await?;
+            }
+            volume.flush(&queue).await
+        };
+        assert!(matches!(fill("thin").await, Err(Error::NoSpace)));
+        for _ in 0..10 {
+            fill("thick").await.unwrap();
+        }
+        rig.volume("thin").discard(&queue, VolumeOffset(0), 8 << 20).await.unwrap();
+        rig.put("thin", 1).await;
+        assert!(matches!(fill("thin").await, Err(Error::NoSpace)));
+        rig.destroy("thin").await.unwrap();
+        rig.add_volume("next", 8 << 20, true).await.unwrap();
+        fill("next").await.unwrap();
+        assert_eq!(check(&rig.export().await).await.faults, [""; 0]);
+    });
 }

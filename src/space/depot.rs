@@ -8,7 +8,6 @@
 //! leases come back without the queues' help.
 
 use std::future::poll_fn;
-use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, OnceLock};
 use std::task::Poll;
 
@@ -19,6 +18,7 @@ use smallvec::SmallVec;
 use super::{TXG_SLOTS, slot};
 use crate::error::Result;
 use crate::format::{Txg, VdevId};
+use crate::runtime::atomic::{AtomicBool, Ordering};
 use crate::vdev::{Class, Extent};
 
 const SHELF_RUNS: usize = 256;

@@ -182,6 +182,11 @@ impl Metaslab {
                 self.leased[slot(txg)].remove(range);
                 self.allocated += length;
             }
+            #[cfg(test)]
+            Action::Free if super::tests::REUSES_AT_ONCE.get() => {
+                self.free.iter_mut().for_each(|free| free.insert(range.clone()));
+                self.allocated -= length;
+            }
             Action::Free => {
                 self.deferred[0].insert(range);
                 self.allocated -= length;

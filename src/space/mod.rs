@@ -7,7 +7,7 @@ mod free_set;
 mod groups;
 mod metaslab;
 #[cfg(test)]
-mod tests;
+pub mod tests;
 
 pub use allocator::Allocator;
 pub use delta::Delta;

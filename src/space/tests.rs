@@ -1,1 +1,156 @@
+//! The allocator beside a model that keeps the state of every sector.
 
+use std::cell::Cell;
+use std::ops::Range;
+
+use super::{Attempt, Histogram, Metaslab, MetaslabId, Need, Space};
+use crate::disk::simulated::Machine;
+use crate::format::space_map::Action;
+use crate::format::{RangeSet, Txg, VdevId};
+use crate::runtime::simulated;
+use crate::vdev::{Class, Extent};
+
+thread_local! {
+    /// Makes freed space free at once, for the simulator to catch.
+    pub static REUSES_AT_ONCE: Cell<bool> = const { Cell::new(false) };
+}
+
+const SECTOR: u64 = 4096;
+const METASLAB_SHIFT: u32 = 18;
+const METASLAB: u64 = 1 << METASLAB_SHIFT;
+const METASLABS: u64 = 4;
+const VDEV: VdevId = VdevId(0);
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+enum State {
+    Free,
+    Leased(Txg),
+    Allocated,
+    Freed(Txg),
+}
+
+#[derive(Clone)]
+struct Model(Vec<State>);
+
+impl Model {
+    fn part(&mut self, range: Range<u64>) -> &mut [State] {
+        &mut self.0[(range.start / SECTOR) as usize..(range.end / SECTOR) as usize]
+    }
+
+    fn ranges(&self, state: State) -> RangeSet {
+        let sectors = (0..).zip(&self.0).filter(|(_, own)| **own == state);
+        sectors.map(|(sector, _)| sector * SECTOR..(sector + 1) * SECTOR).collect()
+    }
+
+    /// A range inside one metaslab, mostly one that is all in `state`.
+    fn pick(&self, state: State, random: &mut fastrand::Rng) -> Range<u64> {
+        let run = random.choice(Vec::from_iter(self.ranges(state).iter()));
+        let run = run.filter(|_| random.u8(..8) > 0).unwrap_or(0..METASLABS * METASLAB);
+        let start = random.u64(run.clone()) / SECTOR * SECTOR;
+        let end = (start + random.u64(1..12) * SECTOR).min(run.end);
+        start..end.min((start + 1).next_multiple_of(METASLAB))
+    }
+}
+
+fn bounds(index: u64) -> Range<u64> {
+    index * METASLAB..(index + 1) * METASLAB
+}
+
+fn run(seed: u64) {
+    let (mut random, _runtime) = (fastrand::Rng::with_seed(seed), simulated::runtime(seed));
+    let tree =
+        crate::simulation::bare_tree(&Machine::new(seed), METASLABS * METASLAB, METASLAB_SHIFT);
+    let mut space = Space::default();
+    for range in (0..METASLABS).map(bounds) {
+        space.push(&tree.tops[0], Metaslab::new(range.clone(), 0, Histogram::of([range])));
+    }
+    let mut model = Model(vec![State::Free; (METASLABS * METASLAB / SECTOR) as usize]);
+    let (mut txg, mut committed) = (Txg(10), RangeSet::default());
+    // What the entries that were taken for the space maps add up to.
+    let mut mapped = RangeSet::default();
+    for _ in 0..400 {
+        let id = MetaslabId { vdev: VDEV, index: random.usize(..METASLABS as usize) };
+        match random.u8(..20) {
+            0..6 => {
+                let (size, of) = (random.u64(1..10) * SECTOR, txg + random.u64(..2));
+                let (class, avoid) = (Class::Normal, Default::default());
+                let need = Need { txg: of, class, size: size as usize, avoid, is_metadata: true };
+                match space.lease(&tree, &need, random.u64(..16) * SECTOR) {
+                    Attempt::Leased(run) => {
+                        assert!(run.length >= size && space.locate(run).is_ok());
+                        assert!(model.ranges(State::Free).covers(run.range()), "{run} is not free");
+                        model.part(run.range()).fill(State::Leased(of));
+                    }
+                    Attempt::Load(id) => {
+                        let own = committed.within(bounds(id.index as u64)).collect();
+                        space.edit(id, |metaslab| metaslab.load(&own));
+                    }
+                    Attempt::Full => {
+                        let free = model.ranges(State::Free);
+                        let mut runs = (0..METASLABS).flat_map(|index| free.within(bounds(index)));
+                        assert!(runs.all(|run| run.end - run.start < size));
+                    }
+                }
+            }
+            choice @ 6..15 => {
+                let (action, from, to) = match choice {
+                    6..12 => (Action::Allocate, State::Leased(txg), State::Allocated),
+                    _ => (Action::Free, State::Allocated, State::Freed(txg)),
+                };
+                let range = model.pick(from, &mut random);
+                let (is_right, extent) =
+                    (model.ranges(from).covers(range.clone()), Extent::new(VDEV, range));
+                // Only a loaded metaslab can tell that space is free already.
+                if is_right || space.metaslab(space.locate(extent).unwrap()).is_loaded() {
+                    assert_eq!(space.record(txg, action, extent).is_ok(), is_right);
+                }
+                if is_right {
+                    model.part(extent.range()).fill(to);
+                }
+            }
+            15 => _ = space.edit(id, Metaslab::unload),
+            16 => {
+                space.undo(txg);
+                mapped = committed.clone();
+                for (sector, state) in (0..).zip(&mut model.0) {
+                    if committed.covers(sector * SECTOR..(sector + 1) * SECTOR) {
+                        *state = State::Allocated;
+                    } else if [State::Allocated, State::Freed(txg)].contains(state) {
+                        *state = State::Leased(txg);
+                    }
+                }
+            }
+            choice => {
+                for (_, changes) in space.take_unwritten() {
+                    changes.replay(&mut mapped).unwrap();
+                }
+                assert_eq!(mapped, model.ranges(State::Allocated));
+                if choice > 17 {
+                    for (_, changes) in space.settle(txg) {
+                        changes.replay(&mut committed).unwrap();
+                    }
+                    assert_eq!(committed, mapped);
+                    let is_over = |state: &&mut _| {
+                        [State::Leased(txg), State::Freed(txg - 2)].contains(state)
+                    };
+                    model.0.iter_mut().filter(is_over).for_each(|state| *state = State::Free);
+                    txg = txg + 1;
+                }
+            }
+        }
+        let count = |state| model.0.iter().filter(|own| **own == state).count() as u64 * SECTOR;
+        assert_eq!(space.allocated(VDEV), count(State::Allocated));
+        assert_eq!(
+            space.metaslabs(VDEV).iter().map(Metaslab::available).sum::<u64>(),
+            count(State::Free)
+        );
+    }
+}
+
+#[test]
+fn the_allocator_agrees_with_a_naive_model() {
+    for seed in 0..30 {
+        println!("seed {seed}");
+        run(seed);
+    }
+}

@@ -11,7 +11,6 @@ use std::collections::BTreeMap;
 use std::hash::BuildHasher;
 use std::ops::Range;
 use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
-use std::sync::atomic::{AtomicU32, AtomicU64};
 
 use crossbeam_utils::CachePadded;
 
@@ -19,6 +18,7 @@ use super::{Journal, Pipeline};
 use crate::format::block_pointer::BlockPointer;
 use crate::format::{BlockId, ObjectId, RangeSet, Txg};
 use crate::object::Change;
+use crate::runtime::atomic::{AtomicU32, AtomicU64};
 use crate::space::slot;
 
 // A record's words.

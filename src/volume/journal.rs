@@ -10,13 +10,13 @@ use std::fs::{File, OpenOptions};
 use std::hash::BuildHasher;
 use std::os::unix::fs::{FileExt, OpenOptionsExt};
 use std::path::Path;
-use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 
 use memmap2::{MmapMut, MmapOptions, MmapRaw};
 
 use crate::error::{Context, Result};
 use crate::format::uberblock::Uberblock;
 use crate::format::{Txg, words};
+use crate::runtime::atomic::{AtomicU64, Ordering::SeqCst};
 use crate::space::{TXG_SLOTS, slot};
 
 pub(super) const RECORD_WORDS: usize = 21;
@@ -41,6 +41,9 @@ const LOST_DATA: u64 = 2;
 pub struct Journal {
     memory: MmapRaw,
     capacity: usize,
+    /// The model checker's atomics cannot lie in a file.
+    #[cfg(all(test, zublk_loom))]
+    modelled: Vec<AtomicU64>,
 }
 
 fn hash(value: impl std::hash::Hash) -> u64 {
@@ -80,7 +83,7 @@ impl Journal {
             Some(path) => map_file(path).at(|| format!("cannot make {}", path.display()))?,
             None => MmapMut::map_anon(size)?.into(),
         };
-        let journal = Self { memory, capacity };
+        let journal = Self::over(memory, capacity);
         for (word, value) in [(CAPACITY, capacity as u64), (BOOT, boot()), (STANDING, UNARMED)] {
             journal.words()[word].store(value, SeqCst);
         }
@@ -99,9 +102,24 @@ impl Journal {
         let is_current = (header[MAGIC], header[BOOT]) == (MAGIC_VALUE, boot())
             && header[ANCHORS..].contains(&anchor(uberblock));
         (is_current && file.metadata().ok()?.len() == byte_size(capacity) as u64).then_some(())?;
-        Some(Self { memory: MmapOptions::new().map_raw(&file).ok()?, capacity })
+        Some(Self::over(MmapOptions::new().map_raw(&file).ok()?, capacity))
     }
 
+    fn over(memory: MmapRaw, capacity: usize) -> Self {
+        Self {
+            #[cfg(all(test, zublk_loom))]
+            modelled: (0..memory.len() / 8).map(|_| AtomicU64::new(0)).collect(),
+            memory,
+            capacity,
+        }
+    }
+
+    #[cfg(all(test, zublk_loom))]
+    fn words(&self) -> &[AtomicU64] {
+        &self.modelled
+    }
+
+    #[cfg(not(all(test, zublk_loom)))]
     fn words(&self) -> &[AtomicU64] {
         // SAFETY: the mapping is page-aligned, lives as long as `self`, and is only ever used as atomics.
         unsafe {

@@ -19,6 +19,8 @@ mod gate;
 mod journal;
 mod locks;
 pub mod log;
+#[cfg(all(test, zublk_loom))]
+mod loom;
 mod pipeline;
 mod read;
 mod write;

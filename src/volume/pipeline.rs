@@ -10,8 +10,8 @@ use super::gate::Gate;
 use crate::block::Store;
 use crate::error::{Error, Result};
 use crate::format::Txg;
-use crate::runtime::Signal;
 use crate::runtime::lock::Mutex;
+use crate::runtime::{Signal, atomic};
 use crate::space::{Depot, TXG_SLOTS, slot};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -28,7 +28,7 @@ pub struct Pipeline {
     pub gate: Gate,
     pub journal: Journal,
     pub(super) tables: [Table; TXG_SLOTS],
-    committed: AtomicU64,
+    committed: atomic::AtomicU64,
     /// The newest txg that someone waits for.
     wanted: AtomicU64,
     /// Bytes that one txg may take.
@@ -54,7 +54,7 @@ impl Pipeline {
             gate: Gate::new(open),
             tables: std::array::from_fn(|_| Table::new(journal.capacity())),
             journal,
-            committed: AtomicU64::new(committed.0),
+            committed: atomic::AtomicU64::new(committed.0),
             wanted: AtomicU64::new(0),
             byte_limit: AtomicU64::new(1),
             free_bytes: AtomicU64::new(0),

@@ -1,0 +1,125 @@
+//! Imports of pools that have lost something: a txg, labels, uberblocks or the log.
+
+use std::sync::Arc;
+
+use super::life::check;
+use super::plan::{Vdev, import_options};
+use super::rig::{Rig, read_only, script, stamped, writes};
+use crate::disk::simulated::Machine;
+use crate::error::Error;
+use crate::format::uberblock::Uberblock;
+use crate::format::{VolumeOffset, label};
+use crate::pool::api::{Class, Command, ImportOptions};
+use crate::pool::{self, inspect};
+use crate::vdev::Leaf;
+
+/// The volume `a` has versions 1 and 2 in two txgs, and version 3 in its log.
+async fn crashed(vdevs: &[Vdev]) -> Arc<Machine> {
+    let rig = Rig::create(vdevs).await;
+    rig.add_volume("a", 1 << 20, true).await.unwrap();
+    rig.put("a", 1).await;
+    rig.put("a", 2).await;
+    rig.sync().await;
+    rig.put("a", 3).await;
+    rig.machine.fork()
+}
+
+fn disk() -> [Vdev; 1] {
+    [Vdev::plain(Class::Normal, 1)]
+}
+
+async fn newest(machine: &Machine) -> (Uberblock, usize) {
+    let mut all = inspect::uberblocks(machine, &machine.drives()[0].0).await.unwrap();
+    all.pop().map(|(uberblock, slot, _)| (uberblock, slot)).unwrap()
+}
+
+fn tear_label(machine: &Machine, number: usize, offset: u64) {
+    let drive = &machine.drives()[0].1;
+    drive.poke(label::label_offset(drive.size(), number) + offset, &[0x55; 512]);
+}
+
+async fn assert_imports_with(machine: &Arc<Machine>, options: &ImportOptions, version: u64) {
+    let rig = Rig::import(machine, options).await.unwrap();
+    assert!(rig.holds("a", version).await);
+    rig.put("a", 9).await;
+    assert_eq!(check(&rig.export().await).await.faults, [""; 0]);
+}
+
+#[test]
+fn a_rewind_goes_back_to_the_last_whole_txg() {
+    script(async {
+        let machine = crashed(&disk()).await;
+        for dva in newest(&machine).await.0.root.dvas() {
+            machine.drives()[0].1.poke(Leaf::position(dva.offset.0), &[0x55; 512]);
+        }
+        assert!(Rig::refusal(&machine, &import_options()).await.contains("-F goes back"));
+        let (rewind, before) =
+            (ImportOptions { rewind: true, ..import_options() }, writes(&machine));
+        let remarks = pool::preview_import(machine.clone(), &rewind).await.unwrap();
+        assert!(remarks[0].contains("loses about 0 seconds"), "{remarks:?}");
+        assert_eq!(writes(&machine), before);
+        assert_imports_with(&machine, &rewind, 1).await;
+    });
+}
+
+#[test]
+fn any_one_label_is_enough() {
+    script(async {
+        let crashed = crashed(&disk()).await;
+        let slot = label::RING_OFFSET + 4096 * newest(&crashed).await.1 as u64;
+        for spared in 0..=label::LABELS {
+            let machine = crashed.fork();
+            for number in (0..label::LABELS).filter(|&number| number != spared) {
+                tear_label(&machine, number, label::CONFIG_OFFSET);
+                tear_label(&machine, number, slot);
+            }
+            if spared == label::LABELS {
+                assert!(Rig::refusal(&machine, &import_options()).await.contains("tank"));
+            } else {
+                assert_imports_with(&machine, &import_options(), 3).await;
+            }
+        }
+    });
+}
+
+#[test]
+fn the_log_makes_up_for_an_uberblock_that_is_torn_everywhere() {
+    script(async {
+        let machine = crashed(&disk()).await;
+        let slot = label::RING_OFFSET + 4096 * newest(&machine).await.1 as u64;
+        (0..label::LABELS).for_each(|number| tear_label(&machine, number, slot));
+        assert_imports_with(&machine, &import_options(), 3).await;
+    });
+}
+
+#[test]
+fn a_lost_log_needs_consent_and_costs_only_what_it_held() {
+    script(async {
+        let machine = crashed(&[disk()[0], Vdev::plain(Class::Log, 1)]).await;
+        machine.drives()[1].1.unplug();
+        assert!(Rig::refusal(&machine, &import_options()).await.contains("-m imports it"));
+        let options = ImportOptions { allow_missing_log: true, ..import_options() };
+        let remarks = Rig::import(&machine.fork(), &options).await.unwrap().pool.remarks().join("");
+        assert!(remarks.contains("The log of tank/a is lost"), "{remarks}");
+        assert_imports_with(&machine, &options, 2).await;
+    });
+}
+
+#[test]
+fn a_read_only_import_writes_nothing_and_repairs_nothing() {
+    script(async {
+        let machine = crashed(&[Vdev::plain(Class::Normal, 2)]).await;
+        let drive = &machine.drives()[0].1;
+        drive.rot(label::DATA_START..drive.size() - (1 << 20), 1.0);
+        let before = writes(&machine);
+        let rig = Rig::import(&machine, &read_only()).await.unwrap();
+        assert!(rig.pool.remarks().join("").contains("lacks the last writes in its log"));
+        assert!(rig.holds("a", 2).await);
+        let written = rig.volume("a").write(&rig.pool.queue(), VolumeOffset(0), &stamped(4)).await;
+        assert!(matches!(written, Err(Error::ReadOnly(_))));
+        assert!(matches!(rig.snapshot("a@1").await, Err(Error::ReadOnly(_))));
+        rig.execute(Command::Clear { vdev: None }).await.unwrap();
+        rig.sync().await;
+        assert_eq!(writes(&*rig.export().await), before);
+    });
+}

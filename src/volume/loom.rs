@@ -1,0 +1,221 @@
+//! Models of the lock-free hand-offs, on the real code. Each runs in every order that loom allows.
+//!
+//! `RUSTFLAGS="--cfg zublk_loom" cargo test --lib loom`
+//!
+//! The queues, wakers and `ArcSwap` of other crates count as single steps.
+
+use std::pin::pin;
+use std::sync::Arc;
+use std::task::{Context, Poll, Wake, Waker};
+
+use loom::thread::{self, JoinHandle};
+
+use super::gate::Gate;
+use super::{Journal, Pipeline, Record, Volume};
+use crate::block::Store;
+use crate::dataset::property::{Settings, SyncMode};
+use crate::format::block_pointer::BlockPointer;
+use crate::format::checksum::ChecksumKind;
+use crate::format::compress::Compression;
+use crate::format::dnode::Dnode;
+use crate::format::object_type::ObjectType;
+use crate::format::{BlockId, ObjectId, Txg, VdevId};
+use crate::runtime::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+use crate::space::{Depot, slot};
+use crate::vdev::{Class, Extent, Kind, Node, Tree};
+
+const FIRST: Txg = Txg(10);
+const DATASET: ObjectId = ObjectId(7);
+
+fn spawn<T: Send + 'static>(task: impl FnOnce() -> T + Send + 'static) -> JoinHandle<T> {
+    thread::Builder::new().stack_size(1 << 18).spawn(task).unwrap()
+}
+
+fn model(test: fn()) {
+    let mut builder = loom::model::Builder::new();
+    (builder.preemption_bound, builder.max_branches) = (Some(2), 20_000);
+    builder.check(move || spawn(test).join().unwrap());
+}
+
+fn spin<T>(future: impl Future<Output = T>) -> T {
+    let mut future = pin!(future);
+    loop {
+        match future.as_mut().poll(&mut Context::from_waker(Waker::noop())) {
+            Poll::Ready(output) => return output,
+            Poll::Pending => thread::yield_now(),
+        }
+    }
+}
+
+#[test]
+fn a_drained_txg_has_all_its_work_and_gets_no_more() {
+    model(|| {
+        let shared = Arc::new((Gate::new(FIRST), AtomicU64::new(0)));
+        let queues = [(); 2].map(|()| {
+            let shared = shared.clone();
+            spawn(move || {
+                let hold = shared.0.enter();
+                shared.1.fetch_add(u64::from(hold.txg == FIRST), Relaxed);
+            })
+        });
+        let (gate, work) = &*shared;
+        let seen = gate.is_drained(gate.close()).then(|| work.load(Relaxed));
+        queues.into_iter().for_each(|queue| queue.join().unwrap());
+        assert!(gate.is_drained(FIRST) && seen.is_none_or(|seen| seen == work.load(Relaxed)));
+    });
+}
+
+#[test]
+fn a_run_is_taken_only_for_the_txg_that_it_was_leased_for() {
+    model(|| {
+        let shared = Arc::new((Gate::new(FIRST), Depot::default()));
+        let run_of = |txg: Txg| Extent::new(VdevId(0), txg.0..txg.0 + 1);
+        let (gate, depot) = &*shared;
+        let stock = |txg| depot.shelf(txg, Class::Normal).unwrap().push(run_of(txg)).unwrap();
+        stock(FIRST);
+        let other = shared.clone();
+        let queue = spawn(move || {
+            let hold = other.0.enter();
+            other.1.call_keeper();
+            assert_eq!(
+                other.1.shelf(hold.txg, Class::Normal).unwrap().pop(),
+                Some(run_of(hold.txg))
+            );
+        });
+        // The third txg has the first one's shelf.
+        for _ in 0..3 {
+            stock(gate.open() + 1);
+            let closed = gate.close();
+            if !gate.is_drained(closed) {
+                break;
+            }
+            depot.clear(closed);
+        }
+        queue.join().unwrap();
+    });
+}
+
+struct Flag(AtomicBool);
+
+impl Wake for Flag {
+    fn wake(self: Arc<Self>) {
+        self.0.store(true, Relaxed);
+    }
+}
+
+#[test]
+fn the_keeper_never_sleeps_through_a_call() {
+    model(|| {
+        let shared = Arc::new((Depot::default(), AtomicU64::new(0)));
+        let callers = [(); 2].map(|()| {
+            let shared = shared.clone();
+            spawn(move || {
+                shared.1.fetch_add(1, Relaxed);
+                shared.0.call_keeper();
+            })
+        });
+        let (woken, mut served) = (Arc::new(Flag(AtomicBool::new(false))), 0);
+        let waker = Waker::from(woken.clone());
+        let mut keep = || {
+            while pin!(shared.0.called()).poll(&mut Context::from_waker(&waker)).is_ready() {
+                served = shared.1.load(Relaxed);
+            }
+        };
+        keep();
+        callers.into_iter().for_each(|caller| caller.join().unwrap());
+        if woken.0.load(Relaxed) {
+            keep();
+        }
+        assert_eq!(served, 2);
+    });
+}
+
+fn tree_with(pointer: BlockPointer) -> Dnode {
+    let mut dnode = Dnode::new(ObjectType::ZVOL, 512, 14, ObjectType::NONE, 0);
+    dnode.pointers[0] = pointer;
+    dnode
+}
+
+fn volume() -> Arc<Volume> {
+    let store = Store::new(Tree::new(Node::new(Kind::Hole, Vec::new())).unwrap(), 1 << 20, true);
+    let pipeline = Pipeline::new(store.into(), Journal::create(None, 2).unwrap(), FIRST - 1, FIRST);
+    let settings = Settings {
+        compression: Compression::Off,
+        checksum: ChecksumKind::Fletcher4,
+        copies: 1,
+        is_read_only: false,
+        sync: SyncMode::Always,
+        favours_latency: false,
+        dedup: false,
+        dedup_verify: false,
+        small_block: 0,
+        has_device: true,
+        has_partitions: false,
+        owner: None,
+    };
+    Arc::new(Volume::new(pipeline.into(), DATASET, tree_with(BlockPointer::HOLE), 1024, settings))
+}
+
+fn pointer(version: u64) -> BlockPointer {
+    BlockPointer([version; 16])
+}
+
+fn publish(volume: &Volume, txg: Txg, index: usize, block: u64, pointer: BlockPointer) {
+    let record = Record { dataset: DATASET, first: BlockId(block), shift: 0, pointer };
+    volume.pipeline.tables[slot(txg)].load.records.fetch_add(1, Relaxed);
+    volume.pipeline.changes(txg).publish(&volume.pending[slot(txg)], index, &record);
+}
+
+fn look_up(volume: &Volume, block: u64) -> BlockPointer {
+    spin(volume.pointers(&volume.pipeline.gate.enter(), BlockId(block), 1)).unwrap()[0]
+}
+
+#[test]
+fn a_record_is_seen_whole_or_not_at_all() {
+    model(|| {
+        let volume = volume();
+        publish(&volume, FIRST, 0, 0, pointer(1));
+        let other = volume.clone();
+        let writer = spawn(move || publish(&other, FIRST, 1, 0, pointer(2)));
+        assert!([pointer(1), pointer(2)].contains(&look_up(&volume, 0)));
+        writer.join().unwrap();
+        assert_eq!(look_up(&volume, 0), pointer(2));
+    });
+}
+
+#[test]
+fn records_from_two_queues_all_reach_the_index_and_the_log() {
+    model(|| {
+        let volume = volume();
+        let other = volume.clone();
+        let writer = spawn(move || publish(&other, FIRST, 0, 0, pointer(1)));
+        publish(&volume, FIRST, 1, 1, pointer(2));
+        let logged = || {
+            let (changes, newest) =
+                (volume.pipeline.changes(FIRST), volume.pending[slot(FIRST)].newest());
+            Vec::from_iter(changes.between(0, newest).map(|(_, record)| record.pointer))
+        };
+        assert!(logged().contains(&pointer(2)));
+        writer.join().unwrap();
+        assert_eq!(logged().len(), 2);
+        assert_eq!([look_up(&volume, 0), look_up(&volume, 1)], [pointer(1), pointer(2)]);
+    });
+}
+
+#[test]
+fn a_write_stays_visible_while_it_moves_from_its_table_to_the_tree() {
+    model(|| {
+        let volume = volume();
+        publish(&volume, FIRST, 0, 0, pointer(1));
+        let other = volume.clone();
+        let reader = spawn(move || assert_eq!(look_up(&other, 0), pointer(1)));
+        // The third commit clears the table that had the write.
+        for _ in 0..3 {
+            volume.prepare(volume.pipeline.gate.open() + 1);
+            let txg = spin(volume.pipeline.advance());
+            volume.set_committed(tree_with(pointer(1)));
+            volume.pipeline.finish(txg);
+        }
+        reader.join().unwrap();
+    });
+}

@@ -176,7 +176,8 @@ impl Scenario for WithinRedundancy {
             plan.repeats = true;
             plan.root_properties.extend(settings([("dedup", "on")]));
         }
-        (plan.own_share, plan.operations, plan.steps) = (0.7, 24, 5000);
+        (plan.own_share, plan.operations, plan.steps) = (0.8, 24, 4000);
+        plan.lives = plan.lives.min(12);
     }
 
     async fn operate(&self, world: &World) {

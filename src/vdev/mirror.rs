@@ -10,6 +10,8 @@ use crate::runtime::{Buffer, join_small};
 /// Between equally busy leaves, each takes stretches of this size, so that a
 /// sequential reader keeps each disk's readahead useful.
 const LOCALITY_SHIFT: u32 = 21;
+/// A leaf that fails a read this many more times counts as absent.
+const RETRIES: usize = 5;
 
 /// The least busy leaf that should have the block.
 pub(super) fn choose(leaves: &[Leaf], offset: u64, birth: Txg) -> usize {
@@ -27,16 +29,33 @@ pub(super) fn choose(leaves: &[Leaf], offset: u64, birth: Txg) -> usize {
 /// What one leaf holds.
 pub(super) type Replica = Result<Buffer>;
 
+async fn read_one(leaf: &Leaf, offset: u64, length: usize) -> Replica {
+    let mut buffer = Buffer::new(length);
+    leaf.start_read(Leaf::position(offset), &mut buffer).finish_read().await.map(|()| buffer)
+}
+
 pub(super) async fn read_all(
     leaves: &[Leaf],
     offset: u64,
     length: usize,
 ) -> SmallVec<[Replica; 1]> {
-    join_small(leaves.iter().map(|leaf| async move {
-        let mut buffer = Buffer::new(length);
-        leaf.start_read(Leaf::position(offset), &mut buffer).finish_read().await.map(|()| buffer)
-    }))
-    .await
+    join_small(leaves.iter().map(|leaf| read_one(leaf, offset, length))).await
+}
+
+/// Reads again from the leaves that gave an error, for a block whose absence would be taken as a fact.
+pub(super) async fn insist(leaves: &[Leaf], replicas: &mut [Replica], offset: u64, length: usize) {
+    for (leaf, replica) in leaves.iter().zip(replicas) {
+        for _ in 0..RETRIES {
+            if replica.is_err() && leaf.is_working() {
+                *replica = read_one(leaf, offset, length).await;
+            }
+        }
+    }
+}
+
+/// Whether a leaf that should have the block could be read.
+pub(super) fn has_answered(leaves: &[Leaf], replicas: &[Replica], birth: Txg) -> bool {
+    leaves.iter().zip(replicas).any(|(leaf, replica)| replica.is_ok() && !leaf.state.misses(birth))
 }
 
 /// Repairs each leaf whose replica is not `right`.
@@ -82,10 +101,16 @@ pub(super) async fn read(
         replicas.push(first.map(|()| Buffer::padded(out, out.len())));
         replicas.extend(read_all(&leaves[chosen + 1..], offset, out.len()).await);
         if !is_good {
+            let is_speculative = fetch.effort == Effort::Speculative;
+            if is_speculative {
+                insist(leaves, &mut replicas, offset, out.len()).await;
+            }
             let Some(good) = replicas.iter().flatten().find(|held| (fetch.verify)(held)) else {
                 let readable = leaves.iter().zip(&replicas).filter(|(_, replica)| replica.is_ok());
                 readable.for_each(|(leaf, _)| fetch.blame(leaf));
-                return Err(failure(&replicas));
+                // One bad disk must not keep a pool from finding where its logs end.
+                let is_unwritten = is_speculative && has_answered(leaves, &replicas, fetch.birth);
+                return Err(if is_unwritten { Error::Checksum } else { failure(&replicas) });
             };
             out.copy_from_slice(good);
         }

@@ -120,7 +120,17 @@ async fn read_stripe(
     let reads = stripe
         .iter()
         .map(|column| mirror::read_all(&children[column.child], column.offset, column.size));
-    let replicas = join_small(reads).await;
+    let mut replicas = join_small(reads).await;
+    let is_speculative = fetch.effort == Effort::Speculative;
+    for (column, held) in stripe.iter().zip(&mut replicas).filter(|_| is_speculative) {
+        mirror::insist(&children[column.child], held, column.offset, column.size).await;
+    }
+    let has_answered: Slices<bool> = stripe
+        .iter()
+        .zip(&replicas)
+        .map(|(column, held)| mirror::has_answered(&children[column.child], held, fetch.birth))
+        .collect();
+    let has_enough = has_answered.iter().filter(|&&has| !has).count() <= geometry.parity;
     // A column that is being replaced has two replicas. Those that should be whole go first.
     let ranked: Vec<Vec<&[u8]>> = stripe
         .iter()
@@ -136,10 +146,20 @@ async fn read_stripe(
             readable.into_iter().map(|(_, bytes)| bytes).collect()
         })
         .collect();
-    let ranks = ranked.iter().map(Vec::len).max().unwrap_or(0);
-    let is_found = (0..ranks).any(|rank| {
-        let columns: Vec<_> =
-            ranked.iter().map(|held| held.get(rank).or(held.first()).copied()).collect();
+    // The first round does without the columns that are known to be stale.
+    let trusted: Vec<_> = ranked
+        .iter()
+        .zip(&has_answered)
+        .map(|(held, &has)| held.first().copied().filter(|_| has))
+        .collect();
+    let mut rounds = Vec::new();
+    for rank in 0..ranked.iter().map(Vec::len).max().unwrap_or(0) {
+        rounds.push(ranked.iter().map(|held| held.get(rank).or(held.first()).copied()).collect());
+    }
+    if has_answered.iter().zip(&ranked).any(|(has, held)| !has && !held.is_empty()) {
+        rounds.insert(0, trusted);
+    }
+    let is_found = rounds.into_iter().any(|columns| {
         let mut search = Search { geometry, stripe, columns, out: &mut *out, fetch, attempts: 0 };
         let absent = search.columns.iter().filter(|column| column.is_none()).count();
         (0..(geometry.parity + 1).saturating_sub(absent)).any(|doubted| search.doubting(doubted, 0))
@@ -150,7 +170,12 @@ async fn read_stripe(
                 children[column.child].iter().zip(held).filter(|(_, replica)| replica.is_ok());
             readable.for_each(|(leaf, _)| fetch.blame(leaf));
         }
-        return Err(mirror::failure(replicas.iter().flatten()));
+        let is_unwritten = is_speculative && has_enough;
+        return Err(if is_unwritten {
+            Error::Checksum
+        } else {
+            mirror::failure(replicas.iter().flatten())
+        });
     }
     let parity = parity_of(geometry, stripe, out);
     let mut findings = Findings::default();

@@ -297,6 +297,30 @@ mod tests {
     }
 
     #[test]
+    fn a_histogram_goes_by_the_logarithm_of_the_references() {
+        let pointer = samples::pointer(&mut Rng::with_seed(0));
+        let mut histogram = Histogram::default();
+        for references in [1, 3, 2, 4] {
+            histogram.add(&DedupStat::of(&pointer, 100, references));
+        }
+        histogram.subtract(&DedupStat::of(&pointer, 100, 1));
+        let words = histogram.to_words();
+        assert_eq!((words.len(), [words[0], words[8], words[16]]), (512, [0, 2, 1]));
+        assert_eq!((histogram.total().dsize, histogram.total().referenced_dsize), (300, 900));
+    }
+
+    #[test]
+    fn a_log_block_ends_at_its_first_bad_record() {
+        let record = |info| [&[info][..], &[1, 2, 3, 4, 5], &[0; 6], &[7, 8, 0]].concat();
+        for last in [0, 1, 120 << 8 | 2, 0xffff << 8 | 1] {
+            let block = words::to_bytes(&[record(120 << 8 | 1), record(last)].concat());
+            let slot = DedupSlot { references: 7, birth: Txg(8), ..DedupSlot::default() };
+            let expected = [(DedupKey::from_words([1, 2, 3, 4, 5]), slot)];
+            assert_eq!(log_records(&block).collect::<Vec<_>>(), expected);
+        }
+    }
+
+    #[test]
     fn damage_is_refused_or_can_be_rewritten() {
         samples::survives_damage(
             |rng| sample(rng).encode(),

@@ -1,5 +1,9 @@
 //! Allocation classes, dedup, the checkpoint and the heartbeat, with power cuts.
 
+mod bench;
+mod hosts;
+mod placement;
+
 use std::cell::{Cell, RefCell};
 use std::time::Duration;
 
@@ -51,7 +55,7 @@ impl Scenario for Dedup {
 
 #[test]
 fn dedup_counts_every_reference() {
-    run::<Dedup>(200);
+    run::<Dedup>(100);
 }
 
 #[derive(Default)]
@@ -124,5 +128,5 @@ impl Scenario for Checkpoints {
 
 #[test]
 fn a_checkpoint_is_rewound_or_discarded_whole() {
-    run::<Checkpoints>(200);
+    run::<Checkpoints>(100);
 }

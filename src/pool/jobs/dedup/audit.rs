@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use super::table::{CHECKSUMS, Class, STATISTICS, Table, figures};
+use super::table::{CHECKSUMS, Class, Part, STATISTICS, Table, figures};
 use crate::error::{Result, damaged};
 use crate::format::block_pointer::BlockPointer;
 use crate::format::checksum::ChecksumKind;
@@ -24,18 +24,18 @@ async fn occupy(engine: &Engine, census: &mut Census, pointer: &BlockPointer) ->
     Ok(())
 }
 
-pub(super) async fn audit(engine: &Engine, table: &Table, census: &mut Census) -> Result<()> {
-    let (mos, tree) = (&engine.dsl.mos, engine.store.tree());
-    let (mut bookmark, mut histograms) = ([0; 4], BTreeMap::<_, Histogram>::new());
-    while let Some((class, kind, entries)) = table.next_leaf(mos, &mut bookmark, u64::MAX).await? {
+async fn audit_part(engine: &Engine, class: Class, part: &Part, census: &mut Census) -> Result<()> {
+    let (tree, mut histogram, mut position) = (engine.store.tree(), Histogram::default(), Some(0));
+    while let Some(hash) = position {
+        let entries;
+        (entries, position) = part.page(&engine.dsl.mos, hash).await?;
         for (key, entry) in entries {
-            let histogram = histograms.entry((class, kind.id())).or_default();
-            histogram.add(&figures(&tree, kind, &key, &entry));
+            histogram.add(&figures(&tree, part.kind, &key, &entry));
             for (index, slot) in entry.0.iter().enumerate().filter(|(_, slot)| slot.is_used()) {
                 let (address, stated) = (slot.dvas[0], slot.references);
                 let found = census.references.remove(&address).unwrap_or(0);
                 if index == DITTO_SLOT {
-                    occupy(engine, census, &key.pointer(kind, slot)).await?;
+                    occupy(engine, census, &key.pointer(part.kind, slot)).await?;
                 } else if found != stated || found == 0 {
                     census.fault(format!(
                         "{address} has {found} references, but the dedup table counts {stated}"
@@ -46,10 +46,16 @@ pub(super) async fn audit(engine: &Engine, table: &Table, census: &mut Census) -
             }
         }
     }
-    for (place, stored) in table.histograms() {
-        if histograms.remove(&place).unwrap_or_default() != *stored {
-            census.fault("the dedup table's statistics do not match its entries".into());
-        }
+    if histogram != part.histogram {
+        census.fault("the dedup table's statistics do not match its entries".into());
+    }
+    Ok(())
+}
+
+pub(super) async fn audit(engine: &Engine, table: &Table, census: &mut Census) -> Result<()> {
+    let mos = &engine.dsl.mos;
+    for (class, part) in table.parts() {
+        audit_part(engine, class, part, census).await?;
     }
     if mos.features.is_active(Feature::FastDedup) {
         for kind in CHECKSUMS {

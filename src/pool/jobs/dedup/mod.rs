@@ -26,7 +26,7 @@ use crate::object::{Change, Writer};
 use crate::pool::engine::Engine;
 use crate::pool::inspect::Census;
 use crate::runtime::{self, join_bounded};
-use crate::vdev::Effort;
+use crate::vdev::{Effort, Extent, Tree};
 
 /// Keys that are looked up before any of them is changed, and how many at once.
 const BATCH: usize = 256;
@@ -153,6 +153,16 @@ impl Engine {
         }
     }
 
+    /// Whether a block may lie on a vdev that is being emptied, which must gain no pointers.
+    fn is_leaving(&self, tree: &Tree, pointer: &BlockPointer) -> bool {
+        let is_closed = |piece: &Extent| tree.top(piece.vdev).is_ok_and(|top| !top.is_allocating());
+        (pointer.is_gang() && self.is_removing())
+            || pointer.dvas().any(|dva| {
+                let extent = Extent { vdev: dva.vdev, offset: dva.offset, length: dva.asize };
+                !tree.resolve(extent, |_| {}).is_ok_and(|pieces| !pieces.iter().any(is_closed))
+            })
+    }
+
     /// The entry once it has the new pointers too, and what becomes of each that it takes.
     async fn share(
         &self,
@@ -171,12 +181,9 @@ impl Engine {
             if slot.is_used() {
                 slot.dvas.into_iter().enumerate().for_each(|(at, dva)| pointer.set_dva(at, dva));
                 pointer.set_births(writer.txg, slot.birth);
-                // A vdev that is being emptied gains no pointers.
-                let is_leaving = pointer.dvas().any(|dva| {
-                    let top = writer.tree.top(dva.vdev);
-                    top.is_ok_and(|top| top.is_concrete() && !top.is_allocating())
-                });
-                if is_leaving || (verify && !self.is_same_data(own, &pointer).await) {
+                if self.is_leaving(&writer.tree, &pointer)
+                    || (verify && !self.is_same_data(own, &pointer).await)
+                {
                     continue;
                 }
             } else if may_grow {

@@ -56,10 +56,11 @@ impl Class {
     }
 }
 
-struct Part {
-    kind: ChecksumKind,
+/// The ZAP of one checksum and class.
+pub(super) struct Part {
+    pub kind: ChecksumKind,
     object: ObjectId,
-    histogram: Histogram,
+    pub histogram: Histogram,
     is_dirty: bool,
 }
 
@@ -90,10 +91,6 @@ impl Table {
             }
         }
         Ok(table)
-    }
-
-    pub fn is_empty(&self) -> bool {
-        self.parts.is_empty()
     }
 
     pub(super) fn total(&self) -> DedupStat {
@@ -181,74 +178,54 @@ impl Table {
         Ok(())
     }
 
-    /// The entries of the next leaf, with their class and checksum.
-    pub(super) async fn next_leaf(
-        &self,
-        mos: &Objects,
-        bookmark: &mut [u64; 4],
-        last_class: u64,
-    ) -> Result<Option<(Class, ChecksumKind, Vec<(DedupKey, DedupEntry)>)>> {
-        let [class, _, checksum, cursor] = *bookmark;
-        let place = |&(class, id): &(Class, u8)| (class as u64, u64::from(id));
-        let next = self.parts.iter().find(|(at, _)| place(at) >= (class, checksum));
-        let Some((at, part)) = next.filter(|(at, _)| place(at).0 <= last_class) else {
-            *bookmark = [Class::ALL.len() as u64, 0, 0, 0];
-            return Ok(None);
-        };
-        let hash = if place(at) == (class, checksum) { cursor << (64 - HASH_BITS) } else { 0 };
-        let (class, checksum) = place(at);
-        // A leaf that cannot be read does not say where the next one starts.
-        *bookmark = [class, 0, checksum + 1, 0];
-        if checksum == u64::from(ChecksumKind::Blake3.id()) {
-            *bookmark = [class + 1, 0, 0, 0];
-        }
-        let (entries, next) = mos.page(part.object, hash).await?;
-        if let Some(hash) = next {
-            *bookmark = [class, 0, checksum, hash >> (64 - HASH_BITS)];
-        }
-        let mut decoded = Vec::with_capacity(entries.len());
-        for entry in entries {
-            let words = if let Key::Words(words) = &entry.key { &words[..] } else { &[] };
-            let Ok(words) = words.try_into() else {
-                damaged!("dedup table {} has a key of the wrong form", part.object);
-            };
-            decoded.push((DedupKey::from_words(words), DedupEntry::decode(&entry.value.bytes)?));
-        }
-        Ok(Some((at.0, part.kind, decoded)))
-    }
-
-    /// For a scan: the blocks of the leaf at `bookmark`, which moves on. After an error it has
-    /// moved past the rest of that ZAP. Gives `None` once the classes up to `last_class` are done.
+    /// For a scan: the blocks of the leaf at `bookmark`, which moves on. Gives `None` once the
+    /// classes up to `last_class` are done.
     pub async fn page(
         &self,
         mos: &Objects,
         bookmark: &mut [u64; 4],
         last_class: u64,
     ) -> Result<Option<Vec<BlockPointer>>> {
-        let leaf = self.next_leaf(mos, bookmark, last_class).await?;
-        Ok(leaf.map(|(_, kind, entries)| {
-            entries.iter().flat_map(|(key, entry)| entry.pointers(key, kind)).collect()
-        }))
+        let [class, _, checksum, cursor] = *bookmark;
+        let parts = self.parts().map(|(class, part)| ((class as u64, part.kind.id().into()), part));
+        let mut ahead = parts.filter(|&(at, _)| at >= (class, checksum) && at.0 <= last_class);
+        let Some((at, part)) = ahead.next() else {
+            *bookmark = [Class::ALL.len() as u64, 0, 0, 0];
+            return Ok(None);
+        };
+        let hash = if at == (class, checksum) { cursor << (64 - HASH_BITS) } else { 0 };
+        let (entries, next) = part.page(mos, hash).await?;
+        // OpenZFS indexes an array by the checksum, so it never goes past the last one.
+        *bookmark = match (next, ahead.next()) {
+            (Some(hash), _) => [at.0, 0, at.1, hash >> (64 - HASH_BITS)],
+            (None, Some(((class, checksum), _))) => [class, 0, checksum, 0],
+            (None, None) => [Class::ALL.len() as u64, 0, 0, 0],
+        };
+        Ok(Some(entries.iter().flat_map(|(key, entry)| entry.pointers(key, part.kind)).collect()))
     }
 
-    /// Whether [`Self::page`] covers a block, so that a traversal may skip it.
-    pub async fn is_paged(
+    pub(super) fn parts(&self) -> impl Iterator<Item = (Class, &Part)> {
+        self.parts.iter().map(|(&(class, _), part)| (class, part))
+    }
+}
+
+impl Part {
+    /// One leaf's entries from `hash` on, and the hash at which the next leaf starts.
+    pub async fn page(
         &self,
         mos: &Objects,
-        pointer: &BlockPointer,
-        last_class: u64,
-    ) -> Result<bool> {
-        if pointer.is_embedded() || !pointer.is_dedup() {
-            return Ok(false);
+        hash: u64,
+    ) -> Result<(Vec<(DedupKey, DedupEntry)>, Option<u64>)> {
+        let (entries, next) = mos.page(self.object, hash).await?;
+        let mut decoded = Vec::with_capacity(entries.len());
+        for entry in entries {
+            let words = if let Key::Words(words) = &entry.key { &words[..] } else { &[] };
+            let Ok(words) = words.try_into() else {
+                damaged!("dedup table {} has a key of the wrong form", self.object);
+            };
+            decoded.push((DedupKey::from_words(words), DedupEntry::decode(&entry.value.bytes)?));
         }
-        let found = self.find(mos, pointer.checksum_kind()?, &DedupKey::of(pointer)).await?;
-        Ok(found.is_some_and(|(class, entry)| {
-            class as u64 <= last_class && entry.slot_of(pointer).is_some()
-        }))
-    }
-
-    pub(super) fn histograms(&self) -> impl Iterator<Item = ((Class, u8), &Histogram)> {
-        self.parts.iter().map(|(&place, part)| (place, &part.histogram))
+        Ok((decoded, next))
     }
 }
 

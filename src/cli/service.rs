@@ -13,6 +13,7 @@ use super::outcome::{Failure, Outcome, fail, for_each, print, remark};
 use super::render::metrics::{self, Sample};
 use super::render::{Column, Style, Table};
 use super::session::{self, Session};
+use crate::disk::System;
 use crate::error::{Context, Result};
 use crate::pool::api::{Health, ImportOptions};
 use crate::server::{self, ServeOptions};
@@ -175,7 +176,7 @@ impl Completions {
     }
 }
 
-/// What the udev rules, the units and the package's build call
+/// What the server, the udev rules, the units and the package's build call
 #[derive(Subcommand)]
 #[command(after_help = examples(&["zublk helper device-name ublkb0"]))]
 pub enum Helper {
@@ -194,6 +195,12 @@ pub enum Helper {
     /// Start the pools that were imported when the machine went down
     #[command(after_help = examples(&["zublk helper import-remembered"]))]
     ImportRemembered,
+    /// Write out the page caches of devices, and of the file systems on them
+    #[command(after_help = examples(&["zublk helper write-back /dev/ublkb0"]))]
+    WriteBack {
+        /// Block devices
+        devices: Vec<PathBuf>,
+    },
     /// Write the manual pages
     #[command(after_help = examples(&["zublk helper man-pages target/man"]))]
     ManPages {
@@ -211,6 +218,7 @@ impl Helper {
             }
             Self::MemberAppeared { path } => Ok(server::member_appeared(&path)?),
             Self::ImportRemembered => Ok(server::import_remembered()?),
+            Self::WriteBack { devices } => for_each(devices, |path| Ok(System::write_back(&path)?)),
             Self::ManPages { folder } => {
                 let written = std::fs::create_dir_all(&folder)
                     .and_then(|()| clap_mangen::generate_to(Cli::command(), &folder));

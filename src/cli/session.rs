@@ -1,6 +1,7 @@
 //! Reaching a pool's server, or the engine in this process.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use super::outcome::{Outcome, for_each, print_lines, remark};
 use crate::disk::{Host, System};
@@ -39,6 +40,10 @@ impl Session {
             Reply::Done(remarks) => Ok(remarks),
             _ => Err(unexpected_reply()),
         }
+    }
+
+    pub fn uptime(&self) -> Result<Duration> {
+        self.0.uptime()
     }
 
     pub fn export(self, ending: Ending) -> Result<()> {

@@ -10,7 +10,7 @@ use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll, ready};
 
-pub use self::system::System;
+pub use self::system::{Support, System};
 use crate::error::Result;
 use crate::format::{DiskOffset, Guid};
 use crate::runtime::ring::Operation;

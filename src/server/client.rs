@@ -46,6 +46,13 @@ impl Client {
         }
     }
 
+    /// How long the server has been counting I/O.
+    pub fn uptime(&self) -> Result<Duration> {
+        let path = self.run.file(PID);
+        let started = path.metadata().and_then(|facts| facts.modified()).at(|| path.display())?;
+        Ok(started.elapsed().unwrap_or_default())
+    }
+
     pub fn execute(&self, command: Command, command_line: &str) -> Result<Reply> {
         self.call(&self.open()?, &Request::Execute { command, command_line: command_line.into() })
     }

@@ -1,7 +1,8 @@
 //! The server's end of its sockets.
 //!
 //! Each client of the control socket has a thread, and time limits on reading
-//! and writing, so none can hold another up.
+//! and writing, so none can hold another up. Commands that wait for a suspended
+//! pool cannot crowd out those that look at it, resume it or end it.
 
 use std::collections::VecDeque;
 use std::io::{self, ErrorKind, Read};
@@ -14,8 +15,11 @@ use nix::sys::socket::{getsockopt, sockopt};
 use nix::unistd::geteuid;
 
 use super::protocol::{self, LARGEST_REQUEST, LARGEST_RESPONSE, Request, Response};
+use crate::pool::Ending;
+use crate::pool::api::Command;
 
-const MOST_CLIENTS: usize = 512;
+/// In each lane.
+const MOST_CLIENTS: usize = 256;
 /// Beyond this many clients that have not finished their request, the oldest is dropped.
 const MOST_UNHEARD: usize = 64;
 const PATIENCE: Duration = Duration::from_secs(30);
@@ -68,12 +72,31 @@ pub fn accept(
     std::thread::Builder::new().name(name.into()).spawn(listen).map(drop)
 }
 
+const LANES: usize = 4;
+
+fn lane(request: &Request) -> usize {
+    match request {
+        Request::Greet | Request::Execute { command: Command::Status, .. } => 0,
+        Request::Execute { command: Command::Clear { .. }, .. } => 1,
+        Request::Export { ending: Ending::ForcedExport, .. } => 2,
+        _ => 3,
+    }
+}
+
 pub fn listen(
     listener: UnixListener,
     handle: impl Fn(Request, Peer) + Send + Sync + 'static,
 ) -> io::Result<()> {
-    // Each client's thread holds a reference, which counts them.
-    let handle = Arc::new(handle);
+    let lanes = [(); LANES].map(Arc::new);
+    let handle = Arc::new(move |request, peer: Peer| {
+        // Each client holds a reference, which counts them.
+        let place = lanes[lane(&request)].clone();
+        if Arc::strong_count(&place) > MOST_CLIENTS + 1 {
+            let text = format!("{MOST_CLIENTS} commands are waiting already; see 'zublk pool status'");
+            return peer.respond(&Err(text));
+        }
+        handle(request, peer);
+    });
     let mut unheard = VecDeque::<Weak<UnixStream>>::new();
     accept("control", listener, move |stream, user| {
         unheard.retain(|stream| stream.strong_count() > 0);
@@ -84,10 +107,6 @@ pub fn listen(
             let _ = oldest.shutdown(Shutdown::Read);
         }
         let peer = Peer { stream, user };
-        if Arc::strong_count(&handle) > MOST_CLIENTS {
-            return peer
-                .respond(&Err(format!("the server has {MOST_CLIENTS} commands waiting already")));
-        }
         let handle = handle.clone();
         let started = peer.stream.try_clone().map(Arc::new).and_then(|stream| {
             unheard.push_back(Arc::downgrade(&stream));
@@ -131,8 +150,7 @@ mod tests {
     use std::io::Write;
 
     use super::*;
-    use crate::pool::Ending;
-    use crate::pool::api::{Command, DatasetCommand, Reply};
+    use crate::pool::api::{DatasetCommand, Reply};
     use crate::server::client::Client;
     use crate::server::run_directory::{CONTROL_SOCKET, PID, RunDirectory};
 
@@ -173,6 +191,24 @@ mod tests {
         assert!(!waiting.is_finished());
         drop(gate);
         assert_eq!(waiting.join().unwrap().unwrap(), Reply::Done(vec!["sync".into()]));
+    }
+
+    #[test]
+    fn a_full_house_still_admits_status_clear_and_a_forced_export() {
+        let (_root, run, _gate) = echo_server();
+        let client = Client::at(run.clone());
+        let request = Request::Execute { command: Command::Sync, command_line: String::new() };
+        // A probe may take a waiter's place for an instant, so waiters come until one is refused.
+        let refusal = (0..4 * MOST_CLIENTS).find_map(|_| {
+            let stream = run.connect(CONTROL_SOCKET).unwrap();
+            protocol::send(&stream, &request, LARGEST_REQUEST).unwrap();
+            client.execute(Command::History, "").err()
+        });
+        let refusal = refusal.unwrap().to_string();
+        assert!(refusal.contains("waiting already"), "{refusal}");
+        assert_answers(&run);
+        client.execute(Command::Clear { vdev: None }, "").unwrap();
+        assert_eq!(client.export(Ending::ForcedExport, "").unwrap_err().to_string(), "it is busy");
     }
 
     #[test]

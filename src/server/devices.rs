@@ -3,18 +3,20 @@
 //! Invariants:
 //! - A device is recorded before it is started and until it is deleted, so the
 //!   next server finds every one that could have a client.
-//! - A dead server's device is served again only if the engine has taken up
-//!   all that server's acknowledged writes. Otherwise it is deleted.
+//! - A dead server's device is served again only if its volume holds just what
+//!   that server had acknowledged. Otherwise it is deleted.
 
 use std::collections::BTreeMap;
+use std::os::unix::process::CommandExt;
 use std::path::Path;
+use std::process::Command;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use super::holders;
 use super::links::{self, Owner};
 use super::records::Record;
 use super::run_directory::{NBD_SOCKET, RunDirectory};
+use crate::disk::System;
 use crate::error::{Error, Result, refuse};
 use crate::format::Guid;
 use crate::frontend::Workers;
@@ -56,6 +58,7 @@ pub struct Devices {
     /// Or why there is none.
     driver: Result<Driver>,
     entries: BTreeMap<Guid, Entry>,
+    is_started: bool,
 }
 
 impl Devices {
@@ -64,12 +67,13 @@ impl Devices {
         workers: Arc<Workers<Volume>>,
         exports: Arc<Exports<Volume>>,
     ) -> Self {
-        Self { run, workers, exports, driver: Driver::load(), entries: BTreeMap::new() }
+        let (driver, entries) = (Driver::load(), BTreeMap::new());
+        Self { run, workers, exports, driver, entries, is_started: false }
     }
 
     /// Deletes a dead server's devices.
     pub fn fail_waiting(&self) -> Result<Vec<String>> {
-        let why = "the writes that the last server acknowledged could not all be taken up";
+        let why = "the pool may not hold what the last server had served";
         let remarks = Record::all(&self.run).into_iter().map(|record| self.fail(&record, why));
         remarks.filter_map(Result::transpose).collect()
     }
@@ -97,8 +101,9 @@ impl Devices {
         }
         remarks.extend(self.reconcile(served));
         if let (Err(error), true) = (&self.driver, served.is_empty()) {
-            remarks.push(without_ublk(&self.run, "volumes are", error));
+            remarks.push(self.without_ublk("volumes are", error));
         }
+        self.is_started = true;
         Ok(remarks)
     }
 
@@ -122,7 +127,7 @@ impl Devices {
         let over_nbd = || {
             chosen.iter().find_map(|entry| {
                 let client =
-                    holders::describe_process(self.exports.client_of(&entry.served.volume)?);
+                    System::describe_process(self.exports.client_of(&entry.served.volume)?.cast_unsigned());
                 Some(format!(
                     "volume '{}' is busy: {client} is connected to it over NBD",
                     entry.served.name
@@ -133,7 +138,7 @@ impl Devices {
         let paths: Vec<_> =
             attached.iter().map(|attached| attached.record.identity.path()).collect();
         let over_ublk = || {
-            let (index, holder) = holders::find(&paths)?;
+            let (index, holder) = System::find_use(&paths)?;
             Some(format!(
                 "volume '{}' ({}) is busy: {holder}",
                 attached[index].record.name,
@@ -141,6 +146,23 @@ impl Devices {
             ))
         };
         lasting(|| over_nbd().or_else(over_ublk)).map_or(Ok(()), |busy| Err(Error::Refused(busy)))
+    }
+
+    /// Saves the dirty pages that deleting a busy device would throw away.
+    ///
+    /// A child does the waiting: killed in the middle of it, this process could never end.
+    pub fn write_back(&self) {
+        let attached = self.entries.values().filter_map(|entry| entry.attached.as_ref());
+        let paths: Vec<_> = attached.map(|attached| attached.record.identity.path()).collect();
+        if paths.is_empty() {
+            return;
+        }
+        let mut child = Command::new("/proc/self/exe");
+        match child.arg0("zublk").args(["helper", "write-back"]).args(paths).status() {
+            Ok(status) if status.success() => {}
+            Ok(status) => log::error!("not every page cache was written back ({status})"),
+            Err(error) => log::error!("cannot write the page caches back: {error}"),
+        }
     }
 
     /// When it succeeds, none of the chosen volumes has a request in flight.
@@ -240,10 +262,17 @@ impl Devices {
             self.entries.insert(served.guid, entry);
         }
         remarks.extend(lacking.values().map(|(error, names)| match names[..] {
-            [name] => without_ublk(&self.run, &format!("{name} is"), error),
-            _ => without_ublk(&self.run, &format!("{} volumes are", names.len()), error),
+            [name] => self.without_ublk(&format!("{name} is"), error),
+            _ => self.without_ublk(&format!("{} volumes are", names.len()), error),
         }));
         remarks
+    }
+
+    /// Why there is no driver is told once, when the pool is imported.
+    fn without_ublk(&self, subject: &str, cause: &Error) -> String {
+        let socket = self.run.file(NBD_SOCKET);
+        let fact = format!("{subject} served over NBD alone, at {}", socket.display());
+        if self.is_started && self.driver.is_err() { fact } else { format!("{fact}: {cause}") }
     }
 
     fn bring_up_to_date(&self, entry: &mut Entry) -> Result<()> {
@@ -302,7 +331,7 @@ impl Devices {
             return Ok(());
         }
         let path = [record.identity.path()];
-        let holder = if was_told { holders::find(&path) } else { lasting(|| holders::find(&path)) };
+        let holder = if was_told { System::find_use(&path) } else { lasting(|| System::find_use(&path)) };
         if let Some((_, holder)) = holder {
             let (kept, why) = match record.shape {
                 Shape { size, .. } if size != wanted.size => {
@@ -342,8 +371,4 @@ fn lasting<T>(look: impl Fn() -> Option<T>) -> Option<T> {
             found => return found,
         }
     }
-}
-
-fn without_ublk(run: &RunDirectory, subject: &str, cause: &Error) -> String {
-    format!("{subject} served over NBD alone, at {}: {cause}", run.file(NBD_SOCKET).display())
 }

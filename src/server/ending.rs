@@ -1,7 +1,8 @@
 //! Exporting and destroying the pool, and with it ending the server.
 //!
 //! Invariants:
-//! - Devices go before the engine acts, so their page cache reaches the pool.
+//! - Page caches are written back, and then devices go, before the engine acts.
+//! - An ending is clean only if the engine has committed everything.
 //! - A forced export comes to an end, whatever the members do.
 
 use std::sync::Arc;
@@ -12,20 +13,23 @@ use futures_lite::future::block_on;
 use sd_notify::NotifyState;
 
 use super::control::Peer;
+use super::progress::Progress;
 use super::serve::Server;
 use super::systemd;
-use crate::error::{Error, Result, refuse};
-use crate::pool::api::{Command, Health, Reply};
+use crate::error::{Error, Result};
+use crate::pool::api::{Command, Health, PoolStatus, Reply};
 use crate::pool::{Caller, Ending};
 
-/// A pool that cannot commit within this is taken for stuck.
-const COMMIT_PATIENCE: Duration = Duration::from_secs(20);
-/// How long a forced export of a working pool may take before the pool is abandoned.
-const EXPORT_PATIENCE: Duration = Duration::from_secs(120);
-/// How long an abandoned pool has to write what it still can.
+/// A pool that moves no data for this long, though it has work, is taken for stuck.
+const STALL_PATIENCE: Duration = Duration::from_secs(20);
+/// Readers and a scrub can keep a pool moving while its commit hangs.
+const LONGEST_WAIT: Duration = Duration::from_secs(15 * 60);
+/// How long an abandoned pool has to let its members go.
 const LAST_PATIENCE: Duration = Duration::from_secs(15);
-/// How long mounts and VMs have to let go when the machine shuts down.
-const SHUTDOWN_PATIENCE: Duration = Duration::from_secs(120);
+/// At shutdown, how long mounts and VMs may hold a volume without using it.
+/// Outside a service that is all they get, for systemd kills us after 90 seconds.
+const SHUTDOWN_PATIENCE: Duration = Duration::from_secs(60);
+const POLL: Duration = Duration::from_millis(200);
 
 /// Tells the main thread to clean up and return.
 pub struct Farewell {
@@ -42,17 +46,34 @@ enum Conclusion {
     Abandoned,
 }
 
+enum Setback {
+    /// Nothing was touched.
+    Declined(Error),
+    /// Devices may be gone.
+    Failed(Error),
+}
+
 impl Server {
     pub fn export(self: &Arc<Self>, ending: Ending, caller: Caller, peer: Peer) {
         let concluded = match ending {
             Ending::ForcedExport => {
-                self.is_working().and_then(|is_working| self.force(caller, is_working, is_working))
+                self.is_working().and_then(|is_working| self.force(caller, is_working, true))
             }
             _ if self.is_suspended() => Err(Error::Refused(format!(
                 "{}; or give its unwritten data up with 'zublk pool export -f'",
                 Error::Suspended
             ))),
-            _ => self.conclude(ending, caller, true).map(|()| Conclusion::Exported),
+            _ => match self.conclude(ending, caller, true) {
+                Ok(()) => Ok(Conclusion::Exported),
+                Err(Setback::Declined(error)) => Err(error),
+                Err(Setback::Failed(error)) => {
+                    if let Some(devices) = self.devices.lock().as_mut() {
+                        let remarks = devices.reconcile(&self.pool.served());
+                        remarks.iter().for_each(|remark| log::warn!("{remark}"));
+                    }
+                    Err(error)
+                }
+            },
         };
         match concluded {
             Ok(conclusion) => {
@@ -68,16 +89,7 @@ impl Server {
     pub fn terminate(self: &Arc<Self>) {
         systemd::notify(NotifyState::Stopping);
         if systemd::is_shutting_down() {
-            let deadline = Instant::now() + SHUTDOWN_PATIENCE;
-            let is_busy = || {
-                let devices = self.devices.try_lock();
-                devices.is_none_or(|devices| {
-                    devices.as_ref().is_some_and(|devices| devices.refuse_busy(|_| true).is_err())
-                })
-            };
-            while Instant::now() < deadline && !self.is_suspended() && is_busy() {
-                std::thread::sleep(Duration::from_millis(100));
-            }
+            self.wait_for_holders();
         }
         let concluded = self.force(Caller::default(), !self.is_suspended(), false);
         if concluded.is_err() && self.devices.try_lock().is_some_and(|devices| devices.is_none()) {
@@ -88,9 +100,54 @@ impl Server {
         let _ = self.farewell.send(Farewell { peer: None, outcome: concluded.map(drop), is_clean });
     }
 
+    fn wait_for_holders(&self) {
+        let longest = if systemd::is_service() { LONGEST_WAIT } else { SHUTDOWN_PATIENCE };
+        let mut progress = Progress::new(SHUTDOWN_PATIENCE, longest, Instant::now());
+        let mut told = None;
+        while self.is_moving(&mut progress) {
+            let busy = match self.devices.try_lock().as_deref() {
+                Some(Some(devices)) => devices.refuse_busy(|_| true).err().map(|e| e.to_string()),
+                Some(None) => None,
+                None => Some("a command is running".into()),
+            };
+            let Some(cause) = &busy else { return };
+            if told != busy {
+                log::info!("waiting to export: {cause}");
+            }
+            told = busy;
+            std::thread::sleep(POLL);
+        }
+    }
+
+    pub fn status(&self) -> Option<Box<PoolStatus>> {
+        match block_on(self.pool.execute(Command::Status, Caller::default())) {
+            Ok(Reply::Status(status)) => Some(status),
+            _ => None,
+        }
+    }
+
     fn is_suspended(&self) -> bool {
-        let status = block_on(self.pool.execute(Command::Status, Caller::default()));
-        matches!(status, Ok(Reply::Status(status)) if status.health == Health::Suspended)
+        self.status().is_some_and(|status| status.health == Health::Suspended)
+    }
+
+    /// While it is, systemd is asked to wait.
+    fn is_moving(&self, progress: &mut Progress) -> bool {
+        systemd::ask_for_time();
+        let status = self.status();
+        status.as_ref().is_none_or(|status| status.health != Health::Suspended)
+            && progress.goes_on(status.as_deref(), Instant::now())
+    }
+
+    /// Gives nothing if the pool is suspended or gets stuck first.
+    fn wait_while_moving<T>(&self, outcome: &Receiver<T>) -> Option<T> {
+        let mut progress = Progress::new(STALL_PATIENCE, LONGEST_WAIT, Instant::now());
+        loop {
+            let is_moving = self.is_moving(&mut progress);
+            let received = outcome.recv_timeout(POLL).ok();
+            if received.is_some() || !is_moving {
+                return received;
+            }
+        }
     }
 
     fn in_background<T: Send + 'static>(
@@ -105,13 +162,10 @@ impl Server {
     }
 
     fn is_working(self: &Arc<Self>) -> Result<bool> {
-        if self.is_suspended() {
-            return Ok(false);
-        }
         let committed = self.in_background(|server| {
             block_on(server.pool.execute(Command::Sync, Caller::default()))
         })?;
-        Ok(committed.recv_timeout(COMMIT_PATIENCE).is_ok() && !self.is_suspended())
+        Ok(self.wait_while_moving(&committed).is_some() && !self.is_suspended())
     }
 
     /// While the pool works, this is a plain export: nothing needs to be given up.
@@ -121,52 +175,47 @@ impl Server {
         is_working: bool,
         spares_busy: bool,
     ) -> Result<Conclusion> {
-        let abandon = || {
-            log::error!(
-                "pool '{}' cannot write; failing the requests that wait for it",
-                self.run.pool
-            );
-            self.pool.abandon();
-            self.workers.sever();
-        };
-        if !is_working {
-            abandon();
-        }
-        let concluded = self.in_background(move |server| {
-            server.conclude(Ending::ForcedExport, caller, spares_busy)
-        })?;
         if is_working {
-            if let Ok(outcome) = concluded.recv_timeout(EXPORT_PATIENCE) {
-                return outcome.map(|()| Conclusion::Exported);
+            let caller = caller.clone();
+            let plain = self
+                .in_background(move |server| server.conclude(Ending::Export, caller, spares_busy))?;
+            match self.wait_while_moving(&plain) {
+                Some(Ok(())) => return Ok(Conclusion::Exported),
+                Some(Err(Setback::Declined(error))) => return Err(error),
+                Some(Err(Setback::Failed(error))) => log::error!("the export failed: {error}"),
+                None => {}
             }
-            abandon();
         }
-        match concluded.recv_timeout(LAST_PATIENCE) {
+        log::error!("pool '{}' cannot write; failing the requests that wait for it", self.run.pool);
+        self.pool.abandon();
+        self.workers.sever();
+        let forced =
+            self.in_background(|server| server.conclude(Ending::ForcedExport, caller, false))?;
+        match forced.recv_timeout(LAST_PATIENCE) {
             Ok(Ok(())) => {}
-            Ok(Err(error)) => log::error!("the export did not finish: {error}"),
+            Ok(Err(Setback::Declined(error) | Setback::Failed(error))) => {
+                log::error!("the export did not finish: {error}");
+            }
             Err(_) => log::error!("the export did not finish: a member does not answer"),
         }
         Ok(Conclusion::Abandoned)
     }
 
-    fn conclude(&self, ending: Ending, caller: Caller, spares_busy: bool) -> Result<()> {
+    fn conclude(&self, ending: Ending, caller: Caller, spares_busy: bool) -> Result<(), Setback> {
         let mut guard = self.devices.lock();
         let Some(devices) = guard.as_mut() else {
-            refuse!("pool '{}' is being exported already", self.run.pool)
+            let text = format!("pool '{}' is being exported already", self.run.pool);
+            return Err(Setback::Declined(Error::Refused(text)));
         };
         if spares_busy {
-            devices.refuse_busy(|_| true)?;
+            // An idle device has no dirty pages: its last close wrote them.
+            devices.refuse_busy(|_| true).map_err(Setback::Declined)?;
+        } else if ending != Ending::ForcedExport {
+            devices.write_back();
         }
-        let outcome =
-            devices.take_down(|_| true).and_then(|()| block_on(self.pool.export(ending, caller)));
-        match &outcome {
-            Ok(()) => *guard = None,
-            Err(_) if spares_busy => devices
-                .reconcile(&self.pool.served())
-                .iter()
-                .for_each(|remark| log::warn!("{remark}")),
-            Err(_) => {}
-        }
-        outcome
+        devices.take_down(|_| true).map_err(Setback::Failed)?;
+        block_on(self.pool.export(ending, caller)).map_err(Setback::Failed)?;
+        *guard = None;
+        Ok(())
     }
 }

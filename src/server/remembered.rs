@@ -4,6 +4,7 @@ use std::fs;
 use std::os::unix::fs::FileTypeExt;
 use std::path::{Path, PathBuf};
 
+use super::ordering;
 use super::run_directory::{load, remove_file, save};
 use crate::error::Result;
 use crate::pool::api::{ImportOptions, PoolStatus, VdevStatus};
@@ -51,7 +52,9 @@ fn path(pool: &str) -> PathBuf {
 }
 
 pub fn remember(pool: &str, options: &ImportOptions) -> Result<()> {
-    save(&path(pool), options)
+    save(&path(pool), options)?;
+    let is_member = |place: &&PathBuf| !place.is_dir();
+    ordering::update(pool, &Vec::from_iter(options.places.iter().filter(is_member).cloned()))
 }
 
 pub fn recall(pool: &str) -> Result<Option<ImportOptions>> {
@@ -60,6 +63,9 @@ pub fn recall(pool: &str) -> Result<Option<ImportOptions>> {
 
 pub fn forget(pool: &str) {
     remove_file(&path(pool));
+    if let Err(error) = ordering::update(pool, &[]) {
+        log::warn!("{error}");
+    }
 }
 
 pub fn pools() -> Vec<String> {

@@ -29,8 +29,8 @@ pub const NBD_SOCKET: &str = "nbd.sock";
 pub const JOURNAL: &str = "journal";
 /// A folder with a record of each ublk device.
 pub const DEVICES: &str = "devices";
-/// Present while the journal and the devices may not belong together.
-pub const UNSETTLED: &str = "unsettled";
+/// Present if the devices are a read-only server's. It says which state of the pool they show.
+pub const READER: &str = "reader.json";
 /// How to import the pool again after a crash.
 pub const RESTART: &str = "restart.json";
 /// From a launcher to the server that it starts, and back.

@@ -1,7 +1,6 @@
 //! A server's life, from the lock on its run directory to its last word.
 
 use std::convert::Infallible;
-use std::fs::File;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -16,14 +15,19 @@ use super::devices::Devices;
 use super::ending::Farewell;
 use super::engine::{self, Engine};
 use super::protocol::Request;
+use super::records::Record;
 use super::run_directory::{self as files, RunDirectory, load, save};
 use super::{remembered, systemd};
-use crate::error::{Context, Result};
-use crate::frontend::Workers;
+use crate::error::Result;
 use crate::frontend::nbd::Exports;
+use crate::frontend::{Workers, become_io_flusher};
 use crate::pool::api::{ImportOptions, Reply};
 use crate::pool::{Caller, Pool};
 use crate::volume::Volume;
+
+const ENDINGS: [Signal; 3] = [Signal::SIGTERM, Signal::SIGINT, Signal::SIGHUP];
+/// Between a service's attempts to get back to the clients of a crashed server.
+const RETRY_PAUSE: Duration = Duration::from_secs(5);
 
 #[derive(Clone, Debug, Default)]
 pub struct ServeOptions {
@@ -54,16 +58,38 @@ pub(super) struct Server {
 /// Serves a pool until it is exported. The process should end when this returns.
 pub fn serve(options: ServeOptions) -> Result<()> {
     systemd::start_logging();
+    // Threads inherit it, and any of them may hold a lock that I/O waits for.
+    become_io_flusher();
     let ServeOptions { mut import, launched, wait } = options;
     if launched {
         import.pool = systemd::pool_of_instance(&import.pool);
     }
     let run = RunDirectory::of(&engine::final_name(&import)?)?;
-    let _lock = run.lock()?;
+    prepare_process()?;
+    let (_lock, had_journal, imported) = loop {
+        let lock = run.lock()?;
+        let had_journal = run.has(files::JOURNAL);
+        let is_unattended = launched && systemd::is_service() && !run.has(files::LAUNCH);
+        match choose_options(&run, import.clone(), launched, wait).and_then(|options| {
+            // Threads inherit the mask, so that these reach only the thread that waits for them.
+            SigSet::from_iter(ENDINGS).thread_block().map_err(std::io::Error::from)?;
+            Ok((Engine::import(options.clone(), run.file(files::JOURNAL))?, options))
+        }) {
+            // Clients wait for us, and the cause may pass: the dead server can still hold a member.
+            Err(error) if is_unattended && !Record::all(&run).is_empty() => {
+                log::error!("cannot resume pool '{}', and will try again: {error}", run.pool);
+                // Meanwhile a user can stop us, delete the devices, or import with other options.
+                drop(lock);
+                SigSet::from_iter(ENDINGS).thread_unblock().map_err(std::io::Error::from)?;
+                systemd::ask_for_time();
+                std::thread::sleep(RETRY_PAUSE);
+            }
+            imported => break (lock, had_journal, imported),
+        }
+    };
     let (farewell, ended) = crossbeam_channel::unbounded();
-    let had_journal = run.has(files::JOURNAL);
-    let started = choose_options(&run, import, launched, wait)
-        .and_then(|import| start(&run, import, launched, farewell));
+    let started = imported
+        .and_then(|((engine, pool), options)| start(&run, engine, pool, options, launched, farewell));
     let server = started.inspect_err(|error| {
         if launched && run.has(files::LAUNCH_LOCK) {
             // Without it, the launcher points to our log.
@@ -81,6 +107,9 @@ pub fn serve(options: ServeOptions) -> Result<()> {
     let Farewell { peer, outcome, is_clean } = ended.recv().map_err(std::io::Error::other)?;
     systemd::notify(NotifyState::Stopping);
     run.remove(&[files::CONTROL_SOCKET, files::NBD_SOCKET, files::RESTART, files::PID]);
+    if Record::all(&run).is_empty() {
+        run.remove(&[files::READER]);
+    }
     // A read-only import leaves a crashed server's writes for the next import.
     if is_clean && !(had_journal && remembered::is_read_only(&server.options)) {
         run.remove(&[files::JOURNAL, files::LOG]);
@@ -129,10 +158,8 @@ fn choose_options(
     Ok(options)
 }
 
-fn prepare_process() -> Result<SigSet> {
-    // Threads inherit the mask, so that these reach only the thread that waits for them.
-    let endings = SigSet::from_iter([Signal::SIGTERM, Signal::SIGINT, Signal::SIGHUP]);
-    (endings | Signal::SIGPIPE).thread_block().map_err(std::io::Error::from)?;
+fn prepare_process() -> Result<()> {
+    SigSet::from(Signal::SIGPIPE).thread_block().map_err(std::io::Error::from)?;
     // The working directory may be on a volume one day, or keep a file system from unmounting.
     std::env::set_current_dir("/")?;
     // Every device, member and client takes a descriptor.
@@ -145,42 +172,53 @@ fn prepare_process() -> Result<SigSet> {
         report(panic);
         std::process::abort();
     }));
-    Ok(endings)
+    Ok(())
+}
+
+/// Deletes a dead server's devices unless the pool is just as that server showed it.
+fn settle_devices(
+    run: &RunDirectory,
+    pool: &Pool,
+    devices: &Devices,
+    is_read_only: bool,
+) -> Result<Vec<String>> {
+    let view = is_read_only.then(|| (pool.guid(), pool.txg()));
+    let is_unchanged = load(&run.file(files::READER)).is_ok_and(|last_view| last_view == view);
+    let may_resume = is_unchanged && (is_read_only || pool.has_resumed());
+    let remarks = if may_resume { Vec::new() } else { devices.fail_waiting()? };
+    // Only now may the next server take what it finds for ours.
+    match view {
+        Some(view) => save(&run.file(files::READER), &view)?,
+        None => run.remove(&[files::READER]),
+    }
+    pool.arm_resume();
+    Ok(remarks)
 }
 
 fn start(
     run: &RunDirectory,
+    engine: Engine,
+    pool: Pool,
     options: ImportOptions,
     launched: bool,
     farewell: Sender<Farewell>,
 ) -> Result<Arc<Server>> {
-    let endings = prepare_process()?;
-    // An import that cannot resume starts a new journal. Were we to die before deleting the old
-    // devices, the next server would resume that journal and serve them without their last writes.
-    let was_unsettled = run.has(files::UNSETTLED);
-    File::create(run.file(files::UNSETTLED)).at(|| "the run directory")?;
-    let (engine, pool) =
-        Engine::import(options.clone(), run.file(files::JOURNAL)).inspect_err(|_| {
-            if !was_unsettled {
-                run.remove(&[files::UNSETTLED]);
-            }
-        })?;
-
     let for_queues = pool.clone();
     let workers = Arc::new(Workers::start(move || for_queues.queue())?);
     let exports = Exports::new();
     let mut devices = Devices::new(run.clone(), workers.clone(), exports.clone());
     let mut remarks = pool.remarks().to_vec();
-    let may_resume = pool.has_resumed() && !was_unsettled;
-    if !may_resume {
-        remarks.extend(devices.fail_waiting()?);
-    }
-    run.remove(&[files::UNSETTLED]);
+    remarks.extend(settle_devices(run, &pool, &devices, remembered::is_read_only(&options))?);
     files::replace_file(&run.file(files::PID), format!("{}\n", std::process::id()).as_bytes())?;
 
     let is_remembered = launched && systemd::is_service();
-    remarks.extend(super::commands::remember_members(run, &pool, &options, is_remembered));
+    if !run.has(files::RESTART) {
+        // A crash may come while devices start.
+        super::commands::remember_members(run, &pool, &options, false);
+    }
     remarks.extend(devices.start(&pool.served())?);
+    // It syncs a file system, which may be waiting for one of the devices.
+    remarks.extend(super::commands::remember_members(run, &pool, &options, is_remembered));
     remarks.iter().for_each(|remark| log::warn!("{remark}"));
     let server = Arc::new(Server {
         run: run.clone(),
@@ -196,7 +234,7 @@ fn start(
     });
     server.spawn("signals", move |server| {
         loop {
-            if endings.wait().is_ok() {
+            if SigSet::from_iter(ENDINGS).wait().is_ok() {
                 server.terminate();
             }
         }

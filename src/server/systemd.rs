@@ -57,16 +57,31 @@ pub fn reset(pools: &[String]) {
 /// Waits until each is ready.
 pub fn start(pools: &[String]) -> Result<()> {
     reset(pools);
-    let output = systemctl("start", pools).at(|| "running systemctl")?;
+    run("start", pools)
+}
+
+fn run(verb: &str, pools: &[String]) -> Result<()> {
+    let output = systemctl(verb, pools).at(|| "running systemctl")?;
     if !output.status.success() {
         refuse!("{}", String::from_utf8_lossy(&output.stderr).trim());
     }
     Ok(())
 }
 
+/// Has systemd read its units again.
+pub fn reload() -> Result<()> {
+    run("daemon-reload", &[])
+}
+
 pub fn is_shutting_down() -> bool {
     let state = || Command::new("systemctl").arg("is-system-running").output();
-    is_service() && state().is_ok_and(|output| output.stdout.trim_ascii() == b"stopping")
+    sd_notify::booted().unwrap_or(false)
+        && state().is_ok_and(|output| output.stdout.trim_ascii() == b"stopping")
+}
+
+/// Keeps a start or a stop from timing out in the next two minutes.
+pub fn ask_for_time() {
+    notify(NotifyState::ExtendTimeoutUsec(120_000_000));
 }
 
 pub fn notify(state: NotifyState<'_>) {

@@ -8,7 +8,7 @@ use super::run_directory::RunDirectory;
 use super::{engine, remembered};
 use crate::error::Result;
 use crate::frontend::ublk::Driver;
-use crate::pool::api::{Command, Health, Reply, VdevCommand};
+use crate::pool::api::{Command, Health, Reply, VdevCommand, VdevStatus};
 
 /// The name under /dev/zublk of `ublkb3` or `ublkb3p1`, if the device is ours.
 pub fn device_name(kernel_name: &str) -> Option<String> {
@@ -31,7 +31,14 @@ fn parse_kernel_name(name: &str) -> Option<(u32, Option<u32>)> {
     }
 }
 
-/// Brings a disk online if a running pool misses it. One that was taken offline stays so.
+/// A disk that is pulled fails until it is faulted. One that a user faulted has no errors.
+fn is_missed(member: &VdevStatus) -> bool {
+    member.health == Health::Unavailable
+        || member.health == Health::Faulted && (member.read_errors, member.write_errors) != (0, 0)
+}
+
+/// Brings a disk online if a running pool misses it. One that was taken offline
+/// stays so, and a suspended pool waits for `pool clear`.
 pub fn member_appeared(path: &Path) -> Result<()> {
     let pools = running_pools();
     if pools.is_empty() {
@@ -48,7 +55,7 @@ pub fn member_appeared(path: &Path) -> Result<()> {
             let is_here = here
                 .iter()
                 .any(|seen| seen.guid == member.guid && seen.health != Health::Unavailable);
-            if is_here && member.health == Health::Unavailable {
+            if is_here && is_missed(member) && status.health != Health::Suspended {
                 let online = VdevCommand::Online { vdev: member.guid.to_string(), expand: false };
                 client.execute(
                     Command::Vdev(online),

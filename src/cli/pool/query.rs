@@ -111,7 +111,7 @@ impl Status {
     }
 }
 
-/// Show the I/O of pools. Each report covers the interval just gone, or else one second
+/// Show the I/O of pools. The first report covers the time since the import
 #[derive(Args)]
 #[command(override_usage = "zublk pool iostat [OPTIONS] [POOL]... [INTERVAL [COUNT]]")]
 #[command(after_help = examples(&["zublk pool iostat -vl tank 5"]))]
@@ -122,9 +122,9 @@ pub struct Iostat {
     /// Show how long requests waited on average
     #[arg(short)]
     latency: bool,
-    /// Accepted for zpool's sake: there is never a first report that covers all time
+    /// Leave out the first report, so that each covers one interval
     #[arg(short = 'y')]
-    _skip_first: bool,
+    skip_first: bool,
     #[command(flatten)]
     style: Style,
     #[command(flatten)]
@@ -141,26 +141,35 @@ impl Iostat {
     pub fn run(self) -> Outcome {
         let Repetition { pools, interval, count } = Repetition::parse(&self.operands)?;
         let sample = || {
-            let (statuses, outcome) = statuses(&pools);
-            outcome.map(|()| (statuses, Instant::now()))
+            let (samples, outcome) =
+                gather(&pools, |session| Ok((*session.status()?, session.uptime()?)));
+            let (statuses, uptimes): (Vec<_>, Vec<_>) = samples.into_iter().unzip();
+            outcome.map(|()| (statuses, uptimes, Instant::now()))
         };
-        let (mut before, mut then) = sample()?;
-        if before.is_empty() && !self.style.json {
-            return print(self.style.note(NO_POOLS));
-        }
+        let mut last = self.skip_first.then(sample).transpose()?;
         for round in 0..count.unwrap_or(if interval.is_some() { u64::MAX } else { 1 }) {
-            std::thread::sleep(interval.unwrap_or(Duration::from_secs(1)));
-            let (after, now) = sample()?;
+            if last.is_some() {
+                std::thread::sleep(interval.unwrap_or(Duration::from_secs(1)));
+            }
+            let (statuses, uptimes, now) = sample()?;
+            if round == 0 && statuses.is_empty() && !self.style.json {
+                return print(self.style.note(NO_POOLS));
+            }
             let view = iostat::View {
                 vdevs: self.verbose.then_some(self.naming),
                 latency: self.latency,
                 has_heading: self.verbose || round % Self::ROUNDS_PER_HEADING == 0,
                 style: self.style,
             };
-            if !offer(&view.render(&before, &after, now - then))? {
+            let changes = statuses.iter().zip(&uptimes).map(|(pool, &uptime)| iostat::Change {
+                pool,
+                before: last.as_ref().map(|(before, ..)| &before[..]),
+                interval: last.as_ref().map_or(uptime, |&(_, _, then)| now - then),
+            });
+            if !offer(&view.render(changes))? {
                 break;
             }
-            (before, then) = (after, now);
+            last = Some((statuses, uptimes, now));
         }
         Ok(())
     }

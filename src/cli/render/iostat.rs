@@ -1,4 +1,4 @@
-//! `pool iostat`: the difference between two samples.
+//! `pool iostat`: the difference between two samples, or the counts since the import.
 
 use std::time::Duration;
 
@@ -56,16 +56,18 @@ fn figures(
     ]
 }
 
-struct Change<'a> {
-    pool: &'a PoolStatus,
-    before: &'a [PoolStatus],
-    interval: Duration,
+pub struct Change<'a> {
+    pub pool: &'a PoolStatus,
+    /// Without it, the interval began at the import.
+    pub before: Option<&'a [PoolStatus]>,
+    pub interval: Duration,
 }
 
 impl Change<'_> {
     /// A vdev that is new shows nothing yet: its counts may go back before the interval.
     fn counts(&self, vdev: &VdevStatus) -> (IoCounts, IoCounts) {
-        let pools = self.before.iter().filter(|pool| pool.guid == self.pool.guid);
+        let Some(before) = self.before else { return (vdev.io, IoCounts::default()) };
+        let pools = before.iter().filter(|pool| pool.guid == self.pool.guid);
         let earlier = pools
             .flat_map(|pool| vdevs::all(&pool.vdevs))
             .find(|(other, _)| other.guid == vdev.guid);
@@ -104,13 +106,7 @@ impl View {
         &GROUPS[..GROUPS.len() - usize::from(!self.latency)]
     }
 
-    pub fn render(
-        &self,
-        before: &[PoolStatus],
-        after: &[PoolStatus],
-        interval: Duration,
-    ) -> String {
-        let changes = after.iter().map(|pool| Change { pool, before, interval });
+    pub fn render<'a>(&self, changes: impl Iterator<Item = Change<'a>>) -> String {
         if self.style.json {
             return document("zpool iostat", "pools", changes.map(|change| self.json(&change)));
         }

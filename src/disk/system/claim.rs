@@ -47,7 +47,7 @@ pub fn open(path: &Path, access: Access) -> Result<Claim> {
             other => return Ok(other?),
         }
         if start.elapsed() >= PATIENCE {
-            if let Some(cause) = usage::by_process(path, node) {
+            if let Some(cause) = usage::by_process(node) {
                 refuse!("in use: {cause}");
             }
             if start.elapsed() >= PATIENCE_WITH_KERNEL {

@@ -8,13 +8,13 @@ use std::os::unix::fs::FileExt;
 use std::sync::Arc;
 use std::thread::{self, JoinHandle};
 
-use nix::fcntl::{FcntlArg, OFlag, fcntl};
+use nix::fcntl::{FcntlArg, OFlag, PosixFadviseAdvice, fcntl, posix_fadvise};
 
 use super::claim::Claim;
 use super::{kernel, node};
 use crate::disk::{Disk, DiskInfo, Transfer};
 use crate::error::Result;
-use crate::format::DiskOffset;
+use crate::format::{DiskOffset, label};
 use crate::runtime::{Buffer, ring};
 
 const FILE_LOGICAL_SECTOR: u32 = 512;
@@ -25,23 +25,26 @@ pub struct Device {
     /// Where the member begins, which is not zero inside an image's partition.
     start: u64,
     info: DiskInfo,
+    is_buffered: bool,
 }
 
 impl Device {
     pub fn new(claim: Claim, partition: Option<Range<u64>>) -> Result<Self> {
         let is_block_device = claim.node.is_block_device();
-        let (logical_sector, physical_sector) = if is_block_device {
-            set_direct(&claim.file, true)?;
-            kernel::sector_sizes(&claim.file)?
-        } else {
-            prefer_direct(&claim.file)?;
-            (FILE_LOGICAL_SECTOR, FILE_PHYSICAL_SECTOR)
-        };
         let range = partition.unwrap_or(0..node::size_of(&claim.file)?);
+        let (direct_sector, physical_sector) = if is_block_device {
+            set_direct(&claim.file, true)?;
+            let (logical, physical) = kernel::sector_sizes(&claim.file)?;
+            (Some(logical), physical)
+        } else {
+            (prefer_direct(&claim.file, &range)?, FILE_PHYSICAL_SECTOR)
+        };
+        let logical_sector = direct_sector.unwrap_or(FILE_LOGICAL_SECTOR);
         let length = range.end - range.start;
         let size = length - length % u64::from(logical_sector);
         let info = DiskInfo { size, logical_sector, physical_sector, is_block_device };
-        Ok(Self { claim: Arc::new(claim), start: range.start, info })
+        let is_buffered = direct_sector.is_none();
+        Ok(Self { claim: Arc::new(claim), start: range.start, info, is_buffered })
     }
 
     /// Starts a transfer, unless it would grow a file or stray into another partition.
@@ -100,7 +103,17 @@ impl Disk for Device {
     }
 
     fn flush(&self) -> Transfer<'_> {
-        Transfer::Ring { operation: ring::sync_data(self.claim.file.as_fd()), length: 0 }
+        let file = &self.claim.file;
+        let flush = Transfer::Ring { operation: ring::sync_data(file.as_fd()), length: 0 };
+        if !self.is_buffered {
+            return flush;
+        }
+        // Pages that could not be written count as clean, and would answer a read-back.
+        Transfer::Other(Box::pin(async move {
+            flush.await.inspect_err(|_| {
+                let _ = posix_fadvise(file, 0, 0, PosixFadviseAdvice::POSIX_FADV_DONTNEED);
+            })
+        }))
     }
 
     fn trim(&self, offset: DiskOffset, length: u64) -> Transfer<'_> {
@@ -136,17 +149,38 @@ fn set_direct(file: &File, is_direct: bool) -> io::Result<()> {
     Ok(())
 }
 
-/// Turns O_DIRECT on if it takes single sectors on this file.
-fn prefer_direct(file: &File) -> io::Result<()> {
-    const SECTOR: usize = FILE_LOGICAL_SECTOR as usize;
-    let is_promising = kernel::direct_alignment(file)
-        .is_none_or(|alignment| (1..=FILE_LOGICAL_SECTOR).contains(&alignment));
-    if is_promising && set_direct(file, true).is_ok() {
-        // Some file systems do not state their alignment, so try it.
-        let tried = file.read_at(&mut Buffer::new(2 * SECTOR)[SECTOR..], SECTOR as u64);
-        if tried.is_err_and(|error| error.raw_os_error() == Some(libc::EINVAL)) {
-            set_direct(file, false)?;
-        }
+/// Turns O_DIRECT on if the member can do with its sectors, and gives their size.
+fn prefer_direct(file: &File, member: &Range<u64>) -> io::Result<Option<u32>> {
+    let stated = kernel::direct_alignment(file);
+    // Some file systems do not state their alignment, so try it.
+    let works = |sector: u32| {
+        let length = sector as usize;
+        let tried = file.read_at(&mut Buffer::new(2 * length)[length..], sector.into());
+        stated.is_none_or(|alignment| (1..=sector).contains(&alignment))
+            && !tried.is_err_and(|error| error.raw_os_error() == Some(libc::EINVAL))
+    };
+    if set_direct(file, true).is_err() {
+        return Ok(None);
     }
-    Ok(())
+    if works(FILE_LOGICAL_SECTOR) {
+        return Ok(Some(FILE_LOGICAL_SECTOR));
+    }
+    let sector = FILE_PHYSICAL_SECTOR;
+    if works(sector)
+        && member.start.is_multiple_of(sector.into())
+        && labelled_ashift(file, member).is_none_or(|ashift| ashift >= sector.ilog2().into())
+    {
+        return Ok(Some(sector));
+    }
+    set_direct(file, false).map(|()| None)
+}
+
+fn labelled_ashift(file: &File, member: &Range<u64>) -> Option<u64> {
+    let size = Some(member.end - member.start).filter(|&size| size >= label::OVERHEAD)?;
+    let mut area = Buffer::new(label::CONFIG_SIZE);
+    (0..label::LABELS).find_map(|number| {
+        let at = label::label_offset(size, number) + label::CONFIG_OFFSET;
+        file.read_exact_at(&mut area, member.start + at.0).ok()?;
+        label::decode_config(&area, at).ok()?.list("vdev_tree")?.u64("ashift")
+    })
 }

@@ -7,6 +7,7 @@ mod kernel;
 mod node;
 mod search;
 mod signatures;
+mod stack;
 #[cfg(test)]
 mod tests;
 mod usage;
@@ -18,15 +19,29 @@ use std::sync::Arc;
 
 use self::device::Device;
 use self::node::Node;
+pub use self::stack::Support;
 use super::{Access, Disk, Host};
 use crate::error::{Context, Result};
 
 pub struct System;
 
 impl System {
-    /// A mount, swap area, holder or loop device on a disk or its partitions, in words.
-    pub fn kernel_use(path: &Path) -> Option<String> {
-        usage::by_kernel(Node::at(path).ok()?, Access::Write)
+    /// Finds one of some block devices that is in use. Gives its index, and the use in words.
+    pub fn find_use(devices: &[PathBuf]) -> Option<(usize, String)> {
+        usage::of_any(devices)
+    }
+
+    pub fn describe_process(id: u32) -> String {
+        usage::process_name(id).map_or("a process".into(), |name| format!("process {id} ({name})"))
+    }
+
+    pub fn supports(member: &Path) -> Vec<Support> {
+        stack::supports(member)
+    }
+
+    /// Writes out the page cache of a block device, its partitions and their file systems.
+    pub fn write_back(device: &Path) -> Result<()> {
+        stack::write_back(device).at(|| format!("writing back {}", device.display()))
     }
 }
 

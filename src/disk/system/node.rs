@@ -38,7 +38,7 @@ impl Node {
         Some(Self::Block { number: libc::makedev(major.parse().ok()?, minor.parse().ok()?) })
     }
 
-    fn from_sysfs(folder: &Path) -> Option<Self> {
+    pub fn from_sysfs(folder: &Path) -> Option<Self> {
         Self::from_numbers(&fs::read_to_string(folder.join("dev")).ok()?)
     }
 
@@ -50,7 +50,7 @@ impl Node {
         matches!(self, Self::Block { .. })
     }
 
-    fn sysfs(self, name: &str) -> Option<PathBuf> {
+    pub fn sysfs(self, name: &str) -> Option<PathBuf> {
         let Self::Block { number } = self else { return None };
         Some(
             format!("/sys/dev/block/{}:{}/{name}", libc::major(number), libc::minor(number)).into(),

@@ -1,12 +1,18 @@
 //! Who is using a disk, in words.
 
 use std::ffi::OsString;
-use std::fs;
+use std::fs::{self, File};
+use std::io::ErrorKind;
 use std::os::unix::ffi::OsStringExt;
+use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
 
+use super::kernel;
 use super::node::{Node, entries};
 use crate::disk::Access;
+
+/// It opens every device that changes, for an instant, and minds nothing.
+const UDEV: [&str; 3] = ["systemd-udevd", "(udev-worker)", "udevd"];
 
 /// A use that will not end by itself.
 pub fn by_kernel(node: Node, access: Access) -> Option<String> {
@@ -38,32 +44,81 @@ fn direct_use(node: Node, access: Access) -> Option<String> {
             None => format!("is held by /dev/{name}; stop that first"),
         });
     }
-    let device = Node::whole_disks().find(|device| {
-        device.backing_path().is_some_and(|path| Node::at(&path).ok() == Some(node))
-            && (access == Access::Write || device.number("ro") != Some(1))
+    let (device, _) = loop_devices().into_iter().find(|&(device, backing)| {
+        backing == node && (access == Access::Write || device.number("ro") != Some(1))
     })?;
     let name = device.name()?;
     Some(format!("backs the loop device /dev/{name}; use that, or run 'losetup -d /dev/{name}'"))
 }
 
+/// Each loop device, and what it is attached to.
+pub fn loop_devices() -> Vec<(Node, Node)> {
+    let is_loop = |folder: &PathBuf| folder.join("loop").exists();
+    let devices = entries(Path::new("/sys/block")).into_iter().filter(is_loop);
+    devices
+        .filter_map(|folder| Node::from_sysfs(&folder))
+        .filter_map(|device| Some((device, Node::at(&device.backing_path()?).ok()?)))
+        .collect()
+}
+
+pub fn process_name(id: u32) -> Option<String> {
+    Some(fs::read_to_string(format!("/proc/{id}/comm")).ok()?.trim_end().into())
+}
+
+/// What each process has open. A container has its own names for devices, so names are no guide.
+fn open_nodes() -> impl Iterator<Item = (u32, Node)> {
+    let processes = entries(Path::new("/proc")).into_iter();
+    let processes = processes.filter_map(|path| Some((path.file_name()?.to_str()?.parse().ok()?, path)));
+    processes.flat_map(|(id, path)| {
+        let links = entries(&path.join("fd")).into_iter();
+        links.filter_map(move |link| Some((id, kernel::cached_node(&link)?)))
+    })
+}
+
 /// A process that has the disk open.
-pub fn by_process(path: &Path, node: Node) -> Option<String> {
-    let mut names: Vec<PathBuf> = fs::canonicalize(path).into_iter().collect();
-    let relatives = node.partitions().into_iter().chain(node.whole_disk());
-    names.extend(relatives.filter_map(Node::device_path).chain(node.backing_path()));
-    entries(Path::new("/proc")).into_iter().find_map(|process| {
-        let id: u32 = process.file_name()?.to_str()?.parse().ok()?;
-        // Links are only read: following one could hang on a dead file server.
-        let descriptors = entries(&process.join("fd"));
-        descriptors.iter().find(|link| fs::read_link(link).is_ok_and(|to| names.contains(&to)))?;
+pub fn by_process(node: Node) -> Option<String> {
+    let backing = node.backing_path().and_then(|path| Node::at(&path).ok());
+    let mut nodes = node.partitions();
+    nodes.extend([Some(node), node.whole_disk(), backing].into_iter().flatten());
+    open_nodes().filter(|(_, open)| nodes.contains(open)).find_map(|(id, _)| {
         if id == std::process::id() {
             return Some("this pool already has it open".into());
         }
-        Some(match fs::read_to_string(process.join("comm")).ok()?.trim_end() {
+        Some(match process_name(id)?.as_str() {
             "zublk" => format!("another pool has it open (process {id}); see 'zublk pool status'"),
             name => format!("process {id} ({name}) has it open"),
         })
     })
+}
+
+/// Naming a use is slow, so quick tests find the device first.
+pub fn of_any(devices: &[PathBuf]) -> Option<(usize, String)> {
+    if devices.is_empty() {
+        return None;
+    }
+    let nodes: Vec<_> = devices.iter().map(|path| Node::at(path).ok()).collect();
+    let index_of = |used: Node| {
+        let disk = used.whole_disk().unwrap_or(used);
+        nodes.iter().position(|node| *node == Some(disk))
+    };
+    let is_claimed = |path: &PathBuf| {
+        let claim = File::options().read(true).custom_flags(libc::O_EXCL).open(path);
+        claim.is_err_and(|error| error.kind() == ErrorKind::ResourceBusy)
+    };
+    let claimed = devices.iter().position(is_claimed);
+    let held = claimed.or_else(|| loop_devices().into_iter().find_map(|(_, on)| index_of(on)));
+    if let Some(index) = held
+        && let Some(cause) = nodes[index].and_then(|node| by_kernel(node, Access::Write))
+    {
+        return Some((index, cause));
+    }
+    let opened = open_nodes().find_map(|(id, open)| {
+        let index = index_of(open)?;
+        let name = process_name(id).filter(|name| !UDEV.contains(&name.as_str()))?;
+        Some((index, format!("process {id} ({name}) has it open")))
+    });
+    let unseen = "the kernel holds it, perhaps for a mount in a container";
+    opened.or(held.map(|index| (index, unseen.into())))
 }
 
 fn rows(table: &[u8]) -> impl Iterator<Item = Vec<&[u8]>> {
@@ -78,6 +133,12 @@ pub(super) fn mount_point(mountinfo: &[u8], node: Node) -> Option<PathBuf> {
         let is_source = source.starts_with("/dev") && Node::at(&source).ok() == Some(node);
         (device == Some(node) || is_source).then_some(unescape(fields.get(4)?))
     })
+}
+
+/// The mount point under which a canonical path lies.
+pub(super) fn mount_of(mountinfo: &[u8], path: &Path) -> Option<PathBuf> {
+    let places = rows(mountinfo).filter_map(|fields| Some(unescape(fields.get(4)?)));
+    places.filter(|place| path.starts_with(place)).max_by_key(|place| place.as_os_str().len())
 }
 
 pub(super) fn is_swap(swaps: &[u8], node: Node) -> bool {

@@ -132,7 +132,7 @@ impl Control {
         self.call(sys::UBLK_U_CMD_UPDATE_SIZE, id, sectors, &mut ())
     }
 
-    /// Writes back the page cache, removes the block device and ends the fetches.
+    /// Removes the block device and ends the fetches. Dirty pages fail to be written.
     pub fn stop(&self, id: u32) -> io::Result<()> {
         self.call(sys::UBLK_U_CMD_STOP_DEV, id, 0, &mut ())
     }

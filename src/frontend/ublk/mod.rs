@@ -41,7 +41,10 @@ const FLAGS: u64 = (sys::UBLK_F_USER_RECOVERY
 const TAG_BITS: u32 = 40;
 const TAG_MARK: u64 = 0x7a_75_62;
 /// How long the kernel may take to finish with a dead server.
-const RECOVERY_PATIENCE: Duration = Duration::from_secs(30);
+const RECOVERY_PATIENCE: Duration = Duration::from_secs(120);
+/// With every tag of a queue in flight, some kernels notice a dead server only when a
+/// request times out. While the server lives, a timeout does nothing.
+const REQUEST_TIMEOUT: Duration = Duration::from_secs(2);
 
 /// Which device, beyond doubt.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -210,6 +213,9 @@ impl Driver {
             self.control.set_parameters(identity.id, shape.parameters())?;
             let device = self.attach(workers, identity, store, shape)?;
             self.control.start(identity.id)?;
+            // A container's sysfs is read-only, and recovery is then merely slower.
+            let timeout = format!("/sys/block/{}/queue/io_timeout", identity.kernel_name());
+            let _ = std::fs::write(timeout, REQUEST_TIMEOUT.as_millis().to_string());
             Ok::<_, Error>(device)
         };
         start().at(|| format!("starting {}", identity.path().display()))
@@ -295,7 +301,7 @@ impl Driver {
         Ok(true)
     }
 
-    /// A served device first writes its page cache back. On an orphan, whatever waits fails.
+    /// Whatever waits for the device fails, and its dirty pages are lost: write them back first.
     pub fn delete(&self, identity: Identity) -> Result<()> {
         if self.exists(identity) {
             let deleted =

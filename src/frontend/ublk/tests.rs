@@ -59,9 +59,10 @@ fn requests_reach_the_volume() {
         "discard_granularity",
         "discard_max_hw_bytes",
         "fua",
+        "io_timeout",
     ];
     let limits = limits.map(|name| attribute(identity, &format!("queue/{name}")).unwrap());
-    assert_eq!(limits, ["512", "4096", "16384", "2147483648", "1"]);
+    assert_eq!(limits, ["512", "4096", "16384", "2147483648", "1", "2000"]);
 
     let (file, mut model, mut random) =
         (open(identity, 0), vec![0; SIZE], fastrand::Rng::with_seed(1));

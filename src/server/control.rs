@@ -92,7 +92,8 @@ pub fn listen(
         // Each client holds a reference, which counts them.
         let place = lanes[lane(&request)].clone();
         if Arc::strong_count(&place) > MOST_CLIENTS + 1 {
-            let text = format!("{MOST_CLIENTS} commands are waiting already; see 'zublk pool status'");
+            let text =
+                format!("{MOST_CLIENTS} commands are waiting already; see 'zublk pool status'");
             return peer.respond(&Err(text));
         }
         handle(request, peer);

@@ -126,8 +126,9 @@ impl Devices {
             self.entries.values().filter(|entry| is_chosen(&entry.served.name)).collect();
         let over_nbd = || {
             chosen.iter().find_map(|entry| {
-                let client =
-                    System::describe_process(self.exports.client_of(&entry.served.volume)?.cast_unsigned());
+                let client = System::describe_process(
+                    self.exports.client_of(&entry.served.volume)?.cast_unsigned(),
+                );
                 Some(format!(
                     "volume '{}' is busy: {client} is connected to it over NBD",
                     entry.served.name
@@ -331,7 +332,8 @@ impl Devices {
             return Ok(());
         }
         let path = [record.identity.path()];
-        let holder = if was_told { System::find_use(&path) } else { lasting(|| System::find_use(&path)) };
+        let holder =
+            if was_told { System::find_use(&path) } else { lasting(|| System::find_use(&path)) };
         if let Some((_, holder)) = holder {
             let (kept, why) = match record.shape {
                 Shape { size, .. } if size != wanted.size => {

@@ -177,8 +177,9 @@ impl Server {
     ) -> Result<Conclusion> {
         if is_working {
             let caller = caller.clone();
-            let plain = self
-                .in_background(move |server| server.conclude(Ending::Export, caller, spares_busy))?;
+            let plain = self.in_background(move |server| {
+                server.conclude(Ending::Export, caller, spares_busy)
+            })?;
             match self.wait_while_moving(&plain) {
                 Some(Ok(())) => return Ok(Conclusion::Exported),
                 Some(Err(Setback::Declined(error))) => return Err(error),

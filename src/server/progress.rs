@@ -22,7 +22,8 @@ impl Progress {
     /// False once the members have stood still for the patience, or the longest wait is over.
     pub fn goes_on(&mut self, status: Option<&PoolStatus>, now: Instant) -> bool {
         let moved = status.map(|status| {
-            let counts = status.vdevs.iter().flat_map(|top| [top.io.read_bytes, top.io.written_bytes]);
+            let counts =
+                status.vdevs.iter().flat_map(|top| [top.io.read_bytes, top.io.written_bytes]);
             counts.fold(0, u64::wrapping_add)
         });
         self.note(moved, now)

@@ -88,8 +88,9 @@ pub fn serve(options: ServeOptions) -> Result<()> {
         }
     };
     let (farewell, ended) = crossbeam_channel::unbounded();
-    let started = imported
-        .and_then(|((engine, pool), options)| start(&run, engine, pool, options, launched, farewell));
+    let started = imported.and_then(|((engine, pool), options)| {
+        start(&run, engine, pool, options, launched, farewell)
+    });
     let server = started.inspect_err(|error| {
         if launched && run.has(files::LAUNCH_LOCK) {
             // Without it, the launcher points to our log.

@@ -52,7 +52,9 @@ expect_refusal '/scratch/held' vol destroy tank/busy
 expect_refusal '/scratch/held' pool destroy tank
 echo alive >held/file
 umount held mnt
-exec 3<"$(device tank/busy)"
+# As a container would, by a name of its own.
+cp -aL "$(device tank/busy)" alias
+exec 3<alias
 expect_refusal "\b$$\b" pool export tank 3<&-
 exec 3<&-
 

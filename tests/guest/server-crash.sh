@@ -3,14 +3,9 @@
 # shellcheck source=tests/guest/lib/harness.sh
 source "$STAGE/guest/lib/harness.sh"
 
-ended() { [[ ! -e /proc/$1 ]] || grep -qs '^State:.Z' "/proc/$1/status"; }
-
 crash() {
-  local server
-  server=$(</run/zublk/tank/pid)
-  kill -KILL "$server"
-  eventually ended "$server"
-  import_pool tank
+  end_server KILL tank
+  import_pool tank "$@"
 }
 
 file_disks 256M a b
@@ -28,6 +23,21 @@ done
 exec 3<&-
 expect_equal "$(readlink -f "$(device tank/raw)")" "$node" "the volume's device"
 
+resumes() { dd bs=512 count=1 iflag=direct of=/dev/null status=none <&3 2>/dev/null && echo yes || echo no; }
+
+note "a read-only import resumes only a read-only server's devices"
+workload tank/raw 20 --no-flush
+exec 3<"$node"
+crash -o readonly=on 3<&-
+expect_equal "$(resumes)" no "a writer's device under a read-only import"
+exec 3<&- 3<"$(device tank/raw)"
+crash -o readonly=on 3<&-
+expect_equal "$(resumes)" yes "a reader's device under a read-only import"
+crash 3<&-
+expect_equal "$(resumes)" no "a reader's device once the writes are taken up"
+exec 3<&-
+verify tank/raw
+
 note "under ext4"
 vol create -s -V 128M tank/fs
 mkfs.ext4 -q "$(device tank/fs)"
@@ -35,7 +45,7 @@ mount -m -o errors=remount-ro "$(device tank/fs)" mnt
 (
   pass=0
   until [[ -e stop ]]; do
-    fio --name=busy --directory=mnt --size=4M --direct=1 --ioengine=libaio --iodepth=16 --rw=randwrite --bs=4k \
+    fio --name=busy --directory=mnt --size=4M --direct=1 --ioengine=libaio --iodepth=128 --rw=randwrite --bs=4k \
       --verify=crc32c --randseed=$((SEED + ++pass)) --output=fio.log
   done
 ) &

@@ -13,13 +13,16 @@ expect_output 'man1/zublk.1.gz|man8/zublk.8.gz' dpkg -L zublk
 expect_output 'completions/zublk$' dpkg -L zublk
 
 disks=/var/lib/members
-mkdir "$disks"
-file_disks 256M a b
+mount -m -t tmpfs members "$disks"
+file_disks 256M a
+mapped_disks 256M b
 pool create -o ashift=12 tank mirror "$disks"/{a,b}
 expect_equal "$(server)" "$(</run/zublk/tank/pid)" "the service's process"
-vol create -s -V 64M tank/fs
+expect_output 'var-lib-members.mount' systemctl show -P After zublk@tank
+vol create -s -V 64M -o zublk:owner=nobody tank/fs
 mkfs.ext4 -q -L on-a-volume "$(device tank/fs)"
 eventually test /dev/disk/by-label/on-a-volume -ef /dev/zublk/tank/fs
+expect_equal "$(stat -Lc %U /dev/zublk/tank/fs)" nobody "the volume's owner"
 echo '/dev/zublk/tank/fs /data ext4 x-systemd.requires=zublk@tank.service 0 0' >>/etc/fstab
 systemctl daemon-reload
 systemctl start data.mount
@@ -31,6 +34,40 @@ kill -KILL "$crashed"
 cp -a "$files" /data/after
 sync -f /data
 [[ $(server) != "$crashed" ]] || fail "the server was not replaced"
+
+note "a crash, and members that cannot be opened at first"
+crashed=$(server)
+mv "$disks/a" away
+unplug b
+kill -KILL "$crashed"
+retries() { journalctl -u zublk@tank -p err | grep 'will try again' >/dev/null; }
+eventually retries
+mv away "$disks/a"
+plug b
+date >/data/again
+sync -f /data
+
+note "udev brings a member back"
+is() { [[ $(pool list -H -o health tank) == "$1" ]]; }
+eventually is ONLINE
+unplug b
+date >/data/degraded
+sync -f /data
+eventually is DEGRADED
+plug b
+eventually is ONLINE
+pool wait -t resilver tank
+pool clear tank
+
+note "a name with a dash, a dot, a colon and a space"
+odd='my-pool.a:b c'
+truncate -s 64M /var/lib/odd
+pool create "$odd" /var/lib/odd
+vol create -s -V 8M "$odd/v m"
+expect_equal "$(systemctl show -P MainPID 'zublk@my-pool.a:b\x20c')" "$(<"/run/zublk/$odd/pid")" "its service"
+echo ', ,' | sfdisk -q "$(device "$odd/v m")"
+eventually test -b '/dev/zublk/my-pool.a:b\x20c/v\x20m-part1'
+pool destroy "$odd"
 
 note "an upgrade"
 running=$(server)
@@ -44,6 +81,7 @@ systemctl start data.mount
 diff -r "$files" /data/before
 diff -r "$files" /data/after
 systemctl stop data.mount
-judge tank
+pool export tank
+audit tank
 dpkg --purge zublk >/dev/null
 expect_equal "$(find /etc/systemd -name 'zublk*')" '' "what a purge leaves"

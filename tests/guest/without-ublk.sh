@@ -3,7 +3,6 @@
 # shellcheck source=tests/guest/lib/harness.sh
 source "$STAGE/guest/lib/harness.sh"
 
-says() { "$@" 2>&1; }
 as_nobody() { setpriv --reuid=nobody --regid=nogroup --clear-groups env ZUBLK_RUN_DIR="$PWD/nobody/run" "$@"; }
 
 note "the device limit"

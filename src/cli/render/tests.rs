@@ -166,7 +166,8 @@ fn iostat_shows_rates_between_samples() {
         "tank          65M   447M    100      0     2M      0  250us      -",
     ];
     let (before, interval) = ([before], Duration::from_secs(2));
-    let render = |before| view.render([iostat::Change { pool: &after, before, interval }].into_iter());
+    let render =
+        |before| view.render([iostat::Change { pool: &after, before, interval }].into_iter());
     assert_lines(&render(Some(&before)), &expected);
     assert!(render(None).ends_with("447M    150      0  2.50M      0  166us      -\n"));
 }

@@ -188,7 +188,8 @@ fn the_host_id_comes_from_the_module_and_else_from_the_file() {
 fn a_process_is_found_whatever_name_it_opened() {
     let folder = TempDir::new().unwrap();
     let (a, _neighbour) = image(&folder, "a");
-    let (alias, watched) = (folder.path().join("alias"), ["b", "c"].map(|name| image(&folder, name).0));
+    let (alias, watched) =
+        (folder.path().join("alias"), ["b", "c"].map(|name| image(&folder, name).0));
     assert_eq!(System::find_use(&watched), None);
     fs::hard_link(&watched[1], &alias).unwrap();
     let _holder = File::open(alias).unwrap();

@@ -68,7 +68,8 @@ pub fn process_name(id: u32) -> Option<String> {
 /// What each process has open. A container has its own names for devices, so names are no guide.
 fn open_nodes() -> impl Iterator<Item = (u32, Node)> {
     let processes = entries(Path::new("/proc")).into_iter();
-    let processes = processes.filter_map(|path| Some((path.file_name()?.to_str()?.parse().ok()?, path)));
+    let processes =
+        processes.filter_map(|path| Some((path.file_name()?.to_str()?.parse().ok()?, path)));
     processes.flat_map(|(id, path)| {
         let links = entries(&path.join("fd")).into_iter();
         links.filter_map(move |link| Some((id, kernel::cached_node(&link)?)))

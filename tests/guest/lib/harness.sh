@@ -31,6 +31,8 @@ expect_refusal() {
   grep -Eqi -- "$1" <<<"$message" || fail "'${*:2}' gave no '$1' as its cause: $message"
 }
 
+says() { "$@" 2>&1; }
+
 # eventually COMMAND...: waits for something that no command waits for.
 eventually() {
   for _ in {1..300}; do
@@ -65,6 +67,16 @@ device() {
 
 import_pool() { pool import -d "$disks" "$@"; }
 
+has_ended() { [[ ! -e /proc/$1 ]] || grep -qs '^State:.Z' "/proc/$1/status"; }
+
+# end_server SIGNAL POOL
+end_server() {
+  local server
+  server=$(</run/zublk/"$2"/pid)
+  kill "-$1" "$server"
+  eventually has_ended "$server"
+}
+
 install_package() {
   rm -f /usr/local/bin/zublk
   hash -r
@@ -85,6 +97,22 @@ loop_disks() {
     ln -sfn "$(losetup --find --show "$name.img")" "$disks/$name"
   done
 }
+
+# These are /dev/mapper/member-NAME. They fail all I/O between `unplug NAME` and `plug NAME`.
+mapped_disks() {
+  local name
+  modprobe dm_mod
+  for name in "${@:2}"; do
+    truncate -s "$1" "$name.img"
+    echo "0 $(($(stat -c %s "$name.img") / 512)) linear $(losetup --find --show "$name.img") 0" >"$name.table"
+    dmsetup create "member-$name" <"$name.table"
+    ln -sfn "/dev/mapper/member-$name" "$disks/$name"
+  done
+}
+
+remap() { dmsetup load "member-$1" && dmsetup resume --nolockfs "member-$1"; }
+unplug() { sed 's/linear.*/error/' "$1.table" | remap "$1"; }
+plug() { remap "$1" <"$1.table"; }
 
 ### Volumes and their models
 

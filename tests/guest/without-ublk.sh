@@ -1,18 +1,13 @@
 #!/bin/bash
-# The device limit, missing rights and a missing module each get their own message.
+# Missing rights and a missing module each get their own message, and the pool is served over NBD.
 # shellcheck source=tests/guest/lib/harness.sh
 source "$STAGE/guest/lib/harness.sh"
 
 as_nobody() { setpriv --reuid=nobody --regid=nogroup --clear-groups env ZUBLK_RUN_DIR="$PWD/nobody/run" "$@"; }
 
-note "the device limit"
-modprobe -r ublk_drv
-modprobe ublk_drv ublks_max=1
 file_disks 96M a
 pool create tank "$disks/a"
 vol create -s -V 8M tank/first
-message=$(says vol create -s -V 8M tank/second) || true
-expect_output 'ublks_max' echo "$message"
 pool export tank
 
 note "no rights"

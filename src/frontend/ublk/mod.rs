@@ -129,6 +129,20 @@ pub fn has_devices() -> bool {
     !control::all_ids().is_empty()
 }
 
+fn explain_refused_addition(error: io::Error) -> Result<Identity> {
+    match error.raw_os_error() {
+        Some(libc::EACCES) => refuse!(
+            "the kernel's limit on ublk devices is reached; raise it with \
+             'echo 1024 > /sys/module/ublk_drv/parameters/ublks_max' and run 'zublk pool sync'; \
+             'options ublk_drv ublks_max=1024' in /etc/modprobe.d keeps it"
+        ),
+        Some(libc::EPERM) => {
+            refuse!("no right to add ublk devices; run zublk as root, with CAP_SYS_ADMIN")
+        }
+        _ => Err(error).at(|| "adding a ublk device"),
+    }
+}
+
 /// The kernel's ublk driver.
 pub struct Driver {
     control: Control,
@@ -185,20 +199,7 @@ impl Driver {
             ublksrv_flags: tag,
             ..Info::default()
         });
-        match added {
-            Ok(info) => Ok(Identity { id: info.dev_id, tag }),
-            Err(error) => match error.raw_os_error() {
-                Some(libc::EACCES) => refuse!(
-                    "the kernel's limit on ublk devices is reached; raise it with \
-                     'echo 1024 > /sys/module/ublk_drv/parameters/ublks_max', and for good with \
-                     'options ublk_drv ublks_max=1024' in /etc/modprobe.d"
-                ),
-                Some(libc::EPERM) => {
-                    refuse!("no right to add ublk devices; run zublk as root, with CAP_SYS_ADMIN")
-                }
-                _ => Err(error).at(|| "adding a ublk device"),
-            },
-        }
+        added.map(|info| Identity { id: info.dev_id, tag }).or_else(explain_refused_addition)
     }
 
     /// When it fails, the caller deletes the device.

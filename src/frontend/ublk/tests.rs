@@ -1,4 +1,4 @@
-//! These need root and the ublk module, so they run in a guest: `--ignored frontend::ublk`.
+//! Most of these need root and the ublk module, so they run in a guest: `--ignored frontend::ublk`.
 
 use std::fs::{self, File};
 use std::os::unix::fs::{FileExt, OpenOptionsExt};
@@ -149,4 +149,13 @@ fn a_device_with_another_tag_is_left_alone() {
     assert!(device.is_served() && !bench.driver.orphans().contains(&device.identity));
     open(device.identity, 0).read_exact_at(&mut Buffer::new(512), 0).unwrap();
     bench.remove(device);
+}
+
+/// The guest's kernel limits only unprivileged devices, so no test there can reach the limit.
+#[test]
+fn the_device_limit_and_missing_rights_are_told_apart() {
+    let text = |errno| {
+        explain_refused_addition(io::Error::from_raw_os_error(errno)).unwrap_err().to_string()
+    };
+    assert!(text(libc::EACCES).contains("ublks_max") && text(libc::EPERM).contains("as root"));
 }

@@ -58,7 +58,10 @@ wait:   cmpb $0xff, outcome
         cmpb $0, outcome
         jne failed
         mov $16, %al
-        out %al, $EXIT_PORT
+        # QEMU takes a moment to exit.
+exit:   out %al, $EXIT_PORT
+halt:   hlt
+        jmp halt
 
 # The BIOS leaves the boot disk's number in %dl.
 transfer:
@@ -67,7 +70,7 @@ transfer:
         jc failed
         ret
 failed: mov $17, %al
-        out %al, $EXIT_PORT
+        jmp exit
 
 request:
         .word 16, 1, DATA, 0

@@ -20,18 +20,11 @@ for path in sys.argv[2:]:
 PYTHON
 }
 
-limit=/sys/module/ublk_drv/parameters/ublks_max
-echo 64 >"$limit"
 file_disks 512M a
 pool create -o ashift=12 tank "$disks/a"
 vol create -s -V 1G tank/v1
 few_threads=$(threads)
-for number in {2..64}; do vol create -s -V 1G "tank/v$number"; done
-
-note "the device limit"
-expect_output 'tank/v65 .*ublks_max' says vol create -s -V 1G tank/v65
-echo 1024 >"$limit"
-for number in {66..200}; do vol create -s -V 1G "tank/v$number"; done
+for number in {2..200}; do vol create -s -V 1G "tank/v$number"; done
 expect_equal "$(devices)" 200 "the devices"
 
 note "all in use"

@@ -12,7 +12,7 @@ boot() {
     -device isa-debug-exit,iobase=0xf4 || status=$?
   expect_equal "$status" 33 "QEMU's exit status"
   for sector in 1 $((1 + $2)); do
-    printf '%b' "\\x0$2" | dd of="$(model "$1")" bs=512 seek="$sector" conv=notrunc status=none
+    printf '%b' "\\x0$2" | dd of="$(model "$1")" bs=512 seek="$sector" conv=notrunc,sync status=none
   done
   dd if=/dev/zero of="$(model "$1")" bs=128K seek="$2" count=1 conv=notrunc status=none
 }

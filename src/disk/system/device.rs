@@ -98,7 +98,8 @@ impl Disk for Device {
         let length = node::size_of(&self.claim.file).ok().filter(|_| self.start == 0)?;
         let size = length - length % u64::from(self.info.logical_sector);
         let info = DiskInfo { size, ..self.info.clone() };
-        let grown = Self { claim: self.claim.clone(), start: 0, info };
+        let grown =
+            Self { claim: self.claim.clone(), start: 0, info, is_buffered: self.is_buffered };
         (size > self.info.size).then(|| Arc::new(grown) as _)
     }
 

@@ -13,7 +13,7 @@ use crate::runtime::lock::Mutex;
 use arc_swap::ArcSwap;
 
 pub use cache::{Cache, Cached};
-pub use write::{Batch, Policy};
+pub use write::{Batch, Block, Policy};
 
 use crate::format::Txg;
 use crate::format::checksum::Salt;

@@ -6,14 +6,14 @@ use smallvec::SmallVec;
 
 use super::Store;
 use crate::error::Result;
-use crate::format::Txg;
 use crate::format::block_pointer::{BlockPointer, Dva};
 use crate::format::checksum::{self, ChecksumKind};
 use crate::format::compress::{self, Compression};
 use crate::format::object_type::ObjectType;
+use crate::format::{Txg, VdevId, VdevOffset};
 use crate::runtime::{ALIGNMENT, Buffer, join_small};
 use crate::space::{Allocator, Need};
-use crate::vdev::{Class, Extent, Shape, Tree};
+use crate::vdev::{Class, Shape, Tree};
 
 /// How and where a block is stored.
 #[derive(Clone, Copy, Debug)]
@@ -60,9 +60,26 @@ impl Policy {
     }
 }
 
+pub struct Block<'a> {
+    pub data: &'a [u8],
+    pub reusable: Option<&'a BlockPointer>,
+    /// Where `data` lies in the buffer that [`Batch::write_with`] will be given.
+    /// If it does not compress, it is written from there without a copy.
+    pub lent_at: Option<usize>,
+}
+
 struct Run {
-    start: Extent,
+    vdev: VdevId,
+    offset: VdevOffset,
+    is_lent: bool,
     bytes: Range<usize>,
+}
+
+impl Run {
+    fn is_followed_by(&self, next: &Self) -> bool {
+        (self.vdev, self.offset + self.bytes.len() as u64, self.is_lent, self.bytes.end)
+            == (next.vdev, next.offset, next.is_lent, next.bytes.start)
+    }
 }
 
 /// Blocks of one txg that have their places, and are yet to be written.
@@ -130,7 +147,20 @@ impl Batch {
         data: &[u8],
         reusable: Option<&BlockPointer>,
     ) -> Result<BlockPointer> {
-        let start = self.next_start(tree);
+        self.add_block(store, tree, allocator, policy, Block { data, reusable, lent_at: None })
+            .await
+    }
+
+    pub async fn add_block(
+        &mut self,
+        store: &Store,
+        tree: &Tree,
+        allocator: &Allocator,
+        policy: &Policy,
+        block: Block<'_>,
+    ) -> Result<BlockPointer> {
+        let Block { data, reusable, lent_at } = block;
+        let (mut start, sector) = (self.next_start(tree), *tree.sectors.end());
         let out = &mut self.staging[start..];
         let compressed = Self::compress(tree, policy.compression, data, out);
         let least = compressed.map_or(data.len(), |(_, padded)| padded);
@@ -138,15 +168,24 @@ impl Batch {
         let reused = reusable
             .filter(|old| !old.is_gang() && old.lsize() == data.len() && old.psize() >= least);
         let psize = reused.map_or(least, BlockPointer::psize);
-        let (compression, length) = match compressed.filter(|_| psize < data.len()) {
-            Some((length, _)) => (policy.compression, length),
-            None => {
-                out[..data.len()].copy_from_slice(data);
-                (Compression::Off, data.len())
+        let is_transferable = data.len().is_multiple_of(sector)
+            && data.as_ptr().addr().is_multiple_of(sector.min(ALIGNMENT));
+        let lent_at = lent_at.filter(|_| psize == data.len() && is_transferable);
+        let compression = if psize < data.len() { policy.compression } else { Compression::Off };
+        let stored = match (lent_at, compressed.filter(|_| psize < data.len())) {
+            (Some(offset), _) => {
+                start = offset;
+                data
+            }
+            (None, compressed) => {
+                if compressed.is_none() {
+                    out[..psize].copy_from_slice(data);
+                }
+                out[compressed.map_or(psize, |(length, _)| length)..psize.next_multiple_of(sector)]
+                    .fill(0);
+                &out[..psize]
             }
         };
-        out[length..psize.next_multiple_of(*tree.sectors.end())].fill(0);
-        let stored = &out[..psize];
         let mut pointer = BlockPointer::new(
             policy.object_type,
             policy.level,
@@ -166,26 +205,20 @@ impl Batch {
         }
         for dva in pointer.dvas() {
             let top = tree.top(dva.vdev)?;
-            let end = start + top.transfer_size(psize);
-            self.used = self.used.max(end);
-            let is_before = |run: &&mut Run| {
-                run.bytes.end == start
-                    && run.start.vdev == dva.vdev
-                    && run.start.offset + run.bytes.len() as u64 == dva.offset
+            let run = Run {
+                vdev: dva.vdev,
+                offset: dva.offset,
+                is_lent: lent_at.is_some(),
+                bytes: start..start + top.transfer_size(psize),
             };
-            match self
-                .runs
-                .iter_mut()
-                .rev()
-                .take(3)
-                .find(is_before)
-                .filter(|_| matches!(top.shape, Shape::Mirror))
-            {
-                Some(run) => run.bytes.end = end,
-                None => self.runs.push(Run {
-                    start: Extent { vdev: dva.vdev, offset: dva.offset, length: dva.asize },
-                    bytes: start..end,
-                }),
+            if !run.is_lent {
+                self.used = self.used.max(run.bytes.end);
+            }
+            let earlier =
+                self.runs.iter_mut().rev().take(3).find(|earlier| earlier.is_followed_by(&run));
+            match earlier.filter(|_| matches!(top.shape, Shape::Mirror)) {
+                Some(earlier) => earlier.bytes.end = run.bytes.end,
+                None => self.runs.push(run),
             }
         }
         Ok(pointer)
@@ -193,10 +226,14 @@ impl Batch {
 
     /// Writes what has been added, and leaves the batch empty.
     pub async fn write(&mut self, tree: &Tree) -> Result<()> {
+        self.write_with(tree, &[]).await
+    }
+
+    /// The same, for a batch whose blocks were lent from `lent`.
+    pub async fn write_with(&mut self, tree: &Tree, lent: &[u8]) -> Result<()> {
         let writes = self.runs.iter().map(async |run| {
-            tree.top(run.start.vdev)?
-                .write(run.start.offset, &self.staging[run.bytes.clone()], self.txg)
-                .await
+            let source = if run.is_lent { lent } else { &self.staging };
+            tree.top(run.vdev)?.write(run.offset, &source[run.bytes.clone()], self.txg).await
         });
         let result = join_small(writes).await.into_iter().collect();
         self.runs.clear();

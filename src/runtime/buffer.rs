@@ -2,11 +2,19 @@
 
 use std::cell::RefCell;
 use std::ops::{Deref, DerefMut};
+use std::sync::LazyLock;
+
+use nix::sched::{CpuSet, sched_getaffinity};
 
 /// What O_DIRECT asks of memory, at most.
 pub const ALIGNMENT: usize = 4096;
-/// Idle bytes that one thread keeps.
-const POOL_LIMIT: usize = 24 << 20;
+/// Idle bytes that one thread keeps: a share of 48 MiB, but enough for a few large requests.
+static POOL_LIMIT: LazyLock<usize> = LazyLock::new(|| {
+    // The main thread's CPUs: this one may be pinned.
+    let allowed = sched_getaffinity(nix::unistd::Pid::this()).unwrap_or_default();
+    let cpus = (0..CpuSet::count()).filter(|&cpu| allowed.is_set(cpu) == Ok(true)).count();
+    ((48 << 20) / cpus.max(1)).clamp(3 << 20, 24 << 20)
+});
 
 #[derive(Default)]
 struct Pool {
@@ -61,7 +69,7 @@ impl Drop for Buffer {
         let _ = POOL.try_with(|pool| {
             let pool = &mut *pool.borrow_mut();
             if let Some(idle) = pool.by_shift.get_mut(capacity.ilog2() as usize)
-                && pool.bytes + capacity <= POOL_LIMIT
+                && pool.bytes + capacity <= *POOL_LIMIT
             {
                 pool.bytes += capacity;
                 idle.push(std::mem::take(&mut self.memory));

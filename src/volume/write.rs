@@ -8,7 +8,7 @@ use std::ops::Range;
 use super::admit::{Cost, MAX_FREES, Ticket};
 use super::read::Pointers;
 use super::{Queue, Record, Volume};
-use crate::block::{Batch, Policy};
+use crate::block::{Batch, Block, Policy};
 use crate::dataset::property::SyncMode;
 use crate::error::{Error, Result};
 use crate::format::block_pointer::BlockPointer;
@@ -266,16 +266,14 @@ impl Volume {
                 offset.0.saturating_sub(start) as usize,
             )
         };
-        let mut batch = Batch::new(
-            &tree,
-            ticket.hold.txg,
-            (blocks.end - blocks.start) as usize,
-            self.block_size,
-        );
-        let mut pointers = Pointers::new();
+        let count = (blocks.end - blocks.start) as usize;
+        let mut batch = Batch::new(&tree, ticket.hold.txg, count, self.block_size);
+        let mut pointers = Pointers::with_capacity(count);
+        let mut patched = None;
         for block in blocks.clone() {
-            let (bytes, start) = part(block);
-            let mut patched = None;
+            let (mut bytes, start) = part(block);
+            let mut lent_at =
+                self.start_of(BlockId(block)).0.checked_sub(offset.0).map(|at| at as usize);
             if bytes.len() < self.block_size {
                 let (mut whole, is_hole) = self
                     .current(queue, ticket, &tree, BlockId(block))
@@ -285,25 +283,26 @@ impl Volume {
                     return Ok(());
                 }
                 whole[start..][..bytes.len()].copy_from_slice(bytes);
-                patched = Some(whole);
+                (bytes, lent_at) =
+                    (&patched.insert((pointers.len(), whole)).1, (count == 1).then_some(0));
             }
-            let bytes = patched.as_deref().unwrap_or(bytes);
-            if policy.compression != Compression::Off && is_zero(bytes) {
-                pointers.push(BlockPointer::HOLE);
-                continue;
-            }
-            let pointer = batch
-                .add(store, &tree, &queue.allocator, &policy, bytes, None)
-                .await
-                .map_err(Failure::Write)?;
-            pointers.push(pointer);
-            if let Some(whole) = patched {
-                let mut recent = queue.recent.borrow_mut();
-                recent.truncate(RECENT_BLOCKS - 1);
-                recent.push_front((pointer, whole));
-            }
+            pointers.push(if policy.compression != Compression::Off && is_zero(bytes) {
+                BlockPointer::HOLE
+            } else {
+                let block = Block { data: bytes, reusable: None, lent_at };
+                batch
+                    .add_block(store, &tree, &queue.allocator, &policy, block)
+                    .await
+                    .map_err(Failure::Write)?
+            });
         }
-        batch.write(&tree).await.map_err(Failure::Write)?;
+        let lent = patched.as_ref().filter(|_| count == 1).map_or(data, |(_, whole)| whole);
+        batch.write_with(&tree, lent).await.map_err(Failure::Write)?;
+        if let Some((index, whole)) = patched.filter(|(index, _)| !pointers[*index].is_hole()) {
+            let mut recent = queue.recent.borrow_mut();
+            recent.truncate(RECENT_BLOCKS - 1);
+            recent.push_front((pointers[index], whole));
+        }
         for (index, (block, &pointer)) in blocks.zip(&pointers).enumerate() {
             if copies_to_log && purpose == Purpose::Client && data.len() <= super::log::MAX_COPY {
                 let (bytes, start) = part(block);

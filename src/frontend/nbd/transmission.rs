@@ -3,7 +3,7 @@
 //! Invariants:
 //! - A request holds part of its connection's budget from before its data is
 //!   read until its reply is sent, so a client that does not read its replies
-//!   stalls only itself.
+//!   stalls only itself, and other requests of over 4 MiB on its worker.
 //! - Every request that was begun is run to its end, even if the client is gone.
 
 use std::cell::{Cell, RefCell};
@@ -36,6 +36,13 @@ const REQUESTS_IN_FLIGHT: usize = 128;
 const REPLIES_PER_SEND: usize = 32;
 const MOST_EXTENTS: usize = 4096;
 
+thread_local! {
+    /// What the connections on one worker share for requests larger than their own budgets.
+    static LARGE_REQUESTS: Rc<Budget> = Budget::new(2 * wire::LARGEST_PAYLOAD as usize);
+}
+
+type Grants = (Grant, Option<Grant>);
+
 #[derive(Clone, Copy)]
 struct Header {
     flags: u16,
@@ -57,7 +64,7 @@ impl Header {
 struct Reply {
     head: SmallVec<[u8; 32]>,
     body: Option<Buffer>,
-    _grant: Grant,
+    _grant: Grants,
 }
 
 struct Session<S: Store> {
@@ -104,6 +111,11 @@ impl<S: Store> Session<S> {
                 _ => 0,
             };
             let grant = budget.take(payload.max(BYTES_IN_FLIGHT / REQUESTS_IN_FLIGHT)).await;
+            let large = match payload > BYTES_IN_FLIGHT {
+                true => Some(LARGE_REQUESTS.with(Rc::clone).take(payload).await),
+                false => None,
+            };
+            let grant = (grant, large);
             let mut data = None;
             if header.command == command::WRITE {
                 reader.fill(data.insert(Buffer::new(payload))).await?;
@@ -199,7 +211,7 @@ impl<S: Store> Session<S> {
         Ok(buffer.filter(|_| is_read))
     }
 
-    fn reply(&self, header: Header, outcome: Result<Option<Buffer>, u32>, grant: Grant) {
+    fn reply(&self, header: Header, outcome: Result<Option<Buffer>, u32>, grant: Grants) {
         let Header { cookie, offset, .. } = header;
         let is_read = header.command == command::READ;
         let is_chunk =

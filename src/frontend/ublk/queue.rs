@@ -56,6 +56,8 @@ pub struct Attachment<S> {
 pub struct Target<S: Store> {
     engine_queue: Rc<S::Queue>,
     descriptors: MmapRaw,
+    /// Its part of the worker's budget for writes, so that a volume that must wait leaves room for others.
+    share: Rc<Budget>,
     /// Why a fetch was turned down.
     failure: Cell<Option<io::Error>>,
     /// Last, so that its report ends only after the mapping has.
@@ -63,7 +65,11 @@ pub struct Target<S: Store> {
 }
 
 impl<S: Store> Target<S> {
-    fn new(attachment: Attachment<S>, engine_queue: Rc<S::Queue>) -> io::Result<Self> {
+    fn new(
+        attachment: Attachment<S>,
+        engine_queue: Rc<S::Queue>,
+        share: usize,
+    ) -> io::Result<Self> {
         // SAFETY: it takes no pointers.
         let page = unsafe { libc::sysconf(libc::_SC_PAGESIZE) } as usize;
         let room_for = |tags: usize| (tags * size_of::<Descriptor>()).next_multiple_of(page);
@@ -72,7 +78,13 @@ impl<S: Store> Target<S> {
             .offset((usize::from(attachment.queue) * stride) as u64)
             .len(room_for(attachment.depth.into()))
             .map_raw_read_only(&*attachment.file)?;
-        Ok(Self { engine_queue, descriptors, failure: Cell::new(None), attachment })
+        Ok(Self {
+            engine_queue,
+            descriptors,
+            share: Budget::new(share),
+            failure: Cell::new(None),
+            attachment,
+        })
     }
 
     /// Hands a tag to the kernel. It completes when the tag has its next request.
@@ -135,6 +147,7 @@ pub struct Dispatcher<S: Store, F> {
     /// Apart, so that throttled writers do not hold readers up.
     read_budget: Rc<Budget>,
     write_budget: Rc<Budget>,
+    write_share: usize,
     carry_out: fn(Rc<Target<S>>, Request, Option<Buffer>) -> F,
     /// Finished futures, kept for their memory.
     spent: RefCell<Vec<Pin<Box<F>>>>,
@@ -146,11 +159,12 @@ pub fn dispatcher<S: Store>(
     engine_queue: Rc<S::Queue>,
     bytes: usize,
 ) -> Rc<Dispatcher<S, impl Future<Output = Outcome> + 'static>> {
-    let half = (bytes / 2).max(2 * LARGEST_TRANSFER);
+    let half = (bytes / 2).max(4 * LARGEST_TRANSFER);
     Rc::new(Dispatcher {
         engine_queue,
         read_budget: Budget::new(half),
         write_budget: Budget::new(half),
+        write_share: half - half / 4,
         carry_out: carry_out::<S>,
         spent: RefCell::default(),
         tags: RefCell::default(),
@@ -167,7 +181,7 @@ impl<S: Store, F: Future<Output = Outcome> + 'static> Dispatcher<S, F> {
     async fn fetch_all(self: &Rc<Self>, attachment: Attachment<S>) -> io::Result<()> {
         // The driver never looks for partitions on a device whose tags were fetched unprivileged.
         let _lowered = (!attachment.has_partitions).then(Unprivileged::begin).transpose()?;
-        let target = Rc::new(Target::new(attachment, self.engine_queue.clone())?);
+        let target = Rc::new(Target::new(attachment, self.engine_queue.clone(), self.write_share)?);
         for tag in 0..target.attachment.depth {
             runtime::spawn(self.clone().serve_tag(target.clone(), tag)).detach();
         }
@@ -205,8 +219,15 @@ impl<S: Store, F: Future<Output = Outcome> + 'static> Dispatcher<S, F> {
     async fn answer(&self, target: &Rc<Target<S>>, tag: u16) -> Result<i32, i32> {
         let request = target.request(tag).ok_or(libc::EOPNOTSUPP)?;
         let (payload, is_read) = (request.payload(), request.action == Action::Read);
-        let budget = if is_read { &self.read_budget } else { &self.write_budget };
-        let _grant = budget.take(payload.max(SMALLEST_CHARGE)).await;
+        let charge = payload.max(SMALLEST_CHARGE);
+        // The other requests have no buffer, and may wait long for a commit.
+        let _grants = match request.action {
+            Action::Read => [Some(self.read_budget.take(charge).await), None],
+            Action::Write => {
+                [Some(target.share.take(charge).await), Some(self.write_budget.take(charge).await)]
+            }
+            Action::Flush | Action::Discard | Action::Zero => [None, None],
+        };
         if self.is_severed.get() {
             return Err(libc::EIO);
         }

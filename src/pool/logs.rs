@@ -107,7 +107,7 @@ impl Engine {
                 return Err(error).at(|| format!("the log of {}", self.dsl.name(id)));
             }
         }
-        let mut verdicts = Vec::new();
+        let (mut verdicts, losers) = (Vec::new(), self.pipeline.losers());
         for (dataset, header) in self.log_headers().await? {
             let (name, is_claimed) = (self.dsl.name(dataset), header.claim_txg != Txg(0));
             let is_served = self.volumes.contains_key(&dataset);
@@ -117,7 +117,8 @@ impl Engine {
                 allocated: Vec::new(),
                 freed: [survey.blocks, survey.data].concat(),
             };
-            let is_superseded = recovery == Recovery::Journal && is_served;
+            let is_superseded =
+                recovery == Recovery::Journal && is_served && !losers.contains(&dataset);
             let mut note_loss = |found: &Survey| {
                 if !is_superseded
                     && found.blocks.last().is_some_and(|last| !self.is_reachable(last))

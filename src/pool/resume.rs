@@ -3,16 +3,16 @@
 //! Both start from the last commit and the records of the txgs after it. The
 //! data that those records point to was never flushed, so it is read back first.
 //! A record whose data is gone is withdrawn, which leaves the block as it was,
-//! and its volume fails rather than serve that.
+//! and its volume fails rather than serve that. A log vdev may hold a flushed
+//! copy of such a write, so then the volume goes on from its log, as after a power cut.
 
-use std::collections::BTreeSet;
 use std::time::Duration;
 
 use super::commit::Stalled;
 use super::config;
 use super::engine::Engine;
 use crate::dataset::Dsl;
-use crate::error::{Context, Error, Result};
+use crate::error::{Context, Error, Result, refuse};
 use crate::format::{ObjectId, Txg};
 use crate::object::Mos;
 use crate::runtime::{self, join_bounded};
@@ -21,9 +21,9 @@ use crate::vdev::{Class, Effort, Leaf, Tree};
 const VERIFY_WIDTH: usize = 64;
 
 impl Engine {
-    /// Reads back, and repairs, the uncommitted txgs' data. Returns the volumes that lost some.
-    pub async fn verify_records(&self) -> Result<BTreeSet<ObjectId>> {
-        let mut losers = BTreeSet::new();
+    /// Reads back, and repairs, the uncommitted txgs' data. Returns the records whose data is gone.
+    async fn find_lost_records(&self) -> Result<Vec<(Txg, usize, ObjectId)>> {
+        let mut lost = Vec::new();
         for txg in (self.pipeline.committed().0 + 1..=self.pipeline.gate.open().0).map(Txg) {
             let checks = self.pipeline.records(txg).map(async |(index, record)| {
                 self.store
@@ -39,11 +39,55 @@ impl Engine {
                     return Err(error)
                         .at(|| format!("reading back a write to {}", self.dsl.name(dataset)));
                 }
-                self.pipeline.withdraw(txg, index);
-                losers.insert(dataset);
+                lost.push((txg, index, dataset));
             }
         }
-        Ok(losers)
+        Ok(lost)
+    }
+
+    /// Takes up the records that a dead server left, and holds their blocks.
+    pub async fn adopt_journal(&self, remarks: &mut Vec<String>) -> Result<()> {
+        let (pipeline, txg) = (&self.pipeline, self.pipeline.gate.open());
+        self.store.tree().flush(txg - 1..=txg, |top| top.class() != Class::Log).await?;
+        pipeline.adopt_records();
+        for (of, index, _) in self.find_lost_records().await? {
+            pipeline.withdraw(of, index);
+        }
+        let losers = pipeline.losers();
+        remarks.extend(losers.iter().map(|&id| {
+            let name = self.dsl.name(id);
+            format!(
+                "{name} lost writes that had not been flushed, because a member did not keep them."
+            )
+        }));
+        for of in [txg - 1, txg] {
+            for (index, record) in pipeline.records(of) {
+                if losers.contains(&record.dataset)
+                    || !self.hold_block(txg, &record.pointer).await?
+                {
+                    pipeline.withdraw(of, index);
+                }
+            }
+        }
+        Ok(())
+    }
+
+    /// Fails the volumes whose uncommitted data is gone, unless that would give up a flushed write.
+    async fn give_up_lost_records(&mut self) -> Result<()> {
+        let lost = self.find_lost_records().await?;
+        for &(txg, _, id) in &lost {
+            if self.volumes.get(&id).is_some_and(|volume| volume.log.has_copies_from(txg)) {
+                refuse!(
+                    "a member lost flushed writes to {} that only the log has now; run 'zublk pool export -f' and import the pool, which replays the log",
+                    self.dsl.name(id)
+                );
+            }
+        }
+        for (txg, index, id) in lost {
+            self.fail_volume(id, "a member did not keep them");
+            self.pipeline.withdraw(txg, index);
+        }
+        Ok(())
     }
 
     /// Forgets what a failed commit did to the metadata in memory.
@@ -84,12 +128,14 @@ impl Engine {
             runtime::sleep(Duration::from_millis(1)).await;
         }
         // A member that is behind cannot vouch for anything; the read-back brings the others level.
-        tree.leaves().filter(|leaf| leaf.is_working()).for_each(|leaf| leaf.state.trust());
+        tree.leaves().filter(|leaf| leaf.is_working()).for_each(|leaf| {
+            leaf.state.trust();
+            // What a failed flush left in its cache reads back well, and is still not durable.
+            leaf.state.note_unflushed();
+        });
         let resumed = async {
             self.conclude().await?;
-            for id in self.verify_records().await? {
-                self.fail_volume(id, "a member did not keep them");
-            }
+            self.give_up_lost_records().await?;
             self.volumes.values().for_each(|volume| volume.log.retire(open));
             if let Some(Stalled::Closed(txg)) = self.stalled {
                 self.reload(txg).await?;

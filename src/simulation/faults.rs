@@ -1,8 +1,12 @@
 //! Disks that fail and vanish for a while, pools that suspend, and `clear`.
 
+use super::life::check;
+use super::plan::{Vdev, import_options};
+use super::rig::{Rig, script};
 use super::{Plan, Scenario, Stop, World, run};
 use crate::disk::simulated::Faults;
-use crate::pool::api::{Command, ImportOptions};
+use crate::pool::api::{Class, Command, ImportOptions};
+use crate::pool::{self, Caller, Ending};
 
 #[derive(Default)]
 struct Outages;
@@ -20,6 +24,10 @@ async fn clear(world: &World) {
     let mut outcome = Ok(());
     for _ in 0..4 {
         outcome = world.execute(Command::Clear { vdev: None }).await.map(drop);
+        if outcome.as_ref().is_err_and(|error| error.to_string().contains("replays the log")) {
+            world.machine.stop_after(0);
+            return std::future::pending().await;
+        }
         if outcome.is_ok() {
             outcome = world.sync().await;
         }
@@ -31,7 +39,10 @@ async fn clear(world: &World) {
 }
 
 impl Scenario for Outages {
-    fn plan(&self, plan: &mut Plan, _: &mut fastrand::Rng) {
+    fn plan(&self, plan: &mut Plan, random: &mut fastrand::Rng) {
+        if random.u8(..3) == 0 {
+            plan.vdevs.push(Vdev::plain(Class::Log, 1));
+        }
         (plan.operations, plan.steps) = (8, 2500);
     }
 
@@ -83,4 +94,32 @@ impl Scenario for Outages {
 #[test]
 fn failing_disks_never_make_the_pool_lie() {
     run::<Outages>(500);
+}
+
+#[test]
+fn a_flushed_write_that_only_the_log_has_is_not_given_up() {
+    script(async {
+        let rig = Rig::create(&[Vdev::plain(Class::Normal, 1), Vdev::plain(Class::Log, 1)]).await;
+        rig.add_volume("a", 1 << 20, true).await.unwrap();
+        let (machine, folder) = (rig.export().await, tempfile::tempdir().unwrap());
+        let (journal, options) = (folder.path().join("journal"), import_options());
+        let import = async || {
+            let pool = Box::pin(pool::import(machine.clone(), &options, Some(&journal))).await;
+            Rig { machine: machine.clone(), pool: pool.unwrap() }
+        };
+        let rig = import().await;
+        rig.put("a", 1).await;
+        rig.put("a", 2).await;
+        let drive = &machine.drives()[0].1;
+        drive.wipe_cache();
+        drive.set_faults(Faults { flush: 1.0, ..Faults::default() });
+        rig.execute(Command::Sync).await.unwrap_err();
+        drive.set_faults(Faults::default());
+        let refusal = rig.execute(Command::Clear { vdev: None }).await.unwrap_err();
+        assert!(refusal.to_string().contains("replays the log"), "{refusal}");
+        rig.pool.export(Ending::ForcedExport, Caller::default()).await.unwrap();
+        let rig = import().await;
+        assert!(!rig.pool.has_resumed() && rig.holds("a", 2).await);
+        assert_eq!(check(&rig.export().await).await.faults, [""; 0]);
+    });
 }

@@ -9,7 +9,7 @@ use std::time::Duration;
 use futures_lite::future;
 
 use super::plan::{Plan, import_options};
-use super::{Scenario, World, clients, zdb};
+use super::{Scenario, World, clients, variable, zdb};
 use crate::disk::simulated::Machine;
 use crate::pool::api::{CheckReport, ImportOptions};
 use crate::pool::{self, Caller, Ending, inspect};
@@ -175,7 +175,9 @@ pub fn run_seed<S: Scenario>(seed: u64) -> Tally {
         world.is_quiet.set(false);
         options = plain.clone();
         run.scenario.stopped(&world, stop, &mut options);
-        if world.number(..ZDB_SAMPLE) == 0 && run.scenario.suits_zdb(&world) {
+        if world.number(..).is_multiple_of(variable("ZUBLK_ZDB_SAMPLE").unwrap_or(ZDB_SAMPLE))
+            && run.scenario.suits_zdb(&world)
+        {
             zdb::audit(machine);
         }
     }

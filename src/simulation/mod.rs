@@ -3,9 +3,10 @@
 //! A seed picks a pool and everything that happens to it. After each recovery,
 //! every sector must hold what the oracle allows and `inspect check` must be clean.
 //!
-//! - `ZUBLK_CUTS=100000` makes the run longer, and `ZUBLK_FIRST_SEED` moves it to other seeds.
+//! - A long run: `ZUBLK_CUTS=100000 cargo test --profile simulation --lib simulation`.
+//!   `ZUBLK_FIRST_SEED` moves it to other seeds.
 //! - `ZUBLK_SEED=N` replays one seed; `RUST_LOG=info` or `debug` tells its story.
-//! - `ZUBLK_ZDB` names OpenZFS's zdb, which is given a sample of the crash images.
+//! - `ZUBLK_ZDB` names OpenZFS's zdb, which is given one crash image in `ZUBLK_ZDB_SAMPLE`.
 //!
 //! A feature joins with a file that implements [`Scenario`], and a test that calls [`run`].
 

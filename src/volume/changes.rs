@@ -7,7 +7,7 @@
 //! - Only the holder of a block's lock changes that block's index entry.
 //! - The index is twice as large as the table, so probing ends.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::hash::BuildHasher;
 use std::ops::Range;
 use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
@@ -29,6 +29,8 @@ const SHIFT: usize = 3;
 /// The volume's record before this one, plus one.
 const PREVIOUS: usize = 4;
 const POINTER: usize = 5;
+/// Marks the txg of a record that no longer counts.
+const WITHDRAWN: u64 = 1 << 63;
 
 #[derive(Clone, Copy, Debug)]
 pub struct Record {
@@ -221,7 +223,18 @@ impl Pipeline {
     /// Withdraws a record whose data did not survive. Its volume must be closed.
     pub fn withdraw(&self, txg: Txg, index: usize) {
         self.journal.note_lost_data();
-        self.journal.record(txg, index)[TXG].store(0, Release);
+        self.journal.record(txg, index)[TXG].store(txg.0 | WITHDRAWN, Release);
+    }
+
+    /// The volumes that have had an uncommitted record withdrawn, by this server or an earlier one.
+    pub fn losers(&self) -> BTreeSet<ObjectId> {
+        let of_txg = |txg| {
+            let all =
+                (0..self.journal.capacity()).map(move |index| self.journal.record(Txg(txg), index));
+            all.filter(move |words| words[TXG].load(Acquire) == txg | WITHDRAWN)
+        };
+        let withdrawn = (self.committed().0 + 1..=self.gate.open().0).flat_map(of_txg);
+        withdrawn.map(|words| ObjectId(words[DATASET].load(Relaxed))).collect()
     }
 
     /// The net changes of the txgs from the first uncommitted one to `last`.

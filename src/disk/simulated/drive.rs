@@ -222,6 +222,11 @@ impl Drive {
         self.state.lock().is_plugged = true;
     }
 
+    /// Drops every write that has not been flushed.
+    pub fn wipe_cache(&self) {
+        self.state.lock().cache.clear();
+    }
+
     /// Whether it has dropped finished writes with the power on, since the last call.
     pub fn take_forgotten(&self) -> bool {
         std::mem::take(&mut self.state.lock().has_forgotten)

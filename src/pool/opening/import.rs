@@ -309,28 +309,9 @@ impl Engine {
             .leaves()
             .filter(|leaf| leaf.is_working())
             .for_each(|leaf| leaf.state.note_unflushed());
-        let txg = self.pipeline.gate.open();
         if recovery == Recovery::Journal {
             self.store.allow_writes();
-            self.store
-                .tree()
-                .flush(txg - 1..=txg, |top| top.class() != crate::vdev::Class::Log)
-                .await?;
-            self.pipeline.adopt_records();
-            for id in self.verify_records().await? {
-                remarks.push(format!(
-                    "{} lost writes that had not been flushed, because a member did not keep them.",
-                    self.dsl.name(id)
-                ));
-            }
-            for (of, (index, record)) in [txg - 1, txg]
-                .into_iter()
-                .flat_map(|of| self.pipeline.records(of).map(move |found| (of, found)))
-            {
-                if !self.hold_block(txg, &record.pointer).await? {
-                    self.pipeline.withdraw(of, index);
-                }
-            }
+            self.adopt_journal(remarks).await?;
         }
         let verdicts = self.judge_logs(recovery, remarks).await?;
         self.store.allow_writes();

@@ -46,6 +46,8 @@ struct Chain {
     /// Nothing more is written to the chain, and the commit of this txg frees all of it.
     ends_with: Option<Txg>,
     is_wanted: bool,
+    /// The newest txg of which a write was flushed as a copy, and not on the main disks.
+    last_copied: Txg,
     sequence: u64,
     /// For each txg, the volume's newest record that has been logged.
     logged: [(Txg, u64); TXG_SLOTS],
@@ -122,6 +124,11 @@ impl Log {
         if chain.tail.is_some() {
             chain.ends_with = chain.ends_with.max(Some(open));
         }
+    }
+
+    /// Whether it may have the only durable copy of a flushed write of `txg` or later.
+    pub fn has_copies_from(&self, txg: Txg) -> bool {
+        self.chain.lock().last_copied >= txg
     }
 
     pub fn is_live(&self) -> bool {

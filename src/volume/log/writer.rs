@@ -147,6 +147,8 @@ impl Volume {
 
         let mut chain = log.chain.lock();
         chain.written.extend(blocks.iter().map(|&(pointer, _)| (pointer, txg)));
+        let copied = entries.iter().filter(|entry| matches!(entry.body, Body::Copied { .. }));
+        chain.last_copied = copied.map(|entry| entry.txg).fold(chain.last_copied, Txg::max);
         (chain.tail, chain.sequence) = (Some(current), sequence);
         marks.into_iter().for_each(|mark| chain.logged[slot(mark.0)] = mark);
         Ok(true)

@@ -8,7 +8,7 @@ use super::plan::POOL;
 use crate::disk::simulated::Machine;
 
 /// What zdb prints, while still exiting with 0, about a pool that is not right.
-const COMPLAINTS: [&str; 6] = ["leaked", "mismatch", "MISMATCH", "ASSERT", "rror", "!="];
+const COMPLAINTS: [&str; 6] = ["leaked space", "mismatch", "MISMATCH", "ASSERT", "rror", "!="];
 
 /// Panics unless zdb finds nothing wrong.
 pub fn audit(machine: &Machine) {

@@ -119,7 +119,7 @@ impl Server {
         }
     }
 
-    pub fn status(&self) -> Option<Box<PoolStatus>> {
+    fn status(&self) -> Option<Box<PoolStatus>> {
         match block_on(self.pool.execute(Command::Status, Caller::default())) {
             Ok(Reply::Status(status)) => Some(status),
             _ => None,

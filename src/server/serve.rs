@@ -17,7 +17,7 @@ use super::engine::{self, Engine};
 use super::protocol::Request;
 use super::records::Record;
 use super::run_directory::{self as files, RunDirectory, load, save};
-use super::{remembered, systemd};
+use super::{remembered, systemd, udev};
 use crate::error::Result;
 use crate::frontend::nbd::Exports;
 use crate::frontend::{Workers, become_io_flusher};
@@ -104,6 +104,13 @@ pub fn serve(options: ServeOptions) -> Result<()> {
     log::info!("pool '{}' is ready", run.pool);
     systemd::notify(NotifyState::Status("serving"));
     systemd::notify(NotifyState::Ready);
+    if !remembered::is_read_only(&server.options) {
+        // udev could tell us nothing of a member that came during the import.
+        let (pool, places) = (run.pool.clone(), server.options.places.clone());
+        std::thread::spawn(move || {
+            udev::bring_back(&pool, &places).inspect_err(|error| log::warn!("{error}"))
+        });
+    }
 
     let Farewell { peer, outcome, is_clean } = ended.recv().map_err(std::io::Error::other)?;
     systemd::notify(NotifyState::Stopping);

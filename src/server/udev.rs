@@ -1,6 +1,6 @@
 //! What udev's rules ask of us.
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use super::client::{Client, running_pools};
 use super::records::Record;
@@ -37,31 +37,29 @@ fn is_missed(member: &VdevStatus) -> bool {
         || member.health == Health::Faulted && (member.read_errors, member.write_errors) != (0, 0)
 }
 
-/// Brings a disk online if a running pool misses it. One that was taken offline
-/// stays so, and a suspended pool waits for `pool clear`.
 pub fn member_appeared(path: &Path) -> Result<()> {
-    let pools = running_pools();
-    if pools.is_empty() {
+    // One pool's trouble is no reason to skip the others.
+    let outcomes = running_pools().into_iter().map(|pool| bring_back(&pool, &[path.to_owned()]));
+    Vec::from_iter(outcomes).into_iter().collect()
+}
+
+/// Brings online the members in `places` that a pool misses. One that was
+/// taken offline stays so, and a suspended pool waits for `pool clear`.
+pub(super) fn bring_back(pool: &str, places: &[PathBuf]) -> Result<()> {
+    let client = Client::connect(pool)?;
+    let Reply::Status(status) = client.execute(Command::Status, "")? else { return Ok(()) };
+    let mut missed = remembered::members(&status.vdevs);
+    missed.retain(|member| is_missed(member));
+    if missed.is_empty() || status.health == Health::Suspended {
         return Ok(());
     }
-    let found = engine::search(&[path.to_owned()])?;
-    for pool in pools {
-        // One pool's trouble is no reason to skip the others.
-        let Ok(client) = Client::connect(&pool) else { continue };
-        let Ok(Reply::Status(status)) = client.execute(Command::Status, "") else { continue };
-        let Some(found) = found.iter().find(|found| found.guid == status.guid) else { continue };
-        let here = remembered::members(&found.vdevs);
-        for member in remembered::members(&status.vdevs) {
-            let is_here = here
-                .iter()
-                .any(|seen| seen.guid == member.guid && seen.health != Health::Unavailable);
-            if is_here && is_missed(member) && status.health != Health::Suspended {
-                let online = VdevCommand::Online { vdev: member.guid.to_string(), expand: false };
-                client.execute(
-                    Command::Vdev(online),
-                    &format!("zublk pool online {pool} {}", path.display()),
-                )?;
-            }
+    let found = engine::search(places)?.into_iter().find(|found| found.guid == status.guid);
+    let found = found.map(|found| found.vdevs).unwrap_or_default();
+    for seen in remembered::members(&found) {
+        if seen.health != Health::Unavailable && missed.iter().any(|it| it.guid == seen.guid) {
+            let online = VdevCommand::Online { vdev: seen.guid.to_string(), expand: false };
+            let line = format!("zublk pool online {pool} {}", seen.name);
+            client.execute(Command::Vdev(online), &line)?;
         }
     }
     Ok(())

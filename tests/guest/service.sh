@@ -37,12 +37,12 @@ sync -f /data
 
 note "a crash, and members that cannot be opened at first"
 crashed=$(server)
-mv "$disks/a" away
+mv "$disks"/{a,away}
 unplug b
 kill -KILL "$crashed"
 retries() { journalctl -u zublk@tank -p err | grep 'will try again' >/dev/null; }
 eventually retries
-mv away "$disks/a"
+mv "$disks"/{away,a}
 plug b
 date >/data/again
 sync -f /data
@@ -65,7 +65,7 @@ truncate -s 64M /var/lib/odd
 pool create "$odd" /var/lib/odd
 vol create -s -V 8M "$odd/v m"
 expect_equal "$(systemctl show -P MainPID 'zublk@my-pool.a:b\x20c')" "$(<"/run/zublk/$odd/pid")" "its service"
-echo ', ,' | sfdisk -q "$(device "$odd/v m")"
+echo , | sfdisk -q "$(device "$odd/v m")"
 eventually test -b '/dev/zublk/my-pool.a:b\x20c/v\x20m-part1'
 pool destroy "$odd"
 

@@ -5,40 +5,67 @@ source "$STAGE/guest/lib/harness.sh"
 
 parameters=/sys/module/zfs/parameters
 openzfs true
-hold_openzfs() { echo "$1" >"$parameters/zfs_scan_suspend_progress"; }
-trap 'hold_openzfs 0' EXIT
 
-shows() { pool status -p tank | grep -E -- "$1" >/dev/null; }
-is_partly_done() { shows ' [1-9][0-9]\.[0-9]+% done'; }
+# OpenZFS stores its position in every txg, and has few and small reads under way.
+declare -A usual tuned=(
+  [zfs_scan_suspend_progress]=0 [zfs_scan_legacy]=1 [zfs_scan_vdev_limit]=65536
+  [zfs_scrub_min_time_ms]=100 [zfs_resilver_min_time_ms]=100
+  [zfs_rebuild_max_segment]=16384 [zfs_rebuild_vdev_limit]=65536
+  [zfs_vdev_aggregation_limit]=0 [zfs_vdev_aggregation_limit_non_rotating]=0
+)
+restore() { for name in "${!usual[@]}"; do echo "${usual[$name]}" >"$parameters/$name"; done; }
+trap restore EXIT
+for name in "${!tuned[@]}"; do
+  usual[$name]=$(<"$parameters/$name")
+  echo "${tuned[$name]}" >"$parameters/$name"
+done
+hold_openzfs() { echo "$1" >"$parameters/zfs_scan_suspend_progress"; }
+
+shows() { pool status tank | grep -E -- "$1" >/dev/null; }
+is_partly_done() { pool sync tank && shows ' [2-9][0-9]\.[0-9]+% done'; }
+began() { pool status tank | sed -n 's/.* in progress since //p'; }
 
 # ruin MEMBER: overwrites all that lies between its labels.
 ruin() { dd if=/dev/zero of="$disks/$1" bs=1M seek=4 count=123 conv=notrunc status=none; }
 
-# OpenZFS must not take its held job for a new one, and leaves it as it found it.
-expect_openzfs_to_know() {
+# to_openzfs COMMAND...: zublk begins a job, and OpenZFS goes on from where that stopped.
+to_openzfs() {
   local since
-  since=$(pool status tank | sed -n 's/.*in progress since //p')
+  import_pool tank
+  # A resilver keeps the rate of the scrub that it interrupts.
+  pool scrub --rate 1M tank
+  "$@"
+  eventually is_partly_done
+  since=$(began)
   pool export tank
   hold_openzfs 1
   openzfs import_pool tank
-  openzfs expect_output "$1.*in progress since $since" pool status tank
-}
-
-let_openzfs_finish() {
+  expect_equal "$(openzfs began)" "$since" "the start of the job"
+  openzfs expect_output ' [1-9][0-9]\.[0-9]+% done' pool status tank
   hold_openzfs 0
   openzfs pool wait -t scrub,resilver,replace tank
 }
 
-# With a limit on the rate, so that the job is caught in the middle.
-slowly() {
-  pool scrub --rate 1M tank
-  eventually is_partly_done
-  eventually has_stored_progress
-}
-
-has_stored_progress() {
-  pool sync tank
-  shows ' [2-9][0-9]\.[0-9]+% done'
+# from_openzfs COMMAND...: the other way round. The members are slowed down, to catch it halfway.
+from_openzfs() {
+  local member
+  hold_openzfs 1
+  openzfs import_pool tank
+  openzfs "$@"
+  for member in $(zpool status -P tank | awk '$1 ~ /^\// { print $1 }'); do
+    zinject -q -d "$member" -D 15:1 tank
+  done
+  hold_openzfs 0
+  openzfs eventually is_partly_done
+  hold_openzfs 1
+  zinject -c all >/dev/null
+  openzfs pool export tank
+  hold_openzfs 0
+  import_pool -o readonly=on tank
+  expect_output ' [1-9][0-9]\.[0-9]+% done' pool status tank
+  pool export tank
+  import_pool tank
+  pool wait tank
 }
 
 # expect_whole MEMBER: that one alone has every block.
@@ -56,76 +83,42 @@ head -c 12M /dev/urandom | tee "$(model tank/v)" | dd of="$(device tank/v)" bs=1
 snapshot tank/v@old
 clone tank/v@old tank/copy
 work_on_all 40
+pool export tank
 
 note "a scrub, from zublk to OpenZFS"
-pool export tank
 ruin a
-import_pool tank
-slowly
-expect_openzfs_to_know scrub
-let_openzfs_finish
+to_openzfs true
 openzfs expect_output 'scrub repaired .* with 0 errors' pool status tank
 openzfs pool export tank
 expect_whole a
 
 note "a scrub, from OpenZFS to zublk"
 ruin b
-hold_openzfs 1
-openzfs import_pool tank
-openzfs pool scrub tank
-openzfs pool scrub -p tank
-openzfs pool export tank
-import_pool tank
-expect_output 'scrub paused' pool status tank
-pool scrub -w tank
+from_openzfs pool scrub tank
 expect_output 'scrub repaired [1-9].* with 0 errors' pool status tank
 pool export tank
 expect_whole b
 
-# A job has no rate before it starts, but it takes over that of a scrub.
-begin_slowly() {
-  import_pool tank
-  pool scrub --rate 1M tank
-  pool replace "$@"
-  slowly
-}
-
 note "a resilver, from zublk to OpenZFS"
-begin_slowly tank "$disks"/{b,c}
-expect_openzfs_to_know resilver
-let_openzfs_finish
+to_openzfs pool replace tank "$disks"/{b,c}
+openzfs expect_output 'resilvered .* with 0 errors' pool status tank
 openzfs pool export tank
 expect_whole c
 
 note "a resilver, from OpenZFS to zublk"
-hold_openzfs 1
-openzfs import_pool tank
-openzfs pool replace tank "$disks"/{c,d}
-openzfs eventually shows 'resilver in progress'
-openzfs pool export tank
-import_pool tank
-pool wait tank
+from_openzfs pool replace tank "$disks"/{c,d}
 expect_output 'resilvered [1-9].* with 0 errors' pool status tank
 pool export tank
 expect_whole d
 
 note "a rebuild, from zublk to OpenZFS"
-begin_slowly -s tank "$disks"/{d,e}
-expect_output 'active' pool get feature@device_rebuild tank
-expect_openzfs_to_know resilver
-let_openzfs_finish
+to_openzfs pool replace -s tank "$disks"/{d,e}
 openzfs eventually shows 'scrub repaired 0B .* with 0 errors'
 openzfs pool export tank
 expect_whole e
 
 note "a rebuild, from OpenZFS to zublk"
-hold_openzfs 1
-openzfs import_pool tank
-openzfs pool replace -s tank "$disks"/{e,f}
-openzfs pool export tank
-hold_openzfs 0
-import_pool tank
-pool wait tank
+from_openzfs pool replace -s tank "$disks"/{e,f}
 expect_output 'scrub repaired 0B .* with 0 errors' pool status tank
 expect_output 'enabled' pool get feature@device_rebuild tank
 if shows 'replacing-'; then fail "the replaced member is still there"; fi

@@ -6,6 +6,7 @@
 use std::collections::BTreeMap;
 use std::ops::Range;
 
+use super::worker::SEEK_COST;
 use crate::block::Store;
 use crate::format::block_pointer::{BlockPointer, Dva};
 use crate::format::dsl::Bookmark;
@@ -103,7 +104,8 @@ impl Backlog {
                     end += length(&next);
                     run.push(next);
                 }
-                taken += end - start;
+                let is_seek = blocks.first_key_value().is_none_or(|(&next, _)| next != end);
+                taken += (end - start).max(if is_seek { SEEK_COST } else { 0 });
                 runs.push(Run(run));
             }
         }
@@ -118,8 +120,7 @@ impl Run {
         let first = self.0.first()?.pointer.dva(0);
         let top = tree.top(first.vdev).ok()?;
         let sizes = || self.0.iter().map(|block| top.transfer_size(block.pointer.psize()));
-        let births = || self.0.iter().map(|block| block.pointer.physical_birth());
-        let births: Vec<Txg> = births().collect();
+        let births: Vec<Txg> = self.0.iter().map(|block| block.pointer.physical_birth()).collect();
         let verify = |mut bytes: &[u8]| {
             self.0.iter().zip(sizes()).all(|(Block { pointer, .. }, size)| {
                 bytes

@@ -6,7 +6,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use super::position::heir;
+use super::position::{Family, heir};
 use crate::dataset::{Dsl, Event};
 use crate::error::Result;
 use crate::format::dsl::Bookmark;
@@ -233,15 +233,32 @@ impl Engine {
         }
     }
 
+    /// For when head_errlog has just been enabled.
+    async fn convert_error_log(&mut self) {
+        let family = Family::new(&self.dsl, self.uberblock.root);
+        for index in 0..NAMES.len() {
+            let mut converted = BTreeSet::new();
+            for &casualty in &self.jobs.scan.errors.lists[index].casualties {
+                for victim in self.victims(&family, casualty).await {
+                    let (place, birth) = (casualty.0, victim.pointer.unwrap_or_default().birth());
+                    let head = head_of(&self.dsl, ObjectId(place.objset), birth);
+                    converted
+                        .insert((Bookmark { objset: head.map_or(0, |id| id.0), ..place }, birth));
+                }
+            }
+            self.jobs.scan.errors.lists[index] =
+                List { casualties: converted, unstored: Vec::new(), is_outdated: true };
+        }
+    }
+
     pub(super) async fn store_error_log(&mut self) -> Result<()> {
         let is_by_head = self.dsl.mos.features.is_enabled(Feature::HeadErrlog);
+        if is_by_head != self.jobs.scan.errors.is_by_head {
+            self.convert_error_log().await;
+        }
         let log = &mut self.jobs.scan.errors;
         let was_by_head = std::mem::replace(&mut log.is_by_head, is_by_head);
         for (list, name) in log.lists.iter_mut().zip(NAMES) {
-            if is_by_head != was_by_head {
-                list.reassign(|id, birth| head_of(&self.dsl, id, birth));
-                list.is_outdated = true;
-            }
             if std::mem::take(&mut list.is_outdated) {
                 free(&mut self.dsl.mos, name, was_by_head).await?;
                 list.unstored = list.casualties.iter().copied().collect();

@@ -13,6 +13,7 @@ use crate::pool::engine::Engine;
 use crate::pool::opening::discover;
 use crate::pool::report::possible_size;
 use crate::runtime;
+use crate::units::format_size;
 use crate::vdev::{Class, Condition, Leaf, key, labels};
 
 /// This many failed transfers within [`ERROR_PERIOD`] fault a member.
@@ -125,6 +126,10 @@ impl Engine {
     }
 
     pub(super) async fn online(&mut self, name: &str, expand: bool) -> Result<Vec<String>> {
+        if self.is_idle_spare(name) {
+            self.check_spares().await;
+            return Ok(Vec::new());
+        }
         let (vdev, guid) = self.find_vdev(name)?;
         Seat::of(&self.store.tree(), guid)?;
         self.revive(guid).await?;
@@ -137,7 +142,7 @@ impl Engine {
         let remark = format!(
             "{} keeps its size: every member needs room for another {}.",
             top.name(),
-            crate::units::format_size((1 << top.metaslab_shift()) / top.columns.len() as u64)
+            format_size((1 << top.metaslab_shift()) / top.columns.len() as u64)
         );
         Ok(Vec::from_iter((expand && !has_grown).then_some(remark)))
     }

@@ -7,6 +7,7 @@
 
 use std::path::{Path, PathBuf};
 
+use super::position::RESILVER;
 use crate::error::{Result, refuse};
 use crate::format::feature::Feature;
 use crate::format::{Guid, Txg, VdevId, label};
@@ -15,8 +16,6 @@ use crate::pool::engine::Engine;
 use crate::pool::opening::layout;
 use crate::units::format_size;
 use crate::vdev::{Class, Kind, Leaf, Node, Shape, Top, Tree, key, labels};
-
-use super::position::RESILVER;
 
 /// A member, and where it stands.
 pub(super) struct Seat<'a> {

@@ -12,7 +12,7 @@ use std::ops::Range;
 use std::rc::Rc;
 
 use super::resilver::{Patients, Window, is_stale};
-use super::worker::{STORE_INTERVAL, Shift, Urgency, Worker};
+use super::worker::{SEEK_COST, STORE_INTERVAL, Shift, Urgency, Worker};
 use crate::error::{Error, Result};
 use crate::format::feature::Feature;
 use crate::format::pool_state::RebuildPhys;
@@ -33,8 +33,6 @@ const COMPLETE: u64 = 3;
 const MAX_TRANSFER: u64 = 1 << 20;
 /// Transfers under way at once.
 const WIDTH: usize = 16;
-/// What a short transfer counts as against a burst.
-const SEEK_COST: u64 = 32 << 10;
 
 /// What the task and the engine share.
 #[derive(Default)]

@@ -98,16 +98,13 @@ impl Patients {
         }
     }
 
-    /// No job copies a log that is being written, so the logs end before the job does.
+    /// No job reads a log that is being written, so the logs end before the job does.
     /// Call it in each commit once the copying is done; it returns whether they have.
     pub fn outlast_logs<'a>(
         &mut self,
         volumes: impl Iterator<Item = &'a Arc<Volume>>,
         txg: Txg,
     ) -> bool {
-        if self.is_empty() {
-            return true;
-        }
         let end = *self.logs_end.get_or_insert_with(|| {
             volumes.for_each(|volume| volume.log.retire(txg + 1));
             txg + 1
@@ -247,7 +244,8 @@ impl Engine {
         if stale.is_none() {
             self.jobs.scan.resilver.attempt = None;
         }
-        if self.jobs.scan.resilver.is_scrub_owed && self.jobs.scan.current.function().is_none() {
+        let scan = &self.jobs.scan;
+        if scan.resilver.is_scrub_owed && scan.current.function() != Some(RESILVER) {
             self.begin_scrub().await;
         }
         Ok(())

@@ -84,7 +84,9 @@ impl Engine {
             *list = nodes.collect::<Result<_>>()?;
         }
         self.jobs.members.spares = spares;
-        self.check_spares().await;
+        if self.store.is_writable() {
+            self.check_spares().await;
+        }
         Ok(())
     }
 
@@ -129,6 +131,11 @@ impl Engine {
     pub(super) fn spare_at(&self, path: &Path) -> Option<Guid> {
         let spares = &self.jobs.members.spares.lists[0];
         spares.iter().find(|spare| self.host.is_same(path_of(spare), path)).map(|spare| spare.guid)
+    }
+
+    pub(super) fn is_idle_spare(&self, name: &str) -> bool {
+        let (tree, spares) = (self.store.tree(), &self.jobs.members.spares.lists[0]);
+        spares.iter().any(|spare| is_named(spare, 0, name) && !is_in_use(&tree, spare.guid))
     }
 
     /// Takes members that have been vetted as hot spares.
@@ -223,7 +230,9 @@ impl Engine {
             if seat.parent.kind != Kind::Spare {
                 // The spare goes back by itself if the member recovers.
                 self.edit_tree(|root| {
-                    root.find_mut(seat.node.guid).map(|node| node.config.set(key::UNSPARE, 1u64));
+                    if let Some(node) = root.find_mut(seat.node.guid) {
+                        node.config.set(key::UNSPARE, 1u64);
+                    }
                     Ok(())
                 })?;
             }

@@ -13,7 +13,7 @@ use std::time::Duration;
 
 use super::backlog::{Backlog, Block, Run};
 use super::position::{Family, NO_DATASET, Position, RESILVER, heir};
-use super::worker::Shift;
+use super::worker::{SEEK_COST, Shift};
 use crate::block::Store;
 use crate::dataset::Event;
 use crate::error::{Error, Result};
@@ -32,9 +32,10 @@ pub(super) const WIDTH: usize = 32;
 const FIRST_ROUND: u64 = if cfg!(test) { 256 << 10 } else { 2 << 20 };
 /// Rounds grow until they take about this long, which is the work that a restart repeats.
 const ROUND_TIME: Duration = Duration::from_secs(if cfg!(test) { 0 } else { 10 });
-/// What looking at a pointer counts as against a burst, and what a seek does.
+/// How long the walk may keep a commit waiting.
+const TURN_TIME: Duration = Duration::from_millis(20);
+/// What looking at a pointer counts as against a burst.
 const VISIT_COST: u64 = 1 << 10;
-const SEEK_COST: u64 = 64 << 10;
 
 /// What the task and the engine share.
 #[derive(Default)]
@@ -59,11 +60,18 @@ struct Cursor {
 }
 
 /// What one turn between commits has found.
-#[derive(Default)]
 struct Turn {
     /// To be read before the turn ends.
     urgent: Vec<Block>,
     cost: u64,
+    budget: u64,
+    deadline: Duration,
+}
+
+impl Turn {
+    fn is_over(&self) -> bool {
+        self.cost >= self.budget || runtime::recent() >= self.deadline
+    }
 }
 
 /// OpenZFS cannot resume in a spill block, or in the objects that it numbers below zero.
@@ -155,8 +163,9 @@ impl Sweep {
     async fn find(&self, shift: &Shift, cursor: &mut Option<Cursor>, budget: u64) -> Result<u64> {
         let (store, committed) = (&shift.pipeline.store, shift.pipeline.committed());
         cursor.take_if(|cursor| cursor.committed != committed);
-        let mut turn = Turn::default();
-        while turn.cost < budget && !self.ahead.borrow().is_at_end() {
+        let mut turn =
+            Turn { urgent: Vec::new(), cost: 0, budget, deadline: runtime::now() + TURN_TIME };
+        while !turn.is_over() && !self.ahead.borrow().is_at_end() {
             turn.cost += VISIT_COST;
             if self.ahead.borrow().is_in_dedup_table() {
                 self.find_in_dedup_table(store, &mut turn).await?;
@@ -167,7 +176,7 @@ impl Sweep {
                     Some(cursor) => cursor,
                     None => self.open(store, committed).await?,
                 };
-                if self.find_in_objset(store, &mut current, &mut turn, budget).await? {
+                if self.find_in_objset(store, &mut current, &mut turn).await? {
                     self.ahead.borrow_mut().leave(&self.family.borrow());
                 } else {
                     *cursor = Some(current);
@@ -200,7 +209,7 @@ impl Sweep {
         Ok(Cursor { walk: walk.resume_at(phys.bookmark), committed, next: None })
     }
 
-    /// A log that waits to be replayed. One that is being written is ended instead, if need be.
+    /// A log that waits to be replayed. One that is being written is ended instead.
     async fn check_log(
         &self,
         store: &Arc<Store>,
@@ -227,7 +236,6 @@ impl Sweep {
         store: &Store,
         cursor: &mut Cursor,
         turn: &mut Turn,
-        budget: u64,
     ) -> Result<bool> {
         let tree = store.tree();
         // Each turn gets past at least one stopping place, however often the walk begins anew.
@@ -239,7 +247,7 @@ impl Sweep {
             };
             let Some(visit) = next else { return Ok(true) };
             if is_stopping_place(&visit) {
-                if has_moved && turn.cost >= budget {
+                if has_moved && turn.is_over() {
                     self.ahead.borrow_mut().phys.bookmark = visit.place;
                     cursor.next = Some(visit);
                     return Ok(false);

@@ -13,7 +13,7 @@ use std::rc::Rc;
 use super::members::Seat;
 use super::worker::{Rate, STORE_INTERVAL, Shift, Urgency, Worker};
 use crate::error::{Result, refuse};
-use crate::format::{ObjectId, RangeSet, Txg, VdevId};
+use crate::format::{ObjectId, RangeSet, Txg};
 use crate::pool::api::{Activity, ActivityKind};
 use crate::pool::engine::Engine;
 use crate::pool::maps::Books;
@@ -25,6 +25,7 @@ use crate::vdev::{Extent, Leaf, Top, key};
 const STATE: &str = "org.zfsonlinux:vdev_trim_state";
 const OFFSET: &str = "org.zfsonlinux:next_offset_to_trim";
 const RATE: &str = "org.zfsonlinux:vdev_trim_rate";
+const SECURE: &str = "org.zfsonlinux:vdev_trim_secure";
 const TIME: &str = "org.zfsonlinux:vdev_trim_action_time";
 
 const ACTIVE: u64 = 1;
@@ -205,7 +206,7 @@ impl Trimming {
     async fn run(&self, shift: &Shift, books: &Books, earliest: Txg) -> Result<()> {
         shift.await_commit(earliest).await?;
         let store = &shift.pipeline.store;
-        for vdev in (0..store.tree().tops.len() as u32).map(|id| VdevId(id as _)) {
+        for vdev in store.tree().concrete().map(|top| top.id).collect::<Vec<_>>() {
             let (start, count) = {
                 let tree = store.tree();
                 let top = tree.top(vdev)?;
@@ -232,7 +233,10 @@ impl Engine {
             Trim { earliest: self.pipeline.committed() + SETTLING_TXGS, ..Trim::default() };
         let (tree, mos) = (self.store.tree(), &self.dsl.mos);
         for zap in tree.root.leaves().filter_map(|(node, _)| node.object(key::LEAF_ZAP)) {
-            if mos.get_word(zap, STATE).await? == Some(ACTIVE) {
+            // A secure trim waits for OpenZFS, as an ordinary one would not erase what it promised to.
+            if mos.get_word(zap, STATE).await? == Some(ACTIVE)
+                && mos.get_word(zap, SECURE).await? != Some(1)
+            {
                 let offset = mos.get_word(zap, OFFSET).await?.unwrap_or(0);
                 trim.stored.insert(zap, Progress { state: ACTIVE, offset });
                 trim.rate.set(mos.get_word(zap, RATE).await?.unwrap_or(0));
@@ -278,7 +282,9 @@ impl Engine {
                 mos.set_word(zap, TIME, runtime::unix_time()).await?;
             }
             let offset = if record.state == ACTIVE { record.offset } else { 0 };
-            for (name, word) in [(STATE, record.state), (OFFSET, offset), (RATE, trim.rate.get())] {
+            for (name, word) in
+                [(STATE, record.state), (OFFSET, offset), (RATE, trim.rate.get()), (SECURE, 0)]
+            {
                 mos.set_word(zap, name, word).await?;
             }
         }

@@ -5,7 +5,7 @@ use std::ops::Range;
 
 use super::error_log::Casualty;
 use super::position::Family;
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::format::block_pointer::BlockPointer;
 use crate::format::dsl::Bookmark;
 use crate::format::{BlockId, ObjectId, RangeSet, Txg};
@@ -87,7 +87,7 @@ impl Engine {
         let (pointer, bytes) = match self.pointer_at(root, place).await {
             Ok(found) => found,
             // The object is gone.
-            Err(error) if matches!(error.root(), crate::error::Error::Damaged(_)) => return None,
+            Err(error) if matches!(error.root(), Error::Damaged(_)) => return None,
             Err(_) => (None, 0..0),
         };
         let is_same = |pointer: BlockPointer| {

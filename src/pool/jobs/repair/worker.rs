@@ -23,6 +23,8 @@ pub(super) const STORE_INTERVAL: Duration = Duration::from_secs(if cfg!(test) { 
 const RETRY_INTERVAL: Duration = Duration::from_secs(1);
 const IDLE_BURST: u64 = if cfg!(test) { 256 << 10 } else { 8 << 20 };
 const BUSY_BURST: u64 = if cfg!(test) { 64 << 10 } else { 512 << 10 };
+/// What a seek counts as against a burst.
+pub(super) const SEEK_COST: u64 = 32 << 10;
 /// A burst delays a request or two. With this many between bursts, that is under one in a hundred.
 const REQUESTS_BETWEEN_BURSTS: u64 = 400;
 /// The members count as busy for this long after another's request.

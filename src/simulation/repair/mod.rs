@@ -1,5 +1,7 @@
 //! Members that vanish, rot, fail and misplace their writes, while every kind of repair runs.
 
+mod cases;
+
 use std::cell::{Cell, RefCell};
 use std::collections::BTreeSet;
 use std::path::PathBuf;

@@ -16,7 +16,7 @@ mod spares;
 mod sweep;
 mod trim;
 mod victims;
-mod worker;
+pub(super) mod worker;
 
 use super::Job;
 use crate::error::Result;

@@ -18,13 +18,13 @@ use crate::runtime::{self, Task, join_small};
 use crate::volume::{Pipeline, State};
 
 /// How long progress may go without being stored.
-pub(super) const STORE_INTERVAL: Duration = Duration::from_secs(if cfg!(test) { 0 } else { 5 });
+pub const STORE_INTERVAL: Duration = Duration::from_secs(if cfg!(test) { 0 } else { 5 });
 /// How long a task that failed waits for its next try.
 const RETRY_INTERVAL: Duration = Duration::from_secs(1);
 const IDLE_BURST: u64 = if cfg!(test) { 256 << 10 } else { 8 << 20 };
 const BUSY_BURST: u64 = if cfg!(test) { 64 << 10 } else { 512 << 10 };
 /// What a seek counts as against a burst.
-pub(super) const SEEK_COST: u64 = 32 << 10;
+pub const SEEK_COST: u64 = 32 << 10;
 /// A burst delays a request or two. With this many between bursts, that is under one in a hundred.
 const REQUESTS_BETWEEN_BURSTS: u64 = 400;
 /// The members count as busy for this long after another's request.
@@ -32,18 +32,18 @@ const BUSY_MEMORY: Duration = Duration::from_millis(200);
 const PROBE: Duration = Duration::from_millis(1);
 
 /// Bytes a second; zero for no limit.
-pub(super) type Rate = Rc<Cell<u64>>;
+pub type Rate = Rc<Cell<u64>>;
 
 /// How long a job gives way to other I/O before its next burst, at most.
 #[derive(Clone, Copy)]
-pub(super) enum Urgency {
+pub enum Urgency {
     Checking = 100,
     /// The pool lacks redundancy until it is done.
     Mending = 25,
 }
 
 /// A task's view of the pool and of its own orders.
-pub(super) struct Shift {
+pub struct Shift {
     pub pipeline: Arc<Pipeline>,
     rate: Rate,
     urgency: Urgency,
@@ -56,7 +56,7 @@ pub(super) struct Shift {
 }
 
 #[derive(Default)]
-pub(super) struct Worker(Option<(Rc<Shift>, Task<()>)>);
+pub struct Worker(Option<(Rc<Shift>, Task<()>)>);
 
 impl Worker {
     /// Whether to start a task: there is none, or the last one ended a while ago.
@@ -117,7 +117,7 @@ impl Shift {
         if self.is_stopping.get() { Err(Error::Closed) } else { Ok(()) }
     }
 
-    async fn wait(&self, is_reached: impl Fn() -> bool) -> Result<()> {
+    pub async fn wait(&self, is_reached: impl Fn() -> bool) -> Result<()> {
         self.pipeline.progress.wait_until(|| self.is_stopping.get() || is_reached()).await;
         self.check()
     }

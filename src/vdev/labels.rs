@@ -108,7 +108,7 @@ pub async fn initialize(leaf: &Leaf, config: &NvList) -> Result<()> {
             return Err(Error::Refused(format!("cannot write label {number} of {}", leaf.path)));
         }
     }
-    Ok(leaf.working_disk().ok_or(Error::NoReplicas)?.flush().await.at(|| &leaf.path)?)
+    leaf.working_disk().ok_or(Error::NoReplicas)?.flush().await.at(|| &leaf.path)
 }
 
 /// Blanks the two labels at the end of a member that has grown, where anything may have been.

@@ -1,8 +1,8 @@
 //! Waiting for a condition that other tasks or threads make true.
 
-use std::sync::atomic::{AtomicUsize, Ordering, fence};
-
 use event_listener::{Event, listener};
+
+use super::atomic::{AtomicU64, Ordering, fence};
 
 /// Wakes waiters so that they look at their condition again. With nobody
 /// waiting, neither side takes a lock.
@@ -10,10 +10,10 @@ use event_listener::{Event, listener};
 pub struct Signal {
     event: Event,
     /// A waiter counts itself in before its last look, and a notifier looks here after its change.
-    waiters: AtomicUsize,
+    waiters: AtomicU64,
 }
 
-struct Waiter<'a>(&'a AtomicUsize);
+struct Waiter<'a>(&'a AtomicU64);
 
 impl Drop for Waiter<'_> {
     fn drop(&mut self) {

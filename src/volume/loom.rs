@@ -6,6 +6,7 @@
 
 use std::pin::pin;
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
 use std::task::{Context, Poll, Wake, Waker};
 
 use loom::thread::{self, JoinHandle};
@@ -20,7 +21,7 @@ use crate::format::compress::Compression;
 use crate::format::dnode::Dnode;
 use crate::format::object_type::ObjectType;
 use crate::format::{BlockId, ObjectId, Txg, VdevId};
-use crate::runtime::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+use crate::runtime::atomic::{AtomicU64, Ordering::Relaxed};
 use crate::space::{Depot, slot};
 use crate::vdev::{Class, Extent, Kind, Node, Tree};
 

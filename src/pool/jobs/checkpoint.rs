@@ -88,6 +88,9 @@ pub(in crate::pool) async fn rewind(
     saved: &Uberblock,
     newest: Txg,
 ) -> Result<Uberblock> {
+    if saved.checkpoint_txg != saved.txg {
+        refuse!("the newest txg is damaged; import with -F alone first, then export and rewind");
+    }
     let timestamp = runtime::unix_time();
     let uberblock = Uberblock { txg: newest + 1, timestamp, ..saved.clone() };
     labels::commit(tree, &uberblock, None, uberblock.mmp_delay != 0).await?;
@@ -246,7 +249,10 @@ impl Engine {
             engine.dsl.mos.increment(Feature::ZpoolCheckpoint).await
         })
         .await?;
-        Ok(Reply::Done(Vec::new()))
+        let is_reserved = self.dsl.dirs.keys().any(|&dir| self.dsl.refreservation(dir) > 0);
+        let remark =
+            "Until the checkpoint is discarded, even a reserved volume can run out of space.";
+        Ok(Reply::Done(Vec::from_iter(is_reserved.then(|| remark.into()))))
     }
 
     pub async fn discard_checkpoint(&mut self) -> Result<Reply> {
@@ -269,7 +275,10 @@ impl Engine {
     async fn free_map_tail(&mut self, txg: Txg, top: &Top, Map { object, .. }: Map) -> Result<()> {
         let mos = &mut self.dsl.mos;
         let mut phys = space_map::header(mos, object).await?;
-        let block_size = mos.dnode(object).await?.block_size as u64;
+        let dnode = mos.dnode(object).await?.into_owned();
+        let block_size = dnode.block_size as u64;
+        phys.length =
+            phys.length.min(dnode.max_block.0.saturating_add(1).saturating_mul(block_size));
         let start = phys.length.saturating_sub(DISCARD_BYTES) / block_size * block_size;
         let freed = mos.read(object, start, phys.length - start).await.and_then(|tail| {
             format::decode(&tail, top.ashift).try_for_each(|entry| {

@@ -6,6 +6,8 @@
 //! - A command's record is stored in the txg that the command commits.
 //! - A damaged history stops no commit and no command.
 
+use std::ops::{Range, RangeInclusive};
+
 use super::Job;
 use crate::dataset::Event;
 use crate::error::{Result, damaged};
@@ -23,7 +25,7 @@ use crate::vdev::Class;
 const HISTORY: &str = "history";
 const BLOCK_SIZE: usize = 128 << 10;
 /// The history takes a thousandth of the pool, within these bounds.
-const SIZES: std::ops::RangeInclusive<u64> = 128 << 10..=1 << 30;
+const SIZES: RangeInclusive<u64> = 128 << 10..=1 << 30;
 /// Longer texts are cut. OpenZFS has the same limit.
 const MAX_TEXT: usize = 8 << 10;
 const MAX_RECORD: u64 = 16 << 20;
@@ -126,22 +128,45 @@ impl Ring {
         mos.set_bonus(self.id, &self.phys.to_bytes()).await
     }
 
-    async fn list(&self, mos: &Objects) -> Result<Vec<HistoryRecord>> {
+    async fn list_part(
+        &self,
+        mos: &Objects,
+        part: Range<u64>,
+        records: &mut Vec<HistoryRecord>,
+    ) -> Result<()> {
+        if part.end - part.start > MAX_LISTED {
+            records.push(remark("older records are not listed"));
+        }
+        let mut offset = part.start;
+        while offset < part.end {
+            let next = self.skip(mos, offset, part.end).await?;
+            if part.end - offset <= MAX_LISTED {
+                let bytes = self.read(mos, offset + 8, next - offset - 8).await?;
+                records.push(match NvList::decode(&bytes) {
+                    Ok(record) => describe(&record),
+                    Err(error) => remark(&format!("a record is damaged: {error}")),
+                });
+            }
+            offset = next;
+            runtime::yield_now().await;
+        }
+        Ok(())
+    }
+
+    async fn list(&self, mos: &Objects) -> Vec<HistoryRecord> {
         let mut records = Vec::new();
-        for (mut offset, limit) in [(0, self.phys.create_length), (self.phys.begin, self.phys.end)]
-        {
-            while offset < limit {
-                let next = self.skip(mos, offset, limit).await?;
-                if limit - offset <= MAX_LISTED {
-                    let bytes = self.read(mos, offset + 8, next - offset - 8).await?;
-                    records.push(describe(&NvList::decode(&bytes)?));
-                }
-                offset = next;
-                runtime::yield_now().await;
+        for part in [0..self.phys.create_length, self.phys.begin..self.phys.end] {
+            if let Err(error) = self.list_part(mos, part, &mut records).await {
+                records.push(remark(&format!("records are missing here: {error}")));
             }
         }
-        Ok(records)
+        records
     }
+}
+
+/// Stands in a listing for what it lacks.
+fn remark(text: &str) -> HistoryRecord {
+    describe(&NvList::new().with(key::COMMAND, format!("({text})")))
 }
 
 fn describe(record: &NvList) -> HistoryRecord {
@@ -259,7 +284,7 @@ impl Engine {
 
     pub async fn history(&self) -> Result<Vec<HistoryRecord>> {
         match Ring::open(&self.dsl.mos).await? {
-            Some(ring) => ring.list(&self.dsl.mos).await,
+            Some(ring) => Ok(ring.list(&self.dsl.mos).await),
             None => Ok(Vec::new()),
         }
     }

@@ -72,7 +72,7 @@ async fn is_active(tree: &Tree, last: &Uberblock) -> Result<bool> {
     let silence = silence_needed(last);
     if silence > MAX_WATCH {
         refuse!(
-            "the pool's last host may stay silent for {} seconds, which is too long to wait",
+            "the pool's last host may stay silent for {} seconds, which is too long to wait; '-o readonly=on' imports it for reading",
             silence.as_secs() / 2
         );
     }
@@ -244,6 +244,21 @@ pub(super) struct Multihost {
 }
 
 impl Job for Multihost {
+    /// The last look before an import's first commit: loading takes long enough for a rival to win.
+    async fn load(engine: &mut Engine) -> Result<()> {
+        let (opened, newest) = (&engine.uberblock, engine.pipeline.committed());
+        let is_importing = engine.store.is_writable() && engine.jobs.multihost.heart.is_none();
+        if is_importing && has_heartbeat(opened) {
+            let is_newer = |found: &Uberblock| {
+                found.txg > newest || (opened.txg == newest && found.rank() > opened.rank())
+            };
+            if best_uberblocks(&engine.store.tree()).await.iter().flatten().any(is_newer) {
+                refuse!("another host is importing the pool, or has it");
+            }
+        }
+        Ok(())
+    }
+
     async fn step(engine: &mut Engine, _: &mut Writer) -> Result<()> {
         // The host may have been given its id since the import.
         let id = if engine.is_multihost() { engine.host.host_id() } else { 0 };

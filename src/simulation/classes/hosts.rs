@@ -184,8 +184,20 @@ fn a_pool_that_nobody_took_goes_on_after_a_clear() {
 }
 
 #[test]
+fn of_two_standbys_only_one_takes_over() {
+    on_shared_disk(async |_, _bench, first, second| {
+        first.is_cut_off.store(true, Relaxed);
+        let third = first.other(3);
+        let (one, other) = futures_lite::future::zip(second.import(), third.import()).await;
+        assert_ne!(one.0.is_ok(), other.0.is_ok());
+    });
+}
+
+#[test]
 fn a_second_import_with_the_same_host_id_stops_the_first() {
     on_shared_disk(async |_, bench, first, _| {
+        // Between two heartbeats, or the import would see one and refuse.
+        runtime::sleep(Duration::from_millis(300)).await;
         let twin = first.other(first.id).import().await.0.unwrap();
         pass_seconds(2).await;
         assert_eq!(bench.status().await.health, Health::Suspended);

@@ -99,10 +99,20 @@ impl Job for Dedup {
 
 impl Engine {
     /// Leaves out the keys whose leaves are lost. Their blocks are not shared, and never freed.
-    async fn look_up<'a>(&self, groups: &[&'a [Keyed]]) -> Result<Vec<Twins<'a>>> {
+    async fn look_up<'a>(
+        &self,
+        groups: &[&'a [Keyed]],
+        is_dropping: bool,
+    ) -> Result<Vec<Twins<'a>>> {
         let lookups = groups.iter().map(async |&places| {
             let (key, kind, _) = places[0];
-            let stored = self.jobs.dedup.table.find(&self.dsl.mos, kind, &key).await?;
+            let (table, mos) = (&self.jobs.dedup.table, &self.dsl.mos);
+            let stored = table.find(mos, kind, &key).await?;
+            let may_move =
+                |(class, _)| class == Class::Ditto || (is_dropping && class == Class::Duplicate);
+            if stored.is_some_and(may_move) {
+                table.probe_unique(mos, kind, &key).await?;
+            }
             Ok(Twins { kind, key, places, stored })
         });
         let found: Vec<Result<_>> = join_bounded(READ_AHEAD, lookups).await;
@@ -210,10 +220,14 @@ impl Engine {
         if !settings.dedup {
             return Ok(());
         }
+        // A write may be meant to restore a damaged block, and must not be thrown away for it.
+        let has_errors = Option::as_ref(&self.published.report.load())
+            .is_some_and(|report| report.status.data_errors > 0);
+        let verify = settings.dedup_verify || has_errors;
         let keyed = sort_by_key(changes.iter().map(|change| &change.pointer));
         for batch in group(&keyed).chunks(BATCH) {
-            let found = self.look_up(batch).await?;
-            let rules = (settings.copies, settings.dedup_verify, !self.jobs.dedup.table.is_full());
+            let found = self.look_up(batch, false).await?;
+            let rules = (settings.copies, verify, !self.jobs.dedup.table.is_full());
             let sharing = found.iter().map(|twins| self.share(writer, twins, changes, rules));
             let outcomes = join_bounded(READ_AHEAD, sharing).await;
             for (twins, (entry, shared)) in found.into_iter().zip(outcomes) {
@@ -251,7 +265,7 @@ impl Engine {
         let dropped = std::mem::take(&mut self.jobs.dedup.dropped);
         let keyed = sort_by_key(dropped.iter());
         for batch in group(&keyed).chunks(BATCH) {
-            for twins in self.look_up(batch).await? {
+            for twins in self.look_up(batch, true).await? {
                 let mut entry = twins.stored.map(|(_, entry)| entry).unwrap_or_default();
                 for mut pointer in twins.places.iter().map(|&(.., place)| dropped[place]) {
                     if let Some(slot) = entry.slot_of(&pointer) {

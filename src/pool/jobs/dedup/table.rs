@@ -117,6 +117,19 @@ impl Table {
         Ok(None)
     }
 
+    /// Fails if the leaf is lost that a key would move to on becoming unique.
+    pub(super) async fn probe_unique(
+        &self,
+        mos: &Objects,
+        kind: ChecksumKind,
+        key: &DedupKey,
+    ) -> Result<()> {
+        match self.parts.get(&(Class::Unique, kind.id())) {
+            Some(part) => mos.get(part.object, zap_key(key)).await.map(drop),
+            None => Ok(()),
+        }
+    }
+
     async fn create_part(mos: &mut Mos, kind: ChecksumKind, class: Class) -> Result<Part> {
         let object = mos.create(ObjectType::DDT_ZAP, LEAF_SIZE, NO_BONUS).await?;
         // Edon-R is not trusted to be its own hash.

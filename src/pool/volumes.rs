@@ -36,6 +36,11 @@ impl Synced {
     }
 }
 
+/// What datasets may not use of `size` bytes, so that a full pool keeps working.
+fn slop(size: u64) -> u64 {
+    (size / 32).min(128 << 30).max((size / 2).min(128 << 20))
+}
+
 impl Engine {
     pub async fn sync_volumes(&mut self, writer: &mut Writer) -> Result<Vec<Synced>> {
         let mut gathered = self.pipeline.gather(writer.txg).await;
@@ -212,8 +217,9 @@ impl Engine {
         let (tree, space) = (self.store.tree(), self.books.space.borrow());
         let tops = tree.concrete().filter(|top| top.class() == Class::Normal && is_counted(top));
         let size: u64 = tops.map(|top| top.deflate(space.size(top.id))).sum();
-        let slop = (size / 32).min(128 << 30).max((size / 2).min(128 << 20));
-        (size - slop).saturating_add(self.dedup_savings()).saturating_sub(self.checkpoint_space())
+        (size - slop(size))
+            .saturating_add(self.dedup_savings())
+            .saturating_sub(self.checkpoint_space())
     }
 
     /// Works out again what each volume may take.
@@ -223,6 +229,10 @@ impl Engine {
         self.pipeline.free_bytes.store(shared, Relaxed);
         let room = self.books.space.borrow().available_for_data(&self.store.tree(), Class::Normal);
         self.pipeline.byte_limit.store((room / 4).clamp(TXG_BYTES.start, TXG_BYTES.end), Relaxed);
+        // Under a checkpoint an overwrite frees nothing, so reservations cannot hold. Writers
+        // stop while there is still room for the commits that discard it.
+        let is_starved = self.checkpoint_space() > 0
+            && room < slop(self.dsl.capacity.saturating_add(self.checkpoint_space())) / 2;
         for (&id, volume) in &self.volumes {
             let (Ok(dataset), Ok(dir)) = (self.dsl.dataset(id), self.dsl.dir_of(id)) else {
                 continue;
@@ -232,7 +242,8 @@ impl Engine {
                 .saturating_add(available.saturating_sub(shared));
             let is_thick =
                 self.dsl.refreservation(dataset.phys.dir).max(dir.phys.reserved) >= volume.size();
-            volume.set_budget(Budget { reserved, shared: available.min(shared), is_thick });
+            let budget = Budget { reserved, shared: available.min(shared), is_thick };
+            volume.set_budget(if is_starved { Budget::default() } else { budget });
         }
     }
 }

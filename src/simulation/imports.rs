@@ -123,3 +123,24 @@ fn a_read_only_import_writes_nothing_and_repairs_nothing() {
         assert_eq!(writes(&*rig.export().await), before);
     });
 }
+
+#[test]
+fn a_damaged_present_does_not_hide_the_checkpoint() {
+    script(async {
+        let rig = Rig::create(&disk()).await;
+        rig.add_volume("a", 1 << 20, true).await.unwrap();
+        rig.put("a", 1).await;
+        rig.execute(Command::Checkpoint).await.unwrap();
+        for version in 2..5 {
+            rig.put("a", version).await;
+            rig.sync().await;
+        }
+        let machine = rig.machine.fork();
+        for dva in newest(&machine).await.0.root.dvas() {
+            machine.drives()[0].1.poke(Leaf::position(dva.offset.0), &[0x55; 512]);
+        }
+        let options =
+            ImportOptions { rewind: true, rewind_to_checkpoint: true, ..import_options() };
+        assert_imports_with(&machine, &options, 1).await;
+    });
+}

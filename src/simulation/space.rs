@@ -174,3 +174,26 @@ fn a_full_pool_fails_only_the_thin_writer() {
         assert_eq!(check(&rig.export().await).await.faults, [""; 0]);
     });
 }
+
+#[test]
+fn a_thick_volume_leaves_room_to_discard_the_checkpoint() {
+    script(async {
+        let rig = Rig::create(&[Vdev::plain(Class::Normal, 1)]).await;
+        rig.add_volume("thick", 20 << 20, false).await.unwrap();
+        let (volume, queue, data) =
+            (rig.volume("thick"), rig.pool.queue(), Buffer::zeroed(1 << 20));
+        let fill = async || {
+            for offset in (0..volume.size()).step_by(data.len()) {
+                volume.write(&queue, VolumeOffset(offset), &data).await?;
+                rig.sync().await;
+            }
+            Ok(())
+        };
+        fill().await.unwrap();
+        rig.execute(Command::Checkpoint).await.unwrap();
+        assert!(matches!(fill().await, Err(Error::NoSpace)));
+        rig.execute(Command::DiscardCheckpoint).await.unwrap();
+        crate::runtime::sleep(std::time::Duration::from_secs(1)).await;
+        fill().await.unwrap();
+    });
+}

@@ -34,6 +34,30 @@ struct Plan {
     remarks: Vec<String>,
 }
 
+/// The state that the checkpoint saved. Of the present, only the MOS's directory need be readable.
+async fn open_checkpoint(found: &Found, options: &ImportOptions) -> Result<Opened> {
+    let (entries, cache_size) =
+        (found.uberblocks().await?, options.cache_size.unwrap_or(DEFAULT_CACHE));
+    let oldest = entries[0].uberblock.txg - if options.rewind { SAFE_REWIND } else { 0 };
+    let mut present = found.open_mos(&entries[0].uberblock, 0).await;
+    for entry in entries[1..].iter().take_while(|entry| entry.uberblock.txg >= oldest) {
+        if present.is_err() {
+            present = found.open_mos(&entry.uberblock, 0).await;
+        }
+    }
+    let saved = jobs::rewind_target(&present?.0).await?;
+    found.open(&saved, cache_size, options.new_name.as_deref()).await
+}
+
+/// A rewind cannot be undone, so the checkpoint must first be known to load.
+async fn rehearse(host: Arc<dyn Host>, opened: Opened) -> Result<()> {
+    opened.verify_recent().await?;
+    let txg = opened.uberblock.txg;
+    let mut engine = opened.into_engine(host, Journal::create(None, 1)?, txg, txg + 1).await?;
+    engine.books.load(&engine.dsl.mos).await?;
+    engine.load_jobs().await
+}
+
 /// The newest txg that is whole, if the options allow going back to it.
 async fn open_whole(
     found: &Found,
@@ -57,16 +81,6 @@ async fn open_whole(
         Ok::<_, Error>(opened)
     };
     let fault = match open(newest).await {
-        Ok(opened) if options.rewind_to_checkpoint => {
-            let saved = jobs::rewind_target(&opened.dsl.mos).await?;
-            return found
-                .open(
-                    &saved,
-                    options.cache_size.unwrap_or(DEFAULT_CACHE),
-                    options.new_name.as_deref(),
-                )
-                .await;
-        }
         Err(error)
             if !matches!(
                 error.root(),
@@ -101,7 +115,8 @@ async fn open_whole(
     })
 }
 
-async fn plan(host: &dyn Host, options: &ImportOptions) -> Result<Plan> {
+async fn plan(machine: &Arc<dyn Host>, options: &ImportOptions) -> Result<Plan> {
+    let host = &**machine;
     options.new_name.as_deref().map_or(Ok(()), name::check_pool)?;
     let mut settings = PoolSettings::parse(host, &options.properties)?;
     let mut found = discover::find(host, options).await?;
@@ -136,7 +151,11 @@ async fn plan(host: &dyn Host, options: &ImportOptions) -> Result<Plan> {
             "the pool was last used by {other}, and not exported; if that host is not using it now, -f imports it"
         );
     }
-    let opened = open_whole(&found, options, is_writable, &mut remarks).await?;
+    let opened = if options.rewind_to_checkpoint {
+        open_checkpoint(&found, options).await?
+    } else {
+        open_whole(&found, options, is_writable, &mut remarks).await?
+    };
     if is_writable {
         if !opened.lacking.is_empty() {
             refuse!(
@@ -156,6 +175,10 @@ async fn plan(host: &dyn Host, options: &ImportOptions) -> Result<Plan> {
             );
         }
         if options.rewind_to_checkpoint {
+            let trial = open_checkpoint(&found, options).await?;
+            Box::pin(rehearse(machine.clone(), trial))
+                .await
+                .at(|| "the checkpoint cannot be used")?;
             remarks.push("Rewinding discards all that came after the checkpoint, and uses the checkpoint up.".into());
         }
     }
@@ -171,7 +194,7 @@ async fn plan(host: &dyn Host, options: &ImportOptions) -> Result<Plan> {
 
 /// Says what an import would do, such as how much time a rewind loses, and writes nothing.
 pub async fn preview_import(host: Arc<dyn Host>, options: &ImportOptions) -> Result<Vec<String>> {
-    let mut remarks = plan(&*host, options).await?.remarks;
+    let mut remarks = plan(&host, options).await?.remarks;
     remarks.push("The pool can be imported. Nothing was changed.".into());
     Ok(remarks)
 }
@@ -203,7 +226,7 @@ pub async fn import(
     journal: Option<&Path>,
 ) -> Result<Pool> {
     let Plan { mut opened, settings, mut newest, mut remarks } =
-        Box::pin(plan(&*host, options)).await?;
+        Box::pin(plan(&host, options)).await?;
     let is_writable = !settings.is_read_only;
     let left = journal
         .and_then(|path| Journal::resume(path, &opened.uberblock))

@@ -61,7 +61,7 @@ impl Found {
     }
 
     /// The MOS, through the tree that it describes itself.
-    async fn open_mos(
+    pub(super) async fn open_mos(
         &self,
         uberblock: &Uberblock,
         cache_size: u64,

@@ -18,7 +18,10 @@ use crate::disk::{Disk, Transfer};
 use crate::error::{Context, Error, Result};
 use crate::format::{DiskOffset, RangeSet, Txg, label};
 use crate::runtime::lock::Mutex;
-use crate::runtime::{self, Turnstile};
+use crate::runtime::{self, Buffer, Turnstile};
+
+/// The largest sector.
+const PROBE_SIZE: usize = 64 << 10;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Condition {
@@ -67,6 +70,8 @@ impl LeafState {
 
     pub fn set_condition(&self, condition: Condition) {
         if self.condition.swap(condition as u8, SeqCst) != condition as u8 {
+            // Repairs pass a leaf by while it is out of use.
+            self.losses.fetch_add(u64::from(condition != Condition::Working), SeqCst);
             self.is_dirty.store(true, SeqCst);
         }
     }
@@ -213,6 +218,19 @@ impl Leaf {
 
     pub fn start_write<'a>(&'a self, at: DiskOffset, data: &'a [u8]) -> Pending<'a> {
         self.start(data.len(), self.working_disk().map(|disk| disk.write(at, data)))
+    }
+
+    /// Whether either end of the disk can be read, which tells bad sectors from a disk that is gone.
+    pub async fn answers(&self) -> bool {
+        let Some(disk) = self.working_disk() else { return false };
+        let mut sectors = Buffer::new(PROBE_SIZE);
+        for number in [0, label::LABELS - 1] {
+            if disk.read(label::label_offset(disk.info().size, number), &mut sectors).await.is_ok()
+            {
+                return true;
+            }
+        }
+        false
     }
 
     /// Of its allocatable space.

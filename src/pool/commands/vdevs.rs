@@ -88,6 +88,9 @@ impl Engine {
             settings.ashift.or(Some(self.property("ashift") as u8).filter(|&ashift| ashift != 0));
         let (tops, spares) =
             layout::build(&*self.host, specs, ashift, force, self.pipeline.gate.open()).await?;
+        for new in tops.iter().chain(&spares) {
+            self.check_not_needed(new).await?;
+        }
         if tops.iter().any(|top| matches!(top.class, Class::Special | Class::Dedup)) {
             self.dsl.mos.features.require(Feature::AllocationClasses)?;
         }

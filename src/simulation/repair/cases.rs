@@ -272,6 +272,22 @@ fn a_rebuild_that_loses_a_write_is_not_complete() {
 }
 
 #[test]
+fn a_source_that_drops_out_is_waited_for() {
+    with_pool(&[Vdev::plain(Class::Normal, 1)], Vec::new(), async |rig| {
+        rig.member(rig.replacement(0, false)).await;
+        let rate = Some(BYTES / 4);
+        rig.execute(Command::Scrub { action: ScrubAction::Start, rate }).await.unwrap();
+        runtime::sleep(Duration::from_secs(1)).await;
+        rig.machine.drive(disk(0)).set_faults(Faults { read: 1.0, ..Faults::default() });
+        runtime::sleep(Duration::from_secs(10)).await;
+        assert_eq!(rig.shape().await, ["replacing-0".into(), disk(0), disk(1)]);
+        rig.machine.drive(disk(0)).set_faults(Faults::default());
+        assert_eq!(rig.finished_scan().await.errors, 0);
+        assert_eq!((rig.shape().await, rig.unreadable().await), (vec![disk(1)], vec![]));
+    });
+}
+
+#[test]
 fn a_rebuild_is_waited_for_until_its_scrub_ends() {
     with_mirror(async |rig| {
         // The rebuild must copy the side that it replaces, and not the one that has rotted.

@@ -150,6 +150,11 @@ impl ErrorLog {
         self.lists.iter().any(|list| list.is_outdated || !list.unstored.is_empty())
     }
 
+    /// Whether the earlier entries have been moved or dropped since they were stored.
+    pub fn is_rearranged(&self) -> bool {
+        self.lists[0].is_outdated
+    }
+
     pub fn is_by_head(&self) -> bool {
         self.is_by_head
     }

@@ -3,6 +3,7 @@
 //! The log is short, so one that is taken up after an import starts from its beginning.
 
 use std::ops::Bound;
+use std::time::Duration;
 
 use super::error_log::Casualty;
 use super::position::{CANCELED, FINISHED, Family};
@@ -18,6 +19,9 @@ use crate::vdev::Effort;
 const ERROR_SCRUB: &str = "error_scrub";
 const FUNCTION: u64 = 3;
 const SCRUBBING: u64 = 4;
+/// The stored pause flag of one that runs. OpenZFS crashes on an error scrub that it
+/// imports unpaused, and takes any flag but zero for a pause.
+const PAUSED_FOR_OPENZFS: u64 = 2;
 /// Reading a bad sector can take seconds, and the commit waits.
 const BLOCKS_PER_TXG: usize = 32;
 
@@ -27,6 +31,8 @@ pub(super) struct ErrorScrub {
     stored: ErrorScrubPhys,
     /// The last entry that has been looked at.
     cursor: Option<Casualty>,
+    /// When the rate allows the next blocks.
+    next_turn: Duration,
     /// The format has no place for these.
     bytes_read: u64,
     bytes_repaired: u64,
@@ -39,6 +45,16 @@ impl ErrorScrub {
 
     pub fn is_running(&self) -> bool {
         self.is_unfinished() && self.phys.paused_flags == 0
+    }
+
+    pub fn is_due(&self) -> bool {
+        self.is_running() && runtime::now() >= self.next_turn
+    }
+
+    fn rewind(&mut self, entries: usize) {
+        let phys = &mut self.phys;
+        (phys.cursor, phys.examined, phys.errors, phys.to_examine) = (0, 0, 0, entries as u64);
+        (self.cursor, self.bytes_read) = (None, 0);
     }
 
     pub fn pause(&mut self) {
@@ -84,12 +100,12 @@ impl Engine {
     pub(super) async fn load_error_scrub(&mut self) -> Result<()> {
         let words = self.dsl.mos.get_words(DIRECTORY, ERROR_SCRUB).await?.unwrap_or_default();
         let stored = ErrorScrubPhys::from_words(&words);
-        let mut phys = stored.clone();
-        if phys.state == SCRUBBING {
-            (phys.cursor, phys.examined, phys.errors) = (0, 0, 0);
-            phys.to_examine = self.jobs.scan.errors.earlier().len() as u64;
+        let mut scrub = ErrorScrub { phys: stored.clone(), stored, ..ErrorScrub::default() };
+        if scrub.is_unfinished() {
+            scrub.phys.paused_flags &= !PAUSED_FOR_OPENZFS;
+            scrub.rewind(self.jobs.scan.errors.earlier().len());
         }
-        self.jobs.scan.error_scrub = ErrorScrub { phys, stored, ..ErrorScrub::default() };
+        self.jobs.scan.error_scrub = scrub;
         Ok(())
     }
 
@@ -166,18 +182,30 @@ impl Engine {
     }
 
     pub(super) async fn step_error_scrub(&mut self) -> Result<()> {
-        if !self.dsl.events.is_empty() {
-            // Entries may have moved behind the cursor.
-            self.jobs.scan.error_scrub.cursor = None;
+        let scan = &mut self.jobs.scan;
+        if scan.error_scrub.is_unfinished() && scan.errors.is_rearranged() {
+            scan.error_scrub.rewind(scan.errors.earlier().len());
         }
-        if self.jobs.scan.error_scrub.is_running() {
+        if scan.error_scrub.is_due() {
+            let before = scan.error_scrub.bytes_read;
             self.scrub_some_errors().await;
+            let scan = &mut self.jobs.scan;
+            let bytes = scan.error_scrub.bytes_read - before;
+            let wait = (bytes * 1000).checked_div(scan.rate.get()).unwrap_or(0);
+            scan.error_scrub.next_turn = runtime::now() + Duration::from_millis(wait);
         }
-        let scrub = &mut self.jobs.scan.error_scrub;
-        if scrub.phys == scrub.stored {
-            return Ok(());
+        let scan = &mut self.jobs.scan;
+        let mut phys = scan.error_scrub.phys.clone();
+        if phys.state == SCRUBBING && !scan.errors.is_by_head() {
+            // OpenZFS could not resume it.
+            (phys.state, phys.paused_flags, phys.end_time) = (CANCELED, 0, phys.start_time);
+        } else if scan.error_scrub.is_running() {
+            phys.paused_flags = PAUSED_FOR_OPENZFS;
         }
-        scrub.stored = scrub.phys.clone();
-        self.dsl.mos.set(DIRECTORY, ERROR_SCRUB, Value::words(&scrub.phys.to_words())).await
+        if phys != scan.error_scrub.stored {
+            self.dsl.mos.set(DIRECTORY, ERROR_SCRUB, Value::words(&phys.to_words())).await?;
+            scan.error_scrub.stored = phys;
+        }
+        Ok(())
     }
 }

@@ -35,13 +35,10 @@ impl Watch {
     fn keeps_failing(&mut self, guid: Guid, leaf: &Leaf) -> bool {
         let errors = leaf.state.read_errors.load(Relaxed) + leaf.state.write_errors.load(Relaxed);
         let (start, before) = self.periods.entry(guid).or_insert((runtime::now(), 0));
-        if errors >= *before + MAX_ERRORS {
-            return true;
-        }
         if errors < *before || runtime::now() > *start + ERROR_PERIOD {
             (*start, *before) = (runtime::now(), errors);
         }
-        false
+        errors >= *before + MAX_ERRORS
     }
 }
 

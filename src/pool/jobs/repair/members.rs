@@ -13,7 +13,7 @@ use crate::format::feature::Feature;
 use crate::format::{Guid, Txg, VdevId, label};
 use crate::pool::api::{Reply, VdevCommand};
 use crate::pool::engine::Engine;
-use crate::pool::opening::layout;
+use crate::pool::opening::{discover, layout};
 use crate::units::format_size;
 use crate::vdev::{Class, Kind, Leaf, Node, Shape, Top, Tree, key, labels};
 
@@ -138,9 +138,29 @@ impl Engine {
         Ok(())
     }
 
+    /// Not even `-f` may overwrite a member that is out of use and has the only copy of something.
+    pub async fn check_not_needed(&self, new: &Node) -> Result<()> {
+        let tree = self.store.tree();
+        for (_, leaf) in new.leaves() {
+            let Some(disk) = &leaf.disk else { continue };
+            for seat in Seat::all(&tree).filter(|seat| !seat.leaf.is_working()) {
+                if seat.top.depends_on(seat.leaf)
+                    && discover::is_member(&**disk, self.config.guid(), seat.node.guid).await
+                {
+                    refuse!(
+                        "{} has data that no other member has; 'zublk pool online' brings it back",
+                        leaf.path
+                    );
+                }
+            }
+        }
+        Ok(())
+    }
+
     /// Opens and labels a disk that is to stand beside the member `beside`.
     async fn recruit(&self, beside: Guid, path: &Path, force: bool) -> Result<Node> {
         let node = layout::open_member(&*self.host, path, force).await?;
+        self.check_not_needed(&node).await?;
         let tree = self.store.tree();
         node.leaves().try_for_each(|(_, leaf)| Seat::of(&tree, beside)?.check_fit(leaf))?;
         layout::initialize(&*self.host, &self.config, std::slice::from_ref(&node)).await?;
@@ -212,11 +232,12 @@ impl Engine {
             return self.seat(guid, new, Kind::Spare, is_sequential).await;
         }
         // A member that is out of use gives up its disk, if that is to be used anew.
-        let old = Leaf { disk: None, ..seat.leaf.clone() };
-        let is_reused = !seat.leaf.is_working() && self.host.is_same(Path::new(&*old.path), &path);
+
+        let is_reused =
+            !seat.leaf.is_working() && self.host.is_same(Path::new(&*seat.leaf.path), &path);
         drop(tree);
         if is_reused {
-            self.replace_leaf(guid, old)?;
+            self.close_member(guid).await?;
         }
         let new = self.recruit(guid, &path, force).await?;
         self.seat(guid, new, Kind::Replacing, is_sequential).await

@@ -81,7 +81,7 @@ pub(super) struct Scan {
     rebuilds: rebuild::Rebuilds,
     errors: error_log::ErrorLog,
     error_scrub: error_scrub::ErrorScrub,
-    /// For whichever of them runs, until it ends.
+    /// For whichever of them runs, until none does.
     rate: worker::Rate,
 }
 
@@ -104,7 +104,7 @@ impl Job for Scan {
     fn is_due(engine: &Engine) -> bool {
         let scan = &engine.jobs.scan;
         scan.errors.is_dirty()
-            || scan.error_scrub.is_running()
+            || scan.error_scrub.is_due()
             || engine.is_scan_due()
             || engine.is_rebuild_due()
             || engine.is_resilver_due()
@@ -120,7 +120,14 @@ impl Job for Scan {
         writer.drain().await?;
         engine.step_error_scrub().await?;
         engine.store_error_log().await?;
-        engine.unmark_whole_members()
+        let scan = &engine.jobs.scan;
+        if !(scan.current.function().is_some()
+            || scan.rebuilds.is_active()
+            || scan.error_scrub.is_unfinished())
+        {
+            scan.rate.set(0);
+        }
+        engine.mark_members()
     }
 
     async fn end_pass(engine: &mut Engine, _: &mut Writer) -> Result<()> {
@@ -156,7 +163,8 @@ impl Job for Scan {
             (ActivityKind::Resilver, is_resilvering),
             (ActivityKind::Scrub, is_scrubbing == Some(true) || jobs.resilver.is_scrub_owed),
         ];
-        for (kind, _) in activities.into_iter().filter(|(_, is_under_way)| *is_under_way) {
+        let is_writable = engine.store.is_writable();
+        for (kind, _) in activities.into_iter().filter(|(_, is_due)| *is_due && is_writable) {
             report.status.activities.push(Activity { kind, done, total });
         }
         report.status.scan = status;

@@ -192,6 +192,16 @@ impl Rebuilds {
         self.active().next().is_some()
     }
 
+    pub fn is_active_on(&self, vdev: VdevId) -> bool {
+        self.vdevs.get(&vdev).is_some_and(Rebuild::is_active)
+    }
+
+    pub fn has_completed_since(&self, txg: Txg) -> bool {
+        self.vdevs
+            .values()
+            .any(|Rebuild { stored, .. }| stored.state == COMPLETE && stored.max_txg > txg)
+    }
+
     pub fn has_patient(&self, leaf: &Leaf) -> bool {
         self.active().any(|(_, rebuild)| rebuild.patients.has(leaf))
     }

@@ -4,6 +4,8 @@
 //! txgs. A member that is away or loses a write while the job runs gets a txg
 //! past the window, in the commit that stores the job's progress. So whoever
 //! finishes the job, after an export or a crash too, leaves that member's DTL alone.
+//! OpenZFS looks at the window only for a member with `resilver_txg` or
+//! `rebuild_txg`, so while a job is stored, every member with a DTL has that key.
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
@@ -87,7 +89,10 @@ impl Patients {
     /// Drops those that have missed some of the job, and marks all who only seem to be among them.
     pub fn review<'a>(&mut self, leaves: impl Iterator<Item = &'a Leaf>, txg: Txg) {
         let earlier = std::mem::take(&mut self.members);
-        for leaf in leaves.filter(|leaf| self.window.holds(leaf)) {
+        let before = self.window.before;
+        for leaf in
+            leaves.filter(|leaf| Window::around([*leaf]).is_some_and(|own| own.before <= before))
+        {
             let unharmed = earlier.iter().find(|(state, losses)| {
                 Arc::ptr_eq(state, &leaf.state) && state.losses.load(SeqCst) == *losses
             });
@@ -287,7 +292,26 @@ impl Engine {
         Ok(())
     }
 
-    pub(super) fn unmark_whole_members(&mut self) -> Result<()> {
+    /// Keeps the keys that say which members are incomplete in step with their DTLs.
+    pub(super) fn mark_members(&mut self) -> Result<()> {
+        let (tree, scan) = (self.store.tree(), &self.jobs.scan);
+        let mut marks = Vec::new();
+        for top in tree.concrete() {
+            let names = [
+                scan.current.function().map(|_| key::RESILVER_TXG),
+                scan.rebuilds.is_active_on(top.id).then_some(key::REBUILD_TXG),
+            ];
+            for (node, leaf) in top.node.leaves() {
+                let Some(own) = Window::around([leaf]) else { continue };
+                let lacking = names.into_iter().flatten().filter(|name| node.number(name) == 0);
+                marks.extend(lacking.map(|name| (node.guid, name, own.before - 1)));
+            }
+        }
+        for (guid, name, txg) in marks {
+            self.edit_tree(|root| {
+                Ok(root.find_mut(guid).map(|node| node.config.set(name, txg.0)))
+            })?;
+        }
         self.unmark(&[key::RESILVER_TXG, key::REBUILD_TXG], |leaf| leaf.state.is_complete())
             .map(drop)
     }

@@ -109,6 +109,13 @@ impl Engine {
                 Err(_) => is_sound = false,
             }
         }
+        // The scrub that checks a rebuild may have had to give way to a resilver.
+        let scrubbed = match stored.phys.function {
+            SCRUB => Txg(u64::MAX),
+            _ => Txg(mos.get_word(DIRECTORY, LAST_SCRUBBED).await?.unwrap_or(0)),
+        };
+        self.jobs.scan.resilver.is_scrub_owed |=
+            self.jobs.scan.rebuilds.has_completed_since(scrubbed);
         let mut position = stored.clone();
         if position.is_scanning() && !is_sound {
             let ScanPhys { function, min_txg, max_txg, to_examine, .. } = position.phys;
@@ -242,7 +249,6 @@ impl Engine {
             current.patients.discharge();
         }
         self.end_scan(FINISHED).await;
-        self.jobs.scan.rate.set(0);
         if phys.function == SCRUB {
             self.dsl.mos.set_word(DIRECTORY, LAST_SCRUBBED, phys.max_txg.0).await?;
         }
@@ -325,10 +331,7 @@ impl Engine {
             (ScrubAction::Start, _) if scan.error_scrub.is_unfinished() => {
                 refuse!("an error scrub is paused; -e resumes it, and -s stops it")
             }
-            (ScrubAction::Stop, _) => {
-                self.cancel_scans().await;
-                self.jobs.scan.rate.set(0);
-            }
+            (ScrubAction::Stop, _) => self.cancel_scans().await,
             (ScrubAction::Start | ScrubAction::Pause, _) if is_scrubbing => {
                 self.jobs.scan.current.set_paused(action == ScrubAction::Pause).await;
             }

@@ -29,6 +29,8 @@ use crate::volume::log::survey;
 
 /// Runs or blocks read at once.
 pub(super) const WIDTH: usize = 32;
+/// Of a block that failed with an I/O error, before it counts as lost.
+const RETRIES: usize = 2;
 const FIRST_ROUND: u64 = if cfg!(test) { 256 << 10 } else { 2 << 20 };
 /// Rounds grow until they take about this long, which is the work that a restart repeats.
 const ROUND_TIME: Duration = Duration::from_secs(if cfg!(test) { 0 } else { 10 });
@@ -201,7 +203,7 @@ impl Sweep {
         if is_head && !root.is_hole() && phys.bookmark.object == 0 {
             // The walk reports an objset that cannot be read, and a log may end anywhere.
             if let Err(error) = self.check_log(store, root, committed).await {
-                self.check_reach(&store.tree(), &root, &error)?;
+                self.check_reach(&store.tree(), &root, &error).await?;
             }
         }
         let after = if id == ObjectId::NONE { phys.min_txg } else { phys.current_min_txg };
@@ -257,7 +259,13 @@ impl Sweep {
             let block =
                 Block { pointer: visit.pointer, place: Some(visit.place), is_mapped: false };
             match visit.error {
-                Some(error) => self.give_up(store, &block, &error)?,
+                // What lies beneath must not be skipped for an error that has passed.
+                Some(error)
+                    if error.may_pass() && store.read_cached(&block.pointer).await.is_ok() =>
+                {
+                    return Err(error);
+                }
+                Some(error) => self.give_up(store, &block, &error).await?,
                 None => self.consider(&tree, block, turn),
             }
         }
@@ -274,7 +282,7 @@ impl Sweep {
         // The walk of the MOS reports a damaged table, and the datasets have its blocks too.
         let pointers = match page.await {
             Ok(pointers) => pointers,
-            Err(error) => self.check_reach(&tree, &root, &error).map(|()| None)?,
+            Err(error) => self.check_reach(&tree, &root, &error).await.map(|()| None)?,
         };
         for pointer in pointers.into_iter().flatten() {
             self.consider(&tree, Block { pointer, place: None, is_mapped: false }, turn);
@@ -311,10 +319,16 @@ impl Sweep {
     }
 
     pub async fn check_block(&self, store: &Store, block: &Block) -> Result<()> {
-        match store.verify(&block.pointer, Effort::Thorough).await {
+        let mut verified = store.verify(&block.pointer, Effort::Thorough).await;
+        for _ in 0..RETRIES {
+            if verified.as_ref().is_err_and(|error| matches!(error.root(), Error::Io(_))) {
+                verified = store.verify(&block.pointer, Effort::Thorough).await;
+            }
+        }
+        match verified {
             Ok(findings) => self.count(block.size(), findings.repaired_bytes),
             Err(error) => {
-                self.give_up(store, block, &error)?;
+                self.give_up(store, block, &error).await?;
                 self.count(block.size(), 0);
             }
         }
@@ -327,25 +341,35 @@ impl Sweep {
         phys.processed = phys.processed.saturating_add(repaired);
     }
 
-    /// Fails if a vdev is out of reach, which says nothing about the blocks on it.
-    fn check_reach(&self, tree: &Tree, pointer: &BlockPointer, error: &Error) -> Result<()> {
-        let holding_data = || tree.concrete().filter(|top| top.class() != Class::Log);
-        if holding_data().any(|top| !top.is_whole_with(Leaf::is_working)) {
-            return Err(error.clone());
-        }
+    /// Fails if members have dropped out, which says nothing about the blocks on them.
+    async fn check_reach(&self, tree: &Tree, pointer: &BlockPointer, error: &Error) -> Result<()> {
         let birth = pointer.physical_birth();
-        let is_on_absent_member = holding_data().any(|top| {
-            !top.is_whole_with(|leaf| leaf.is_working() && !leaf.state.misses(birth))
-                && top.leaves().any(|leaf| !leaf.is_working() && !leaf.state.misses(birth))
-        });
-        if is_on_absent_member {
-            self.has_left_blocks.set(true);
+        for top in tree.concrete().filter(|top| top.class() != Class::Log) {
+            // A member that the vdev depends on is never faulted, so it may be gone yet seem to work.
+            let mut silent = Vec::new();
+            for leaf in top.leaves().filter(|leaf| error.may_pass() && leaf.is_working()) {
+                if !leaf.answers().await {
+                    silent.push(&leaf.path);
+                }
+            }
+            let has_block = |leaf: &Leaf| !leaf.state.misses(birth);
+            if top.is_whole_with(|leaf| {
+                leaf.is_working() && has_block(leaf) && !silent.contains(&&leaf.path)
+            }) {
+                continue;
+            }
+            if !silent.is_empty() || !top.is_whole_with(Leaf::is_working) {
+                return Err(error.clone());
+            }
+            if top.leaves().any(|leaf| !leaf.is_working() && has_block(leaf)) {
+                self.has_left_blocks.set(true);
+            }
         }
         Ok(())
     }
 
-    fn give_up(&self, store: &Store, block: &Block, error: &Error) -> Result<()> {
-        self.check_reach(&store.tree(), &block.pointer, error)?;
+    async fn give_up(&self, store: &Store, block: &Block, error: &Error) -> Result<()> {
+        self.check_reach(&store.tree(), &block.pointer, error).await?;
         let is_unsupported = matches!(error.root(), Error::Unsupported(_));
         if is_unsupported && !self.has_left_blocks.replace(true) {
             log::warn!("some blocks cannot be checked or repaired: {error}");

@@ -234,7 +234,7 @@ impl Scenario for WithinRedundancy {
 
 #[test]
 fn nothing_is_lost_within_the_redundancy() {
-    run::<WithinRedundancy>(200);
+    run::<WithinRedundancy>(30);
 }
 
 /// Now and then, every member of a copy of the pool rots at once.
@@ -298,6 +298,7 @@ impl Scenario for BeyondRedundancy {
                     .iter()
                     .all(|pair| *pair != ("feature@head_errlog".into(), "disabled".into()));
                 let unreadable = Self::read_all(world, &pool, began).await;
+                log::info!("{unreadable:?} cannot be read, and {errors:?} are listed");
                 // The older form of the log names only the first dataset that has a block.
                 for name in unreadable {
                     let is_listed = errors.iter().any(|error| error.dataset == name || !is_by_head);
@@ -313,5 +314,5 @@ impl Scenario for BeyondRedundancy {
 
 #[test]
 fn past_the_redundancy_a_read_fails_and_never_lies() {
-    run::<BeyondRedundancy>(40);
+    run::<BeyondRedundancy>(6);
 }

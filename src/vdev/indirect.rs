@@ -217,3 +217,6 @@ fn assemble(
         })
     })
 }
+
+#[cfg(test)]
+mod tests;

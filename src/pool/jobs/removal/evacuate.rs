@@ -28,6 +28,7 @@ use crate::format::{ObjectId, Txg, VdevId};
 use crate::object::{Ledger, Objects, Usage, Writer};
 use crate::pool::engine::Engine;
 use crate::runtime::{self, Buffer, join_bounded};
+use crate::space::MetaslabId;
 use crate::units::format_size;
 use crate::vdev::{Effort, key};
 use crate::volume::{Pipeline, Volume};
@@ -344,9 +345,8 @@ impl Engine {
     }
 
     async fn relocate_in_mos(&mut self, writer: &mut Writer, strays: Vec<Stray>) -> Result<()> {
-        // The books keep each space map's dnode, so those blocks stay until a flush moves them.
-        let is_movable = |stray: &Stray| stray.pointer.object_type() != ObjectType::SPACE_MAP;
-        let strays = strays.into_iter().filter(is_movable).collect();
+        let objects: BTreeSet<_> =
+            strays.iter().map(|stray| ObjectId(stray.place.object)).collect();
         let mut ledger = Ledger::for_mos();
         relocate(&mut self.dsl.mos, writer, &mut ledger, 0, strays).await?;
         let killed = ledger.killed.iter().map(|pointer| Usage::of(&writer.tree, pointer));
@@ -354,6 +354,14 @@ impl Engine {
         self.dsl.charge(self.dsl.special_dir("$MOS")?, Bucket::Head, change)?;
         writer.freed.extend(ledger.killed);
         writer.obsolete.extend(ledger.remapped);
+        // The books keep each space map's dnode, and take it up again only after a flush.
+        for top in writer.tree.concrete() {
+            for id in (0..top.metaslab_count()).map(|index| MetaslabId { vdev: top.id, index }) {
+                if self.books.map_of(id).is_some_and(|(map, _)| objects.contains(&map)) {
+                    self.maps.flush(&self.books, &mut self.dsl.mos, writer.txg, id).await?;
+                }
+            }
+        }
         Ok(())
     }
 }

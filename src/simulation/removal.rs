@@ -106,6 +106,10 @@ async fn meddle(world: &World, newcomer: Vdev) {
             names.retain(|_| world.chance(0.4));
             let count = names.len();
             see("several at once", remove(world, names, false, rate).await && count > 1);
+            if world.chance(0.2) {
+                let _ = world.sync().await;
+                see("a cancel", cancel(world).await);
+            }
         }
         4 => see("a cancel", cancel(world).await),
         5..8 if vdevs.len() < 4 && world.machine.drives().len() < 20 => add(world, newcomer).await,
@@ -237,14 +241,16 @@ async fn prepare_splits(world: &World, sides: usize) {
         }
     }
     add(world, Vdev::plain(Class::Normal, sides)).await;
-    fill(world, &*create_ballast(world, "large", 2 << 20, "128K").await).await;
+    fill(world, &*create_ballast(world, "large", 6 << 20, "128K").await).await;
 }
 
 /// Whether a run of at least a whole large block was cut into pieces that are all smaller.
 fn has_split_block(mapping: &MappingReport) -> bool {
-    let small = |entry: &&MappingEntryReport| entry.length < 128 << 10 && entry.obsolete == 0;
-    let runs = mapping.entries.chunk_by(|one, next| one.source + one.length == next.source);
-    runs.into_iter().any(|run| run.iter().take_while(small).map(|entry| entry.length).sum::<u64>() > 256 << 10)
+    let is_small = |entry: &MappingEntryReport| entry.length < 128 << 10 && entry.obsolete == 0;
+    let mut runs = mapping.entries.chunk_by(|one, next| {
+        is_small(one) && is_small(next) && one.source + one.length == next.source
+    });
+    runs.any(|run| run.len() > 1 && run.iter().map(|entry| entry.length).sum::<u64>() > 256 << 10)
 }
 
 #[derive(Default)]

@@ -125,7 +125,7 @@ impl Mover<'_> {
     }
 }
 
-/// `strays` are in the order of a walk. The objset's own block moves with its next sync.
+/// The objset's own block moves with its next sync.
 pub async fn relocate(
     objects: &mut Objects,
     writer: &mut Writer,
@@ -139,7 +139,10 @@ pub async fn relocate(
     for stray in strays.into_iter().filter(|stray| stray.place.level >= 0) {
         by_object.entry(stray.place.object).or_default().push(stray);
     }
-    for (object, strays) in by_object {
+    for (object, mut strays) in by_object {
+        // Each stage of a walk passes the blocks above its bookmark again.
+        strays.sort_by_key(|stray| stray.place);
+        strays.dedup_by_key(|stray| stray.place);
         let accounting = objects.phys.accounting.iter().position(|&(number, _)| number == object);
         let dnode = match (object, accounting) {
             (0, _) => &mut objects.phys.meta_dnode,

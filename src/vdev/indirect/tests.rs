@@ -26,7 +26,8 @@ fn sealed(entries: impl IntoIterator<Item = MappingEntry>) -> Mapping {
 fn tree(host: &dyn Host, members: &[std::path::PathBuf], mapping: Mapping) -> Tree {
     let open = |path| Node::of_leaf(Leaf::new("member", host.open(path, Access::Write, true).ok()));
     let mirror = Node::new(Kind::Mirror, members.iter().map(|path| open(path)).collect());
-    let indirect = Node { mapping: Some(Arc::new(mapping)), ..Node::new(Kind::Indirect, Vec::new()) };
+    let indirect =
+        Node { mapping: Some(Arc::new(mapping)), ..Node::new(Kind::Indirect, Vec::new()) };
     let mut tops = vec![mirror, indirect];
     for top in &mut tops {
         top.config.set(key::ASIZE, 1u64 << 40);
@@ -49,7 +50,10 @@ fn the_guide_finds_what_a_plain_search_does() {
             .collect();
         let mapping = sealed(entries.clone());
         for offset in (0..2 * next + 512).step_by(512).map(VdevOffset) {
-            assert_eq!(mapping.position(offset), entries.partition_point(|entry| end(entry) <= offset));
+            assert_eq!(
+                mapping.position(offset),
+                entries.partition_point(|entry| end(entry) <= offset)
+            );
         }
     }
 }
@@ -72,15 +76,29 @@ fn a_split_block_is_pieced_together_from_both_sides_and_healed() {
         let machine = Machine::new(1);
         let members = [(); 2].map(|()| machine.add_drive(label::MIN_DISK_SIZE));
         let place = |piece: u64| (8 - piece) << 16;
-        let tree = tree(&*machine, &members, sealed((0..6).map(|piece| entry(piece * PIECE, place(piece), PIECE))));
-        let (whole, mut block) = (Extent::new(VdevId(1), 0..6 * PIECE), Buffer::new(6 * PIECE as usize));
+        let tree = tree(
+            &*machine,
+            &members,
+            sealed((0..6).map(|piece| entry(piece * PIECE, place(piece), PIECE))),
+        );
+        let (whole, mut block) =
+            (Extent::new(VdevId(1), 0..6 * PIECE), Buffer::new(6 * PIECE as usize));
         fastrand::Rng::with_seed(1).fill(&mut block);
         tree.rewrite(whole, &block, Txg(5)).await.unwrap();
-        let spoil = |side: usize, piece| machine.drive(&members[side]).poke(Leaf::position(place(piece)), &[7; 512]);
+        let spoil = |side: usize, piece| {
+            machine.drive(&members[side]).poke(Leaf::position(place(piece)), &[7; 512])
+        };
         let read = async || {
             let verify = |bytes: &[u8]| *bytes == *block;
-            let fetch = Fetch { birth: Txg(5), effort: Effort::Thorough, may_repair: true, verify: &verify };
-            tree.read(whole, &mut Buffer::new(block.len()), &fetch).await.map(|found| found.bad_copies)
+            let fetch = Fetch {
+                birth: Txg(5),
+                effort: Effort::Thorough,
+                may_repair: true,
+                verify: &verify,
+            };
+            tree.read(whole, &mut Buffer::new(block.len()), &fetch)
+                .await
+                .map(|found| found.bad_copies)
         };
         (0..6).for_each(|piece| spoil(piece as usize % 2, piece));
         assert_eq!(read().await.unwrap(), 6);

@@ -109,6 +109,11 @@ impl Pins {
         self.0.entry(pin).or_default().insert(dataset);
     }
 
+    /// Whether the vdev cannot be emptied. What is unreadable may have nothing to do with it.
+    fn is_final(&self) -> bool {
+        self.0.keys().any(|&pin| pin != Pin::Unreadable)
+    }
+
     fn describe(&self, engine: &Engine, vdev: VdevId) -> Option<String> {
         let reasons = self.0.iter().map(|(pin, datasets)| {
             let (before, advice) = pin.words();
@@ -258,7 +263,7 @@ impl Engine {
                 pin.map(|pin| evacuation.pins.add(pin, leg.dataset)).is_none()
             });
             // The rest of the tour only looks for more to name.
-            if !evacuation.pins.0.is_empty() {
+            if evacuation.pins.is_final() {
                 continue;
             }
             let reads = stage.found.iter().map(async |visit| match visit.place.level {
@@ -295,12 +300,14 @@ impl Engine {
 
     /// Something is left on the vdev. Another tour finds what moved or had no room meanwhile.
     async fn end_tour(&mut self, vdev: VdevId, held: u64) -> Result<Verdict> {
+        let is_reclaiming = self.dsl.is_reclaiming().await?;
         if let Some(Running::Evacuation(evacuation)) = &self.jobs.removal.running
+            && (evacuation.pins.is_final() || (held == evacuation.held && !is_reclaiming))
             && let Some(reasons) = evacuation.pins.describe(self, vdev)
         {
             return Ok(Verdict::Stop(reasons));
         }
-        if self.dsl.is_reclaiming().await? {
+        if is_reclaiming {
             return Ok(Verdict::Continue);
         }
         let tour = Tour::new(&self.dsl, self.uberblock.root, Txg(0));
@@ -312,6 +319,7 @@ impl Engine {
                 format_size(held)
             )));
         }
+        evacuation.pins = Pins::default();
         (evacuation.tour, evacuation.held, evacuation.wants_turn) = (tour, held, true);
         Ok(Verdict::Continue)
     }

@@ -354,7 +354,7 @@ impl Engine {
             })
         });
         finished.await?;
-        for leaf in top.leaves() {
+        for (_, leaf) in top.node.leaves().filter(|(node, _)| node.number(key::IS_SPARE) == 0) {
             labels::erase(leaf).await;
         }
         Ok(())

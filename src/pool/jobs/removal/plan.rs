@@ -61,12 +61,22 @@ impl Engine {
         if !data_vdevs(&tree).any(|top| top.class() == Class::Normal && stays(top)) {
             refuse!("no vdev of the normal class would be left to take the data; add one first");
         }
+        if self.dsl.mos.features.is_active(Feature::DeviceRebuild) {
+            refuse!("a member is being rebuilt; wait with 'zublk pool wait -t resilver'");
+        }
         for top in data_vdevs(&tree) {
             let is_changing = |kind| matches!(kind, Kind::Replacing | Kind::Spare);
             if top.node.descendants().iter().any(|node| is_changing(node.kind)) {
                 refuse!(
                     "a member of {} is being replaced, or a spare stands in for it; let that finish, or detach one of the two",
                     top.name()
+                );
+            }
+            let is_behind = |leaf: &&Leaf| leaf.is_working() && !leaf.state.is_complete();
+            if let Some(leaf) = top.leaves().find(is_behind).filter(|_| !force) {
+                refuse!(
+                    "{} has not been resilvered yet; wait with 'zublk pool wait -t resilver', or use -f",
+                    leaf.path
                 );
             }
             if let Some(leaf) = top.leaves().find(|leaf| stays(top) && !leaf.is_working() && !force)

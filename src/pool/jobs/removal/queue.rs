@@ -123,6 +123,12 @@ impl Engine {
 
     pub(super) async fn tend_leavers(&mut self) -> Result<()> {
         while let Some(&first) = self.jobs.removal.queue.front() {
+            // Only now, since the commit that took it out may have been concluded by a resume.
+            if !self.store.tree().top(first.vdev)?.is_concrete() {
+                self.jobs.removal.queue.pop_front();
+                self.jobs.removal.running = None;
+                continue;
+            }
             let verdict = match self.jobs.removal.running {
                 Some(Running::Mapped(_)) => self.tend_mapped(first).await?,
                 Some(Running::Evacuation(_)) => self.tend_evacuation(first).await?,
@@ -146,22 +152,17 @@ impl Engine {
     }
 
     async fn release_leaver(&mut self, vdev: VdevId) -> Result<()> {
-        let progress = self.removal_progress();
-        self.note("vdev remove completed", &format!("vdev {vdev}"));
-        match self.jobs.removal.mapped().map(|mapped| mapped.mapping.clone()) {
-            Some(mapping) => self.finish_mapped(vdev, mapping).await?,
-            None => self.leave_hole(vdev).await?,
-        }
-        let job = &mut self.jobs.removal;
-        job.queue.pop_front();
-        job.running = None;
-        job.outcome = progress.map(|progress| Outcome {
+        self.jobs.removal.outcome = self.removal_progress().map(|progress| Outcome {
             end_time: runtime::unix_time(),
             copied: progress.total,
             is_finished: true,
             ..progress
         });
-        Ok(())
+        self.note("vdev remove completed", &format!("vdev {vdev}"));
+        match self.jobs.removal.mapped().map(|mapped| mapped.mapping.clone()) {
+            Some(mapping) => self.finish_mapped(vdev, mapping).await,
+            None => self.leave_hole(vdev).await,
+        }
     }
 
     /// Keeps every vdev of the queue in the pool.

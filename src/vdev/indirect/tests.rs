@@ -42,7 +42,7 @@ fn the_guide_finds_what_a_plain_search_does() {
         let (mut random, mut next) = (fastrand::Rng::with_seed(seed), 0);
         let entries: Vec<_> = (0..random.usize(..40))
             .map(|_| {
-                let gap = random.u64(..3) * 512 << random.u32(..8);
+                let gap = (random.u64(..3) * 512) << random.u32(..8);
                 let entry = entry(next + gap, 0, random.u64(1..9) * 512);
                 next = end(&entry).0;
                 entry

@@ -14,11 +14,11 @@ use std::rc::Rc;
 
 use smallvec::SmallVec;
 
-use super::worker::{Control, batch_size};
+use super::worker::{Rate, Shift, batch_size};
 use crate::error::{Context, Error, Result};
 use crate::format::{RangeSet, Txg, VdevId};
 use crate::pool::maps::Books;
-use crate::runtime::{self, Buffer, join_bounded, join_small};
+use crate::runtime::{Buffer, join_bounded, join_small};
 use crate::space::{Attempt, MetaslabId, Need};
 use crate::vdev::{Class, Extent, Leaf, Top, Tree};
 
@@ -94,45 +94,48 @@ pub struct Copier {
     pub books: Rc<Books>,
     pub vdev: VdevId,
     pub is_forced: bool,
+    pub rate: Rate,
     pub progress: Rc<RefCell<Progress>>,
 }
 
 impl Copier {
-    pub async fn run(self, control: &Control) -> Result<()> {
-        let pipeline = &control.pipeline;
-        let (mut start, mut bytes, mut attempts) = (runtime::now(), 0, 0);
-        while control.pace(start, bytes).await {
-            (start, bytes) = (runtime::now(), 0);
-            let has_work = {
-                let progress = self.progress.borrow();
-                progress.unmapped.overlaps(progress.cursor..u64::MAX)
-            };
-            if !has_work {
-                if self.load_next().await? {
-                    continue;
+    pub async fn run(self, shift: &Shift) -> Result<()> {
+        let mut attempts = 0;
+        loop {
+            let cursor = self.progress.borrow().cursor;
+            if !self.progress.borrow().unmapped.overlaps(cursor..u64::MAX) {
+                if !shift.holding(async |_| self.load_next().await).await? {
+                    return Ok(());
                 }
-                break;
+                continue;
             }
-            let hold = pipeline.gate.enter();
-            let (txg, tree) = (hold.txg, pipeline.store.tree());
-            let copies = self.place(&tree, txg, batch_size(control.rate.get())).await?;
-            let Some(last) = copies.last() else {
-                drop(hold);
-                attempts += 1;
-                if attempts > SPACE_ATTEMPTS {
+            match shift.holding(async |txg| Ok((txg, self.copy_batch(txg).await?))).await? {
+                (_, 0) if attempts == SPACE_ATTEMPTS => {
                     return Err(Error::NoSpace).at(|| "the other vdevs");
                 }
-                control.wait(pipeline.await_commit(txg)).await;
-                continue;
-            };
-            self.transfer(&tree, &copies).await?;
-            (bytes, attempts) = (copies.iter().map(|copy| copy.destination.length).sum(), 0);
-            let mut progress = self.progress.borrow_mut();
-            progress.cursor = last.source.end;
-            progress.copies.extend(copies);
-            pipeline.attention.notify();
+                (txg, 0) => {
+                    attempts += 1;
+                    shift.await_commit(txg).await?;
+                }
+                (_, bytes) => {
+                    attempts = 0;
+                    shift.pipeline.attention.notify();
+                    shift.pause(bytes).await?;
+                }
+            }
         }
-        Ok(())
+    }
+
+    /// Returns the bytes that it found room for.
+    async fn copy_batch(&self, txg: Txg) -> Result<u64> {
+        let tree = self.books.pipeline.store.tree();
+        let copies = self.place(&tree, txg, batch_size(&self.rate)).await?;
+        self.transfer(&tree, &copies).await?;
+        let bytes = copies.iter().map(|copy| copy.destination.length).sum();
+        let mut progress = self.progress.borrow_mut();
+        progress.cursor = copies.last().map_or(progress.cursor, |last| last.source.end);
+        progress.copies.extend(copies);
+        Ok(bytes)
     }
 
     /// Takes up the next metaslab, if there is one.
@@ -156,6 +159,10 @@ impl Copier {
         let source = tree.top(self.vdev)?;
         let classes = [Class::Dedup, Class::Special, Class::Normal];
         for class in classes.into_iter().skip_while(|&class| class != source.class()) {
+            // OpenZFS begins a removal without looking at the sectors of the other special class.
+            if tree.concrete().any(|top| top.class() == class && top.ashift != source.ashift) {
+                continue;
+            }
             let size = 1 << source.ashift;
             let need = Need { txg, class, size, avoid: SmallVec::new(), is_metadata: false };
             loop {

@@ -17,10 +17,10 @@ use super::plan::obstacle_to_mapping;
 use super::queue::Verdict;
 use super::relocate::{Stray, relocate};
 use super::tour::{self, Tour};
-use super::worker::{batch_size, time_for};
+use super::worker::batch_size;
 use super::{Leaver, Running};
 use crate::dataset::{Bucket, Dsl, field, zvol};
-use crate::error::{Result, refuse};
+use crate::error::{Error, Result, refuse};
 use crate::format::block_pointer::BlockPointer;
 use crate::format::dnode::Dnode;
 use crate::format::object_type::ObjectType;
@@ -38,6 +38,8 @@ const WIDTH: usize = 32;
 const SEARCH_TIME: Duration = Duration::from_millis(100);
 /// Tours in a row that may end with nothing gained. Freed space returns after three txgs.
 const IDLE_TOURS: u32 = 6;
+/// Tours, a second apart, before a block that gives read errors counts as lost.
+const READ_TOURS: u32 = 4;
 
 /// Why a block cannot move.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -236,7 +238,7 @@ impl Engine {
 
     /// Finds and reads the blocks that the next commit moves.
     pub(super) async fn tend_evacuation(&mut self, leaver: Leaver) -> Result<Verdict> {
-        let (start, rate) = (runtime::now(), self.jobs.removal.rate.get());
+        let (start, rate) = (runtime::now(), self.jobs.removal.rate.clone());
         let held = self.books.space.borrow().allocated(leaver.vdev);
         let Some(evacuation) = self.jobs.removal.evacuation() else { return Ok(Verdict::Continue) };
         if held == 0 {
@@ -245,11 +247,17 @@ impl Engine {
         if evacuation.wants_turn || start < evacuation.next_stage {
             return Ok(Verdict::Continue);
         }
+        if self.dsl.available(self.dsl.root) == 0 {
+            let left = format_size(held);
+            return Ok(Verdict::Stop(format!(
+                "the other vdevs are full, with {left} left to move"
+            )));
+        }
         if evacuation.tour.current().is_none() {
             return self.end_tour(leaver.vdev, held).await;
         }
         let (store, tree) = (&self.store, self.store.tree());
-        let (budget, mut bytes) = (batch_size(rate), 0);
+        let (budget, mut bytes) = (batch_size(&rate), 0);
         while let Some(leg) = evacuation.tour.current()
             && bytes < budget
             && runtime::now() < start + SEARCH_TIME
@@ -275,9 +283,13 @@ impl Engine {
             });
             for (visit, read) in stage.found.iter().zip(join_bounded(WIDTH, reads).await) {
                 let (place, pointer) = (visit.place, visit.pointer);
-                let stored = read.unwrap_or_else(|_| {
+                let stored = read.unwrap_or_else(|error| {
                     store.report(place, pointer.birth());
-                    if !leaver.is_forced || pointer.object_type().is_metadata() {
+                    let is_lost = match error.root() {
+                        Error::Io(_) => evacuation.idle_tours + 1 >= READ_TOURS,
+                        error => !error.may_pass(),
+                    };
+                    if !(leaver.is_forced && is_lost) || pointer.object_type().is_metadata() {
                         evacuation.pins.add(Pin::Unreadable, leg.dataset);
                         return None;
                     }
@@ -294,7 +306,9 @@ impl Engine {
                 }
             }
         }
-        (evacuation.next_stage, evacuation.wants_turn) = (start + time_for(bytes, rate), true);
+        let microseconds = (bytes * 1_000_000).checked_div(rate.get()).unwrap_or(0);
+        evacuation.next_stage = start + Duration::from_micros(microseconds);
+        evacuation.wants_turn = true;
         Ok(Verdict::Continue)
     }
 
@@ -302,7 +316,8 @@ impl Engine {
     async fn end_tour(&mut self, vdev: VdevId, held: u64) -> Result<Verdict> {
         let is_reclaiming = self.dsl.is_reclaiming().await?;
         if let Some(Running::Evacuation(evacuation)) = &self.jobs.removal.running
-            && (evacuation.pins.is_final() || (held == evacuation.held && !is_reclaiming))
+            && (evacuation.pins.is_final()
+                || (held == evacuation.held && evacuation.idle_tours >= READ_TOURS - 1))
             && let Some(reasons) = evacuation.pins.describe(self, vdev)
         {
             return Ok(Verdict::Stop(reasons));
@@ -319,7 +334,9 @@ impl Engine {
                 format_size(held)
             )));
         }
-        evacuation.pins = Pins::default();
+        if !std::mem::take(&mut evacuation.pins).0.is_empty() {
+            evacuation.next_stage = runtime::now() + Duration::from_secs(1);
+        }
         (evacuation.tour, evacuation.held, evacuation.wants_turn) = (tour, held, true);
         Ok(Verdict::Continue)
     }

@@ -7,6 +7,7 @@
 //! - Reads go to the source until every block has been verified at its new place.
 
 use std::cell::{Cell, RefCell};
+use std::collections::BTreeSet;
 use std::rc::Rc;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
@@ -18,7 +19,7 @@ use super::copy::{Copier, Progress, still_allocated};
 use super::queue::Verdict;
 use super::tour::{self, Tour};
 use super::verify::Verifier;
-use super::worker::Worker;
+use super::worker::Errand;
 use super::{Leaver, Removal, Running, obsolete, stored};
 use crate::dataset::Dsl;
 use crate::error::{Result, damaged};
@@ -51,7 +52,7 @@ pub struct Mapped {
     pub mapping: Arc<Mapping>,
     progress: Rc<RefCell<Progress>>,
     verification: Option<Verification>,
-    worker: Option<Worker>,
+    worker: Option<Errand>,
     retries: u32,
 }
 
@@ -116,7 +117,7 @@ impl Mapped {
     /// Whatever went wrong will do so again when the work is taken up.
     pub async fn stop(&mut self) {
         if let Some(worker) = self.worker.take() {
-            let _ = worker.stop().await;
+            worker.stop().await;
         }
     }
 }
@@ -131,14 +132,24 @@ impl Engine {
             damaged!("vdev {} is being removed, but is not in the pool", record.vdev);
         };
         let mapping = stored::read_mapping(&self.dsl.mos, &top.node).await?;
+        let is_elsewhere = |id| id != top.id && tree.top(id).is_ok_and(Top::is_concrete);
+        if !mapping.entries().iter().all(|entry| is_elsewhere(entry.destination.vdev)) {
+            damaged!("the mapping of {} leads to a vdev that holds no data", top.name());
+        }
         self.jobs.removal.running = Some(Running::Mapped(Box::new(Mapped::new(top.id, mapping))));
         Ok(())
     }
 
     /// No lease and no log may be left on the vdev.
     pub(super) async fn begin_mapped(&mut self, vdev: VdevId) -> Result<()> {
-        self.commit_with(async |engine, _| {
+        self.commit_with(async |engine, writer| {
             let (tree, mos) = (engine.store.tree(), &mut engine.dsl.mos);
+            // OpenZFS crashes on a cancel if a metaslab below the mapping's end has no space map.
+            let ids = (0..tree.top(vdev)?.metaslab_count()).map(|index| MetaslabId { vdev, index });
+            let is_bare = |id: &MetaslabId| engine.books.map_of(*id).is_none();
+            for id in ids.rev().skip_while(is_bare).filter(is_bare) {
+                engine.maps.flush(&engine.books, mos, writer.txg, id).await?;
+            }
             let mut mapping = Mapping::default();
             mapping.has_counts = mos.features.is_enabled(Feature::ObsoleteCounts);
             mos.increment(Feature::DeviceRemoval).await?;
@@ -185,8 +196,9 @@ impl Engine {
         else {
             return Ok(Verdict::Continue);
         };
-        if let Some(worker) = mapped.worker.take_if(|worker| worker.is_done()) {
-            match (worker.stop().await, &mut mapped.verification) {
+        if let Some(result) = mapped.worker.as_ref().and_then(Errand::take_result) {
+            mapped.worker = None;
+            match (result, &mut mapped.verification) {
                 (Ok(()), Some(verification)) => verification.is_walked = true,
                 (Ok(()), None) => {}
                 (Err(error), _) if error.may_pass() && mapped.retries < RETRIES => {
@@ -204,9 +216,15 @@ impl Engine {
         if !mapped.progress.borrow().is_complete(top) {
             if mapped.progress.borrow().copies.is_empty() {
                 let (books, progress) = (self.books.clone(), mapped.progress.clone());
-                let copier = Copier { books, vdev, is_forced: leaver.is_forced, progress };
-                let work = async |control: &_| copier.run(control).await;
-                mapped.worker = Some(Worker::spawn(&self.pipeline, rate, work));
+                let copier = Copier {
+                    books,
+                    vdev,
+                    is_forced: leaver.is_forced,
+                    rate: rate.clone(),
+                    progress,
+                };
+                let work = async |shift: &_| copier.run(shift).await;
+                mapped.worker = Some(Errand::start(&self.pipeline, rate, work));
             } else {
                 self.pipeline.request_commit(self.pipeline.gate.open());
             }
@@ -221,6 +239,7 @@ impl Engine {
             let verifier = Rc::new(Verifier {
                 store: self.store.clone(),
                 vdev,
+                rate: rate.clone(),
                 indirect: indirect(top, mapped.mapping.clone(), stored::NO_VDEV),
                 tour: RefCell::new(Tour::new(&self.dsl, self.uberblock.root, Txg(0))),
                 verified: Cell::new(0),
@@ -230,8 +249,8 @@ impl Engine {
         });
         let verifier = verification.verifier.clone();
         if !verification.is_walked {
-            let work = async move |control: &_| verifier.run(control).await;
-            mapped.worker = Some(Worker::spawn(&self.pipeline, rate, work));
+            let work = async move |shift: &_| verifier.run(shift).await;
+            mapped.worker = Some(Errand::start(&self.pipeline, rate, work));
             return Ok(Verdict::Continue);
         }
         let (count, datasets) = &*verifier.lost.borrow();
@@ -332,14 +351,10 @@ impl Engine {
         let finished = self.commit_with(async |engine, writer| {
             // The copies are younger than their blocks, so a resilver of the txgs that a member
             // has missed would pass them over.
-            let mut holders = vec![false; tree.tops.len()];
-            mapping
-                .entries()
-                .iter()
-                .for_each(|entry| holders[entry.destination.vdev.0 as usize] = true);
-            let holders = tree.tops.iter().zip(holders).filter(|&(_, holds)| holds);
-            for leaf in holders.flat_map(|(top, _)| top.leaves()).filter(|leaf| !leaf.is_working())
-            {
+            let entries = mapping.entries().iter();
+            let holders: BTreeSet<_> = entries.map(|entry| entry.destination.vdev).collect();
+            let holders = tree.concrete().filter(|top| holders.contains(&top.id));
+            for leaf in holders.flat_map(Top::leaves).filter(|leaf| !leaf.is_working()) {
                 leaf.state.lose(Txg::INITIAL..=writer.txg);
             }
             engine.maps.free_vdev(&mut engine.dsl.mos, top).await?;

@@ -25,9 +25,7 @@ mod tour;
 mod verify;
 mod worker;
 
-use std::cell::Cell;
 use std::collections::VecDeque;
-use std::rc::Rc;
 
 pub(in crate::pool) use stored::load_mappings;
 
@@ -47,7 +45,7 @@ use crate::units::format_size;
 #[derive(Clone, Copy)]
 struct Leaver {
     vdev: VdevId,
-    /// Whether it goes even if some of its blocks have no good copy.
+    /// Whether it goes even if some of its blocks have no good copy. An import forgets it.
     is_forced: bool,
 }
 
@@ -78,8 +76,9 @@ pub(super) struct Removal {
     /// The work on the first in the queue, once it has begun.
     running: Option<Running>,
     outcome: Option<Outcome>,
-    /// Bytes a second at most.
-    rate: Rc<Cell<Option<u64>>>,
+    /// The removal was cancelled under OpenZFS, which knows nothing of the rest of the queue.
+    is_withdrawn: bool,
+    rate: worker::Rate,
     obsolete: obsolete::Obsolete,
     condensing: condense::Condensing,
 }

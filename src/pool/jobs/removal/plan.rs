@@ -1,8 +1,8 @@
 //! Whether vdevs can leave, how, and at what cost. Nothing here changes the pool.
 
 use super::copy::{complete_sides, next_segment};
-use super::worker::batch_size;
-use crate::dataset::Bucket;
+use super::worker::MAX_BATCH;
+use crate::dataset::{Bucket, Contents};
 use crate::error::{Result, refuse};
 use crate::format::VdevId;
 use crate::format::feature::Feature;
@@ -100,7 +100,7 @@ impl Engine {
                 feature.name()
             );
         }
-        self.check_room(&tree, vdevs)?;
+        self.check_room(&tree, vdevs, method)?;
         if method == Method::Rewriting {
             for &vdev in vdevs {
                 self.check_pins(vdev).await?;
@@ -109,8 +109,22 @@ impl Engine {
         Ok(method)
     }
 
+    /// How much more the volumes' blocks may be charged on the worst of the vdevs that stay.
+    fn growth(&self, tree: &Tree, stays: impl Fn(&Top) -> bool) -> f64 {
+        let (mut before, mut after) = (1.0, 1.0);
+        for dataset in self.dsl.datasets.values().filter(|dataset| !dataset.is_snapshot()) {
+            let Contents::Volume { block_size, .. } = dataset.contents else { continue };
+            let tops = data_vdevs(tree).filter(|top| top.class() == Class::Normal && stays(top));
+            let charges = tops.map(|top| top.deflate(top.allocation_size(block_size)));
+            let factor = charges.max().unwrap_or(0) as f64 / block_size as f64;
+            before += dataset.phys.unique as f64;
+            after += dataset.phys.unique as f64 * factor.max(1.0);
+        }
+        after / before
+    }
+
     /// The data must fit, and then the reservations. The size of what leaves does not matter.
-    fn check_room(&self, tree: &Tree, vdevs: &[VdevId]) -> Result<()> {
+    fn check_room(&self, tree: &Tree, vdevs: &[VdevId], method: Method) -> Result<()> {
         let leaves = |top: &Top| vdevs.contains(&top.id);
         let stays = |top: &Top| top.is_allocating() && !leaves(top);
         let capacity = self.capacity(stays);
@@ -126,6 +140,9 @@ impl Engine {
             let size: u64 = others.map(|top| top.deflate(space.size(top.id))).sum();
             needed += held(class, &leaves)
                 .saturating_sub((size - size / 4).saturating_sub(held(class, &stays)));
+        }
+        if method == Method::Rewriting {
+            needed = (needed as f64 * self.growth(tree, stays)) as u64;
         }
         let room = capacity
             .saturating_sub(self.dedup_savings())
@@ -170,7 +187,7 @@ impl Engine {
                 for index in (0..metaslabs).filter(|_| method == Method::Mapping) {
                     let (allocated, mut cursor) =
                         (books.allocated(MetaslabId { vdev, index }).await?, 0);
-                    while let Some(segment) = next_segment(&allocated, cursor, batch_size(None)) {
+                    while let Some(segment) = next_segment(&allocated, cursor, MAX_BATCH) {
                         (cursor, entries) = (segment.end, entries + 1);
                     }
                 }

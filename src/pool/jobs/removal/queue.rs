@@ -15,8 +15,6 @@ use crate::runtime;
 use crate::vdev::{Top, key};
 
 const MARK: &str = "zublk:removal";
-const ASKED: &str = "asked";
-const FORCED: &str = "forced";
 /// OpenZFS's vdev property, by which an administrator keeps new blocks off a vdev.
 const ALLOCATING: &str = "allocating";
 
@@ -30,6 +28,7 @@ pub enum Verdict {
 
 impl Engine {
     /// With no vdevs, it sets the rate of the running removal. A rate of zero is no limit.
+    /// Forcing vdevs that are leaving already makes their removal a forced one.
     pub async fn remove_data_vdevs(
         &mut self,
         vdevs: &[VdevId],
@@ -37,12 +36,20 @@ impl Engine {
         dry_run: bool,
         rate: Option<u64>,
     ) -> Result<Reply> {
-        let rate = rate.filter(|&rate| rate > 0);
+        let (job, limit) = (&mut self.jobs.removal, rate.unwrap_or(0));
+        let is_queued = |&vdev: &VdevId| job.queue.iter().any(|leaver| leaver.vdev == vdev);
+        if force && !dry_run && !vdevs.is_empty() && vdevs.iter().all(is_queued) {
+            job.queue
+                .iter_mut()
+                .for_each(|leaver| leaver.is_forced |= vdevs.contains(&leaver.vdev));
+            job.rate.set(rate.unwrap_or(job.rate.get()));
+            return Ok(done());
+        }
         match (vdevs, self.jobs.removal.queue.front()) {
             ([], None) => refuse!("no removal is in progress"),
             ([], Some(_)) if dry_run => return Ok(done()),
             ([], Some(_)) => {
-                self.jobs.removal.rate.set(rate);
+                self.jobs.removal.rate.set(limit);
                 return Ok(done());
             }
             (_, Some(first)) => refuse!(
@@ -60,18 +67,14 @@ impl Engine {
         self.commit_with(async |engine, _| {
             for &vdev in &vdevs {
                 let zap = stored::part(&engine.store.tree().top(vdev)?.node, key::TOP_ZAP)?;
-                engine
-                    .dsl
-                    .mos
-                    .set(zap, MARK, Value::string(if force { FORCED } else { ASKED }))
-                    .await?;
+                engine.dsl.mos.set(zap, MARK, Value::string("queued")).await?;
                 engine.set_allocating(vdev, false)?;
                 engine.jobs.removal.queue.push_back(Leaver { vdev, is_forced: force });
             }
             Ok(())
         })
         .await?;
-        self.jobs.removal.rate.set(rate);
+        self.jobs.removal.rate.set(limit);
         self.begin_removal(vdevs[0], method).await?;
         Ok(done())
     }
@@ -87,22 +90,28 @@ impl Engine {
     /// A running removal by mapping must have been loaded.
     pub(super) async fn load_leavers(&mut self) -> Result<()> {
         let running = self.jobs.removal.mapped().map(|mapped| mapped.vdev);
-        for top in self.store.tree().concrete().filter(|top| !top.is_allocating()) {
-            let mut mark = None;
-            if let Some(zap) = top.node.object(key::TOP_ZAP) {
-                mark = self.dsl.mos.get(zap, MARK).await?.and_then(|value| value.as_string());
-            }
-            let leaver = Leaver { vdev: top.id, is_forced: mark.as_deref() == Some(FORCED) };
-            if running == Some(top.id) {
-                self.jobs.removal.queue.push_front(leaver);
-            } else if mark.is_some() && !self.is_barred_by_hand(top).await? {
-                self.jobs.removal.queue.push_back(leaver);
+        for top in self.store.tree().concrete() {
+            let is_marked = match top.node.object(key::TOP_ZAP) {
+                Some(zap) => self.dsl.mos.get(zap, MARK).await?.is_some(),
+                None => false,
+            };
+            let is_waiting =
+                is_marked && !top.is_allocating() && !self.is_barred_by_hand(top).await?;
+            let (job, leaver) = (&mut self.jobs.removal, Leaver { vdev: top.id, is_forced: false });
+            // Our own cancel takes the mark away.
+            let was_canceled =
+                (job.record.state, job.record.vdev) == (stored::CANCELED, top.id.0.into());
+            let is_withdrawn = is_marked && !is_waiting && was_canceled;
+            job.is_withdrawn |= is_withdrawn;
+            if running == Some(top.id) || is_withdrawn {
+                job.queue.push_front(leaver);
+            } else if is_waiting {
+                job.queue.push_back(leaver);
             }
         }
         Ok(())
     }
 
-    /// A mark on such a vdev may be left from a removal that was cancelled under OpenZFS.
     async fn is_barred_by_hand(&self, top: &Top) -> Result<bool> {
         let zap = stored::part(&top.node, key::TOP_ZAP)?;
         Ok(self.dsl.mos.get_word(zap, ALLOCATING).await? == Some(0))
@@ -132,6 +141,7 @@ impl Engine {
             let verdict = match self.jobs.removal.running {
                 Some(Running::Mapped(_)) => self.tend_mapped(first).await?,
                 Some(Running::Evacuation(_)) => self.tend_evacuation(first).await?,
+                None if self.jobs.removal.is_withdrawn => return self.give_up_removal(None).await,
                 None => {
                     // Much may have happened since it was queued, under OpenZFS too.
                     match self.check_turn(first.vdev).await {
@@ -186,7 +196,7 @@ impl Engine {
             }
             engine.note("vdev remove canceled", &text);
             let job = &mut engine.jobs.removal;
-            job.running = None;
+            (job.running, job.is_withdrawn) = (None, false);
             job.outcome = Some(Outcome { end_time: runtime::unix_time(), failure, ..progress });
             Ok(())
         })

@@ -29,19 +29,26 @@ pub struct Stray {
     pub stored: Option<Buffer>,
 }
 
-/// The first block under an indirect one, with its pointer.
-async fn first_under(store: &Store, dnode: &Dnode, stray: &Stray) -> Result<Option<Change>> {
-    let (mut pointer, mut block) = (stray.pointer, stray.place.block);
-    for _ in 0..stray.place.level {
-        let children = store.read_cached(&pointer).await?;
-        let Some((index, child)) =
-            children.pointers().enumerate().find(|(_, child)| !child.is_hole())
-        else {
-            return Ok(None);
-        };
-        (pointer, block) = (child, (block << tree::fan_shift(dnode)) + index as u64);
+/// Some block that can be reached under an indirect one, with its pointer.
+async fn any_under(
+    store: &Store,
+    dnode: &Dnode,
+    pointer: BlockPointer,
+    (level, block): (u8, u64),
+) -> Option<Change> {
+    if level == 0 {
+        return Some(Change::block(BlockId(block), pointer));
     }
-    Ok(Some(Change::block(BlockId(block), pointer)))
+    let children = store.read_cached(&pointer).await.ok()?;
+    let first = block << tree::fan_shift(dnode);
+    for (number, child) in (first..).zip(children.pointers()).filter(|(_, child)| !child.is_hole())
+    {
+        let found = Box::pin(any_under(store, dnode, child, (level - 1, number))).await;
+        if found.is_some() {
+            return found;
+        }
+    }
+    None
 }
 
 struct Mover<'a> {
@@ -90,7 +97,7 @@ impl Mover<'_> {
     async fn move_in(&mut self, dnode: &mut Dnode, strays: &[Stray]) -> Result<()> {
         let store = self.writer.store.clone();
         let mut changes = BTreeMap::new();
-        for stray @ Stray { place, pointer, stored } in strays {
+        for Stray { place, pointer, stored } in strays {
             if let (SPILL_BLOCK, Some(stored)) = (place.block, stored) {
                 if dnode.spill == Some(*pointer)
                     && let Some(new) = self.write(pointer, &stored[..pointer.psize()]).await?
@@ -106,13 +113,15 @@ impl Mover<'_> {
                 continue;
             }
             let first = BlockId(place.block << tree::span_shift(dnode, level));
-            if tree::descend(&store, dnode, first, level).await? != (*pointer, level) {
+            if tree::descend(&store, dnode, first, level).await.ok() != Some((*pointer, level)) {
                 continue;
             }
             if let Some(stored) = stored {
                 let new = self.write(pointer, &stored[..pointer.psize()]).await?;
                 changes.extend(new.map(|new| (first.0, Change::block(first, new))));
-            } else if let Some(same) = first_under(&store, dnode, stray).await? {
+            } else if let Some(same) =
+                any_under(&store, dnode, *pointer, (level, place.block)).await
+            {
                 changes.entry(same.blocks.start).or_insert(same);
             }
         }

@@ -3,7 +3,7 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use crate::error::{Context, Result, refuse};
+use crate::error::{Context, Error, Result, refuse};
 use crate::format::{BlockId, VolumeOffset};
 use crate::pool::api::Reply;
 use crate::pool::engine::Engine;
@@ -15,14 +15,15 @@ use crate::volume::{Pipeline, Queue, Volume};
 const STRETCH: u64 = if cfg!(test) { 256 << 10 } else { 64 << 20 };
 const WIDTH: usize = 32;
 
-/// Rewrites the start of `rest`, and returns where it got to and the bytes of data on the way.
+/// Rewrites the start of `rest`, and returns where it got to, the bytes of data on the way, and
+/// how many of its blocks could not be read.
 async fn rewrite_some(
     pipeline: Arc<Pipeline>,
     volume: Arc<Volume>,
     rest: Range<u64>,
-) -> Result<(u64, u64)> {
+) -> Result<(u64, u64, u64)> {
     let (queue, block_size) = (Queue::new(&pipeline), volume.block_size() as u64);
-    let (mut position, mut written) = (rest.start, 0);
+    let (mut position, mut written, mut lost) = (rest.start, 0, 0);
     for extent in volume.extents(VolumeOffset(rest.start), rest.end - rest.start).await? {
         if extent.is_hole {
             position += extent.length;
@@ -30,19 +31,20 @@ async fn rewrite_some(
         }
         let length = extent.length.min(STRETCH.max(block_size) - written);
         let blocks = position / block_size..(position + length).div_ceil(block_size);
-        let moves = blocks.map(async |block| {
-            volume
-                .relocate(&queue, BlockId(block))
-                .await
-                .at(|| format!("byte {}", block * block_size))
-        });
-        join_bounded(WIDTH, moves).await.into_iter().collect::<Result<()>>()?;
+        let moves =
+            blocks.map(async |block| (block, volume.relocate(&queue, BlockId(block)).await));
+        for (block, result) in join_bounded(WIDTH, moves).await {
+            match result {
+                Err(error) if matches!(error.root(), Error::Checksum | Error::Io(_)) => lost += 1,
+                result => result.at(|| format!("byte {}", block * block_size))?,
+            }
+        }
         (position, written) = (position + length, written + length);
         if written >= STRETCH {
             break;
         }
     }
-    Ok((position, written))
+    Ok((position, written, lost))
 }
 
 impl Engine {
@@ -71,16 +73,21 @@ impl Engine {
         // What is in no tree yet cannot be skipped over as a hole.
         let caller = self.caller.take();
         self.commit().await?;
-        let (mut rest, mut total) = (0..volume.size(), 0);
+        let (mut rest, mut total, mut unread) = (0..volume.size(), 0, 0);
         while !rest.is_empty() {
             let task = rewrite_some(self.pipeline.clone(), volume.clone(), rest.clone());
-            let (position, written) = self.while_committing(task).await?;
-            (rest.start, total) = (position, total + written);
+            let (position, written, lost) = self.while_committing(task).await?;
+            (rest.start, total, unread) = (position, total + written, unread + lost);
             self.tend_jobs().await?;
             self.publish();
         }
         self.caller = caller;
         self.commit().await?;
+        if unread > 0 {
+            refuse!(
+                "{unread} of its blocks cannot be read, and stay where they are; the rest are rewritten. 'zublk pool status -v' lists them"
+            );
+        }
         let mut lines = vec![format!("Rewrote {} of {name}.", format_size(total))];
         if shared > 0 {
             lines.push(format!("Snapshots keep {} where it was.", format_size(shared)));

@@ -8,11 +8,13 @@ use std::cell::{Cell, RefCell};
 use std::collections::BTreeSet;
 use std::ops::Range;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
 
 use smallvec::SmallVec;
 
 use super::tour::Tour;
-use super::worker::{Control, batch_size};
+use super::worker::{Rate, Shift, batch_size};
 use crate::block::Store;
 use crate::error::{Context, Error, Result};
 use crate::format::block_pointer::BlockPointer;
@@ -24,10 +26,14 @@ use crate::vdev::{Class, Effort, Extent, Leaf, Node, Tree};
 const MAX_RUN: u64 = 1 << 20;
 const MAX_GAP: u64 = 32 << 10;
 const WIDTH: usize = 16;
+/// Before a block that gives read errors counts as lost.
+const READ_TRIES: u32 = 4;
+const RETRY_INTERVAL: Duration = Duration::from_secs(1);
 
 pub struct Verifier {
     pub store: Arc<Store>,
     pub vdev: VdevId,
+    pub rate: Rate,
     /// What the vdev will become.
     pub indirect: Node,
     pub tour: RefCell<Tour>,
@@ -65,34 +71,50 @@ fn runs(subjects: &[Subject<'_>]) -> Vec<Extent> {
 }
 
 impl Verifier {
-    pub async fn run(&self, control: &Control) -> Result<()> {
-        let pipeline = &control.pipeline;
-        let (mut start, mut bytes) = (runtime::now(), 0);
-        while control.pace(start, bytes).await {
-            start = runtime::now();
+    pub async fn run(&self, shift: &Shift) -> Result<()> {
+        let mut tries = 1;
+        while self.tour.borrow().current().is_some() {
             // The hold keeps the blocks from being reused, which a repair would otherwise damage.
-            let hold = pipeline.gate.enter();
-            let Some(leg) = self.tour.borrow().current() else {
-                let uncommitted = pipeline.committed() + 1..=hold.txg + 1;
-                return self.store.tree().flush(uncommitted, |top| top.class() != Class::Log).await;
-            };
-            let stage = leg.walk(&self.store, self.vdev, batch_size(control.rate.get())).await;
-            let pointers: Vec<_> = stage.found.iter().map(|visit| visit.pointer).collect();
-            let mut lost = self.check(&pointers).await?;
-            lost.extend((0..pointers.len()).filter(|&index| stage.found[index].error.is_some()));
-            if !lost.is_empty() {
-                self.check_members()?;
+            match shift.holding(async |_| self.verify_stage(tries == READ_TRIES).await).await? {
+                Some(bytes) => {
+                    tries = 1;
+                    shift.pause(bytes).await?;
+                }
+                None => {
+                    tries += 1;
+                    runtime::timeout(RETRY_INTERVAL, shift.wait(|| false)).await;
+                }
             }
-            for visit in lost.into_iter().map(|index| &stage.found[index]) {
-                self.store.report(visit.place, visit.pointer.birth());
-                let (count, datasets) = &mut *self.lost.borrow_mut();
-                *count += 1;
-                datasets.insert(leg.dataset);
-            }
-            bytes = pointers.iter().map(|pointer| pointer.psize() as u64).sum();
-            self.tour.borrow_mut().advance(&stage);
         }
-        Ok(())
+        shift.flush().await
+    }
+
+    /// Returns the bytes read, or nothing if a loss may be due to a read error that passes.
+    async fn verify_stage(&self, is_last_try: bool) -> Result<Option<u64>> {
+        let Some(leg) = self.tour.borrow().current() else { return Ok(Some(0)) };
+        let read_errors = || -> u64 {
+            self.store.tree().leaves().map(|leaf| leaf.state.read_errors.load(Relaxed)).sum()
+        };
+        let (errors_before, verified_before) = (read_errors(), self.verified.get());
+        let stage = leg.walk(&self.store, self.vdev, batch_size(&self.rate)).await;
+        let pointers: Vec<_> = stage.found.iter().map(|visit| visit.pointer).collect();
+        let mut lost = self.check(&pointers).await?;
+        lost.extend((0..pointers.len()).filter(|&index| stage.found[index].error.is_some()));
+        if !lost.is_empty() {
+            self.check_members()?;
+            if !is_last_try && read_errors() != errors_before {
+                self.verified.set(verified_before);
+                return Ok(None);
+            }
+        }
+        for visit in lost.into_iter().map(|index| &stage.found[index]) {
+            self.store.report(visit.place, visit.pointer.birth());
+            let (count, datasets) = &mut *self.lost.borrow_mut();
+            *count += 1;
+            datasets.insert(leg.dataset);
+        }
+        self.tour.borrow_mut().advance(&stage);
+        Ok(Some(pointers.iter().map(|pointer| pointer.psize() as u64).sum()))
     }
 
     /// While a vdev is out, a failed read says nothing about the data.

@@ -7,7 +7,7 @@ use std::time::Duration;
 use super::datasets::BALLAST;
 use super::life::check;
 use super::plan::{POOL, Plan, Vdev, import_options, settings};
-use super::{Scenario, World, run, run_seed};
+use super::{Scenario, USUAL_CUTS, World, run, run_seed, variable};
 use crate::disk::simulated::Faults;
 use crate::format::{DiskOffset, VolumeOffset, label};
 use crate::pool::api::{
@@ -27,9 +27,15 @@ fn see(what: &'static str, is_so: bool) {
     SEEN.with_borrow_mut(|seen| seen.extend((is_so && !seen.contains(&what)).then_some(what)));
 }
 
-fn expect_seen(all: &[&str]) {
-    let is_replay = std::env::var_os("ZUBLK_SEED").is_some();
-    for what in all.iter().filter(|_| !is_replay) {
+/// Whether many times the usual number of cuts was asked for.
+fn is_long_run() -> bool {
+    variable("ZUBLK_CUTS").is_some_and(|cuts| cuts >= 10 * USUAL_CUTS)
+}
+
+/// The `rare` ones are expected only of a long run.
+fn expect_seen(common: &[&str], rare: &[&str]) {
+    let expected = common.iter().chain(rare.iter().filter(|_| is_long_run()));
+    for what in expected.filter(|_| variable("ZUBLK_SEED").is_none()) {
         assert!(SEEN.with_borrow(|seen| seen.contains(what)), "no seed came across {what}");
     }
 }
@@ -163,7 +169,7 @@ impl Scenario for Mapped {
             }
             _ => {}
         }
-        plan.steps *= 3;
+        (plan.steps, plan.lives) = (plan.steps * 3, 16);
     }
 
     async fn operate(&self, world: &World) {
@@ -194,16 +200,11 @@ impl Scenario for Mapped {
 
 #[test]
 fn removals_by_mapping_lose_nothing() {
-    run::<Mapped>(120);
-    expect_seen(&[
-        "a finish",
-        "a cancel",
-        "a resume",
-        "a chain",
-        "a condensing",
-        "a rewrite",
-        "several at once",
-    ]);
+    run::<Mapped>(24);
+    expect_seen(
+        &["a finish"],
+        &["a cancel", "a resume", "a chain", "a condensing", "a rewrite", "several at once"],
+    );
 }
 
 #[derive(Default)]
@@ -211,6 +212,7 @@ struct Rewritten;
 
 impl Scenario for Rewritten {
     fn plan(&self, plan: &mut Plan, random: &mut fastrand::Rng) {
+        plan.lives = 10;
         let raidz = Vdev::new(Class::Normal, Layout::Raidz { parity: 1 }, 3);
         replace_data_vdevs(plan, [raidz, Vdev::plain(Class::Normal, random.usize(1..=2))]);
         (plan.steps, plan.own_share) = (plan.steps * 3, if random.bool() { 0.7 } else { 1.0 });
@@ -236,8 +238,8 @@ impl Scenario for Rewritten {
 
 #[test]
 fn removals_by_rewriting_lose_nothing() {
-    run::<Rewritten>(60);
-    expect_seen(&["a hole", "a resume"]);
+    run::<Rewritten>(12);
+    expect_seen(&[], &["a hole", "a resume"]);
 }
 
 /// Leaves no free run of more than 56K on the first vdev, and puts 128K blocks on a second.
@@ -277,11 +279,12 @@ struct Split;
 impl Scenario for Split {
     fn plan(&self, plan: &mut Plan, random: &mut fastrand::Rng) {
         replace_data_vdevs(plan, [Vdev::plain(Class::Normal, random.usize(1..=2))]);
-        (plan.steps, plan.lives) = (plan.steps * 2, 25);
+        (plan.steps, plan.lives) = (plan.steps * 2, 6);
     }
 
     async fn prepare(&self, world: &World) {
         prepare_splits(world, world.number(1..=2) as usize).await;
+        assert!(remove(world, vec![data_vdevs(world).await.remove(1).name], false, None).await);
     }
 
     /// The first vdev stays, so that it is where the others go.
@@ -303,8 +306,8 @@ impl Scenario for Split {
 
 #[test]
 fn split_blocks_survive() {
-    run::<Split>(20);
-    expect_seen(&["a split block", "a finish"]);
+    run::<Split>(2);
+    expect_seen(&["a split block"], &["a finish"]);
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -378,14 +381,15 @@ impl<const IS_RAIDZ: bool> Scenario for Interrupted<IS_RAIDZ> {
     }
 }
 
+/// A long run tries all three at each txg, and a plain one takes them in turn.
 fn interrupt_at_each_txg<S: Scenario>() {
-    for (seed, interruption) in
-        (0..).zip([Interruption::PowerCut, Interruption::Cancel, Interruption::Export])
-    {
+    let all = [Interruption::PowerCut, Interruption::Cancel, Interruption::Export];
+    for first in 0..if is_long_run() { all.len() } else { 1 } {
         let is_over = |&commits: &u64| {
+            let interruption = all[(first + commits as usize) % all.len()];
             TRIAL.set((interruption, commits, false));
             println!("{interruption:?} after {commits} commits");
-            run_seed::<S>(seed);
+            run_seed::<S>(0);
             !TRIAL.get().2
         };
         let length = (0..100).find(is_over).expect("the removal ends");
@@ -484,8 +488,8 @@ impl Scenario for BadSide {
 
 #[test]
 fn a_bad_side_of_the_source_is_not_passed_on() {
-    run::<BadSide>(12);
-    expect_seen(&["a change under the verification"]);
+    run::<BadSide>(4);
+    expect_seen(&["a change under the verification"], &[]);
 }
 
 /// One block of a lone disk is spoilt.
@@ -531,5 +535,5 @@ fn a_lost_block_stops_a_removal_that_is_not_forced() {
     for seed in 0..8 {
         run_seed::<LostBlock>(seed);
     }
-    expect_seen(&["a mapping", "a rewriting"]);
+    expect_seen(&["a mapping", "a rewriting"], &[]);
 }

@@ -27,15 +27,25 @@ resumes() { dd bs=512 count=1 iflag=direct of=/dev/null status=none <&3 2>/dev/n
 
 note "a read-only import resumes only a read-only server's devices"
 workload tank/raw 20 --no-flush
-exec 3<"$node"
-crash -o readonly=on 3<&-
-expect_equal "$(resumes)" no "a writer's device under a read-only import"
-exec 3<&- 3<"$(device tank/raw)"
+end_server KILL tank
+expect_refusal 'writable import' import_pool -o readonly=on tank
+expect_output 'tank/raw' zublk device list
+import_pool tank
+pool export tank
+import_pool -o readonly=on tank
+exec 3<"$(device tank/raw)"
 crash -o readonly=on 3<&-
 expect_equal "$(resumes)" yes "a reader's device under a read-only import"
 crash 3<&-
-expect_equal "$(resumes)" no "a reader's device once the writes are taken up"
+expect_equal "$(resumes)" no "a reader's device under a writable import"
+exec 3<&- 3<"$(device tank/raw)"
+end_server KILL tank
+rm /run/zublk/tank/journal
+import_pool -o readonly=on tank 3<&-
+expect_equal "$(resumes)" no "a writer's device under a read-only import"
 exec 3<&-
+pool export tank
+import_pool tank
 verify tank/raw
 
 note "under ext4"

@@ -28,12 +28,14 @@ systemctl daemon-reload
 systemctl start data.mount
 cp -a "$files" /data/before
 
-note "a crash"
+note "a crash under an idle mount"
+mounted=$(systemctl show -P InvocationID data.mount)
 crashed=$(server)
 kill -KILL "$crashed"
+is_replaced() { systemctl is-active -q zublk@tank && [[ $(server) != "$crashed" ]]; }
+eventually is_replaced
+expect_equal "$(systemctl show -P InvocationID data.mount)" "$mounted" "the mount"
 cp -a "$files" /data/after
-sync -f /data
-[[ $(server) != "$crashed" ]] || fail "the server was not replaced"
 
 note "a crash, and members that cannot be opened at first"
 crashed=$(server)

@@ -35,7 +35,8 @@ says() { "$@" 2>&1; }
 
 # eventually COMMAND...: waits for something that no command waits for.
 eventually() {
-  for _ in {1..300}; do
+  local deadline=$((SECONDS + 90))
+  while ((SECONDS < deadline)); do
     if "$@"; then return; fi
     sleep 0.2
   done

@@ -105,7 +105,8 @@ mapped_disks() {
   modprobe dm_mod
   for name in "${@:2}"; do
     truncate -s "$1" "$name.img"
-    echo "0 $(($(stat -c %s "$name.img") / 512)) linear $(losetup --find --show "$name.img") 0" >"$name.table"
+    # The offset keeps the loop device from passing for the member.
+    echo "0 $(($(stat -c %s "$name.img") / 512 - 2048)) linear $(losetup --find --show "$name.img") 2048" >"$name.table"
     dmsetup create "member-$name" <"$name.table"
     ln -sfn "/dev/mapper/member-$name" "$disks/$name"
   done

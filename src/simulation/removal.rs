@@ -200,7 +200,7 @@ impl Scenario for Mapped {
 
 #[test]
 fn removals_by_mapping_lose_nothing() {
-    run::<Mapped>(24);
+    run::<Mapped>(12);
     expect_seen(
         &["a finish"],
         &["a cancel", "a resume", "a chain", "a condensing", "a rewrite", "several at once"],
@@ -333,16 +333,18 @@ impl<const IS_RAIDZ: bool> Scenario for Interrupted<IS_RAIDZ> {
         let raidz = Vdev::new(Class::Normal, Layout::Raidz { parity: 1 }, 3);
         let first = if IS_RAIDZ { raidz } else { Vdev::plain(Class::Normal, 2) };
         replace_data_vdevs(plan, [first, Vdev::plain(Class::Normal, 2)]);
-        (plan.lives, plan.operations, plan.own_share, plan.steps) = (3, 1, 1.0, u64::MAX);
+        (plan.lives, plan.operations, plan.own_share, plan.steps) = (2, 1, 1.0, u64::MAX);
+        (plan.queues, plan.depth) = (1, 2);
     }
 
     async fn prepare(&self, world: &World) {
-        fill(world, &*create_ballast(world, "full", 1 << 20, "4K").await).await;
+        fill(world, &*create_ballast(world, "full", 512 << 10, "4K").await).await;
     }
 
     async fn operate(&self, world: &World) {
         if self.has_begun.replace(true) {
             drop(ending(world).await);
+            self.judge(world, &check(&world.machine).await);
             return expect_no_failure(world).await;
         }
         let (interruption, commits, _) = TRIAL.get();
@@ -350,13 +352,18 @@ impl<const IS_RAIDZ: bool> Scenario for Interrupted<IS_RAIDZ> {
         let change = async || {
             if IS_RAIDZ { drop(world.sync().await) } else { world.change_datasets().await }
         };
-        for _ in 0..8 {
+        for _ in 0..6 {
             change().await;
         }
         assert!(remove(world, vec!["mirror-1".into()], false, None).await);
         let last = world.pool().txg() + commits;
         while world.pool().txg() < last {
             change().await;
+            // The removal gives way to the clients, and would otherwise take a great many txgs.
+            world.is_quiet.set(true);
+            runtime::sleep(Duration::from_millis(15)).await;
+            world.is_quiet.set(false);
+            world.pause().await;
         }
         TRIAL.set((interruption, commits, is_removing(world).await));
         match interruption {

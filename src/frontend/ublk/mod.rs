@@ -42,6 +42,7 @@ const TAG_BITS: u32 = 40;
 const TAG_MARK: u64 = 0x7a_75_62;
 /// How long the kernel may take to finish with a dead server.
 const RECOVERY_PATIENCE: Duration = Duration::from_secs(120);
+const PROBE_PATIENCE: Duration = Duration::from_secs(5);
 /// With every tag of a queue in flight, some kernels notice a dead server only when a
 /// request times out. While the server lives, a timeout does nothing.
 const REQUEST_TIMEOUT: Duration = Duration::from_secs(2);
@@ -127,6 +128,15 @@ impl Device {
 /// Whether the machine has any ublk device. It takes no rights to tell.
 pub fn has_devices() -> bool {
     !control::all_ids().is_empty()
+}
+
+/// udev probes a disk under a shared lock. Stopping it meanwhile would log an I/O error.
+fn keep_udev_out(identity: Identity) -> Option<File> {
+    let (device, deadline) = (File::open(identity.path()).ok()?, Instant::now() + PROBE_PATIENCE);
+    while device.try_lock().is_err() && Instant::now() < deadline {
+        std::thread::sleep(Duration::from_millis(10));
+    }
+    Some(device)
 }
 
 fn explain_refused_addition(error: io::Error) -> Result<Identity> {
@@ -304,12 +314,13 @@ impl Driver {
 
     /// Whatever waits for the device fails, and its dirty pages are lost: write them back first.
     pub fn delete(&self, identity: Identity) -> Result<()> {
-        if self.exists(identity) {
-            let deleted =
-                self.control.stop(identity.id).and_then(|()| self.control.delete(identity.id));
-            deleted.at(|| format!("deleting {}", identity.path().display()))?;
-        }
-        Ok(())
+        let Some(info) = self.info(identity) else { return Ok(()) };
+        let is_live = u32::from(info.state) == sys::UBLK_S_DEV_LIVE;
+        let lock = is_live.then(|| keep_udev_out(identity));
+        let stopped = self.control.stop(identity.id);
+        drop(lock);
+        let deleted = stopped.and_then(|()| self.control.delete(identity.id));
+        deleted.at(|| format!("deleting {}", identity.path().display()))
     }
 
     pub fn exists(&self, identity: Identity) -> bool {

@@ -1,5 +1,5 @@
 //! A ZFS pool engine in user space that serves volumes as ublk block devices.
-#![allow(dead_code, unused_imports)]
+
 
 #[cfg(any(test, feature = "bench"))]
 #[doc(hidden)]

@@ -6,6 +6,7 @@
 //! and its volume fails rather than serve that. A log vdev may hold a flushed
 //! copy of such a write, so then the volume goes on from its log, as after a power cut.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use super::commit::Stalled;
@@ -96,10 +97,14 @@ impl Engine {
         // Members may have been reopened since.
         let current = self.store.tree();
         let mut root = self.committed_tree.root.clone();
-        for (node, leaf) in current.root.leaves() {
-            if let Some(committed) = root.find_mut(node.guid) {
-                committed.set_leaf(leaf.clone());
-            }
+        for (_, leaf) in current.root.leaves() {
+            // Not by guid, which a detach passes from a mirror to its last member.
+            root.visit_mut(&mut |node| {
+                if node.leaf.as_ref().is_some_and(|old| Arc::ptr_eq(&old.state, &leaf.state)) {
+                    node.set_leaf(leaf.clone());
+                }
+            });
+
             leaf.state.mark_dirty();
         }
         self.store.set_tree(Tree::new(root)?);

@@ -233,7 +233,14 @@ impl Engine {
         // stop while there is still room for the commits that discard it.
         let is_starved = self.checkpoint_space() > 0
             && room < slop(self.dsl.capacity.saturating_add(self.checkpoint_space())) / 2;
+        // A checkpoint keeps what an overwrite would free, so no reservation can hold past the capacity.
+        let used = self.dsl.dir(self.dsl.root).map_or(0, |root| root.phys.used);
+        let is_overdrawn = self.checkpoint_space() > 0 && used > self.dsl.capacity;
         for (&id, volume) in &self.volumes {
+            if is_overdrawn {
+                volume.set_budget(Budget::default());
+                continue;
+            }
             let (Ok(dataset), Ok(dir)) = (self.dsl.dataset(id), self.dsl.dir_of(id)) else {
                 continue;
             };

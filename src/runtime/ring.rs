@@ -12,9 +12,9 @@ use std::io;
 use std::marker::PhantomData;
 use std::os::fd::{AsRawFd, BorrowedFd};
 use std::pin::Pin;
-use std::sync::{Arc, LazyLock};
+use std::sync::Arc;
 use std::task::{Context, Poll, Waker};
-use std::time::{Duration, Instant, SystemTime};
+use std::time::{Duration, SystemTime};
 
 use io_uring::{EnterFlags, IoUring, opcode, squeue, types};
 use nix::sys::eventfd::EventFd;
@@ -135,8 +135,11 @@ impl Drop for RingDriver {
 
 impl Driver for RingDriver {
     fn now(&self) -> Duration {
-        static START: LazyLock<Instant> = LazyLock::new(Instant::now);
-        START.elapsed()
+        let mut time = libc::timespec { tv_sec: 0, tv_nsec: 0 };
+        // Unlike `Instant`, this clock goes on while the machine sleeps, as another host's does.
+        // SAFETY: it writes one `timespec`.
+        unsafe { libc::clock_gettime(libc::CLOCK_BOOTTIME, &raw mut time) };
+        Duration::new(time.tv_sec as u64, time.tv_nsec as u32)
     }
 
     fn unix_time(&self) -> Duration {

@@ -36,7 +36,8 @@ struct Group {
     metaslabs: Vec<Metaslab>,
     /// The sum over the metaslabs.
     available: u64,
-    /// Where each copy of a block goes, so that the copies lie far apart.
+    /// Where each copy of a block goes: to a metaslab of its own, and the lowest that will do.
+ /// OpenZFS cannot cancel a removal past a metaslab that was never used.
     active: [Option<usize>; 3],
     /// Bytes leased, each weighed against the free space at the time. The vdev
     /// that lags goes next, so vdevs fill in proportion.
@@ -59,8 +60,7 @@ impl Group {
         {
             return Some(active);
         }
-        let count = self.metaslabs.len();
-        let home = copy * count / 3;
+        
         let candidates =
             self.metaslabs.iter().enumerate().filter(|(_, metaslab)| metaslab.largest().1 >= least);
         let (index, _) = candidates.max_by_key(|&(index, metaslab)| {
@@ -73,7 +73,7 @@ impl Group {
                 .iter()
                 .enumerate()
                 .any(|(other, &at)| other != copy && at == Some(index));
-            (likely >= least, quality, !is_shared, count - (index + count - home) % count)
+            (likely >= least, quality, !is_shared, std::cmp::Reverse(index))
         })?;
         self.active[copy] = Some(index);
         Some(index)

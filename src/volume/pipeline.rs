@@ -1,6 +1,7 @@
 //! What the queues and the commit share: the open txg, its table, and the pool's state.
 
 use std::sync::Arc;
+use std::time::Duration;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU64};
 
@@ -11,7 +12,7 @@ use crate::block::Store;
 use crate::error::{Error, Result};
 use crate::format::Txg;
 use crate::runtime::lock::Mutex;
-use crate::runtime::{Signal, atomic};
+use crate::runtime::{self, Signal, atomic};
 use crate::space::{Depot, TXG_SLOTS, slot};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -37,7 +38,9 @@ pub struct Pipeline {
     pub free_bytes: AtomicU64,
     /// Whether space is on its way back from a destroy.
     pub is_reclaiming: AtomicBool,
-    state: AtomicU8,
+    /// In nanoseconds of the runtime's clock; zero if there is none.
+ deadline: AtomicU64,
+ state: AtomicU8,
     trouble: Mutex<Option<Error>>,
     /// For requests: a txg has opened or been committed, or the state has changed.
     pub progress: Signal,
@@ -59,7 +62,8 @@ impl Pipeline {
             byte_limit: AtomicU64::new(1),
             free_bytes: AtomicU64::new(0),
             is_reclaiming: AtomicBool::new(false),
-            state: AtomicU8::new(State::Running as u8),
+            deadline: AtomicU64::new(0),
+ state: AtomicU8::new(State::Running as u8),
             trouble: Mutex::default(),
             progress: Signal::default(),
             attention: Signal::default(),
@@ -144,6 +148,19 @@ impl Pipeline {
         if self.change_state(State::Running, State::Suspended) {
             log::error!("the pool is suspended: {cause}");
             *trouble = Some(cause);
+        }
+    }
+
+    /// After `deadline`, another host may have the members, so no queue starts a write.
+    pub fn set_deadline(&self, deadline: Option<Duration>) {
+        self.deadline.store(deadline.map_or(0, |time| time.as_nanos() as u64), SeqCst);
+    }
+
+    /// A host that wakes from a freeze may run its queues before its heartbeat.
+    pub(super) fn suspend_if_late(&self) {
+        let deadline = self.deadline.load(Relaxed);
+        if deadline != 0 && runtime::now() > Duration::from_nanos(deadline) {
+            self.suspend(Error::Refused("the heartbeat is overdue, so another host may take the pool".into()));
         }
     }
 

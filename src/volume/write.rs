@@ -186,8 +186,9 @@ impl Volume {
             let ticket = self
                 .admit(Cost { records, bytes, frees: 0, is_exempt: purpose == Purpose::Owed })
                 .await?;
-            let Err(failure) =
-                self.try_store(queue, &ticket, blocks.clone(), offset, data, purpose).await
+            // The volume may have shrunk while this waited.
+ self.check_range(offset, data.len() as u64)?;
+ let Err(failure) = self.try_store(queue, &ticket, blocks.clone(), offset, data, purpose).await
             else {
                 return Ok(());
             };

@@ -158,6 +158,11 @@ impl Heart {
         }
     }
 
+    fn note_beat(&self, began: Duration) {
+        self.last_written.set(began);
+        self.pipeline.set_deadline((!self.is_stopped.get()).then_some(began + LAPSE));
+    }
+
     fn check_lapse(&self) {
         if runtime::now() > self.last_written.get() + LAPSE {
             self.fence(&format!(
@@ -188,7 +193,7 @@ impl Heart {
             && labels::write_uberblock(top, leaf, &[label], &self.next_beat(), |slots| slots - 1)
                 .await
         {
-            self.last_written.set(self.last_written.get().max(began));
+            self.note_beat(self.last_written.get().max(began));
         }
     }
 
@@ -274,7 +279,8 @@ impl Job for Multihost {
             Some(heart) if is_on => _ = heart.beat.replace(uberblock.clone()),
             Some(heart) => {
                 heart.is_stopped.set(true);
-                engine.jobs.multihost.heart = None;
+ engine.pipeline.set_deadline(None);
+ engine.jobs.multihost.heart = None;
             }
             None if is_on => {
                 let heart = Rc::new(Heart {
@@ -287,7 +293,8 @@ impl Job for Multihost {
                     is_stopped: false.into(),
                     changed: Signal::default(),
                 });
-                runtime::spawn(heart.clone().run()).detach();
+                heart.note_beat(runtime::now());
+ runtime::spawn(heart.clone().run()).detach();
                 engine.jobs.multihost.heart = Some(heart);
             }
             None => {}
@@ -343,7 +350,7 @@ impl Engine {
                 self.config.name()
             );
         }
-        heart.last_written.set(runtime::now());
+        heart.note_beat(runtime::now());
         heart.is_fenced.set(false);
         Ok(())
     }

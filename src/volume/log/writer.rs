@@ -34,7 +34,8 @@ impl Volume {
         else {
             return self.check_open();
         };
-        let covered = log.requested.load(SeqCst);
+        self.pipeline.suspend_if_late();
+ let covered = log.requested.load(SeqCst);
         let hold = self.pipeline.gate.enter();
         let txg = hold.txg;
         let logged = self.write_log(queue, txg).await;

@@ -1,6 +1,5 @@
 //! A ZFS pool engine in user space that serves volumes as ublk block devices.
 
-
 #[cfg(any(test, feature = "bench"))]
 #[doc(hidden)]
 pub mod bench;

@@ -9,7 +9,8 @@ mod rig;
 /// Runs the sections named in the arguments, or all of them.
 #[cfg(feature = "bench")]
 pub fn main() -> std::process::ExitCode {
-    let sections: [(&str, fn() -> crate::error::Result<()>); 3] =
+    type Section = fn() -> crate::error::Result<()>;
+    let sections: [(&str, Section); 3] =
         [("kernels", kernels::run), ("file", queues::beside_fio), ("scaling", queues::scaling)];
     let named: Vec<_> = std::env::args().skip(1).filter(|word| !word.starts_with('-')).collect();
     let mut chosen = sections

@@ -89,9 +89,6 @@ impl Extents {
 }
 
 impl Dnode {
-    pub const SLOT: usize = SLOT;
-    pub const BLOCK_SIZE: usize = BLOCK_SIZE;
-
     /// An empty object in one slot, with a zeroed bonus buffer of at most 320 bytes.
     pub fn new(
         object_type: ObjectType,
@@ -226,11 +223,6 @@ impl Dnode {
 
     pub fn slots(&self) -> usize {
         usize::from(self.extra_slots) + 1
-    }
-
-    /// The top of the block tree, then the spill pointer. Holes are included.
-    pub fn all_pointers(&self) -> impl Iterator<Item = &BlockPointer> {
-        self.pointers.iter().chain(&self.spill)
     }
 }
 

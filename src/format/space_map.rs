@@ -4,7 +4,7 @@
 //! start of a two-word entry (3). No entry straddles a block, so blocks decode on their own.
 
 use super::words::{self, Bits, record};
-use super::{FormatError, ObjectId, Txg, VdevId};
+use super::{FormatError, ObjectId, VdevId};
 
 /// The size of a header that has no histogram.
 pub const SHORT_HEADER: usize = 24;
@@ -12,10 +12,6 @@ pub const SHORT_HEADER: usize = 24;
 const PREFIX: Bits = Bits::new(62, 2);
 const DEBUG_PREFIX: u64 = 2;
 const WIDE_PREFIX: u64 = 3;
-
-const DEBUG_ACTION: Bits = Bits::new(60, 2);
-const DEBUG_PASS: Bits = Bits::new(50, 10);
-const DEBUG_TXG: Bits = Bits::new(0, 50);
 
 // Runs are stored minus one.
 const OFFSET: Bits = Bits::new(16, 47);
@@ -94,12 +90,6 @@ impl Encoding {
             }
             offset += run;
         }
-    }
-
-    /// Appends the marker that says when the entries after it were written.
-    pub fn append_debug(out: &mut Vec<u8>, action: Action, txg: Txg, pass: u32) {
-        let when = DEBUG_PASS.with(pass.into()) | DEBUG_TXG.with(txg.0);
-        push(out, PREFIX.with(DEBUG_PREFIX) | DEBUG_ACTION.with(action as u64) | when);
     }
 }
 

@@ -36,10 +36,6 @@ record! {
 }
 
 impl Uberblock {
-    pub const MAGIC: u64 = MAGIC;
-    pub const MMP_MAGIC: u64 = MMP_MAGIC;
-    pub const FEATURES_VERSION: u64 = FEATURES_VERSION;
-
     /// Fills and seals `out`, the whole of the ring slot at `at`.
     pub fn encode_slot(&self, at: DiskOffset, out: &mut [u8]) {
         out.fill(0);

@@ -13,10 +13,6 @@ use super::FormatError;
 use super::block_pointer::SECTOR;
 use super::words::{self, place};
 
-/// The longest name that may be written, without its NUL.
-pub const MAX_NAME: usize = 255;
-/// The most bytes in a value.
-pub const MAX_VALUE: usize = 8192;
 /// The largest microzap that may be written.
 pub const MICRO_MAX: usize = 131_072;
 
@@ -152,9 +148,6 @@ static CRC_TABLE: [u64; 256] = {
 
 impl Hashing {
     pub const UPPERCASE: u64 = UPPERCASE;
-    pub const HASH64: u64 = HASH64;
-    pub const WORD_KEYS: u64 = WORD_KEYS;
-    pub const PRE_HASHED: u64 = PRE_HASHED;
 
     /// Only ASCII is normalized. That covers snapshot names, but not a file system's directories.
     pub fn hash(&self, key: &Key) -> u64 {
@@ -204,8 +197,6 @@ pub struct Micro {
 }
 
 impl Micro {
-    pub const MICRO_MAX: usize = MICRO_MAX;
-
     pub fn accepts(key: &Key, value: &Value) -> bool {
         Self::parts(key, value).is_some()
     }

@@ -60,7 +60,6 @@ pub(super) struct Published {
 /// A handle for any thread. Its futures need no `Runtime`.
 #[derive(Clone)]
 pub struct Pool {
-    pub(super) name: Arc<str>,
     pub(super) guid: Guid,
     pub(super) remarks: Arc<[String]>,
     pub(super) has_resumed: bool,
@@ -74,10 +73,6 @@ fn exported() -> Error {
 }
 
 impl Pool {
-    pub fn name(&self) -> &str {
-        &self.name
-    }
-
     pub fn guid(&self) -> Guid {
         self.guid
     }

@@ -37,7 +37,7 @@ struct Group {
     /// The sum over the metaslabs.
     available: u64,
     /// Where each copy of a block goes: to a metaslab of its own, and the lowest that will do.
- /// OpenZFS cannot cancel a removal past a metaslab that was never used.
+    /// OpenZFS cannot cancel a removal past a metaslab that was never used.
     active: [Option<usize>; 3],
     /// Bytes leased, each weighed against the free space at the time. The vdev
     /// that lags goes next, so vdevs fill in proportion.
@@ -60,7 +60,7 @@ impl Group {
         {
             return Some(active);
         }
-        
+
         let candidates =
             self.metaslabs.iter().enumerate().filter(|(_, metaslab)| metaslab.largest().1 >= least);
         let (index, _) = candidates.max_by_key(|&(index, metaslab)| {
@@ -141,7 +141,7 @@ impl Space {
         self.metaslabs(vdev).iter().map(Metaslab::allocated).sum()
     }
 
-    fn open_tops<'a>(tree: &'a Tree, class: Class) -> impl Iterator<Item = &'a Top> {
+    fn open_tops(tree: &Tree, class: Class) -> impl Iterator<Item = &Top> {
         tree.concrete().filter(move |top| {
             top.class() == class && top.is_allocating() && top.is_whole_with(Leaf::is_working)
         })

@@ -98,7 +98,7 @@ impl Volume {
             let hold = pipeline.gate.enter();
             let txg = hold.txg;
             self.check_open()?;
- pipeline.suspend_if_late();
+            pipeline.suspend_if_late();
             if pipeline.state() == State::Suspended {
                 drop(hold);
                 pipeline.await_running().await?;

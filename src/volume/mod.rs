@@ -34,7 +34,7 @@ use std::sync::atomic::{AtomicBool, AtomicU64};
 use arc_swap::ArcSwap;
 
 pub use admit::Budget;
-pub use changes::{Gathered, Record};
+pub use changes::Record;
 pub use journal::Journal;
 pub use pipeline::{Pipeline, State};
 

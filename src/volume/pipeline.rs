@@ -1,9 +1,9 @@
 //! What the queues and the commit share: the open txg, its table, and the pool's state.
 
 use std::sync::Arc;
-use std::time::Duration;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU64};
+use std::time::Duration;
 
 use super::Journal;
 use super::changes::Table;
@@ -39,8 +39,8 @@ pub struct Pipeline {
     /// Whether space is on its way back from a destroy.
     pub is_reclaiming: AtomicBool,
     /// In nanoseconds of the runtime's clock; zero if there is none.
- deadline: AtomicU64,
- state: AtomicU8,
+    deadline: AtomicU64,
+    state: AtomicU8,
     trouble: Mutex<Option<Error>>,
     /// For requests: a txg has opened or been committed, or the state has changed.
     pub progress: Signal,
@@ -63,7 +63,7 @@ impl Pipeline {
             free_bytes: AtomicU64::new(0),
             is_reclaiming: AtomicBool::new(false),
             deadline: AtomicU64::new(0),
- state: AtomicU8::new(State::Running as u8),
+            state: AtomicU8::new(State::Running as u8),
             trouble: Mutex::default(),
             progress: Signal::default(),
             attention: Signal::default(),
@@ -160,7 +160,9 @@ impl Pipeline {
     pub(super) fn suspend_if_late(&self) {
         let deadline = self.deadline.load(Relaxed);
         if deadline != 0 && runtime::now() > Duration::from_nanos(deadline) {
-            self.suspend(Error::Refused("the heartbeat is overdue, so another host may take the pool".into()));
+            self.suspend(Error::Refused(
+                "the heartbeat is overdue, so another host may take the pool".into(),
+            ));
         }
     }
 

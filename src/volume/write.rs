@@ -187,8 +187,9 @@ impl Volume {
                 .admit(Cost { records, bytes, frees: 0, is_exempt: purpose == Purpose::Owed })
                 .await?;
             // The volume may have shrunk while this waited.
- self.check_range(offset, data.len() as u64)?;
- let Err(failure) = self.try_store(queue, &ticket, blocks.clone(), offset, data, purpose).await
+            self.check_range(offset, data.len() as u64)?;
+            let Err(failure) =
+                self.try_store(queue, &ticket, blocks.clone(), offset, data, purpose).await
             else {
                 return Ok(());
             };

@@ -17,7 +17,7 @@ fn text(output: &Output) -> String {
 fn skipped(what: &str) {
     assert!(std::env::var_os("CI").is_none(), "{what}");
     // Past the test harness's capture.
-    writeln!(std::io::stderr(), "SKIPPED: {what}").unwrap();
+    let _ = writeln!(std::io::stderr(), "SKIPPED: {what}");
 }
 
 impl Machine {

@@ -42,10 +42,6 @@ impl Node {
         Self::from_numbers(&fs::read_to_string(folder.join("dev")).ok()?)
     }
 
-    pub fn whole_disks() -> impl Iterator<Item = Self> {
-        entries(Path::new("/sys/block")).into_iter().filter_map(|folder| Self::from_sysfs(&folder))
-    }
-
     pub fn is_block_device(self) -> bool {
         matches!(self, Self::Block { .. })
     }

@@ -1,6 +1,7 @@
 use fastrand::Rng;
 
 use super::*;
+use crate::format::Txg;
 use crate::format::block_pointer::samples::{self, cases};
 
 const WIDE: Encoding = Encoding { shift: 9, block_size: 512, two_word: true };
@@ -16,11 +17,17 @@ fn sample(rng: &mut Rng, encoding: Encoding) -> Entry {
     }
 }
 
+/// The marker with which OpenZFS says when the entries after it were written.
+fn append_debug(out: &mut Vec<u8>, action: Action, txg: Txg, pass: u64) {
+    let when = Bits::new(50, 10).with(pass) | Bits::new(0, 50).with(txg.0);
+    push(out, PREFIX.with(DEBUG_PREFIX) | Bits::new(60, 2).with(action as u64) | when);
+}
+
 #[test]
 fn words_are_as_openzfs_writes_them() {
     let entry = Entry { action: Action::Free, offset: 0x2000, length: 0x600, vdev: None };
     let mut out = Vec::new();
-    Encoding::append_debug(&mut out, Action::Free, Txg(5), 1);
+    append_debug(&mut out, Action::Free, Txg(5), 1);
     WIDE.append(&mut out, 488, entry);
     WIDE.append(&mut out, 488, Entry { vdev: Some(VdevId(7)), ..entry });
     let (debug, padding) = (0x9004_0000_0000_0005, 1 << 63);
@@ -37,7 +44,7 @@ fn each_block_decodes_alone_to_pieces_of_the_entries() {
         let mut map = Vec::new();
         for batch in entries.chunks(7) {
             let mut out = Vec::new();
-            Encoding::append_debug(&mut out, Action::Allocate, Txg(rng.u64(..)), 1);
+            append_debug(&mut out, Action::Allocate, Txg(rng.u64(..)), 1);
             batch.iter().for_each(|&entry| encoding.append(&mut out, map.len() as u64, entry));
             map.extend(out);
         }

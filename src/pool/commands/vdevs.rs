@@ -216,8 +216,12 @@ impl Engine {
             engine.edit_tree(|root| Ok(std::mem::replace(&mut root.children[id.0 as usize], hole)))
         })
         .await?;
-        for leaf in top.leaves() {
-            labels::erase(leaf).await;
+        for (node, leaf) in top.node.leaves() {
+            if node.number(key::IS_SPARE) != 0 {
+                self.take_spare_back(node).await;
+            } else {
+                labels::erase(leaf).await;
+            }
         }
         Ok(())
     }

@@ -279,8 +279,8 @@ impl Job for Multihost {
             Some(heart) if is_on => _ = heart.beat.replace(uberblock.clone()),
             Some(heart) => {
                 heart.is_stopped.set(true);
- engine.pipeline.set_deadline(None);
- engine.jobs.multihost.heart = None;
+                engine.pipeline.set_deadline(None);
+                engine.jobs.multihost.heart = None;
             }
             None if is_on => {
                 let heart = Rc::new(Heart {
@@ -294,7 +294,7 @@ impl Job for Multihost {
                     changed: Signal::default(),
                 });
                 heart.note_beat(runtime::now());
- runtime::spawn(heart.clone().run()).detach();
+                runtime::spawn(heart.clone().run()).detach();
                 engine.jobs.multihost.heart = Some(heart);
             }
             None => {}

@@ -93,9 +93,8 @@ impl Books {
     }
 
     async fn replay_log(&self, mos: &Mos, tree: &Tree, txg: Txg, object: ObjectId) -> Result<()> {
-        self.logs
-            .borrow_mut()
-            .insert(txg, Log { object, bytes: space_map::header(mos, object).await?.length });
+        let bytes = space_map::header(mos, object).await?.length;
+        self.logs.borrow_mut().insert(txg, Log { object, bytes });
         space_map::read(&mos.store, &*mos.dnode(object).await?, LOG_SHIFT, |entry| {
             let Some(vdev) = entry.vdev else { damaged!("an entry names no vdev") };
             let top = tree.top(vdev)?;

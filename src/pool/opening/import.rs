@@ -273,7 +273,6 @@ pub async fn import(
     engine.publish();
     let (requests, inbox) = async_channel::unbounded();
     let pool = Pool {
-        name: engine.config.name().into(),
         guid: engine.config.guid(),
         remarks: remarks.into(),
         has_resumed: engine.pipeline.journal.is_armed(),

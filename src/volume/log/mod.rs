@@ -131,10 +131,6 @@ impl Log {
         self.chain.lock().last_copied >= txg
     }
 
-    pub fn is_live(&self) -> bool {
-        self.chain.lock().tail.is_some()
-    }
-
     /// Gives `writer` the blocks that its txg allocates and frees.
     pub async fn plan(&self, writer: &mut Writer, dataset: ObjectId) -> Result<Plan> {
         let txg = writer.txg;

@@ -35,7 +35,7 @@ impl Volume {
             return self.check_open();
         };
         self.pipeline.suspend_if_late();
- let covered = log.requested.load(SeqCst);
+        let covered = log.requested.load(SeqCst);
         let hold = self.pipeline.gate.enter();
         let txg = hold.txg;
         let logged = self.write_log(queue, txg).await;

@@ -199,7 +199,7 @@ impl Engine {
     }
 
     /// For one that has just been detached.
-    pub(super) async fn take_spare_back(&mut self, node: &Node) {
+    pub async fn take_spare_back(&mut self, node: &Node) {
         let spares = &mut self.jobs.members.spares;
         spares.unhelped.clear();
         for (node, leaf) in node.leaves() {

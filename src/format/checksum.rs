@@ -13,7 +13,9 @@ mod x86;
 
 use sha2::{Digest, Sha256, Sha512_256};
 
-pub use fletcher::{fletcher4, fletcher4_variants};
+pub use fletcher::fletcher4;
+#[cfg(any(test, feature = "bench"))]
+pub use fletcher::fletcher4_variants;
 
 const SEAL_MAGIC: u64 = 0x0210_da7a_b10c_7a11;
 const MAGIC_SIZE: usize = 8;

@@ -12,7 +12,9 @@ mod tests;
 use smallvec::SmallVec;
 
 use super::VdevOffset;
-pub use generate::{generate, generate_variants};
+pub use generate::generate;
+#[cfg(any(test, feature = "bench"))]
+pub use generate::generate_variants;
 pub use reconstruct::reconstruct;
 
 pub const MAX_PARITY: usize = 3;

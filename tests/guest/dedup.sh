@@ -19,15 +19,21 @@ expect_clean() { zublk inspect check -d "$disks" tank; }
 head -c 4M /dev/urandom >original
 file_disks 192M a
 
-note "a classic table of gang blocks, begun by OpenZFS"
+note "a classic table with gang blocks, begun by OpenZFS"
 openzfs pool create -o ashift=12 -o feature@fast_dedup=disabled -O dedup=on -m none tank "$disks/a"
 usual=$(<"$ganging")
 echo 8192 >"$ganging"
-openzfs twin tank/one
+openzfs twin tank/gangs
 echo "$usual" >"$ganging"
+head -c 4M /dev/urandom >original
+openzfs twin tank/one
 openzfs pool set feature@fast_dedup=enabled tank
 openzfs pool export tank
 import_pool tank
+# OpenZFS 2.3.2 cannot free deduplicated gang blocks correctly, so they go here.
+verify tank/gangs
+destroy tank/gangs
+pool wait -t free tank
 twin tank/two -o dedup=verify
 expect_ratio 2.00
 pool export tank

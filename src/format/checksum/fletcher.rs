@@ -22,6 +22,7 @@ static VARIANTS: LazyLock<Vec<Variant>> = LazyLock::new(|| {
 });
 
 /// The implementations of fletcher4 that this processor can run, fastest last.
+#[cfg(any(test, feature = "bench"))]
 pub fn fletcher4_variants() -> Vec<Variant> {
     VARIANTS.clone()
 }

@@ -80,6 +80,7 @@ static VARIANTS: LazyLock<Vec<Variant>> = LazyLock::new(|| {
 });
 
 /// The implementations of `generate` that this processor can run, fastest last.
+#[cfg(any(test, feature = "bench"))]
 pub fn generate_variants() -> Vec<Variant> {
     VARIANTS.clone()
 }

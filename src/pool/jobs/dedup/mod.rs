@@ -7,6 +7,7 @@
 //! - A slot counts the pointers to it that have the dedup bit and are yet to be freed.
 //!   A snapshot shares its head's pointers, and so adds none.
 //! - A block may always be stored without the bit, and is whenever sharing is in doubt.
+//! - We never share a gang block: OpenZFS 2.3.2 frees its header with any one reference.
 //! - References are dropped in batches, but in the txg that dropped their pointers.
 
 mod audit;
@@ -166,11 +167,10 @@ impl Engine {
     /// Whether a block may lie on a vdev that is being emptied, which must gain no pointers.
     fn is_leaving(&self, tree: &Tree, pointer: &BlockPointer) -> bool {
         let is_closed = |piece: &Extent| tree.top(piece.vdev).is_ok_and(|top| !top.is_allocating());
-        (pointer.is_gang() && self.is_removing())
-            || pointer.dvas().any(|dva| {
-                let extent = Extent { vdev: dva.vdev, offset: dva.offset, length: dva.asize };
-                !tree.resolve(extent, |_| {}).is_ok_and(|pieces| !pieces.iter().any(is_closed))
-            })
+        pointer.dvas().any(|dva| {
+            let extent = Extent { vdev: dva.vdev, offset: dva.offset, length: dva.asize };
+            !tree.resolve(extent, |_| {}).is_ok_and(|pieces| !pieces.iter().any(is_closed))
+        })
     }
 
     /// The entry once it has the new pointers too, and what becomes of each that it takes.
@@ -185,18 +185,19 @@ impl Engine {
         let mut shared = Vec::new();
         for &(.., place) in twins.places {
             let own = &changes[place].pointer;
-            // A gang's header has more copies than were asked for.
+
             let slot = &mut entry.0[own.dvas().count().min(copies.into()).max(1)];
             let mut pointer = *own;
             if slot.is_used() {
                 slot.dvas.into_iter().enumerate().for_each(|(at, dva)| pointer.set_dva(at, dva));
                 pointer.set_births(writer.txg, slot.birth);
-                if self.is_leaving(&writer.tree, &pointer)
+                if pointer.is_gang()
+                    || self.is_leaving(&writer.tree, &pointer)
                     || (verify && !self.is_same_data(own, &pointer).await)
                 {
                     continue;
                 }
-            } else if may_grow {
+            } else if may_grow && !own.is_gang() {
                 let dvas = [0, 1, 2].map(|at| own.dva(at));
                 *slot = DedupSlot { dvas, references: 0, birth: own.physical_birth() };
             } else {

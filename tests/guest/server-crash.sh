@@ -23,7 +23,12 @@ done
 exec 3<&-
 expect_equal "$(readlink -f "$(device tank/raw)")" "$node" "the volume's device"
 
-resumes() { dd bs=512 count=1 iflag=direct of=/dev/null status=none <&3 2>/dev/null && echo yes || echo no; }
+# A deleted device has no size, so a read of it ends at once with no error.
+resumes() {
+  local bytes
+  bytes=$(dd bs=512 count=1 iflag=direct status=none <&3 2>/dev/null | wc -c) || true
+  if ((bytes == 512)); then echo yes; else echo no; fi
+}
 
 note "a read-only import resumes only a read-only server's devices"
 workload tank/raw 20 --no-flush

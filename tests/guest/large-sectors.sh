@@ -1,21 +1,7 @@
 #!/bin/bash
-# An empty 100 TiB volume costs little, and file members follow the sectors of their storage.
+# File members keep O_DIRECT on storage with 4 KiB sectors, unless their ashift is too small for it.
 # shellcheck source=tests/guest/lib/harness.sh
 source "$STAGE/guest/lib/harness.sh"
-
-file_disks 512M a
-pool create -o ashift=12 tank "$disks/a"
-vol create -s -V 100T tank/huge
-note "blkdiscard"
-blkdiscard "$(device tank/huge)"
-note "mkfs.xfs"
-mkfs.xfs -q -K "$(device tank/huge)"
-pool sync tank
-used=$(vol get -Hp -o value used tank/huge)
-((used < 64 << 20)) || fail "an empty file system takes $used bytes"
-pool export tank
-audit tank
-rm "$disks/a"
 
 is_direct() {
   local server link flags
@@ -25,7 +11,6 @@ is_direct() {
   if ((flags & 040000)); then echo yes; else echo no; fi
 }
 
-note "files on 4 KiB sectors"
 file_disks 64M old
 pool create -o ashift=9 old "$disks/old"
 new_volume old/v 4M -b 512

@@ -6,11 +6,10 @@ source "$STAGE/guest/lib/harness.sh"
 modprobe -a dm-log-writes zfs
 timeout_setting=/sys/module/zfs/parameters/zfs_txg_timeout
 echo 600 >"$timeout_setting"
-rounds=(1 2)
 
-# Writes to a pool on a disk that records what was flushed, and marks the end of each round.
+# Writes to a pool on a disk that records what was flushed, and marks the moment of the cut.
 record() {
-  local round disk log
+  local disk log target
   rm -f disk.img log.img "$models"/*
   truncate -s 128M disk.img
   truncate -s 512M log.img
@@ -21,12 +20,13 @@ record() {
   new_volume tank/v 8M
   # A zvol's last close commits the txg, which would empty its log.
   exec 3<"$(device tank/v)"
-  for round in "${rounds[@]}"; do
-    pool sync tank
-    workload tank/v 30
-    dmsetup message recorded 0 mark "$round"
-    cp "$(model tank/v)" "flushed-$round"
-  done
+  pool sync tank
+  workload tank/v 30
+  # Blocks of this size go into OpenZFS's log as copies, and it cuts so many in the middle of a sector.
+  head -c 512K /dev/urandom >long
+  for target in "$(model tank/v)" "$(device tank/v)"; do dd if=long of="$target" bs=512K conv=notrunc,fsync status=none; done
+  dmsetup message recorded 0 mark cut
+  cp "$(model tank/v)" flushed
   exec 3<&-
   pool export tank
   dmsetup remove --retry recorded
@@ -36,9 +36,9 @@ record() {
 cut_power() {
   rm -f cut.img
   truncate -s 128M cut.img
-  python3 -S "$library/cut_power.py" log.img cut.img "$1"
+  python3 -S "$library/cut_power.py" log.img cut.img cut
   loop_disks 128M cut
-  cp "flushed-$1" "$(model tank/v)"
+  cp flushed "$(model tank/v)"
 }
 
 recover() {
@@ -50,17 +50,13 @@ recover() {
 
 for writer in zublk openzfs; do
   engine=$writer record
-  logged=false
-  for round in "${rounds[@]}"; do
-    cut_power "$round"
-    if [[ $(zdb -e -p "$disks" -iii tank/v) == *TX_WRITE* ]]; then logged=true; fi
-    for reader in zublk openzfs; do
-      [[ $writer$reader != openzfsopenzfs ]] || continue
-      note "$reader recovers round $round of $writer"
-      cut_power "$round"
-      engine=$reader recover
-    done
+  cut_power
+  [[ $(zdb -e -p "$disks" -iii tank/v) == *TX_WRITE* ]] || fail "no write is left in the log of $writer"
+  for reader in zublk openzfs; do
+    [[ $writer$reader != openzfsopenzfs ]] || continue
+    note "$reader replays the log of $writer"
+    cut_power
+    engine=$reader recover
   done
-  $logged || fail "no cut left a write in the log of $writer, so no replay was tested"
 done
 echo 5 >"$timeout_setting"

@@ -54,7 +54,7 @@ echo alive >held/file
 umount held mnt
 # As a container would, by a name of its own.
 cp -aL "$(device tank/busy)" alias
-exec 3<alias
+exec 3<./alias
 expect_refusal "\b$$\b" pool export tank 3<&-
 exec 3<&-
 

@@ -4,13 +4,14 @@
 source "$STAGE/guest/lib/harness.sh"
 
 parameters=/sys/module/zfs/parameters
-openzfs true
+modprobe -a zfs dm-delay
 
 # OpenZFS stores its position in every txg, and has few and small reads under way.
 declare -A usual tuned=(
   [zfs_scan_suspend_progress]=0 [zfs_scan_legacy]=1 [zfs_scan_vdev_limit]=65536
   [zfs_scrub_min_time_ms]=100 [zfs_resilver_min_time_ms]=100
   [zfs_rebuild_max_segment]=16384 [zfs_rebuild_vdev_limit]=65536
+  [zfs_vdev_scrub_max_active]=1 [zfs_vdev_rebuild_max_active]=1
   [zfs_vdev_aggregation_limit]=0 [zfs_vdev_aggregation_limit_non_rotating]=0
 )
 restore() { for name in "${!usual[@]}"; do echo "${usual[$name]}" >"$parameters/$name"; done; }
@@ -26,7 +27,10 @@ is_partly_done() { pool sync tank && shows ' [2-9][0-9]\.[0-9]+% done'; }
 began() { pool status tank | sed -n 's/.* in progress since //p'; }
 
 # ruin MEMBER: overwrites all that lies between its labels.
-ruin() { dd if=/dev/zero of="$disks/$1" bs=1M seek=4 count=123 conv=notrunc status=none; }
+ruin() { dd if=/dev/zero of="$disks/$1" bs=1M seek=4 count=122 oflag=direct status=none; }
+
+# Each read takes 30 ms, until `plug`.
+slow_down() { sed -E 's/linear (.*)/delay \1 30 \1 0/' "$1.table" | remap "$1"; }
 
 # to_openzfs COMMAND...: zublk begins a job, and OpenZFS goes on from where that stopped.
 to_openzfs() {
@@ -46,19 +50,20 @@ to_openzfs() {
   openzfs pool wait -t scrub,resilver,replace tank
 }
 
-# from_openzfs COMMAND...: the other way round. The members are slowed down, to catch it halfway.
+# from_openzfs MEMBER COMMAND...: the other way round. It and a are slowed down, to catch the job halfway.
 from_openzfs() {
-  local member
+  local partner=$1
+  shift
   hold_openzfs 1
   openzfs import_pool tank
   openzfs "$@"
-  for member in $(zpool status -P tank | awk '$1 ~ /^\// { print $1 }'); do
-    zinject -q -d "$member" -D 15:1 tank
-  done
+  slow_down a
+  slow_down "$partner"
   hold_openzfs 0
   openzfs eventually is_partly_done
   hold_openzfs 1
-  zinject -c all >/dev/null
+  plug a
+  plug "$partner"
   openzfs pool export tank
   hold_openzfs 0
   import_pool -o readonly=on tank
@@ -71,12 +76,12 @@ from_openzfs() {
 # expect_whole MEMBER: that one alone has every block.
 expect_whole() {
   mkdir alone
-  cp --sparse=always "$disks/$1" alone/
+  ln -s "/dev/mapper/member-$1" alone/
   disks=$PWD/alone audit tank
   rm -r alone
 }
 
-file_disks 128M a b c d e f
+mapped_disks 128M a b c d e f
 pool create -o ashift=12 tank mirror "$disks"/{a,b}
 new_volume tank/v 12M -o compression=off
 head -c 12M /dev/urandom | tee "$(model tank/v)" | dd of="$(device tank/v)" bs=1M iflag=fullblock oflag=direct status=none
@@ -87,14 +92,14 @@ pool export tank
 
 note "a scrub, from zublk to OpenZFS"
 ruin a
-to_openzfs true
+to_modprobe -a zfs dm-delay
 openzfs expect_output 'scrub repaired .* with 0 errors' pool status tank
 openzfs pool export tank
 expect_whole a
 
 note "a scrub, from OpenZFS to zublk"
 ruin b
-from_openzfs pool scrub tank
+from_openzfs b pool scrub tank
 expect_output 'scrub repaired [1-9].* with 0 errors' pool status tank
 pool export tank
 expect_whole b
@@ -106,7 +111,7 @@ openzfs pool export tank
 expect_whole c
 
 note "a resilver, from OpenZFS to zublk"
-from_openzfs pool replace tank "$disks"/{c,d}
+from_openzfs c pool replace tank "$disks"/{c,d}
 expect_output 'resilvered [1-9].* with 0 errors' pool status tank
 pool export tank
 expect_whole d
@@ -118,7 +123,7 @@ openzfs pool export tank
 expect_whole e
 
 note "a rebuild, from OpenZFS to zublk"
-from_openzfs pool replace -s tank "$disks"/{e,f}
+from_openzfs e pool replace -s tank "$disks"/{e,f}
 expect_output 'scrub repaired 0B .* with 0 errors' pool status tank
 expect_output 'enabled' pool get feature@device_rebuild tank
 if shows 'replacing-'; then fail "the replaced member is still there"; fi
@@ -154,3 +159,4 @@ openzfs pool remove tank "$disks/spare"
 openzfs pool export tank
 import_pool tank
 judge tank
+for name in a b c d e f; do dmsetup remove --retry "member-$name"; done

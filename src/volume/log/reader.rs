@@ -192,11 +192,22 @@ impl Volume {
         };
         // The volume may have shrunk in the txg that was lost.
         let length = length.min(self.size().saturating_sub(offset));
-        if object != zvol::DATA || !(offset | length).is_multiple_of(SECTOR) {
+        let is_aligned = (offset | length).is_multiple_of(SECTOR);
+        if object != zvol::DATA || !(is_aligned || data.is_some()) {
             damaged!("a log record changes {length} bytes at {offset} of object {object}");
         }
         match data {
             _ if length == 0 => Ok(()),
+            // OpenZFS cuts a write at whichever byte fills its log block.
+            Some(data) if !is_aligned => {
+                let start = offset - offset % SECTOR;
+                let end = (offset + length).next_multiple_of(SECTOR);
+                let mut sectors = Buffer::new((end - start) as usize);
+                self.read(VolumeOffset(start), &mut sectors).await?;
+                sectors[(offset - start) as usize..][..length as usize]
+                    .copy_from_slice(&data[..length as usize]);
+                self.store(queue, VolumeOffset(start), &sectors, Purpose::Owed).await
+            }
             Some(data) => {
                 self.store(queue, VolumeOffset(offset), &data[..length as usize], Purpose::Owed)
                     .await

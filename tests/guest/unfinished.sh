@@ -87,7 +87,7 @@ verify whole/v
 pool export whole
 
 note "refusals"
-file_disks 64M a b c d
+file_disks 128M a b c d
 tune zfs_bclone_enabled 1
 openzfs pool create -m "$PWD/mnt" cloned "$disks/a"
 cp logged mnt/one

@@ -11,12 +11,14 @@ use crate::cli::session::{self, Session, command_line, offline};
 use crate::error::{Context, Result, refuse};
 use crate::pool::api::{Command, CreateOptions, FoundPool, ImportOptions};
 use crate::pool::{self, Ending};
-use crate::server::{self, client::running_pools};
+use crate::server;
+use crate::server::client::{Client, running_pools};
 use crate::units::parse_size;
 
 fn check_name_is_free(name: &str) -> Result<()> {
     pool::check_name(name)?;
-    if running_pools().iter().any(|running| running == name) {
+    // A killed server holds its lock for a moment longer, but does not answer.
+    if running_pools().iter().any(|running| running == name) && Client::connect(name).is_ok() {
         refuse!(
             "a pool named '{name}' is already imported; choose another name, or export that one"
         );

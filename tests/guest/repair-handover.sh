@@ -92,7 +92,7 @@ pool export tank
 
 note "a scrub, from zublk to OpenZFS"
 ruin a
-to_modprobe -a zfs dm-delay
+to_openzfs true
 openzfs expect_output 'scrub repaired .* with 0 errors' pool status tank
 openzfs pool export tank
 expect_whole a

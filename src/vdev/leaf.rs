@@ -8,9 +8,9 @@
 
 use std::io;
 use std::ops::{Range, RangeInclusive};
-use std::sync::Arc;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU64};
+use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use super::{Health, IoCounts};
@@ -60,6 +60,8 @@ pub struct LeafState {
     doubtful: AtomicU64,
     /// The condition or the DTL differs from what the pool has stored.
     is_dirty: AtomicBool,
+    /// The handle that was last given up. A request that waits may still hold it, and its claim.
+    pub former_disk: Mutex<Option<Weak<dyn Disk>>>,
 }
 
 impl LeafState {

@@ -1,7 +1,7 @@
 //! Adding top-level vdevs, removing logs, and getting members back.
 
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 
 use super::{PoolSettings, done};
 use crate::disk::Access;
@@ -246,7 +246,16 @@ impl Engine {
         let recorded = PathBuf::from(&*closed.path);
         let path = discover::find_member(&*self.host, &recorded, &self.places, pool, guid).await;
         let path = path.ok_or(Error::NoReplicas).at(|| format!("cannot find {}", closed.path))?;
-        let disk = self.host.open(&path, Access::Write, true)?;
+        let disk = match self.host.open(&path, Access::Write, true) {
+            Ok(disk) => disk,
+            Err(error) => {
+                let former = closed.state.former_disk.lock().as_ref().and_then(Weak::upgrade);
+                match former {
+                    Some(disk) if discover::is_member(&*disk, pool, guid).await => disk,
+                    _ => return Err(error),
+                }
+            }
+        };
         if label::usable_size(disk.info().size) < needed {
             refuse!("{} has become too small", path.display());
         }
@@ -263,6 +272,7 @@ impl Engine {
             tree.root.leaves().find(|(node, leaf)| node.guid == guid && leaf.disk.is_some());
         let Some((_, leaf)) = found else { return Ok(()) };
         let (closed, open) = (Leaf { disk: None, ..leaf.clone() }, self.pipeline.gate.open());
+        *leaf.state.former_disk.lock() = leaf.disk.as_ref().map(Arc::downgrade);
         self.replace_leaf(guid, closed.clone())?;
         closed.flush(self.pipeline.committed() + 1..=open).await;
         if !closed.state.is_complete() {
@@ -308,7 +318,8 @@ impl Engine {
         }
         self.check_spares().await;
         if self.pipeline.state() == State::Suspended {
-            self.resume().await.at(|| "the pool stays suspended")?;
+            let causes = || remarks.iter().map(|remark| format!(" ({remark})")).collect::<String>();
+            self.resume().await.at(|| format!("the pool stays suspended{}", causes()))?;
         } else if self.store.is_writable() {
             self.commit().await?;
         }

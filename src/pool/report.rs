@@ -59,6 +59,7 @@ pub(super) fn describe(
         health,
         remark: remarks.get(&node.guid).cloned().or(cause.map(Into::into)),
         space: None,
+        disk_size: node.leaf.as_ref().and_then(|leaf| Some(leaf.disk.as_ref()?.info().size)),
         io,
         read_errors: state.map_or(0, |state| state.read_errors.load(Relaxed)),
         write_errors: state.map_or(0, |state| state.write_errors.load(Relaxed)),

@@ -90,6 +90,7 @@ mod tests {
             health: Health::Online,
             remark: None,
             space: None,
+            disk_size: None,
             io: Default::default(),
             read_errors: 0,
             write_errors: 0,

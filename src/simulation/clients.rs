@@ -7,6 +7,7 @@ use std::rc::Rc;
 use super::World;
 use super::datasets::Model;
 use super::oracle::{SECTOR, ZEROS, stamp};
+use crate::dataset::property::SyncMode;
 use crate::error::{Error, Result};
 use crate::format::VolumeOffset;
 use crate::runtime::Buffer;
@@ -47,6 +48,9 @@ impl Request<'_> {
         oracle.begin_write(sectors.clone(), version, began);
         let result = request.await;
         oracle.end_write(sectors, began, self.world.tick(), result.is_ok());
+        if result.is_ok() && self.world.plan.sync == SyncMode::Always {
+            oracle.note_flush(self.world.tick());
+        }
         result
     }
 
@@ -89,7 +93,9 @@ impl Request<'_> {
         let began = self.world.tick();
         self.volume.flush(self.queue).await?;
         log::debug!("{}: flushed as of {began}", self.model.name);
-        self.model.oracle.note_flush(began);
+        if self.world.plan.sync != SyncMode::Disabled {
+            self.model.oracle.note_flush(began);
+        }
         Ok(())
     }
 

@@ -11,6 +11,7 @@ use std::sync::Arc;
 use super::World;
 use super::oracle::{Oracle, SECTOR, ZEROS};
 use super::plan::{POOL, settings};
+use crate::dataset::property::SyncMode;
 use crate::error::Error;
 use crate::format::{Guid, VolumeOffset};
 use crate::pool::api::{Command, DatasetCommand, Reply};
@@ -228,7 +229,14 @@ impl World {
             ("compression", &["off", "lz4", "lz4", "zle", "lzjb", "zstd-1", "gzip-1"]),
             ("checksum", &["fletcher4", "fletcher4", "sha256", "blake3"]),
             ("copies", &["1", "1", "2", "3"]),
-            ("sync", &["standard", "standard", "always"]),
+            (
+                "sync",
+                match self.plan.sync {
+                    SyncMode::Standard => &["standard", "standard", "always"],
+                    SyncMode::Always => &["always"],
+                    SyncMode::Disabled => &["disabled"],
+                },
+            ),
             ("logbias", &["latency", "throughput"]),
             ("refreservation", &["none", "128K"]),
         ];

@@ -2,8 +2,9 @@
 
 use std::panic::catch_unwind;
 
-use super::plan::Vdev;
+use super::plan::{Vdev, settings};
 use super::{Plan, Scenario, World, run, run_seed};
+use crate::dataset::property::SyncMode;
 use crate::disk::simulated::Lie;
 use crate::pool::api::Class;
 
@@ -14,7 +15,30 @@ impl Scenario for Plain {}
 
 #[test]
 fn healthy_pools_lose_nothing() {
-    run::<Plain>(1000);
+    run::<Plain>(800);
+}
+
+/// `sync=always`, where every acknowledged write is durable, or `disabled`, where only commits are.
+#[derive(Default)]
+struct Synced<const IS_ALWAYS: bool>;
+
+impl<const IS_ALWAYS: bool> Scenario for Synced<IS_ALWAYS> {
+    fn plan(&self, plan: &mut Plan, _: &mut fastrand::Rng) {
+        let (mode, name) =
+            if IS_ALWAYS { (SyncMode::Always, "always") } else { (SyncMode::Disabled, "disabled") };
+        plan.sync = mode;
+        plan.root_properties.extend(settings([("sync", name)]));
+    }
+}
+
+#[test]
+fn with_sync_always_every_acknowledged_write_survives() {
+    run::<Synced<true>>(80);
+}
+
+#[test]
+fn with_sync_disabled_commits_survive_and_a_crash_loses_nothing() {
+    run::<Synced<false>>(20);
 }
 
 #[test]

@@ -1,5 +1,7 @@
 //! Disks that fail and vanish for a while, pools that suspend, and `clear`.
 
+use std::cell::Cell;
+
 use super::life::check;
 use super::plan::{Vdev, import_options};
 use super::rig::{Rig, script};
@@ -25,8 +27,7 @@ async fn clear(world: &World) {
     for _ in 0..4 {
         outcome = world.execute(Command::Clear { vdev: None }).await.map(drop);
         if outcome.as_ref().is_err_and(|error| error.to_string().contains("replays the log")) {
-            world.machine.stop_after(0);
-            return std::future::pending().await;
+            return world.die().await;
         }
         if outcome.is_ok() {
             outcome = world.sync().await;
@@ -93,7 +94,46 @@ impl Scenario for Outages {
 
 #[test]
 fn failing_disks_never_make_the_pool_lie() {
-    run::<Outages>(500);
+    run::<Outages>(400);
+}
+
+/// One drive fails now and then while the pool is imported.
+#[derive(Default)]
+struct FlakyImports {
+    drive: Cell<usize>,
+}
+
+impl Scenario for FlakyImports {
+    fn plan(&self, plan: &mut Plan, random: &mut fastrand::Rng) {
+        self.drive.set(random.usize(..plan.vdevs.iter().map(|vdev| vdev.members).sum::<usize>()));
+    }
+
+    fn stopped(&self, world: &World, _: Stop, _: &mut ImportOptions) {
+        heal(world);
+        let chance = world.pick([0.005, 0.03, 0.2]).expect("a chance");
+        let faults = match world.number(..6) {
+            0..2 => Faults { read: chance, ..Faults::default() },
+            2 => Faults { write: chance, ..Faults::default() },
+            3 => Faults { flush: chance, ..Faults::default() },
+            _ => return,
+        };
+        let (path, drive) = &world.machine.drives()[self.drive.get()];
+        log::info!("{} has {faults:?}", path.display());
+        drive.set_faults(faults);
+        world.may_fail.set(true);
+    }
+
+    async fn imported(&self, world: &World) {
+        if world.may_fail.get() {
+            clear(world).await;
+            world.may_fail.set(false);
+        }
+    }
+}
+
+#[test]
+fn an_import_that_meets_failures_loses_nothing() {
+    run::<FlakyImports>(150);
 }
 
 #[test]

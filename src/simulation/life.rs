@@ -59,7 +59,14 @@ impl<S: Scenario> Run<S> {
         let world = &self.world;
         let pool =
             Box::pin(pool::import(world.machine.clone(), options, Some(&self.journal))).await;
-        let pool = pool.unwrap_or_else(|error| panic!("the import failed: {error}"));
+        let pool = match pool {
+            Ok(pool) => pool,
+            Err(error) => {
+                assert!(world.may_fail.get(), "the import failed: {error}");
+                log::info!("the import failed: {error}");
+                return world.die().await;
+            }
+        };
         log::info!("imported: resumed {}, {:?}", pool.has_resumed(), pool.remarks());
         // Then the devices fail, and their users know that unflushed writes are in doubt.
         if self.may_have_lost.take() && !pool.has_resumed() {

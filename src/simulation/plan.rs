@@ -1,5 +1,6 @@
 //! The pool and the load that a seed stands for.
 
+use crate::dataset::property::SyncMode;
 use crate::disk::simulated::Machine;
 use crate::format::label;
 use crate::pool::api::{Class, CreateOptions, ImportOptions, Layout, Settings, VdevSpec};
@@ -55,6 +56,8 @@ pub struct Plan {
     /// The chance that an operation is the scenario's own, and not one on datasets.
     pub own_share: f64,
     pub cache_size: u64,
+    /// Of every volume. With the standard one, some are set to `always` now and then.
+    pub sync: SyncMode,
 }
 
 pub fn settings<const N: usize>(pairs: [(&str, &str); N]) -> Settings {
@@ -94,6 +97,7 @@ impl Plan {
             repeats: false,
             own_share: 0.5,
             cache_size: 0,
+            sync: SyncMode::Standard,
         }
     }
 

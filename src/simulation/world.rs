@@ -19,7 +19,7 @@ pub struct World {
     pub machine: Arc<Machine>,
     /// What the datasets may hold.
     pub catalog: RefCell<Catalog>,
-    /// While set, requests and commands may fail, though they may never lie. Each import clears it.
+    /// While set, requests and commands may fail, though they may never lie. The end of a life clears it.
     pub may_fail: Cell<bool>,
     /// While set, writes may find no space.
     pub may_be_full: Cell<bool>,
@@ -75,6 +75,12 @@ impl World {
     /// Lets the clients and the jobs go on for a moment.
     pub async fn pause(&self) {
         runtime::sleep(Duration::from_micros(self.number(..3000))).await;
+    }
+
+    /// Ends this life, and never returns.
+    pub async fn die(&self) {
+        self.machine.stop_after(0);
+        std::future::pending().await
     }
 
     /// Panics on an error, unless it is a refusal or the scenario has allowed for it.

@@ -57,6 +57,7 @@ fn vdev_value(vdev: &VdevStatus, property: &str) -> Value {
         ("health", _) => Value::Text(vdevs::state_and_remark(vdev).0.into()),
         ("guid", _) => Value::Number(vdev.guid.0),
         ("size", Some(space)) => Value::Bytes(space.size),
+        ("size", None) => vdev.disk_size.map_or(Value::Absent, Value::Bytes),
         ("allocated", Some(space)) => Value::Bytes(space.allocated),
         ("free", Some(space)) => Value::Bytes(space.size.saturating_sub(space.allocated)),
         ("checkpoint", Some(space)) => unless_zero(space.checkpoint),

@@ -24,6 +24,7 @@ fn vdev(name: &str, kind: &str, guid: u64, class: Class, allocated: Option<u64>)
         health: Health::Online,
         remark: None,
         space: allocated.map(space),
+        disk_size: name.starts_with('/').then_some(260 * MIB),
         io: IoCounts::default(),
         read_errors: 0,
         write_errors: 0,

@@ -26,12 +26,12 @@ fn pool_list_nests_vdevs_under_their_classes() {
         "NAME         SIZE  ALLOC    CAP  DEDUP  HEALTH",
         "tank         512M    65M    12%  1.05x  ONLINE",
         "  mirror-2   256M    64M  25.0%      -  ONLINE",
-        "    ata-1       -      -      -      -  ONLINE",
-        "    sdc         -      -      -      -  ONLINE",
+        "    ata-1    260M      -      -      -  ONLINE",
+        "    sdc      260M      -      -      -  ONLINE",
         "special         -      -      -      -       -",
         "  /img/fast  256M     1M  0.39%      -  ONLINE",
         "spares          -      -      -      -       -",
-        "  sdd           -      -      -      -   AVAIL",
+        "  sdd        260M      -      -      -   AVAIL",
     ];
     assert_lines(&pools::list(&pools, &columns, Some(SHORT), PLAIN), &expected);
     let scripted = pools::list(&pools, &columns, Some(SHORT), SCRIPTED);

@@ -39,6 +39,8 @@ messages! {
         pub remark: Option<String>,
         /// For top-level vdevs.
         pub space: Option<VdevSpace>,
+        /// For members that are open.
+        pub disk_size: Option<u64>,
         /// Since import; an interior vdev sums its members.
         pub io: IoCounts,
         pub read_errors: u64,

@@ -66,6 +66,20 @@ device() {
   fi
 }
 
+# tune NAME VALUE: sets a parameter of OpenZFS, until `tune_back` or the end of the test.
+declare -A usual_parameters
+tune() {
+  local file=/sys/module/zfs/parameters/$1
+  usual_parameters[$file]=${usual_parameters[$file]-$(openzfs cat "$file")}
+  echo "$2" >"$file"
+  trap tune_back EXIT
+}
+
+tune_back() {
+  local file
+  for file in "${!usual_parameters[@]}"; do echo "${usual_parameters[$file]}" >"$file"; done
+}
+
 import_pool() { pool import -d "$disks" "$@"; }
 
 has_ended() { [[ ! -e /proc/$1 ]] || grep -qs '^State:.Z' "/proc/$1/status"; }

@@ -3,15 +3,6 @@
 # shellcheck source=tests/guest/lib/harness.sh
 source "$STAGE/guest/lib/harness.sh"
 
-# tune NAME VALUE, until untune.
-tune() {
-  [[ -e tuned.$1 ]] || cat "/sys/module/zfs/parameters/$1" >"tuned.$1"
-  echo "$2" >"/sys/module/zfs/parameters/$1"
-}
-untune() {
-  local saved
-  for saved in tuned.*; do cat "$saved" >"/sys/module/zfs/parameters/${saved#tuned.}"; done
-}
 fill() {
   head -c "$(stat -c %s "$(model "$1")")" /dev/urandom >random
   mv random "$(model "$1")"
@@ -21,7 +12,6 @@ entries() { zublk inspect mapping -p -d "$disks" tank | awk '$1 == "vdev" { sum 
 is_condensing() { zdb -e -p "$disks" -dd tank | grep '^Condensing indirect vdev' >/dev/null; }
 
 note "OpenZFS leaves split blocks, remap deadlists and half a condensing"
-openzfs pool list >/dev/null
 file_disks 256M a b c s
 openzfs pool create -o ashift=12 tank "$disks"/{a,b,c} special "$disks/s"
 openzfs new_volume tank/v 16M
@@ -39,7 +29,7 @@ openzfs fill tank/v
 openzfs pool sync tank
 sleep 3
 openzfs pool export tank
-untune
+tune_back
 is_condensing || fail "OpenZFS has left no condensing under way"
 before=$(entries)
 

@@ -3,27 +3,19 @@
 # shellcheck source=tests/guest/lib/harness.sh
 source "$STAGE/guest/lib/harness.sh"
 
-parameters=/sys/module/zfs/parameters
-modprobe -a zfs dm-delay
+modprobe dm-delay
 
 # OpenZFS stores its position in every txg, and has few and small reads under way.
-declare -A usual tuned=(
-  [zfs_scan_suspend_progress]=0 [zfs_scan_legacy]=1 [zfs_scan_vdev_limit]=65536
-  [zfs_scrub_min_time_ms]=100 [zfs_resilver_min_time_ms]=100
-  [zfs_rebuild_max_segment]=16384 [zfs_rebuild_vdev_limit]=65536
-  [zfs_vdev_scrub_max_active]=1 [zfs_vdev_rebuild_max_active]=1
-  [zfs_vdev_aggregation_limit]=0 [zfs_vdev_aggregation_limit_non_rotating]=0
-)
-restore() { for name in "${!usual[@]}"; do echo "${usual[$name]}" >"$parameters/$name"; done; }
-trap restore EXIT
-for name in "${!tuned[@]}"; do
-  usual[$name]=$(<"$parameters/$name")
-  echo "${tuned[$name]}" >"$parameters/$name"
+for setting in scan_legacy=1 scan_vdev_limit=65536 {scrub,resilver}_min_time_ms=100 \
+  rebuild_max_segment=16384 rebuild_vdev_limit=65536 vdev_{scrub,rebuild}_max_active=1 \
+  vdev_aggregation_limit{,_non_rotating}=0; do
+  tune "zfs_${setting%=*}" "${setting#*=}"
 done
-hold_openzfs() { echo "$1" >"$parameters/zfs_scan_suspend_progress"; }
+hold_openzfs() { tune zfs_scan_suspend_progress "$1"; }
 
 shows() { pool status tank | grep -E -- "$1" >/dev/null; }
-is_partly_done() { pool sync tank && shows ' [2-9][0-9]\.[0-9]+% done'; }
+# has_done TENS: the job is running, and has done at least that many tenths.
+has_done() { pool sync tank && shows " [$1-9][0-9]\.[0-9]+% done"; }
 began() { pool status tank | sed -n 's/.* in progress since //p'; }
 
 # ruin MEMBER: overwrites all that lies between its labels.
@@ -39,7 +31,8 @@ to_openzfs() {
   # A resilver keeps the rate of the scrub that it interrupts.
   pool scrub --rate 1M tank
   "$@"
-  eventually is_partly_done
+  # zublk stores its position at the end of each round, and the second ends at about a third.
+  eventually has_done 4
   since=$(began)
   pool export tank
   hold_openzfs 1
@@ -60,7 +53,7 @@ from_openzfs() {
   slow_down a
   slow_down "$partner"
   hold_openzfs 0
-  openzfs eventually is_partly_done
+  openzfs eventually has_done 2
   hold_openzfs 1
   plug a
   plug "$partner"

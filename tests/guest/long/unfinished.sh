@@ -4,15 +4,6 @@
 source "$STAGE/guest/lib/harness.sh"
 
 modprobe zfs
-settings=/sys/module/zfs/parameters
-declare -A usual
-tune() {
-  usual[$1]=${usual[$1]-$(<"$settings/$1")}
-  echo "$2" >"$settings/$1"
-}
-tune_back() { for name in "${!usual[@]}"; do echo "${usual[$name]}" >"$settings/$name"; done; }
-trap tune_back EXIT
-
 # The member is copied while the pool is in use, as a power cut would leave it.
 stop_in_the_middle() {
   local name

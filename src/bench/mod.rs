@@ -3,6 +3,8 @@
 #[cfg(feature = "bench")]
 mod kernels;
 #[cfg(feature = "bench")]
+mod memory;
+#[cfg(feature = "bench")]
 mod queues;
 mod rig;
 

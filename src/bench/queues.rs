@@ -9,12 +9,15 @@ use std::io::Write;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::rc::Rc;
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use nix::sys::resource::{UsageWho, getrusage};
 
 use super::median;
+use super::memory::Memory;
 use super::rig::Rig;
+use crate::disk::{Host, System};
 use crate::error::{Context, Error, Result};
 use crate::format::VolumeOffset;
 use crate::pool::api::Layout;
@@ -162,12 +165,13 @@ fn fio(file: &Path, job: Job) -> Result<f64> {
 
 /// Prints the median of the ratios of `queues` queues to `baseline`, taken in turns.
 fn compare(
-    member: &Scratch,
+    host: Arc<dyn Host>,
+    member: &Path,
     title: &str,
     queues: usize,
     baseline: impl Fn(&Rig, Job) -> Result<f64>,
 ) -> Result<()> {
-    let rig = Rig::new(Layout::Single, &[&member.0], VOLUME_SIZE)?;
+    let rig = Rig::new(host, Layout::Single, &[member], VOLUME_SIZE)?;
     drive(&rig, FILL, 0, None)?;
     rig.sync()?;
     println!("\n{title:<32} {:>6} {:>10} {:>8} {:>8}", "ratio", "requests/s", "CPU us", "p99 us");
@@ -195,12 +199,14 @@ pub fn beside_fio() -> Result<()> {
         Scratch::new(&folder, "member", 6 * VOLUME_SIZE)?,
         Scratch::new(&folder, "plain", VOLUME_SIZE)?,
     );
-    compare(&member, "one queue / fio, on a file", 1, |_, job| fio(&plain.0, job))
+    compare(Arc::new(System), &member.0, "one queue / fio, on a file", 1, |_, job| {
+        fio(&plain.0, job)
+    })
 }
 
 pub fn scaling() -> Result<()> {
-    let member = Scratch::new(Path::new("/dev/shm"), "member", 4 * VOLUME_SIZE)?;
-    compare(&member, "two queues / one, in memory", 2, |rig, job| {
+    let host = Arc::new(Memory::new(4 * VOLUME_SIZE));
+    compare(host, Path::new("/memory"), "two queues / one, in memory", 2, |rig, job| {
         Ok(measure(rig, job, 1)?.per_second)
     })
 }

@@ -6,7 +6,7 @@ use std::thread::JoinHandle;
 
 use futures_lite::future::block_on;
 
-use crate::disk::System;
+use crate::disk::Host;
 use crate::error::{Error, Result};
 use crate::pool::api::{
     Class, Command, CreateOptions, DatasetCommand, ImportOptions, Layout, VdevSpec,
@@ -24,7 +24,12 @@ pub struct Rig {
 
 impl Rig {
     /// The files in `members` must exist.
-    pub fn new(layout: Layout, members: &[&Path], volume_size: u64) -> Result<Self> {
+    pub fn new(
+        host: Arc<dyn Host>,
+        layout: Layout,
+        members: &[&Path],
+        volume_size: u64,
+    ) -> Result<Self> {
         let members: Vec<_> = members.iter().map(|&path| path.to_owned()).collect();
         let (stop, stopped) = async_channel::bounded(1);
         let (report, opened) = crossbeam_channel::bounded(1);
@@ -40,8 +45,8 @@ impl Rig {
             let import =
                 ImportOptions { pool: "rig".into(), places: members, ..ImportOptions::default() };
             let _ = report.send(runtime.block_on(async {
-                pool::create(Arc::new(System), &create).await?;
-                pool::import(Arc::new(System), &import, None).await
+                pool::create(host.clone(), &create).await?;
+                pool::import(host, &import, None).await
             }));
             let _ = runtime.block_on(stopped.recv());
         });
@@ -72,6 +77,7 @@ impl Rig {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::disk::System;
     use crate::format::VolumeOffset;
     use crate::runtime::{Buffer, lock};
 
@@ -86,9 +92,13 @@ mod tests {
             paths
                 .iter()
                 .for_each(|path| std::fs::File::create(path).unwrap().set_len(4 << 30).unwrap());
-            let rig =
-                Rig::new(layout, &paths.iter().map(|path| &**path).collect::<Vec<_>>(), 1 << 30)
-                    .unwrap();
+            let rig = Rig::new(
+                Arc::new(System),
+                layout,
+                &paths.iter().map(|path| &**path).collect::<Vec<_>>(),
+                1 << 30,
+            )
+            .unwrap();
             let (runtime, queue) = (Runtime::new().unwrap(), rig.pool.queue());
             let mut random = fastrand::Rng::with_seed(1);
             let mut data = Buffer::new(16 << 10);

@@ -11,8 +11,8 @@ use crate::format::checksum::{self, Checksum, ChecksumKind};
 use crate::format::compress::{self, Compression};
 use crate::format::object_type::ObjectType;
 use crate::format::{byteswap, words, zil};
-use crate::runtime::{Buffer, join_small};
-use crate::vdev::{Effort, Extent, Fetch, Findings, Shape, Tree};
+use crate::runtime::{Buffer, join_each};
+use crate::vdev::{Effort, Extent, Fetch, Findings, Top, Tree};
 
 /// Encrypted blocks keep half of a checksum, beside their MAC.
 fn matches_half(kind: ChecksumKind, actual: Checksum, expected: Checksum) -> bool {
@@ -276,7 +276,7 @@ impl Store {
             .ok()
             .filter(|_| Self::is_simple(pointer))?;
         let [whole] = tree.resolve(extent, |_| {}).ok()?[..] else { return None };
-        matches!(tree.top(whole.vdev).ok()?.shape, Shape::Mirror).then_some(whole)
+        tree.top(whole.vdev).ok()?.has_runs().then_some(whole)
     }
 
     /// Reads equal-sized blocks into `out`, neighbours on disk in one transfer.
@@ -285,44 +285,56 @@ impl Store {
         &self,
         tree: &Tree,
         pointers: &[BlockPointer],
-        mut out: &mut [u8],
+        out: &mut [u8],
     ) -> Result<(), (usize, Error)> {
-        if let [pointer] = pointers {
-            return self.read(tree, pointer, out).await.map_err(|error| (0, error));
+        match pointers {
+            [pointer] => self.read(tree, pointer, out).await.map_err(|error| (0, error)),
+            _ => Box::pin(self.read_runs(tree, pointers, out)).await,
         }
-        let size = out.len() / pointers.len();
-        let mut next = 0;
-        let runs = std::iter::from_fn(|| {
-            let first = next;
-            let mut place = Self::plain_place(tree, pointers.get(first)?);
-            next += 1;
-            while let Some(run) = &mut place
-                && let Some(more) =
-                    pointers.get(next).and_then(|pointer| Self::plain_place(tree, pointer))
-                && (more.vdev, more.offset) == (run.vdev, run.offset + run.length)
-            {
-                run.length += more.length;
-                next += 1;
-            }
-            let (run, out) = (&pointers[first..next], out.split_off_mut(..(next - first) * size)?);
-            Some(async move {
-                if let Some(place) = place.filter(|_| run.len() > 1)
-                    && self.read_run(tree, place, run, out).await.is_ok()
-                {
-                    return Ok(());
-                }
-                for (index, (pointer, block)) in run.iter().zip(out.chunks_mut(size)).enumerate() {
-                    self.read(tree, pointer, block)
-                        .await
-                        .map_err(|error| (first + index, error))?;
-                }
-                Ok(())
-            })
-        });
-        join_small(runs).await.into_iter().collect()
     }
 
-    /// The quick way: one leaf, no second try.
+    async fn read_runs(
+        &self,
+        tree: &Tree,
+        pointers: &[BlockPointer],
+        mut out: &mut [u8],
+    ) -> Result<(), (usize, Error)> {
+        let size = out.len() / pointers.len();
+        let follows = |before: Extent, place: &Extent| {
+            let end = |top: &Top| before.offset + top.allocation_size(before.length as usize);
+            before.vdev == place.vdev
+                && tree.top(place.vdev).is_ok_and(|top| end(top) == place.offset)
+        };
+        let mut places = pointers.iter().map(|pointer| Self::plain_place(tree, pointer)).peekable();
+        let mut next = 0;
+        let runs = std::iter::from_fn(|| {
+            let (first, start) = (next, places.next()?);
+            let mut last = start;
+            next += 1;
+            while let Some(before) = last
+                && let Some(place) = places
+                    .next_if(|place| place.as_ref().is_some_and(|place| follows(before, place)))
+            {
+                (last, next) = (place, next + 1);
+            }
+            Some((first..next, start, out.split_off_mut(..(next - first) * size)?))
+        });
+        join_each(runs, |(indexes, start, out)| async move {
+            let run = &pointers[indexes.clone()];
+            if let Some(start) = start.filter(|_| run.len() > 1)
+                && self.read_run(tree, start, run, out).await.is_ok()
+            {
+                return Ok(());
+            }
+            join_each(indexes.zip(out.chunks_mut(size)), |(index, block)| async move {
+                self.read(tree, &pointers[index], block).await.map_err(|error| (index, error))
+            })
+            .await
+        })
+        .await
+    }
+
+    /// The quick way, from the place of the first block on: one copy, and no second try.
     async fn read_run(
         &self,
         tree: &Tree,
@@ -339,24 +351,23 @@ impl Store {
         if run.iter().any(|pointer| pointer.lsize() != size || pointer.psize() > size) {
             return Err(Error::Checksum);
         }
-        if run.iter().all(Self::is_verbatim)
-            && place.length == out.len() as u64
-            && Buffer::is_aligned(out)
-        {
-            top.read_unverified(place.offset, out, birth).await?;
+        let sizes = || run.iter().map(|pointer| top.transfer_size(pointer.psize()));
+        let length = sizes().sum();
+        if run.iter().all(Self::is_verbatim) && length == out.len() && Buffer::is_aligned(out) {
+            top.read_run(place.offset, sizes(), out, birth).await?;
             return run
                 .iter()
                 .zip(out.chunks(size))
                 .try_for_each(|(pointer, block)| check(pointer, block));
         }
-        let mut stored = Buffer::new(place.length as usize);
-        top.read_unverified(place.offset, &mut stored, birth).await?;
+        let mut stored = Buffer::new(length);
+        top.read_run(place.offset, sizes(), &mut stored, birth).await?;
         let mut start = 0;
         for (pointer, block) in run.iter().zip(out.chunks_mut(size)) {
             let bytes = &stored[start..][..pointer.psize()];
             check(pointer, bytes)?;
             Self::decode(pointer, bytes, block)?;
-            start += tree.top(pointer.dva(0).vdev)?.transfer_size(bytes.len());
+            start += top.transfer_size(bytes.len());
         }
         Ok(())
     }

@@ -11,7 +11,7 @@ use crate::format::checksum::{self, ChecksumKind};
 use crate::format::compress::{self, Compression};
 use crate::format::object_type::ObjectType;
 use crate::format::{Txg, VdevId, VdevOffset};
-use crate::runtime::{ALIGNMENT, Buffer, join_small};
+use crate::runtime::{ALIGNMENT, Buffer, join_each};
 use crate::space::{Allocator, Need};
 use crate::vdev::{Class, Shape, Tree};
 
@@ -94,11 +94,12 @@ impl Store {
     /// Writes `stored` at each of a pointer's addresses.
     pub async fn write_copies(tree: &Tree, pointer: &BlockPointer, stored: &[u8]) -> Result<()> {
         let padded = Buffer::padded(stored, Self::padded_size(tree, pointer, stored.len()));
-        let writes = pointer.dvas().map(async |dva| {
+        let padded = &padded;
+        join_each(pointer.dvas(), |dva| async move {
             let top = tree.top(dva.vdev)?;
             top.write(dva.offset, &padded[..top.transfer_size(stored.len())], pointer.birth()).await
-        });
-        join_small(writes).await.into_iter().collect()
+        })
+        .await
     }
 }
 
@@ -231,11 +232,25 @@ impl Batch {
 
     /// The same, for a batch whose blocks were lent from `lent`.
     pub async fn write_with(&mut self, tree: &Tree, lent: &[u8]) -> Result<()> {
-        let writes = self.runs.iter().map(async |run| {
-            let source = if run.is_lent { lent } else { &self.staging };
-            tree.top(run.vdev)?.write(run.offset, &source[run.bytes.clone()], self.txg).await
-        });
-        let result = join_small(writes).await.into_iter().collect();
+        // A raidz's runs are single blocks, and its neighbours are joined here.
+        self.runs.sort_unstable_by_key(|run| (run.vdev, run.offset));
+        let are_neighbours = |run: &Run, next: &Run| {
+            run.vdev == next.vdev
+                && tree.top(run.vdev).is_ok_and(|top| {
+                    matches!(top.shape, Shape::Raidz(_))
+                        && run.offset + top.allocation_size(run.bytes.len()) == next.offset
+                })
+        };
+        let (staging, txg) = (&*self.staging, self.txg);
+        let bytes = |run: &Run| &(if run.is_lent { lent } else { staging })[run.bytes.clone()];
+        let result = join_each(self.runs.chunk_by(are_neighbours), |runs| async move {
+            let (top, offset) = (tree.top(runs[0].vdev)?, runs[0].offset);
+            match runs {
+                [run] => top.write(offset, bytes(run), txg).await,
+                _ => Box::pin(top.write_run(offset, runs.iter().map(bytes), txg)).await,
+            }
+        })
+        .await;
         self.runs.clear();
         self.used = 0;
         result

@@ -10,7 +10,7 @@ use crate::format::uberblock::Uberblock;
 use crate::format::zil::ZilHeader;
 use crate::format::{ObjectId, Txg};
 use crate::object::{Objects, Writer};
-use crate::runtime::join_small;
+use crate::runtime::join_all;
 use crate::vdev::Leaf;
 use crate::volume::Queue;
 use crate::volume::log::{Survey, survey};
@@ -99,7 +99,7 @@ impl Engine {
         // The uberblock and the logs that a dead server left may be only in the disks' caches.
         let tree = self.store.tree();
         let flushes = tree.leaves().map(|leaf| leaf.flush(first_txg..=txg));
-        join_small(flushes).await;
+        join_all(flushes).await;
         for &id in self.dsl.datasets.keys() {
             if let Err(error) = self.log_header(id).await
                 && matches!(error.root(), Error::Unsupported(_))

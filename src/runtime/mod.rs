@@ -17,6 +17,6 @@ pub use buffer::{ALIGNMENT, Buffer};
 pub use executor::{
     Runtime, Task, now, random, recent, sleep, sleep_until, spawn, timeout, unix_time, yield_now,
 };
-pub use join::{join_bounded, join_small};
+pub use join::{join_all, join_bounded, join_each};
 pub use signal::Signal;
 pub use turnstile::Turnstile;

@@ -5,7 +5,7 @@ use smallvec::SmallVec;
 use super::{Effort, Fetch, Findings, Leaf};
 use crate::error::{Error, Result};
 use crate::format::Txg;
-use crate::runtime::{Buffer, join_small};
+use crate::runtime::{Buffer, join_all};
 
 /// Between equally busy leaves, each takes stretches of this size, so that a
 /// sequential reader keeps each disk's readahead useful.
@@ -34,12 +34,8 @@ async fn read_one(leaf: &Leaf, offset: u64, length: usize) -> Replica {
     leaf.start_read(Leaf::position(offset), &mut buffer).finish_read().await.map(|()| buffer)
 }
 
-pub(super) async fn read_all(
-    leaves: &[Leaf],
-    offset: u64,
-    length: usize,
-) -> SmallVec<[Replica; 1]> {
-    join_small(leaves.iter().map(|leaf| read_one(leaf, offset, length))).await
+pub(super) async fn read_all(leaves: &[Leaf], offset: u64, length: usize) -> Vec<Replica> {
+    join_all(leaves.iter().map(|leaf| read_one(leaf, offset, length))).await
 }
 
 /// Reads again from the leaves that gave an error, for a block whose absence would be taken as a fact.
@@ -151,7 +147,7 @@ pub(super) async fn check_run(
         let written = leaf.start_write(Leaf::position(offset), right).finish_write(None).await;
         written.inspect_err(|_| leaf.state.lose(first..=last)).map_or(0, |()| length as u64)
     });
-    Some(join_small(writes).await.into_iter().sum())
+    Some(join_all(writes).await.into_iter().sum())
 }
 
 pub(super) async fn write(leaves: &[Leaf], offset: u64, data: &[u8], birth: Txg) -> Result<()> {

@@ -4,6 +4,8 @@
 //! every leaf of the stripe and tries each set of columns that the parity can
 //! rebuild, smallest first, so silent damage is found as well as missing disks.
 
+pub(super) mod run;
+
 use smallvec::SmallVec;
 
 use super::mirror::{self, Replica};
@@ -11,7 +13,7 @@ use super::{Effort, Fetch, Findings, Leaf};
 use crate::error::{Error, Result};
 use crate::format::parity::{self, Column, Geometry};
 use crate::format::{Txg, VdevOffset};
-use crate::runtime::{Buffer, join_small};
+use crate::runtime::{Buffer, join_all};
 
 /// Enough for every combination on a raidz3 of 80 disks.
 const MAX_ATTEMPTS: usize = 100_000;
@@ -54,15 +56,25 @@ pub(super) async fn write(
 ) -> Result<()> {
     let stripe = geometry.columns(offset, data.len());
     let parity = parity_of(geometry, &stripe, data);
+    let parts = stripe.iter().copied().zip(contents(geometry, &stripe, &parity, data));
+    write_parts(geometry, children, parts, birth).await
+}
+
+/// Writes each part to its child, and fails if more are lost than the parity can rebuild.
+async fn write_parts<'a>(
+    geometry: Geometry,
+    children: &[Vec<Leaf>],
+    parts: impl Iterator<Item = (Column, &'a [u8])>,
+    birth: Txg,
+) -> Result<()> {
     let mut writes: SmallVec<[_; 8]> = SmallVec::new();
-    for (index, (column, bytes)) in
-        stripe.iter().zip(contents(geometry, &stripe, &parity, data)).enumerate()
-    {
+    let mut written: Slices<bool> = SmallVec::new();
+    for (index, (column, bytes)) in parts.enumerate() {
         let at = Leaf::position(column.offset);
         writes
             .extend(children[column.child].iter().map(|leaf| (index, leaf.start_write(at, bytes))));
+        written.push(false);
     }
-    let mut written: Slices<bool> = smallvec::smallvec![false; stripe.len()];
     let mut failure = Error::NoReplicas;
     for (index, write) in writes {
         match write.finish_write(Some(birth)).await {
@@ -120,7 +132,7 @@ async fn read_stripe(
     let reads = stripe
         .iter()
         .map(|column| mirror::read_all(&children[column.child], column.offset, column.size));
-    let mut replicas = join_small(reads).await;
+    let mut replicas = join_all(reads).await;
     let is_speculative = fetch.effort == Effort::Speculative;
     for (column, held) in stripe.iter().zip(&mut replicas).filter(|_| is_speculative) {
         mirror::insist(&children[column.child], held, column.offset, column.size).await;

@@ -291,6 +291,38 @@ impl Top {
         leaf.start_read(Leaf::position(offset.0), out).finish_read().await
     }
 
+    /// Whether [`Self::read_run`] is likely to succeed.
+    pub fn has_runs(&self) -> bool {
+        self.is_concrete() && self.columns.iter().all(|column| column.iter().any(Leaf::is_working))
+    }
+
+    /// Reads neighbouring blocks of these transfer sizes, one after another. The caller verifies them.
+    pub async fn read_run(
+        &self,
+        offset: VdevOffset,
+        sizes: impl Iterator<Item = usize> + Clone,
+        out: &mut [u8],
+        birth: Txg,
+    ) -> Result<()> {
+        match self.shape {
+            Shape::Raidz(geometry) => {
+                raidz::run::read(geometry, &self.columns, offset, sizes, out, birth).await
+            }
+            _ => self.read_unverified(offset, out, birth).await,
+        }
+    }
+
+    /// As [`Self::write`], for neighbouring blocks of a raidz.
+    pub async fn write_run<'a>(
+        &self,
+        offset: VdevOffset,
+        blocks: impl Iterator<Item = &'a [u8]> + Clone,
+        birth: Txg,
+    ) -> Result<()> {
+        let Shape::Raidz(geometry) = self.shape else { return Err(Error::NoReplicas) };
+        raidz::run::write(geometry, &self.columns, offset, blocks, birth).await
+    }
+
     /// Succeeds if enough leaves took `data`, which is whole sectors, to read it back.
     pub async fn write(&self, offset: VdevOffset, data: &[u8], birth: Txg) -> Result<()> {
         match self.shape {

@@ -8,7 +8,7 @@ use super::{Class, Fetch, Findings, Leaf, Node, Shape, Top, indirect};
 use crate::error::{Context, Error, Result, damaged};
 use crate::format::block_pointer::{BlockPointer, Dva};
 use crate::format::{Txg, VdevId, VdevOffset};
-use crate::runtime::join_small;
+use crate::runtime::join_all;
 
 /// A 16 MiB block, split at every sector, through a few removals.
 const MAX_REMAP_STEPS: usize = 1 << 18;
@@ -165,8 +165,7 @@ impl Tree {
         is_chosen: impl Fn(&Top) -> bool,
     ) -> Result<()> {
         let chosen = || self.tops.iter().filter(|top| is_chosen(top));
-        join_small(chosen().flat_map(Top::leaves).map(|leaf| leaf.flush(uncommitted.clone())))
-            .await;
+        join_all(chosen().flat_map(Top::leaves).map(|leaf| leaf.flush(uncommitted.clone()))).await;
         match chosen()
             .find(|top| !top.is_whole_with(|leaf| leaf.vouches_from(*uncommitted.start())))
         {

@@ -23,6 +23,7 @@ pub mod log;
 mod loom;
 mod pipeline;
 mod read;
+mod screen;
 mod write;
 
 use std::cell::RefCell;
@@ -53,11 +54,16 @@ pub struct Queue {
     allocator: Allocator,
     /// The blocks that small writes last changed, which the next is likely to change again.
     recent: RefCell<VecDeque<(BlockPointer, Buffer)>>,
+    screen: screen::Screen,
 }
 
 impl Queue {
     pub fn new(pipeline: &Pipeline) -> Self {
-        Self { allocator: Allocator::new(pipeline.depot.clone()), recent: RefCell::default() }
+        Self {
+            allocator: Allocator::new(pipeline.depot.clone()),
+            recent: RefCell::default(),
+            screen: screen::Screen::default(),
+        }
     }
 }
 

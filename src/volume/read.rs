@@ -10,7 +10,7 @@ use crate::format::block_pointer::BlockPointer;
 use crate::format::dsl::Bookmark;
 use crate::format::{BlockId, Txg, VolumeOffset};
 use crate::object::tree;
-use crate::runtime::{Buffer, join_small};
+use crate::runtime::{Buffer, join_each};
 use crate::space::slot;
 use crate::vdev::{Class, Leaf, Tree};
 
@@ -78,10 +78,10 @@ impl Volume {
 
     pub async fn read(&self, offset: VolumeOffset, mut out: &mut [u8]) -> Result<()> {
         self.check_range(offset, out.len() as u64)?;
-        let pieces = self.pieces(offset, out.len()).filter_map(|(start, length)| {
-            Some(self.read_piece(start, out.split_off_mut(..length)?))
-        });
-        join_small(pieces).await.into_iter().collect()
+        let pieces = self
+            .pieces(offset, out.len())
+            .filter_map(|(start, length)| Some((start, out.split_off_mut(..length)?)));
+        join_each(pieces, |(start, out)| self.read_piece(start, out)).await
     }
 
     async fn read_piece(&self, offset: VolumeOffset, out: &mut [u8]) -> Result<()> {

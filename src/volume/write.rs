@@ -7,6 +7,7 @@ use std::ops::Range;
 
 use super::admit::{Cost, MAX_FREES, Ticket};
 use super::read::Pointers;
+use super::screen::Verdict;
 use super::{Queue, Record, Volume};
 use crate::block::{Batch, Block, Policy};
 use crate::dataset::property::SyncMode;
@@ -16,7 +17,7 @@ use crate::format::compress::{Compression, is_zero};
 use crate::format::object_type::ObjectType;
 use crate::format::{BlockId, VolumeOffset};
 use crate::object::tree;
-use crate::runtime::{Buffer, join_small};
+use crate::runtime::{Buffer, join_each};
 use crate::space::slot;
 use crate::vdev::{Class, Tree};
 
@@ -159,10 +160,10 @@ impl Volume {
         mut data: &[u8],
         purpose: Purpose,
     ) -> Result<()> {
-        let pieces = self.pieces(offset, data.len()).filter_map(|(start, length)| {
-            Some(self.store_piece(queue, start, data.split_off(..length)?, purpose))
-        });
-        join_small(pieces).await.into_iter().collect()
+        let pieces = self
+            .pieces(offset, data.len())
+            .filter_map(|(start, length)| Some((start, data.split_off(..length)?)));
+        join_each(pieces, |(start, data)| self.store_piece(queue, start, data, purpose)).await
     }
 
     async fn store_piece(
@@ -245,7 +246,7 @@ impl Volume {
     ) -> Result<(), Failure> {
         let store = &*self.pipeline.store;
         let tree = store.tree();
-        let (policy, copies_to_log) = {
+        let (policy, is_screened, copies_to_log) = {
             let settings = self.settings.load();
             let policy = Policy {
                 object_type: ObjectType::ZVOL,
@@ -257,7 +258,9 @@ impl Volume {
                 small_block: settings.small_block,
                 is_metadata: false,
             };
-            (policy, settings.favours_latency && tree.allocating(Class::Log) > 0)
+            // Dedup needs equal blocks to be stored alike.
+            let is_screened = settings.compression != Compression::Off && !settings.dedup;
+            (policy, is_screened, settings.favours_latency && tree.allocating(Class::Log) > 0)
         };
         // The part of `data` that falls in a block, and where in the block it starts.
         let part = |block: u64| {
@@ -291,11 +294,20 @@ impl Volume {
             pointers.push(if policy.compression != Compression::Off && is_zero(bytes) {
                 BlockPointer::HOLE
             } else {
+                let verdict = is_screened.then(|| queue.screen.judge(bytes));
+                let policy = match verdict {
+                    Some(Verdict::PassBy) => Policy { compression: Compression::Off, ..policy },
+                    _ => policy,
+                };
                 let block = Block { data: bytes, reusable: None, lent_at };
-                batch
+                let pointer = batch
                     .add_block(store, &tree, &queue.allocator, &policy, block)
                     .await
-                    .map_err(Failure::Write)?
+                    .map_err(Failure::Write)?;
+                if verdict == Some(Verdict::Try) {
+                    queue.screen.learn(pointer.psize() < self.block_size);
+                }
+                pointer
             });
         }
         let lent = patched.as_ref().filter(|_| count == 1).map_or(data, |(_, whole)| whole);

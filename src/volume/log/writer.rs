@@ -16,7 +16,7 @@ use crate::error::Result;
 use crate::format::block_pointer::BlockPointer;
 use crate::format::zil::{self, Body, CHAIN_HEADER};
 use crate::format::{Txg, VdevId};
-use crate::runtime::{Buffer, join_small};
+use crate::runtime::{Buffer, join_each};
 use crate::space::slot;
 use crate::vdev::Class;
 use crate::volume::{Queue, Record, State, Volume};
@@ -138,9 +138,8 @@ impl Volume {
             note_vdevs(&mut vdevs, &current);
             blocks.push((std::mem::replace(&mut current, next), bytes));
         }
-        let writes =
-            blocks.iter().map(|(pointer, bytes)| Store::write_copies(&tree, pointer, bytes));
-        join_small(writes).await.into_iter().collect::<Result<()>>()?;
+        join_each(blocks.iter(), |(pointer, bytes)| Store::write_copies(&tree, pointer, bytes))
+            .await?;
         let is_chosen = |top: &crate::vdev::Top| {
             vdevs.contains(&top.id) || (has_gang && top.class() != Class::Log)
         };

@@ -55,6 +55,8 @@ from_openzfs() {
   hold_openzfs 0
   openzfs eventually has_done 2
   hold_openzfs 1
+  # The txg under way would run on at full speed.
+  openzfs pool sync tank
   plug a
   plug "$partner"
   openzfs pool export tank

@@ -18,7 +18,7 @@ use super::worker::{Rate, Shift, batch_size};
 use crate::error::{Context, Error, Result};
 use crate::format::{RangeSet, Txg, VdevId};
 use crate::pool::maps::Books;
-use crate::runtime::{Buffer, join_bounded, join_small};
+use crate::runtime::{Buffer, join_all, join_bounded};
 use crate::space::{Attempt, MetaslabId, Need};
 use crate::vdev::{Class, Extent, Leaf, Top, Tree};
 
@@ -216,12 +216,12 @@ impl Copier {
                 let mut bytes = Buffer::new(length);
                 reader.read(side, copy.source.start + skip, &mut bytes).await.map(|()| bytes)
             });
-            let read = join_small(reads).await.into_iter().collect::<Result<Vec<_>>>()?;
+            let read = join_all(reads).await.into_iter().collect::<Result<Vec<_>>>()?;
             let at = Leaf::position(copy.destination.offset.0 + skip);
             let writes = target.leaves().zip(read.iter().cycle());
             let writes = writes
                 .map(|(leaf, bytes)| leaf.start_write(at, bytes).finish_write(Some(copy.txg)));
-            let written = join_small(writes).await.into_iter().reduce(Result::or);
+            let written = join_all(writes).await.into_iter().reduce(Result::or);
             written.unwrap_or(Err(Error::NoReplicas))
         });
         join_bounded(WIDTH, transfers).await.into_iter().collect()

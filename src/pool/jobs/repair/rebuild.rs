@@ -21,7 +21,7 @@ use crate::object::zap::Value;
 use crate::pool::api::{JobState, ScanKind, ScanStatus};
 use crate::pool::engine::Engine;
 use crate::pool::maps::Books;
-use crate::runtime::{self, Buffer, join_bounded, join_small};
+use crate::runtime::{self, Buffer, join_all, join_bounded};
 use crate::space::MetaslabId;
 use crate::vdev::{Kind, Leaf, Shape, Top, key};
 
@@ -81,8 +81,7 @@ async fn copy(top: &Top, sources: &[&Leaf], range: Range<u64>, txg: Txg) -> Resu
         if source.start_read(at, &mut data).finish_read().await.is_ok() {
             // A failed write is in the member's losses.
             let targets = top.leaves().filter(|leaf| is_stale(leaf));
-            join_small(targets.map(|leaf| leaf.start_write(at, &data).finish_write(Some(txg))))
-                .await;
+            join_all(targets.map(|leaf| leaf.start_write(at, &data).finish_write(Some(txg)))).await;
             return Ok(());
         }
     }

@@ -14,7 +14,7 @@ use std::time::Duration;
 
 use crate::error::{Error, Result};
 use crate::format::Txg;
-use crate::runtime::{self, Task, join_small};
+use crate::runtime::{self, Task, join_all};
 use crate::volume::{Pipeline, State};
 
 /// How long progress may go without being stored.
@@ -158,7 +158,7 @@ impl Shift {
     pub async fn flush(&self) -> Result<()> {
         self.holding(async |open| {
             let (tree, first) = (self.pipeline.store.tree(), self.pipeline.committed() + 1);
-            join_small(tree.leaves().map(|leaf| leaf.flush(first..=open))).await;
+            join_all(tree.leaves().map(|leaf| leaf.flush(first..=open))).await;
             Ok(())
         })
         .await

@@ -9,14 +9,12 @@ import tempfile
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass, replace
 from pathlib import Path
-from statistics import median
 
 import measure
 from measure import GIB, MIB, Target, compare, fill, row, run, table
 
-POOL = f"bench{os.getpid()}"
-MEMBERS = Path("members").absolute()
 RANDOM_JOBS = [measure.READ_16K, measure.WRITE_16K]
 
 
@@ -24,31 +22,46 @@ def run_folder() -> Path:
     return Path(os.environ["ZUBLK_RUN_DIR"])
 
 
+def quietly(*command: object) -> None:
+    """Without the remark that volumes are served over NBD alone."""
+    done = subprocess.run(list(map(str, command)), stderr=subprocess.PIPE, text=True, check=False)
+    if done.returncode != 0:
+        sys.exit(done.stderr)
+
+
+@dataclass(frozen=True)
+class Pool:
+    name: str
+
+    @property
+    def members(self) -> Path:
+        return Path(self.name).absolute()
+
+    def volume(self, name: str, size: int) -> Target:
+        quietly("zublk", "vol", "create", "-s", "-V", size, "-b", "16K", f"{self.name}/{name}")
+        address = f"nbd+unix:///{self.name}/{name}?socket={run_folder() / self.name / 'nbd.sock'}"
+        return Target("zublk", address, ("zublk", "pool", "sync", self.name))
+
+    def server_figure(self, file: str, field: str) -> int:
+        pid = (run_folder() / self.name / "pid").read_text().strip()
+        lines = Path("/proc", pid, file).read_text().splitlines()
+        return int(dict(line.split(":", 1) for line in lines)[field].split()[0])
+
+
 @contextmanager
-def pool(*member_sizes: int) -> Iterator[None]:
-    MEMBERS.mkdir()
-    members = [MEMBERS / str(number) for number in range(len(member_sizes))]
+def new_pool(*member_sizes: int, name: str = "bench") -> Iterator[Pool]:
+    pool = Pool(f"{name}{os.getpid()}")
+    pool.members.mkdir()
+    members = [pool.members / str(number) for number in range(len(member_sizes))]
     for member, size in zip(members, member_sizes, strict=True):
         with member.open("wb") as file:
             file.truncate(size)
-    run("zublk", "pool", "create", "-o", "ashift=12", POOL, *members)
+    quietly("zublk", "pool", "create", "-o", "ashift=12", pool.name, *members)
     try:
-        yield
+        yield pool
     finally:
-        run("zublk", "pool", "export", "-f", POOL)
-        shutil.rmtree(MEMBERS)
-
-
-def volume(name: str, size: int) -> Target:
-    run("zublk", "vol", "create", "-s", "-V", size, "-b", "16K", f"{POOL}/{name}")
-    address = f"nbd+unix:///{POOL}/{name}?socket={run_folder() / POOL / 'nbd.sock'}"
-    return Target("zublk", address, ("zublk", "pool", "sync", POOL))
-
-
-def server_figure(file: str, field: str) -> int:
-    pid = (run_folder() / POOL / "pid").read_text().strip()
-    lines = Path("/proc", pid, file).read_text().splitlines()
-    return int(dict(line.split(":", 1) for line in lines)[field].split()[0])
+        run("zublk", "pool", "export", "-f", pool.name)
+        shutil.rmtree(pool.members)
 
 
 @contextmanager
@@ -65,52 +78,51 @@ def qcow2(size: int) -> Iterator[Target]:
 
 
 def nbd() -> None:
-    with pool(4 * GIB), qcow2(GIB) as theirs:
-        ours = volume("v", GIB)
+    with new_pool(4 * GIB) as pool, qcow2(GIB) as theirs:
+        ours = pool.volume("v", GIB)
         fill(ours)
         fill(theirs)
         compare("NBD, beside qcow2 with --cache=none", ours, theirs, RANDOM_JOBS)
 
 
 def growth() -> None:
-    large = int(os.environ["BENCH_GIB"]) * GIB
-    if shutil.disk_usage(".").free < 2 * large:
-        sys.exit(f"this needs {2 * large // GIB} GiB of free space; BENCH_GIB sets a smaller size")
-    headings = ("written", "reads/s", "writes/s", "disk B/client B", "peak RSS, MiB")
-    table("16 KiB random I/O as the data grows", *headings)
-    rates = []
-    with pool(2 * large):
-        target = volume("v", large)
-        for size in (large // 10 // MIB * MIB, large):
-            fill(target, f"--size={size}")
-            read, write = (job.with_options(f"--size={size}", "--norandommap") for job in RANDOM_JOBS)
-            reads = median(measure.timed(target, read).rate for _ in range(measure.ROUNDS))
-            before = server_figure("io", "write_bytes")
-            results = [measure.timed(target, write) for _ in range(measure.ROUNDS)]
-            to_disk = server_figure("io", "write_bytes") - before
-            amplification = to_disk / sum(result.bytes_moved for result in results)
-            writes = median(result.rate for result in results)
-            rates.append((reads, writes))
-            peak = server_figure("status", "VmHWM") // 1024
-            row([f"{size / GIB:.1f} GiB", f"{reads:.0f}", f"{writes:.0f}", f"{amplification:.2f}", peak])
-    row(["ratio", *(f"{late / early:.2f}" for early, late in zip(*rates, strict=True)), "", ""])
+    """Two pools, so that the two sizes can take turns."""
+    most = int(os.environ["BENCH_GIB"]) * GIB
+    sizes = (most, most // 10 // MIB * MIB)
+    if shutil.disk_usage(".").free < 2 * most:
+        sys.exit(f"this needs {2 * most // GIB} GiB of free space; BENCH_GIB sets a smaller size")
+    jobs = [job.with_options("--norandommap") for job in RANDOM_JOBS]
+    with new_pool(2 * most, name="large") as large, new_pool(2 * most, name="small") as small:
+        targets = [
+            replace(pool.volume("v", size), name=f"{size / GIB:.1f} GiB")
+            for pool, size in zip((large, small), sizes, strict=True)
+        ]
+        for target in targets:
+            fill(target)
+        compare("Ten times the data", targets[0], targets[1], jobs)
+        table("After more 16 KiB random writes", "data", "disk B/client B", "peak RSS, MiB")
+        for pool, target in zip((large, small), targets, strict=True):
+            before = pool.server_figure("io", "write_bytes")
+            moved = measure.once_through(target, jobs[1].with_options("--io_size=1g")).bytes_moved
+            amplification = (pool.server_figure("io", "write_bytes") - before) / moved
+            row([target.name, f"{amplification:.2f}", pool.server_figure("status", "VmHWM") // 1024])
 
 
 def import_time() -> None:
     table("Import of two sparse 10 TiB members", "round", "seconds")
-    with pool(10 << 40, 10 << 40):
-        fill(volume("v", 256 * MIB))
+    with new_pool(10 << 40, 10 << 40) as pool:
+        fill(pool.volume("v", 256 * MIB))
         for number in range(1, measure.ROUNDS + 1):
-            run("zublk", "pool", "export", POOL)
+            run("zublk", "pool", "export", pool.name)
             start = time.monotonic()
-            run("zublk", "pool", "import", "-d", MEMBERS, POOL)
+            quietly("zublk", "pool", "import", "-d", pool.members, pool.name)
             row([number, f"{time.monotonic() - start:.2f}"])
 
 
 def neighbours() -> None:
     table("99th percentile of depth-1 reads", "beside", "idle, µs", "flooded, µs", "ratio")
-    with pool(4 * GIB):
-        reader, writer = volume("reader", 512 * MIB), volume("writer", GIB)
+    with new_pool(4 * GIB) as pool:
+        reader, writer = pool.volume("reader", 512 * MIB), pool.volume("writer", GIB)
         fill(reader)
         idle = measure.p99_of_reads(reader)
         # With no sync after each run, which would give the reader a pause from the flood.

@@ -84,23 +84,24 @@ impl Store {
         pointer: &BlockPointer,
     ) -> Result<SmallVec<[Extent; 3]>> {
         let mut extents = SmallVec::new();
-        let mut pending: SmallVec<[_; 1]> = smallvec::smallvec![(*pointer, 0)];
-        while let Some((pointer, depth)) = pending.pop() {
-            for dva in pointer.dvas() {
-                let length = if pointer.is_gang() {
+        let (mut current, mut depth, mut pending) = (*pointer, 0, Vec::new());
+        loop {
+            for dva in current.dvas() {
+                let length = if current.is_gang() {
                     tree.top(dva.vdev)?.allocation_size(HEADER_SIZE)
                 } else {
                     dva.asize
                 };
                 extents.push(Extent { vdev: dva.vdev, offset: dva.offset, length });
             }
-            if pointer.is_gang() {
+            if current.is_gang() {
                 let (children, _) =
-                    Box::pin(self.gang_children(tree, &pointer, Effort::Normal, depth)).await?;
+                    Box::pin(self.gang_children(tree, &current, Effort::Normal, depth)).await?;
                 pending.extend(children.into_iter().map(|child| (child, depth + 1)));
             }
+            let Some(next) = pending.pop() else { return Ok(extents) };
+            (current, depth) = next;
         }
-        Ok(extents)
     }
 
     /// Writes `stored` in thirds, and gives `pointer` the header's addresses.

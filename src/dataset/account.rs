@@ -143,8 +143,9 @@ impl Dsl {
             .iter()
             .filter(|pointer| pointer.level() > 0)
             .for_each(|pointer| writer.store.cache.forget(pointer));
-        let (freed, dead): (Vec<_>, Vec<_>) =
-            ledger.killed.into_iter().partition(|pointer| pointer.birth() > phys.previous_txg);
+        let mut freed = ledger.killed;
+        let dead: Vec<_> =
+            freed.extract_if(.., |pointer| pointer.birth() <= phys.previous_txg).collect();
         let born_after = |pointers: &[BlockPointer], txg| {
             let newer = pointers.iter().filter(|pointer| pointer.birth() > txg);
             newer.fold(Usage::default(), |sum, pointer| sum + Usage::of(&writer.tree, pointer))
@@ -161,7 +162,9 @@ impl Dsl {
                     .saturating_add_signed(born_after(&dead, previous.previous_txg).used);
             }
         }
-        writer.freed.extend(freed);
+        // This way round, the longer list is not copied.
+        freed.append(&mut writer.freed);
+        writer.freed = freed;
         let head = &mut self.dataset_mut(id)?.phys;
         (gained - lost).apply(&mut head.referenced, &mut head.compressed, &mut head.uncompressed);
         head.unique = head.unique.saturating_add_signed(gained.used);

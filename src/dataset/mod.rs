@@ -77,6 +77,8 @@ pub struct Dataset {
     pub snapshot_name: Option<String>,
     pub phys: DatasetPhys,
     pub contents: Contents,
+    /// Why its contents are unknown, if another try may tell.
+    read_error: Option<Error>,
     /// Of a head.
     pub snapshots: BTreeMap<String, ObjectId>,
     /// Of a snapshot. A head's are its directory's.

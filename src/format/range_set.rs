@@ -37,21 +37,29 @@ impl RangeSet {
 
     /// The parts of `range` that are in the set.
     pub fn within(&self, range: Range<u64>) -> impl Iterator<Item = Range<u64>> {
-        let first =
-            self.ends.range(..=range.start).next_back().map_or(range.start, |(&start, _)| start);
+        let first = self.last_from(range.start).map_or(range.start, |first| first.start);
         self.ends
             .range(first..range.end.max(first))
             .map(move |(&start, &end)| start.max(range.start)..end.min(range.end))
             .filter(|part| !part.is_empty())
     }
 
+    /// The last range that starts at or before `number`.
+    fn last_from(&self, number: u64) -> Option<Range<u64>> {
+        // Sets are mostly built in order, and this is far quicker than a search.
+        let last = self.ends.last_key_value()?;
+        let found =
+            if *last.0 <= number { Some(last) } else { self.ends.range(..=number).next_back() };
+        found.map(|(&start, &end)| start..end)
+    }
+
     pub fn overlaps(&self, range: Range<u64>) -> bool {
         !range.is_empty()
-            && self.ends.range(..range.end).next_back().is_some_and(|(_, &end)| end > range.start)
+            && self.last_from(range.end - 1).is_some_and(|last| last.end > range.start)
     }
 
     pub fn covers(&self, range: Range<u64>) -> bool {
-        self.ends.range(..=range.start).next_back().is_some_and(|(_, &end)| end >= range.end)
+        self.last_from(range.start).is_some_and(|last| last.end >= range.end)
     }
 
     pub fn insert(&mut self, range: Range<u64>) {
@@ -67,28 +75,38 @@ impl RangeSet {
         if range.is_empty() {
             return;
         }
-        while let Some((&start, &end)) = self.ends.range(..=range.end).next_back()
-            && end >= range.start
-        {
-            self.unlink(start..end, observer);
-            range = start.min(range.start)..end.max(range.end);
+        while let Some(old) = self.last_from(range.end).filter(|old| old.end >= range.start) {
+            range.end = range.end.max(old.end);
+            self.discount(old.clone(), observer);
+            if old.start <= range.start {
+                range.start = old.start;
+                break;
+            }
+            self.ends.remove(&old.start);
         }
         self.link(range, observer);
     }
 
     pub fn remove_observed(&mut self, range: Range<u64>, observer: &mut impl Observer) -> u64 {
         let before = self.total;
-        while let Some((&start, &end)) = self.ends.range(..range.end).next_back()
-            && end > range.start
-            && !range.is_empty()
+        while !range.is_empty()
+            && let Some(old) = self.last_from(range.end - 1).filter(|old| old.end > range.start)
         {
-            self.unlink(start..end, observer);
-            self.link(start..range.start, observer);
-            self.link(range.end..end, observer);
+            self.discount(old.clone(), observer);
+            if old.start < range.start {
+                self.link(old.start..range.start, observer);
+            } else {
+                self.ends.remove(&old.start);
+            }
+            self.link(range.end..old.end, observer);
+            if old.start <= range.start {
+                break;
+            }
         }
         before - self.total
     }
 
+    /// It replaces any range with the same start, which must have been discounted.
     fn link(&mut self, range: Range<u64>, observer: &mut impl Observer) {
         if !range.is_empty() {
             self.total += range.end - range.start;
@@ -97,9 +115,8 @@ impl RangeSet {
         }
     }
 
-    fn unlink(&mut self, range: Range<u64>, observer: &mut impl Observer) {
+    fn discount(&mut self, range: Range<u64>, observer: &mut impl Observer) {
         self.total -= range.end - range.start;
-        self.ends.remove(&range.start);
         observer.removed(range);
     }
 }

@@ -1,6 +1,5 @@
 //! ublk and NBD, both thin over a volume, on one set of worker threads.
 
-mod budget;
 #[cfg(test)]
 mod memory;
 pub mod nbd;

@@ -110,7 +110,9 @@ impl Engine {
         self.store.set_tree(Tree::new(root)?);
         let mos = Mos::open(self.store.clone(), self.uberblock.root).await?;
         let (config, _) = config::read(&mos).await?;
-        self.dsl = Dsl::load(mos, config.name()).await?;
+        let dsl = Dsl::load(mos, config.name()).await?;
+        dsl.check_all_were_read()?;
+        self.dsl = dsl;
         self.config = config;
         self.config.is_dirty = true;
         self.books.space.borrow_mut().undo(txg);

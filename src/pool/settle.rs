@@ -9,7 +9,7 @@ use crate::object::Writer;
 use crate::runtime;
 use crate::vdev::Extent;
 
-/// Blocks between turns for the keeper of the leases.
+/// Blocks or runs between turns for the keeper of the leases.
 const TURN: usize = 1024;
 
 impl Engine {
@@ -17,64 +17,68 @@ impl Engine {
         while !(writer.allocated.is_empty() && writer.freed.is_empty()) {
             // A gang's header has to be read back.
             writer.drain().await?;
-            for blocks in std::mem::take(&mut writer.allocated).chunks(TURN) {
-                self.adopt(writer, blocks).await?;
+            let mut extents = Vec::new();
+            for pointer in &std::mem::take(&mut writer.allocated) {
+                extents.extend_from_slice(&self.store.extents(&writer.tree, pointer).await?);
+            }
+            self.record(writer.txg, Action::Allocate, extents).await?;
+            let mut extents = Vec::new();
+            for pointers in std::mem::take(&mut writer.freed).chunks(TURN) {
+                for pointer in pointers {
+                    let released = self.release(writer, pointer, &mut extents).await;
+                    released.at(|| format!("freeing {pointer}"))?;
+                }
                 runtime::yield_now().await;
             }
-            for (count, pointer) in std::mem::take(&mut writer.freed).into_iter().enumerate() {
-                self.release(writer, &pointer).await.at(|| format!("freeing {pointer}"))?;
-                if count % TURN == TURN - 1 {
-                    runtime::yield_now().await;
-                }
-            }
+            self.record(writer.txg, Action::Free, extents).await?;
         }
         Ok(())
     }
 
-    async fn adopt(&mut self, writer: &Writer, blocks: &[BlockPointer]) -> Result<()> {
-        let mut extents = Vec::with_capacity(blocks.len());
-        for pointer in blocks {
-            extents.extend(self.store.extents(&writer.tree, pointer).await?);
-        }
-        extents.sort_unstable();
-        // Most blocks come from a few leases, so they are recorded as a few runs.
-        let mut space = self.books.space.borrow_mut();
+    /// In order, and neighbours as one run: most of a commit's time would go into this otherwise.
+    async fn record(&self, txg: Txg, action: Action, mut extents: Vec<Extent>) -> Result<()> {
+        extents.sort_unstable_by_key(|extent| (extent.vdev, extent.offset));
         extents.dedup_by(|next, run| {
             let joined = Extent { length: run.length + next.length, ..*run };
             let is_joined = (run.vdev, run.offset + run.length) == (next.vdev, next.offset)
-                && space.locate(joined).is_ok();
+                && self.books.space.borrow().locate(joined).is_ok();
             *run = if is_joined { joined } else { *run };
             is_joined
         });
-        extents
-            .into_iter()
-            .try_for_each(|extent| space.record(writer.txg, Action::Allocate, extent))
+        for runs in extents.chunks(TURN) {
+            runs.iter()
+                .try_for_each(|&run| self.books.space.borrow_mut().record(txg, action, run))?;
+            runtime::yield_now().await;
+        }
+        Ok(())
     }
 
-    async fn release(&mut self, writer: &mut Writer, pointer: &BlockPointer) -> Result<()> {
+    /// Adds to `freed` what comes free with a pointer.
+    async fn release(
+        &mut self,
+        writer: &mut Writer,
+        pointer: &BlockPointer,
+
+        freed: &mut Vec<Extent>,
+    ) -> Result<()> {
         if pointer.is_embedded()
             || pointer.is_hole()
             || (pointer.is_dedup() && !Box::pin(self.drop_dedup_reference(writer, pointer)).await?)
         {
             return Ok(());
         }
-        match self.store.extents(&writer.tree, pointer).await {
-            Ok(extents) => extents
-                .into_iter()
-                .try_for_each(|extent| self.free_extent(writer, extent, pointer.physical_birth())),
-            Err(error) if error.may_pass() => Err(error),
-            Err(error) => {
+        let extents = match self.store.extents(&writer.tree, pointer).await {
+            Err(error) if !error.may_pass() => {
                 log::error!("the pieces of {pointer} are leaked: {error}");
-                Ok(())
+                return Ok(());
             }
-        }
-    }
-
-    /// Frees a range as a pointer names it, wherever removals have put it.
-    pub fn free_extent(&mut self, writer: &Writer, extent: Extent, birth: Txg) -> Result<()> {
-        for extent in self.follow_removals(&writer.tree, extent)? {
-            if !self.keep_for_checkpoint(extent, birth) {
-                self.books.space.borrow_mut().record(writer.txg, Action::Free, extent)?;
+            extents => extents?,
+        };
+        for &named in &extents {
+            for &extent in &self.follow_removals(&writer.tree, named)? {
+                if !self.keep_for_checkpoint(extent, pointer.physical_birth()) {
+                    freed.push(extent);
+                }
             }
         }
         Ok(())

@@ -3,6 +3,7 @@
 //! The engine takes its time and randomness from here, so a seed replays a run.
 
 pub mod atomic;
+pub mod budget;
 mod buffer;
 mod executor;
 mod join;

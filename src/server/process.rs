@@ -1,4 +1,4 @@
-//! Starting and watching a server's process.
+//! Starting, setting up and watching a server's process.
 #![allow(unsafe_code)]
 
 use std::io;
@@ -23,6 +23,22 @@ pub fn detach(command: &mut Command) {
     };
     // SAFETY: between fork and exec it makes two system calls and nothing else.
     unsafe { command.current_dir("/").pre_exec(prepare) };
+}
+
+/// Keeps the heap near what is in use. Call it before any thread starts.
+///
+/// Cached blocks are made and dropped by every thread, so with an arena for each thread, each
+/// would grow towards the whole cache. A commit's long lists go straight back to the kernel.
+pub fn bound_heap() {
+    #[cfg(target_env = "gnu")]
+    for (setting, value) in [
+        (libc::M_ARENA_MAX, 1),
+        (libc::M_MMAP_THRESHOLD, 4 << 20),
+        (libc::M_TRIM_THRESHOLD, 8 << 20),
+    ] {
+        // SAFETY: it takes no pointers, and no other thread is allocating.
+        unsafe { libc::mallopt(setting, value) };
+    }
 }
 
 /// A process that need not be our child.

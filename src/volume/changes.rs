@@ -7,6 +7,7 @@
 //! - Only the holder of a block's lock changes that block's index entry.
 //! - The index is twice as large as the table, so probing ends.
 
+use std::cmp::Reverse;
 use std::collections::{BTreeMap, BTreeSet};
 use std::hash::BuildHasher;
 use std::ops::Range;
@@ -204,7 +205,16 @@ pub struct Gathered {
     pub changes: Vec<Change>,
     /// Blocks that were written and then replaced within the txg.
     pub superseded: Vec<BlockPointer>,
-    covered: RangeSet,
+}
+
+/// One volume's records, on their way to being [`Gathered`].
+#[derive(Default)]
+struct Sorting {
+    /// What the records of several blocks cover.
+    holes: RangeSet,
+    /// The other records that no such hole has replaced, with their txgs and indexes.
+    singles: Vec<(BlockId, Reverse<(Txg, usize)>)>,
+    superseded: Vec<BlockPointer>,
 }
 
 impl Pipeline {
@@ -239,35 +249,44 @@ impl Pipeline {
 
     /// The net changes of the txgs from the first uncommitted one to `last`.
     pub async fn gather(&self, last: Txg) -> BTreeMap<ObjectId, Gathered> {
-        let mut volumes: BTreeMap<_, Gathered> = BTreeMap::new();
-        for (index, record) in
-            (self.committed().0 + 1..=last.0).rev().flat_map(|txg| self.records(Txg(txg)).rev())
-        {
-            let Gathered { changes, superseded, covered } =
-                volumes.entry(record.dataset).or_default();
-            let blocks = record.blocks();
-            if record.pointer.is_hole() {
-                let mut start = blocks.start;
-                for newer in
-                    covered.within(blocks.clone()).chain(std::iter::once(blocks.end..blocks.end))
-                {
-                    changes.extend((start < newer.start).then(|| Change::hole(start..newer.start)));
-                    start = newer.end;
+        let mut volumes: BTreeMap<_, Sorting> = BTreeMap::new();
+        for txg in (self.committed().0 + 1..=last.0).rev().map(Txg) {
+            for (index, record) in self.records(txg).rev() {
+                let Sorting { holes, singles, superseded } =
+                    volumes.entry(record.dataset).or_default();
+                if record.shift > 0 && record.pointer.is_hole() {
+                    holes.insert(record.blocks());
+                } else if !holes.overlaps(record.blocks()) {
+                    singles.push((record.first, Reverse((txg, index))));
+                } else if !record.pointer.is_hole() {
+                    superseded.push(record.pointer);
                 }
-            } else if covered.overlaps(blocks.clone()) {
-                superseded.push(record.pointer);
-            } else {
-                changes.push(Change::block(record.first, record.pointer));
-            }
-            covered.insert(blocks);
-            if index.is_multiple_of(2048) {
-                crate::runtime::yield_now().await;
+                if index.is_multiple_of(2048) {
+                    crate::runtime::yield_now().await;
+                }
             }
         }
-        for volume in volumes.values_mut() {
-            volume.covered = RangeSet::default();
-            volume.changes.sort_by_cached_key(|change| change.blocks.start);
+        volumes.into_iter().map(|(id, sorting)| (id, self.merge(sorting))).collect()
+    }
+
+    fn merge(&self, Sorting { mut holes, mut singles, mut superseded }: Sorting) -> Gathered {
+        singles.sort_unstable();
+        for &(block, _) in &singles {
+            holes.remove(block.0..block.0.saturating_add(1));
         }
-        volumes
+        let (mut changes, mut holes) = (Vec::with_capacity(singles.len()), holes.iter().peekable());
+        for newest_first in singles.chunk_by(|one, other| one.0 == other.0) {
+            let block = newest_first[0].0;
+            while let Some(hole) = holes.next_if(|hole| hole.start < block.0) {
+                changes.push(Change::hole(hole));
+            }
+            let mut pointers = newest_first.iter().filter_map(|&(_, Reverse((txg, index)))| {
+                Some(self.changes(txg).record(index)?.pointer)
+            });
+            changes.extend(pointers.next().map(|pointer| Change::block(block, pointer)));
+            superseded.extend(pointers.filter(|pointer| !pointer.is_hole()));
+        }
+        changes.extend(holes.map(Change::hole));
+        Gathered { changes, superseded }
     }
 }

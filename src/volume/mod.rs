@@ -15,6 +15,7 @@
 
 mod admit;
 mod changes;
+mod courtesy;
 mod gate;
 mod journal;
 mod locks;
@@ -28,6 +29,7 @@ mod write;
 
 use std::cell::RefCell;
 use std::collections::VecDeque;
+use std::rc::Rc;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 use std::sync::atomic::{AtomicBool, AtomicU64};
@@ -44,7 +46,7 @@ use crate::error::{Error, Result};
 use crate::format::block_pointer::BlockPointer;
 use crate::format::dnode::Dnode;
 use crate::format::{BlockId, ObjectId, Txg, VolumeOffset};
-use crate::runtime::Buffer;
+use crate::runtime::{Buffer, budget};
 use crate::space::{Allocator, TXG_SLOTS, slot};
 
 pub const SECTOR: u64 = 512;
@@ -55,6 +57,8 @@ pub struct Queue {
     /// The blocks that small writes last changed, which the next is likely to change again.
     recent: RefCell<VecDeque<(BlockPointer, Buffer)>>,
     screen: screen::Screen,
+    /// For writes that give way to reads.
+    courteous_bytes: Rc<budget::Budget>,
 }
 
 impl Queue {
@@ -63,6 +67,7 @@ impl Queue {
             allocator: Allocator::new(pipeline.depot.clone()),
             recent: RefCell::default(),
             screen: screen::Screen::default(),
+            courteous_bytes: budget::Budget::new(courtesy::BYTES_IN_FLIGHT),
         }
     }
 }

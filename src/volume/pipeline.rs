@@ -5,8 +5,11 @@ use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU64};
 use std::time::Duration;
 
+use crossbeam_utils::CachePadded;
+
 use super::Journal;
 use super::changes::Table;
+use super::courtesy::Readers;
 use super::gate::Gate;
 use crate::block::Store;
 use crate::error::{Error, Result};
@@ -29,6 +32,7 @@ pub struct Pipeline {
     pub gate: Gate,
     pub journal: Journal,
     pub(super) tables: [Table; TXG_SLOTS],
+    pub(super) readers: CachePadded<Readers>,
     committed: atomic::AtomicU64,
     /// The newest txg that someone waits for.
     wanted: AtomicU64,
@@ -57,6 +61,7 @@ impl Pipeline {
             gate: Gate::new(open),
             tables: std::array::from_fn(|_| Table::new(journal.capacity())),
             journal,
+            readers: CachePadded::default(),
             committed: atomic::AtomicU64::new(committed.0),
             wanted: AtomicU64::new(0),
             byte_limit: AtomicU64::new(1),

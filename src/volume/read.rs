@@ -45,7 +45,7 @@ impl Volume {
             }
         }
         if known.count_ones() as usize != count {
-            let data = self.committed.load_full();
+            let data = self.committed.load();
             let found =
                 tree::lookup_many(&self.pipeline.store, &data, first, &mut pointers, |index| {
                     known >> index & 1 != 0
@@ -78,6 +78,7 @@ impl Volume {
 
     pub async fn read(&self, offset: VolumeOffset, mut out: &mut [u8]) -> Result<()> {
         self.check_range(offset, out.len() as u64)?;
+        self.pipeline.readers.note(self.dataset);
         let pieces = self
             .pieces(offset, out.len())
             .filter_map(|(start, length)| Some((start, out.split_off_mut(..length)?)));

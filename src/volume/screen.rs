@@ -8,6 +8,8 @@ use std::cell::Cell;
 const SAMPLES: usize = 32;
 /// Of the 256 bytes sampled, noise has 162 different ones, give or take 5.
 const DIFFERENT_BYTES: u8 = 148;
+/// Compression has to save an eighth, which as a run of one value would give four such words.
+const FLAT_WORDS: usize = 3;
 /// A larger block is judged in pieces of this size.
 const PIECE: usize = 16 << 10;
 /// A smaller block costs the compressor little more than the sample would.
@@ -30,16 +32,14 @@ pub(super) enum Verdict {
 
 fn is_noise(piece: &[u8]) -> bool {
     let words = piece.as_chunks::<8>().0;
-    let (stride, mut seen) = (words.len() / SAMPLES, [0u8; 256]);
+    let (stride, mut seen, mut flat) = (words.len() / SAMPLES, [0u8; 256], 0);
     for number in 0..SAMPLES {
         // The place within each stretch moves, so that records of any usual size show all their fields.
         let word = words[number * stride + ((number * 39) & (stride - 1))];
-        if word[..4] == word[4..] {
-            return false;
-        }
+        flat += usize::from(word[..4] == word[4..]);
         word.into_iter().for_each(|byte| seen[usize::from(byte)] = 1);
     }
-    seen.into_iter().fold(0, u8::wrapping_add) >= DIFFERENT_BYTES
+    flat < FLAT_WORDS && seen.into_iter().fold(0, u8::wrapping_add) >= DIFFERENT_BYTES
 }
 
 impl Screen {

@@ -311,7 +311,14 @@ impl Volume {
             });
         }
         let lent = patched.as_ref().filter(|_| count == 1).map_or(data, |(_, whole)| whole);
+        // Only writes that are at the members hold grants, so the txg is not kept open for long.
+        let share = count * self.block_size / tree.allocating(Class::Normal).max(1);
+        let grant = match self.pipeline.readers.has_other_than(self.dataset) {
+            true => Some(queue.courteous_bytes.take(share).await),
+            false => None,
+        };
         batch.write_with(&tree, lent).await.map_err(Failure::Write)?;
+        drop(grant);
         if let Some((index, whole)) = patched.filter(|(index, _)| !pointers[*index].is_hole()) {
             let mut recent = queue.recent.borrow_mut();
             recent.truncate(RECENT_BLOCKS - 1);

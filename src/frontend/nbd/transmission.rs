@@ -25,8 +25,8 @@ use super::wire::{self, Fields, chunk, command, command_flag, errno, message};
 use crate::error::Error;
 use crate::format::VolumeOffset;
 use crate::frontend::Store;
-use crate::frontend::budget::{Budget, Grant};
 use crate::frontend::request::{Action, Request, SECTOR};
+use crate::runtime::budget::{Budget, Grant};
 use crate::runtime::{self, Buffer};
 use crate::volume::Extent;
 

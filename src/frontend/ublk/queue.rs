@@ -30,9 +30,9 @@ use slab::Slab;
 use crate::error::Result;
 use crate::format::VolumeOffset;
 use crate::frontend::Store;
-use crate::frontend::budget::Budget;
 use crate::frontend::request::{Action, LARGEST_TRANSFER, Request, SECTOR};
 use crate::frontend::thread::Unprivileged;
+use crate::runtime::budget::Budget;
 use crate::runtime::{self, Buffer, ring};
 
 type Descriptor = sys::ublksrv_io_desc;

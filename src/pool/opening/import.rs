@@ -22,7 +22,7 @@ use crate::runtime;
 use crate::volume::{Journal, Pipeline};
 
 /// Bytes of cache for each record that a txg may have: both grow with the memory allowed.
-const CACHE_PER_RECORD: u64 = 2048;
+const CACHE_PER_RECORD: u64 = 1536;
 const RECORDS: std::ops::RangeInclusive<u64> = 256..=64 << 10;
 
 /// An import that has been checked.
@@ -163,6 +163,10 @@ async fn plan(machine: &Arc<dyn Host>, options: &ImportOptions) -> Result<Plan> 
                 opened.lacking.join(" or ")
             );
         }
+        opened
+            .dsl
+            .check_all_were_read()
+            .at(|| "a dataset cannot be read ('-o readonly=on' reaches the others)")?;
         if let Some(relic) = support::relic(&opened.dsl).await? {
             refuse!(
                 "zublk cannot write a pool that {relic}; '-o readonly=on' imports it for reading"

@@ -21,7 +21,7 @@ use crate::vdev::labels::{self, RingEntry};
 use crate::vdev::{Class, Health, Node, Tree};
 
 pub(super) const SALT: &str = "org.illumos:checksum_salt";
-pub(in crate::pool) const DEFAULT_CACHE: u64 = 128 << 20;
+pub(in crate::pool) const DEFAULT_CACHE: u64 = 96 << 20;
 const MIN_CACHE: u64 = 1 << 20;
 /// Blocks that are freed stay whole for this many txgs, so that is how far back a pool can go.
 pub(super) const SAFE_REWIND: u64 = 2;

@@ -8,6 +8,7 @@ import sys
 import tempfile
 import time
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -120,28 +121,29 @@ def import_time() -> None:
 
 
 def neighbours() -> None:
-    table("99th percentile of depth-1 reads", "beside", "idle, µs", "flooded, µs", "ratio")
-    with new_pool(4 * GIB) as pool:
+    headings = ("round", "idle, µs", "flooded, µs", "ratio", "the flood's rate")
+    table("99th percentile of depth-1 reads, beside 16 KiB writes to another volume", *headings)
+    with new_pool(4 * GIB) as pool, ThreadPoolExecutor() as threads:
         reader, writer = pool.volume("reader", 512 * MIB), pool.volume("writer", GIB)
         fill(reader)
-        idle = measure.p99_of_reads(reader)
-        # With no sync after each run, which would give the reader a pause from the flood.
+        # With no sync after each run, which would wait for the flood.
         reader = Target(reader.name, reader.address)
-        seconds = (measure.SECONDS + 2) * measure.ROUNDS + 2
-        flood = writer.fio(measure.WRITE_16K.with_options("--time_based", f"--runtime={seconds}"))
-        with subprocess.Popen(flood, stdout=subprocess.DEVNULL) as flooding:
+        job = measure.WRITE_16K.with_options("--time_based", f"--runtime={measure.SECONDS + 3}")
+        for number in range(1, measure.ROUNDS + 1):
+            idle = measure.timed(reader, measure.READ_ONE).p99_microseconds
+            flood = threads.submit(measure.once_through, writer, job)
             time.sleep(1)
-            busy = measure.p99_of_reads(reader)
-            outlasted = flooding.poll() is None
-        if flooding.returncode != 0 or not outlasted:
-            sys.exit("the flood of writes failed, or ended before the reads did")
-        row(["16 KiB writes to another volume", f"{idle:.0f}", f"{busy:.0f}", f"{busy / idle:.2f}"])
+            busy = measure.timed(reader, measure.READ_ONE).p99_microseconds
+            if flood.done():
+                sys.exit("the flood of writes failed, or ended before the reads did")
+            row([number, f"{idle:.0f}", f"{busy:.0f}", f"{busy / idle:.2f}", f"{flood.result().rate:.0f}"])
 
 
 def scale() -> None:
-    growth()
-    import_time()
+    # The largest goes last, as a rented disk may slow down after it.
     neighbours()
+    import_time()
+    growth()
 
 
 if __name__ == "__main__":

@@ -3,7 +3,7 @@
 //! Invariants:
 //! - An [`Operation`] borrows its buffer, and does not finish dropping until
 //!   the kernel is done with it. Nothing in this crate may leak one.
-//! - Entries reach the kernel when the executor's turn ends, in one call.
+//! - Entries reach the kernel in batches, at the latest when the executor's turn ends.
 #![allow(unsafe_code)]
 
 use std::cell::RefCell;
@@ -24,6 +24,8 @@ use super::executor::Driver;
 
 const ENTRIES: u32 = 512;
 const COMPLETIONS: u32 = 8192;
+/// The disks would idle while a long turn prepares more transfers than this.
+const EARLY_BATCH: usize = 8;
 const BELL: u64 = u64::MAX;
 const IGNORED: u64 = u64::MAX - 1;
 
@@ -37,6 +39,8 @@ struct Ring {
     operations: Slab<State>,
     bell: Arc<EventFd>,
     is_bell_armed: bool,
+    /// Reads and writes that the kernel has yet to hear of.
+    held_transfers: usize,
 }
 
 thread_local! {
@@ -69,6 +73,7 @@ impl Ring {
 
     fn turn(&mut self, limit: Option<Duration>) {
         let pending = self.ring.submission().len() as u32;
+        self.held_transfers = 0;
         let timeout = limit.filter(|limit| !limit.is_zero()).map(types::Timespec::from);
         let arguments = WaitArguments {
             timeout: timeout
@@ -122,7 +127,13 @@ impl RingDriver {
                 let text = format!("cannot set up io_uring (Linux 6.1 or later, not disabled by sysctl or seccomp): {error}");
                 io::Error::new(error.kind(), text)
             })?;
-        RING.set(Some(Ring { ring, operations: Slab::new(), bell, is_bell_armed: false }));
+        RING.set(Some(Ring {
+            ring,
+            operations: Slab::new(),
+            bell,
+            is_bell_armed: false,
+            held_transfers: 0,
+        }));
         Ok(Self)
     }
 }
@@ -237,16 +248,31 @@ fn clamp(length: usize) -> u32 {
     length.min(1 << 30) as u32
 }
 
+/// # Safety
+/// As for [`submit`].
+unsafe fn submit_transfer<'a>(entry: squeue::Entry) -> Operation<'a> {
+    // SAFETY: the caller's promise.
+    let operation = unsafe { submit(entry) };
+    with_ring(|ring| {
+        ring.held_transfers = (ring.held_transfers + 1) % EARLY_BATCH;
+        if ring.held_transfers == 0 {
+            // Entries that the kernel turns down stay, for the end of the turn.
+            let _ = ring.ring.submit();
+        }
+    });
+    operation
+}
+
 pub fn read<'a>(file: BorrowedFd<'a>, offset: u64, out: &'a mut [u8]) -> Operation<'a> {
     let entry = opcode::Read::new(descriptor(file), out.as_mut_ptr(), clamp(out.len()));
     // SAFETY: the operation borrows the buffer.
-    unsafe { submit(entry.offset(offset).build()) }
+    unsafe { submit_transfer(entry.offset(offset).build()) }
 }
 
 pub fn write<'a>(file: BorrowedFd<'a>, offset: u64, data: &'a [u8]) -> Operation<'a> {
     let entry = opcode::Write::new(descriptor(file), data.as_ptr(), clamp(data.len()));
     // SAFETY: the operation borrows the buffer.
-    unsafe { submit(entry.offset(offset).build()) }
+    unsafe { submit_transfer(entry.offset(offset).build()) }
 }
 
 pub fn sync_data(file: BorrowedFd<'_>) -> Operation<'_> {

@@ -141,6 +141,9 @@ async fn carry_out<S: Store>(
     (result, buffer)
 }
 
+/// Starts [`carry_out`], in the memory of a finished future if it is given one.
+type Begin<S, F> = fn(Option<Pin<Box<F>>>, Rc<Target<S>>, Request, Option<Buffer>) -> Pin<Box<F>>;
+
 /// What all the devices on one worker share.
 pub struct Dispatcher<S: Store, F> {
     engine_queue: Rc<S::Queue>,
@@ -148,7 +151,7 @@ pub struct Dispatcher<S: Store, F> {
     read_budget: Rc<Budget>,
     write_budget: Rc<Budget>,
     write_share: usize,
-    carry_out: fn(Rc<Target<S>>, Request, Option<Buffer>) -> F,
+    begin: Begin<S, F>,
     /// Finished futures, kept for their memory.
     spent: RefCell<Vec<Pin<Box<F>>>>,
     tags: RefCell<Slab<Waker>>,
@@ -165,7 +168,14 @@ pub fn dispatcher<S: Store>(
         read_budget: Budget::new(half),
         write_budget: Budget::new(half),
         write_share: half - half / 4,
-        carry_out: carry_out::<S>,
+        // Here, where its type is known, the future is made in place and not copied.
+        begin: |spent, target, request, buffer| {
+            let Some(mut future) = spent else {
+                return Box::pin(carry_out(target, request, buffer));
+            };
+            future.set(carry_out(target, request, buffer));
+            future
+        },
         spent: RefCell::default(),
         tags: RefCell::default(),
         is_severed: Cell::new(false),
@@ -240,7 +250,8 @@ impl<S: Store, F: Future<Output = Outcome> + 'static> Dispatcher<S, F> {
         if let Some(buffer) = buffer.as_mut().filter(|_| !is_read) {
             file.read_exact_at(buffer, position).map_err(|error| fail(error.into()))?;
         }
-        let mut future = self.begin(target.clone(), request, buffer);
+        let spent = self.spent.borrow_mut().pop();
+        let mut future = (self.begin)(spent, target.clone(), request, buffer);
         let outcome = poll_fn(|context| match future.as_mut().poll(context) {
             Poll::Pending if self.is_severed.get() => Poll::Ready(None),
             progress => progress.map(Some),
@@ -255,18 +266,5 @@ impl<S: Store, F: Future<Output = Outcome> + 'static> Dispatcher<S, F> {
             file.write_all_at(&buffer, position).map_err(|error| fail(error.into()))?;
         }
         Ok(payload as i32)
-    }
-
-    fn begin(
-        &self,
-        target: Rc<Target<S>>,
-        request: Request,
-        buffer: Option<Buffer>,
-    ) -> Pin<Box<F>> {
-        let Some(mut future) = self.spent.borrow_mut().pop() else {
-            return Box::pin((self.carry_out)(target, request, buffer));
-        };
-        future.set((self.carry_out)(target, request, buffer));
-        future
     }
 }

@@ -26,6 +26,8 @@ pub struct Device {
     start: u64,
     info: DiskInfo,
     is_buffered: bool,
+    /// When it was opened, the kernel knew of no write cache, and so passed no flush on.
+    writes_through: bool,
 }
 
 impl Device {
@@ -44,7 +46,10 @@ impl Device {
         let size = length - length % u64::from(logical_sector);
         let info = DiskInfo { size, logical_sector, physical_sector, is_block_device };
         let is_buffered = direct_sector.is_none();
-        Ok(Self { claim: Arc::new(claim), start: range.start, info, is_buffered })
+        let disk = claim.node.whole_disk().unwrap_or(claim.node);
+        let writes_through =
+            disk.attribute("queue/write_cache").is_some_and(|mode| mode == "write through");
+        Ok(Self { claim: Arc::new(claim), start: range.start, info, is_buffered, writes_through })
     }
 
     /// Starts a transfer, unless it would grow a file or stray into another partition.
@@ -58,7 +63,7 @@ impl Device {
             return start(self.start + offset.0);
         }
         let text = format!("{length} bytes at {offset} lie past the end, at {}", self.info.size);
-        failed(io::Error::new(io::ErrorKind::InvalidInput, text))
+        finished(Err(io::Error::new(io::ErrorKind::InvalidInput, text)))
     }
 
     /// BLKDISCARD blocks, and io_uring has no discard before Linux 6.12.
@@ -98,13 +103,17 @@ impl Disk for Device {
         let length = node::size_of(&self.claim.file).ok().filter(|_| self.start == 0)?;
         let size = length - length % u64::from(self.info.logical_sector);
         let info = DiskInfo { size, ..self.info.clone() };
-        let grown =
-            Self { claim: self.claim.clone(), start: 0, info, is_buffered: self.is_buffered };
+        let grown = Self { claim: self.claim.clone(), info, ..*self };
         (size > self.info.size).then(|| Arc::new(grown) as _)
     }
 
     fn flush(&self) -> Transfer<'_> {
         let file = &self.claim.file;
+        if self.writes_through {
+            // The call returns at once, where io_uring would wake a thread to make it. If the
+            // disk has gained a cache since, this queue waits for the flush.
+            return finished(file.sync_data());
+        }
         let flush = Transfer::Ring { operation: ring::sync_data(file.as_fd()), length: 0 };
         if !self.is_buffered {
             return flush;
@@ -120,7 +129,7 @@ impl Disk for Device {
     fn trim(&self, offset: DiskOffset, length: u64) -> Transfer<'_> {
         self.within(offset, length, |offset| {
             if self.info.is_block_device {
-                return self.discard(offset, length).unwrap_or_else(failed);
+                return self.discard(offset, length).unwrap_or_else(|error| finished(Err(error)));
             }
             let operation = kernel::punch_hole(&self.claim.file, offset, length);
             Transfer::Ring { operation, length: 0 }
@@ -139,8 +148,8 @@ impl Drop for Worker {
     }
 }
 
-fn failed<'a>(error: io::Error) -> Transfer<'a> {
-    Transfer::Other(Box::pin(std::future::ready(Err(error))))
+fn finished<'a>(result: io::Result<()>) -> Transfer<'a> {
+    Transfer::Other(Box::pin(std::future::ready(result)))
 }
 
 fn set_direct(file: &File, is_direct: bool) -> io::Result<()> {

@@ -8,12 +8,15 @@ use crate::error::{Context, Error, Result, refuse};
 use crate::format::block_pointer::BlockPointer;
 use crate::format::uberblock::Uberblock;
 use crate::format::zil::ZilHeader;
-use crate::format::{ObjectId, Txg};
+use crate::format::{ObjectId, Txg, VdevId};
 use crate::object::{Objects, Writer};
-use crate::runtime::join_all;
-use crate::vdev::Leaf;
+use crate::runtime::{join_all, join_bounded};
+use crate::vdev::{Class, Leaf};
 use crate::volume::Queue;
-use crate::volume::log::{Survey, survey};
+use crate::volume::log::{Survey, complete, survey};
+
+/// Claimed blocks that are completed at once.
+const CLAIM_WIDTH: usize = 32;
 
 /// What the first txg does to a log.
 pub(super) struct Verdict {
@@ -69,6 +72,26 @@ impl Engine {
             .tree()
             .top(pointer.dva(0).vdev)
             .is_ok_and(|top| top.is_whole_with(Leaf::is_working))
+    }
+
+    /// The log vdevs that can be read.
+    pub fn working_logs(&self) -> Vec<VdevId> {
+        let tree = self.store.tree();
+        let logs = tree.concrete().filter(|top| top.class() == Class::Log);
+        logs.filter(|top| top.is_whole_with(Leaf::is_working)).map(|top| top.id).collect()
+    }
+
+    /// Fails if a log vdev has dropped out since the import began. Its blocks would pass for
+    /// unwritten, and only `import -m` may give those up.
+    pub fn check_logs_work(&self, at_first: &[VdevId]) -> Result<()> {
+        let (tree, working) = (self.store.tree(), self.working_logs());
+        match at_first.iter().find(|id| !working.contains(id)) {
+            Some(&id) => {
+                let name = tree.top(id)?.name();
+                Err(Error::NoReplicas).at(|| format!("the log vdev {name} has failed"))
+            }
+            None => Ok(()),
+        }
     }
 
     /// Leases, for `txg`, the free space in which an uncommitted block lies. Returns false if it is not free.
@@ -176,6 +199,8 @@ impl Engine {
         verdicts: Vec<Verdict>,
     ) -> Result<()> {
         for Verdict { dataset, header, allocated, freed } in verdicts {
+            let writes = allocated.iter().map(|block| complete(&self.store, &writer.tree, block));
+            join_bounded(CLAIM_WIDTH, writes).await.into_iter().collect::<Result<()>>()?;
             writer.allocated.extend(allocated);
             writer.freed.extend(freed);
             self.set_log_header(writer, dataset, header).await?;
@@ -210,7 +235,11 @@ impl Engine {
     }
 
     /// Replays the volumes' claimed logs. The file systems' stay for OpenZFS.
-    pub async fn replay_logs(&mut self, remarks: &mut Vec<String>) -> Result<()> {
+    pub async fn replay_logs(
+        &mut self,
+        log_vdevs: &[VdevId],
+        remarks: &mut Vec<String>,
+    ) -> Result<()> {
         let mut replayed = Vec::new();
         for (id, header) in self.log_headers().await? {
             let Some(volume) = self.volumes.get(&id).cloned() else { continue };
@@ -230,6 +259,7 @@ impl Engine {
         if replayed.is_empty() {
             return Ok(());
         }
+        self.check_logs_work(log_vdevs)?;
         self.commit_with(async |engine, writer| {
             for id in replayed {
                 engine.destroy_log(writer, id).await?;

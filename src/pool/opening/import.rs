@@ -327,6 +327,7 @@ impl Engine {
         settings: PoolSettings,
         remarks: &mut Vec<String>,
     ) -> Result<()> {
+        let log_vdevs = self.working_logs();
         self.books.load(&self.dsl.mos).await?;
         self.refresh_volumes().await?;
         // What a dead server wrote may still be only in the disks' caches.
@@ -340,6 +341,7 @@ impl Engine {
             self.adopt_journal(remarks).await?;
         }
         let verdicts = self.judge_logs(recovery, remarks).await?;
+        self.check_logs_work(&log_vdevs)?;
         self.store.allow_writes();
         self.load_jobs().await?;
         self.config.claim(&*self.host);
@@ -352,7 +354,7 @@ impl Engine {
             engine.apply_verdicts(writer, verdicts).await
         })
         .await?;
-        self.replay_logs(remarks).await?;
+        self.replay_logs(&log_vdevs, remarks).await?;
         self.pipeline.journal.activate(&self.uberblock);
         self.tend_jobs().await
     }

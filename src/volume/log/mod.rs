@@ -15,7 +15,7 @@ mod writer;
 use std::collections::{HashMap, VecDeque};
 use std::sync::atomic::AtomicU64;
 
-pub use reader::{Survey, survey};
+pub use reader::{Survey, complete, survey};
 
 use crate::block::Policy;
 use crate::error::{Error, Result};
@@ -118,11 +118,14 @@ impl Log {
     }
 
     /// Ends the chain with the commit of `open`, the open txg. A later flush begins a new one.
+    ///
+    /// An end is never put off: after a failed write, the tail on disk may name a block of that
+    /// txg that no space map has.
     pub fn retire(&self, open: Txg) {
         let mut chain = self.chain.lock();
         chain.is_wanted = false;
         if chain.tail.is_some() {
-            chain.ends_with = chain.ends_with.max(Some(open));
+            chain.ends_with.get_or_insert(open);
         }
     }
 

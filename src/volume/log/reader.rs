@@ -46,6 +46,20 @@ async fn read_if_written(
     }
 }
 
+/// Writes a claimed block again as it is. A power cut may have left it on only some members, and
+/// the log must not get shorter when one of those fails.
+pub async fn complete(store: &Store, tree: &Tree, pointer: &BlockPointer) -> Result<()> {
+    let is_spread = pointer.dvas().count() > 1
+        || tree.top(pointer.dva(0).vdev).is_ok_and(|top| top.leaves().count() > 1);
+    if is_spread
+        && !pointer.is_gang()
+        && let Some(stored) = read_if_written(store, tree, pointer).await?
+    {
+        Store::write_copies(tree, pointer, &stored[..pointer.psize()]).await?;
+    }
+    Ok(())
+}
+
 /// Visits each block, the unwritten last one too, and then its records, while `visit` says to go on.
 async fn walk(
     store: &Store,

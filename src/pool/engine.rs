@@ -1,7 +1,7 @@
 //! The one owner of a pool's metadata. It runs commands and commits one at a time.
 
 use std::cell::Cell;
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::path::PathBuf;
 use std::rc::Rc;
 use std::sync::Arc;
@@ -19,8 +19,8 @@ use crate::block::Store;
 use crate::dataset::{Dsl, Fields};
 use crate::disk::Host;
 use crate::error::{Error, Result, refuse};
-use crate::format::ObjectId;
 use crate::format::uberblock::Uberblock;
+use crate::format::{Guid, ObjectId};
 use crate::runtime;
 use crate::vdev::{Leaf, Node, Tree};
 use crate::volume::{Pipeline, State, Volume};
@@ -46,6 +46,8 @@ pub(super) struct Engine {
     pub committed_tree: Arc<Tree>,
     /// Every volume that can be served, and the snapshots that are.
     pub volumes: BTreeMap<ObjectId, Arc<Volume>>,
+    /// The datasets that have lost an acknowledged write since the import.
+    pub failed: BTreeSet<Guid>,
     pub jobs: Jobs,
     pub published: Arc<Published>,
     /// Lasting things to tell the user in the status.
@@ -78,6 +80,7 @@ impl Engine {
             maps: Maps::default(),
             uberblock,
             volumes: BTreeMap::new(),
+            failed: BTreeSet::new(),
             jobs: Jobs::default(),
             published: Arc::default(),
             notices: Vec::new(),

@@ -54,7 +54,7 @@ impl Engine {
                 changes.iter().map(|change| change.pointer).filter(|pointer| !pointer.is_hole());
             writer.allocated.extend(written.chain(superseded.iter().copied()));
             writer.freed.extend(superseded);
-            let mut log = volume.log.plan(writer, id).await?;
+            let mut log = volume.log.plan(writer, id, !volume.is_closed()).await?;
             let mut data = None;
             if !changes.is_empty() || log.header.is_some() {
                 self.deduplicate(writer, id, &mut changes).await?;
@@ -113,6 +113,7 @@ impl Engine {
         self.pipeline.journal.note_lost_data();
         if let Some(volume) = self.volumes.get(&id).filter(|volume| !volume.has_failed()) {
             volume.fail();
+            self.failed.extend(self.dsl.dataset(id).map(|dataset| dataset.phys.guid));
             let notice = format!(
                 "{} lost writes, because {reason}. Its device fails until the pool is exported and imported.",
                 self.dsl.name(id)
@@ -188,6 +189,9 @@ impl Engine {
                     settings.clone(),
                 )),
             };
+            if self.failed.contains(&dataset.phys.guid) {
+                volume.fail();
+            }
             if settings.has_device {
                 let (has_partitions, owner) = (settings.has_partitions, settings.owner.clone());
                 served.push(Served {

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use super::life::check;
 use super::plan::{Vdev, import_options};
 use super::rig::{Rig, read_only, script, stamped, writes};
-use crate::disk::simulated::Machine;
+use crate::disk::simulated::{Faults, Machine};
 use crate::error::Error;
 use crate::format::uberblock::Uberblock;
 use crate::format::{VolumeOffset, label};
@@ -142,5 +142,18 @@ fn a_damaged_present_does_not_hide_the_checkpoint() {
         let options =
             ImportOptions { rewind: true, rewind_to_checkpoint: true, ..import_options() };
         assert_imports_with(&machine, &options, 1).await;
+    });
+}
+
+#[test]
+fn a_log_that_fails_during_the_import_is_not_given_up() {
+    script(async {
+        let machine = crashed(&[disk()[0], Vdev::plain(Class::Log, 1)]).await;
+        let log = &machine.drives()[1].1;
+        log.set_faults(Faults { flush: 1.0, ..Faults::default() });
+        let refusal = Rig::refusal(&machine, &import_options()).await;
+        assert!(refusal.contains("the log vdev /simulated/disk1 has failed"), "{refusal}");
+        log.set_faults(Faults::default());
+        assert_imports_with(&machine.fork(), &import_options(), 3).await;
     });
 }

@@ -24,6 +24,7 @@ mod plan;
 mod removal;
 mod repair;
 mod rig;
+mod runs;
 mod space;
 mod world;
 mod zdb;

@@ -50,9 +50,14 @@ impl Engine {
             if let Some(head) = head {
                 engine.dsl.roll_back(writer, head).await?;
             }
-            Ok(reply)
+            Ok(())
         })
-        .await
+        .await?;
+        if let Some(head) = head {
+            // It holds a snapshot's data now, whatever it had lost.
+            self.failed.remove(&self.dsl.dataset(head)?.phys.guid);
+        }
+        Ok(reply)
     }
 
     pub(super) async fn change_datasets(&mut self, command: DatasetCommand) -> Result<Reply> {

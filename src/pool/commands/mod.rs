@@ -42,8 +42,11 @@ impl Engine {
             Command::SetPool { properties } => self.set_pool(&properties).await,
             Command::Dataset(command) => {
                 let reply = Box::pin(self.change_datasets(command)).await;
-                if self.is_running() {
-                    self.refresh_volumes().await?;
+                // A client may have suspended the pool just after the command was committed.
+                if reply.is_ok() || self.is_running() {
+                    // Resuming tries it again.
+                    let refreshed = self.refresh_volumes().await;
+                    refreshed.inspect_err(|error| self.pipeline.suspend(error.clone()))?;
                 }
                 reply
             }

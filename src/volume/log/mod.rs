@@ -134,8 +134,14 @@ impl Log {
         self.chain.lock().last_copied >= txg
     }
 
-    /// Gives `writer` the blocks that its txg allocates and frees.
-    pub async fn plan(&self, writer: &mut Writer, dataset: ObjectId) -> Result<Plan> {
+    /// Gives `writer` the blocks that its txg allocates and frees. A closed volume may not start
+    /// a chain, of which its successor would know nothing.
+    pub async fn plan(
+        &self,
+        writer: &mut Writer,
+        dataset: ObjectId,
+        may_start: bool,
+    ) -> Result<Plan> {
         let txg = writer.txg;
         let (mut plan, is_wanted) = {
             let chain = self.chain.lock();
@@ -156,7 +162,7 @@ impl Log {
                 .then(|| ZilHeader { log: first, ..ZilHeader::default() });
             (Plan { header, ends, start: None }, chain.is_wanted && (ends || chain.tail.is_none()))
         };
-        if is_wanted {
+        if is_wanted && may_start {
             let verifier = Checksum([runtime::random(), runtime::random(), dataset.0, 1]);
             match allocate(
                 &writer.tree,

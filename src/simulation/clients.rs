@@ -142,6 +142,7 @@ pub async fn serve(world: Rc<World>, queue: Rc<Queue>, is_over: Rc<Cell<bool>>) 
             let is_expected = match error.root() {
                 Error::Closed => volume.is_closed() || world.may_fail.get(),
                 Error::OutOfRange => volume.size() < size,
+                Error::NoSpace if world.is_crowded().await => true,
                 _ => world.is_excused(error),
             };
             assert!(is_expected, "a request to {} failed: {error}", model.name);

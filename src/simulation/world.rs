@@ -10,7 +10,7 @@ use super::datasets::Catalog;
 use super::plan::Plan;
 use crate::disk::simulated::Machine;
 use crate::error::{Error, Result};
-use crate::pool::api::{Command, Health, PoolStatus, Reply};
+use crate::pool::api::{Class, Command, Health, PoolStatus, Reply};
 use crate::pool::{Caller, Pool};
 use crate::runtime;
 
@@ -108,6 +108,15 @@ impl World {
             Ok(Reply::Status(status)) => *status,
             other => panic!("the status is {other:?}"),
         }
+    }
+
+    /// Datasets get half of a small pool, and three copies of tiny blocks in large sectors can fill that.
+    pub async fn is_crowded(&self) -> bool {
+        let vdevs = self.status().await.vdevs;
+        let normal = vdevs.iter().filter(|vdev| vdev.class == Class::Normal);
+        let spaces = || normal.clone().filter_map(|vdev| vdev.space);
+        spaces().map(|space| space.allocated * 5).sum::<u64>()
+            > spaces().map(|space| space.size * 2).sum()
     }
 
     pub async fn is_suspended(&self) -> bool {

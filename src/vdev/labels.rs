@@ -17,6 +17,8 @@ use crate::runtime::{Buffer, join_bounded};
 
 /// Transfers under way at once.
 const WIDTH: usize = 64;
+/// Of a read that fails. After a power cut, one label may be alone in having the newest uberblock.
+const RETRIES: usize = 2;
 /// With no change of config, this many top-level vdevs get each uberblock.
 const UBERBLOCK_VDEVS: usize = 3;
 
@@ -38,7 +40,13 @@ async fn read_areas(
     let reads = (0..label::LABELS).map(|number| async move {
         let at = label::label_offset(disk.info().size, number) + offset;
         let mut area = Buffer::new(length);
-        disk.read(at, &mut area).await?;
+        let mut outcome = disk.read(at, &mut area).await;
+        for _ in 0..RETRIES {
+            if outcome.is_err() {
+                outcome = disk.read(at, &mut area).await;
+            }
+        }
+        outcome?;
         Ok((at, area))
     });
     join_bounded(label::LABELS, reads).await

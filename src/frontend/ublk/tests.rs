@@ -115,7 +115,12 @@ fn partitions_and_read_only_follow_the_shape() {
     for has_partitions in [true, false, true] {
         let device = bench.serve(&store, has_partitions);
         let first = format!("{}p1/size", device.identity.kernel_name());
-        assert_eq!(attribute(device.identity, &first).is_ok(), has_partitions);
+        // Newer kernels look for partitions in the background.
+        let is_found = (0..if has_partitions { 600 } else { 10 }).any(|_| {
+            std::thread::sleep(std::time::Duration::from_millis(50));
+            attribute(device.identity, &first).is_ok()
+        });
+        assert_eq!(is_found, has_partitions);
         assert_eq!(attribute(device.identity, "ro").unwrap(), "1");
         bench.remove(device);
     }

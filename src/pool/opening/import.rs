@@ -19,6 +19,7 @@ use crate::pool::jobs;
 use crate::pool::logs::Recovery;
 use crate::pool::maps::Books;
 use crate::runtime;
+use crate::vdev::labels::RingEntry;
 use crate::volume::{Journal, Pipeline};
 
 /// Bytes of cache for each record that a txg may have: both grow with the memory allowed.
@@ -35,9 +36,12 @@ struct Plan {
 }
 
 /// The state that the checkpoint saved. Of the present, only the MOS's directory need be readable.
-async fn open_checkpoint(found: &Found, options: &ImportOptions) -> Result<Opened> {
-    let (entries, cache_size) =
-        (found.uberblocks().await?, options.cache_size.unwrap_or(DEFAULT_CACHE));
+async fn open_checkpoint(
+    found: &Found,
+    entries: &[RingEntry],
+    options: &ImportOptions,
+) -> Result<Opened> {
+    let cache_size = options.cache_size.unwrap_or(DEFAULT_CACHE);
     let oldest = entries[0].uberblock.txg - if options.rewind { SAFE_REWIND } else { 0 };
     let mut present = found.open_mos(&entries[0].uberblock, 0).await;
     for entry in entries[1..].iter().take_while(|entry| entry.uberblock.txg >= oldest) {
@@ -61,11 +65,11 @@ async fn rehearse(host: Arc<dyn Host>, opened: Opened) -> Result<()> {
 /// The newest txg that is whole, if the options allow going back to it.
 async fn open_whole(
     found: &Found,
+    entries: &[RingEntry],
     options: &ImportOptions,
     verify: bool,
     remarks: &mut Vec<String>,
 ) -> Result<Opened> {
-    let entries = found.uberblocks().await?;
     let newest = &entries[0].uberblock;
     let open = async |uberblock| {
         let opened = found
@@ -140,11 +144,14 @@ async fn plan(machine: &Arc<dyn Host>, options: &ImportOptions) -> Result<Plan> 
     }
     let is_writable = !settings.is_read_only;
     found.claim(host, if is_writable { Access::Write } else { Access::Read })?;
-    let newest = found.uberblocks().await?.swap_remove(0).uberblock;
+    // Read once from here on: a failing disk could show a different newest txg each time, and
+    // the difference would be taken for a rewind.
+    let entries = found.uberblocks().await?;
+    let newest = &entries[0].uberblock;
     if is_writable {
         let mut root = found.sketch(newest.txg)?;
         found.attach(&mut root);
-        jobs::check_activity(host, &crate::vdev::Tree::new(root)?, &newest, found.label()).await?;
+        jobs::check_activity(host, &crate::vdev::Tree::new(root)?, newest, found.label()).await?;
     }
     if let Some(other) = found.other_host(host).filter(|_| !options.force) {
         refuse!(
@@ -152,9 +159,9 @@ async fn plan(machine: &Arc<dyn Host>, options: &ImportOptions) -> Result<Plan> 
         );
     }
     let opened = if options.rewind_to_checkpoint {
-        open_checkpoint(&found, options).await?
+        open_checkpoint(&found, &entries, options).await?
     } else {
-        open_whole(&found, options, is_writable, &mut remarks).await?
+        open_whole(&found, &entries, options, is_writable, &mut remarks).await?
     };
     if is_writable {
         if !opened.lacking.is_empty() {
@@ -179,7 +186,7 @@ async fn plan(machine: &Arc<dyn Host>, options: &ImportOptions) -> Result<Plan> 
             );
         }
         if options.rewind_to_checkpoint {
-            let trial = open_checkpoint(&found, options).await?;
+            let trial = open_checkpoint(&found, &entries, options).await?;
             Box::pin(rehearse(machine.clone(), trial))
                 .await
                 .at(|| "the checkpoint cannot be used")?;

@@ -22,6 +22,14 @@ use crate::vdev::{Class, Effort, Leaf, Tree};
 const VERIFY_WIDTH: usize = 64;
 
 impl Engine {
+    /// Fails if a vdev other than a log has too few working members.
+    fn check_data_vdevs(&self) -> Result<()> {
+        let tree = self.store.tree();
+        let mut tops = tree.concrete().filter(|top| top.class() != Class::Log);
+        let lost = tops.find(|top| !top.is_whole_with(Leaf::is_working));
+        lost.map_or(Ok(()), |lost| Err(Error::NoReplicas).at(|| lost.name()))
+    }
+
     /// Reads back, and repairs, the uncommitted txgs' data. Returns the records whose data is gone.
     async fn find_lost_records(&self) -> Result<Vec<(Txg, usize, ObjectId)>> {
         let mut lost = Vec::new();
@@ -36,7 +44,13 @@ impl Engine {
             for (index, dataset, error) in
                 join_bounded(VERIFY_WIDTH, checks).await.into_iter().flatten()
             {
-                if matches!(error.root(), Error::Io(_)) {
+                // An absent member may have it. That is given up only if nobody was told that it is durable.
+                let is_flushed = || {
+                    self.volumes.get(&dataset).is_some_and(|volume| volume.log.has_records_of(txg))
+                };
+                if matches!(error.root(), Error::Io(_))
+                    || (error.may_pass() && (is_flushed() || self.check_data_vdevs().is_err()))
+                {
                     return Err(error)
                         .at(|| format!("reading back a write to {}", self.dsl.name(dataset)));
                 }
@@ -125,12 +139,7 @@ impl Engine {
     /// Commits what a suspended pool could not, and lets requests go on.
     pub async fn resume(&mut self) -> Result<()> {
         let (tree, open) = (self.store.tree(), self.pipeline.gate.open());
-        if let Some(lost) = tree
-            .concrete()
-            .find(|top| top.class() != Class::Log && !top.is_whole_with(Leaf::is_working))
-        {
-            return Err(Error::NoReplicas).at(|| lost.name());
-        }
+        self.check_data_vdevs()?;
         while !self.pipeline.gate.is_drained(open) {
             runtime::sleep(Duration::from_millis(1)).await;
         }

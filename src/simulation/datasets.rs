@@ -44,6 +44,11 @@ impl Model {
         }
     }
 
+    /// What a commit asked for at `moment` may hold of it.
+    fn kept(&self, moment: u64) -> Oracle {
+        if self.has_failed() { self.oracle.durable() } else { self.oracle.frozen(moment) }
+    }
+
     fn has_failed(&self) -> bool {
         self.volume.as_ref().is_some_and(|volume| volume.has_failed())
     }
@@ -112,10 +117,7 @@ impl Catalog {
             && let Effect::Copy(source) = effect
         {
             let source = &self.models[source];
-            *effect = Effect::Create(match source.has_failed() {
-                true => source.oracle.durable(),
-                false => source.oracle.frozen(*began),
-            });
+            *effect = Effect::Create(source.kept(*began));
         }
     }
 
@@ -150,7 +152,7 @@ impl World {
             Effect::Rollback { head, snapshot } => {
                 let oracle = models[&snapshot].oracle.frozen(now);
                 if !is_done {
-                    oracle.widen(&models[&head].oracle.frozen(began));
+                    oracle.widen(&models[&head].kept(began));
                 }
                 models.entry(head).and_modify(|model| model.oracle = oracle.into());
                 resized = Some(head);

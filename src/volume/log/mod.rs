@@ -28,7 +28,7 @@ use crate::format::{ObjectId, Txg, VolumeOffset};
 use crate::object::Writer;
 use crate::runtime::lock::Mutex;
 use crate::runtime::{self, Turnstile};
-use crate::space::{Allocator, TXG_SLOTS};
+use crate::space::{Allocator, TXG_SLOTS, slot};
 use crate::vdev::{Class, Tree};
 
 /// With a log vdev, writes up to this size are copied into the log, so that a
@@ -127,6 +127,11 @@ impl Log {
         if chain.tail.is_some() {
             chain.ends_with.get_or_insert(open);
         }
+    }
+
+    /// Whether a flush has covered some change of an uncommitted txg.
+    pub fn has_records_of(&self, txg: Txg) -> bool {
+        matches!(self.chain.lock().logged[slot(txg)], (of, 1..) if of == txg)
     }
 
     /// Whether it may have the only durable copy of a flushed write of `txg` or later.

@@ -46,7 +46,11 @@ impl Model {
 
     /// What a commit asked for at `moment` may hold of it.
     fn kept(&self, moment: u64) -> Oracle {
-        if self.has_failed() { self.oracle.durable() } else { self.oracle.frozen(moment) }
+        self.oracle.frozen(if self.has_failed() {
+            moment.min(self.oracle.flushed())
+        } else {
+            moment
+        })
     }
 
     fn has_failed(&self) -> bool {

@@ -98,6 +98,10 @@ impl Oracle {
         self.flushed.set(self.flushed.get().max(began));
     }
 
+    pub fn flushed(&self) -> u64 {
+        self.flushed.get()
+    }
+
     pub fn note_commit(&self, began: u64) {
         self.note_flush(began);
         self.committed.set(self.committed.get().max(began));

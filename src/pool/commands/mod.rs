@@ -44,9 +44,12 @@ impl Engine {
                 let reply = Box::pin(self.change_datasets(command)).await;
                 // A client may have suspended the pool just after the command was committed.
                 if reply.is_ok() || self.is_running() {
-                    // Resuming tries it again.
-                    let refreshed = self.refresh_volumes().await;
-                    refreshed.inspect_err(|error| self.pipeline.suspend(error.clone()))?;
+                    self.refresh_volumes().await.inspect_err(|error| {
+                        // Resuming tries it again.
+                        if error.may_pass() {
+                            self.pipeline.suspend(error.clone());
+                        }
+                    })?;
                 }
                 reply
             }

@@ -7,7 +7,7 @@ use crate::format::block_pointer::BlockPointer;
 use crate::format::space_map::Action;
 use crate::object::Writer;
 use crate::runtime;
-use crate::vdev::Extent;
+use crate::vdev::{Extent, Top};
 
 /// Blocks or runs between turns for the keeper of the leases.
 const TURN: usize = 1024;
@@ -53,12 +53,11 @@ impl Engine {
         Ok(())
     }
 
-    /// Adds to `freed` what comes free with a pointer.
+    /// Frees a pointer's space, or adds it to `freed` if that can wait.
     async fn release(
         &mut self,
         writer: &mut Writer,
         pointer: &BlockPointer,
-
         freed: &mut Vec<Extent>,
     ) -> Result<()> {
         if pointer.is_embedded()
@@ -76,8 +75,14 @@ impl Engine {
         };
         for &named in &extents {
             for &extent in &self.follow_removals(&writer.tree, named)? {
-                if !self.keep_for_checkpoint(extent, pointer.physical_birth()) {
+                if self.keep_for_checkpoint(extent, pointer.physical_birth()) {
+                    continue;
+                }
+                if writer.tree.top(extent.vdev).is_ok_and(Top::is_allocating) {
                     freed.push(extent);
+                } else {
+                    // A removal may take up the metaslab at any wait, and would copy what is free.
+                    self.books.space.borrow_mut().record(writer.txg, Action::Free, extent)?;
                 }
             }
         }

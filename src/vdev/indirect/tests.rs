@@ -109,7 +109,7 @@ fn a_split_block_is_pieced_together_from_both_sides_and_healed() {
 }
 
 /// Random verified reads of 16K blocks, 32 at once, from a file in `TMPDIR`. Run it with
-/// `cargo test --release --lib million -- --ignored --nocapture`.
+/// `cargo test --profile simulation --lib million -- --ignored --nocapture`.
 #[test]
 #[ignore = "a measurement"]
 fn a_million_entries_keep_nine_tenths_of_the_rate() {

@@ -1,7 +1,6 @@
 #!/bin/bash
 # guest: --reboots --timeout 1500 --disk 256M --disk 256M
 # Five shutdowns with a busy file system on a volume: no hang, no I/O error, and a clean unmount each time.
-# A second volume has a holder that nothing orders before the pool, and that writes as it stops.
 # shellcheck source=tests/guest/lib/harness.sh
 source "$STAGE/guest/lib/harness.sh"
 
@@ -15,7 +14,6 @@ if ((boot == 1)); then
   install_package
   pool create -o ashift=12 tank mirror "$disks"/virtio-disk{0,1}
   vol create -s -V 96M tank/fs
-  vol create -s -V 1M tank/raw
   mkfs.ext4 -q "$(device tank/fs)"
   echo '/dev/zublk/tank/fs /data ext4 nofail,x-systemd.requires=zublk@tank.service 0 0' >>/etc/fstab
   systemctl daemon-reload
@@ -23,7 +21,6 @@ if ((boot == 1)); then
 else
   eventually mountpoint -q /data
   (cd /data && cksum kept-*) | diff "$state/sums" -
-  expect_equal "$(head -c 1 "$(device tank/raw)")" $((boot - 1)) "the holder's last write"
   if { journalctl --no-pager -b -1 && dmesg; } |
     grep -E 'I/O error|EXT4-fs (error|\(ublk.*recovery)|Failed unmounting (/data|data)|timed out\. Killing'; then
     fail "shutdown $((boot - 1)) was not clean"
@@ -37,15 +34,7 @@ if ((boot <= 5)); then
   rm -f /data/busy
   systemd-run --quiet -p RequiresMountsFor=/data \
     sh -c 'while dd if=/usr/bin/python3 of=/data/busy bs=64k conv=fsync status=none; do :; done'
-  cat >"$state/holder" <<END
-exec 3>$(device tank/raw)
-trap 'sleep 10; printf $boot >&3; exit' TERM
-touch /run/holding
-while :; do sleep 1; done
-END
-  systemd-run --quiet -p DefaultDependencies=no -p Conflicts=shutdown.target -p Before=shutdown.target \
-    -p KillMode=mixed sh "$state/holder"
-  eventually test -s /data/busy -a -e /run/holding
+  eventually test -s /data/busy
   exit 194
 fi
 

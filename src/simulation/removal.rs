@@ -27,6 +27,10 @@ fn see(what: &'static str, is_so: bool) {
     SEEN.with_borrow_mut(|seen| seen.extend((is_so && !seen.contains(&what)).then_some(what)));
 }
 
+fn has_seen(what: &str) -> bool {
+    SEEN.with_borrow(|seen| seen.contains(&what))
+}
+
 /// Whether many times the usual number of cuts was asked for.
 fn is_long_run() -> bool {
     variable("ZUBLK_CUTS").is_some_and(|cuts| cuts >= 10 * USUAL_CUTS)
@@ -36,7 +40,7 @@ fn is_long_run() -> bool {
 fn expect_seen(common: &[&str], rare: &[&str]) {
     let expected = common.iter().chain(rare.iter().filter(|_| is_long_run()));
     for what in expected.filter(|_| variable("ZUBLK_SEED").is_none()) {
-        assert!(SEEN.with_borrow(|seen| seen.contains(what)), "no seed came across {what}");
+        assert!(has_seen(what), "no seed came across {what}");
     }
 }
 
@@ -201,6 +205,10 @@ impl Scenario for Mapped {
 #[test]
 fn removals_by_mapping_lose_nothing() {
     run::<Mapped>(12);
+    // A plain run is one seed, whose removals may all be cancelled or cut short.
+    for seed in (1..10).take_while(|_| !has_seen("a finish")) {
+        run_seed::<Mapped>(seed);
+    }
     expect_seen(
         &["a finish"],
         &["a cancel", "a resume", "a chain", "a condensing", "a rewrite", "several at once"],

@@ -1,7 +1,7 @@
 //! The one owner of a pool's metadata. It runs commands and commits one at a time.
 
 use std::cell::Cell;
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::path::PathBuf;
 use std::rc::Rc;
 use std::sync::Arc;
@@ -10,10 +10,11 @@ use std::time::Duration;
 use futures_lite::future;
 
 use super::api::Reply;
+use super::commands::Outcome;
 use super::commit::Stalled;
 use super::config::{Config, PoolState};
-use super::handle::{Caller, Ending, Published, Request, Task};
-use super::jobs::Jobs;
+use super::handle::{Answer, Caller, Ending, Published, Request, Task};
+use super::jobs::{Jobs, Rewriting};
 use super::maps::{Books, Maps};
 use crate::block::Store;
 use crate::dataset::{Dsl, Fields};
@@ -158,13 +159,14 @@ impl Engine {
     }
 
     pub async fn run(mut self, requests: async_channel::Receiver<Request>) {
+        let mut rewrites = VecDeque::new();
         loop {
             let request = future::or(async { Some(requests.recv().await) }, async {
-                self.rest(|| false).await;
+                self.rest(|| !rewrites.is_empty()).await;
                 None
             });
             match request.await {
-                None => {}
+                None => self.turn_to_a_rewrite(&mut rewrites).await,
                 // Every handle is gone, as in a crash.
                 Some(Err(_)) => return self.close().await,
                 Some(Ok(Request { task, caller, reply })) => {
@@ -182,7 +184,11 @@ impl Engine {
                     };
                     self.caller = None;
                     self.publish();
-                    let _ = reply.try_send(result);
+                    match result {
+                        Ok(Outcome::Rewriting(job)) => rewrites.push_back((job, reply)),
+                        Ok(Outcome::Finished(answer)) => drop(reply.try_send(Ok(answer))),
+                        Err(error) => drop(reply.try_send(Err(error))),
+                    }
                 }
             }
             // A failure has suspended the pool, which is all there is to do about it.
@@ -194,6 +200,19 @@ impl Engine {
             }
             self.publish();
             runtime::yield_now().await;
+        }
+    }
+
+    /// A rewrite ends when nobody waits for it any more.
+    async fn turn_to_a_rewrite(&mut self, rewrites: &mut VecDeque<(Rewriting, Answer)>) {
+        rewrites.retain(|(_, reply)| !reply.is_closed());
+        let Some((mut job, reply)) = rewrites.pop_front() else { return };
+        match Box::pin(self.continue_rewrite(&mut job)).await.transpose() {
+            None => rewrites.push_back((job, reply)),
+            Some(result) => {
+                self.publish();
+                let _ = reply.try_send(result);
+            }
         }
     }
 

@@ -44,10 +44,12 @@ pub(super) enum Task {
     End(Ending),
 }
 
+pub(super) type Answer = async_channel::Sender<Result<Reply>>;
+
 pub(super) struct Request {
     pub task: Task,
     pub caller: Caller,
-    pub reply: async_channel::Sender<Result<Reply>>,
+    pub reply: Answer,
 }
 
 /// What the engine keeps up to date for readers that must not wait for it.
@@ -113,6 +115,7 @@ impl Pool {
         answer.recv().await.map_err(|_| exported())?
     }
 
+    /// Dropping the future stops a rewrite. Any other command is carried out all the same.
     pub async fn execute(&self, command: Command, caller: Caller) -> Result<Reply> {
         if command != Command::Status {
             return self.send(Task::Command(command), caller).await;

@@ -7,10 +7,14 @@
 use std::collections::VecDeque;
 use std::io::{self, ErrorKind, Read};
 use std::net::Shutdown;
+use std::os::fd::AsFd;
 use std::os::unix::net::{UnixListener, UnixStream};
+use std::pin::pin;
 use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
 
+use futures_lite::future::{block_on, poll_once};
+use nix::poll::{PollFd, PollFlags, poll};
 use nix::sys::socket::{getsockopt, sockopt};
 use nix::unistd::geteuid;
 
@@ -23,6 +27,7 @@ const MOST_CLIENTS: usize = 256;
 /// Beyond this many clients that have not finished their request, the oldest is dropped.
 const MOST_UNHEARD: usize = 64;
 const PATIENCE: Duration = Duration::from_secs(30);
+const POLL_MILLISECONDS: u8 = 50;
 
 /// A client whose request has been read.
 pub struct Peer {
@@ -37,6 +42,21 @@ impl Peer {
             sent.and_then(|()| protocol::send(&self.stream, response, LARGEST_RESPONSE))
         {
             log::debug!("a control client missed its response: {error}");
+        }
+    }
+
+    /// Gives nothing if the client goes away first.
+    pub fn while_waiting<T>(&self, work: impl Future<Output = T>) -> Option<T> {
+        let mut work = pin!(work);
+        loop {
+            if let Some(output) = block_on(poll_once(&mut work)) {
+                return Some(output);
+            }
+            // With no events asked for, only a hang-up counts.
+            let mut watched = [PollFd::new(self.stream.as_fd(), PollFlags::empty())];
+            if poll(&mut watched, POLL_MILLISECONDS) == Ok(1) {
+                return None;
+            }
         }
     }
 }
@@ -251,6 +271,16 @@ mod tests {
         }
         assert!((500..1000).contains(&refused), "{refused}");
         assert_answers(&run);
+    }
+
+    #[test]
+    fn work_is_given_up_only_for_a_client_that_has_gone() {
+        let (stream, client) = UnixStream::pair().unwrap();
+        let peer = Peer { stream, user: 0 };
+        client.shutdown(Shutdown::Write).unwrap();
+        assert_eq!(peer.while_waiting(futures_lite::future::yield_now()), Some(()));
+        drop(client);
+        assert_eq!(peer.while_waiting(std::future::pending::<()>()), None);
     }
 
     #[test]

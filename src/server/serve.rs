@@ -21,7 +21,7 @@ use super::{remembered, systemd, udev};
 use crate::error::Result;
 use crate::frontend::nbd::Exports;
 use crate::frontend::{Workers, become_io_flusher};
-use crate::pool::api::{ImportOptions, Reply};
+use crate::pool::api::{Command, ImportOptions, Reply};
 use crate::pool::{Caller, Pool};
 use crate::volume::Volume;
 
@@ -288,6 +288,12 @@ impl Server {
         let caller = |command_line| Caller { command_line, user: peer.user.into() };
         match request {
             Request::Greet => peer.respond(&Ok(Reply::Done(self.remarks.clone()))),
+            Request::Execute { command: command @ Command::Rewrite { .. }, command_line } => {
+                let rewriting = self.pool.execute(command, caller(command_line));
+                if let Some(reply) = peer.while_waiting(rewriting) {
+                    peer.respond(&reply.map_err(|error| error.to_string()));
+                }
+            }
             Request::Execute { command, command_line } => {
                 peer.respond(
                     &self.execute(command, caller(command_line)).map_err(|error| error.to_string()),

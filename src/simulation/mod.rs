@@ -23,6 +23,7 @@ mod oracle;
 mod plan;
 mod removal;
 mod repair;
+mod rewrite;
 mod rig;
 mod runs;
 mod space;

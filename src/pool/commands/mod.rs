@@ -8,14 +8,21 @@ pub(super) use properties::PoolSettings;
 
 use super::api::{Command, RemovalCommand, Reply, VdevCommand};
 use super::engine::Engine;
+use super::jobs::Rewriting;
 use crate::error::Result;
 
 pub(super) fn done() -> Reply {
     Reply::Done(Vec::new())
 }
 
+pub(super) enum Outcome {
+    Finished(Reply),
+    /// It goes on whenever no other command waits.
+    Rewriting(Rewriting),
+}
+
 impl Engine {
-    pub async fn execute(&mut self, command: Command) -> Result<Reply> {
+    pub async fn execute(&mut self, command: Command) -> Result<Outcome> {
         let is_query = matches!(
             command,
             Command::Status
@@ -25,12 +32,12 @@ impl Engine {
                 | Command::Clear { .. }
         );
         if command == Command::Sync && !self.store.is_writable() {
-            return Ok(done());
+            return Ok(Outcome::Finished(done()));
         }
         if !is_query {
             self.check_writable()?;
         }
-        match command {
+        let reply = match command {
             Command::Status => Ok(done()),
             Command::Datasets => self.list_datasets().await,
             Command::Errors => self.data_errors().await.map(Reply::Errors),
@@ -65,7 +72,10 @@ impl Engine {
             Command::Checkpoint => Box::pin(self.checkpoint()).await,
             Command::DiscardCheckpoint => Box::pin(self.discard_checkpoint()).await,
             Command::Clear { vdev } => Box::pin(self.clear(vdev.as_deref())).await,
-            Command::Rewrite { volume } => Box::pin(self.rewrite(&volume)).await,
-        }
+            Command::Rewrite { volume } => {
+                return Box::pin(self.begin_rewrite(&volume)).await.map(Outcome::Rewriting);
+            }
+        };
+        reply.map(Outcome::Finished)
     }
 }

@@ -13,7 +13,7 @@ mod repair;
 
 pub(super) use checkpoint::{rewind, rewind_target};
 pub(super) use multihost::check_activity;
-pub(super) use removal::load_mappings;
+pub(super) use removal::{Rewriting, load_mappings};
 
 use super::engine::Engine;
 use super::inspect::Census;

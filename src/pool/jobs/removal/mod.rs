@@ -27,6 +27,7 @@ mod worker;
 
 use std::collections::VecDeque;
 
+pub(in crate::pool) use rewrite::Rewriting;
 pub(in crate::pool) use stored::load_mappings;
 
 use super::Job;

@@ -11,9 +11,21 @@ use crate::runtime::join_bounded;
 use crate::units::format_size;
 use crate::volume::{Pipeline, Queue, Volume};
 
-/// Written between turns for the other jobs.
+/// Written between turns for the other commands and jobs.
 const STRETCH: u64 = if cfg!(test) { 256 << 10 } else { 64 << 20 };
 const WIDTH: usize = 32;
+
+/// A rewrite that is under way. Dropping it stops it, and what has moved stays moved.
+pub struct Rewriting {
+    name: String,
+    volume: Arc<Volume>,
+    position: u64,
+    /// The bytes that it shared with snapshots at the start.
+    shared: u64,
+    written: u64,
+    /// Blocks that could not be read.
+    unread: u64,
+}
 
 /// Rewrites the start of `rest`, and returns where it got to, the bytes of data on the way, and
 /// how many of its blocks could not be read.
@@ -48,7 +60,7 @@ async fn rewrite_some(
 }
 
 impl Engine {
-    pub async fn rewrite(&mut self, name: &str) -> Result<Reply> {
+    pub async fn begin_rewrite(&mut self, name: &str) -> Result<Rewriting> {
         let id = self.dsl.find(name)?;
         let dataset = self.dsl.dataset(id)?;
         if dataset.is_snapshot() {
@@ -71,27 +83,36 @@ impl Engine {
             );
         }
         // What is in no tree yet cannot be skipped over as a hole.
-        let caller = self.caller.take();
         self.commit().await?;
-        let (mut rest, mut total, mut unread) = (0..volume.size(), 0, 0);
-        while !rest.is_empty() {
-            let task = rewrite_some(self.pipeline.clone(), volume.clone(), rest.clone());
-            let (position, written, lost) = self.while_committing(task).await?;
-            (rest.start, total, unread) = (position, total + written, unread + lost);
-            self.tend_jobs().await?;
-            self.publish();
+        Ok(Rewriting { name: name.into(), volume, position: 0, shared, written: 0, unread: 0 })
+    }
+
+    /// Does one stretch, and gives the reply if that was the last.
+    pub async fn continue_rewrite(&mut self, job: &mut Rewriting) -> Result<Option<Reply>> {
+        self.check_writable()?;
+        if job.volume.is_closed() {
+            refuse!("it was destroyed or rolled back meanwhile");
         }
-        self.caller = caller;
+        let rest = job.position..job.volume.size();
+        if !rest.is_empty() {
+            let task = rewrite_some(self.pipeline.clone(), job.volume.clone(), rest);
+            let (position, written, unread) = self.while_committing(task).await?;
+            job.position = position;
+            job.written += written;
+            job.unread += unread;
+            return Ok(None);
+        }
         self.commit().await?;
-        if unread > 0 {
+        if job.unread > 0 {
             refuse!(
-                "{unread} of its blocks cannot be read, and stay where they are; the rest are rewritten. 'zublk pool status -v' lists them"
+                "{} of its blocks cannot be read, and stay where they are; the rest are rewritten. 'zublk pool status -v' lists them",
+                job.unread
             );
         }
-        let mut lines = vec![format!("Rewrote {} of {name}.", format_size(total))];
-        if shared > 0 {
-            lines.push(format!("Snapshots keep {} where it was.", format_size(shared)));
+        let mut lines = vec![format!("Rewrote {} of {}.", format_size(job.written), job.name)];
+        if job.shared > 0 {
+            lines.push(format!("Snapshots keep {} where it was.", format_size(job.shared)));
         }
-        Ok(Reply::Done(lines))
+        Ok(Some(Reply::Done(lines)))
     }
 }

@@ -58,12 +58,15 @@ pub(super) fn is_sealed(
 }
 
 impl Store {
+    fn has_checksum(pointer: &BlockPointer) -> bool {
+        !matches!(pointer.checksum_kind(), Ok(ChecksumKind::Off | ChecksumKind::NoParity))
+    }
+
     /// Whether `block`, of the pointer's physical size, is what was written.
     pub fn matches(&self, pointer: &BlockPointer, block: &[u8]) -> bool {
         let Ok(kind) = pointer.checksum_kind() else { return false };
         match kind {
-            ChecksumKind::Off | ChecksumKind::NoParity => true,
-
+            _ if !Self::has_checksum(pointer) => true,
             _ if kind.is_embedded() => is_sealed(pointer, kind, block, pointer.checksum()),
             _ => {
                 let actual = checksum::compute(kind, block, self.salt(), pointer.is_big_endian());
@@ -100,6 +103,7 @@ impl Store {
             birth: pointer.physical_birth(),
             effort,
             may_repair: self.is_writable(),
+            has_checksum: pointer.is_gang() || Self::has_checksum(pointer),
             verify: &|padded| verify(&padded[..size]),
         };
         let mut findings = Findings::default();
@@ -274,7 +278,7 @@ impl Store {
         let extent = tree
             .transfer(pointer.dva(0), pointer.psize())
             .ok()
-            .filter(|_| Self::is_simple(pointer))?;
+            .filter(|_| Self::is_simple(pointer) && Self::has_checksum(pointer))?;
         let [whole] = tree.resolve(extent, |_| {}).ok()?[..] else { return None };
         tree.top(whole.vdev).ok()?.has_runs().then_some(whole)
     }

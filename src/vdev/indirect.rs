@@ -149,7 +149,7 @@ pub(super) async fn read_split(
         pieces.push(Piece { leaves: &top.columns[0], extent, start });
         start += extent.length as usize;
     }
-    if fetch.effort != Effort::Thorough {
+    if fetch.effort != Effort::Thorough && fetch.has_checksum {
         let mut rest = &mut *out;
         let reads = extents.iter().filter_map(|extent| {
             let part = rest.split_off_mut(..extent.length as usize)?;
@@ -181,9 +181,12 @@ fn assemble(
     out: &mut [u8],
     fetch: &Fetch<'_>,
 ) -> bool {
-    let readable: Vec<Vec<&[u8]>> = replicas
-        .iter()
-        .map(|held| held.as_ref().iter().flatten().map(|bytes| &**bytes).collect())
+    let readable: Vec<Vec<&[u8]>> = (pieces.iter().zip(replicas))
+        .map(|(piece, held)| {
+            let usable =
+                piece.leaves.iter().zip(held.as_ref()).filter(|(leaf, _)| fetch.may_use(leaf));
+            usable.filter_map(|(_, replica)| replica.as_deref().ok()).collect()
+        })
         .collect();
     if readable.iter().any(Vec::is_empty) {
         return false;

@@ -88,7 +88,8 @@ pub(super) async fn read(
 ) -> Result<Findings> {
     let chosen = choose(leaves, offset, fetch.birth);
     let first = leaves[chosen].start_read(Leaf::position(offset), out).finish_read().await;
-    let is_good = first.is_ok() && (fetch.verify)(out);
+    let is_right = |leaf, bytes: &[u8]| fetch.may_use(leaf) && (fetch.verify)(bytes);
+    let is_good = first.is_ok() && is_right(&leaves[chosen], out);
     if is_good && (fetch.effort != Effort::Thorough || leaves.len() == 1) {
         return Ok(Findings::default());
     }
@@ -101,7 +102,10 @@ pub(super) async fn read(
             if is_speculative {
                 insist(leaves, &mut replicas, offset, out.len()).await;
             }
-            let Some(good) = replicas.iter().flatten().find(|held| (fetch.verify)(held)) else {
+            let good = leaves.iter().zip(&replicas).find_map(|(leaf, replica)| {
+                replica.as_ref().ok().filter(|held| is_right(leaf, held))
+            });
+            let Some(good) = good else {
                 let readable = leaves.iter().zip(&replicas).filter(|(_, replica)| replica.is_ok());
                 readable.for_each(|(leaf, _)| fetch.blame(leaf));
                 // One bad disk must not keep a pool from finding where its logs end.
@@ -111,8 +115,11 @@ pub(super) async fn read(
             out.copy_from_slice(good);
         }
         // The checksum does not cover the padding, so replicas may rightly differ there.
-        for held in replicas.iter_mut().flatten() {
-            if **held != *out && (fetch.verify)(held) {
+        for (leaf, replica) in leaves.iter().zip(&mut replicas) {
+            if let Ok(held) = replica
+                && **held != *out
+                && is_right(leaf, held)
+            {
                 held.copy_from_slice(out);
             }
         }

@@ -104,7 +104,7 @@ pub(super) async fn read(
         &leaves[mirror::choose(leaves, column.offset, fetch.birth)]
     };
     if fetch.effort != Effort::Thorough
-        && data_columns.iter().all(|column| best(column).is_working())
+        && data_columns.iter().map(best).all(|leaf| leaf.is_working() && fetch.may_use(leaf))
     {
         let reads: SmallVec<[_; 8]> = data_columns
             .iter()
@@ -150,7 +150,8 @@ async fn read_stripe(
         .map(|(column, held)| {
             let readable = children[column.child].iter().zip(held).filter_map(
                 |(leaf, replica): (_, &Replica)| {
-                    Some((leaf.state.misses(fetch.birth), &**replica.as_ref().ok()?))
+                    let bytes = replica.as_ref().ok().filter(|_| fetch.may_use(leaf))?;
+                    Some((leaf.state.misses(fetch.birth), &**bytes))
                 },
             );
             let mut readable: Vec<_> = readable.collect();

@@ -53,6 +53,8 @@ pub struct Fetch<'a> {
     pub birth: Txg,
     pub effort: Effort,
     pub may_repair: bool,
+    /// Without one, `verify` accepts any bytes.
+    pub has_checksum: bool,
     /// Is given the block padded to whole sectors.
     pub verify: &'a dyn Fn(&[u8]) -> bool,
 }
@@ -76,6 +78,11 @@ impl AddAssign for Findings {
 }
 
 impl Fetch<'_> {
+    /// A leaf that may lack the block is worth a try only if wrong bytes would be noticed.
+    pub(super) fn may_use(&self, leaf: &Leaf) -> bool {
+        self.has_checksum || !leaf.state.misses(self.birth)
+    }
+
     /// Counts wrong bytes against a leaf, unless it is known to lack them.
     pub(super) fn blame(&self, leaf: &Leaf) {
         if self.effort != Effort::Speculative && !leaf.state.misses(self.birth) {

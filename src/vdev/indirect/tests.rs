@@ -94,6 +94,7 @@ fn a_split_block_is_pieced_together_from_both_sides_and_healed() {
                 birth: Txg(5),
                 effort: Effort::Thorough,
                 may_repair: true,
+                has_checksum: true,
                 verify: &verify,
             };
             tree.read(whole, &mut Buffer::new(block.len()), &fetch)
@@ -135,7 +136,13 @@ fn a_million_entries_keep_nine_tenths_of_the_rate() {
     let sum = |bytes: &[u8]| checksum::compute(ChecksumKind::Fletcher4, bytes, &[0; 32], false);
     let right = sum(&block);
     let verify = |bytes: &[u8]| sum(bytes) == right;
-    let fetch = Fetch { birth: Txg(5), effort: Effort::Normal, may_repair: false, verify: &verify };
+    let fetch = Fetch {
+        birth: Txg(5),
+        effort: Effort::Normal,
+        may_repair: false,
+        has_checksum: true,
+        verify: &verify,
+    };
     let mut seconds = |is_mapped: bool| {
         let mut place = || match entries[random.usize(..entries.len())] {
             entry if is_mapped => Extent { vdev: VdevId(1), offset: entry.source, length: BLOCK },

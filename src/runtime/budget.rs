@@ -36,8 +36,10 @@ impl Budget {
             poll_fn(|context| {
                 let mut waiting = self.waiting.borrow_mut();
                 let place = ticket.wrapping_sub(self.first_ticket.get());
-                if place == waiting.len() {
-                    waiting.push_back(context.waker().clone());
+                match waiting.get_mut(place) {
+                    // The future may have moved to another task.
+                    Some(waker) => waker.clone_from(context.waker()),
+                    None => waiting.push_back(context.waker().clone()),
                 }
                 if place > 0 || self.available.get() < amount {
                     return Poll::Pending;
@@ -69,6 +71,8 @@ impl Drop for Grant {
 
 #[cfg(test)]
 mod tests {
+    use std::time::Duration;
+
     use super::*;
     use crate::runtime::{self, Runtime};
 
@@ -99,5 +103,19 @@ mod tests {
         });
         assert_eq!(*order.borrow(), Vec::from_iter(0..500));
         assert_eq!(budget.available.get(), 100);
+    }
+
+    #[test]
+    fn a_waiter_that_moves_to_another_task_is_woken_there() {
+        runtime::simulated::runtime(1).block_on(async {
+            let budget = Budget::new(1);
+            let grant = budget.take(1).await;
+            let mut waiter = Box::pin(async move { drop(budget.take(1).await) });
+            assert!(futures_lite::future::poll_once(&mut waiter).await.is_none());
+            let moved = runtime::spawn(waiter);
+            runtime::sleep(Duration::from_millis(1)).await;
+            drop(grant);
+            assert!(runtime::timeout(Duration::from_secs(1), moved).await.is_some());
+        });
     }
 }

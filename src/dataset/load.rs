@@ -84,10 +84,11 @@ impl Dsl {
         Ok(dsl)
     }
 
-    /// Fails if a dataset went unread for a cause that may pass. To write the pool without it
-    /// would give up its uncommitted writes.
+    /// Fails if a head went unread for a cause that may pass. To write the pool without it
+    /// would give up its uncommitted writes. A snapshot has none.
     pub fn check_all_were_read(&self) -> Result<()> {
-        self.datasets.iter().try_for_each(|(&id, dataset)| {
+        let mut heads = self.datasets.iter().filter(|(_, dataset)| !dataset.is_snapshot());
+        heads.try_for_each(|(&id, dataset)| {
             dataset.read_error.clone().map_or(Ok(()), Err).at(|| self.name(id))
         })
     }

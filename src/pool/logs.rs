@@ -22,7 +22,8 @@ const CLAIM_WIDTH: usize = 32;
 pub(super) struct Verdict {
     dataset: ObjectId,
     header: ZilHeader,
-    allocated: Vec<BlockPointer>,
+    /// All that is claimed. The space maps have the blocks of committed txgs already.
+    claimed: Vec<BlockPointer>,
     freed: Vec<BlockPointer>,
 }
 
@@ -137,7 +138,7 @@ impl Engine {
             let discard = |survey: Survey| Verdict {
                 dataset,
                 header: ZilHeader::default(),
-                allocated: Vec::new(),
+                claimed: Vec::new(),
                 freed: [survey.blocks, survey.data].concat(),
             };
             let is_superseded =
@@ -181,13 +182,8 @@ impl Engine {
                 verdicts.push(discard(Survey { data: Vec::new(), ..found }));
             } else {
                 let header = found.claimed(&header, first_txg);
-                let allocated = found
-                    .blocks
-                    .into_iter()
-                    .chain(found.data)
-                    .filter(|block| block.birth() >= first_txg)
-                    .collect();
-                verdicts.push(Verdict { dataset, header, allocated, freed: Vec::new() });
+                let claimed = [found.blocks, found.data].concat();
+                verdicts.push(Verdict { dataset, header, claimed, freed: Vec::new() });
             }
         }
         Ok(verdicts)
@@ -198,10 +194,12 @@ impl Engine {
         writer: &mut Writer,
         verdicts: Vec<Verdict>,
     ) -> Result<()> {
-        for Verdict { dataset, header, allocated, freed } in verdicts {
-            let writes = allocated.iter().map(|block| complete(&self.store, &writer.tree, block));
+        for Verdict { dataset, header, claimed, freed } in verdicts {
+            let writes = claimed.iter().map(|block| complete(&self.store, &writer.tree, block));
             join_bounded(CLAIM_WIDTH, writes).await.into_iter().collect::<Result<()>>()?;
-            writer.allocated.extend(allocated);
+            writer
+                .allocated
+                .extend(claimed.iter().filter(|block| block.birth() >= header.claim_txg));
             writer.freed.extend(freed);
             self.set_log_header(writer, dataset, header).await?;
         }

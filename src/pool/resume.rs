@@ -69,12 +69,12 @@ impl Engine {
             pipeline.withdraw(of, index);
         }
         let losers = pipeline.losers();
-        remarks.extend(losers.iter().map(|&id| {
-            let name = self.dsl.name(id);
-            format!(
-                "{name} lost writes that had not been flushed, because a member did not keep them."
-            )
-        }));
+        let loss = if self.store.tree().leaves().all(Leaf::is_working) {
+            "writes that had not been flushed, because a member did not keep them"
+        } else {
+            "its last writes, perhaps flushed ones too, because no member that is present has them"
+        };
+        remarks.extend(losers.iter().map(|&id| format!("{} lost {loss}.", self.dsl.name(id))));
         for of in [txg - 1, txg] {
             for (index, record) in pipeline.records(of) {
                 if losers.contains(&record.dataset)

@@ -8,7 +8,7 @@ use std::time::Duration;
 use futures_lite::future;
 
 use super::plan::{POOL, Vdev, import_options, settings};
-use super::rig::{Rig, read_only, stamped};
+use super::rig::{Rig, read_only, script, stamped};
 use super::{scale, variable};
 use crate::disk::simulated::{Drive, Machine};
 use crate::error::{Error, Result};
@@ -107,7 +107,13 @@ impl Specimen {
         rig.put("clone", 5).await;
         rig.destroy("a@2").await.unwrap();
         rig.put("a", 6).await;
-        let machine = rig.machine.fork();
+        let specimen = Self::of(rig.machine.fork()).await;
+        assert!(specimen.blocks.len() > 50, "only {} blocks were found", specimen.blocks.len());
+        specimen
+    }
+
+    /// Finds the metadata on the first drive.
+    async fn of(machine: Arc<Machine>) -> Self {
         let (path, drive) = &machine.drives()[0];
         let (uberblock, slot, _) =
             inspect::uberblocks(&*machine, path).await.unwrap().pop().unwrap();
@@ -122,7 +128,6 @@ impl Specimen {
                 }
             }
         }
-        assert!(blocks.len() > 50, "only {} blocks were found", blocks.len());
         Self { machine, uberblock, slot, blocks }
     }
 
@@ -256,4 +261,32 @@ fn damaged_metadata_gives_errors_and_nothing_worse() {
     }
     assert!(failed.is_empty(), "the seeds {failed:?} fail");
     assert!(noticed >= seeds.count() / 10, "only {noticed} mutations made a difference");
+}
+
+#[test]
+fn an_unreadable_snapshot_does_not_keep_a_degraded_pool_from_being_written() {
+    script(async {
+        let rig = Rig::create(&[Vdev::plain(Class::Normal, 2)]).await;
+        rig.add_volume("a", 1 << 20, true).await.unwrap();
+        rig.put("a", 1).await;
+        rig.snapshot("a@1").await.unwrap();
+        // An import verifies all that the last few txgs wrote.
+        for _ in 0..4 {
+            rig.put("a", 2).await;
+            rig.sync().await;
+        }
+        let Specimen { machine, blocks, .. } = Specimen::of(rig.export().await).await;
+        let mut objsets: Vec<_> = blocks[1..].iter().map(|block| block.pointer).collect();
+        objsets.retain(|pointer| pointer.object_type() == ObjectType::OBJSET);
+        objsets.sort_by_key(BlockPointer::birth);
+        let [.., snapshot, _head] = objsets[..] else { panic!("{objsets:?}") };
+        for dva in snapshot.dvas() {
+            machine.drives()[0].1.poke(Leaf::position(dva.offset.0), &[0x55; 512]);
+        }
+        machine.drives()[1].1.unplug();
+        let rig = Rig::import(&machine, &import_options()).await.unwrap();
+        assert!(rig.holds("a", 2).await);
+        rig.destroy("a@1").await.unwrap();
+        rig.put("a", 3).await;
+    });
 }

@@ -8,7 +8,7 @@ use super::rig::{Rig, read_only, script, stamped, writes};
 use crate::disk::simulated::{Faults, Machine};
 use crate::error::Error;
 use crate::format::uberblock::Uberblock;
-use crate::format::{VolumeOffset, label};
+use crate::format::{DiskOffset, VolumeOffset, label};
 use crate::pool::api::{Class, Command, ImportOptions};
 use crate::pool::{self, inspect};
 use crate::vdev::Leaf;
@@ -155,5 +155,34 @@ fn a_log_that_fails_during_the_import_is_not_given_up() {
         assert!(refusal.contains("the log vdev /simulated/disk1 has failed"), "{refusal}");
         log.set_faults(Faults::default());
         assert_imports_with(&machine.fork(), &import_options(), 3).await;
+    });
+}
+
+#[test]
+fn a_log_block_that_reached_one_side_of_a_mirror_is_given_to_the_other() {
+    script(async {
+        let rig = Rig::create(&[Vdev::plain(Class::Normal, 2)]).await;
+        rig.add_volume("a", 1 << 20, true).await.unwrap();
+        rig.put("a", 1).await;
+        rig.sync().await;
+        let before = rig.machine.fork();
+        rig.put("a", 2).await;
+        let machine = rig.machine.fork();
+        let sector = |machine: &Machine, side: usize, at| {
+            let mut bytes = [0; 4096];
+            machine.drives()[side].1.peek(at, &mut bytes);
+            bytes
+        };
+        // The second side misses the whole flush: the data, and a log block of a committed txg.
+        let missed: Vec<_> = (label::DATA_START..machine.drives()[1].1.size())
+            .step_by(4096)
+            .map(DiskOffset)
+            .filter(|&at| sector(&machine, 1, at) != sector(&before, 1, at))
+            .collect();
+        assert_eq!(missed.len(), 5);
+        missed.iter().for_each(|&at| machine.drives()[1].1.poke(at, &sector(&before, 1, at)));
+        let rig = Rig::import(&machine, &import_options()).await.unwrap();
+        assert!(rig.holds("a", 2).await);
+        assert!(missed.iter().all(|&at| sector(&machine, 1, at) == sector(&machine, 0, at)));
     });
 }

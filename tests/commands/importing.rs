@@ -53,3 +53,22 @@ fn a_read_only_import_writes_no_byte() {
     machine.ok("pool export still");
     assert!(fs::read(machine.path("a")).unwrap() == before);
 }
+
+#[test]
+fn a_checkpoint_can_be_looked_at_before_it_is_used() {
+    let Some(machine) = Machine::new(128, "a") else { return };
+    machine.ok("pool create past ./a");
+    machine.ok("vol create -s -V 1M past/v");
+    machine.io("past/v", "write -P 1 0 1M");
+    machine.ok("pool checkpoint past");
+    machine.io("past/v", "write -P 2 0 1M");
+    machine.ok("pool export past");
+    let before = fs::read(machine.path("a")).unwrap();
+    machine.ok("pool import --rewind-to-checkpoint -o readonly=on -d . past");
+    machine.try_io("past/v", "write 0 4K").unwrap_err();
+    machine.read_only_io("past/v", "read -P 1 0 1M");
+    machine.ok("pool export past");
+    assert!(fs::read(machine.path("a")).unwrap() == before);
+    machine.ok("pool import -d . past");
+    machine.io("past/v", "read -P 2 0 1M");
+}

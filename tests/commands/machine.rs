@@ -2,6 +2,8 @@
 
 use std::fs::{self, File};
 use std::io::Write;
+use std::ops::Range;
+use std::os::unix::fs::FileExt;
 use std::path::PathBuf;
 use std::process::{Command, Output};
 
@@ -39,6 +41,20 @@ impl Machine {
 
     pub fn disk(&self, name: &str, megabytes: u64) {
         File::create(self.path(name)).unwrap().set_len(megabytes << 20).unwrap();
+    }
+
+    pub fn grow(&self, name: &str, megabytes: u64) {
+        File::options()
+            .write(true)
+            .open(self.path(name))
+            .unwrap()
+            .set_len(megabytes << 20)
+            .unwrap();
+    }
+
+    pub fn zero(&self, name: &str, bytes: Range<u64>) {
+        let file = File::options().write(true).open(self.path(name)).unwrap();
+        file.write_all_at(&vec![0; (bytes.end - bytes.start) as usize], bytes.start).unwrap();
     }
 
     fn run_directory(&self) -> PathBuf {
@@ -83,11 +99,20 @@ impl Machine {
 
     /// Runs qemu-io commands, such as `write -P 7 0 1M; read -P 7 0 1M`.
     pub fn try_io(&self, volume: &str, commands: &str) -> Result<(), String> {
+        self.qemu_io(volume, commands, volume.contains('@'))
+    }
+
+    #[track_caller]
+    pub fn read_only_io(&self, volume: &str, commands: &str) {
+        self.qemu_io(volume, commands, true).unwrap();
+    }
+
+    fn qemu_io(&self, volume: &str, commands: &str, is_read_only: bool) -> Result<(), String> {
         let socket = self.run_directory().join(volume.split('/').next().unwrap()).join("nbd.sock");
         let mut command = Command::new("qemu-io");
         command
             .args(["-f", "raw", "-d", "unmap", "-t", "writeback"])
-            .args(volume.contains('@').then_some("-r"));
+            .args(is_read_only.then_some("-r"));
         command.args(commands.split("; ").flat_map(|one| ["-c", one]));
         let output = command
             .arg(format!("nbd+unix:///{}?socket={}", volume.replace('~', "%20"), socket.display()))

@@ -2,5 +2,7 @@
 
 mod datasets;
 mod importing;
+mod listings;
 mod machine;
+mod members;
 mod pools;

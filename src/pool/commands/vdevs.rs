@@ -109,7 +109,7 @@ impl Engine {
             if top.number(key::ASHIFT) != pool_ashift && (!force || self.is_removing()) {
                 let hint = if force { "wait for the removal to end" } else { "-f overrides this" };
                 refuse!(
-                    "mismatched ashift: the pool has {pool_ashift} and the new vdev {}. No vdev could be removed afterwards; use -o ashift={pool_ashift}, or {hint}",
+                    "mismatched ashift: the pool has {pool_ashift} and the new vdev {}. A vdev could then be removed only if no snapshot has blocks on it; use -o ashift={pool_ashift}, or {hint}",
                     top.number(key::ASHIFT)
                 );
             }

@@ -1,0 +1,109 @@
+//! Vdevs that grow, join and leave.
+
+use crate::machine::Machine;
+
+fn size(machine: &Machine, pool: &str) -> u64 {
+    machine.ok(&format!("pool get -Hp -o value size {pool}")).trim().parse().unwrap()
+}
+
+#[test]
+fn a_vdev_grows_when_all_its_members_have() {
+    for (layout, members) in [("", "a"), ("mirror ", "a b"), ("raidz ", "a b")] {
+        let Some(machine) = Machine::new(64, members) else { return };
+        machine.ok(&format!("pool create grows {layout}./{}", members.replace(' ', " ./")));
+        machine.ok("vol create -s -V 1G -o compression=off grows/v");
+        machine.io("grows/v", "write -P 1 0 4M");
+        let before = size(&machine, "grows");
+        for member in members.split(' ') {
+            machine.grow(member, 320);
+            assert_eq!(size(&machine, "grows"), before);
+            machine.ok(&format!("pool online -e grows {member}"));
+        }
+        assert!(size(&machine, "grows") >= before + (256 << 20));
+        // More than the old members could hold.
+        machine.io("grows/v", "write -P 2 4M 32M; write -P 2 36M 32M");
+        machine.judge("grows");
+        machine.io("grows/v", "read -P 1 0 4M; read -P 2 4M 32M; read -P 2 36M 32M");
+        // Only the labels at the new end are left.
+        machine.ok("pool export grows");
+        members.split(' ').for_each(|member| machine.zero(member, 0..512 << 10));
+        machine.ok("pool import -d . grows");
+    }
+}
+
+#[test]
+fn autoexpand_takes_up_growth_that_came_while_exported() {
+    let Some(machine) = Machine::new(64, "a") else { return };
+    machine.ok("pool create -o autoexpand=on grows ./a");
+    let before = size(&machine, "grows");
+    machine.ok("pool export grows");
+    machine.grow("a", 128);
+    machine.ok("pool import -d . grows");
+    machine.ok("pool sync grows");
+    assert_eq!(size(&machine, "grows"), before + (64 << 20));
+    machine.judge("grows");
+}
+
+#[test]
+fn a_vdev_of_another_ashift_needs_force_and_can_leave_again() {
+    let Some(machine) = Machine::new(128, "a b") else { return };
+    machine.ok("pool create -o ashift=12 mixed ./a");
+    machine.refused("pool add -o ashift=9 mixed ./b", "the pool has 12 and the new vdev 9");
+    machine.ok("pool add -f -o ashift=9 mixed ./b");
+    machine.ok("vol create -s -V 16M -o compression=off mixed/v");
+    machine.io("mixed/v", "write -P 3 0 16M");
+    machine.ok("vol snapshot mixed/v@pin");
+    machine.refused("pool remove -w mixed b", "mixed/v@pin");
+    machine.ok("vol destroy mixed/v@pin");
+    machine.ok("pool remove -w mixed b");
+    machine.disk("b", 0);
+    machine.judge("mixed");
+    machine.io("mixed/v", "read -P 3 0 16M");
+}
+
+#[test]
+fn a_large_vdev_leaves_a_small_pool_once_its_data_fits() {
+    let Some(machine) = Machine::new(64, "small") else { return };
+    machine.disk("large", 8192);
+    machine.ok("pool create tight ./small ./large");
+    machine.ok("vol create -s -V 64M -o compression=off tight/v");
+    machine.io("tight/v", "write -P 4 0 32M; write -P 4 32M 32M");
+    machine.ok("pool sync tight");
+    machine.refused("pool remove tight large", "has to move, and the other vdevs have room for");
+    machine.io("tight/v", "discard 4M 60M");
+    machine.ok("vol create -V 64M tight/thick");
+    machine.refused("pool remove tight large", "reservations promise");
+    machine.ok("vol destroy tight/thick");
+    machine.refused("pool remove tight small large", "no vdev of the normal class would be left");
+    machine.ok("pool checkpoint tight");
+    machine.refused("pool remove tight large", "checkpoint");
+    machine.ok("pool checkpoint -d -w tight");
+
+    let before = size(&machine, "tight");
+    let estimate = machine.ok("pool remove -n tight large");
+    assert!(estimate.contains("Data that will be copied from"), "{estimate}");
+    assert!(estimate.contains("Memory that will be used after removing"), "{estimate}");
+    assert_eq!(size(&machine, "tight"), before);
+    machine.ok("pool remove -w tight large");
+    machine.disk("large", 0);
+    machine.judge("tight");
+    machine.io("tight/v", "read -P 4 0 4M");
+}
+
+#[test]
+fn remapped_blocks_are_scrubbed_and_resilvered() {
+    let Some(machine) = Machine::new(128, "a b new") else { return };
+    machine.ok("pool create mapped ./a");
+    machine.ok("vol create -s -V 8M -o compression=off mapped/v");
+    machine.io("mapped/v", "write -P 5 0 8M");
+    machine.ok("vol snapshot mapped/v@old");
+    machine.ok("pool add mapped ./b");
+    machine.ok("pool remove -w mapped a");
+    machine.ok("pool attach -w mapped b ./new");
+    machine.ok("pool detach mapped b");
+    ["a", "b"].into_iter().for_each(|member| machine.disk(member, 0));
+    machine.ok("pool scrub -w mapped");
+    assert!(machine.ok("pool status mapped").contains("with 0 errors"));
+    machine.judge("mapped");
+    machine.io("mapped/v", "read -P 5 0 8M");
+}

@@ -53,6 +53,15 @@ pool export tank
 import_pool tank
 verify tank/raw
 
+note "a device that is given up"
+exec 3<"$(device tank/raw)"
+end_server KILL tank
+zublk device delete "$(readlink -f /dev/zublk/tank/raw)" 3<&-
+expect_equal "$(resumes)" no "a deleted device"
+exec 3<&-
+import_pool tank
+verify tank/raw
+
 note "under ext4"
 vol create -s -V 128M tank/fs
 mkfs.ext4 -q "$(device tank/fs)"

@@ -9,7 +9,7 @@ vol create -s -V 100T tank/huge
 note "blkdiscard"
 blkdiscard "$(device tank/huge)"
 note "mkfs.xfs"
-mkfs.xfs -q -K "$(device tank/huge)"
+mkfs.xfs -q "$(device tank/huge)"
 pool sync tank
 used=$(vol get -Hp -o value used tank/huge)
 ((used < 64 << 20)) || fail "an empty file system takes $used bytes"

@@ -12,7 +12,10 @@ use std::rc::Rc;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use nix::errno::Errno;
+use nix::sched::{CpuSet, sched_getaffinity, sched_setaffinity};
 use nix::sys::resource::{UsageWho, getrusage};
+use nix::unistd::Pid;
 
 use super::median;
 use super::memory::Memory;
@@ -205,8 +208,33 @@ pub fn beside_fio() -> Result<()> {
 }
 
 pub fn scaling() -> Result<()> {
-    let host = Arc::new(Memory::new(4 * VOLUME_SIZE));
-    compare(host, Path::new("/memory"), "two queues / one, in memory", 2, |rig, job| {
+    let (host, member) = (|| Arc::new(Memory::new(4 * VOLUME_SIZE)), Path::new("/memory"));
+    compare(host(), member, "two queues / one, in memory", 2, |rig, job| {
         Ok(measure(rig, job, 1)?.per_second)
-    })
+    })?;
+    // Above, one queue may have a second CPU for its commits, and two may have no third.
+    let allowed = sched_getaffinity(Pid::this()).map_err(std::io::Error::from)?;
+    confine(&allowed, 2)?;
+    compare(host(), member, "the same, with a CPU per queue", 2, |rig, job| {
+        confine(&allowed, 1)?;
+        let rate = measure(rig, job, 1)?.per_second;
+        confine(&allowed, 2).map(|()| rate)
+    })?;
+    confine(&allowed, CpuSet::count())
+}
+
+/// Keeps every thread to the first `count` of the `allowed` CPUs.
+fn confine(allowed: &CpuSet, count: usize) -> Result<()> {
+    let mut chosen = CpuSet::new();
+    for cpu in (0..CpuSet::count()).filter(|&cpu| allowed.is_set(cpu) == Ok(true)).take(count) {
+        chosen.set(cpu).map_err(std::io::Error::from)?;
+    }
+    for thread in std::fs::read_dir("/proc/self/task")? {
+        let id = thread?.file_name().to_string_lossy().parse().map_err(std::io::Error::other)?;
+        match sched_setaffinity(Pid::from_raw(id), &chosen) {
+            Ok(()) | Err(Errno::ESRCH) => {}
+            Err(error) => return Err(std::io::Error::from(error).into()),
+        }
+    }
+    Ok(())
 }

@@ -54,6 +54,8 @@ impl Engine {
                 changes.iter().map(|change| change.pointer).filter(|pointer| !pointer.is_hole());
             writer.allocated.extend(written.chain(superseded.iter().copied()));
             writer.freed.extend(superseded);
+            // Now, so that these lists are gone before that of the replaced blocks grows.
+            self.settle_blocks(writer).await?;
             let mut log = volume.log.plan(writer, id, !volume.is_closed()).await?;
             let mut data = None;
             if !changes.is_empty() || log.header.is_some() {

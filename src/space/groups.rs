@@ -11,7 +11,7 @@ use crate::vdev::{Class, Extent, Leaf, Top, Tree};
 /// A metaslab with free runs this long is as good as an empty one.
 const GOOD_RUN: u64 = 256 << 10;
 /// Free runs kept in memory, at about 64 bytes each.
-const MAX_LOADED_RUNS: usize = 256 << 10;
+const MAX_LOADED_RUNS: usize = 128 << 10;
 /// Txgs after which an unused metaslab is unloaded.
 const IDLE_TXGS: u64 = 64;
 

@@ -7,7 +7,7 @@
 const MAX_LOGS: u64 = 256;
 const MAX_LOG_BYTES: u64 = 32 << 20;
 /// Unflushed ranges in memory, at about 32 bytes each.
-pub(super) const MAX_UNFLUSHED_RANGES: usize = 512 << 10;
+pub(super) const MAX_UNFLUSHED_RANGES: usize = 256 << 10;
 
 /// One log in the summary, oldest first.
 pub(super) struct Row {

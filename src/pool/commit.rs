@@ -176,7 +176,7 @@ impl Engine {
             (sealed.uberblock, tree, runtime::now());
         self.pipeline.depot.clear(txg);
         self.maps.settle(&self.books, txg);
-        // A new vdev takes no blocks before a committed config has it.
+        // A vdev takes no blocks before a committed config says that it may.
         self.books.follow(&self.committed_tree);
         sealed.volumes.into_iter().for_each(|synced| synced.publish(txg));
         self.settle_jobs();

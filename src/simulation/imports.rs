@@ -1,16 +1,20 @@
-//! Imports of pools that have lost something: a txg, labels, uberblocks or the log.
+//! Imports of pools that have lost something: a txg, labels, uberblocks, the log or a command.
 
 use std::sync::Arc;
+use std::time::Duration;
+
+use futures_lite::future;
 
 use super::life::check;
-use super::plan::{Vdev, import_options};
+use super::plan::{POOL, Vdev, import_options, settings};
 use super::rig::{Rig, read_only, script, stamped, writes};
 use crate::disk::simulated::{Faults, Machine};
 use crate::error::Error;
 use crate::format::uberblock::Uberblock;
 use crate::format::{DiskOffset, VolumeOffset, label};
-use crate::pool::api::{Class, Command, ImportOptions};
+use crate::pool::api::{Class, Command, DatasetCommand, ImportOptions, JobState, RemovalCommand};
 use crate::pool::{self, inspect};
+use crate::runtime::{self, Buffer};
 use crate::vdev::Leaf;
 
 /// The volume `a` has versions 1 and 2 in two txgs, and version 3 in its log.
@@ -184,5 +188,55 @@ fn a_log_block_that_reached_one_side_of_a_mirror_is_given_to_the_other() {
         let rig = Rig::import(&machine, &import_options()).await.unwrap();
         assert!(rig.holds("a", 2).await);
         assert!(missed.iter().all(|&at| sector(&machine, 1, at) == sector(&machine, 0, at)));
+    });
+}
+
+/// The drives as they are after `count` writes and a flush, if a cancel is still under way then.
+async fn crashed_in_a_cancel(count: u64) -> Option<Arc<Machine>> {
+    let rig = Rig::create(&[disk()[0]; 2]).await;
+    rig.add_volume("a", 4 << 20, true).await.unwrap();
+    let (volume, queue) = (rig.volume("a"), rig.pool.queue());
+    volume.write(&queue, VolumeOffset(0), &Buffer::zeroed(4 << 20)).await.unwrap();
+    // A second copy goes to another vdev as soon as there is one.
+    let (name, properties) = (format!("{POOL}/a"), settings([("copies", "2")]));
+    rig.execute(Command::Dataset(DatasetCommand::Set { name, properties })).await.unwrap();
+    let (vdevs, rate) = (vec!["/simulated/disk1".into()], Some(1 << 20));
+    let start = RemovalCommand::Start { vdevs, force: false, dry_run: false, rate };
+    rig.execute(Command::Removal(start)).await.unwrap();
+    // By then the mapping reaches past the vdev's free runs.
+    while !rig.status().await.notices.concat().contains("has been copied") {
+        runtime::sleep(Duration::from_millis(100)).await;
+    }
+    rig.put("a", 0).await;
+    rig.sync().await;
+    let cancel = async {
+        rig.execute(Command::Removal(RemovalCommand::Cancel)).await.unwrap();
+        None
+    };
+    let client = async {
+        for version in 1..count {
+            volume.write(&queue, VolumeOffset(0), &stamped(version)).await.unwrap();
+        }
+        rig.put("a", count).await;
+        Some(rig.machine.fork())
+    };
+    future::or(cancel, client).await
+}
+
+#[test]
+fn a_cancel_that_is_lost_leaves_no_new_block_on_the_leaving_vdev() {
+    script(async {
+        let mut lost_cancels = 0;
+        for count in 1..=12 {
+            let Some(machine) = crashed_in_a_cancel(count).await else { continue };
+            let rig = Rig::import(&machine, &import_options()).await.unwrap();
+            runtime::sleep(Duration::from_secs(10)).await;
+            let removal = rig.status().await.removal.unwrap();
+            assert_eq!(removal.failure, None);
+            lost_cancels += usize::from(removal.state == JobState::Finished);
+            assert!(rig.holds("a", count).await);
+            assert_eq!(check(&rig.export().await).await.faults, [""; 0]);
+        }
+        assert!(lost_cancels >= 2, "only {lost_cancels} flushes came during the cancel");
     });
 }

@@ -8,7 +8,7 @@ use crate::disk::simulated::Machine;
 use crate::disk::{Access, Host};
 use crate::error::Result;
 use crate::format::{VolumeOffset, label};
-use crate::pool::api::{Command, DatasetCommand, ImportOptions, Reply};
+use crate::pool::api::{Command, DatasetCommand, ImportOptions, PoolStatus, Reply};
 use crate::pool::{self, Caller, Ending, Pool};
 use crate::runtime::{Buffer, simulated};
 use crate::vdev::{Kind, Leaf, Node, Tree, key};
@@ -67,6 +67,11 @@ impl Rig {
 
     pub async fn execute(&self, command: Command) -> Result<Reply> {
         self.pool.execute(command, Caller::default()).await
+    }
+
+    pub async fn status(&self) -> PoolStatus {
+        let Ok(Reply::Status(status)) = self.execute(Command::Status).await else { panic!() };
+        *status
     }
 
     pub async fn sync(&self) {

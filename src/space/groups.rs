@@ -42,6 +42,9 @@ struct Group {
     /// Bytes leased, each weighed against the free space at the time. The vdev
     /// that lags goes next, so vdevs fill in proportion.
     progress: f64,
+    /// The committed config keeps new blocks off it. A log or the journal can carry a block over
+    /// a crash that undoes a newer config.
+    is_closed: bool,
 }
 
 #[derive(Default)]
@@ -88,11 +91,17 @@ impl Space {
             shift: top.metaslab_shift(),
             ashift: top.ashift,
             progress,
+            is_closed: !top.is_allocating(),
             ..Group::default()
         };
         let group = self.groups.entry(top.id).or_insert_with(new);
         group.available += metaslab.available();
         group.metaslabs.push(metaslab);
+    }
+
+    /// `top` is as the last commit has it.
+    pub fn note_allocating(&mut self, top: &Top) {
+        self.groups.entry(top.id).and_modify(|group| group.is_closed = !top.is_allocating());
     }
 
     pub fn remove_vdev(&mut self, vdev: VdevId) {
@@ -141,15 +150,19 @@ impl Space {
         self.metaslabs(vdev).iter().map(Metaslab::allocated).sum()
     }
 
-    fn open_tops(tree: &Tree, class: Class) -> impl Iterator<Item = &Top> {
+    fn open_tops<'a>(&self, tree: &'a Tree, class: Class) -> impl Iterator<Item = &'a Top> {
         tree.concrete().filter(move |top| {
-            top.class() == class && top.is_allocating() && top.is_whole_with(Leaf::is_working)
+            top.class() == class
+                && top.is_allocating()
+                && top.is_whole_with(Leaf::is_working)
+                && self.groups.get(&top.id).is_some_and(|group| !group.is_closed)
         })
     }
 
     /// Bytes of a class that may be leased for data. The rest is kept for metadata.
     pub fn available_for_data(&self, tree: &Tree, class: Class) -> u64 {
-        let groups = Self::open_tops(tree, class)
+        let groups = self
+            .open_tops(tree, class)
             .filter_map(|top| Some((self.size(top.id), self.groups.get(&top.id)?.available)));
         let (size, available) =
             groups.fold((0, 0), |sum, group| (sum.0 + group.0, sum.1 + group.1));
@@ -164,7 +177,8 @@ impl Space {
     pub fn lease(&mut self, tree: &Tree, need: &Need, wanted: u64) -> Attempt {
         let room =
             if need.is_metadata { u64::MAX } else { self.available_for_data(tree, need.class) };
-        let mut tops: Vec<_> = Self::open_tops(tree, need.class)
+        let mut tops: Vec<_> = self
+            .open_tops(tree, need.class)
             .filter_map(|top| {
                 Some((need.avoid.contains(&top.id), self.groups.get(&top.id)?.progress, top))
             })

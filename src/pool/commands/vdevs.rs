@@ -173,7 +173,7 @@ impl Engine {
         Ok(reply)
     }
 
-    /// Stops or restarts the placing of new blocks on a vdev, from the next txg on.
+    /// Stops new leases on a vdev at once, or lets them start again once that is committed.
     pub fn set_allocating(&mut self, id: VdevId, is_allocating: bool) -> Result<()> {
         self.edit_tree(|root| {
             let config = &mut root.children[id.0 as usize].config;

@@ -124,10 +124,12 @@ impl Books {
         .await
     }
 
-    /// Takes up the metaslabs that vdevs have gained, and drops those of vdevs that have gone.
+    /// Takes up a committed tree: the metaslabs that vdevs have gained, the vdevs that have gone,
+    /// and those that take blocks again.
     pub fn follow(&self, tree: &Tree) {
         let mut space = self.space.borrow_mut();
         for top in &tree.tops {
+            space.note_allocating(top);
             let known = space.metaslabs(top.id).len();
             if !top.is_concrete() && known > 0 {
                 space.remove_vdev(top.id);

@@ -15,6 +15,8 @@ struct Lease {
     rest: Option<Extent>,
     /// The keeper had no run for a block of this size.
     refused: Option<usize>,
+    /// The keeper had no run but on a vdev to avoid, so there is no use in asking for a better one.
+    is_last_resort: bool,
 }
 
 pub struct Allocator {
@@ -66,7 +68,9 @@ impl Allocator {
         let from_lease = || {
             cell.get()
                 .rest
-                .filter(|run| !(can_spread && need.avoid.contains(&run.vdev)))
+                .filter(|run| {
+                    !can_spread || cell.get().is_last_resort || !need.avoid.contains(&run.vdev)
+                })
                 .and_then(bump)
         };
         if let Some(extent) = from_lease() {
@@ -101,8 +105,49 @@ impl Allocator {
             };
             // It fails only for a vdev that is newer than the caller's tree.
             if let Some(extent) = bump(run) {
+                cell.set(Lease { is_last_resort: need.avoid.contains(&run.vdev), ..cell.get() });
                 return Ok(Some(extent));
             }
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use futures_lite::future;
+
+    use super::*;
+    use crate::disk::simulated::Machine;
+    use crate::format::VdevId;
+    use crate::runtime::simulated;
+    use crate::simulation::bare_tree;
+    use crate::vdev::{Kind, Node};
+
+    #[test]
+    fn second_copies_share_a_run_when_only_the_first_copys_vdev_has_room() {
+        simulated::runtime(1).block_on(async {
+            let (machine, depot, vdev) = (Machine::new(1), Arc::new(Depot::default()), VdevId(0));
+            let tops = [(); 2].map(|()| bare_tree(&machine, 1 << 26, 24).root.children[0].clone());
+            let tree = Tree::new(Node::new(Kind::Root, tops.into())).unwrap();
+            let (allocator, mut runs) = (Allocator::new(depot.clone()), 0);
+            let keeper = async {
+                loop {
+                    depot.called().await;
+                    while let Some(request) = depot.next_request() {
+                        request.answer(Ok(Some(Extent::new(vdev, runs << 18..(runs + 1) << 18))));
+                        runs += 1;
+                    }
+                }
+            };
+            let (avoid, class) = (smallvec::smallvec![vdev], Class::Normal);
+            let need = Need { txg: Txg(5), class, size: 4096, avoid, is_metadata: true };
+            let copies = async {
+                for _ in 0..64 {
+                    allocator.allocate(&tree, need.clone()).await.unwrap().unwrap();
+                }
+            };
+            future::or(copies, keeper).await;
+            assert_eq!(runs, 1);
+        });
     }
 }

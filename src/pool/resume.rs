@@ -121,6 +121,12 @@ impl Engine {
 
             leaf.state.mark_dirty();
         }
+        // A member whose detach is undone has had none of the writes since.
+        for (_, leaf) in root.leaves() {
+            if !current.leaves().any(|kept| Arc::ptr_eq(&kept.state, &leaf.state)) {
+                leaf.state.lose(txg..=self.pipeline.gate.open());
+            }
+        }
         self.store.set_tree(Tree::new(root)?);
         let mos = Mos::open(self.store.clone(), self.uberblock.root).await?;
         let (config, _) = config::read(&mos).await?;

@@ -1,14 +1,19 @@
 //! Disks that fail and vanish for a while, pools that suspend, and `clear`.
 
 use std::cell::Cell;
+use std::time::Duration;
+
+use futures_lite::future;
 
 use super::life::check;
 use super::plan::{Vdev, import_options};
-use super::rig::{Rig, script};
+use super::rig::{Rig, script, stamped};
 use super::{Plan, Scenario, Stop, World, run};
 use crate::disk::simulated::Faults;
-use crate::pool::api::{Class, Command, ImportOptions};
+use crate::format::VolumeOffset;
+use crate::pool::api::{Class, Command, ImportOptions, VdevCommand};
 use crate::pool::{self, Caller, Ending};
+use crate::runtime;
 
 #[derive(Default)]
 struct Outages;
@@ -161,5 +166,28 @@ fn a_flushed_write_that_only_the_log_has_is_not_given_up() {
         let rig = import().await;
         assert!(!rig.pool.has_resumed() && rig.holds("a", 2).await);
         assert_eq!(check(&rig.export().await).await.faults, [""; 0]);
+    });
+}
+
+#[test]
+fn a_member_whose_detach_fails_is_given_the_writes_that_it_missed() {
+    script(async {
+        let rig = Rig::create(&[Vdev::plain(Class::Normal, 2)]).await;
+        rig.add_volume("a", 1 << 20, true).await.unwrap();
+        let first = rig.machine.drives()[0].1.clone();
+        first.set_faults(Faults { flush: 1.0, ..Faults::default() });
+        let detach = VdevCommand::Detach { vdev: "/simulated/disk1".into() };
+        let write = async {
+            runtime::sleep(Duration::from_micros(1)).await;
+            rig.volume("a").write(&rig.pool.queue(), VolumeOffset(0), &stamped(1)).await.unwrap();
+        };
+        future::zip(rig.execute(Command::Vdev(detach)), write).await.0.unwrap_err();
+        first.set_faults(Faults::default());
+        rig.execute(Command::Clear { vdev: None }).await.unwrap();
+        runtime::sleep(Duration::from_secs(10)).await;
+        let machine = rig.export().await;
+        assert_eq!(check(&machine).await.faults, [""; 0]);
+        first.unplug();
+        assert!(Rig::import(&machine, &import_options()).await.unwrap().holds("a", 1).await);
     });
 }

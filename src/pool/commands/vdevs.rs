@@ -235,8 +235,13 @@ impl Engine {
             .find_map(|top| Some((top, top.node.leaves().find(|(node, _)| node.guid == guid)?.1)));
         let Some((top, leaf)) = found else { return Ok(()) };
         let (pool, needed) = (self.config.guid(), top.asize / top.columns.len() as u64);
+        // A detach that is yet to be committed may have given it a guid that its labels lack.
+        let mut guids = vec![guid];
+        let committed = self.committed_tree.root.leaves();
+        let same = committed.filter(|(_, old)| Arc::ptr_eq(&old.state, &leaf.state));
+        guids.extend(same.map(|(node, _)| node.guid));
         if let Some(disk) = &leaf.disk
-            && discover::is_member(&**disk, pool, guid).await
+            && discover::is_member(&**disk, pool, &guids).await
         {
             return Ok(());
         }
@@ -244,14 +249,14 @@ impl Engine {
         drop(tree);
         self.close_member(guid).await?;
         let recorded = PathBuf::from(&*closed.path);
-        let path = discover::find_member(&*self.host, &recorded, &self.places, pool, guid).await;
+        let path = discover::find_member(&*self.host, &recorded, &self.places, pool, &guids).await;
         let path = path.ok_or(Error::NoReplicas).at(|| format!("cannot find {}", closed.path))?;
         let disk = match self.host.open(&path, Access::Write, true) {
             Ok(disk) => disk,
             Err(error) => {
                 let former = closed.state.former_disk.lock().as_ref().and_then(Weak::upgrade);
                 match former {
-                    Some(disk) if discover::is_member(&*disk, pool, guid).await => disk,
+                    Some(disk) if discover::is_member(&*disk, pool, &guids).await => disk,
                     _ => return Err(error),
                 }
             }

@@ -48,11 +48,11 @@ pub(in crate::pool) async fn read_labels(disk: &dyn Disk) -> Vec<NvList> {
     labels
 }
 
-pub(in crate::pool) async fn is_member(disk: &dyn Disk, pool: Guid, guid: Guid) -> bool {
+pub(in crate::pool) async fn is_member(disk: &dyn Disk, pool: Guid, guids: &[Guid]) -> bool {
     // A hot spare's label names no pool until the pool has committed a config to it.
     let is_ours = |label: &NvList| {
         label.u64("pool_guid").is_none_or(|own| own == pool.0)
-            && label.u64(key::GUID) == Some(guid.0)
+            && label.u64(key::GUID).is_some_and(|own| guids.contains(&Guid(own)))
     };
     read_labels(disk).await.iter().any(is_ours)
 }
@@ -63,7 +63,7 @@ pub(in crate::pool) async fn find_member(
     recorded: &Path,
     places: &[PathBuf],
     pool: Guid,
-    guid: Guid,
+    guids: &[Guid],
 ) -> Option<PathBuf> {
     let wider: Vec<_> = places
         .iter()
@@ -75,7 +75,7 @@ pub(in crate::pool) async fn find_member(
         .chain(std::iter::once_with(|| host.candidates(&wider)).flatten())
     {
         if let Ok(disk) = host.open(&path, Access::Peek, true)
-            && is_member(&*disk, pool, guid).await
+            && is_member(&*disk, pool, guids).await
         {
             return Some(path);
         }

@@ -90,6 +90,9 @@ impl Engine {
     /// Does one stretch, and gives the reply if that was the last.
     pub async fn continue_rewrite(&mut self, job: &mut Rewriting) -> Result<Option<Reply>> {
         self.check_writable()?;
+        if job.volume.has_failed() {
+            refuse!("it has lost writes; see 'zublk pool status'");
+        }
         if job.volume.is_closed() {
             refuse!("it was destroyed or rolled back meanwhile");
         }

@@ -58,7 +58,7 @@ impl Engine {
                 && !watch.examined.contains(&node.guid)
             {
                 watch.examined.push(node.guid);
-                if !discover::is_member(&**disk, self.config.guid(), node.guid).await {
+                if !discover::is_member(&**disk, self.config.guid(), &[node.guid]).await {
                     gone.push((node.guid, leaf.state.clone()));
                 }
             }

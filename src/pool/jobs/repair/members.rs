@@ -145,7 +145,7 @@ impl Engine {
             let Some(disk) = &leaf.disk else { continue };
             for seat in Seat::all(&tree).filter(|seat| !seat.leaf.is_working()) {
                 if seat.top.depends_on(seat.leaf)
-                    && discover::is_member(&**disk, self.config.guid(), seat.node.guid).await
+                    && discover::is_member(&**disk, self.config.guid(), &[seat.node.guid]).await
                 {
                     refuse!(
                         "{} has data that no other member has; 'zublk pool online' brings it back",

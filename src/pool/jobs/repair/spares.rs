@@ -105,7 +105,7 @@ impl Engine {
     async fn find_spare(&self, spare: &Node, access: Access) -> Result<(PathBuf, Arc<dyn Disk>)> {
         let (host, recorded, pool) = (&*self.host, path_of(spare), self.config.guid());
         let Some(path) =
-            discover::find_member(host, recorded, &self.places, pool, spare.guid).await
+            discover::find_member(host, recorded, &self.places, pool, &[spare.guid]).await
         else {
             refuse!(
                 "the hot spare {} is missing, or has been put to another use",

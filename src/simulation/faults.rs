@@ -171,23 +171,39 @@ fn a_flushed_write_that_only_the_log_has_is_not_given_up() {
 
 #[test]
 fn a_member_whose_detach_fails_is_given_the_writes_that_it_missed() {
-    script(async {
-        let rig = Rig::create(&[Vdev::plain(Class::Normal, 2)]).await;
-        rig.add_volume("a", 1 << 20, true).await.unwrap();
-        let first = rig.machine.drives()[0].1.clone();
-        first.set_faults(Faults { flush: 1.0, ..Faults::default() });
-        let detach = VdevCommand::Detach { vdev: "/simulated/disk1".into() };
-        let write = async {
-            runtime::sleep(Duration::from_micros(1)).await;
-            rig.volume("a").write(&rig.pool.queue(), VolumeOffset(0), &stamped(1)).await.unwrap();
-        };
-        future::zip(rig.execute(Command::Vdev(detach)), write).await.0.unwrap_err();
-        first.set_faults(Faults::default());
-        rig.execute(Command::Clear { vdev: None }).await.unwrap();
-        runtime::sleep(Duration::from_secs(10)).await;
-        let machine = rig.export().await;
-        assert_eq!(check(&machine).await.faults, [""; 0]);
-        first.unplug();
-        assert!(Rig::import(&machine, &import_options()).await.unwrap().holds("a", 1).await);
-    });
+    let none = Faults::default();
+    // A failed flush has the other member reopened. A failed read leaves that one with no DTL.
+    for faults in [Faults { flush: 1.0, ..none }, Faults { read: 1.0, ..none }] {
+        script(async {
+            let rig = Rig::create(&[Vdev::plain(Class::Normal, 2)]).await;
+            rig.add_volume("a", 1 << 30, true).await.unwrap();
+            let write = async |rig: &Rig, offset, version| {
+                let (queue, data) = (rig.pool.queue(), stamped(version));
+                rig.volume("a").write(&queue, VolumeOffset(offset), &data).await.unwrap();
+            };
+            // Too old for the import to read, so the commit will have to.
+            write(&rig, 1 << 29, 1).await;
+            for _ in 0..4 {
+                rig.put("a", 1).await;
+                rig.sync().await;
+            }
+            let rig = Rig::import(&rig.export().await, &import_options()).await.unwrap();
+            write(&rig, 1 << 29, 2).await;
+            let first = rig.machine.drives()[0].1.clone();
+            first.set_faults(faults);
+            let detach = VdevCommand::Detach { vdev: "/simulated/disk1".into() };
+            let meanwhile = async {
+                runtime::sleep(Duration::from_micros(1)).await;
+                write(&rig, 0, 2).await;
+            };
+            future::zip(rig.execute(Command::Vdev(detach)), meanwhile).await.0.unwrap_err();
+            first.set_faults(none);
+            rig.execute(Command::Clear { vdev: None }).await.unwrap();
+            runtime::sleep(Duration::from_secs(10)).await;
+            let machine = rig.export().await;
+            assert_eq!(check(&machine).await.faults, [""; 0]);
+            first.unplug();
+            assert!(Rig::import(&machine, &import_options()).await.unwrap().holds("a", 2).await);
+        });
+    }
 }

@@ -109,8 +109,8 @@ fn a_split_block_is_pieced_together_from_both_sides_and_healed() {
     });
 }
 
-/// Random verified reads of 16K blocks, 32 at once, from a file in `TMPDIR`. Run it with
-/// `cargo test --profile simulation --lib million -- --ignored --nocapture`.
+/// Random verified reads of 16K blocks, 32 at once, from a file in `TMPDIR`. `ci/bench mapping`
+/// runs it.
 #[test]
 #[ignore = "a measurement"]
 fn a_million_entries_keep_nine_tenths_of_the_rate() {

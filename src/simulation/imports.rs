@@ -7,7 +7,7 @@ use futures_lite::future;
 
 use super::life::check;
 use super::plan::{POOL, Vdev, import_options, settings};
-use super::rig::{Rig, read_only, script, stamped, writes};
+use super::rig::{Rig, read_only, script, stamped, status_of, writes};
 use crate::disk::simulated::{Faults, Machine};
 use crate::error::Error;
 use crate::format::uberblock::Uberblock;
@@ -204,7 +204,7 @@ async fn crashed_in_a_cancel(count: u64) -> Option<Arc<Machine>> {
     let start = RemovalCommand::Start { vdevs, force: false, dry_run: false, rate };
     rig.execute(Command::Removal(start)).await.unwrap();
     // By then the mapping reaches past the vdev's free runs.
-    while !rig.status().await.notices.concat().contains("has been copied") {
+    while !status_of(&rig.pool).await.notices.concat().contains("has been copied") {
         runtime::sleep(Duration::from_millis(100)).await;
     }
     rig.put("a", 0).await;
@@ -231,7 +231,7 @@ fn a_cancel_that_is_lost_leaves_no_new_block_on_the_leaving_vdev() {
             let Some(machine) = crashed_in_a_cancel(count).await else { continue };
             let rig = Rig::import(&machine, &import_options()).await.unwrap();
             runtime::sleep(Duration::from_secs(10)).await;
-            let removal = rig.status().await.removal.unwrap();
+            let removal = status_of(&rig.pool).await.removal.unwrap();
             assert_eq!(removal.failure, None);
             lost_cancels += usize::from(removal.state == JobState::Finished);
             assert!(rig.holds("a", count).await);

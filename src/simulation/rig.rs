@@ -25,6 +25,13 @@ pub fn read_only() -> ImportOptions {
     ImportOptions { properties: settings([("readonly", "on")]), ..import_options() }
 }
 
+pub async fn status_of(pool: &Pool) -> PoolStatus {
+    match pool.execute(Command::Status, Caller::default()).await {
+        Ok(Reply::Status(status)) => *status,
+        other => panic!("the status is {other:?}"),
+    }
+}
+
 pub fn writes(machine: &Machine) -> u64 {
     machine.drives().iter().map(|(_, drive)| drive.write_count()).sum()
 }
@@ -67,11 +74,6 @@ impl Rig {
 
     pub async fn execute(&self, command: Command) -> Result<Reply> {
         self.pool.execute(command, Caller::default()).await
-    }
-
-    pub async fn status(&self) -> PoolStatus {
-        let Ok(Reply::Status(status)) = self.execute(Command::Status).await else { panic!() };
-        *status
     }
 
     pub async fn sync(&self) {

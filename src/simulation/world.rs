@@ -8,6 +8,7 @@ use std::time::Duration;
 
 use super::datasets::Catalog;
 use super::plan::Plan;
+use super::rig::status_of;
 use crate::disk::simulated::Machine;
 use crate::error::{Error, Result};
 use crate::pool::api::{Class, Command, Health, PoolStatus, Reply};
@@ -104,10 +105,7 @@ impl World {
     }
 
     pub async fn status(&self) -> PoolStatus {
-        match self.pool().execute(Command::Status, Caller::default()).await {
-            Ok(Reply::Status(status)) => *status,
-            other => panic!("the status is {other:?}"),
-        }
+        status_of(&self.pool()).await
     }
 
     /// Datasets get half of a small pool, and three copies of tiny blocks in large sectors can fill that.

@@ -8,8 +8,6 @@ mod mirror;
 mod node;
 mod raidz;
 mod reshape;
-#[cfg(test)]
-mod tests;
 mod top;
 mod tree;
 

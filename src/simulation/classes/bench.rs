@@ -12,6 +12,7 @@ use crate::pool::api::{
 use crate::pool::{self, Caller, Pool};
 use crate::runtime::Buffer;
 use crate::simulation::plan::{POOL, Vdev, import_options, settings};
+use crate::simulation::rig::status_of;
 use crate::volume::Volume;
 
 pub const MIB: u64 = 1 << 20;
@@ -44,8 +45,7 @@ impl Bench {
     }
 
     pub async fn status(&self) -> PoolStatus {
-        let Ok(Reply::Status(status)) = self.execute(Command::Status).await else { panic!() };
-        *status
+        status_of(&self.0).await
     }
 
     /// What each top-level vdev has allocated, once all is committed and freed.

@@ -9,6 +9,7 @@ use std::time::Duration;
 
 use super::life::check;
 use super::plan::{Plan, Vdev, import_options, settings};
+use super::rig::status_of;
 use super::{Scenario, World, run};
 use crate::disk::simulated::{Drive, Faults};
 use crate::format::{VolumeOffset, label};
@@ -42,13 +43,6 @@ fn redundancy(top: &VdevStatus) -> (Vec<&VdevStatus>, usize) {
 
 fn rot(drive: &Drive, chance: f64) {
     drive.rot(label::DATA_START..label::label_offset(drive.size(), 2).0, chance);
-}
-
-async fn status_of(pool: &Pool) -> PoolStatus {
-    match pool.execute(Command::Status, Caller::default()).await {
-        Ok(Reply::Status(status)) => *status,
-        other => panic!("the status is {other:?}"),
-    }
 }
 
 /// Like `pool wait`. A job that never ends makes the life count as hung.

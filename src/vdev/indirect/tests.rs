@@ -22,13 +22,13 @@ fn sealed(entries: impl IntoIterator<Item = MappingEntry>) -> Mapping {
     mapping
 }
 
-/// Vdev 0 is a mirror of the members, and vdev 1 leads to it.
-fn tree(host: &dyn Host, members: &[std::path::PathBuf], mapping: Mapping) -> Tree {
+/// Vdev 0 is made of the members, and vdev 1 leads to it.
+fn tree(host: &dyn Host, kind: Kind, members: &[std::path::PathBuf], mapping: Mapping) -> Tree {
     let open = |path| Node::of_leaf(Leaf::new("member", host.open(path, Access::Write, true).ok()));
-    let mirror = Node::new(Kind::Mirror, members.iter().map(|path| open(path)).collect());
+    let concrete = Node::new(kind, members.iter().map(|path| open(path)).collect());
     let indirect =
         Node { mapping: Some(Arc::new(mapping)), ..Node::new(Kind::Indirect, Vec::new()) };
-    let mut tops = vec![mirror, indirect];
+    let mut tops = vec![concrete, indirect];
     for top in &mut tops {
         top.config.set(key::ASIZE, 1u64 << 40);
         top.config.set(key::METASLAB_SHIFT, 34u64);
@@ -78,6 +78,7 @@ fn a_split_block_is_pieced_together_from_both_sides_and_healed() {
         let place = |piece: u64| (8 - piece) << 16;
         let tree = tree(
             &*machine,
+            Kind::Mirror,
             &members,
             sealed((0..6).map(|piece| entry(piece * PIECE, place(piece), PIECE))),
         );
@@ -109,6 +110,48 @@ fn a_split_block_is_pieced_together_from_both_sides_and_healed() {
     });
 }
 
+/// The dirty-time logs alone tell its good bytes from bad. Through vdev 1 it is in two pieces.
+#[test]
+fn an_unchecked_block_never_comes_from_a_stale_member_and_is_resilvered() {
+    const BIRTH: Txg = Txg(5);
+    const HALF: u64 = 4096;
+    for (kind, members, vdev) in [(Kind::Mirror, 2, 0), (Kind::Mirror, 2, 1), (Kind::Raidz, 3, 0)] {
+        simulated::runtime(1).block_on(async {
+            let machine = Machine::new(1);
+            let members: Vec<_> =
+                (0..members).map(|_| machine.add_drive(label::MIN_DISK_SIZE)).collect();
+            let mapping = sealed([entry(0, 2 * HALF, HALF), entry(HALF, 0, HALF)]);
+            let tree = tree(&*machine, kind, &members, mapping);
+            let (extent, mut block) =
+                (Extent::new(VdevId(vdev), 0..2 * HALF), Buffer::new(2 * HALF as usize));
+            fastrand::Rng::with_seed(1).fill(&mut block);
+            tree.rewrite(extent, &block, BIRTH).await.unwrap();
+            let read = async |effort, may_repair| {
+                let fetch = Fetch {
+                    birth: BIRTH,
+                    effort,
+                    may_repair,
+                    has_checksum: false,
+                    verify: &|_| true,
+                };
+                let mut out = Buffer::new(block.len());
+                tree.read(extent, &mut out, &fetch).await.map(|_| *out == *block)
+            };
+            // Each member in turn is swapped for a blank one, so each has to have been resilvered.
+            for (leaf, (_, drive)) in tree.leaves().zip(machine.drives()) {
+                tree.flush(BIRTH..=BIRTH, |top| top.is_concrete()).await.unwrap();
+                drive.poke(Leaf::position(0), &[0; 4 * HALF as usize]);
+                leaf.state.edit_missing(|missing| missing.insert(0..BIRTH.0 + 1));
+                assert!(read(Effort::Normal, false).await.unwrap(), "{kind:?} {vdev}");
+                assert!(read(Effort::Thorough, true).await.unwrap(), "{kind:?} {vdev}");
+                leaf.state.edit_missing(|missing| *missing = Default::default());
+            }
+            tree.leaves().take(2).for_each(|leaf| leaf.state.lose(BIRTH..=BIRTH));
+            assert!(read(Effort::Normal, false).await.is_err(), "{kind:?} {vdev}");
+        });
+    }
+}
+
 /// Random verified reads of 16K blocks, 32 at once, from a file in `TMPDIR`. `ci/bench mapping`
 /// runs it.
 #[test]
@@ -132,7 +175,7 @@ fn a_million_entries_keep_nine_tenths_of_the_rate() {
         })
         .collect();
     let runtime = Runtime::new().unwrap();
-    let tree = tree(&System, &[file.path().into()], sealed(entries.clone()));
+    let tree = tree(&System, Kind::Mirror, &[file.path().into()], sealed(entries.clone()));
     let sum = |bytes: &[u8]| checksum::compute(ChecksumKind::Fletcher4, bytes, &[0; 32], false);
     let right = sum(&block);
     let verify = |bytes: &[u8]| sum(bytes) == right;

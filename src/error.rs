@@ -34,9 +34,16 @@ pub enum Error {
     /// Part of the format that zublk does not handle.
     #[error("{0} is not supported")]
     Unsupported(String),
-    /// A request that was turned down before anything was written.
+    /// A request that was turned down before anything was changed, in memory or on disk. The
+    /// commit relies on that and goes on, so no failure may be reported this way.
     #[error("{0}")]
     Refused(String),
+    /// Another host may have the pool, so this one writes no more.
+    #[error("{0}")]
+    Fenced(String),
+    /// A failure that only has words, such as one that another process reported.
+    #[error("{0}")]
+    Failed(String),
     #[error("{place}: {cause}")]
     At { place: String, cause: Box<Error> },
 }
@@ -90,9 +97,14 @@ macro_rules! refuse {
     ($($text:tt)*) => { return Err($crate::error::Error::Refused(format!($($text)*))) };
 }
 
+/// Returns [`Error::Failed`].
+macro_rules! fail {
+    ($($text:tt)*) => { return Err($crate::error::Error::Failed(format!($($text)*))) };
+}
+
 /// Returns [`Error::Damaged`].
 macro_rules! damaged {
     ($($text:tt)*) => { return Err($crate::error::Error::Damaged(format!($($text)*))) };
 }
 
-pub(crate) use {damaged, refuse};
+pub(crate) use {damaged, fail, refuse};

@@ -10,6 +10,7 @@ mod disk;
 mod error;
 mod format;
 mod frontend;
+mod limits;
 mod object;
 mod pool;
 mod runtime;

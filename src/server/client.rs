@@ -9,7 +9,7 @@ use nix::sys::socket::{getsockopt, sockopt};
 use super::process::Watched;
 use super::protocol::{self, LARGEST_REQUEST, LARGEST_RESPONSE, Request, Response};
 use super::run_directory::{CONTROL_SOCKET, PID, RunDirectory};
-use crate::error::{Context, Error, Result, refuse};
+use crate::error::{Context, Error, Result, fail, refuse};
 use crate::pool::Ending;
 use crate::pool::api::{Command, Reply};
 
@@ -67,7 +67,7 @@ impl Client {
         stream.set_read_timeout(Some(PATIENCE))?;
         let is_closed = io::copy(&mut &stream, &mut io::sink()).is_ok();
         if !is_closed || server.is_some_and(|server| !server.ends_within(PATIENCE)) {
-            refuse!(
+            fail!(
                 "'{}' is exported, but its server has not ended; a member may be hanging",
                 self.run.pool
             );
@@ -117,8 +117,8 @@ impl Client {
         let sent = protocol::send(stream, request, LARGEST_REQUEST)
             .or_else(|error| if is_gone(&error) { Ok(()) } else { Err(error) });
         match sent.and_then(|()| protocol::receive::<Response>(stream, LARGEST_RESPONSE)) {
-            Ok(response) => response.map_err(Error::Refused),
-            Err(error) if is_gone(&error) => refuse!(
+            Ok(response) => response.map_err(Error::Failed),
+            Err(error) if is_gone(&error) => fail!(
                 "the server of pool '{pool}' ended before it answered, so the command may or may \
                  not have been carried out; see 'zublk pool status \"{pool}\"'"
             ),

@@ -10,7 +10,7 @@ use super::run_directory::{
     self, CONTROL_SOCKET, FAILURE, LAUNCH, LAUNCH_LOCK, LOG, PID, RunDirectory, load, save,
 };
 use super::{process, remembered, systemd};
-use crate::error::{Context, Error, Result, refuse};
+use crate::error::{Context, Error, Result, fail, refuse};
 use crate::pool::api::ImportOptions;
 
 const POLL: Duration = Duration::from_millis(10);
@@ -65,7 +65,7 @@ fn launch_alone(run: &RunDirectory, options: &ImportOptions) -> Result<Vec<Strin
                 systemd::reset(std::slice::from_ref(&run.pool));
             }
         }
-        Err(Error::Refused(own_words))
+        Err(Error::Failed(own_words))
     })
 }
 
@@ -90,7 +90,7 @@ fn start_detached(run: &RunDirectory) -> Result<()> {
     let mut server = command.spawn().at(|| "starting the server")?;
     while run.connect(CONTROL_SOCKET).is_err() {
         if let Some(status) = server.try_wait()? {
-            refuse!("the server ended ({status}) before the pool was ready; see {}", log.display());
+            fail!("the server ended ({status}) before the pool was ready; see {}", log.display());
         }
         std::thread::sleep(POLL);
     }
@@ -111,7 +111,7 @@ pub fn import_remembered() -> Result<()> {
     };
     let failures: Vec<_> = pools.iter().filter_map(import).collect();
     if !failures.is_empty() {
-        refuse!("{}", failures.join("\n"));
+        fail!("{}", failures.join("\n"));
     }
     Ok(())
 }

@@ -8,7 +8,7 @@ use log::Level;
 use sd_notify::NotifyState;
 
 use super::run_directory;
-use crate::error::{Context, Result, refuse};
+use crate::error::{Context, Result, fail};
 
 const UNIT_FOLDERS: [&str; 5] = ["/etc", "/run", "/usr/local/lib", "/usr/lib", "/lib"];
 /// What systemd tells a service. A detached server must not take these for its own.
@@ -63,7 +63,7 @@ pub fn start(pools: &[String]) -> Result<()> {
 fn run(verb: &str, pools: &[String]) -> Result<()> {
     let output = systemctl(verb, pools).at(|| "running systemctl")?;
     if !output.status.success() {
-        refuse!("{}", String::from_utf8_lossy(&output.stderr).trim());
+        fail!("{}", String::from_utf8_lossy(&output.stderr).trim());
     }
     Ok(())
 }

@@ -1,8 +1,11 @@
 //! The pool and the load that a seed stands for.
 
+use std::time::Duration;
+
 use crate::dataset::property::SyncMode;
 use crate::disk::simulated::Machine;
 use crate::format::label;
+use crate::limits::Limits;
 use crate::pool::api::{Class, CreateOptions, ImportOptions, Layout, Settings, VdevSpec};
 
 pub const POOL: &str = "tank";
@@ -64,8 +67,28 @@ pub fn settings<const N: usize>(pairs: [(&str, &str); N]) -> Settings {
     pairs.map(|(name, value)| (name.into(), value.into())).into()
 }
 
+/// So small that a pool of a few megabytes takes each job through many txgs.
+pub const SMALL_LIMITS: Limits = Limits {
+    reclaimed_blocks: 64,
+    dropped_references: 16,
+    dirty_dedup_bytes: 32 << 10,
+    first_scan_round: 256 << 10,
+    scan_round_time: Duration::ZERO,
+    scan_backlog: 64,
+    store_interval: Duration::ZERO,
+    idle_burst: 256 << 10,
+    busy_burst: 64 << 10,
+    discarded_map_bytes: 1,
+    removal_visits: 128,
+    waiting_copies: 8,
+    condensed_entries: 4,
+    obsolete_places: 64,
+    rewrite_bytes: 256 << 10,
+};
+
 pub fn import_options() -> ImportOptions {
-    ImportOptions { pool: POOL.into(), cache_size: Some(0), ..ImportOptions::default() }
+    let (pool, limits) = (POOL.into(), SMALL_LIMITS);
+    ImportOptions { pool, cache_size: Some(0), limits, ..ImportOptions::default() }
 }
 
 impl Plan {

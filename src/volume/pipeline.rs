@@ -14,6 +14,7 @@ use super::gate::Gate;
 use crate::block::Store;
 use crate::error::{Error, Result};
 use crate::format::Txg;
+use crate::limits::Limits;
 use crate::runtime::lock::Mutex;
 use crate::runtime::{self, Signal, atomic};
 use crate::space::{Depot, TXG_SLOTS, slot};
@@ -31,6 +32,7 @@ pub struct Pipeline {
     pub depot: Arc<Depot>,
     pub gate: Gate,
     pub journal: Journal,
+    pub limits: Limits,
     pub(super) tables: [Table; TXG_SLOTS],
     pub(super) readers: CachePadded<Readers>,
     committed: atomic::AtomicU64,
@@ -61,6 +63,7 @@ impl Pipeline {
             gate: Gate::new(open),
             tables: std::array::from_fn(|_| Table::new(journal.capacity())),
             journal,
+            limits: Limits::default(),
             readers: CachePadded::default(),
             committed: atomic::AtomicU64::new(committed.0),
             wanted: AtomicU64::new(0),
@@ -165,7 +168,7 @@ impl Pipeline {
     pub(super) fn suspend_if_late(&self) {
         let deadline = self.deadline.load(Relaxed);
         if deadline != 0 && runtime::now() > Duration::from_nanos(deadline) {
-            self.suspend(Error::Refused(
+            self.suspend(Error::Fenced(
                 "the heartbeat is overdue, so another host may take the pool".into(),
             ));
         }

@@ -205,6 +205,7 @@ impl Import {
             rewind_to_checkpoint: self.rewind_to_checkpoint,
             cache_size: self.cache,
             command_line: command_line(),
+            ..ImportOptions::default()
         };
         let place = || format!("cannot import '{shown}'");
         check_name_is_free(name).at(place)?;

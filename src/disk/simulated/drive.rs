@@ -18,7 +18,7 @@ use super::Fuse;
 use super::medium::Medium;
 use crate::disk::{Access, Disk, DiskInfo, Transfer};
 use crate::format::{DiskOffset, label};
-use crate::runtime;
+use crate::runtime::{self, Signal};
 
 const SECTOR: usize = 512;
 
@@ -33,6 +33,10 @@ pub struct Faults {
     pub forget: f64,
     /// That a write reports success, and lands somewhere else between the labels.
     pub misdirect: f64,
+    /// Not a chance: how much longer each transfer takes.
+    pub delay: Duration,
+    /// No transfer ends until the faults are changed or the drive is unplugged.
+    pub hangs: bool,
 }
 
 /// Flushes that a drive reports and does not do, as if the engine had left them out.
@@ -143,7 +147,13 @@ impl State {
 pub struct Drive {
     state: Mutex<State>,
     fuse: Arc<Fuse>,
+    /// Its faults, or whether it is plugged in.
+    changed: Signal,
 }
+
+/// What a drive held at some moment, as `dd` would have copied it.
+#[derive(Clone)]
+pub struct Image(Medium);
 
 impl Drive {
     pub(super) fn new(info: DiskInfo, random: fastrand::Rng, fuse: Arc<Fuse>) -> Self {
@@ -160,7 +170,7 @@ impl Drive {
             handles: Vec::new(),
             has_forgotten: false,
         };
-        Self { state: state.into(), fuse }
+        Self { state: state.into(), fuse, changed: Signal::default() }
     }
 
     pub(super) fn fork(&self, fuse: Arc<Fuse>) -> Self {
@@ -200,6 +210,7 @@ impl Drive {
 
     pub fn set_faults(&self, faults: Faults) {
         self.state.lock().faults = faults;
+        self.changed.notify();
     }
 
     pub fn set_lie(&self, lie: Lie) {
@@ -216,10 +227,31 @@ impl Drive {
         state.forget();
         state.handles.clear();
         (state.is_plugged, state.generation) = (false, state.generation + 1);
+        drop(state);
+        self.changed.notify();
     }
 
     pub fn plug(&self) {
         self.state.lock().is_plugged = true;
+    }
+
+    pub fn image(&self) -> Image {
+        let state = self.state.lock();
+        let mut medium = state.medium.clone();
+        state.cache.iter().for_each(|cached| medium.write(cached.offset, &cached.data));
+        Image(medium)
+    }
+
+    /// Puts an image in place of all that it holds.
+    pub fn restore(&self, image: &Image) {
+        let mut state = self.state.lock();
+        state.cache.clear();
+        state.medium = image.0.clone();
+    }
+
+    /// Handles that are open keep the old size.
+    pub fn resize(&self, size: u64) {
+        self.state.lock().info.size = size;
     }
 
     /// Drops every write that has not been flushed.
@@ -304,22 +336,28 @@ impl Handle {
         assert!(!is_change || (offset + length).0 <= self.info.size, "a write past the end");
     }
 
+    fn is_hanging(&self) -> bool {
+        let state = self.drive.state.lock();
+        state.faults.hangs && state.generation == self.generation
+    }
+
     /// Runs `effect` after a random time, unless the drive has gone or the machine has stopped.
     fn start<'a>(
         &'a self,
         is_change: bool,
         effect: impl FnOnce() -> io::Result<()> + 'a,
     ) -> Transfer<'a> {
-        let Drive { state, fuse } = &*self.drive;
-        let random = &mut state.lock().random;
+        let Drive { state, fuse, .. } = &*self.drive;
+        let State { random, faults, .. } = &mut *state.lock();
         // A few stragglers outlast a whole commit.
         let longest = if random.u8(..64) == 0 { 20_000 } else { 300 };
-        let end = runtime::now() + Duration::from_micros(random.u64(5..longest));
+        let end = runtime::now() + faults.delay + Duration::from_micros(random.u64(5..longest));
         if is_change {
             fuse.burn();
         }
         Transfer::Other(Box::pin(async move {
             runtime::sleep_until(end).await;
+            self.drive.changed.wait_until(|| !self.is_hanging()).await;
             fuse.hang_if_blown().await;
             let is_there = state.lock().generation == self.generation;
             let result = if is_there { effect() } else { Err(failure()) };

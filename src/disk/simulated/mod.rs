@@ -12,7 +12,7 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 
-pub use drive::{Drive, Faults, Lie};
+pub use drive::{Drive, Faults, Image, Lie};
 
 use super::{Access, Disk, DiskInfo, Host};
 use crate::error::{Result, refuse};

@@ -4,6 +4,7 @@ use std::path::PathBuf;
 
 use super::{Class, Health, VdevStatus, messages};
 use crate::format::Guid;
+use crate::limits::Limits;
 
 /// Names and values as the user typed them; the engine parses and checks both.
 pub type Settings = Vec<(String, String)>;
@@ -59,6 +60,8 @@ messages! {
         pub rewind_to_checkpoint: bool,
         /// Bytes of metadata cache.
         pub cache_size: Option<u64>,
+        #[serde(skip)]
+        pub limits: Limits,
         /// The command as typed, for the pool's history.
         pub command_line: String,
     }

@@ -19,7 +19,6 @@ use crate::format::nvlist::NvList;
 use crate::format::uberblock::Uberblock;
 use crate::space::MetaslabId;
 use crate::vdev::{key, labels};
-use crate::volume::Journal;
 
 pub async fn labels(host: &dyn Host, member: &Path) -> Result<Vec<Result<NvList>>> {
     Ok(labels::read_configs(&*host.open(member, Access::Peek, true)?).await)
@@ -56,8 +55,7 @@ async fn open(host: Arc<dyn Host>, options: &ImportOptions) -> Result<Engine> {
     found.claim(&*host, Access::Read)?;
     let newest = found.uberblocks().await?.swap_remove(0).uberblock;
     let opened = found.open(&newest, options.cache_size.unwrap_or(DEFAULT_CACHE), None).await?;
-    let mut engine =
-        opened.into_engine(host, Journal::create(None, 1)?, newest.txg, newest.txg + 1).await?;
+    let mut engine = opened.into_reader(host).await?;
     engine.books.load(&engine.dsl.mos).await?;
     engine.load_jobs().await?;
     Ok(engine)

@@ -29,8 +29,6 @@ use crate::vdev::{Class, Extent, Top, Tree, key, labels};
 
 const SAVED: &str = "com.delphix:zpool_checkpoint";
 const MAP: &str = "com.delphix:pool_checkpoint_sm";
-/// Bytes of a map that one txg of a discard frees, or one block if that is more.
-const DISCARD_BYTES: u64 = if cfg!(test) { 1 } else { 256 << 10 };
 /// Without `spacemap_v2`, an entry's offset has this many bits.
 const NARROW_OFFSET_BITS: u8 = 47;
 
@@ -279,7 +277,9 @@ impl Engine {
         let block_size = dnode.block_size as u64;
         phys.length =
             phys.length.min(dnode.max_block.0.saturating_add(1).saturating_mul(block_size));
-        let start = phys.length.saturating_sub(DISCARD_BYTES) / block_size * block_size;
+        let start = phys.length.saturating_sub(self.pipeline.limits.discarded_map_bytes)
+            / block_size
+            * block_size;
         let freed = mos.read(object, start, phys.length - start).await.and_then(|tail| {
             format::decode(&tail, top.ashift).try_for_each(|entry| {
                 let extent = extent_of(top, entry?)?;

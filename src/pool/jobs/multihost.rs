@@ -150,7 +150,7 @@ impl Heart {
             return;
         }
         log::error!("{cause}");
-        self.pipeline.suspend(Error::Refused(cause.into()));
+        self.pipeline.suspend(Error::Fenced(cause.into()));
         for leaf in self.pipeline.store.tree().leaves() {
             if leaf.state.condition() == Condition::Working {
                 leaf.state.set_condition(Condition::Faulted);

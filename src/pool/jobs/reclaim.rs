@@ -9,9 +9,6 @@ use crate::pool::api::{Activity, ActivityKind};
 use crate::pool::engine::Engine;
 use crate::pool::report::Report;
 
-/// Blocks freed in one txg: some tens of milliseconds, so that other volumes hardly wait.
-const BLOCKS_PER_TXG: usize = if cfg!(test) { 64 } else { 32 << 10 };
-
 #[derive(Default)]
 pub(super) struct Reclaim {
     is_running: bool,
@@ -44,7 +41,7 @@ impl Job for Reclaim {
 
     async fn step(engine: &mut Engine, writer: &mut Writer) -> Result<()> {
         if engine.jobs.reclaim.is_running {
-            engine.dsl.reclaim(writer, BLOCKS_PER_TXG).await?;
+            engine.dsl.reclaim(writer, engine.pipeline.limits.reclaimed_blocks).await?;
         } else if engine.dsl.events.is_empty() {
             return Ok(());
         }

@@ -5,8 +5,11 @@ pub(super) mod discover;
 mod import;
 pub(super) mod layout;
 pub(super) mod open;
+mod plan;
+mod start;
 pub(super) mod support;
 
 pub use create::create;
 pub use discover::search;
-pub use import::{import, preview_import};
+pub use import::import;
+pub use plan::preview_import;

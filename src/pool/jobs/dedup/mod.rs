@@ -32,10 +32,6 @@ use crate::vdev::{Effort, Extent, Tree};
 /// Keys that are looked up before any of them is changed, and how many at once.
 const BATCH: usize = 256;
 const READ_AHEAD: usize = 64;
-/// Dropped references that may wait. Sorted, they share leaves.
-const MAX_DROPPED: usize = if cfg!(test) { 16 } else { 32 << 10 };
-/// Edited metadata is written out early once there is this much.
-const MAX_DIRTY_BYTES: usize = if cfg!(test) { 32 << 10 } else { 16 << 20 };
 
 #[derive(Default)]
 pub(super) struct Dedup {
@@ -148,7 +144,7 @@ impl Engine {
             dedup.promoted.extend(entry.pointers(&key, kind));
         }
         dedup.table.replace(&mut self.dsl.mos, (kind, &key), stored, &entry).await?;
-        if self.dsl.mos.dirty_bytes() > MAX_DIRTY_BYTES {
+        if self.dsl.mos.dirty_bytes() > self.pipeline.limits.dirty_dedup_bytes {
             self.dsl.sync_mos(writer).await?;
         }
         Ok(())
@@ -256,7 +252,7 @@ impl Engine {
             return Ok(true);
         }
         self.jobs.dedup.dropped.push(*pointer);
-        if self.jobs.dedup.dropped.len() >= MAX_DROPPED {
+        if self.jobs.dedup.dropped.len() >= self.pipeline.limits.dropped_references {
             self.drop_references(writer).await?;
         }
         Ok(false)

@@ -20,8 +20,6 @@ use crate::pool::engine::Engine;
 use crate::vdev::{Mapping, Top, key};
 
 const RECORD: &str = "com.delphix:condensing_indirect";
-/// Of the old mapping, in one txg.
-const ENTRIES_PER_TXG: usize = if cfg!(test) { 4 } else { 256 << 10 };
 /// It pays once this share of what was live has become obsolete, or the map has grown this long.
 const OBSOLETE_SHARE: u64 = 4;
 const MAX_MAP_BYTES: u64 = 16 << 20;
@@ -151,12 +149,12 @@ impl Engine {
         let counted = work.old.entries().iter().copied().zip(work.counts.iter().copied());
         let kept: Vec<_> = counted
             .skip(work.next)
-            .take(ENTRIES_PER_TXG)
+            .take(self.pipeline.limits.condensed_entries)
             .filter(|(entry, count)| u64::from(*count) < entry.destination.asize)
             .collect();
         kept.iter().try_for_each(|&(entry, _)| work.new.push(entry))?;
         stored::append_entries(mos, work.record.next_mapping, &kept).await?;
-        work.next += ENTRIES_PER_TXG;
+        work.next += self.pipeline.limits.condensed_entries;
         if work.next < work.counts.len() {
             condensing.work = Some(work);
             return Ok(());

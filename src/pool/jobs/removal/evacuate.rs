@@ -184,12 +184,13 @@ impl Engine {
         for &id in self.dsl.datasets.keys() {
             suspects.extend(Pin::of_dataset(&self.dsl, id).await.map(|pin| (id, pin)));
         }
-        let (mut tour, store) = (self.tour_of(vdev)?, self.store.clone());
+        let (mut tour, store, limits) =
+            (self.tour_of(vdev)?, self.store.clone(), self.pipeline.limits);
         tour.retain(|id| suspects.contains_key(&id));
         let search = async move {
             let mut pins = Pins::default();
             while let Some(leg) = tour.current() {
-                let stage = leg.walk(&store, vdev, u64::MAX).await;
+                let stage = leg.walk(&store, vdev, u64::MAX, &limits).await;
                 tour.advance(&stage);
                 let of_dataset = suspects.get(&leg.dataset).copied();
                 let mut readable = stage.found.iter().filter(|visit| visit.error.is_none());
@@ -262,7 +263,8 @@ impl Engine {
             && bytes < budget
             && runtime::now() < start + SEARCH_TIME
         {
-            let mut stage = leg.walk(store, leaver.vdev, budget - bytes).await;
+            let mut stage =
+                leg.walk(store, leaver.vdev, budget - bytes, &self.pipeline.limits).await;
             evacuation.tour.advance(&stage);
             let of_dataset = Pin::of_dataset(&self.dsl, leg.dataset).await;
             stage.found.retain(|visit| {

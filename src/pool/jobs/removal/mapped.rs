@@ -28,15 +28,15 @@ use crate::format::feature::Feature;
 use crate::format::pool_state::{BirthEntry, MappingEntry, RemovingPhys};
 use crate::format::space_map::Action;
 use crate::format::{Guid, Txg, VdevId, VdevOffset};
+use crate::limits::Limits;
 use crate::object::{DIRECTORY, Writer};
 use crate::pool::engine::Engine;
 use crate::runtime;
 use crate::space::MetaslabId;
 use crate::vdev::{Class, Extent, Kind, Mapping, Node, Top, Tree, key, labels};
 
-/// How long a copy may wait for its commit, and how many may.
+/// How long a copy may wait for its commit.
 const COMMIT_INTERVAL: Duration = Duration::from_secs(1);
-const MAX_WAITING: usize = if cfg!(test) { 8 } else { 16 << 10 };
 /// Times that the work is taken up again after an error that may pass.
 const RETRIES: u32 = 3;
 
@@ -103,9 +103,10 @@ impl Mapped {
         Some(self.verification.as_ref()?.verifier.verified.get())
     }
 
-    pub fn is_due(&self, last_commit: Duration) -> bool {
+    pub fn is_due(&self, last_commit: Duration, limits: &Limits) -> bool {
         let waiting = self.progress.borrow().copies.len();
-        waiting >= MAX_WAITING || (waiting > 0 && runtime::now() >= last_commit + COMMIT_INTERVAL)
+        waiting >= limits.waiting_copies
+            || (waiting > 0 && runtime::now() >= last_commit + COMMIT_INTERVAL)
     }
 
     pub fn settle(&mut self, dsl: &Dsl, mos_root: BlockPointer) {
@@ -238,6 +239,7 @@ impl Engine {
             Arc::make_mut(&mut mapped.mapping).seal();
             let verifier = Rc::new(Verifier {
                 store: self.store.clone(),
+                limits: self.pipeline.limits,
                 vdev,
                 rate: rate.clone(),
                 indirect: indirect(top, mapped.mapping.clone(), stored::NO_VDEV),

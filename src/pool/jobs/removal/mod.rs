@@ -157,7 +157,9 @@ impl Job for Removal {
     fn is_due(engine: &Engine) -> bool {
         let job = &engine.jobs.removal;
         let is_running_due = match &job.running {
-            Some(Running::Mapped(mapped)) => mapped.is_due(engine.last_commit),
+            Some(Running::Mapped(mapped)) => {
+                mapped.is_due(engine.last_commit, &engine.pipeline.limits)
+            }
             Some(Running::Evacuation(evacuation)) => evacuation.is_due(),
             None => false,
         };

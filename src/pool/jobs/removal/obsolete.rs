@@ -21,8 +21,6 @@ use crate::vdev::{Extent, Mapping, key};
 /// In a vdev's ZAP. Its entries count in bytes.
 pub const MAP: &str = "com.delphix:indirect_obsolete_sm";
 pub const LIST: &str = "com.delphix:obsolete_bpobj";
-/// Taken off the list in one txg.
-const PLACES_PER_TXG: usize = if cfg!(test) { 64 } else { 64 << 10 };
 
 #[derive(Default)]
 pub struct Obsolete {
@@ -104,7 +102,7 @@ impl Engine {
         let (mos, obsolete) = (&mut self.dsl.mos, &mut self.jobs.removal.obsolete);
         obsolete.has_list = true;
         let mut taken = 0;
-        while taken < PLACES_PER_TXG {
+        while taken < self.pipeline.limits.obsolete_places {
             let Some((places, _)) = bpobj::pop(mos, list).await? else {
                 obsolete.has_list = false;
                 bpobj::free(mos, list).await?;

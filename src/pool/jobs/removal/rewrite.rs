@@ -11,8 +11,6 @@ use crate::runtime::join_bounded;
 use crate::units::format_size;
 use crate::volume::{Pipeline, Queue, Volume};
 
-/// Written between turns for the other commands and jobs.
-const STRETCH: u64 = if cfg!(test) { 256 << 10 } else { 64 << 20 };
 const WIDTH: usize = 32;
 
 /// A rewrite that is under way. Dropping it stops it, and what has moved stays moved.
@@ -41,7 +39,7 @@ async fn rewrite_some(
             position += extent.length;
             continue;
         }
-        let length = extent.length.min(STRETCH.max(block_size) - written);
+        let length = extent.length.min(pipeline.limits.rewrite_bytes.max(block_size) - written);
         let blocks = position / block_size..(position + length).div_ceil(block_size);
         let moves =
             blocks.map(async |block| (block, volume.relocate(&queue, BlockId(block)).await));
@@ -52,7 +50,7 @@ async fn rewrite_some(
             }
         }
         (position, written) = (position + length, written + length);
-        if written >= STRETCH {
+        if written >= pipeline.limits.rewrite_bytes {
             break;
         }
     }

@@ -16,12 +16,11 @@ use crate::dataset::{Dsl, Event};
 use crate::format::block_pointer::BlockPointer;
 use crate::format::dsl::Bookmark;
 use crate::format::{ObjectId, Txg, VdevId};
+use crate::limits::Limits;
 use crate::object::{Order, Visit, Walk};
 use crate::runtime;
 use crate::vdev::Tree;
 
-/// Pointers looked at in one stage.
-const MAX_VISITS: usize = if cfg!(test) { 128 } else { 16 << 10 };
 /// Blocks found in one stage, each of which may cost a seek.
 const MAX_FOUND: usize = 1024;
 const MAX_NAMES: usize = 20;
@@ -131,7 +130,13 @@ impl Tour {
 
 impl Leg {
     /// Walks until it has found about `budget` bytes of blocks on `vdev`.
-    pub async fn walk(&self, store: &Arc<Store>, vdev: VdevId, budget: u64) -> Stage {
+    pub async fn walk(
+        &self,
+        store: &Arc<Store>,
+        vdev: VdevId,
+        budget: u64,
+        limits: &Limits,
+    ) -> Stage {
         let tree = store.tree();
         let mut walk =
             Walk::new(store.clone(), self.dataset, self.root, self.after, Order::ParentsFirst)
@@ -140,7 +145,8 @@ impl Leg {
         // The way down to the bookmark is walked again, and must not use the stage up.
         let mut has_advanced = false;
         while let Some(visit) = walk.next().await {
-            let is_full = bytes >= budget || visits >= MAX_VISITS || found.len() >= MAX_FOUND;
+            let is_full =
+                bytes >= budget || visits >= limits.removal_visits || found.len() >= MAX_FOUND;
             if is_full && has_advanced && visit.is_resumable() {
                 return Stage { found, rest: Some(visit.place) };
             }

@@ -19,6 +19,7 @@ use crate::block::Store;
 use crate::error::{Context, Error, Result};
 use crate::format::block_pointer::BlockPointer;
 use crate::format::{ObjectId, VdevId};
+use crate::limits::Limits;
 use crate::runtime::{self, Buffer, join_bounded};
 use crate::vdev::{Class, Effort, Extent, Leaf, Node, Tree};
 
@@ -32,6 +33,7 @@ const RETRY_INTERVAL: Duration = Duration::from_secs(1);
 
 pub struct Verifier {
     pub store: Arc<Store>,
+    pub limits: Limits,
     pub vdev: VdevId,
     pub rate: Rate,
     /// What the vdev will become.
@@ -96,7 +98,7 @@ impl Verifier {
             self.store.tree().leaves().map(|leaf| leaf.state.read_errors.load(Relaxed)).sum()
         };
         let (errors_before, verified_before) = (read_errors(), self.verified.get());
-        let stage = leg.walk(&self.store, self.vdev, batch_size(&self.rate)).await;
+        let stage = leg.walk(&self.store, self.vdev, batch_size(&self.rate), &self.limits).await;
         let pointers: Vec<_> = stage.found.iter().map(|visit| visit.pointer).collect();
         let mut lost = self.check(&pointers).await?;
         lost.extend((0..pointers.len()).filter(|&index| stage.found[index].error.is_some()));

@@ -13,8 +13,6 @@ use crate::format::dsl::Bookmark;
 use crate::format::{Txg, VdevId};
 use crate::vdev::{Shape, Tree};
 
-/// About 30M of memory.
-const MAX_BLOCKS: usize = if cfg!(test) { 64 } else { 128 << 10 };
 /// Neighbours are read in one transfer of up to this size.
 const MAX_RUN: u64 = 1 << 20;
 
@@ -61,8 +59,8 @@ impl Backlog {
         self.vdevs.values().all(BTreeMap::is_empty)
     }
 
-    pub fn is_full(&self) -> bool {
-        self.vdevs.values().map(BTreeMap::len).sum::<usize>() >= MAX_BLOCKS
+    pub fn is_full(&self, limit: usize) -> bool {
+        self.vdevs.values().map(BTreeMap::len).sum::<usize>() >= limit
     }
 
     /// Gives back a block that cannot wait.

@@ -12,7 +12,7 @@ use std::ops::Range;
 use std::rc::Rc;
 
 use super::resilver::{Patients, Window, is_stale};
-use super::worker::{SEEK_COST, STORE_INTERVAL, Shift, Urgency, Worker};
+use super::worker::{SEEK_COST, Shift, Urgency, Worker};
 use crate::error::{Error, Result};
 use crate::format::feature::Feature;
 use crate::format::pool_state::RebuildPhys;
@@ -134,7 +134,8 @@ impl Copying {
             let bytes = ranges.iter().map(|range| range.end - range.start).sum();
             self.unflushed.set(self.unflushed.get() + bytes);
             if let Some(last) = ranges.last()
-                && (self.left.borrow().is_empty() || runtime::now() >= flushed + STORE_INTERVAL / 2)
+                && (self.left.borrow().is_empty()
+                    || runtime::now() >= flushed + shift.pipeline.limits.store_interval / 2)
             {
                 self.advance(shift, last.end).await?;
                 flushed = runtime::now();
@@ -284,7 +285,7 @@ impl Engine {
     }
 
     pub(super) fn is_rebuild_due(&self) -> bool {
-        let is_timely = runtime::now() >= self.last_commit + STORE_INTERVAL;
+        let is_timely = runtime::now() >= self.last_commit + self.pipeline.limits.store_interval;
         self.jobs.scan.rebuilds.active().any(|(_, Rebuild { copying, stored, .. })| {
             copying.is_done.get() || (is_timely && *copying.phys.borrow() != *stored)
         })

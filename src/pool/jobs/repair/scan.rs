@@ -6,7 +6,7 @@ use super::backlog::Block;
 use super::position::{CANCELED, FINISHED, Family, PAUSED, Position, RESILVER, SCRUB};
 use super::resilver::{Patients, Window};
 use super::sweep::{Sweep, WIDTH};
-use super::worker::{STORE_INTERVAL, Urgency, Worker};
+use super::worker::{Urgency, Worker};
 use crate::error::{Result, refuse};
 
 use crate::format::object_type::ObjectType;
@@ -200,7 +200,8 @@ impl Engine {
         let current = &self.jobs.scan.current;
         let position = current.sweep.checked.borrow();
         (current.is_running() && position.is_at_end())
-            || (runtime::now() >= self.last_commit + STORE_INTERVAL && *position != current.stored)
+            || (runtime::now() >= self.last_commit + self.pipeline.limits.store_interval
+                && *position != current.stored)
     }
 
     pub(super) async fn step_scan(&mut self, txg: Txg) -> Result<()> {

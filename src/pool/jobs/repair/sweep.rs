@@ -31,9 +31,6 @@ use crate::volume::log::survey;
 pub(super) const WIDTH: usize = 32;
 /// Of a block that failed with an I/O error, before it counts as lost.
 const RETRIES: usize = 2;
-const FIRST_ROUND: u64 = if cfg!(test) { 256 << 10 } else { 2 << 20 };
-/// Rounds grow until they take about this long, which is the work that a restart repeats.
-const ROUND_TIME: Duration = Duration::from_secs(if cfg!(test) { 0 } else { 10 });
 /// How long the walk may keep a commit waiting.
 const TURN_TIME: Duration = Duration::from_millis(20);
 /// What looking at a pointer counts as against a burst.
@@ -125,11 +122,12 @@ impl Sweep {
     pub async fn run(&self, shift: &Shift) -> Result<()> {
         let last_txg = self.ahead.borrow().phys.max_txg.0.saturating_sub(1);
         shift.await_commit(Txg(last_txg)).await?;
-        let (store, mut round) = (&shift.pipeline.store, FIRST_ROUND);
+        let limits = &shift.pipeline.limits;
+        let (store, mut round) = (&shift.pipeline.store, limits.first_scan_round);
         while !self.checked.borrow().is_at_end() {
             let (start, mut cost, mut cursor) = (runtime::now(), 0, None);
             while cost + self.backlog.borrow().bytes < round
-                && !self.backlog.borrow().is_full()
+                && !self.backlog.borrow().is_full(limits.scan_backlog)
                 && !self.ahead.borrow().is_at_end()
             {
                 let before = self.issued.get();
@@ -153,8 +151,10 @@ impl Sweep {
             self.rewind();
             shift.pipeline.attention.notify();
             round = match runtime::now() - start {
-                took if took < ROUND_TIME / 2 => round.saturating_mul(2).min(1 << 40),
-                took if took > ROUND_TIME * 2 => (round / 2).max(FIRST_ROUND),
+                took if took < limits.scan_round_time / 2 => round.saturating_mul(2).min(1 << 40),
+                took if took > limits.scan_round_time * 2 => {
+                    (round / 2).max(limits.first_scan_round)
+                }
                 _ => round,
             };
         }

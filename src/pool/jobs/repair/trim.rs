@@ -11,7 +11,7 @@ use std::ops::Range;
 use std::rc::Rc;
 
 use super::members::Seat;
-use super::worker::{Rate, STORE_INTERVAL, Shift, Urgency, Worker};
+use super::worker::{Rate, Shift, Urgency, Worker};
 use crate::error::{Result, refuse};
 use crate::format::{ObjectId, RangeSet, Txg};
 use crate::pool::api::{Activity, ActivityKind};
@@ -262,7 +262,8 @@ impl Engine {
         let trim = &self.jobs.members.trim;
         let records = trim.trimming.records.borrow();
         records.values().any(|record| record.state != ACTIVE)
-            || (runtime::now() >= self.last_commit + STORE_INTERVAL && *records != trim.stored)
+            || (runtime::now() >= self.last_commit + self.pipeline.limits.store_interval
+                && *records != trim.stored)
     }
 
     pub(super) async fn store_trim(&mut self) -> Result<()> {

@@ -17,12 +17,8 @@ use crate::format::Txg;
 use crate::runtime::{self, Task, join_all};
 use crate::volume::{Pipeline, State};
 
-/// How long progress may go without being stored.
-pub const STORE_INTERVAL: Duration = Duration::from_secs(if cfg!(test) { 0 } else { 5 });
 /// How long a task that failed waits for its next try.
 const RETRY_INTERVAL: Duration = Duration::from_secs(1);
-const IDLE_BURST: u64 = if cfg!(test) { 256 << 10 } else { 8 << 20 };
-const BUSY_BURST: u64 = if cfg!(test) { 64 << 10 } else { 512 << 10 };
 /// What a seek counts as against a burst.
 pub const SEEK_COST: u64 = 32 << 10;
 /// A burst delays a request or two. With this many between bursts, that is under one in a hundred.
@@ -166,7 +162,11 @@ impl Shift {
 
     /// The bytes to move before the next pause.
     pub fn burst(&self) -> u64 {
-        let burst = if runtime::now() < self.busy_until.get() { BUSY_BURST } else { IDLE_BURST };
+        let burst = if runtime::now() < self.busy_until.get() {
+            self.pipeline.limits.busy_burst
+        } else {
+            self.pipeline.limits.idle_burst
+        };
         self.ration(burst)
     }
 

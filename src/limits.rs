@@ -1,0 +1,62 @@
+//! How much work the long jobs do at a time.
+//!
+//! Any values are correct: they trade memory and pauses against the number of commits. The
+//! simulator draws its own, so that a small pool reaches the states that a large one does.
+
+use std::time::Duration;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Limits {
+    /// Blocks that a destroy frees in one txg.
+    pub reclaimed_blocks: usize,
+    /// Dropped dedup references that may wait. Sorted, they share leaves.
+    pub dropped_references: usize,
+    /// The dedup table is written out early once this much of it has been edited.
+    pub dirty_dedup_bytes: usize,
+    /// Bytes in a scan's first round.
+    pub first_scan_round: u64,
+    /// A scan's rounds grow until they take about this long, which is the work that a restart repeats.
+    pub scan_round_time: Duration,
+    /// Blocks that a scan sorts before it reads them.
+    pub scan_backlog: usize,
+    /// How long a job's progress may go without being stored.
+    pub store_interval: Duration,
+    /// Bytes that a job moves between pauses, while the members are idle and while they are busy.
+    pub idle_burst: u64,
+    pub busy_burst: u64,
+    /// Bytes of a checkpoint's space map that one txg frees, or one block if that is more.
+    pub discarded_map_bytes: u64,
+    /// Pointers that a removal looks at in one stage.
+    pub removal_visits: usize,
+    /// Copies of a removal that may wait for their commit.
+    pub waiting_copies: usize,
+    /// Entries of an old mapping that are condensed in one txg.
+    pub condensed_entries: usize,
+    /// Places that are taken off the list of obsolete blocks in one txg.
+    pub obsolete_places: usize,
+    /// Bytes that `vol rewrite` writes between turns for the other commands and jobs.
+    pub rewrite_bytes: u64,
+}
+
+impl Default for Limits {
+    /// Each keeps a txg's share of a job to some tens of milliseconds, or of megabytes of memory.
+    fn default() -> Self {
+        Self {
+            reclaimed_blocks: 32 << 10,
+            dropped_references: 32 << 10,
+            dirty_dedup_bytes: 16 << 20,
+            first_scan_round: 2 << 20,
+            scan_round_time: Duration::from_secs(10),
+            scan_backlog: 128 << 10,
+            store_interval: Duration::from_secs(5),
+            idle_burst: 8 << 20,
+            busy_burst: 512 << 10,
+            discarded_map_bytes: 256 << 10,
+            removal_visits: 16 << 10,
+            waiting_copies: 16 << 10,
+            condensed_entries: 256 << 10,
+            obsolete_places: 64 << 10,
+            rewrite_bytes: 64 << 20,
+        }
+    }
+}

@@ -1,0 +1,199 @@
+//! Choosing the txg that an import starts from, and checking that it may. Nothing here writes.
+
+use std::sync::Arc;
+
+use super::discover::{self, Found};
+use super::open::{DEFAULT_CACHE, Opened, SAFE_REWIND};
+use super::support;
+use crate::dataset::{Contents, name};
+use crate::disk::{Access, Host};
+use crate::error::{Context, Error, Result, refuse};
+use crate::format::Txg;
+use crate::format::uberblock::FEATURES_VERSION;
+use crate::pool::api::ImportOptions;
+use crate::pool::commands::PoolSettings;
+use crate::pool::jobs;
+use crate::vdev::labels::RingEntry;
+
+/// An import that has been checked.
+pub(super) struct Plan {
+    pub opened: Opened,
+    pub settings: PoolSettings,
+    /// The highest txg that any member has seen.
+    pub newest: Txg,
+    pub remarks: Vec<String>,
+}
+
+/// The state that the checkpoint saved. Of the present, only the MOS's directory need be readable.
+async fn open_checkpoint(
+    found: &Found,
+    entries: &[RingEntry],
+    options: &ImportOptions,
+) -> Result<Opened> {
+    let cache_size = options.cache_size.unwrap_or(DEFAULT_CACHE);
+    let oldest = entries[0].uberblock.txg - if options.rewind { SAFE_REWIND } else { 0 };
+    let mut present = found.open_mos(&entries[0].uberblock, 0).await;
+    for entry in entries[1..].iter().take_while(|entry| entry.uberblock.txg >= oldest) {
+        if present.is_err() {
+            present = found.open_mos(&entry.uberblock, 0).await;
+        }
+    }
+    let saved = jobs::rewind_target(&present?.0).await?;
+    found.open(&saved, cache_size, options.new_name.as_deref()).await
+}
+
+/// A rewind cannot be undone, so the checkpoint must first be known to load.
+async fn rehearse(host: Arc<dyn Host>, opened: Opened) -> Result<()> {
+    opened.verify_recent().await?;
+    let mut engine = opened.into_reader(host).await?;
+    engine.books.load(&engine.dsl.mos).await?;
+    engine.load_jobs().await
+}
+
+/// The newest txg that is whole, if the options allow going back to it.
+async fn open_whole(
+    found: &Found,
+    entries: &[RingEntry],
+    options: &ImportOptions,
+    verify: bool,
+    remarks: &mut Vec<String>,
+) -> Result<Opened> {
+    let newest = &entries[0].uberblock;
+    let open = async |uberblock| {
+        let opened = found
+            .open(
+                uberblock,
+                options.cache_size.unwrap_or(DEFAULT_CACHE),
+                options.new_name.as_deref(),
+            )
+            .await?;
+        if verify {
+            opened.verify_recent().await?;
+        }
+        Ok::<_, Error>(opened)
+    };
+    let fault = match open(newest).await {
+        Err(error)
+            if !matches!(
+                error.root(),
+                Error::Refused(_) | Error::Unsupported(_) | Error::Io(_)
+            ) =>
+        {
+            error
+        }
+        result => return result,
+    };
+    for entry in
+        entries[1..].iter().take_while(|entry| entry.uberblock.txg + SAFE_REWIND >= newest.txg)
+    {
+        let Ok(opened) = open(&entry.uberblock).await else { continue };
+        let (txg, seconds) =
+            (entry.uberblock.txg, newest.timestamp.saturating_sub(entry.uberblock.timestamp));
+        if !options.rewind {
+            refuse!(
+                "txg {} is damaged ({fault}); -F goes back to txg {txg}, and loses about {seconds} seconds of writes",
+                newest.txg
+            );
+        }
+        remarks.push(format!("Txg {} is damaged. Going back to txg {txg} loses about {seconds} seconds of writes, and all that came after.", newest.txg));
+        return Ok(opened);
+    }
+    Err(fault).at(|| {
+        if verify {
+            "no recent txg is whole ('-o readonly=on' may still reach the data)"
+        } else {
+            "no recent txg can be read"
+        }
+    })
+}
+
+pub(super) async fn plan(machine: &Arc<dyn Host>, options: &ImportOptions) -> Result<Plan> {
+    let host = &**machine;
+    options.new_name.as_deref().map_or(Ok(()), name::check_pool)?;
+    let mut settings = PoolSettings::parse(host, &options.properties)?;
+    let mut found = discover::find(host, options).await?;
+    support::check_label(found.label())?;
+    if options.new_name.is_none() {
+        name::check(found.name()).at(|| "the pool needs a new name")?;
+    }
+    if host.is_in_kernel(found.guid) {
+        refuse!("OpenZFS has the pool imported; run 'zpool export' first");
+    }
+    let best = found.uberblocks().await?.swap_remove(0);
+    let mut remarks = Vec::new();
+    if best.is_big_endian || best.uberblock.version != FEATURES_VERSION {
+        let why = if best.is_big_endian {
+            "was written by a big-endian machine".into()
+        } else {
+            format!("has version {}, from before feature flags", best.uberblock.version)
+        };
+        remarks.push(format!("The pool {why}, so it is read-only."));
+        settings.is_read_only = true;
+    }
+    let is_writable = !settings.is_read_only;
+    found.claim(host, if is_writable { Access::Write } else { Access::Read })?;
+    // Read once from here on: a failing disk could show a different newest txg each time, and
+    // the difference would be taken for a rewind.
+    let entries = found.uberblocks().await?;
+    let newest = &entries[0].uberblock;
+    if is_writable {
+        let mut root = found.sketch(newest.txg)?;
+        found.attach(&mut root);
+        jobs::check_activity(host, &crate::vdev::Tree::new(root)?, newest, found.label()).await?;
+    }
+    if let Some(other) = found.other_host(host).filter(|_| !options.force) {
+        refuse!(
+            "the pool was last used by {other}, and not exported; if that host is not using it now, -f imports it"
+        );
+    }
+    let opened = if options.rewind_to_checkpoint {
+        open_checkpoint(&found, &entries, options).await?
+    } else {
+        open_whole(&found, &entries, options, is_writable, &mut remarks).await?
+    };
+    if is_writable {
+        if !opened.lacking.is_empty() {
+            refuse!(
+                "zublk cannot write a pool that uses the feature {}; '-o readonly=on' imports it for reading",
+                opened.lacking.join(" or ")
+            );
+        }
+        opened
+            .dsl
+            .check_all_were_read()
+            .at(|| "a dataset cannot be read ('-o readonly=on' reaches the others)")?;
+        if let Some(relic) = support::relic(&opened.dsl).await? {
+            refuse!(
+                "zublk cannot write a pool that {relic}; '-o readonly=on' imports it for reading"
+            );
+        }
+        if opened.has_lost_log() && !options.allow_missing_log {
+            refuse!(
+                "the pool's log is gone: {}. -m imports it without, and loses the flushed writes of its last seconds that only the log had",
+                opened.problems.join("; ")
+            );
+        }
+        if options.rewind_to_checkpoint {
+            let trial = open_checkpoint(&found, &entries, options).await?;
+            Box::pin(rehearse(machine.clone(), trial))
+                .await
+                .at(|| "the checkpoint cannot be used")?;
+            remarks.push("Rewinding discards all that came after the checkpoint, and uses the checkpoint up.".into());
+        }
+    }
+    remarks
+        .extend(opened.problems.iter().map(|problem| format!("The pool is degraded: {problem}.")));
+    for (&id, dataset) in opened.dsl.datasets.iter().filter(|(_, dataset)| !dataset.is_snapshot()) {
+        if let Contents::Sealed { reason, .. } = &dataset.contents {
+            remarks.push(format!("{} is not served: {reason}.", opened.dsl.name(id)));
+        }
+    }
+    Ok(Plan { opened, settings, newest: newest.txg, remarks })
+}
+
+/// Says what an import would do, such as how much time a rewind loses, and writes nothing.
+pub async fn preview_import(host: Arc<dyn Host>, options: &ImportOptions) -> Result<Vec<String>> {
+    let mut remarks = plan(&host, options).await?.remarks;
+    remarks.push("The pool can be imported. Nothing was changed.".into());
+    Ok(remarks)
+}

@@ -2,7 +2,7 @@
 
 use std::panic::catch_unwind;
 
-use super::plan::{Vdev, settings};
+use super::plan::Vdev;
 use super::{Plan, Scenario, World, run, run_seed};
 use crate::dataset::property::SyncMode;
 use crate::disk::simulated::Lie;
@@ -24,10 +24,7 @@ struct Synced<const IS_ALWAYS: bool>;
 
 impl<const IS_ALWAYS: bool> Scenario for Synced<IS_ALWAYS> {
     fn plan(&self, plan: &mut Plan, _: &mut fastrand::Rng) {
-        let (mode, name) =
-            if IS_ALWAYS { (SyncMode::Always, "always") } else { (SyncMode::Disabled, "disabled") };
-        plan.sync = mode;
-        plan.root_properties.extend(settings([("sync", name)]));
+        plan.set_sync(if IS_ALWAYS { SyncMode::Always } else { SyncMode::Disabled });
     }
 }
 

@@ -16,7 +16,7 @@ use crate::pool::{self, Caller, Ending, inspect};
 use crate::runtime::{self, simulated};
 
 /// Simulated time after which a life counts as hung.
-const PATIENCE: Duration = Duration::from_secs(600);
+const PATIENCE: Duration = Duration::from_secs(1800);
 /// About how many steps an import takes on each drive.
 const IMPORT_STEPS: u64 = 60;
 /// One crash image in this many goes to zdb.
@@ -35,6 +35,7 @@ pub enum Stop {
 #[derive(Debug, Default, PartialEq, Eq)]
 pub struct Tally {
     pub cuts: u64,
+    pub troubled_cuts: u64,
     pub crashes: u64,
     pub moments: u64,
     pub writes: u64,
@@ -78,7 +79,9 @@ impl<S: Scenario> Run<S> {
         world.reconcile(false);
         world.catalog.borrow().note_commit(world.tick());
         world.verify().await;
-        self.scenario.judge(world, &check(&world.machine).await);
+        if self.scenario.should_check(world) {
+            self.scenario.judge(world, &check(&world.machine).await);
+        }
     }
 
     async fn work(&self) {
@@ -106,7 +109,7 @@ impl<S: Scenario> Run<S> {
     /// Returns whether it got as far as an export.
     async fn live(&self, options: &ImportOptions, is_first: bool) -> bool {
         let world = &self.world;
-        if !is_first && world.chance(0.1) {
+        if !is_first && world.chance(0.1) && self.scenario.should_check(world) {
             self.scenario.judge(world, &check(&world.machine).await);
         }
         if !is_first && world.chance(0.25) {
@@ -164,7 +167,8 @@ pub fn run_seed<S: Scenario>(seed: u64) -> Tally {
     let (machine, mut tally) = (&world.machine, Tally::default());
     let created = world.plan.create_options(machine);
     simulated::runtime(seed).block_on(Box::pin(pool::create(machine.clone(), &created))).unwrap();
-    let plain = ImportOptions { cache_size: Some(world.plan.cache_size), ..import_options() };
+    let Plan { cache_size, limits, .. } = world.plan;
+    let plain = ImportOptions { cache_size: Some(cache_size), limits, ..import_options() };
     let mut options = plain.clone();
     for life in 0..world.plan.lives {
         let runtime = simulated::runtime_at(world.number(..), PATIENCE * (life as u32 + 1));
@@ -177,6 +181,8 @@ pub fn run_seed<S: Scenario>(seed: u64) -> Tally {
         let stop = run.stop(is_exported.expect("the pool hangs"));
         log::info!("life {life} ends: {stop:?}");
         tally.cuts += u64::from(stop == Stop::PowerCut);
+        tally.troubled_cuts +=
+            u64::from(stop == Stop::PowerCut && run.scenario.is_troubled(&world));
         tally.crashes += u64::from(stop == Stop::Crash);
         world.may_fail.set(false);
         world.is_quiet.set(false);
@@ -188,6 +194,16 @@ pub fn run_seed<S: Scenario>(seed: u64) -> Tally {
             zdb::audit(machine);
         }
     }
+    run.scenario.before_the_end(&world);
+    world.may_fail.set(false);
+    let last = async {
+        run.recover(&options).await;
+        run.scenario.finish(&world).await;
+    };
+    let runtime = simulated::runtime_at(world.number(..), PATIENCE * (world.plan.lives as u32 + 1));
+    runtime.block_on(runtime::timeout(PATIENCE, Box::pin(last))).expect("the pool hangs");
+    drop(runtime);
+    world.pool.take();
     tally.moments = world.tick();
     tally.writes = super::rig::writes(machine);
     tally

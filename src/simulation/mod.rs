@@ -19,6 +19,7 @@ mod faults;
 mod imports;
 mod life;
 mod logs;
+mod mixed;
 mod oracle;
 mod plan;
 mod removal;
@@ -27,6 +28,7 @@ mod rewrite;
 mod rig;
 mod runs;
 mod space;
+mod status;
 mod world;
 mod zdb;
 
@@ -68,10 +70,26 @@ trait Scenario: Default {
     /// After each import, before the datasets are compared with the catalog.
     async fn imported(&self, _world: &World) {}
 
+    /// Whether the pool is full or has a member in trouble, for the run's figures.
+    fn is_troubled(&self, _world: &World) -> bool {
+        false
+    }
+
+    /// Whether to run `inspect check` now, which is most of the cost of a life.
+    fn should_check(&self, _world: &World) -> bool {
+        true
+    }
+
     /// Is given `inspect check` of each recovered pool, and of some before their recovery.
     fn judge(&self, _world: &World, report: &CheckReport) {
         assert!(report.faults.is_empty(), "txg {}: {:#?}", report.txg, report.faults);
     }
+
+    /// Before one more life, in which nothing is cut short and the import must succeed.
+    fn before_the_end(&self, _world: &World) {}
+
+    /// That life, after its import.
+    async fn finish(&self, _world: &World) {}
 
     /// Whether zdb should find nothing wrong with the drives as `stopped` left them.
     fn suits_zdb(&self, _world: &World) -> bool {
@@ -99,7 +117,7 @@ fn run<S: Scenario>(cuts: u64) {
     let wanted = scale(cuts);
     let test = std::thread::current().name().unwrap_or_default().to_owned();
     let (mut total, mut seed) = (Tally::default(), variable("ZUBLK_FIRST_SEED").unwrap_or(0));
-    let mut failed = Vec::new();
+    let (mut failed, start) = (Vec::new(), std::time::Instant::now());
     while total.cuts < wanted && failed.len() < MAX_FAILURES {
         let tally = catch_unwind(|| run_seed::<S>(seed)).unwrap_or_else(|_| {
             failed.push(seed);
@@ -107,9 +125,15 @@ fn run<S: Scenario>(cuts: u64) {
             Tally::default()
         });
         (total.cuts, total.crashes) = (total.cuts + tally.cuts, total.crashes + tally.crashes);
+        total.troubled_cuts += tally.troubled_cuts;
         seed += 1;
     }
-    let Tally { cuts, crashes, .. } = total;
-    let _ = writeln!(std::io::stderr(), "{test}: {cuts} power cuts, {crashes} server crashes");
+    let Tally { cuts, crashes, troubled_cuts, .. } = total;
+    let rate = cuts as f64 / start.elapsed().as_secs_f64();
+    let _ = writeln!(
+        std::io::stderr(),
+        "{test}: {cuts} power cuts ({rate:.0} a second; {troubled_cuts} on a pool that was full or \
+         had a member in trouble), {crashes} server crashes, up to seed {seed}"
+    );
     assert!(failed.is_empty(), "the seeds {failed:?} fail");
 }

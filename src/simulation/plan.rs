@@ -59,6 +59,7 @@ pub struct Plan {
     /// The chance that an operation is the scenario's own, and not one on datasets.
     pub own_share: f64,
     pub cache_size: u64,
+    pub limits: Limits,
     /// Of every volume. With the standard one, some are set to `always` now and then.
     pub sync: SyncMode,
 }
@@ -120,8 +121,19 @@ impl Plan {
             repeats: false,
             own_share: 0.5,
             cache_size: 0,
+            limits: SMALL_LIMITS,
             sync: SyncMode::Standard,
         }
+    }
+
+    pub fn set_sync(&mut self, mode: SyncMode) {
+        let name = match mode {
+            SyncMode::Standard => "standard",
+            SyncMode::Always => "always",
+            SyncMode::Disabled => "disabled",
+        };
+        self.sync = mode;
+        self.root_properties.extend(settings([("sync", name)]));
     }
 
     pub fn create_options(&self, machine: &Machine) -> CreateOptions {

@@ -24,6 +24,10 @@ pub struct World {
     pub may_fail: Cell<bool>,
     /// While set, writes may find no space.
     pub may_be_full: Cell<bool>,
+    /// While set, even a thick volume may find no space, as under a checkpoint.
+    pub may_break_reservations: Cell<bool>,
+    /// The pool holds so much that reading all of it is slow.
+    pub is_heavy: Cell<bool>,
     /// While set, the clients send nothing new.
     pub is_quiet: Cell<bool>,
     pub(super) pool: RefCell<Option<Pool>>,
@@ -39,6 +43,8 @@ impl World {
             catalog: RefCell::default(),
             may_fail: Cell::new(false),
             may_be_full: Cell::new(false),
+            may_break_reservations: Cell::new(false),
+            is_heavy: Cell::new(false),
             is_quiet: Cell::new(false),
             pool: RefCell::default(),
             random: random.into(),

@@ -152,7 +152,7 @@ pub struct Drive {
 }
 
 /// What a drive held at some moment, as `dd` would have copied it.
-#[derive(Clone)]
+#[derive(Clone, Default)]
 pub struct Image(Medium);
 
 impl Drive {

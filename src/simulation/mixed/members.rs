@@ -1,0 +1,325 @@
+//! What befalls the members. It comes in episodes, which may last for many lives, and each ends
+//! with a repair after which every copy must be right.
+
+use std::cell::{Cell, RefCell};
+use std::collections::{BTreeMap, BTreeSet};
+use std::path::Path;
+use std::time::Duration;
+
+use super::checkpoint::Checkpoint;
+use crate::disk::simulated::{Faults, Image};
+use crate::format::{VolumeOffset, label};
+use crate::pool::api::{
+    CheckReport, Command, Health, JobState, PoolStatus, ScrubAction, VdevCommand,
+};
+use crate::pool::{Caller, Ending};
+use crate::runtime::{self, Buffer};
+use crate::simulation::World;
+use crate::simulation::life::check;
+use crate::simulation::plan::import_options;
+use crate::simulation::rig::Rig;
+use crate::simulation::status::{below, members, redundancy, tops, wait};
+
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+enum Episode {
+    #[default]
+    None,
+    /// Anything may happen to the victims, who are no more than the vdevs can lose.
+    WithinRedundancy,
+    /// Any member may fail or vanish for a while, but keeps what it has flushed.
+    Outage,
+}
+
+#[derive(Default)]
+pub struct Harm {
+    episode: Cell<Episode>,
+    victims: RefCell<BTreeSet<String>>,
+    /// Some of it only a scrub can find.
+    is_silent: Cell<bool>,
+    /// Copies of members, taken earlier.
+    images: RefCell<BTreeMap<String, Image>>,
+    /// Victims that were given an older copy of themselves, or another history (true), and that
+    /// have not been seen to be repaired.
+    swapped: RefCell<BTreeMap<String, bool>>,
+}
+
+fn online(vdev: String) -> VdevCommand {
+    VdevCommand::Online { vdev, expand: false }
+}
+
+/// `member`, from a copy of the pool that has gone its own way, with that one alone if it can.
+async fn other_history(world: &World, status: &PoolStatus, member: &str) -> Option<Image> {
+    let machine = world.machine.fork();
+    let top = tops(status).find(|top| members(top).any(|own| own.name == member))?;
+    if top.kind == "mirror" {
+        let others = members(top).filter(|other| other.name != member);
+        others.for_each(|other| machine.drive(&other.name).unplug());
+    }
+    let rig = Rig::import(&machine, &import_options()).await.ok()?;
+    let (queue, mut data) = (rig.pool.queue(), Buffer::new(64 << 10));
+    data.fill(0x5a);
+    let before = machine.drive(member).write_count();
+    for _ in 0..world.scaled(40) {
+        if let Some(served) = world.pick(rig.pool.served().iter()) {
+            let length = data.len().min(served.volume.size() as usize);
+            let _ = served.volume.write(&queue, VolumeOffset(0), &data[..length]).await;
+        }
+        let _ = rig.execute(Command::Sync).await;
+    }
+    let _ = rig.pool.export(Ending::ForcedExport, Caller::default()).await;
+    (machine.drive(member).write_count() > before).then(|| machine.drive(member).image())
+}
+
+impl Harm {
+    pub fn is_over(&self) -> bool {
+        self.episode.get() == Episode::None
+    }
+
+    pub fn has_one_history(&self) -> bool {
+        self.swapped.borrow().is_empty()
+    }
+
+    pub fn is_victim(&self, member: &str) -> bool {
+        self.victims.borrow().contains(member)
+    }
+
+    pub fn add_victim(&self, member: &Path) {
+        if self.episode.get() == Episode::WithinRedundancy {
+            self.victims.borrow_mut().insert(member.display().to_string());
+        }
+    }
+
+    /// The pool cannot know that a victim is about to fail, so it would let the others go.
+    pub fn can_do_without(&self, member: &str) -> bool {
+        self.episode.get() == Episode::Outage || self.is_victim(member)
+    }
+
+    fn begin(&self, world: &World, status: &PoolStatus) {
+        for top in tops(status) {
+            let (columns, bearable) = redundancy(top);
+            for column in (0..bearable).filter_map(|_| world.pick(&columns)) {
+                self.victims.borrow_mut().extend(members(column).map(|member| member.name.clone()));
+            }
+        }
+        // A member that is being resilvered is no redundancy yet.
+        let is_settled = tops(status).flat_map(below).all(|vdev| {
+            vdev.health == Health::Online && vdev.remark.is_none() && vdev.kind != "replacing"
+        });
+        if self.victims.borrow().is_empty() || !is_settled || world.chance(0.25) {
+            self.victims.borrow_mut().clear();
+            self.episode.set(Episode::Outage);
+        } else {
+            self.episode.set(Episode::WithinRedundancy);
+        }
+    }
+
+    pub async fn strike(&self, world: &World, status: &PoolStatus) {
+        if self.is_over() {
+            self.begin(world, status);
+        }
+        let is_outage = self.episode.get() == Episode::Outage;
+        world.may_fail.set(world.may_fail.get() || is_outage);
+        let all = tops(status).flat_map(members).map(|member| member.name.clone());
+        let Some(vdev) = world.pick(all.filter(|name| self.can_do_without(name))) else { return };
+        let (drive, none) = (world.machine.drive(&vdev), Faults::default());
+        let chance = world.pick([0.02, 0.2, 1.0]).unwrap();
+        let kind = world.number(..if is_outage { 12 } else { 19 });
+        log::info!("harm {kind} to {vdev}, with chance {chance}");
+        match kind {
+            0 => drive.set_faults(Faults { read: chance, ..none }),
+            1 => drive.set_faults(Faults { write: chance, ..none }),
+            2 => drive.set_faults(Faults { flush: chance, forget: 0.5, ..none }),
+            3 => drive.set_faults(Faults { read: chance, write: chance, flush: chance, ..none }),
+            4 => {
+                drive.set_faults(Faults { delay: Duration::from_millis(world.scaled(50)), ..none })
+            }
+            5 | 6 => drive.unplug(),
+            7 => {
+                let (temporary, fault) = (world.chance(0.5), world.chance(0.5));
+                let offline = VdevCommand::Offline { vdev, temporary, fault };
+                let _ = world.execute(Command::Vdev(offline)).await;
+            }
+            8..=11 => self.bring_back(world, vdev).await,
+            12 => drive.set_faults(Faults { hangs: true, ..none }),
+            13 => {
+                self.is_silent.set(true);
+                drive.rot(label::DATA_START..label::label_offset(drive.size(), 2).0, chance);
+            }
+            14 => {
+                self.is_silent.set(true);
+                drive.set_faults(Faults { misdirect: chance / 4.0, ..none });
+            }
+            15 if self.has_one_history() && !self.is_silent.get() => {
+                self.images.borrow_mut().insert(vdev, drive.image());
+            }
+            16 | 17 => {
+                let Some(image) = self.images.borrow_mut().remove(&vdev) else { return };
+                self.swap(world, vdev, &image, false).await;
+            }
+            18 if self.has_one_history() && !self.is_silent.get() && !world.is_heavy.get() => {
+                if let Some(image) = other_history(world, status, &vdev).await {
+                    self.swap(world, vdev, &image, true).await;
+                }
+            }
+            _ => {}
+        }
+    }
+
+    async fn swap(&self, world: &World, vdev: String, image: &Image, has_diverged: bool) {
+        let drive = world.machine.drive(&vdev);
+        drive.unplug();
+        drive.restore(image);
+        self.swapped.borrow_mut().insert(vdev.clone(), has_diverged);
+        if world.chance(0.7) {
+            let _ = world.sync().await;
+            self.bring_back(world, vdev).await;
+        }
+    }
+
+    async fn bring_back(&self, world: &World, vdev: String) {
+        let drive = world.machine.drive(&vdev);
+        drive.plug();
+        drive.set_faults(Faults::default());
+        let _ = world.execute(Command::Vdev(online(vdev))).await;
+    }
+
+    pub fn stop_faults(&self, world: &World) {
+        for (path, drive) in world.machine.drives() {
+            drive.set_faults(Faults::default());
+            // No import can tell which of two histories its owner wants.
+            if self.swapped.borrow().get(&*path.to_string_lossy()) == Some(&true) {
+                drive.unplug();
+            } else {
+                drive.plug();
+            }
+        }
+    }
+
+    /// With sound disks, the pool must run again. Trouble from before may still reach it once or twice.
+    async fn resume(&self, world: &World) {
+        self.stop_faults(world);
+        let mut outcome = Ok(());
+        for _ in 0..4 {
+            outcome = world.execute(Command::Clear { vdev: None }).await.map(drop);
+            if outcome.as_ref().is_err_and(|error| error.to_string().contains("replays the log")) {
+                return world.die().await;
+            }
+            if outcome.is_ok() {
+                outcome = world.sync().await;
+            }
+            if outcome.is_ok() {
+                break;
+            }
+        }
+        outcome.expect("a pool whose disks are back");
+    }
+
+    /// Brings back the members that can be, and replaces the others.
+    async fn restore_members(&self, world: &World, checkpoint: &Checkpoint) {
+        for _ in 0..24 {
+            self.resume(world).await;
+            let status = wait(&world.pool()).await;
+            let all = || tops(&status).flat_map(below);
+            let away = all().find(|vdev| vdev.children.is_empty() && vdev.health != Health::Online);
+            let group = all().find(|vdev| ["spare", "replacing"].contains(&&*vdev.kind));
+            let is_stranger = |name| self.swapped.borrow().get(name) == Some(&true);
+            let command = match (away, group) {
+                (Some(member), _)
+                    if member.health == Health::Offline && !is_stranger(&member.name) =>
+                {
+                    online(member.name.clone())
+                }
+                (_, Some(group)) => {
+                    let leaving = away.filter(|away| members(group).any(|own| own == *away));
+                    let leaving = leaving.or(members(group).next()).unwrap();
+                    VdevCommand::Detach { vdev: leaving.name.clone() }
+                }
+                (Some(member), None) => {
+                    let new = world.machine.add_drive(label::MIN_DISK_SIZE);
+                    self.add_victim(&new);
+                    let (vdev, member) = (member.name.clone(), Some(new));
+                    VdevCommand::Replace { vdev, member, sequential: false, force: false }
+                }
+                (None, None) if all().all(|vdev| vdev.remark.is_none()) => return,
+                (None, None) => continue,
+            };
+            if world.execute(Command::Vdev(command)).await.is_err() && status.checkpoint.is_some() {
+                checkpoint.discard(world).await;
+            }
+        }
+        panic!("the pool does not heal: {:#?}", world.status().await);
+    }
+
+    pub async fn heal(&self, world: &World, checkpoint: &Checkpoint) {
+        let was_quiet = world.is_quiet.replace(true);
+        self.restore_members(world, checkpoint).await;
+        if self.is_silent.get() {
+            let scrub = |action| Command::Scrub { action, rate: Some(0) };
+            // One that began earlier may be past the harm.
+            let _ = world.execute(scrub(ScrubAction::Stop)).await;
+            world.execute(scrub(ScrubAction::Start)).await.unwrap();
+            let scan = wait(&world.pool()).await.scan.unwrap();
+            assert_eq!((scan.state, scan.errors), (JobState::Finished, 0));
+        }
+        // What is left of them has been replaced, and is thrown away.
+        for (path, _) in self.swapped.take().into_iter().filter(|&(_, has_diverged)| has_diverged) {
+            world.machine.drive(&path).restore(&Image::default());
+        }
+        self.is_silent.set(false);
+        self.victims.borrow_mut().clear();
+        self.episode.set(Episode::None);
+        if !world.is_heavy.get() {
+            self.judge(&check(&world.machine).await);
+        }
+        world.is_quiet.set(was_quiet);
+    }
+
+    pub async fn wind_down(&self, world: &World) {
+        if world.may_fail.get() {
+            world.is_quiet.set(true);
+            // Longer than any transfer takes.
+            runtime::sleep(Duration::from_millis(200)).await;
+            self.resume(world).await;
+        }
+    }
+
+    /// The victims may stay away, or in trouble, for the next import.
+    pub fn stopped(&self, world: &World) {
+        let drives = world.machine.drives();
+        let absent: Vec<_> = drives.iter().filter(|(_, drive)| !drive.is_plugged()).collect();
+        self.stop_faults(world);
+        if self.episode.get() == Episode::WithinRedundancy {
+            absent.iter().filter(|_| world.chance(0.7)).for_each(|(_, drive)| drive.unplug());
+        }
+        let chance = world.pick([0.005, 0.03, 0.2]).unwrap();
+        let troubled =
+            drives.iter().filter(|(path, _)| self.can_do_without(&path.to_string_lossy()));
+        let Some((path, drive)) = world.pick(troubled) else { return };
+        let faults = match world.number(..16) {
+            0 => Faults { read: chance, ..Faults::default() },
+            1 => Faults { write: chance, ..Faults::default() },
+            2 => Faults { flush: chance, ..Faults::default() },
+            3 if self.episode.get() == Episode::WithinRedundancy => {
+                log::info!("{} is absent", path.display());
+                return drive.unplug();
+            }
+            _ => return,
+        };
+        log::info!("{} has {faults:?}", path.display());
+        drive.set_faults(faults);
+        world.may_fail.set(self.episode.get() == Episode::Outage);
+    }
+
+    pub async fn imported(&self, world: &World) {
+        if world.may_fail.get() {
+            self.resume(world).await;
+        }
+    }
+
+    pub fn judge(&self, report: &CheckReport) {
+        let is_excused =
+            |fault: &&String| self.is_silent.get() && fault.ends_with("copies are bad");
+        let faults: Vec<_> = report.faults.iter().filter(|fault| !is_excused(fault)).collect();
+        assert!(faults.is_empty(), "txg {}: {faults:#?}", report.txg);
+    }
+}

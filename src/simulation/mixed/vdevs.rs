@@ -1,0 +1,103 @@
+//! The commands on vdevs, jobs and properties. Any of them may be refused.
+
+use super::members::Harm;
+use crate::format::label;
+use crate::pool::api::{
+    Class, Command, DatasetCommand, Layout, PoolStatus, RemovalCommand, ScrubAction, VdevCommand,
+};
+use crate::simulation::World;
+use crate::simulation::plan::{POOL, Vdev, settings};
+use crate::simulation::status::{members, tops};
+
+/// The pool grows no further than this, as each member makes the run slower.
+const MAX_MEMBERS: usize = 9;
+
+fn member_count(status: &PoolStatus) -> usize {
+    status.vdevs.iter().flat_map(members).count()
+}
+
+pub async fn change_member(world: &World, status: &PoolStatus, harm: &Harm) {
+    let vdev = world.pick(tops(status).flat_map(members)).expect("a member").name.clone();
+    let (sequential, has_room) = (world.chance(0.4), member_count(status) < MAX_MEMBERS);
+    let new_drive = |is_victim| {
+        let path = world.machine.add_drive(label::MIN_DISK_SIZE);
+        if is_victim {
+            harm.add_victim(&path);
+        }
+        path
+    };
+    let command = match world.number(..8) {
+        0..=2 if has_room => {
+            let member = Some(new_drive(harm.is_victim(&vdev)));
+            VdevCommand::Replace { vdev, member, sequential, force: false }
+        }
+        3 if has_room => {
+            VdevCommand::Attach { vdev, member: new_drive(true), sequential, force: false }
+        }
+        4 | 5 if harm.can_do_without(&vdev) => VdevCommand::Detach { vdev },
+        6 if harm.can_do_without(&vdev) => {
+            VdevCommand::Offline { vdev, temporary: world.chance(0.5), fault: world.chance(0.5) }
+        }
+        _ => VdevCommand::Online { vdev, expand: world.chance(0.3) },
+    };
+    let _ = world.execute(Command::Vdev(command)).await;
+}
+
+pub async fn change_top_level(world: &World, status: &PoolStatus) {
+    let command = match world.number(..8) {
+        0..=2 if member_count(status) < MAX_MEMBERS => {
+            use Class::{Dedup, Log, Normal, Spare, Special};
+            let class = world.pick([Normal, Normal, Normal, Log, Special, Dedup, Spare]).unwrap();
+            let vdev = match class {
+                Spare => Vdev::plain(class, 1),
+                Normal if world.chance(0.1) => Vdev::new(class, Layout::Raidz { parity: 1 }, 3),
+                _ => Vdev::plain(class, world.number(1..=2) as usize),
+            };
+            let vdevs = vec![vdev.build(&world.machine)];
+            let properties = Vec::new();
+            Command::Vdev(VdevCommand::Add { vdevs, properties, force: true, dry_run: false })
+        }
+        3 => Command::Removal(RemovalCommand::Cancel),
+        _ => Command::Removal(RemovalCommand::Start {
+            vdevs: vec![world.pick(&status.vdevs).expect("a vdev").guid.to_string()],
+            force: world.chance(0.5),
+            dry_run: false,
+            rate: world.pick([None, Some(0), Some(32 << 20)]).unwrap(),
+        }),
+    };
+    let _ = world.execute(command).await;
+}
+
+pub async fn steer_job(world: &World) {
+    use ScrubAction::{Errors, Pause, Start, Stop};
+    let command = match world.number(..8) {
+        0 => {
+            let cancel = world.chance(0.3);
+            Command::Vdev(VdevCommand::Trim { vdevs: Vec::new(), cancel, rate: None })
+        }
+        // A rewrite would wait for a suspended pool, which only this task can resume.
+        1 if !world.may_fail.get() => {
+            let catalog = world.catalog.borrow();
+            let Some(model) = world.pick(catalog.models()) else { return };
+            Command::Rewrite { volume: model.name.to_string() }
+        }
+        2 => Command::Clear { vdev: None },
+        _ => Command::Scrub {
+            action: world.pick([Start, Start, Start, Pause, Stop, Errors]).unwrap(),
+            rate: world.pick([None, Some(0), Some(32 << 20)]).unwrap(),
+        },
+    };
+    let _ = world.execute(command).await;
+}
+
+pub async fn set_property(world: &World) {
+    let choices: [(_, &[_]); 2] = [
+        ("dedup", &["on", "verify", "sha512", "off", "off"]),
+        ("special_small_blocks", &["0", "4K", "128K"]),
+    ];
+    let (name, values) = world.pick(choices).unwrap();
+    let properties = settings([(name, world.pick(values).unwrap())]);
+    let _ = world
+        .execute(Command::Dataset(DatasetCommand::Set { name: POOL.into(), properties }))
+        .await;
+}

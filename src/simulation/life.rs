@@ -84,6 +84,14 @@ impl<S: Scenario> Run<S> {
         }
     }
 
+    async fn within_patience<T>(&self, life: impl Future<Output = T>) -> T {
+        match runtime::timeout(PATIENCE, life).await {
+            Some(output) => output,
+            None if self.world.pool.borrow().is_none() => panic!("the import hangs"),
+            None => panic!("the pool hangs: {:?}", self.world.status().await.notices),
+        }
+    }
+
     async fn work(&self) {
         let (world, is_over) = (&self.world, Rc::new(Cell::new(false)));
         let queues = (0..world.plan.queues).map(|_| Rc::new(world.pool().queue()));
@@ -176,9 +184,9 @@ pub fn run_seed<S: Scenario>(seed: u64) -> Tally {
             machine.stopped().await;
             false
         });
-        let is_exported = runtime.block_on(runtime::timeout(PATIENCE, lived));
+        let is_exported = runtime.block_on(run.within_patience(lived));
         drop(runtime);
-        let stop = run.stop(is_exported.expect("the pool hangs"));
+        let stop = run.stop(is_exported);
         log::info!("life {life} ends: {stop:?}");
         tally.cuts += u64::from(stop == Stop::PowerCut);
         tally.troubled_cuts +=
@@ -201,7 +209,7 @@ pub fn run_seed<S: Scenario>(seed: u64) -> Tally {
         run.scenario.finish(&world).await;
     };
     let runtime = simulated::runtime_at(world.number(..), PATIENCE * (world.plan.lives as u32 + 1));
-    runtime.block_on(runtime::timeout(PATIENCE, Box::pin(last))).expect("the pool hangs");
+    runtime.block_on(run.within_patience(Box::pin(last)));
     drop(runtime);
     world.pool.take();
     tally.moments = world.tick();

@@ -43,10 +43,6 @@ pub struct Harm {
     swapped: RefCell<BTreeMap<String, bool>>,
 }
 
-fn online(vdev: String) -> VdevCommand {
-    VdevCommand::Online { vdev, expand: false }
-}
-
 /// `member`, from a copy of the pool that has gone its own way, with that one alone if it can.
 async fn other_history(world: &World, status: &PoolStatus, member: &str) -> Option<Image> {
     let machine = world.machine.fork();
@@ -180,7 +176,21 @@ impl Harm {
         let drive = world.machine.drive(&vdev);
         drive.plug();
         drive.set_faults(Faults::default());
-        let _ = world.execute(Command::Vdev(online(vdev))).await;
+        self.online(world, vdev, false).await;
+    }
+
+    /// A member that the pool takes in is the pool's responsibility, whatever it held.
+    pub async fn online(&self, world: &World, vdev: String, expand: bool) {
+        // It may be absent, or still failing.
+        let may_fail = world.may_fail.replace(true);
+        let online = VdevCommand::Online { vdev: vdev.clone(), expand };
+        let is_done = world.execute(Command::Vdev(online)).await.is_ok();
+        world.may_fail.set(may_fail);
+        let status = world.status().await;
+        let mut all = tops(&status).flat_map(members);
+        if is_done && all.any(|member| member.name == vdev && member.health == Health::Online) {
+            self.swapped.borrow_mut().remove(&vdev);
+        }
     }
 
     pub fn stop_faults(&self, world: &World) {
@@ -227,7 +237,7 @@ impl Harm {
                 (Some(member), _)
                     if member.health == Health::Offline && !is_stranger(&member.name) =>
                 {
-                    online(member.name.clone())
+                    VdevCommand::Online { vdev: member.name.clone(), expand: false }
                 }
                 (_, Some(group)) => {
                     let leaving = away.filter(|away| members(group).any(|own| own == *away));
@@ -247,7 +257,10 @@ impl Harm {
                 checkpoint.discard(world).await;
             }
         }
-        panic!("the pool does not heal: {:#?}", world.status().await);
+        let status = world.status().await;
+        let vdevs: Vec<_> =
+            tops(&status).flat_map(below).map(|it| (&it.name, it.health, &it.remark)).collect();
+        panic!("the pool does not heal: {:?} {vdevs:?}", status.notices);
     }
 
     pub async fn heal(&self, world: &World, checkpoint: &Checkpoint) {
@@ -313,6 +326,16 @@ impl Harm {
     pub async fn imported(&self, world: &World) {
         if world.may_fail.get() {
             self.resume(world).await;
+        }
+        // Whatever an absent member lacks must be in its dirty-time log, now and not only once it is back.
+        let is_absent = |name: &String| !world.machine.drive(name).is_plugged();
+        if self.victims.borrow().iter().any(is_absent)
+            && self.has_one_history()
+            && !world.is_heavy.get()
+        {
+            let machine = world.machine.fork();
+            machine.drives().iter().for_each(|(_, drive)| drive.plug());
+            self.judge(&check(&machine).await);
         }
     }
 

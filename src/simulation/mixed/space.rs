@@ -85,13 +85,16 @@ impl Ballast {
         if world.chance(0.5) {
             create(world, "huge", Some(HUGE_SIZE), true, blocks(HUGE_BLOCK as u64)).await;
         }
+        if world.chance(0.15) {
+            self.scatter(world, 6000).await;
+        }
         if world.chance(0.2) {
             create(world, "tenant", None, false, settings([("quota", &QUOTA.to_string())])).await;
             for number in 0..TENANTS {
                 create(world, &format!("tenant/{number}"), Some(THIN_SIZE), true, Vec::new()).await;
             }
         }
-        if world.chance(0.6) {
+        if world.chance(0.7) {
             return;
         }
         let available = property(world, POOL, "available").await.expect("a figure");
@@ -110,9 +113,6 @@ impl Ballast {
             if world.chance(0.5) {
                 self.fragment(world, start..self.end.get()).await;
             }
-        }
-        if world.chance(0.4) {
-            self.scatter(world, 2000).await;
         }
     }
 

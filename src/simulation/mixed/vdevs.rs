@@ -38,7 +38,7 @@ pub async fn change_member(world: &World, status: &PoolStatus, harm: &Harm) {
         6 if harm.can_do_without(&vdev) => {
             VdevCommand::Offline { vdev, temporary: world.chance(0.5), fault: world.chance(0.5) }
         }
-        _ => VdevCommand::Online { vdev, expand: world.chance(0.3) },
+        _ => return harm.online(world, vdev, world.chance(0.3)).await,
     };
     let _ = world.execute(Command::Vdev(command)).await;
 }

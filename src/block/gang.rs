@@ -145,8 +145,38 @@ impl Store {
             dva.asize += children.iter().map(|child| child.dva(index).asize).sum::<u64>();
             pointer.set_dva(index, dva);
         }
+        Self::write_gang_header(tree, pointer, &children).await
+    }
+
+    /// Writes other bytes of the same length into a gang that only this txg knows of.
+    pub(super) async fn overwrite_gang(
+        &self,
+        tree: &Tree,
+        pointer: &BlockPointer,
+        mut stored: &[u8],
+        depth: usize,
+    ) -> Result<()> {
+        let (mut children, _) = self.gang_children(tree, pointer, Effort::Normal, depth).await?;
+        for child in &mut children {
+            let (part, rest) = stored.split_at(child.psize());
+            child.set_checksum(checksum::compute(child.checksum_kind()?, part, self.salt(), false));
+            if child.is_gang() {
+                Box::pin(self.overwrite_gang(tree, child, part, depth + 1)).await?;
+            } else {
+                Self::write_copies(tree, child, part).await?;
+            }
+            stored = rest;
+        }
+        Self::write_gang_header(tree, pointer, &children).await
+    }
+
+    async fn write_gang_header(
+        tree: &Tree,
+        pointer: &BlockPointer,
+        children: &[BlockPointer],
+    ) -> Result<()> {
         let mut header = [0; HEADER_SIZE];
-        gang::encode(&children, gang::verifier(pointer), &mut header);
+        gang::encode(children, gang::verifier(pointer), &mut header);
         Self::write_copies(tree, pointer, &header).await
     }
 }

@@ -166,9 +166,11 @@ impl Batch {
         let compressed = Self::compress(tree, policy.compression, data, out);
         let least = compressed.map_or(data.len(), |(_, padded)| padded);
         // Metadata is lz4 or lzjb, which both ignore padding.
-        let reused = reusable
-            .filter(|old| !old.is_gang() && old.lsize() == data.len() && old.psize() >= least);
-        let psize = reused.map_or(least, BlockPointer::psize);
+        let reused = reusable.filter(|old| old.lsize() == data.len() && old.psize() >= least);
+        // A new gang adds many entries to the space maps, which could make them outgrow theirs
+        // without end. So a gang that is outgrown is followed by one that never will be.
+        let fresh = if reusable.is_some_and(BlockPointer::is_gang) { data.len() } else { least };
+        let psize = reused.map_or(fresh, BlockPointer::psize);
         let is_transferable = data.len().is_multiple_of(sector)
             && data.as_ptr().addr().is_multiple_of(sector.min(ALIGNMENT));
         let lent_at = lent_at.filter(|_| psize == data.len() && is_transferable);
@@ -200,6 +202,10 @@ impl Batch {
         pointer.set_fill(1);
         if let Some(old) = reused {
             old.dvas().enumerate().for_each(|(index, dva)| pointer.set_dva(index, dva));
+            if old.is_gang() {
+                Box::pin(store.overwrite_gang(tree, &pointer, stored, 0)).await?;
+                return Ok(pointer);
+            }
         } else if !policy.place(tree, allocator, self.txg, psize, &mut pointer).await? {
             Box::pin(store.write_gang(tree, allocator, policy, &mut pointer, stored)).await?;
             return Ok(pointer);

@@ -17,6 +17,7 @@ use crate::format::object_type::ObjectType;
 use crate::format::{ObjectId, Txg};
 use crate::object::zap::hex;
 use crate::object::{DIRECTORY, Order, Usage, Walk, Writer, bpobj};
+use crate::space::Prices;
 
 const TREES: &str = "bptree_obj";
 const CLONES: &str = "com.delphix:deleted_clones";
@@ -24,6 +25,24 @@ const LISTS: [(&str, bool); 2] = [("sync_bplist", false), ("free_bpobj", true)];
 const MAX_TREES: u64 = 1 << 20;
 /// The objset number in the bookmarks of a destroyed dataset.
 const DESTROYED: ObjectId = ObjectId(u64::MAX);
+
+/// What one txg may still free.
+struct Allowance {
+    blocks: usize,
+    bytes: u64,
+}
+
+impl Allowance {
+    fn is_spent(&self) -> bool {
+        self.blocks == 0 || self.bytes == 0
+    }
+
+    fn free(&mut self, writer: &mut Writer, pointer: BlockPointer) {
+        self.blocks = self.blocks.saturating_sub(1);
+        self.bytes = self.bytes.saturating_sub(Prices(&writer.tree).freeing(&pointer));
+        writer.freed.push(pointer);
+    }
+}
 
 impl Dsl {
     /// Queues the blocks under `root` that were born after `after`.
@@ -154,33 +173,33 @@ impl Dsl {
         Ok(())
     }
 
-    /// Frees about `budget` blocks.
-    pub async fn reclaim(&mut self, writer: &mut Writer, budget: usize) -> Result<()> {
-        let limit = writer.freed.len() + budget;
+    /// Frees about `blocks` blocks, or as many as `bytes` of new metadata can record.
+    pub async fn reclaim(&mut self, writer: &mut Writer, blocks: usize, bytes: u64) -> Result<()> {
+        let mut left = Allowance { blocks, bytes };
         let mut released = Usage::default();
         for (name, is_charged) in LISTS {
             let list = self.mos.need_object(DIRECTORY, name).await?;
-            while writer.freed.len() < limit
+            while !left.is_spent()
                 && let Some((pointers, usage)) = bpobj::pop(&mut self.mos, list).await?
             {
-                writer.freed.extend(pointers);
+                pointers.into_iter().for_each(|pointer| left.free(writer, pointer));
                 released += if is_charged { usage } else { Usage::default() };
             }
         }
-        released += self.reclaim_trees(writer, limit).await?;
-        if writer.freed.len() < limit {
+        released += self.reclaim_trees(writer, &mut left).await?;
+        if !left.is_spent() {
             released += self.reclaim_clone(writer).await?;
         }
         self.charge(self.special_dir("$FREE")?, Bucket::Head, -released)
     }
 
-    async fn reclaim_trees(&mut self, writer: &mut Writer, limit: usize) -> Result<Usage> {
+    async fn reclaim_trees(&mut self, writer: &mut Writer, left: &mut Allowance) -> Result<Usage> {
         let mut released = Usage::default();
         let Some((queue, mut phys)) = self.tree_queue().await? else { return Ok(released) };
-        'trees: for index in (phys.begin..phys.end).take(limit) {
+        'trees: for index in (phys.begin..phys.end).take(left.blocks.max(1)) {
             let (mut entry, mut walk) = self.queued_tree(queue, index).await?;
             while let Some(found) = walk.next().await {
-                if writer.freed.len() >= limit && found.is_resumable() {
+                if left.is_spent() && found.is_resumable() {
                     entry.resume = found.place;
                     self.mos
                         .write(queue, index * BptreeEntry::SIZE as u64, &entry.to_bytes())
@@ -195,7 +214,7 @@ impl Dsl {
                     None => {}
                 }
                 released += Usage::of(&writer.tree, &found.pointer);
-                writer.freed.push(found.pointer);
+                left.free(writer, found.pointer);
             }
             phys.begin += 1;
         }

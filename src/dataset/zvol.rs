@@ -6,12 +6,14 @@ use super::{Contents, Dataset, Dsl};
 use crate::block::Store;
 use crate::error::{Result, damaged, refuse};
 use crate::format::ObjectId;
+use crate::format::block_pointer::BlockPointer;
 use crate::format::dsl::DATASET_INCONSISTENT;
 use crate::format::feature::Feature;
 use crate::format::object_type::ObjectType;
 use crate::format::objset::ObjsetKind;
 use crate::object::zap::NO_BONUS;
-use crate::object::{Objects, Writer};
+use crate::object::{INDIRECT_SHIFT, Objects, Writer};
+use crate::space::Prices;
 use crate::vdev::Tree;
 
 /// The object that holds the data.
@@ -74,9 +76,25 @@ pub(super) fn check_size(size: u64, block_size: usize) -> Result<()> {
     Ok(())
 }
 
-/// What OpenZFS reserves for a thick volume: its data, as the worst vdev would
-/// charge for it, and an allowance for metadata.
-pub(super) fn reservation(tree: &Tree, size: u64, block_size: usize, copies: u64) -> u64 {
+/// What a thick volume reserves. That is OpenZFS's figure, unless padding makes ours larger: blocks
+/// that are smaller than a sector, or small indirect blocks on a wide raidz.
+pub fn reservation(tree: &Tree, size: u64, block_size: usize, copies: u64) -> u64 {
+    const OBJSET_BLOCKS: u64 = 8;
+    let (prices, mut blocks) = (Prices(tree), size / block_size as u64);
+    let data = blocks.saturating_mul(copies * prices.charged(block_size));
+    // Checksums and addresses are less than half of a pointer to one copy, and the rest compresses.
+    let indirect = if copies == 1 { 8 << 10 } else { 12 << 10 };
+    let mut indirects = OBJSET_BLOCKS;
+    while blocks > 1 {
+        blocks = blocks.div_ceil((1 << INDIRECT_SHIFT) / BlockPointer::SIZE as u64);
+        indirects += blocks;
+    }
+    let metadata = indirects.saturating_mul((copies + 1).min(3) * prices.charged(indirect));
+    data.saturating_add(metadata).max(openzfs_reservation(tree, size, block_size, copies))
+}
+
+/// Its data, as the worst raidz would charge for it, and an allowance for metadata.
+pub(super) fn openzfs_reservation(tree: &Tree, size: u64, block_size: usize, copies: u64) -> u64 {
     const INDIRECT: usize = 128 << 10;
     let mut blocks = size / block_size as u64;
     let raidz = tree.concrete().filter(|top| top.columns.len() > 1).map(|top| {

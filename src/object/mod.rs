@@ -16,7 +16,7 @@ pub mod zap;
 
 pub use features::Features;
 pub use mos::{DIRECTORY, Mos};
-pub use objects::Objects;
+pub use objects::{INDIRECT_SHIFT, Objects};
 pub use rewrite::{Change, Rewrite};
 pub use usage::Usage;
 pub use walk::{Order, Visit, Walk};

@@ -12,6 +12,9 @@
 //! - A failure before step 4's uberblock leaves the disks as the last commit had
 //!   them, and the txg can be done again from its records. After that, only the
 //!   uberblock is written again: another txg of the same number might mix with it.
+//! - Step 3 ends, however fragmented the pool: a block of the MOS, gang or not, is
+//!   overwritten in place unless it has grown, and it can grow only so often.
+//! - The space for steps 2 and 3 was claimed before the txg's changes were admitted.
 
 use super::engine::Engine;
 use super::volumes::Synced;
@@ -56,24 +59,30 @@ impl Engine {
             .await
             .inspect_err(|error| self.pipeline.suspend(error.clone()))?;
         let output = Box::pin(task(self, &mut writer)).await;
-        match &output {
-            Ok(_) => {}
-            Err(error) if matches!(error.root(), Error::Refused(_)) => self.caller = None,
-            Err(error) => {
+        let failure = match &output {
+            Err(error) if !matches!(error.root(), Error::Refused(_)) => {
                 drop(writer);
-                self.caller = None;
-                self.pipeline.suspend(error.clone());
-                // Damage that only the command ran into need not stop the volumes.
-                if !error.may_pass() {
-                    let _ = Box::pin(self.resume()).await;
-                }
-                return output;
+                error.clone()
             }
+            _ => {
+                self.caller.take_if(|_| output.is_err());
+                let Err(error) = Box::pin(self.finish(writer, volumes)).await else {
+                    return output;
+                };
+                if !matches!(error.root(), Error::NoSpace) {
+                    self.pipeline.suspend(error.clone());
+                    return Err(error);
+                }
+                error
+            }
+        };
+        self.caller = None;
+        self.pipeline.suspend(failure.clone());
+        // Damage or lack of space that only the command ran into need not stop the volumes.
+        if self.is_imported && !failure.may_pass() {
+            let _ = Box::pin(self.resume()).await;
         }
-        Box::pin(self.finish(writer, volumes))
-            .await
-            .inspect_err(|error| self.pipeline.suspend(error.clone()))?;
-        output
+        Err(failure)
     }
 
     pub(super) fn writer(&self, txg: Txg) -> Writer {
@@ -85,8 +94,14 @@ impl Engine {
         )
     }
 
-    /// Closes the open txg, unless a closed one has yet to be committed.
     pub(super) async fn begin(&mut self) -> Result<(Writer, Vec<Synced>)> {
+        let mut writer = self.close_txg().await;
+        let volumes = self.sync_volumes(&mut writer).await?;
+        Ok((writer, volumes))
+    }
+
+    /// Closes the open txg, unless a closed one has yet to be committed.
+    pub(super) async fn close_txg(&mut self) -> Writer {
         let txg = match self.stalled {
             Some(Stalled::Closed(txg)) => txg,
             _ => {
@@ -99,9 +114,7 @@ impl Engine {
         self.stalled = Some(Stalled::Closed(txg));
         self.pipeline.depot.call_keeper();
         self.maps.begin(&self.dsl.mos);
-        let mut writer = self.writer(txg);
-        let volumes = self.sync_volumes(&mut writer).await?;
-        Ok((writer, volumes))
+        self.writer(txg)
     }
 
     pub(super) async fn finish(&mut self, mut writer: Writer, volumes: Vec<Synced>) -> Result<()> {
@@ -157,10 +170,7 @@ impl Engine {
             }
             self.dsl.sync_mos(writer).await?;
         }
-        damaged!(
-            "txg {} did not settle in {MAX_PASSES} passes; the pool is too full or too fragmented",
-            writer.txg
-        )
+        damaged!("txg {} did not settle in {MAX_PASSES} passes", writer.txg)
     }
 
     /// Writes the uberblock of a sealed txg, if there is one, and moves on from it.
@@ -180,7 +190,7 @@ impl Engine {
         self.books.follow(&self.committed_tree);
         sealed.volumes.into_iter().for_each(|synced| synced.publish(txg));
         self.settle_jobs();
-        self.reckon_space();
+        self.release_claims(txg);
         self.pipeline.finish(txg);
         Ok(())
     }

@@ -10,6 +10,7 @@ use std::time::Duration;
 use futures_lite::future;
 
 use super::api::Reply;
+use super::budgets::Accounts;
 use super::commands::Outcome;
 use super::commit::Stalled;
 use super::config::{Config, PoolState};
@@ -49,6 +50,7 @@ pub(super) struct Engine {
     pub volumes: BTreeMap<ObjectId, Arc<Volume>>,
     /// The datasets that have lost an acknowledged write since the import.
     pub failed: BTreeSet<Guid>,
+    pub accounts: Accounts,
     pub jobs: Jobs,
     pub published: Arc<Published>,
     /// Lasting things to tell the user in the status.
@@ -57,6 +59,8 @@ pub(super) struct Engine {
     pub caller: Option<Caller>,
     pub stalled: Option<Stalled>,
     pub last_commit: Duration,
+    /// Until then a failed commit is not tried again: the logs would go unclaimed.
+    pub is_imported: bool,
 }
 
 impl Engine {
@@ -82,12 +86,14 @@ impl Engine {
             uberblock,
             volumes: BTreeMap::new(),
             failed: BTreeSet::new(),
+            accounts: Accounts::default(),
             jobs: Jobs::default(),
             published: Arc::default(),
             notices: Vec::new(),
             caller: None,
             stalled: None,
             last_commit: runtime::now(),
+            is_imported: false,
         }
     }
 

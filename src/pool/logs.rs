@@ -12,7 +12,6 @@ use crate::format::{ObjectId, Txg, VdevId};
 use crate::object::{Objects, Writer};
 use crate::runtime::{join_all, join_bounded};
 use crate::vdev::{Class, Leaf};
-use crate::volume::Queue;
 use crate::volume::log::{Survey, complete, survey};
 
 /// Claimed blocks that are completed at once.
@@ -38,7 +37,7 @@ pub(super) enum Recovery {
 }
 
 impl Engine {
-    async fn log_header(&self, id: ObjectId) -> Result<Option<ZilHeader>> {
+    pub async fn log_header(&self, id: ObjectId) -> Result<Option<ZilHeader>> {
         let dataset = self.dsl.dataset(id)?;
         if dataset.is_snapshot() || dataset.phys.root.is_hole() {
             return Ok(None);
@@ -232,43 +231,20 @@ impl Engine {
         self.set_log_header(writer, id, ZilHeader::default()).await
     }
 
-    /// Replays the volumes' claimed logs. The file systems' stay for OpenZFS.
-    pub async fn replay_logs(
-        &mut self,
-        log_vdevs: &[VdevId],
-        remarks: &mut Vec<String>,
-    ) -> Result<()> {
-        let mut replayed = Vec::new();
-        for (id, header) in self.log_headers().await? {
-            let Some(volume) = self.volumes.get(&id).cloned() else { continue };
-            let queue = Queue::new(&self.pipeline);
-            match self.while_committing(async move { volume.replay(&queue, &header).await }).await {
-                Err(error) if error.may_pass() || matches!(error.root(), Error::NoSpace) => {
-                    return Err(error).at(|| format!("replaying the log of {}", self.dsl.name(id)));
-                }
-                Err(error) => remarks.push(format!(
-                    "The log of {} is damaged, and its later writes are lost: {error}",
-                    self.dsl.name(id)
-                )),
-                Ok(()) => {}
-            }
-            replayed.push(id);
+    /// Makes each volume's records in the journal a claimed log, and leaves its tree as it is.
+    pub async fn turn_journal_into_logs(&mut self, writer: &mut Writer) -> Result<()> {
+        for (id, records) in self.pipeline.gather(writer.txg).await {
+            let volume = self.volumes.get(&id).cloned().ok_or(Error::NoSpace)?;
+            let claim_txg = self.uberblock.txg + 1;
+            let header = volume.write_claimed_log(writer, &records.changes, claim_txg).await?;
+            self.set_log_header(writer, id, header).await?;
         }
-        if replayed.is_empty() {
-            return Ok(());
-        }
-        self.check_logs_work(log_vdevs)?;
-        self.commit_with(async |engine, writer| {
-            for id in replayed {
-                engine.destroy_log(writer, id).await?;
-            }
-            Ok(())
-        })
-        .await
+        Ok(())
     }
 
-    /// Refuses if a log that only OpenZFS can replay has records in it.
+    /// Refuses if a log that only OpenZFS can replay, or that waits for space, has records in it.
     pub async fn check_logs_are_replayed(&self) -> Result<()> {
+        self.check_replayed(|_| true)?;
         for (id, header) in self.log_headers().await? {
             if !self.volumes.contains_key(&id)
                 && header.flags & crate::format::zil::REPLAY_NEEDED != 0

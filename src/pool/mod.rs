@@ -3,6 +3,7 @@
 //! The free async functions need a `Runtime` on their thread.
 
 pub mod api;
+mod budgets;
 mod commands;
 mod commit;
 mod config;

@@ -1,22 +1,18 @@
 //! The engine's side of the volumes: folding their records in, and keeping them up to date.
 
-use std::ops::Range;
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
 
 use super::engine::Engine;
 use super::handle::Served;
-use crate::dataset::{Bucket, Contents, zvol};
+use crate::dataset::{Contents, zvol};
 use crate::error::{Context, Result};
 use crate::format::dnode::Dnode;
 use crate::format::zil::ZilHeader;
 use crate::format::{ObjectId, Txg};
 use crate::object::{Change, Objects, Rewrite, Writer, tree};
-use crate::vdev::Class;
-use crate::volume::{Budget, Volume, log};
+use crate::space::Prices;
+use crate::volume::{Volume, log};
 
-/// What one txg may write. OpenZFS needs as much free space again to replay its log.
-const TXG_BYTES: Range<u64> = 2 << 20..1 << 30;
 /// Blocks freed in each txg of a shrinking.
 const SHRINK_BLOCKS: u64 = 64 << 10;
 
@@ -34,11 +30,6 @@ impl Synced {
         }
         self.volume.log.settle(txg, self.log);
     }
-}
-
-/// What datasets may not use of `size` bytes, so that a full pool keeps working.
-fn slop(size: u64) -> u64 {
-    (size / 32).min(128 << 30).max((size / 2).min(128 << 20))
 }
 
 impl Engine {
@@ -133,14 +124,22 @@ impl Engine {
         };
         let mut tail =
             size / volume.block_size() as u64..volume.size().div_ceil(volume.block_size() as u64);
+        let per_free =
+            volume.rates(Prices(&self.store.tree()), self.has_dedup_entries()).per_free();
         volume.set_size(size);
         while !tail.is_empty() {
+            // What a snapshot or the checkpoint keeps is not freed, but listed.
+            if self.kept_through(id)? != Txg(0) {
+                self.check_room_to_grow()?;
+            }
             let step = self.commit_with(async |engine, writer| {
                 let data = engine.data_of(id).await?;
-                let (start, mut freed) = (tail.start, 0);
-                while !tail.is_empty() && freed < SHRINK_BLOCKS {
+                let bytes =
+                    engine.pipeline.depot.reserve.grant(writer.txg, SHRINK_BLOCKS * per_free);
+                let (start, mut freed, limit) = (tail.start, 0, (bytes / per_free / 2).max(1));
+                while !tail.is_empty() && freed < limit {
                     let (shift, held) =
-                        tree::aligned_piece(&engine.store, &data, &tail, SHRINK_BLOCKS).await?;
+                        tree::aligned_piece(&engine.store, &data, &tail, limit).await?;
                     (tail.start, freed) = (tail.start + (1 << shift), freed + held);
                 }
                 engine.change_volume(writer, id, &[Change::hole(start..tail.start)], None).await
@@ -191,19 +190,21 @@ impl Engine {
                     settings.clone(),
                 )),
             };
-            if self.failed.contains(&dataset.phys.guid) {
+            let guid = dataset.phys.guid;
+            if self.failed.contains(&guid) {
                 volume.fail();
             }
             if settings.has_device {
                 let (has_partitions, owner) = (settings.has_partitions, settings.owner.clone());
                 served.push(Served {
                     name: self.dsl.name(id),
-                    guid: dataset.phys.guid,
+                    guid,
                     volume: volume.clone(),
                     has_partitions,
                     owner,
                 });
             }
+            volume.set_unreplayed(self.unreplayed_log(id).await?);
             volume.set_size(size);
             volume.set_settings(settings);
             volumes.insert(id, volume);
@@ -213,50 +214,9 @@ impl Engine {
             .filter(|(id, _)| !volumes.contains_key(id))
             .for_each(|(_, gone)| gone.close());
         self.volumes = volumes;
+        self.forget_destroyed_logs();
         self.reckon_space();
         self.published.served.store(Arc::new(served));
         Ok(())
-    }
-
-    /// What datasets may use in all: the normal class, less the slop that keeps a full pool working.
-    pub fn capacity(&self, is_counted: impl Fn(&crate::vdev::Top) -> bool) -> u64 {
-        let (tree, space) = (self.store.tree(), self.books.space.borrow());
-        let tops = tree.concrete().filter(|top| top.class() == Class::Normal && is_counted(top));
-        let size: u64 = tops.map(|top| top.deflate(space.size(top.id))).sum();
-        (size - slop(size))
-            .saturating_add(self.dedup_savings())
-            .saturating_sub(self.checkpoint_space())
-    }
-
-    /// Works out again what each volume may take.
-    pub fn reckon_space(&mut self) {
-        self.dsl.capacity = self.capacity(crate::vdev::Top::is_allocating);
-        let shared = self.dsl.available(self.dsl.root);
-        self.pipeline.free_bytes.store(shared, Relaxed);
-        let room = self.books.space.borrow().available_for_data(&self.store.tree(), Class::Normal);
-        self.pipeline.byte_limit.store((room / 4).clamp(TXG_BYTES.start, TXG_BYTES.end), Relaxed);
-        // Under a checkpoint an overwrite frees nothing, so reservations cannot hold. Writers
-        // stop while there is still room for the commits that discard it.
-        let is_starved = self.checkpoint_space() > 0
-            && room < slop(self.dsl.capacity.saturating_add(self.checkpoint_space())) / 2;
-        // A checkpoint keeps what an overwrite would free, so no reservation can hold past the capacity.
-        let used = self.dsl.dir(self.dsl.root).map_or(0, |root| root.phys.used);
-        let is_overdrawn = self.checkpoint_space() > 0 && used > self.dsl.capacity;
-        for (&id, volume) in &self.volumes {
-            if is_overdrawn {
-                volume.set_budget(Budget::default());
-                continue;
-            }
-            let (Ok(dataset), Ok(dir)) = (self.dsl.dataset(id), self.dsl.dir_of(id)) else {
-                continue;
-            };
-            let available = self.dsl.available(dataset.phys.dir);
-            let reserved = dir.phys.breakdown[Bucket::Refreservation as usize]
-                .saturating_add(available.saturating_sub(shared));
-            let is_thick =
-                self.dsl.refreservation(dataset.phys.dir).max(dir.phys.reserved) >= volume.size();
-            let budget = Budget { reserved, shared: available.min(shared), is_thick };
-            volume.set_budget(if is_starved { Budget::default() } else { budget });
-        }
     }
 }

@@ -2,6 +2,7 @@
 
 use std::cell::Cell;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 
 use super::{Depot, Need, TXG_SLOTS, slot};
 use crate::error::Result;
@@ -33,7 +34,7 @@ impl Allocator {
     }
 
     /// Room for a block in its class, or in one that the class spills to. `None`
-    /// means that no free run is long enough. The caller holds the txg open.
+    /// means that no free run is long enough, and `NoSpace` that data may take no more. The caller holds the txg open.
     pub async fn allocate(&self, tree: &Tree, mut need: Need) -> Result<Option<Extent>> {
         loop {
             if tree.allocating(need.class) > 0
@@ -75,6 +76,9 @@ impl Allocator {
         };
         if let Some(extent) = from_lease() {
             return Ok(Some(extent));
+        }
+        if !need.is_metadata && need.class != Class::Log {
+            self.depot.usual_size.store(need.size, Relaxed);
         }
         if let Some(shelf) = self
             .depot

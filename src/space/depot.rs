@@ -8,6 +8,7 @@
 //! leases come back without the queues' help.
 
 use std::future::poll_fn;
+use std::sync::atomic::AtomicUsize;
 use std::sync::{Arc, OnceLock};
 use std::task::Poll;
 
@@ -15,7 +16,7 @@ use crossbeam_queue::{ArrayQueue, SegQueue};
 use futures_util::task::AtomicWaker;
 use smallvec::SmallVec;
 
-use super::{TXG_SLOTS, slot};
+use super::{Reserve, TXG_SLOTS, slot};
 use crate::error::Result;
 use crate::format::{Txg, VdevId};
 use crate::runtime::atomic::{AtomicBool, Ordering};
@@ -50,6 +51,9 @@ impl Request {
 }
 
 pub struct Depot {
+    pub reserve: Arc<Reserve>,
+    /// Of the last block of data that a lease had no room left for.
+    pub usual_size: AtomicUsize,
     shelves: [[ArrayQueue<Extent>; Self::STOCKED.len()]; TXG_SLOTS],
     requests: SegQueue<Arc<Request>>,
     is_called: AtomicBool,
@@ -59,6 +63,8 @@ pub struct Depot {
 impl Default for Depot {
     fn default() -> Self {
         Self {
+            reserve: Arc::default(),
+            usual_size: AtomicUsize::new(0),
             shelves: std::array::from_fn(|_| std::array::from_fn(|_| ArrayQueue::new(SHELF_RUNS))),
             requests: SegQueue::new(),
             is_called: AtomicBool::new(false),

@@ -113,6 +113,11 @@ impl FreeSet {
         self.sizes.runs.last().map_or(0, |&(length, _)| length)
     }
 
+    /// The smallest run that has `least` bytes.
+    pub fn tightest(&self, least: u64) -> Option<Range<u64>> {
+        self.sizes.runs.range((least, 0)..).next().map(|&(length, start)| start..start + length)
+    }
+
     /// The start of the smallest run that has `wanted` bytes, or else all of the largest.
     pub fn best(&self, wanted: u64) -> Option<Range<u64>> {
         let runs = &self.sizes.runs;

@@ -1,8 +1,9 @@
 //! The metaslabs of every vdev, and the choice of where the next lease comes from.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
 
-use super::{Delta, Metaslab, Need};
+use super::{Delta, Metaslab, Need, Priority, Reserve};
 use crate::error::{Error, Result, damaged};
 use crate::format::space_map::Action;
 use crate::format::{Txg, VdevId};
@@ -10,6 +11,8 @@ use crate::vdev::{Class, Extent, Leaf, Top, Tree};
 
 /// A metaslab with free runs this long is as good as an empty one.
 const GOOD_RUN: u64 = 256 << 10;
+/// The most that metadata takes at a time from a gap.
+const GAP_RUN: u64 = 64 << 10;
 /// Free runs kept in memory, at about 64 bytes each.
 const MAX_LOADED_RUNS: usize = 128 << 10;
 /// Txgs after which an unused metaslab is unloaded.
@@ -53,9 +56,21 @@ pub struct Space {
     /// The metaslabs that are loaded or have anything in flight.
     busy: BTreeSet<MetaslabId>,
     unwritten: BTreeSet<MetaslabId>,
+    reserve: Arc<Reserve>,
+    /// What the commit under way has leased for its metadata.
+    metadata_leases: Vec<Extent>,
+    /// Runs for data are cut to a multiple of such blocks, so that they leave no gaps.
+    pub usual_size: usize,
 }
 
 impl Group {
+    /// The loaded metaslab with the shortest run that has `least` bytes.
+    fn tightest(&self, least: u64) -> Option<usize> {
+        let fits = self.metaslabs.iter().enumerate();
+        let fits = fits.filter_map(|(index, metaslab)| Some((metaslab.tightest(least)?, index)));
+        fits.min().map(|(_, index)| index)
+    }
+
     fn choose(&mut self, copy: usize, least: u64, wanted: u64) -> Option<usize> {
         let good = wanted.min(GOOD_RUN).max(least);
         if let Some(active) = self.active[copy]
@@ -84,6 +99,10 @@ impl Group {
 }
 
 impl Space {
+    pub fn new(reserve: Arc<Reserve>) -> Self {
+        Self { reserve, ..Self::default() }
+    }
+
     /// Adds a vdev's next metaslab.
     pub fn push(&mut self, top: &Top, metaslab: Metaslab) {
         let progress = self.groups.values().map(|group| group.progress).fold(0.0, f64::max);
@@ -159,47 +178,83 @@ impl Space {
         })
     }
 
+    fn available(&self, tree: &Tree, class: Class) -> u64 {
+        self.open_tops(tree, class).map(|top| self.groups[&top.id].available).sum()
+    }
+
+    /// Tells the reserve how much the normal class has free. `slop` is in bytes on the vdevs.
+    pub fn publish(&self, tree: &Tree, slop: u64) {
+        let metaslabs = self.open_tops(tree, Class::Normal).flat_map(|top| self.metaslabs(top.id));
+        self.reserve.set_totals(metaslabs.map(Metaslab::unallocated).sum(), slop);
+        self.reserve.set_available(self.available(tree, Class::Normal));
+    }
+
     /// Bytes of a class that may be leased for data. The rest is kept for metadata.
     pub fn available_for_data(&self, tree: &Tree, class: Class) -> u64 {
-        let groups = self
-            .open_tops(tree, class)
-            .filter_map(|top| Some((self.size(top.id), self.groups.get(&top.id)?.available)));
-        let (size, available) =
-            groups.fold((0, 0), |sum, group| (sum.0 + group.0, sum.1 + group.1));
-        available.saturating_sub(match class {
-            Class::Normal => (size / 64).clamp(6 << 20, 4 << 30),
-            Class::Special => size / 4,
-            _ => 0,
-        })
+        let available = self.available(tree, class);
+        match class {
+            Class::Normal => {
+                self.reserve.set_available(available);
+                self.reserve.room(Priority::Owed)
+            }
+            Class::Special => {
+                let size: u64 = self.open_tops(tree, class).map(|top| self.size(top.id)).sum();
+                available.saturating_sub(size / 4)
+            }
+            _ => available,
+        }
     }
 
     /// Leases a run for `txg`, of up to `wanted` bytes, that can hold the block in `need`.
     pub fn lease(&mut self, tree: &Tree, need: &Need, wanted: u64) -> Attempt {
-        let room =
-            if need.is_metadata { u64::MAX } else { self.available_for_data(tree, need.class) };
+        let (available, is_normal) =
+            (self.available(tree, need.class), need.class == Class::Normal);
+        let room = match need.is_metadata {
+            true if is_normal => available.saturating_sub(self.reserve.claimed(need.txg + 1)),
+            true => available,
+            false => self.available_for_data(tree, need.class),
+        };
+        // On a full pool the long runs are what overwrites have freed, and the next ones need them
+        // whole. So metadata goes into the gaps.
+        let fills_gaps = need.is_metadata && is_normal && available < self.reserve.slop() / 4 * 5;
         let mut tops: Vec<_> = self
             .open_tops(tree, need.class)
-            .filter_map(|top| {
-                Some((need.avoid.contains(&top.id), self.groups.get(&top.id)?.progress, top))
-            })
+            .map(|top| (need.avoid.contains(&top.id), self.groups[&top.id].progress, top))
             .collect();
         tops.sort_by(|one, other| one.0.cmp(&other.0).then(one.1.total_cmp(&other.1)));
         for (_, _, top) in tops {
             let least = top.allocation_size(need.size);
+            let wanted = if fills_gaps { wanted.min(GAP_RUN) } else { wanted };
             let wanted = (wanted.min(room) >> top.ashift << top.ashift).max(least);
             let Some(group) = self.groups.get_mut(&top.id).filter(|_| least <= room) else {
                 continue;
             };
-            let Some(index) = group.choose(need.avoid.len(), least, wanted) else { continue };
-            let id = MetaslabId { vdev: top.id, index };
-            let Some(mut run) = group.metaslabs[index].best_run(wanted) else {
-                return Attempt::Load(id);
+            let gap = fills_gaps.then(|| group.tightest(least)).flatten();
+            let Some(index) = gap.or_else(|| group.choose(need.avoid.len(), least, wanted)) else {
+                continue;
             };
+            let (id, metaslab) = (MetaslabId { vdev: top.id, index }, &group.metaslabs[index]);
+            let run = match gap {
+                Some(_) => metaslab.tightest_run(least, wanted),
+                None => metaslab.best_run(wanted),
+            };
+            let Some(mut run) = run else { return Attempt::Load(id) };
             // Raidz allocates in units of parity + 1 sectors; a stray sector would be useless.
             run.end -= (run.end - run.start) % top.allocation_size(1);
+            if !need.is_metadata {
+                let (length, usual) =
+                    (run.end - run.start, top.allocation_size(self.usual_size.max(1)));
+                run.end = run.start
+                    + Some(length / usual * usual).filter(|&cut| cut >= least).unwrap_or(length);
+            }
             group.progress += (run.end - run.start) as f64 / group.available.max(1) as f64;
             self.edit(id, |metaslab| metaslab.lease(need.txg, run.clone()));
-            return Attempt::Leased(Extent::new(top.id, run));
+            let run = Extent::new(top.id, run);
+            self.metadata_leases.extend(need.is_metadata.then_some(run));
+            if is_normal {
+                self.reserve.set_available(available - run.length);
+            }
+            return Attempt::Leased(run);
         }
         Attempt::Full
     }
@@ -238,6 +293,7 @@ impl Space {
         ids.sort_by_key(|&id| std::cmp::Reverse(self.metaslab(id).last_used));
         let mut changes = Vec::new();
         let mut runs = 0;
+        self.metadata_leases.clear();
         for id in ids {
             let settled = self.edit(id, |metaslab| {
                 let changed = metaslab.settle(txg);
@@ -258,11 +314,17 @@ impl Space {
         changes
     }
 
-    /// Takes back what a failed commit recorded. Its allocations are leases again.
+    /// Takes back what a failed commit recorded. The blocks of the volumes are leases again,
+    /// and the next try has all the room for metadata that this one had.
     pub fn undo(&mut self, txg: Txg) {
         for id in self.busy.clone() {
             self.edit(id, |metaslab| metaslab.undo(txg));
         }
         self.unwritten.clear();
+        for lease in std::mem::take(&mut self.metadata_leases) {
+            if let Ok(id) = self.locate(lease) {
+                self.edit(id, |metaslab| metaslab.take_back(txg, lease.range()));
+            }
+        }
     }
 }

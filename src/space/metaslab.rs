@@ -79,6 +79,11 @@ impl Metaslab {
             .saturating_sub(self.allocated + self.withheld().map(RangeSet::total).sum::<u64>())
     }
 
+    /// Bytes that could be leased once the leases and the deferred frees are back.
+    pub fn unallocated(&self) -> u64 {
+        if self.is_quarantined { 0 } else { self.size().saturating_sub(self.allocated) }
+    }
+
     pub fn is_loaded(&self) -> bool {
         self.free.is_some()
     }
@@ -148,6 +153,16 @@ impl Metaslab {
         self.free.as_ref().is_some_and(|free| free.ranges().covers(range))
     }
 
+    /// The length of the shortest loaded run that has `least` bytes.
+    pub(super) fn tightest(&self, least: u64) -> Option<u64> {
+        self.free.as_ref()?.tightest(least).map(|run| run.end - run.start)
+    }
+
+    pub(super) fn tightest_run(&self, least: u64, most: u64) -> Option<Range<u64>> {
+        let run = self.free.as_ref()?.tightest(least)?;
+        Some(run.start..run.end.min(run.start + most))
+    }
+
     pub(super) fn best_run(&self, wanted: u64) -> Option<Range<u64>> {
         self.free.as_ref()?.best(wanted)
     }
@@ -204,16 +219,24 @@ impl Metaslab {
         self.deferred.rotate_right(1);
         let released =
             [std::mem::take(&mut self.deferred[0]), std::mem::take(&mut self.leased[slot(txg)])];
-        for range in released.iter().flat_map(RangeSet::iter) {
-            match &mut self.free {
-                Some(free) => free.insert(range),
-                None => {
-                    self.estimate.add([range]);
-                    self.largest_bound = self.size();
-                }
+        released.iter().flat_map(RangeSet::iter).for_each(|range| self.make_free(range));
+        std::mem::take(&mut self.changed)
+    }
+
+    fn make_free(&mut self, range: Range<u64>) {
+        match &mut self.free {
+            Some(free) => free.insert(range),
+            None => {
+                self.estimate.add([range]);
+                self.largest_bound = self.size();
             }
         }
-        std::mem::take(&mut self.changed)
+    }
+
+    /// Ends a lease early. Nothing in it may be allocated.
+    pub(super) fn take_back(&mut self, txg: Txg, range: Range<u64>) {
+        self.leased[slot(txg)].remove(range.clone());
+        self.make_free(range);
     }
 
     pub(super) fn is_quiet(&self) -> bool {

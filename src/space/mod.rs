@@ -6,6 +6,8 @@ mod depot;
 mod free_set;
 mod groups;
 mod metaslab;
+mod prices;
+mod reserve;
 #[cfg(test)]
 pub mod tests;
 
@@ -15,6 +17,8 @@ pub use depot::{Depot, Need};
 pub use free_set::Histogram;
 pub use groups::{Attempt, MetaslabId, Space};
 pub use metaslab::Metaslab;
+pub use prices::{MOS_BLOCK, MOS_COPIES, Prices};
+pub use reserve::{Priority, Reserve};
 
 use crate::format::Txg;
 

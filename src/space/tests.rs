@@ -68,18 +68,23 @@ fn run(seed: u64) {
     let (mut txg, mut committed) = (Txg(10), RangeSet::default());
     // What the entries that were taken for the space maps add up to.
     let mut mapped = RangeSet::default();
+    let mut metadata = Vec::new();
     for _ in 0..400 {
         let id = MetaslabId { vdev: VDEV, index: random.usize(..METASLABS as usize) };
         match random.u8(..20) {
             0..6 => {
                 let (size, of) = (random.u64(1..10) * SECTOR, txg + random.u64(..2));
                 let (class, avoid) = (Class::Normal, Default::default());
-                let need = Need { txg: of, class, size: size as usize, avoid, is_metadata: true };
+                let is_metadata = of == txg && random.bool();
+                let need = Need { txg: of, class, size: size as usize, avoid, is_metadata };
+                space.usual_size = random.usize(..5) * SECTOR as usize;
+                space.publish(&tree, 0);
                 match space.lease(&tree, &need, random.u64(..16) * SECTOR) {
                     Attempt::Leased(run) => {
                         assert!(run.length >= size && space.locate(run).is_ok());
                         assert!(model.ranges(State::Free).covers(run.range()), "{run} is not free");
                         model.part(run.range()).fill(State::Leased(of));
+                        metadata.extend(is_metadata.then(|| run.range()));
                     }
                     Attempt::Load(id) => {
                         let own = committed.within(bounds(id.index as u64)).collect();
@@ -119,6 +124,7 @@ fn run(seed: u64) {
                         *state = State::Leased(txg);
                     }
                 }
+                metadata.drain(..).for_each(|run| model.part(run).fill(State::Free));
             }
             choice => {
                 for (_, changes) in space.take_unwritten() {
@@ -135,6 +141,7 @@ fn run(seed: u64) {
                     };
                     model.0.iter_mut().filter(is_over).for_each(|state| *state = State::Free);
                     txg = txg + 1;
+                    metadata.clear();
                 }
             }
         }

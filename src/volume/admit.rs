@@ -1,99 +1,95 @@
 //! Letting a change into the open txg: is there room in the txg, and in the pool?
 //!
-//! A txg is bounded in records, in bytes and in blocks to free. Its commit is
-//! asked for at half of any bound, and if the one before is still being written,
+//! A txg is bounded in records, in bytes, in blocks to free and in the space that it claims. Its
+//! commit is asked for at half of any bound, and if the one before is still being written,
 //! writers are slowed more and more as the bound comes near.
+//!
+//! A change that finds no space waits for as long as commits can bring some. It fails only when
+//! the committed state has none.
 
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::time::Duration;
 
+use super::budget::{Demand, Shortage};
 use super::gate::Hold;
 use super::{State, Volume};
 use crate::error::{Error, Result};
 use crate::format::Txg;
 use crate::runtime;
-use crate::space::{TXG_SLOTS, slot};
+use crate::space::{Priority, slot};
 
 /// Blocks that one txg's discards may free; each is held in memory until the commit ends.
 pub(super) const MAX_FREES: u64 = 128 << 10;
+const MAX_BYTES: u64 = 1 << 30;
+/// A txg may claim a third of the room, or this much, as what it frees comes back only later.
+const MIN_CLAIMS: u64 = 4 << 20;
 // Loads, in thousandths of a bound.
 const COMMIT_LOAD: u64 = 500;
 const DELAY_LOAD: u64 = 700;
 const FULL_LOAD: u64 = 1000;
 /// The delay halfway from where it starts to the bound.
 const DELAY_SCALE: Duration = Duration::from_millis(2);
-
-/// The space that a volume may take, as of a commit.
-#[derive(Clone, Copy, Debug, Default)]
-pub struct Budget {
-    /// Held for this volume alone.
-    pub reserved: u64,
-    /// Its share of what all volumes draw on, within its quotas.
-    pub shared: u64,
-    /// Its reservation covers all of it, so that overwriting needs no new space.
-    pub is_thick: bool,
-}
-
-#[derive(Default)]
-pub(super) struct Allowance {
-    reserved: AtomicU64,
-    shared: AtomicU64,
-    is_thick: AtomicBool,
-    spent: [AtomicU64; TXG_SLOTS],
-}
-
-impl Allowance {
-    pub fn clear(&self, txg: Txg) {
-        self.spent[slot(txg)].store(0, Relaxed);
-    }
-}
-
-#[derive(Clone, Copy, Default)]
-pub(super) struct Cost {
-    pub records: u64,
-    pub bytes: u64,
-    pub frees: u64,
-    /// The pool owes this write already, or loses nothing by it.
-    pub is_exempt: bool,
-}
+/// Commits with nothing in them after which no more space is to come. Frees return after three.
+const IDLE_COMMITS: u32 = 6;
 
 pub(super) struct Ticket<'a> {
     pub hold: Hold<'a>,
     pub first_record: usize,
 }
 
+/// How long one change has waited for space.
+#[derive(Default)]
+pub(super) struct Waited {
+    idle_commits: u32,
+    has_seen_earlier_changes: bool,
+}
+
 impl Volume {
-    pub fn set_budget(&self, budget: Budget) {
-        self.allowance.reserved.store(budget.reserved, Relaxed);
-        self.allowance.shared.store(budget.shared, Relaxed);
-        self.allowance.is_thick.store(budget.is_thick, Relaxed);
+    /// Returns when the change, which found no space in `txg`, is worth another try.
+    pub(super) async fn await_space(
+        &self,
+        txg: Txg,
+        shortage: Shortage,
+        waited: &mut Waited,
+    ) -> Result<()> {
+        let pipeline = &*self.pipeline;
+        // A vdev that is away has its free space with it.
+        if self.is_outage() {
+            pipeline.suspend(Error::NoReplicas);
+            return pipeline.await_running().await;
+        }
+        let is_busy = pipeline.has_changes(txg) || pipeline.has_changes(txg - 1);
+        let may_improve = match shortage {
+            // A commit has ended since the change was turned away.
+            _ if pipeline.gate.open() > txg => true,
+            Shortage::Passing => {
+                waited.idle_commits = if is_busy { 0 } else { waited.idle_commits + 1 };
+                waited.idle_commits <= IDLE_COMMITS
+            }
+            Shortage::Pool if pipeline.is_freeing.load(Relaxed) => true,
+            // Overwrites and discards give space back, which only their commit can show.
+            _ => is_busy && !std::mem::replace(&mut waited.has_seen_earlier_changes, true),
+        };
+        if may_improve { pipeline.await_commit(txg).await } else { Err(Error::NoSpace) }
     }
 
-    /// Whether the budget has anything left, counting every uncommitted write as new data or not at all.
-    fn has_space(&self, txg: Txg, count_uncommitted: bool) -> bool {
-        let (allowance, pipeline) = (&self.allowance, &self.pipeline);
-        let reserved = allowance.reserved.load(Relaxed);
-        if reserved > 0 && allowance.is_thick.load(Relaxed) {
-            return true;
-        }
-        let (mut own, mut all) = (0, 0);
-        for txg in [txg - 1, txg]
-            .into_iter()
-            .filter(|&txg| count_uncommitted && txg > pipeline.committed())
-        {
-            own += allowance.spent[slot(txg)].load(Relaxed);
-            all += pipeline.tables[slot(txg)].load.bytes.load(Relaxed);
-        }
-        own < reserved
-            || (own - reserved < allowance.shared.load(Relaxed)
-                && all < pipeline.free_bytes.load(Relaxed))
+    fn fullness(&self, txg: Txg) -> u64 {
+        let (pipeline, reserve) = (&*self.pipeline, &self.pipeline.depot.reserve);
+        let load = &pipeline.tables[slot(txg)].load;
+        let bounds = [
+            (load.records.load(Relaxed), pipeline.journal.capacity() as u64),
+            (load.bytes.load(Relaxed), MAX_BYTES),
+            (load.frees.load(Relaxed), MAX_FREES),
+            (reserve.claimed(txg), (reserve.eventual_room(Priority::Reserved) / 3).max(MIN_CLAIMS)),
+        ];
+        bounds.into_iter().map(|(used, bound)| used * FULL_LOAD / bound).max().unwrap_or(0)
     }
 
     /// The caller has its blocks locked.
-    pub(super) async fn admit(&self, cost: Cost) -> Result<Ticket<'_>> {
+    pub(super) async fn admit(&self, demand: &Demand, waited: &mut Waited) -> Result<Ticket<'_>> {
         let pipeline = &*self.pipeline;
-        let (mut was_delayed, mut commits_awaited) = (false, 0);
+        let records = demand.frees.map_or(demand.blocks.end - demand.blocks.start, |_| 1);
+        let mut was_delayed = false;
         loop {
             let hold = pipeline.gate.enter();
             let txg = hold.txg;
@@ -104,58 +100,46 @@ impl Volume {
                 pipeline.await_running().await?;
                 continue;
             }
-            if !cost.is_exempt && !self.has_space(txg, commits_awaited < 3) {
-                drop(hold);
-                // Overwrites and discards give space back, which only a commit can show.
-                let may_improve = commits_awaited < 3
-                    && (pipeline.has_records(txg) || pipeline.has_records(txg - 1));
-                if may_improve || pipeline.is_reclaiming.load(Relaxed) {
-                    pipeline.await_commit(txg).await?;
-                } else if !self.has_space(txg, false) {
-                    return Err(Error::NoSpace);
-                }
-                commits_awaited += 1;
-                continue;
-            }
-            let load = &pipeline.tables[slot(txg)].load;
-            let capacity = pipeline.journal.capacity() as u64;
-            let bounds = [
-                (&load.records, capacity),
-                (&load.bytes, pipeline.byte_limit.load(Relaxed)),
-                (&load.frees, MAX_FREES),
-            ];
-            let fullness = bounds
-                .into_iter()
-                .map(|(used, bound)| used.load(Relaxed) * FULL_LOAD / bound)
-                .max()
-                .unwrap_or(0);
+            let fullness = self.fullness(txg);
             if fullness >= COMMIT_LOAD {
                 pipeline.request_commit(txg);
             }
-            if (DELAY_LOAD..FULL_LOAD).contains(&fullness)
-                && !std::mem::replace(&mut was_delayed, true)
-            {
+            if fullness >= FULL_LOAD {
+                drop(hold);
+                pipeline.await_next_txg(txg).await?;
+                continue;
+            }
+            if fullness >= DELAY_LOAD && !std::mem::replace(&mut was_delayed, true) {
                 drop(hold);
                 let delay =
                     DELAY_SCALE * (fullness - DELAY_LOAD) as u32 / (FULL_LOAD - fullness) as u32;
                 Box::pin(runtime::timeout(delay, pipeline.await_next_txg(txg))).await;
                 continue;
             }
-            let first_record = if fullness < FULL_LOAD {
-                load.records.fetch_add(cost.records, Relaxed)
-            } else {
-                capacity
-            };
-            if first_record + cost.records > capacity {
+            let mut reserved = self.reserve(txg, demand, false);
+            if matches!(reserved, Err(Shortage::Pool | Shortage::Quota)) {
+                match Box::pin(self.is_neutral(&hold, demand)).await {
+                    Ok(true) => reserved = self.reserve(txg, demand, true),
+                    Err(error) if !self.is_outage() => return Err(error),
+                    _ => {}
+                }
+            }
+            if let Err(shortage) = reserved {
+                drop(hold);
+                Box::pin(self.await_space(txg, shortage, waited)).await?;
+                continue;
+            }
+            let load = &pipeline.tables[slot(txg)].load;
+            let first_record = load.records.fetch_add(records, Relaxed);
+            if first_record + records > pipeline.journal.capacity() as u64 {
                 drop(hold);
                 pipeline.await_next_txg(txg).await?;
                 continue;
             }
-            load.bytes.fetch_add(cost.bytes, Relaxed);
-            self.allowance.spent[slot(txg)].fetch_add(cost.bytes, Relaxed);
-            if cost.frees > 0 {
-                load.frees.fetch_add(cost.frees, Relaxed);
-            }
+            match demand.frees {
+                Some(frees) => load.frees.fetch_add(frees, Relaxed),
+                None => load.bytes.fetch_add(records * self.block_size as u64, Relaxed),
+            };
             return Ok(Ticket { hold, first_record: first_record as usize });
         }
     }

@@ -76,6 +76,8 @@ impl Pending {
 #[derive(Default)]
 pub(super) struct Load {
     pub records: AtomicU64,
+    /// Those of them that were given up.
+    pub abandoned: AtomicU64,
     pub bytes: AtomicU64,
     /// Committed blocks that its holes will free.
     pub frees: AtomicU64,
@@ -99,6 +101,7 @@ impl Table {
         if self.load.records.swap(0, Relaxed) > 0 {
             self.index.iter().for_each(|entry| entry.store(0, Relaxed));
         }
+        self.load.abandoned.store(0, Relaxed);
         self.load.bytes.store(0, Relaxed);
         self.load.frees.store(0, Relaxed);
     }

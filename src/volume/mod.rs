@@ -13,7 +13,9 @@
 //! - A record is published only once its data has been written, and a request
 //!   is acknowledged only once its records are published.
 
+mod account;
 mod admit;
+mod budget;
 mod changes;
 mod courtesy;
 mod gate;
@@ -36,7 +38,8 @@ use std::sync::atomic::{AtomicBool, AtomicU64};
 
 use arc_swap::ArcSwap;
 
-pub use admit::Budget;
+pub use account::Account;
+pub use budget::{Budget, Guarantee};
 pub use changes::Record;
 pub use journal::Journal;
 pub use pipeline::{Pipeline, State};
@@ -46,7 +49,7 @@ use crate::error::{Error, Result};
 use crate::format::block_pointer::BlockPointer;
 use crate::format::dnode::Dnode;
 use crate::format::{BlockId, ObjectId, Txg, VolumeOffset};
-use crate::runtime::{Buffer, budget};
+use crate::runtime::{self, Buffer};
 use crate::space::{Allocator, TXG_SLOTS, slot};
 
 pub const SECTOR: u64 = 512;
@@ -58,7 +61,7 @@ pub struct Queue {
     recent: RefCell<VecDeque<(BlockPointer, Buffer)>>,
     screen: screen::Screen,
     /// For writes that give way to reads.
-    courteous_bytes: Rc<budget::Budget>,
+    courteous_bytes: Rc<runtime::budget::Budget>,
 }
 
 impl Queue {
@@ -67,7 +70,7 @@ impl Queue {
             allocator: Allocator::new(pipeline.depot.clone()),
             recent: RefCell::default(),
             screen: screen::Screen::default(),
-            courteous_bytes: budget::Budget::new(courtesy::BYTES_IN_FLIGHT),
+            courteous_bytes: runtime::budget::Budget::new(courtesy::BYTES_IN_FLIGHT),
         }
     }
 }
@@ -90,7 +93,7 @@ pub struct Volume {
     settings: ArcSwap<Settings>,
     pending: [changes::Pending; TXG_SLOTS],
     locks: locks::Locks,
-    allowance: admit::Allowance,
+    budget: ArcSwap<Budget>,
     pub log: log::Log,
     is_closed: AtomicBool,
     has_failed: AtomicBool,
@@ -113,7 +116,7 @@ impl Volume {
             settings: ArcSwap::from_pointee(settings),
             pending: Default::default(),
             locks: locks::Locks::default(),
-            allowance: admit::Allowance::default(),
+            budget: ArcSwap::default(),
             log: log::Log::default(),
             is_closed: AtomicBool::new(false),
             has_failed: AtomicBool::new(false),
@@ -126,6 +129,10 @@ impl Volume {
 
     pub fn block_size(&self) -> usize {
         self.block_size
+    }
+
+    pub fn copies(&self) -> u64 {
+        self.settings.load().copies.into()
     }
 
     pub fn is_read_only(&self) -> bool {
@@ -148,7 +155,6 @@ impl Volume {
     /// Call it before `txg` opens.
     pub fn prepare(&self, txg: Txg) {
         self.pending[slot(txg)].clear();
-        self.allowance.clear(txg);
     }
 
     /// Fails every later request. Those under way are in the open txg at the latest.

@@ -8,6 +8,7 @@ use std::time::Duration;
 use crossbeam_utils::CachePadded;
 
 use super::Journal;
+use super::budget::Paid;
 use super::changes::Table;
 use super::courtesy::Readers;
 use super::gate::Gate;
@@ -38,12 +39,9 @@ pub struct Pipeline {
     committed: atomic::AtomicU64,
     /// The newest txg that someone waits for.
     wanted: AtomicU64,
-    /// Bytes that one txg may take.
-    pub byte_limit: AtomicU64,
-    /// What thin volumes may still use between them, as of the last commit.
-    pub free_bytes: AtomicU64,
-    /// Whether space is on its way back from a destroy.
-    pub is_reclaiming: AtomicBool,
+    pub(super) paid: Paid,
+    /// Whether space is on its way back, from a destroy or the checkpoint.
+    pub is_freeing: AtomicBool,
     /// In nanoseconds of the runtime's clock; zero if there is none.
     deadline: AtomicU64,
     state: AtomicU8,
@@ -62,14 +60,13 @@ impl Pipeline {
             depot: Arc::default(),
             gate: Gate::new(open),
             tables: std::array::from_fn(|_| Table::new(journal.capacity())),
+            paid: Paid::new(journal.capacity().next_power_of_two()),
             journal,
             limits: Limits::default(),
             readers: CachePadded::default(),
             committed: atomic::AtomicU64::new(committed.0),
             wanted: AtomicU64::new(0),
-            byte_limit: AtomicU64::new(1),
-            free_bytes: AtomicU64::new(0),
-            is_reclaiming: AtomicBool::new(false),
+            is_freeing: AtomicBool::new(false),
             deadline: AtomicU64::new(0),
             state: AtomicU8::new(State::Running as u8),
             trouble: Mutex::default(),
@@ -105,6 +102,12 @@ impl Pipeline {
 
     pub fn has_records(&self, txg: Txg) -> bool {
         txg > self.committed() && self.tables[slot(txg)].load.records.load(Relaxed) > 0
+    }
+
+    /// The same, but for the records that were given up.
+    pub(super) fn has_changes(&self, txg: Txg) -> bool {
+        let load = &self.tables[slot(txg)].load;
+        txg > self.committed() && load.records.load(Relaxed) > load.abandoned.load(Relaxed)
     }
 
     pub fn request_commit(&self, txg: Txg) {

@@ -99,6 +99,7 @@ impl Volume {
         // The hold keeps the blocks from being reused, which a repair would otherwise damage.
         let hold = self.pipeline.gate.enter();
         self.check_open()?;
+        let unreplayed = self.is_unreplayed().then(|| self.log.unreplayed.load_full()).flatten();
         let first = self.block_at(offset);
         let skipped = (offset.0 - self.start_of(first).0) as usize;
         let count = (skipped + out.len()).div_ceil(self.block_size);
@@ -114,6 +115,9 @@ impl Volume {
         if let Some(whole) = whole {
             out.copy_from_slice(&whole[skipped..][..out.len()]);
         }
+        if let Some(unreplayed) = unreplayed {
+            Box::pin(self.overlay(&unreplayed, offset, out)).await?;
+        }
         Ok(())
     }
 
@@ -122,6 +126,9 @@ impl Volume {
         self.check_range(offset, length)?;
         let hold = self.pipeline.gate.enter();
         self.check_open()?;
+        if self.is_unreplayed() {
+            return Ok(vec![Extent { length, is_hole: false }]);
+        }
         let is_settled = [hold.txg, hold.txg - 1]
             .into_iter()
             .all(|txg| txg <= self.pipeline.committed() || self.pending[slot(txg)].is_empty());

@@ -4,8 +4,10 @@
 //! writes it whole, so two queues that meet on one block take turns.
 
 use std::ops::Range;
+use std::sync::atomic::Ordering::Relaxed;
 
-use super::admit::{Cost, MAX_FREES, Ticket};
+use super::admit::{MAX_FREES, Ticket, Waited};
+use super::budget::{Demand, Shortage};
 use super::read::Pointers;
 use super::screen::Verdict;
 use super::{Queue, Record, Volume};
@@ -22,8 +24,8 @@ use crate::space::slot;
 use crate::vdev::{Class, Tree};
 
 const RECENT_BLOCKS: usize = 8;
-/// Commits that a write waits for when no free run is left. Frees return after three.
-const SPACE_ATTEMPTS: usize = 6;
+/// Times that a write is admitted and then finds no free run, before it fails.
+const SPACE_ATTEMPTS: usize = 64;
 
 enum Failure {
     Read(Error),
@@ -34,7 +36,7 @@ enum Failure {
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Purpose {
     Client,
-    /// It was acknowledged once already, or only writes zeros.
+    /// It was acknowledged once already.
     Owed,
     /// The same bytes at a new place. The data given is ignored.
     Relocation,
@@ -72,7 +74,7 @@ impl Volume {
     /// Frees the whole blocks in a range.
     pub async fn discard(&self, queue: &Queue, offset: VolumeOffset, length: u64) -> Result<()> {
         self.check_writable(offset, length)?;
-        self.punch(self.whole_blocks(offset, length)).await?;
+        self.punch(self.whole_blocks(offset, length), Purpose::Client).await?;
         self.finish_change(queue).await
     }
 
@@ -106,10 +108,19 @@ impl Volume {
             ))
             .await?;
         }
-        self.punch(blocks).await
+        self.punch(blocks, purpose).await
     }
 
-    async fn punch(&self, mut blocks: Range<u64>) -> Result<()> {
+    /// The log of a volume that is yet to be replayed would undo any other change.
+    async fn await_turn(&self, purpose: Purpose) -> Result<()> {
+        if purpose != Purpose::Owed && self.is_unreplayed() {
+            Box::pin(self.await_replay()).await?;
+        }
+        Ok(())
+    }
+
+    async fn punch(&self, mut blocks: Range<u64>, purpose: Purpose) -> Result<()> {
+        self.await_turn(purpose).await?;
         while !blocks.is_empty() {
             self.pipeline.await_running().await?;
             let piece = {
@@ -119,7 +130,7 @@ impl Volume {
                     &self.pipeline.store,
                     &self.committed.load_full(),
                     &blocks,
-                    MAX_FREES / 4,
+                    self.affordable_frees().min(MAX_FREES / 4),
                 )
                 .await
             };
@@ -137,7 +148,12 @@ impl Volume {
                 pointer: BlockPointer::HOLE,
             };
             let _locks = self.locks.lock_aligned(record.blocks()).await;
-            let ticket = self.admit(Cost { records: 1, bytes: 0, frees, is_exempt: true }).await?;
+            let demand = Demand {
+                blocks: record.blocks(),
+                frees: Some(frees),
+                is_owed: purpose == Purpose::Owed,
+            };
+            let ticket = self.admit(&demand, &mut Waited::default()).await?;
             self.publish(&ticket, 0, &record);
             blocks.start = record.blocks().end;
         }
@@ -175,18 +191,13 @@ impl Volume {
     ) -> Result<()> {
         let blocks = self.block_at(offset).0
             ..self.block_at(offset + data.len().saturating_sub(1) as u64).0 + 1;
+        self.await_turn(purpose).await?;
         let _lock = self.locks.lock(blocks.clone()).await;
-        let mut space_attempts = 0;
+        let demand =
+            Demand { blocks: blocks.clone(), frees: None, is_owed: purpose == Purpose::Owed };
+        let (mut space_attempts, mut waited) = (0, Waited::default());
         loop {
-            let tree = self.pipeline.store.tree();
-            let records = blocks.end - blocks.start;
-            let bytes = records
-                * self.block_size.max(*tree.sectors.end()) as u64
-                * u64::from(self.settings.load().copies);
-            drop(tree);
-            let ticket = self
-                .admit(Cost { records, bytes, frees: 0, is_exempt: purpose == Purpose::Owed })
-                .await?;
+            let ticket = self.admit(&demand, &mut waited).await?;
             // The volume may have shrunk while this waited.
             self.check_range(offset, data.len() as u64)?;
             let Err(failure) =
@@ -195,13 +206,13 @@ impl Volume {
                 return Ok(());
             };
             let txg = ticket.hold.txg;
+            let abandoned = &self.pipeline.tables[slot(txg)].load.abandoned;
+            abandoned.fetch_add(blocks.end - blocks.start, Relaxed);
             drop(ticket);
             match failure {
-                Failure::Write(Error::NoSpace)
-                    if space_attempts < SPACE_ATTEMPTS && !self.is_outage() =>
-                {
+                Failure::Write(Error::NoSpace) if space_attempts < SPACE_ATTEMPTS => {
                     space_attempts += 1;
-                    self.pipeline.await_commit(txg).await?;
+                    Box::pin(self.await_space(txg, Shortage::Passing, &mut waited)).await?;
                 }
                 Failure::Write(error) if error.may_pass() || self.is_outage() => {
                     self.pipeline.suspend(error)

@@ -161,7 +161,7 @@ impl Dsl {
         let mut assignments = Assignment::parse_all(&self.mos.features, target, settings)?;
         let reserved = self.refreservation(dir);
         match (&dataset.contents, given(&assignments, "volsize")) {
-            (&Contents::Volume { block_size, .. }, Some(new_size)) => {
+            (&Contents::Volume { size, block_size }, Some(new_size)) => {
                 zvol::check_size(new_size, block_size)?;
                 if self.settings(id)?.is_read_only && given(&assignments, "readonly") != Some(0) {
                     refuse!("cannot resize '{name}': it is read-only");
@@ -169,7 +169,9 @@ impl Dsl {
                 // A thick volume stays thick.
                 let mut thick = [Assignment::automatic_refreservation()];
                 self.resolve_reservation(dir, &dataset.contents, &mut thick);
-                if thick[0].number() == Some(reserved)
+                let (tree, copies) = (self.mos.store.tree(), self.settings(id)?.copies.into());
+                let least = zvol::openzfs_reservation(&tree, size, block_size, copies);
+                if [thick[0].number(), Some(least)].contains(&Some(reserved))
                     && assignments.iter().all(|assignment| assignment.name != thick[0].name)
                 {
                     assignments.push(Assignment::automatic_refreservation());

@@ -1,9 +1,10 @@
 //! The commands of `zublk vol`.
 
 use super::done;
-use crate::dataset::{Scope, Seed};
+use crate::dataset::{Dsl, Scope, Seed};
 use crate::error::Result;
 use crate::format::ObjectId;
+use crate::object::Writer;
 use crate::pool::api::{DatasetCommand, Reply};
 use crate::pool::engine::Engine;
 
@@ -12,6 +13,16 @@ fn scope(recursive: bool, dependents: bool) -> Scope {
         (_, true) => Scope::Dependents,
         (true, _) => Scope::Descendants,
         _ => Scope::Alone,
+    }
+}
+
+/// Whether a command can add to the MOS without bound. The others are the ways out of a full pool.
+fn takes_space(command: &DatasetCommand) -> bool {
+    use DatasetCommand::*;
+    match command {
+        Create { .. } | Clone { .. } | Snapshot { .. } | Rename { parents: true, .. } => true,
+        Set { properties, .. } => properties.iter().any(|(name, _)| name.contains(':')),
+        Destroy { .. } | Rollback { .. } | Promote { .. } | Rename { .. } | Inherit { .. } => false,
     }
 }
 
@@ -61,6 +72,9 @@ impl Engine {
     }
 
     pub(super) async fn change_datasets(&mut self, command: DatasetCommand) -> Result<Reply> {
+        if takes_space(&command) {
+            self.check_room_to_grow()?;
+        }
         let mut assignments = Vec::new();
         match &command {
             DatasetCommand::Destroy { name, recursive, dependents, dry_run } => {
@@ -80,12 +94,20 @@ impl Engine {
                     .find(|assignment| assignment.name == "volsize")
                     .and_then(|size| size.number())
                 {
+                    self.check_replayed(|volume| volume == name)?;
                     self.shrink_volume(id, size).await?;
                 }
             }
+            DatasetCommand::Snapshot { names, recursive, .. } => {
+                let heads = || names.iter().filter_map(|name| name.split('@').next());
+                self.check_replayed(|volume| {
+                    let mut rests = heads().filter_map(|head| volume.strip_prefix(head));
+                    rests.any(|rest| rest.is_empty() || (*recursive && rest.starts_with('/')))
+                })?;
+            }
             _ => {}
         }
-        self.commit_with(async |Engine { dsl, .. }, writer| match command {
+        let change = async |dsl: &mut Dsl, writer: &mut Writer| match command {
             DatasetCommand::Create { name, volume_size, sparse, parents, properties } => {
                 let seed = volume_size
                     .map_or(Seed::Filesystem, |size| Seed::Volume { size, is_sparse: sparse });
@@ -109,6 +131,13 @@ impl Engine {
                 dsl.inherit(&name, &property, recursive).await
             }
             DatasetCommand::Destroy { .. } | DatasetCommand::Rollback { .. } => Ok(()),
+        };
+        self.commit_with(async |engine, writer| {
+            engine.set_aside_pending_writes();
+            let changed = change(&mut engine.dsl, writer).await;
+            // The open txg must not go on spending what has just been reserved.
+            engine.reckon_space();
+            changed
         })
         .await?;
         Ok(done())

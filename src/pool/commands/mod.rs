@@ -36,6 +36,7 @@ impl Engine {
         }
         if !is_query {
             self.check_writable()?;
+            Box::pin(self.make_room()).await?;
         }
         let reply = match command {
             Command::Status => Ok(done()),

@@ -142,6 +142,10 @@ impl Engine {
                 "'readonly' can be chosen only at import, and a feature disabled only at creation"
             );
         }
+        // `autoexpand` may be the way out of a full pool.
+        if settings.iter().any(|(name, value)| name.contains(':') && !value.is_empty()) {
+            self.check_room_to_grow()?;
+        }
         let mut remarks = Vec::new();
         for feature in parsed.enabled.iter().filter(|&&feature| support(feature) > Support::Kept) {
             remarks.push(format!(

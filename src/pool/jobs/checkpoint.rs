@@ -24,7 +24,7 @@ use crate::pool::engine::Engine;
 use crate::pool::inspect::Census;
 use crate::pool::report::Report;
 use crate::runtime;
-use crate::space::MetaslabId;
+use crate::space::{MetaslabId, Prices};
 use crate::vdev::{Class, Extent, Top, Tree, key, labels};
 
 const SAVED: &str = "com.delphix:zpool_checkpoint";
@@ -234,6 +234,7 @@ impl Engine {
         if self.dsl.available(self.dsl.root) == 0 {
             refuse!("the pool is full, and under a checkpoint nothing could be freed");
         }
+        self.check_room_to_grow()?;
         // The checkpoint has every write so far, but not its own record in the history.
         let caller = self.caller.take();
         self.commit().await?;
@@ -241,6 +242,7 @@ impl Engine {
         self.caller = caller;
         let saved = Uberblock { checkpoint_txg: self.uberblock.txg, ..self.uberblock.clone() };
         self.jobs.checkpoint.state = State::Exists { txg: saved.txg, time: saved.timestamp };
+        self.reckon_space();
         self.commit_with(async |engine, _| {
             engine.note("spa checkpoint", &format!("saved txg {}", saved.txg));
             engine.dsl.mos.set(DIRECTORY, SAVED, zap::Value::words(&saved.to_words())).await?;
@@ -277,9 +279,14 @@ impl Engine {
         let block_size = dnode.block_size as u64;
         phys.length =
             phys.length.min(dnode.max_block.0.saturating_add(1).saturating_mul(block_size));
-        let start = phys.length.saturating_sub(self.pipeline.limits.discarded_map_bytes)
-            / block_size
-            * block_size;
+        // Each word of the map becomes an entry in another.
+        let per_byte = Prices(&mos.store.tree()).entries(1).div_ceil(8).max(1);
+        let wanted = self.pipeline.limits.discarded_map_bytes * per_byte;
+        let bytes = self.pipeline.depot.reserve.grant(txg, wanted).div_ceil(per_byte);
+        if bytes == 0 {
+            return Ok(());
+        }
+        let start = phys.length.saturating_sub(bytes) / block_size * block_size;
         let freed = mos.read(object, start, phys.length - start).await.and_then(|tail| {
             format::decode(&tail, top.ashift).try_for_each(|entry| {
                 let extent = extent_of(top, entry?)?;
@@ -315,6 +322,13 @@ impl Engine {
             State::Discarding { .. } => refuse!(
                 "cannot {action} until the checkpoint is discarded; 'zublk pool wait -t discard {pool}' waits for that"
             ),
+        }
+    }
+
+    pub fn checkpoint_txg(&self) -> Option<Txg> {
+        match self.jobs.checkpoint.state {
+            State::Exists { txg, .. } => Some(txg),
+            _ => None,
         }
     }
 

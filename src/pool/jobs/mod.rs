@@ -10,6 +10,7 @@ mod multihost;
 mod reclaim;
 mod removal;
 mod repair;
+mod replay;
 
 pub(super) use checkpoint::{rewind, rewind_target};
 pub(super) use multihost::check_activity;
@@ -117,6 +118,7 @@ macro_rules! jobs {
 
 jobs! {
     reclaim: reclaim::Reclaim,
+    replay: replay::Replay,
     dedup: dedup::Dedup,
     checkpoint: checkpoint::Checkpoint,
     members: repair::Members,

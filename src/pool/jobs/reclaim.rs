@@ -3,11 +3,14 @@
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::Job;
+use super::checkpoint::Checkpoint;
+use crate::dataset::zvol;
 use crate::error::Result;
 use crate::object::Writer;
 use crate::pool::api::{Activity, ActivityKind};
 use crate::pool::engine::Engine;
 use crate::pool::report::Report;
+use crate::space::{MOS_COPIES, Prices};
 
 #[derive(Default)]
 pub(super) struct Reclaim {
@@ -41,7 +44,14 @@ impl Job for Reclaim {
 
     async fn step(engine: &mut Engine, writer: &mut Writer) -> Result<()> {
         if engine.jobs.reclaim.is_running {
-            engine.dsl.reclaim(writer, engine.pipeline.limits.reclaimed_blocks).await?;
+            let blocks = engine.pipeline.limits.reclaimed_blocks;
+            let prices = Prices(&writer.tree);
+            let each = prices.entries(MOS_COPIES)
+                + if engine.has_dedup_entries() { prices.dedup_entry() } else { 0 };
+            // With room for one gang at least.
+            let wanted = blocks as u64 * each + prices.mapping(zvol::MAX_BLOCK_SIZE);
+            let bytes = engine.pipeline.depot.reserve.grant(writer.txg, wanted);
+            engine.dsl.reclaim(writer, blocks, bytes).await?;
         } else if engine.dsl.events.is_empty() {
             return Ok(());
         }
@@ -49,7 +59,8 @@ impl Job for Reclaim {
     }
 
     fn settle(engine: &mut Engine) {
-        engine.pipeline.is_reclaiming.store(engine.jobs.reclaim.is_running, Relaxed);
+        let is_freeing = Self::is_due(engine) || Checkpoint::is_due(engine);
+        engine.pipeline.is_freeing.store(is_freeing, Relaxed);
     }
 
     fn report(engine: &Engine, report: &mut Report) {

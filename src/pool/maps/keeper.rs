@@ -1,14 +1,15 @@
 //! The task that stocks the depot with leases, and answers requests for them.
 
 use std::rc::Rc;
+use std::sync::atomic::Ordering::Relaxed;
 
 use smallvec::SmallVec;
 
 use super::Books;
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::format::Txg;
 use crate::runtime;
-use crate::space::{Attempt, Depot, MetaslabId, Need};
+use crate::space::{Attempt, Depot, MetaslabId, Need, Prices, Priority};
 use crate::vdev::{Class, Extent};
 use crate::volume::State;
 
@@ -40,6 +41,7 @@ impl Books {
         let depot = &self.pipeline.depot;
         loop {
             depot.called().await;
+            self.space.borrow_mut().usual_size = depot.usual_size.load(Relaxed);
             while let Some(request) = depot.next_request() {
                 request.answer(self.lease(&request.need).await);
             }
@@ -61,7 +63,11 @@ impl Books {
 
     /// The length of a run, and how many to keep ready.
     fn ration(&self, class: Class) -> (u64, usize) {
-        let available = self.space.borrow().available_for_data(&self.pipeline.store.tree(), class);
+        let mut available =
+            self.space.borrow().available_for_data(&self.pipeline.store.tree(), class);
+        if class == Class::Normal {
+            available = available.min(self.pipeline.depot.reserve.room(Priority::Reserved));
+        }
         let run = 1 << (available / (8 * STOCK)).clamp(MIN_RUN, MAX_RUN).ilog2();
         (run, (available / 8 / run).min(STOCK) as usize)
     }
@@ -69,10 +75,17 @@ impl Books {
     async fn lease(&self, need: &Need) -> Result<Option<Extent>> {
         loop {
             let wanted = if need.is_metadata { METADATA_RUN } else { self.ration(need.class).0 };
-            let attempt = self.space.borrow_mut().lease(&self.pipeline.store.tree(), need, wanted);
+            let tree = self.pipeline.store.tree();
+            let attempt = self.space.borrow_mut().lease(&tree, need, wanted);
+            let has_no_room = || {
+                let room = self.space.borrow().available_for_data(&tree, need.class);
+                need.class == Class::Normal && room < Prices(&tree).whole(need.size)
+            };
             match attempt {
                 Attempt::Leased(run) => return Ok(Some(run)),
                 Attempt::Load(id) => self.load_metaslab(id).await?,
+                // A gang would only take more.
+                Attempt::Full if !need.is_metadata && has_no_room() => return Err(Error::NoSpace),
                 Attempt::Full => return Ok(None),
             }
         }

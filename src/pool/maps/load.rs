@@ -9,7 +9,7 @@ use crate::format::space_map::SpaceMapPhys;
 use crate::format::{ObjectId, RangeSet, Txg};
 use crate::object::{DIRECTORY, Mos, space_map};
 use crate::runtime::join_bounded;
-use crate::space::{Histogram, Metaslab, MetaslabId};
+use crate::space::{Histogram, Metaslab, MetaslabId, Space};
 use crate::vdev::{Top, Tree, key};
 use crate::volume::Pipeline;
 
@@ -19,7 +19,8 @@ fn bounds(top: &Top, index: usize) -> std::ops::Range<u64> {
 
 impl Books {
     pub fn new(pipeline: Arc<Pipeline>) -> Rc<Self> {
-        let (space, stored, logs, keeper, quarantined) = Default::default();
+        let (stored, logs, keeper, quarantined) = Default::default();
+        let space = Space::new(pipeline.depot.reserve.clone()).into();
         Rc::new(Self { pipeline, space, stored, logs, keeper, quarantined })
     }
 

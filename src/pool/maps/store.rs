@@ -13,7 +13,7 @@ use crate::format::space_map::{Action, Entry};
 use crate::format::{ObjectId, Txg};
 use crate::object::zap::{NO_BONUS, hex};
 use crate::object::{DIRECTORY, Mos, space_map};
-use crate::space::{Delta, MetaslabId};
+use crate::space::{Delta, MOS_BLOCK, MOS_COPIES, MetaslabId, Prices, Priority};
 use crate::vdev::{Top, key};
 
 /// A map is condensed once it is this long, and twice what it need be.
@@ -30,6 +30,8 @@ pub(in crate::pool) struct Maps {
     dnodes: BTreeMap<ObjectId, Rc<Dnode>>,
     /// The logs before this txg are deleted.
     oldest_log: Txg,
+    /// Bytes that are left for flushing and condensing, which a full pool can put off.
+    spare: u64,
 }
 
 fn part_of(top: &Top, name: &str) -> Result<ObjectId> {
@@ -40,6 +42,14 @@ impl Maps {
     pub fn begin(&mut self, mos: &Mos) {
         *self =
             Self { uses_logs: mos.features.is_enabled(Feature::LogSpacemap), ..Self::default() };
+    }
+
+    fn afford(&mut self, books: &Books, txg: Txg, bytes: u64) -> bool {
+        match self.spare.checked_sub(bytes) {
+            Some(rest) => self.spare = rest,
+            None => return books.pipeline.depot.reserve.claim(txg, bytes, Priority::Freeing),
+        }
+        true
     }
 
     async fn open_log(&mut self, mos: &mut Mos, txg: Txg) -> Result<ObjectId> {
@@ -95,7 +105,9 @@ impl Maps {
             .0
             .iter()
             .fold(0u64, |sum, &count| sum.saturating_add(count));
-        if length > CONDENSE_BYTES.max(runs.saturating_mul(2 * 8)) {
+        if length > CONDENSE_BYTES.max(runs.saturating_mul(2 * 8))
+            && self.afford(books, txg, Prices(&tree).entries(runs))
+        {
             match books.allocated(id).await {
                 Ok(allocated) => {
                     space_map::clear(mos, map).await?;
@@ -174,10 +186,12 @@ impl Maps {
 
     /// Flushes the metaslabs that have waited longest, and deletes the logs that no other needs.
     pub async fn flush_oldest(&mut self, books: &Books, mos: &mut Mos, txg: Txg) -> Result<()> {
+        self.spare = books.pipeline.depot.reserve.share_of_floor(txg);
         if !self.uses_logs {
             return Ok(());
         }
         let tree = mos.store.tree();
+        let prices = Prices(&tree);
         let mut waiting: Vec<_> = (books.stored.borrow().iter())
             .filter(|(id, stored)| {
                 stored.unflushed_txg != Txg(0) && tree.top(id.vdev).is_ok_and(Top::is_concrete)
@@ -199,7 +213,8 @@ impl Maps {
         let mut ranges: usize = waiting.iter().map(|&(.., count)| count).sum();
         self.oldest_log = txg;
         for (since, id, count) in waiting {
-            if quota == 0 && ranges <= MAX_UNFLUSHED_RANGES {
+            let cost = prices.metadata(MOS_BLOCK, MOS_COPIES) + prices.entries(count as u64);
+            if (quota == 0 && ranges <= MAX_UNFLUSHED_RANGES) || !self.afford(books, txg, cost) {
                 self.oldest_log = since;
                 break;
             }

@@ -5,8 +5,9 @@ use std::sync::Arc;
 
 use super::open::{DEFAULT_CACHE, Opened};
 use super::plan::{Plan, plan};
+use super::start::Fold;
 use crate::disk::Host;
-use crate::error::{Result, refuse};
+use crate::error::{Error, Result, refuse};
 use crate::format::Txg;
 use crate::limits::Limits;
 use crate::pool::api::ImportOptions;
@@ -56,6 +57,20 @@ pub async fn import(
     options: &ImportOptions,
     journal: Option<&Path>,
 ) -> Result<Pool> {
+    match Box::pin(attempt(host.clone(), options, journal, Fold::IntoTrees)).await {
+        Err(error) if matches!(error.root(), Error::NoSpace) && !options.rewind_to_checkpoint => {
+            Box::pin(attempt(host, options, journal, Fold::IntoLogs)).await
+        }
+        result => result,
+    }
+}
+
+async fn attempt(
+    host: Arc<dyn Host>,
+    options: &ImportOptions,
+    journal: Option<&Path>,
+    fold: Fold,
+) -> Result<Pool> {
     let Plan { mut opened, settings, mut newest, mut remarks } =
         Box::pin(plan(&host, options)).await?;
     let is_writable = !settings.is_read_only;
@@ -95,7 +110,7 @@ pub async fn import(
             command_line: options.command_line.clone(),
             user: nix::unistd::getuid().as_raw().into(),
         });
-        engine.start_writing(recovery, settings, &mut remarks).await
+        engine.start_writing(recovery, fold, settings, &mut remarks).await
     };
     if let Err(error) = Box::pin(started).await {
         engine.close().await;

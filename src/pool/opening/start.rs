@@ -6,6 +6,14 @@ use crate::pool::commands::PoolSettings;
 use crate::pool::engine::Engine;
 use crate::pool::logs::Recovery;
 
+/// Where the first commit puts the journal's records.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Fold {
+    IntoTrees,
+    /// The trees would need more space than there is. Logs can be replayed a little at a time.
+    IntoLogs,
+}
+
 impl Engine {
     pub(super) async fn start_reading(&mut self, remarks: &mut Vec<String>) -> Result<()> {
         // Reading needs no space maps, and a damaged pool may be here for that reason.
@@ -39,6 +47,7 @@ impl Engine {
     pub(super) async fn start_writing(
         &mut self,
         recovery: Recovery,
+        fold: Fold,
         settings: PoolSettings,
         remarks: &mut Vec<String>,
     ) -> Result<()> {
@@ -61,16 +70,30 @@ impl Engine {
         self.load_jobs().await?;
         self.config.claim(&*self.host);
         self.books.start_keeper();
-        self.commit_with(async |engine, writer| {
-            if engine.dsl.mos.get(crate::object::DIRECTORY, super::open::SALT).await?.is_none() {
-                super::create::store_salt(&mut engine.dsl.mos).await?;
-            }
-            engine.apply_settings(writer.txg, settings).await?;
-            engine.apply_verdicts(writer, verdicts).await
-        })
-        .await?;
+        self.check_writable()?;
+        // A journal that does not fit must fail here, and not leave the pool without its floor.
+        let (txg, reserve) = (self.pipeline.gate.open(), self.pipeline.depot.reserve.clone());
+        self.reckon_space();
+        let is_folded = recovery == Recovery::Journal && fold == Fold::IntoTrees;
+        let floor = if is_folded { reserve.protect_floor(txg) } else { 0 };
+        let mut writer = self.close_txg().await;
+        let volumes = match fold {
+            Fold::IntoTrees => Box::pin(self.sync_volumes(&mut writer)).await?,
+            Fold::IntoLogs => Vec::new(),
+        };
+        if self.dsl.mos.get(crate::object::DIRECTORY, super::open::SALT).await?.is_none() {
+            super::create::store_salt(&mut self.dsl.mos).await?;
+        }
+        self.apply_settings(txg, settings).await?;
+        self.apply_verdicts(&mut writer, verdicts).await?;
+        if fold == Fold::IntoLogs {
+            Box::pin(self.turn_journal_into_logs(&mut writer)).await?;
+        }
+        Box::pin(self.finish(writer, volumes)).await?;
+        reserve.give_back(txg + 1, floor);
         self.replay_logs(&log_vdevs, remarks).await?;
         self.pipeline.journal.activate(&self.uberblock);
+        self.is_imported = true;
         self.tend_jobs().await
     }
 }

@@ -10,12 +10,16 @@
 //! - Without a chain, or after any failure, a flush waits for a commit instead.
 
 mod reader;
+mod unreplayed;
 mod writer;
 
 use std::collections::{HashMap, VecDeque};
-use std::sync::atomic::AtomicU64;
+use std::sync::atomic::{AtomicBool, AtomicU64};
+
+use arc_swap::ArcSwapOption;
 
 pub use reader::{Survey, complete, survey};
+pub use unreplayed::Unreplayed;
 
 use crate::block::Policy;
 use crate::error::{Error, Result};
@@ -68,6 +72,9 @@ pub struct Log {
     /// Flushes that have begun, and how many of them are durable.
     requested: AtomicU64,
     completed: AtomicU64,
+    pub(super) unreplayed: ArcSwapOption<Unreplayed>,
+    /// Whether that is set, which every request asks.
+    is_unreplayed: AtomicBool,
 }
 
 /// What a commit does to a log. It takes effect with [`Log::settle`].
@@ -78,12 +85,17 @@ pub struct Plan {
     start: Option<BlockPointer>,
 }
 
+fn first_verifier(dataset: ObjectId) -> Checksum {
+    Checksum([runtime::random(), runtime::random(), dataset.0, 1])
+}
+
 async fn allocate(
     tree: &Tree,
     allocator: &Allocator,
     txg: Txg,
     size: usize,
     class: Class,
+    is_metadata: bool,
     verifier: Checksum,
 ) -> Result<BlockPointer> {
     let (object_type, compression, checksum) =
@@ -96,7 +108,7 @@ async fn allocate(
         copies: 1,
         class,
         small_block: 0,
-        is_metadata: false,
+        is_metadata,
     };
     let size = size.next_multiple_of(zil::MIN_BLOCK);
     let mut pointer = BlockPointer::new(object_type, 0, size, size, compression, checksum, txg);
@@ -168,13 +180,14 @@ impl Log {
             (Plan { header, ends, start: None }, chain.is_wanted && (ends || chain.tail.is_none()))
         };
         if is_wanted && may_start {
-            let verifier = Checksum([runtime::random(), runtime::random(), dataset.0, 1]);
+            let verifier = first_verifier(dataset);
             match allocate(
                 &writer.tree,
                 &writer.allocator,
                 txg,
                 zil::MIN_BLOCK,
                 Class::Log,
+                false,
                 verifier,
             )
             .await

@@ -5,6 +5,7 @@
 //! taking it for the end would drop writes that were flushed.
 
 use std::collections::HashSet;
+use std::time::Duration;
 
 use crate::block::Store;
 use crate::dataset::zvol;
@@ -12,18 +13,18 @@ use crate::error::{Context, Error, Result, damaged};
 use crate::format::block_pointer::BlockPointer;
 use crate::format::zil::{self, Body, CLAIM_SEQUENCE_VALID, ZilHeader};
 use crate::format::{Txg, VolumeOffset};
-use crate::runtime::Buffer;
+use crate::runtime::{self, Buffer};
 use crate::vdev::{Class, Effort, Leaf, Tree};
 use crate::volume::write::Purpose;
 use crate::volume::{Queue, SECTOR, Volume};
 
-enum Item<'a> {
+pub(super) enum Item<'a> {
     Block(BlockPointer),
     Record(zil::Record<'a>),
 }
 
 /// A block as it is stored, or `None` if it never reached the disks.
-async fn read_if_written(
+pub(super) async fn read_if_written(
     store: &Store,
     tree: &Tree,
     pointer: &BlockPointer,
@@ -61,7 +62,7 @@ pub async fn complete(store: &Store, tree: &Tree, pointer: &BlockPointer) -> Res
 }
 
 /// Visits each block, the unwritten last one too, and then its records, while `visit` says to go on.
-async fn walk(
+pub(super) async fn walk(
     store: &Store,
     header: &ZilHeader,
     mut visit: impl AsyncFnMut(Item<'_>) -> Result<bool>,
@@ -171,20 +172,32 @@ pub async fn survey(
 }
 
 impl Volume {
-    /// Applies a claimed log as ordinary writes. Until the log is destroyed, doing so again is harmless.
-    pub async fn replay(&self, queue: &Queue, header: &ZilHeader) -> Result<()> {
+    /// Applies a claimed log as ordinary writes, from the record after `last`, which it moves on.
+    /// Returns false if it stopped at the time `until`. Doing it again is harmless, for as long as
+    /// the log is there.
+    pub async fn replay(
+        &self,
+        queue: &Queue,
+        header: &ZilHeader,
+        last: &mut u64,
+        until: Option<Duration>,
+    ) -> Result<bool> {
+        let mut is_late = false;
         walk(&self.pipeline.store, header, async |item| {
             if let Item::Record(record) = item
                 && record.txg >= header.claim_txg
-                && record.sequence > header.replay_sequence
+                && record.sequence > *last
             {
                 self.replay_record(queue, record.body)
                     .await
                     .at(|| format!("log record {}", record.sequence))?;
+                *last = record.sequence;
+                is_late = until.is_some_and(|until| runtime::now() >= until);
             }
-            Ok(true)
+            Ok(!is_late)
         })
-        .await
+        .await?;
+        Ok(!is_late)
     }
 
     async fn replay_record(&self, queue: &Queue, body: Body<'_>) -> Result<()> {

@@ -8,24 +8,33 @@ use std::sync::atomic::Ordering::SeqCst;
 
 use smallvec::SmallVec;
 
-use super::{Copies, allocate};
+use super::{Copies, Survey, allocate, first_verifier};
 use crate::block::Store;
 use crate::dataset::property::SyncMode;
 use crate::dataset::zvol;
 use crate::error::Result;
 use crate::format::block_pointer::BlockPointer;
-use crate::format::zil::{self, Body, CHAIN_HEADER};
-use crate::format::{Txg, VdevId};
+use crate::format::checksum::Checksum;
+use crate::format::zil::{self, Body, CHAIN_HEADER, ZilHeader};
+use crate::format::{BlockId, Txg, VdevId};
+use crate::object::{Change, Writer};
 use crate::runtime::{Buffer, join_each};
 use crate::space::slot;
-use crate::vdev::Class;
+use crate::vdev::{Class, Leaf};
 use crate::volume::{Queue, Record, State, Volume};
+
+/// Blocks of a whole new log that are written at once.
+const WIDTH: usize = 64;
 
 impl Volume {
     /// Makes every write that has been acknowledged, on any queue, durable.
     pub async fn flush(&self, queue: &Queue) -> Result<()> {
         self.check_open()?;
         if self.settings.load().sync == SyncMode::Disabled || !self.pipeline.store.is_writable() {
+            return Ok(());
+        }
+        // It has acknowledged nothing, and a new log would take the place of the one that it needs.
+        if self.is_unreplayed() {
             return Ok(());
         }
         let log = &self.log;
@@ -61,6 +70,53 @@ impl Volume {
             Some((offset, data)) => Body::Copied { object, offset: offset.0, data },
             None => Body::Indirect { object, offset, length, pointer: record.pointer },
         }
+    }
+
+    /// Writes changes that have no room in the trees as a new log, which `claim_txg` has claimed.
+    /// No block of theirs was born before that.
+    pub async fn write_claimed_log(
+        &self,
+        writer: &mut Writer,
+        changes: &[Change],
+        claim_txg: Txg,
+    ) -> Result<ZilHeader> {
+        let (object, txg) = (zvol::DATA, writer.txg);
+        let records = changes.iter().zip(1..).map(|(Change { blocks, pointer }, sequence)| {
+            let offset = self.start_of(BlockId(blocks.start)).0;
+            let length = self.start_of(BlockId(blocks.end)).0 - offset;
+            let body = match pointer.is_hole() {
+                true => Body::Truncate { object, offset, length },
+                false => Body::Indirect { object, offset, length, pointer: *pointer },
+            };
+            zil::Record { txg, sequence, body }
+        });
+        // The smallest blocks, as a log's cannot be gangs.
+        let next = async |_, verifier| {
+            let (tree, allocator) = (&writer.tree, &writer.allocator);
+            allocate(tree, allocator, txg, zil::MIN_BLOCK, Class::Log, true, verifier).await
+        };
+        let first = next(0, first_verifier(self.dataset)).await?;
+        let (blocks, tail) = pack(&Vec::from_iter(records), first, next).await?;
+        for some in blocks.chunks(WIDTH) {
+            let tree = &writer.tree;
+            join_each(some.iter(), |(pointer, bytes)| Store::write_copies(tree, pointer, bytes))
+                .await?;
+        }
+        writer
+            .tree
+            .flush(claim_txg..=txg + 1, |top| {
+                top.class() == Class::Log && top.is_whole_with(Leaf::is_working)
+            })
+            .await?;
+        let found = Survey {
+            blocks: blocks.iter().map(|&(pointer, _)| pointer).chain([tail]).collect(),
+            records: changes.len() as u64,
+            last_record: changes.len() as u64,
+            ..Survey::default()
+        };
+        let data = changes.iter().map(|change| change.pointer).filter(|pointer| !pointer.is_hole());
+        writer.allocated.extend(found.blocks.iter().copied().chain(data));
+        Ok(found.claimed(&ZilHeader { log: first, ..ZilHeader::default() }, claim_txg))
     }
 
     /// Logs the records up to the held `txg`. Returns false if there is no chain to do that in.
@@ -109,35 +165,11 @@ impl Volume {
         let entries: SmallVec<[_; 2]> = entries.collect();
         let tree = pipeline.store.tree();
         let class = if self.settings.load().favours_latency { Class::Log } else { Class::Normal };
-        let total: usize = entries.iter().map(zil::Record::size).sum();
-        let (mut rest, mut remaining, mut current) = (&entries[..], total, tail);
-        let mut blocks: SmallVec<[(BlockPointer, Buffer); 1]> = SmallVec::new();
-        while !rest.is_empty() {
-            let mut bytes = Buffer::new(current.lsize());
-            let mut used = CHAIN_HEADER;
-            while let Some(entry) = rest.first().filter(|entry| used + entry.size() <= bytes.len())
-            {
-                entry.encode(&mut bytes[used..]);
-                (used, remaining, rest) =
-                    (used + entry.size(), remaining - entry.size(), &rest[1..]);
-            }
-            // The next flush is likely to be as large as this one.
-            let size = (CHAIN_HEADER + if rest.is_empty() { total } else { remaining })
-                .min(zil::MAX_BLOCK);
-            let next = allocate(
-                &tree,
-                &queue.allocator,
-                txg,
-                size,
-                class,
-                zil::successor_verifier(&current),
-            )
-            .await?;
-            bytes[used..].fill(0);
-            zil::seal_block(&mut bytes, used, &current, &next);
-            note_vdevs(&mut vdevs, &current);
-            blocks.push((std::mem::replace(&mut current, next), bytes));
-        }
+        let next = async |size, verifier| {
+            allocate(&tree, &queue.allocator, txg, size, class, false, verifier).await
+        };
+        let (blocks, current) = pack(&entries, tail, next).await?;
+        blocks.iter().for_each(|(pointer, _)| note_vdevs(&mut vdevs, pointer));
         join_each(blocks.iter(), |(pointer, bytes)| Store::write_copies(&tree, pointer, bytes))
             .await?;
         let is_chosen = |top: &crate::vdev::Top| {
@@ -153,6 +185,34 @@ impl Volume {
         marks.into_iter().for_each(|mark| chain.logged[slot(mark.0)] = mark);
         Ok(true)
     }
+}
+
+type Packed = SmallVec<[(BlockPointer, Buffer); 1]>;
+
+/// Puts records into blocks, from `current` on. Returns those, and the chain's new tail.
+async fn pack(
+    mut rest: &[zil::Record<'_>],
+    mut current: BlockPointer,
+    allocate: impl AsyncFn(usize, Checksum) -> Result<BlockPointer>,
+) -> Result<(Packed, BlockPointer)> {
+    let total: usize = rest.iter().map(zil::Record::size).sum();
+    let (mut blocks, mut remaining) = (Packed::new(), total);
+    while !rest.is_empty() {
+        let mut bytes = Buffer::new(current.lsize());
+        let mut used = CHAIN_HEADER;
+        while let Some(entry) = rest.first().filter(|entry| used + entry.size() <= bytes.len()) {
+            entry.encode(&mut bytes[used..]);
+            (used, remaining, rest) = (used + entry.size(), remaining - entry.size(), &rest[1..]);
+        }
+        // The next flush is likely to be as large as this one.
+        let size =
+            (CHAIN_HEADER + if rest.is_empty() { total } else { remaining }).min(zil::MAX_BLOCK);
+        let next = allocate(size, zil::successor_verifier(&current)).await?;
+        bytes[used..].fill(0);
+        zil::seal_block(&mut bytes, used, &current, &next);
+        blocks.push((std::mem::replace(&mut current, next), bytes));
+    }
+    Ok((blocks, current))
 }
 
 fn note_vdevs(vdevs: &mut SmallVec<[VdevId; 4]>, pointer: &BlockPointer) {

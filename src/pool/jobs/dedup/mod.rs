@@ -289,6 +289,10 @@ impl Engine {
         DedupStat::sum([self.jobs.dedup.table.total(), self.jobs.dedup.foreign.clone()])
     }
 
+    pub fn has_dedup_entries(&self) -> bool {
+        self.jobs.dedup.table.has_entries()
+    }
+
     pub fn dedup_savings(&self) -> u64 {
         let total = self.dedup_total();
         total.referenced_dsize.saturating_sub(total.dsize)

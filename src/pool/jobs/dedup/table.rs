@@ -97,6 +97,10 @@ impl Table {
         DedupStat::sum(self.parts.values().map(|part| part.histogram.total()))
     }
 
+    pub(super) fn has_entries(&self) -> bool {
+        self.total().blocks > 0
+    }
+
     pub(super) fn is_full(&self) -> bool {
         self.total().blocks >= MAX_ENTRIES
     }

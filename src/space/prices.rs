@@ -1,0 +1,84 @@
+//! The most that a block can cost, whichever vdev it lands on and however fragmented that is.
+
+use crate::format::block_pointer::BlockPointer;
+use crate::vdev::{Class, Top, Tree};
+
+/// Of each block of the MOS.
+pub const MOS_COPIES: u64 = 3;
+/// The usual size of a block of the MOS: dnodes, space maps, ZAP leaves and indirect blocks.
+pub const MOS_BLOCK: usize = 16 << 10;
+/// An entry of a log space map. Those of a metaslab's own map are no longer.
+const ENTRY_SIZE: u64 = 16;
+/// A leaf of the dedup table, and a share of the blocks above it.
+const DEDUP_LEAF: usize = 8 << 10;
+
+/// All figures are for one copy, in bytes on the vdevs, unless they say otherwise.
+#[derive(Clone, Copy)]
+pub struct Prices<'a>(pub &'a Tree);
+
+impl Prices<'_> {
+    /// The other classes spill to the normal one, so that is where the space must be.
+    fn worst(self, cost: impl Fn(&Top) -> u64) -> u64 {
+        self.0.concrete().filter(|top| top.class() == Class::Normal).map(cost).max().unwrap_or(0)
+    }
+
+    /// In one piece, with its parity and padding.
+    pub fn whole(self, size: usize) -> u64 {
+        self.worst(|top| top.allocation_size(size))
+    }
+
+    /// What a dataset is charged for it in one piece.
+    pub fn charged(self, size: usize) -> u64 {
+        let tops = self.0.concrete().filter(|top| top.class() != Class::Log);
+        tops.map(|top| top.deflate(top.allocation_size(size))).max().unwrap_or(0)
+    }
+
+    /// The sectors of `top` in a gang that is cut down to single ones. Gangs are cut at the pool's
+    /// smallest sector, so on a vdev with larger ones a piece may be only a third full.
+    fn pieces(self, top: &Top, size: usize) -> u64 {
+        let (sector, smallest) = (1 << top.ashift, *self.0.sectors.start());
+        size.div_ceil(sector) as u64 * if sector == smallest || size <= sector { 1 } else { 3 }
+    }
+
+    /// As such a gang, which has fewer headers than pieces.
+    pub fn ganged(self, size: usize) -> u64 {
+        self.worst(|top| (2 * self.pieces(top, size) - 1) * top.allocation_size(1))
+    }
+
+    /// Bytes in a large object of the MOS, with all their copies.
+    pub fn in_mos(self, bytes: u64) -> u64 {
+        bytes.saturating_mul(MOS_COPIES * self.ganged(MOS_BLOCK).div_ceil(MOS_BLOCK as u64))
+    }
+
+    /// Telling a space map of `count` ranges.
+    pub fn entries(self, count: u64) -> u64 {
+        self.in_mos(count.saturating_mul(ENTRY_SIZE))
+    }
+
+    /// Telling it of a block that may be a gang, whose headers have at least two copies.
+    pub fn mapping(self, size: usize) -> u64 {
+        self.entries(self.worst(|top| 3 * self.pieces(top, size) - 2))
+    }
+
+    /// Dropping a block with all its copies: it is freed, or joins a deadlist.
+    pub fn dropping(self, size: usize, copies: u64) -> u64 {
+        (copies * self.mapping(size)).max(self.in_mos(BlockPointer::SIZE as u64))
+    }
+
+    /// Writing a block of metadata anew, with all its copies, and dropping the old one.
+    pub fn metadata(self, size: usize, copies: u64) -> u64 {
+        copies * (self.ganged(size) + self.mapping(size)) + self.dropping(size, copies)
+    }
+
+    /// Changing one entry of the dedup table.
+    pub fn dedup_entry(self) -> u64 {
+        self.metadata(DEDUP_LEAF, MOS_COPIES)
+    }
+
+    /// Freeing a block whose pointer is known, with all its copies.
+    pub fn freeing(self, pointer: &BlockPointer) -> u64 {
+        let each = if pointer.is_gang() { self.mapping(pointer.psize()) } else { self.entries(1) };
+        let table = if pointer.is_dedup() { self.dedup_entry() } else { 0 };
+        each * pointer.dvas().count() as u64 + table
+    }
+}

@@ -16,6 +16,7 @@ mod damage;
 mod datasets;
 mod durability;
 mod faults;
+mod full;
 mod imports;
 mod life;
 mod logs;

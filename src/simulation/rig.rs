@@ -8,7 +8,7 @@ use crate::disk::simulated::Machine;
 use crate::disk::{Access, Host};
 use crate::error::Result;
 use crate::format::{VolumeOffset, label};
-use crate::pool::api::{Command, DatasetCommand, ImportOptions, PoolStatus, Reply};
+use crate::pool::api::{Command, DatasetCommand, ImportOptions, PoolStatus, Reply, Value};
 use crate::pool::{self, Caller, Ending, Pool};
 use crate::runtime::{Buffer, simulated};
 use crate::vdev::{Kind, Leaf, Node, Tree, key};
@@ -29,6 +29,18 @@ pub async fn status_of(pool: &Pool) -> PoolStatus {
     match pool.execute(Command::Status, Caller::default()).await {
         Ok(Reply::Status(status)) => *status,
         other => panic!("the status is {other:?}"),
+    }
+}
+
+/// A property that is a size.
+pub async fn bytes_of(pool: &Pool, dataset: &str, property: &str) -> Option<u64> {
+    let Ok(Reply::Datasets(all)) = pool.execute(Command::Datasets, Caller::default()).await else {
+        return None;
+    };
+    let found = all.into_iter().find(|found| found.name == dataset)?;
+    match found.properties.into_iter().find(|found| found.name == property)?.value {
+        Value::Bytes(bytes) => Some(bytes),
+        _ => None,
     }
 }
 
@@ -107,6 +119,10 @@ impl Rig {
         let command =
             DatasetCommand::Destroy { name, recursive: true, dependents: true, dry_run: false };
         self.execute(Command::Dataset(command)).await
+    }
+
+    pub async fn bytes(&self, dataset: &str, property: &str) -> u64 {
+        bytes_of(&self.pool, dataset, property).await.expect("a size")
     }
 
     pub fn volume(&self, name: &str) -> Arc<Volume> {

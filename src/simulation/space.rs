@@ -7,6 +7,7 @@ use super::life::check;
 use super::plan::{POOL, Vdev, settings};
 use super::rig::{Rig, script};
 use super::{Plan, Scenario, World, run};
+use crate::disk::simulated::Machine;
 use crate::error::{Error, Result};
 use crate::format::{DiskOffset, VolumeOffset, label};
 use crate::pool::api::{Class, Command, DatasetCommand};
@@ -85,8 +86,8 @@ fn a_full_pool_keeps_working() {
 struct Fragmented;
 
 /// Whether a sector of the first drive ends as a gang header does.
-fn has_gang(world: &World) -> bool {
-    let (drive, mut chunk) = (&world.machine.drives()[0].1, vec![0; 1 << 20]);
+pub fn has_gang(machine: &Machine) -> bool {
+    let (drive, mut chunk) = (&machine.drives()[0].1, vec![0; 1 << 20]);
     (label::DATA_START..drive.size() - (1 << 20)).step_by(chunk.len()).any(|offset| {
         drive.peek(DiskOffset(offset), &mut chunk);
         chunk.chunks(512).any(|sector| sector[472..480] == 0x0210_da7a_b10c_7a11u64.to_le_bytes())
@@ -127,7 +128,7 @@ impl Scenario for Fragmented {
         let served = world.pool().served();
         let large = &served.iter().find(|served| served.name.ends_with("large")).unwrap().volume;
         // It takes what long runs are left.
-        for offset in (0..).step_by(2 * data.len()).take_while(|_| !has_gang(world)) {
+        for offset in (0..).step_by(2 * data.len()).take_while(|_| !has_gang(&world.machine)) {
             for offset in [offset, offset + data.len() as u64] {
                 large.write(&queue, VolumeOffset(offset), &data).await.unwrap();
             }

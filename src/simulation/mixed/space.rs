@@ -9,12 +9,13 @@ use crate::dataset::property::SyncMode;
 use crate::error::{Error, Result};
 use crate::format::VolumeOffset;
 use crate::pool::Pool;
-use crate::pool::api::{Command, DatasetCommand, Reply, Settings, Value};
+use crate::pool::api::{Command, DatasetCommand, Settings};
 use crate::runtime::{Buffer, join_bounded};
 use crate::simulation::World;
 use crate::simulation::datasets::BALLAST;
 use crate::simulation::oracle::{SECTOR, stamp};
 use crate::simulation::plan::{POOL, settings};
+use crate::simulation::rig::bytes_of;
 use crate::volume::Volume;
 
 const THIN_SIZE: u64 = 1 << 30;
@@ -58,15 +59,6 @@ fn blocks(size: u64) -> Settings {
     settings([("volblocksize", &size.to_string())])
 }
 
-async fn property(world: &World, dataset: &str, property: &str) -> Option<u64> {
-    let Ok(Reply::Datasets(all)) = world.execute(Command::Datasets).await else { return None };
-    let found = all.into_iter().find(|found| found.name == dataset)?;
-    match found.properties.into_iter().find(|found| found.name == property)?.value {
-        Value::Bytes(bytes) => Some(bytes),
-        _ => None,
-    }
-}
-
 /// Whether it succeeded. Only space may be lacking.
 fn is_done(result: Result<()>) -> bool {
     assert!(matches!(result, Ok(()) | Err(Error::NoSpace)), "{result:?}");
@@ -97,7 +89,7 @@ impl Ballast {
         if world.chance(0.7) {
             return;
         }
-        let available = property(world, POOL, "available").await.expect("a figure");
+        let available = bytes_of(&world.pool(), POOL, "available").await.expect("a figure");
         let block = 1 << world.number(14..=17);
         // Half of what is available on a small raidz may go to padding.
         let share = available / world.pick([2, 3, 8]).unwrap();
@@ -182,7 +174,7 @@ impl Ballast {
         });
         join_bounded(TENANTS as usize, writers).await;
         if world.sync().await.is_ok() {
-            let used = property(world, &name("tenant"), "used").await.unwrap_or(0);
+            let used = bytes_of(&world.pool(), &name("tenant"), "used").await.unwrap_or(0);
             assert!(used < 2 * QUOTA, "{used} bytes are used under a quota of {QUOTA}");
         }
     }

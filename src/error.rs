@@ -23,7 +23,9 @@ pub enum Error {
     Damaged(String),
     #[error("out of space")]
     NoSpace,
-    #[error("the pool is suspended; reconnect its members, then run 'zublk pool clear'")]
+    #[error(
+        "the pool is suspended; 'zublk pool status' says why, and 'zublk pool clear' resumes it"
+    )]
     Suspended,
     #[error("{0} is read-only")]
     ReadOnly(&'static str),

@@ -58,7 +58,7 @@ pub(super) fn is_sealed(
 }
 
 impl Store {
-    fn has_checksum(pointer: &BlockPointer) -> bool {
+    pub fn has_checksum(pointer: &BlockPointer) -> bool {
         !matches!(pointer.checksum_kind(), Ok(ChecksumKind::Off | ChecksumKind::NoParity))
     }
 
@@ -140,9 +140,13 @@ impl Store {
             return Err(worst.unwrap_or(Error::NoReplicas));
         }
         out[size..].fill(0);
-        for (extent, _) in failed.into_iter().filter(|_| effort != Effort::Speculative) {
+        for (extent, error) in failed.into_iter().filter(|_| effort != Effort::Speculative) {
             findings.bad_copies += 1;
-            match extent.filter(|_| self.is_writable()) {
+            // A copy that gave an error may yet be the good one, if no checksum can tell.
+            let may_write = fetch.has_checksum
+                || !matches!(error.root(), Error::Io(_))
+                || tree.leaves().any(|leaf| leaf.is_working() && leaf.state.misses(fetch.birth));
+            match extent.filter(|_| self.is_writable() && may_write) {
                 Some(extent)
                     if Box::pin(tree.rewrite(
                         extent,

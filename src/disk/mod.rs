@@ -1,5 +1,6 @@
 //! Member disks, and the machine that they are attached to.
 
+mod request;
 #[cfg(test)]
 pub mod simulated;
 mod system;
@@ -10,10 +11,11 @@ use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll, ready};
 
+pub use self::request::{Request, no_answer, read_within};
 pub use self::system::{Support, System};
 use crate::error::Result;
 use crate::format::{DiskOffset, Guid};
-use crate::runtime::ring::Operation;
+use crate::runtime::ring::{self, Keep, Operation, Target};
 
 #[derive(Clone, Debug)]
 pub struct DiskInfo {
@@ -34,6 +36,11 @@ pub trait Disk: Send + Sync {
     fn flush(&self) -> Transfer<'_>;
     /// Tells the disk that a range holds nothing. It may read as anything afterwards.
     fn trim(&self, offset: DiskOffset, length: u64) -> Transfer<'_>;
+    /// While the result lives, the member takes no new transfer, through this handle or another.
+    /// It is kept with an abandoned transfer, which could otherwise land on top of a later one.
+    fn fence(&self) -> Keep {
+        Arc::new(())
+    }
     /// Another handle to the same member, if that has grown since this one was made.
     fn grown(&self) -> Option<Arc<dyn Disk>> {
         None
@@ -49,6 +56,13 @@ pub enum Transfer<'a> {
         operation: Operation<'a>,
         length: usize,
     },
+    /// What a short write leaves is tried again, which tells why it was short.
+    Write {
+        operation: Operation<'a>,
+        file: Target<'a>,
+        offset: u64,
+        data: &'a [u8],
+    },
     Other(Pin<Box<dyn Future<Output = io::Result<()>> + 'a>>),
 }
 
@@ -58,6 +72,16 @@ impl Future for Transfer<'_> {
     fn poll(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
         match &mut *self {
             Self::Other(future) => future.as_mut().poll(context),
+            Self::Write { operation, file, offset, data } => loop {
+                let moved = ready!(Pin::new(&mut *operation).poll(context))?;
+                if moved == data.len() {
+                    return Poll::Ready(Ok(()));
+                } else if moved == 0 {
+                    return Poll::Ready(Err(io::ErrorKind::WriteZero.into()));
+                }
+                (*offset, *data) = (*offset + moved as u64, &data[moved..]);
+                *operation = ring::write(*file, *offset, data);
+            },
             Self::Ring { operation, length } => {
                 let moved = ready!(Pin::new(operation).poll(context))?;
                 let short = || io::Error::other(format!("only {moved} of {length} bytes moved"));

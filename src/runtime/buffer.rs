@@ -64,6 +64,9 @@ impl Buffer {
 
 impl Drop for Buffer {
     fn drop(&mut self) {
+        if super::loan::claim(&mut self.memory) {
+            return;
+        }
         let capacity = self.memory.len() - ALIGNMENT;
         // The pool is already gone when the thread is ending.
         let _ = POOL.try_with(|pool| {

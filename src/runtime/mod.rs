@@ -7,6 +7,7 @@ pub mod budget;
 mod buffer;
 mod executor;
 mod join;
+mod loan;
 pub mod lock;
 pub mod ring;
 mod signal;

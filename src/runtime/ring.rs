@@ -2,10 +2,12 @@
 //!
 //! Invariants:
 //! - An [`Operation`] borrows its buffer, and does not finish dropping until
-//!   the kernel is done with it. Nothing in this crate may leak one.
+//!   the kernel is done with it. Nothing in this crate may leak one. The one
+//!   way out is [`abandon`], which keeps the memory from being used again instead.
 //! - Entries reach the kernel in batches, at the latest when the executor's turn ends.
 #![allow(unsafe_code)]
 
+use std::any::Any;
 use std::cell::RefCell;
 use std::hash::{BuildHasher, RandomState};
 use std::io;
@@ -21,6 +23,7 @@ use nix::sys::eventfd::EventFd;
 use slab::Slab;
 
 use super::executor::Driver;
+use super::loan::Loan;
 
 const ENTRIES: u32 = 512;
 const COMPLETIONS: u32 = 8192;
@@ -28,23 +31,47 @@ const COMPLETIONS: u32 = 8192;
 const EARLY_BATCH: usize = 8;
 const BELL: u64 = u64::MAX;
 const IGNORED: u64 = u64::MAX - 1;
+const TICK: u64 = u64::MAX - 2;
+static TICK_LENGTH: types::Timespec = types::Timespec::new().sec(1);
+/// An operation that has seen this many has been under way for a whole one.
+const LATE_TICKS: u8 = 2;
+
+/// Whatever has to outlive an abandoned operation.
+pub type Keep = Arc<dyn Any + Send + Sync>;
 
 enum State {
     Waiting(Option<Waker>),
     Done(i32),
+    Abandoned { _loan: Option<Loan>, _keep: Keep },
+}
+
+struct Slot {
+    state: State,
+    /// Of a read's or write's bytes.
+    address: Option<usize>,
+    /// Those that have passed since it was first asked whether it is late.
+    ticks: Option<u8>,
 }
 
 struct Ring {
     ring: IoUring,
-    operations: Slab<State>,
+    operations: Slab<Slot>,
     bell: Arc<EventFd>,
     is_bell_armed: bool,
     /// Reads and writes that the kernel has yet to hear of.
     held_transfers: usize,
+    /// One timer serves all the operations that may become late.
+    is_tick_wanted: bool,
+    is_tick_armed: bool,
+    /// Some operations may be holding the kernel's worker threads.
+    needs_workers: bool,
+    /// The kernel's own limit on those, once it has been raised.
+    usual_workers: Option<u32>,
 }
 
 thread_local! {
     static RING: RefCell<Option<Ring>> = const { RefCell::new(None) };
+    static ABANDONING: RefCell<Option<Keep>> = const { RefCell::new(None) };
 }
 
 fn with_ring<T>(action: impl FnOnce(&mut Ring) -> T) -> T {
@@ -90,9 +117,11 @@ impl Ring {
             let passing = [libc::ETIME, libc::EINTR, libc::EBUSY, libc::EAGAIN, libc::ENOMEM];
             assert!(passing.contains(&error.raw_os_error().unwrap_or(0)), "io_uring: {error}");
         }
+        let mut has_ticked = false;
         for completion in self.ring.completion() {
             match completion.user_data() {
                 IGNORED => {}
+                TICK => has_ticked = true,
                 BELL => {
                     self.is_bell_armed = false;
                     // The poll said that this will not block.
@@ -102,13 +131,56 @@ impl Ring {
                 }
                 key => {
                     let done = State::Done(completion.result());
-                    let state = std::mem::replace(&mut self.operations[key as usize], done);
-                    if let State::Waiting(Some(waker)) = state {
-                        waker.wake();
+                    match std::mem::replace(&mut self.operations[key as usize].state, done) {
+                        State::Waiting(Some(waker)) => waker.wake(),
+                        State::Abandoned { .. } => drop(self.operations.remove(key as usize)),
+                        _ => {}
                     }
                 }
             }
         }
+        if has_ticked {
+            self.tick();
+        }
+    }
+
+    /// Wakes the tasks whose operations have become late.
+    fn tick(&mut self) {
+        self.is_tick_armed = false;
+        for (_, slot) in &mut self.operations {
+            let (State::Waiting(waker), Some(ticks)) = (&slot.state, &mut slot.ticks) else {
+                continue;
+            };
+            self.is_tick_wanted = true;
+            *ticks = ticks.saturating_add(1);
+            self.needs_workers |= *ticks >= LATE_TICKS;
+            if *ticks == LATE_TICKS {
+                waker.iter().for_each(Waker::wake_by_ref);
+            }
+        }
+    }
+
+    /// Flushes and most file I/O share a few kernel threads, all of which one hung member can hold.
+    fn add_workers(&mut self) {
+        let set = |limit| {
+            // Zero changes nothing, and the old limits come back.
+            let mut limits = [limit, 0];
+            self.ring.submitter().register_iowq_max_workers(&mut limits).map(|()| limits[0])
+        };
+        let Some(usual) = self.usual_workers.or_else(|| set(0).ok()) else { return };
+        let _ = set(usual.saturating_add(self.operations.len() as u32));
+        self.usual_workers = Some(usual);
+        // Only new work starts a thread for the work that is queued.
+        let nudge = opcode::Nop::new().build().flags(squeue::Flags::ASYNC).user_data(IGNORED);
+        // SAFETY: it points to no memory.
+        unsafe { self.push(&nudge) };
+    }
+}
+
+impl Drop for Ring {
+    fn drop(&mut self) {
+        // Only abandoned operations are left, and nothing will tell when they end.
+        self.operations.drain().for_each(std::mem::forget);
     }
 }
 
@@ -133,6 +205,10 @@ impl RingDriver {
             bell,
             is_bell_armed: false,
             held_transfers: 0,
+            is_tick_wanted: false,
+            is_tick_armed: false,
+            needs_workers: false,
+            usual_workers: None,
         }));
         Ok(Self)
     }
@@ -164,14 +240,21 @@ impl Driver for RingDriver {
 
     fn park(&self, limit: Option<Duration>) {
         with_ring(|ring| {
-            let mut limit = limit;
+            // Making room for the three entries below delivers completions, whose tasks must not wait.
+            let is_full = ring.ring.submission().len() + 3 > ENTRIES as usize;
+            let limit = if is_full { Some(Duration::ZERO) } else { limit };
+            if !ring.is_tick_armed && std::mem::take(&mut ring.is_tick_wanted) {
+                ring.is_tick_armed = true;
+                let tick = opcode::Timeout::new(&raw const TICK_LENGTH);
+                // SAFETY: it points to a static.
+                unsafe { ring.push(&tick.build().user_data(TICK)) };
+            }
+            if std::mem::take(&mut ring.needs_workers) {
+                ring.add_workers();
+            }
             if !std::mem::replace(&mut ring.is_bell_armed, true) {
                 let poll =
                     opcode::PollAdd::new(types::Fd(ring.bell.as_raw_fd()), libc::POLLIN as u32);
-                if ring.ring.submission().is_full() {
-                    // Making room delivers completions, whose tasks must not wait.
-                    limit = Some(Duration::ZERO);
-                }
                 // SAFETY: a poll points to no memory.
                 unsafe { ring.push(&poll.build().user_data(BELL)) };
             }
@@ -192,12 +275,48 @@ pub struct Operation<'a> {
 /// What the entry points to must stay valid for `'a`, and the entry must give
 /// exactly one completion.
 pub unsafe fn submit<'a>(entry: squeue::Entry) -> Operation<'a> {
+    // SAFETY: the caller's promise.
+    unsafe { submit_at(entry, None) }
+}
+
+/// # Safety
+/// As for [`submit`].
+unsafe fn submit_at<'a>(entry: squeue::Entry, address: Option<usize>) -> Operation<'a> {
     with_ring(|ring| {
-        let key = ring.operations.insert(State::Waiting(None));
+        let key =
+            ring.operations.insert(Slot { state: State::Waiting(None), address, ticks: None });
         // SAFETY: the caller's promise, and dropping the operation waits for it.
         unsafe { ring.push(&entry.user_data(key as u64)) };
         Operation { key: Some(key), borrows: PhantomData }
     })
+}
+
+impl Operation<'_> {
+    /// Whether it has been under way for a second or two since this was first asked. The
+    /// task that last polled it is woken when that happens.
+    pub fn is_late(&self) -> bool {
+        let Some(key) = self.key else { return false };
+        with_ring(|ring| {
+            ring.is_tick_wanted = true;
+            *ring.operations[key].ticks.get_or_insert(0) >= LATE_TICKS
+        })
+    }
+}
+
+/// Drops `value` without waiting for its operations. Their buffers are not used again, and
+/// `keep` is not dropped, until the kernel has ended them.
+///
+/// # Safety
+/// The memory of each read among them must be a [`super::Buffer`] that is never looked at again.
+pub unsafe fn abandon<T>(value: T, keep: Keep) {
+    ABANDONING.set(Some(keep));
+    drop(value);
+    ABANDONING.set(None);
+}
+
+/// For a `drop` that would wait for I/O: what to keep until that ends, if it must not wait.
+pub fn abandoning() -> Option<Keep> {
+    ABANDONING.with_borrow(Clone::clone)
 }
 
 impl Future for Operation<'_> {
@@ -205,12 +324,13 @@ impl Future for Operation<'_> {
 
     fn poll(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<Self::Output> {
         let key = self.key.expect("an operation completes once");
-        with_ring(|ring| match &mut ring.operations[key] {
+        with_ring(|ring| match &mut ring.operations[key].state {
             State::Waiting(Some(waker)) if waker.will_wake(context.waker()) => Poll::Pending,
             State::Waiting(waker) => {
                 *waker = Some(context.waker().clone());
                 Poll::Pending
             }
+            State::Abandoned { .. } => unreachable!("an abandoned operation is gone"),
             &mut State::Done(result) => {
                 ring.operations.remove(key);
                 self.key = None;
@@ -226,12 +346,19 @@ impl Drop for Operation<'_> {
     fn drop(&mut self) {
         let Some(key) = self.key else { return };
         with_ring(|ring| {
-            if matches!(ring.operations[key], State::Waiting(_)) {
+            if matches!(ring.operations[key].state, State::Waiting(_)) {
                 let cancel = opcode::AsyncCancel::new(key as u64).build().user_data(IGNORED);
                 // SAFETY: a cancellation points to no memory.
                 unsafe { ring.push(&cancel) };
             }
-            while matches!(ring.operations[key], State::Waiting(_)) {
+            while matches!(ring.operations[key].state, State::Waiting(_)) {
+                if let Some(keep) = abandoning() {
+                    let slot = &mut ring.operations[key];
+                    slot.state =
+                        State::Abandoned { _loan: slot.address.map(Loan::new), _keep: keep };
+                    ring.needs_workers = true;
+                    return;
+                }
                 ring.turn(None);
             }
             ring.operations.remove(key);
@@ -243,6 +370,20 @@ fn descriptor(file: BorrowedFd<'_>) -> types::Fd {
     types::Fd(file.as_raw_fd())
 }
 
+/// A file to read or write.
+#[derive(Clone, Copy)]
+pub struct Target<'a> {
+    pub file: BorrowedFd<'a>,
+    /// The kernel would wait for it while taking the entry, and so stop this whole thread.
+    pub may_block: bool,
+}
+
+impl Target<'_> {
+    fn flags(self) -> squeue::Flags {
+        if self.may_block { squeue::Flags::ASYNC } else { squeue::Flags::empty() }
+    }
+}
+
 /// Longer transfers come back short, which callers handle in any case.
 fn clamp(length: usize) -> u32 {
     length.min(1 << 30) as u32
@@ -250,9 +391,9 @@ fn clamp(length: usize) -> u32 {
 
 /// # Safety
 /// As for [`submit`].
-unsafe fn submit_transfer<'a>(entry: squeue::Entry) -> Operation<'a> {
+unsafe fn submit_transfer<'a>(entry: squeue::Entry, bytes: *const u8) -> Operation<'a> {
     // SAFETY: the caller's promise.
-    let operation = unsafe { submit(entry) };
+    let operation = unsafe { submit_at(entry, Some(bytes.addr())) };
     with_ring(|ring| {
         ring.held_transfers = (ring.held_transfers + 1) % EARLY_BATCH;
         if ring.held_transfers == 0 {
@@ -263,16 +404,17 @@ unsafe fn submit_transfer<'a>(entry: squeue::Entry) -> Operation<'a> {
     operation
 }
 
-pub fn read<'a>(file: BorrowedFd<'a>, offset: u64, out: &'a mut [u8]) -> Operation<'a> {
-    let entry = opcode::Read::new(descriptor(file), out.as_mut_ptr(), clamp(out.len()));
+pub fn read<'a>(target: Target<'a>, offset: u64, out: &'a mut [u8]) -> Operation<'a> {
+    let (length, bytes) = (clamp(out.len()), out.as_mut_ptr());
+    let entry = opcode::Read::new(descriptor(target.file), bytes, length);
     // SAFETY: the operation borrows the buffer.
-    unsafe { submit_transfer(entry.offset(offset).build()) }
+    unsafe { submit_transfer(entry.offset(offset).build().flags(target.flags()), bytes) }
 }
 
-pub fn write<'a>(file: BorrowedFd<'a>, offset: u64, data: &'a [u8]) -> Operation<'a> {
-    let entry = opcode::Write::new(descriptor(file), data.as_ptr(), clamp(data.len()));
+pub fn write<'a>(target: Target<'a>, offset: u64, data: &'a [u8]) -> Operation<'a> {
+    let entry = opcode::Write::new(descriptor(target.file), data.as_ptr(), clamp(data.len()));
     // SAFETY: the operation borrows the buffer.
-    unsafe { submit_transfer(entry.offset(offset).build()) }
+    unsafe { submit_transfer(entry.offset(offset).build().flags(target.flags()), data.as_ptr()) }
 }
 
 pub fn sync_data(file: BorrowedFd<'_>) -> Operation<'_> {

@@ -530,12 +530,20 @@ impl Scenario for LostBlock {
         let layout = if world.chance(0.5) { Layout::Mirror } else { Layout::Raidz { parity: 1 } };
         see(if layout == Layout::Mirror { "a mapping" } else { "a rewriting" }, true);
         add(world, Vdev::new(Class::Normal, layout, 2)).await;
-        for force in [false, true] {
-            assert!(remove(world, vec![source.clone()], force, None).await);
+        for accepts_loss in [false, true] {
+            let (vdevs, force, rate) = (vec![source.clone()], true, None);
+            let start = match accepts_loss {
+                true => RemovalCommand::StartAcceptingLoss { vdevs, force, rate },
+                false => RemovalCommand::Start { vdevs, force, dry_run: false, rate },
+            };
+            world.execute(Command::Removal(start)).await.unwrap();
             let removal = ending(world).await.unwrap();
             let names_it = removal.failure.is_some_and(|failure| failure.contains("ballast-hurt"));
-            assert_eq!((removal.state == JobState::Finished, names_it), (force, !force));
-            assert_eq!(data_vdevs(world).await.len(), if force { 1 } else { 2 });
+            assert_eq!(
+                (removal.state == JobState::Finished, names_it),
+                (accepts_loss, !accepts_loss)
+            );
+            assert_eq!(data_vdevs(world).await.len(), if accepts_loss { 1 } else { 2 });
             let mut read = Buffer::new(data.len() - (16 << 10));
             volume.read(VolumeOffset(16 << 10), &mut read).await.unwrap();
             assert!(*read == data[16 << 10..]);
@@ -546,7 +554,7 @@ impl Scenario for LostBlock {
 }
 
 #[test]
-fn a_lost_block_stops_a_removal_that_is_not_forced() {
+fn a_lost_block_stops_a_removal_unless_its_loss_is_accepted() {
     for seed in 0..8 {
         run_seed::<LostBlock>(seed);
     }

@@ -47,3 +47,21 @@ pub struct IoCounts {
     pub read_nanoseconds: u64,
     pub write_nanoseconds: u64,
 }
+
+/// Why a member fails, where that calls for more than a look at its cable.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Trouble {
+    /// The file system or thin device that holds it is full.
+    NoSpace,
+    Hung,
+}
+
+impl Trouble {
+    /// What the status has beside the member.
+    pub fn remark(self) -> &'static str {
+        match self {
+            Self::NoSpace => "no space on its host",
+            Self::Hung => "does not answer",
+        }
+    }
+}

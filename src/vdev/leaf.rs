@@ -13,15 +13,13 @@ use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU64};
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
-use super::{Health, IoCounts};
-use crate::disk::{Disk, Transfer};
+use super::deadline::{Watch, Work};
+use super::{Health, IoCounts, Trouble};
+use crate::disk::{Disk, Request};
 use crate::error::{Context, Error, Result};
 use crate::format::{DiskOffset, RangeSet, Txg, label};
 use crate::runtime::lock::Mutex;
-use crate::runtime::{self, Buffer, Turnstile};
-
-/// The largest sector.
-const PROBE_SIZE: usize = 64 << 10;
+use crate::runtime::{self, Turnstile};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Condition {
@@ -60,6 +58,9 @@ pub struct LeafState {
     doubtful: AtomicU64,
     /// The condition or the DTL differs from what the pool has stored.
     is_dirty: AtomicBool,
+    pub(super) watch: Watch,
+    /// A write or flush has failed for lack of space, since the errors were last cleared.
+    is_host_full: AtomicBool,
     /// The handle that was last given up. A request that waits may still hold it, and its claim.
     pub former_disk: Mutex<Option<Weak<dyn Disk>>>,
 }
@@ -70,7 +71,21 @@ impl LeafState {
             [usize::from(self.condition.load(SeqCst))]
     }
 
+    /// Whether it went out of use with transfers unanswered.
+    pub fn is_hung(&self) -> bool {
+        self.watch.is_hung.load(SeqCst) && self.condition() != Condition::Working
+    }
+
+    pub fn trouble(&self) -> Option<Trouble> {
+        let full = self.is_host_full.load(Relaxed).then_some(Trouble::NoSpace);
+        self.is_hung().then_some(Trouble::Hung).or(full)
+    }
+
     pub fn set_condition(&self, condition: Condition) {
+        if condition == Condition::Working {
+            self.watch.is_hung.store(false, SeqCst);
+            self.is_host_full.store(false, Relaxed);
+        }
         if self.condition.swap(condition as u8, SeqCst) != condition as u8 {
             // Repairs pass a leaf by while it is out of use.
             self.losses.fetch_add(u64::from(condition != Condition::Working), SeqCst);
@@ -140,6 +155,7 @@ impl LeafState {
         for count in [&self.read_errors, &self.write_errors, &self.checksum_errors] {
             count.store(0, Relaxed);
         }
+        self.is_host_full.store(false, Relaxed);
     }
 
     pub fn io(&self) -> IoCounts {
@@ -166,7 +182,7 @@ pub struct Leaf {
 #[must_use]
 pub struct Pending<'a> {
     leaf: &'a Leaf,
-    transfer: Option<Transfer<'a>>,
+    request: Option<Request<'a>>,
     length: usize,
     started: Duration,
 }
@@ -174,6 +190,11 @@ pub struct Pending<'a> {
 impl Leaf {
     pub fn new(path: &str, disk: Option<Arc<dyn Disk>>) -> Self {
         Self { path: path.into(), disk, state: Arc::default() }
+    }
+
+    /// Whether both stand for the same member.
+    pub fn is(&self, other: &Self) -> bool {
+        Arc::ptr_eq(&self.state, &other.state)
     }
 
     /// The disk, if it is to be used.
@@ -204,9 +225,9 @@ impl Leaf {
         self.state.in_flight.load(Relaxed)
     }
 
-    fn start<'a>(&'a self, length: usize, transfer: Option<Transfer<'a>>) -> Pending<'a> {
+    fn start<'a>(&'a self, length: usize, request: Option<Request<'a>>) -> Pending<'a> {
         self.state.in_flight.fetch_add(1, Relaxed);
-        Pending { leaf: self, transfer, length, started: runtime::recent() }
+        Pending { leaf: self, request, length, started: runtime::recent() }
     }
 
     /// Where a leaf holds the byte at `offset` of its allocatable space.
@@ -215,24 +236,16 @@ impl Leaf {
     }
 
     pub fn start_read<'a>(&'a self, at: DiskOffset, out: &'a mut [u8]) -> Pending<'a> {
-        self.start(out.len(), self.working_disk().map(|disk| disk.read(at, out)))
+        let length = out.len();
+        self.start(
+            length,
+            self.working_disk().map(|disk| Request::read(disk, at, out, self.has_deadline())),
+        )
     }
 
     pub fn start_write<'a>(&'a self, at: DiskOffset, data: &'a [u8]) -> Pending<'a> {
-        self.start(data.len(), self.working_disk().map(|disk| disk.write(at, data)))
-    }
-
-    /// Whether either end of the disk can be read, which tells bad sectors from a disk that is gone.
-    pub async fn answers(&self) -> bool {
-        let Some(disk) = self.working_disk() else { return false };
-        let mut sectors = Buffer::new(PROBE_SIZE);
-        for number in [0, label::LABELS - 1] {
-            if disk.read(label::label_offset(disk.info().size, number), &mut sectors).await.is_ok()
-            {
-                return true;
-            }
-        }
-        false
+        let write = |disk| Request::write(disk, at, data, self.has_deadline());
+        self.start(data.len(), self.working_disk().map(write))
     }
 
     /// Of its allocatable space.
@@ -241,7 +254,8 @@ impl Leaf {
         if range.is_empty() {
             return Ok(());
         }
-        disk.trim(Self::position(range.start), range.end - range.start).await.at(|| &self.path)
+        let mut trim = Request::trim(disk, Self::position(range.start), range.end - range.start);
+        self.wait(&mut trim, Work::FlushOrTrim).await.at(|| &self.path)
     }
 
     /// Makes its finished writes durable. If it cannot, it has lost `uncommitted`.
@@ -252,7 +266,10 @@ impl Leaf {
         let Some(_turn) = state.flushing.enter_unless(is_done).await else { return };
         let covered = state.writes.requests.load(SeqCst);
         let is_flushed = match self.working_disk() {
-            Some(disk) => disk.flush().await.map_err(|error| self.fault(&error)).is_ok(),
+            Some(disk) => {
+                let flushed = self.wait(&mut Request::flush(disk), Work::FlushOrTrim).await;
+                flushed.map_err(|error| self.fault(&error)).is_ok()
+            }
             None => false,
         };
         if !is_flushed {
@@ -261,7 +278,16 @@ impl Leaf {
         state.flushed.store(covered, SeqCst);
     }
 
+    fn note_cause(&self, error: &io::Error) {
+        if matches!(error.kind(), io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded)
+            && !self.state.is_host_full.swap(true, Relaxed)
+        {
+            log::error!("{}: what holds this member has no space left: {error}", self.path);
+        }
+    }
+
     fn fault(&self, error: &io::Error) {
+        self.note_cause(error);
         log::error!("{}: a flush failed, so the member is faulted: {error}", self.path);
         self.state.write_errors.fetch_add(1, Relaxed);
         self.state.set_condition(Condition::Faulted);
@@ -269,28 +295,31 @@ impl Leaf {
 }
 
 impl Pending<'_> {
-    async fn finish(&mut self, traffic: &Traffic, errors: &AtomicU64) -> Result<()> {
-        let result = self.transfer.as_mut().ok_or(Error::NoReplicas)?.await;
-        if result.is_ok() {
+    async fn finish(&mut self, work: Work, traffic: &Traffic, errors: &AtomicU64) -> Result<()> {
+        let result = self.leaf.wait(self.request.as_mut().ok_or(Error::NoReplicas)?, work).await;
+        if let Err(error) = &result {
+            if errors.fetch_add(1, Relaxed) == 0 {
+                log::warn!("{}: first failed transfer: {error}", self.leaf.path);
+            }
+            self.leaf.note_cause(error);
+        } else {
             let elapsed = runtime::recent().saturating_sub(self.started);
             traffic.nanoseconds.fetch_add(elapsed.as_nanos() as u64, Relaxed);
             traffic.bytes.fetch_add(self.length as u64, Relaxed);
             traffic.requests.fetch_add(1, SeqCst);
-        } else if errors.fetch_add(1, Relaxed) == 0 {
-            log::warn!("{}: first failed transfer: {result:?}", self.leaf.path);
         }
         result.at(|| &self.leaf.path)
     }
 
     pub async fn finish_read(mut self) -> Result<()> {
         let state = &self.leaf.state;
-        self.finish(&state.reads, &state.read_errors).await
+        self.finish(Work::Read, &state.reads, &state.read_errors).await
     }
 
     /// A failure goes into the DTL under `birth`. Labels have none.
     pub async fn finish_write(mut self, birth: Option<Txg>) -> Result<()> {
         let state = &self.leaf.state;
-        let result = self.finish(&state.writes, &state.write_errors).await;
+        let result = self.finish(Work::Write, &state.writes, &state.write_errors).await;
         if let (Err(_), Some(birth)) = (&result, birth) {
             state.lose(birth..=birth);
         }

@@ -1,5 +1,6 @@
 //! The tree of vdevs: its shape, its labels, its health, and I/O by address.
 
+mod deadline;
 mod indirect;
 mod kinds;
 pub mod labels;
@@ -11,8 +12,9 @@ mod reshape;
 mod top;
 mod tree;
 
+pub use deadline::DEADLINE;
 pub use indirect::Mapping;
-pub use kinds::{Class, Health, IoCounts};
+pub use kinds::{Class, Health, IoCounts, Trouble};
 pub use leaf::{Condition, Leaf, LeafState};
 pub use node::{Kind, Node, key};
 pub use top::{Effort, Fetch, Findings, Shape, Top};

@@ -106,7 +106,9 @@ impl Fetch<'_> {
             self.blame(leaf);
         }
         findings.bad_copies = u32::from(!leaf.state.misses(self.birth));
+        // Bytes that no checksum vouches for go only where the block is known to be missing.
         if self.may_repair
+            && (self.has_checksum || leaf.state.misses(self.birth))
             && leaf
                 .start_write(Leaf::position(offset), right)
                 .finish_write(Some(self.birth))
@@ -220,14 +222,20 @@ impl Top {
 
     /// Whether some txg, past or to come, could be read with `leaf` but not without it.
     pub fn depends_on(&self, leaf: &Leaf) -> bool {
-        let is_it = |other: &Leaf| Arc::ptr_eq(&other.state, &leaf.state);
+        self.depends_on_without(leaf, &[])
+    }
+
+    /// As [`Self::depends_on`], if the members `silent` cannot be counted on in its place.
+    pub fn depends_on_without(&self, leaf: &Leaf, silent: &[&Leaf]) -> bool {
+        let is_it = |other: &Leaf| other.is(leaf);
+        let stays = |other: &Leaf| !is_it(other) && !silent.iter().any(|silent| silent.is(other));
         // What the members have can become less only where a gap begins, or more where one ends.
         let gaps = self.leaves().flat_map(|leaf| leaf.state.missing().iter().collect::<Vec<_>>());
         gaps.flat_map(|gap| [gap.start, gap.end]).chain([0]).map(Txg).any(|txg| {
             let has = |other: &Leaf| other.is_working() && !other.state.misses(txg);
             self.is_whole_with(
                 |other| if is_it(other) { !other.state.misses(txg) } else { has(other) },
-            ) && !self.is_whole_with(|other| !is_it(other) && has(other))
+            ) && !self.is_whole_with(|other| stays(other) && has(other))
         })
     }
 

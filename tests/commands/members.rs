@@ -1,5 +1,8 @@
 //! Vdevs that grow, join and leave.
 
+use std::process::Command;
+use std::time::Duration;
+
 use crate::machine::Machine;
 
 fn size(machine: &Machine, pool: &str) -> u64 {
@@ -106,4 +109,57 @@ fn remapped_blocks_are_scrubbed_and_resilvered() {
     assert!(machine.ok("pool status mapped").contains("with 0 errors"));
     machine.judge("mapped");
     machine.io("mapped/v", "read -P 5 0 8M");
+}
+
+/// A small file system for the members, unmounted when dropped.
+struct Host(std::path::PathBuf);
+
+impl Host {
+    fn mount(&self, options: &str) -> bool {
+        let mount = Command::new("mount")
+            .args(["-t", "tmpfs", "-o", options, "none"])
+            .arg(&self.0)
+            .output();
+        mount.is_ok_and(|output| output.status.success())
+    }
+}
+
+impl Drop for Host {
+    fn drop(&mut self) {
+        let _ = Command::new("umount").arg("-l").arg(&self.0).output();
+    }
+}
+
+#[test]
+fn a_full_host_is_named_and_the_pool_resumes_once_it_has_room() {
+    let Some(machine) = Machine::new(64, "unused") else { return };
+    let host = Host(machine.path(""));
+    if !host.mount("size=24M") {
+        return eprintln!("SKIPPED: this test needs the right to mount");
+    }
+    machine.disk("a", 256);
+    machine.ok("pool create cramped ./a");
+    machine.ok("vol create -s -V 64M -o compression=off cramped/v");
+    machine.io("cramped/v", "write -P 1 0 8M");
+    let status = std::thread::scope(|scope| {
+        let writer = scope.spawn(|| machine.io("cramped/v", "write -P 2 8M 32M"));
+        let mut status = String::new();
+        while !writer.is_finished() {
+            std::thread::sleep(Duration::from_millis(100));
+            status = machine.ok("pool status cramped");
+            if status.contains("SUSPENDED") {
+                // The engine publishes its remarks once a second.
+                std::thread::sleep(Duration::from_secs(2));
+                status = machine.ok("pool status cramped");
+                break;
+            }
+        }
+        assert!(host.mount("remount,size=200M"));
+        machine.ok("pool clear cramped");
+        status
+    });
+    assert!(status.contains("no space on its host") && status.contains("Make room"), "{status}");
+    machine.io("cramped/v", "read -P 1 0 8M; read -P 2 8M 32M");
+    machine.judge("cramped");
+    machine.ok("pool export cramped");
 }

@@ -72,9 +72,12 @@ pub struct Remove {
     /// Say how much would be copied and how much memory the mapping would take
     #[arg(short = 'n', requires = "devices", conflicts_with = "wait")]
     dry_run: bool,
-    /// Go on past blocks that have no good copy
+    /// Go ahead though another vdev is degraded, or a member is not resilvered yet
     #[arg(short, requires = "devices")]
     force: bool,
+    /// Give up the blocks that have no good copy, also in a removal that is running
+    #[arg(long, requires = "devices")]
+    accept_data_loss: bool,
     /// Cancel the removal that is running
     #[arg(short, conflicts_with_all = ["devices", "wait", "rate"])]
     stop: bool,
@@ -106,7 +109,10 @@ impl Remove {
             devices => format!("remove {} from", devices.join(" and ")),
         };
         let vdevs = vdevs(&self.devices)?;
-        let command = Command::Removal(RemovalCommand::Start { vdevs, force, dry_run, rate });
+        let command = Command::Removal(match self.accept_data_loss && !dry_run {
+            true => RemovalCommand::StartAcceptingLoss { vdevs, force, rate },
+            false => RemovalCommand::Start { vdevs, force, dry_run, rate },
+        });
         if dry_run {
             return preview(&action, &pool, command);
         }

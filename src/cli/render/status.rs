@@ -5,6 +5,7 @@ use serde_json::{Value as Json, json};
 use super::vdevs::{self, Line, Naming};
 use super::{Column, Style, Table, document, jobs, pools, printable, section};
 use crate::pool::api::{ActivityKind, Class, DataError, Health, PoolStatus, VdevStatus};
+use crate::vdev::Trouble;
 
 const LABEL_WIDTH: usize = 6;
 
@@ -26,20 +27,46 @@ fn diagnosis(pool: &PoolStatus) -> Option<(&'static str, String)> {
     let any =
         |holds: &dyn Fn(&VdevStatus) -> bool| vdevs::all(&pool.vdevs).any(|(vdev, _)| holds(vdev));
     let has_member = |health| any(&|vdev| vdev.children.is_empty() && vdev.health == health);
-    Some(if pool.health == Health::Suspended {
+    let has = |trouble: Trouble| any(&|vdev| vdev.remark.as_deref() == Some(trouble.remark()));
+    let is_member_away = any(&|vdev| {
+        vdev.children.is_empty() && vdev.health != Health::Online && vdev.class != Class::Spare
+    });
+    Some(if has(Trouble::NoSpace) {
+        (
+            match pool.health {
+                Health::Suspended => {
+                    "I/O is suspended, because there is no space left where a member is stored."
+                }
+                _ => "Writes to a member fail, because there is no space left where it is stored.",
+            },
+            format!(
+                "Make room on the file system or thin device that holds the member, then\n\
+                 run 'zublk pool clear {name}'."
+            ),
+        )
+    } else if pool.health == Health::Suspended {
         (
             "I/O is suspended, and clients are waiting.",
             format!(
                 "Reconnect the members, then run 'zublk pool clear {name}'.\n\
-                 'zublk pool export -f {name}' gives up what is not yet written."
+                 'zublk pool export -f {name}' instead fails the requests that wait."
+            ),
+        )
+    } else if pool.data_errors > 0 && is_member_away {
+        (
+            "Some data cannot be read, and a member that is out of use may have it.",
+            format!(
+                "Bring that member back with 'zublk pool online {name} MEMBER', and run\n\
+                 'zublk pool scrub {name}'. Only if it is gone for good, overwrite or restore\n\
+                 what 'zublk pool status -v {name}' lists."
             ),
         )
     } else if pool.data_errors > 0 {
         (
             "Some data is damaged beyond repair. Reads of it fail.",
             format!(
-                "Overwrite or restore what 'zublk pool status -v {name}' lists, then\n\
-                 run 'zublk pool scrub {name}'."
+                "Run 'zublk pool scrub {name}', which tries every copy again. Overwrite or\n\
+                 restore what 'zublk pool status -v {name}' still lists, and scrub once more."
             ),
         )
     } else if pool.activities.iter().any(|activity| activity.kind == ActivityKind::Resilver) {
@@ -52,6 +79,14 @@ fn diagnosis(pool: &PoolStatus) -> Option<(&'static str, String)> {
             "A member is missing or unreadable, so there is less redundancy.",
             format!(
                 "Reconnect it and run 'zublk pool online {name} MEMBER', or run\n\
+                 'zublk pool replace {name} MEMBER NEW'."
+            ),
+        )
+    } else if has(Trouble::Hung) {
+        (
+            "A member stopped answering and is out of use, so there is less redundancy.",
+            format!(
+                "Once it answers again, run 'zublk pool clear {name}'. Or run\n\
                  'zublk pool replace {name} MEMBER NEW'."
             ),
         )

@@ -6,26 +6,37 @@ use std::ops::Range;
 use std::os::fd::AsFd;
 use std::os::unix::fs::FileExt;
 use std::sync::Arc;
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::SeqCst;
 use std::thread::{self, JoinHandle};
 
 use nix::fcntl::{FcntlArg, OFlag, PosixFadviseAdvice, fcntl, posix_fadvise};
+use nix::sys::statfs::{FUSE_SUPER_MAGIC, fstatfs};
 
 use super::claim::Claim;
+use super::node::Node;
 use super::{kernel, node};
 use crate::disk::{Disk, DiskInfo, Transfer};
 use crate::error::Result;
 use crate::format::{DiskOffset, label};
-use crate::runtime::{Buffer, ring};
+use crate::runtime::Buffer;
+use crate::runtime::ring::{self, Keep};
 
 const FILE_LOGICAL_SECTOR: u32 = 512;
 const FILE_PHYSICAL_SECTOR: u32 = 4096;
 
+/// The member of each [`Fence`].
+static FENCED: parking_lot::Mutex<Vec<Node>> = parking_lot::Mutex::new(Vec::new());
+
 pub struct Device {
     claim: Arc<Claim>,
+    fences: Arc<AtomicUsize>,
     /// Where the member begins, which is not zero inside an image's partition.
     start: u64,
     info: DiskInfo,
     is_buffered: bool,
+    /// io_uring asks a FUSE server from the submitting thread, and waits for its answer there.
+    is_on_fuse: bool,
     /// When it was opened, the kernel knew of no write cache, and so passed no flush on.
     writes_through: bool,
 }
@@ -46,10 +57,24 @@ impl Device {
         let size = length - length % u64::from(logical_sector);
         let info = DiskInfo { size, logical_sector, physical_sector, is_block_device };
         let is_buffered = direct_sector.is_none();
+        let is_on_fuse = !is_block_device
+            && fstatfs(&claim.file).is_ok_and(|host| host.filesystem_type() == FUSE_SUPER_MAGIC);
         let disk = claim.node.whole_disk().unwrap_or(claim.node);
         let writes_through =
             disk.attribute("queue/write_cache").is_some_and(|mode| mode == "write through");
-        Ok(Self { claim: Arc::new(claim), start: range.start, info, is_buffered, writes_through })
+        Ok(Self {
+            claim: Arc::new(claim),
+            fences: Arc::default(),
+            start: range.start,
+            info,
+            is_buffered,
+            is_on_fuse,
+            writes_through,
+        })
+    }
+
+    fn target(&self) -> ring::Target<'_> {
+        ring::Target { file: self.claim.file.as_fd(), may_block: self.is_on_fuse }
     }
 
     /// Starts a transfer, unless it would grow a file or stray into another partition.
@@ -59,6 +84,9 @@ impl Device {
         length: u64,
         start: impl FnOnce(u64) -> Transfer<'a>,
     ) -> Transfer<'a> {
+        if self.fences.load(SeqCst) > 0 {
+            return finished(Err(fenced()));
+        }
         if offset.0.checked_add(length).is_some_and(|end| end <= self.info.size) {
             return start(self.start + offset.0);
         }
@@ -86,16 +114,22 @@ impl Disk for Device {
     fn read<'a>(&'a self, offset: DiskOffset, out: &'a mut [u8]) -> Transfer<'a> {
         let length = out.len();
         self.within(offset, length as u64, |offset| {
-            let operation = ring::read(self.claim.file.as_fd(), offset, out);
+            let operation = ring::read(self.target(), offset, out);
             Transfer::Ring { operation, length }
         })
     }
 
     fn write<'a>(&'a self, offset: DiskOffset, data: &'a [u8]) -> Transfer<'a> {
         self.within(offset, data.len() as u64, |offset| {
-            let operation = ring::write(self.claim.file.as_fd(), offset, data);
-            Transfer::Ring { operation, length: data.len() }
+            let file = self.target();
+            Transfer::Write { operation: ring::write(file, offset, data), file, offset, data }
         })
+    }
+
+    fn fence(&self) -> Keep {
+        self.fences.fetch_add(1, SeqCst);
+        FENCED.lock().push(self.claim.node);
+        Arc::new(Fence { claim: self.claim.clone(), fences: self.fences.clone() })
     }
 
     fn grown(&self) -> Option<Arc<dyn Disk>> {
@@ -103,12 +137,15 @@ impl Disk for Device {
         let length = node::size_of(&self.claim.file).ok().filter(|_| self.start == 0)?;
         let size = length - length % u64::from(self.info.logical_sector);
         let info = DiskInfo { size, ..self.info.clone() };
-        let grown = Self { claim: self.claim.clone(), info, ..*self };
+        let grown = Self { claim: self.claim.clone(), fences: self.fences.clone(), info, ..*self };
         (size > self.info.size).then(|| Arc::new(grown) as _)
     }
 
     fn flush(&self) -> Transfer<'_> {
         let file = &self.claim.file;
+        if self.fences.load(SeqCst) > 0 {
+            return finished(Err(fenced()));
+        }
         if self.writes_through {
             // The call returns at once, where io_uring would wake a thread to make it. If the
             // disk has gained a cache since, this queue waits for the flush.
@@ -137,6 +174,33 @@ impl Disk for Device {
     }
 }
 
+/// Its claim keeps other processes out, and the descriptor's number from being used again.
+struct Fence {
+    claim: Arc<Claim>,
+    fences: Arc<AtomicUsize>,
+}
+
+impl Drop for Fence {
+    fn drop(&mut self) {
+        let mut fenced = FENCED.lock();
+        if let Some(index) = fenced.iter().position(|&node| node == self.claim.node) {
+            fenced.swap_remove(index);
+        }
+        self.fences.fetch_sub(1, SeqCst);
+    }
+}
+
+fn fenced() -> io::Error {
+    io::Error::new(io::ErrorKind::TimedOut, "it has yet to answer earlier requests")
+}
+
+/// Opening a member reads from it, which would block the thread while the member hangs.
+pub fn check_not_fenced(node: Node) -> io::Result<()> {
+    let mut all = FENCED.lock().clone();
+    all.dedup();
+    if all.into_iter().any(|other| other.overlaps(node)) { Err(fenced()) } else { Ok(()) }
+}
+
 /// Waits for its thread when dropped: a discard that outlived its transfer
 /// could erase what is written there next.
 struct Worker(Option<JoinHandle<()>>);
@@ -144,7 +208,13 @@ struct Worker(Option<JoinHandle<()>>);
 impl Drop for Worker {
     fn drop(&mut self) {
         // Its result went through the channel.
-        drop(self.0.take().map(JoinHandle::join));
+        let Some(worker) = self.0.take() else { return };
+        let Some(keep) = ring::abandoning() else { return drop(worker.join()) };
+        let spare = keep.clone();
+        let wait = move || drop((worker.join(), keep));
+        if thread::Builder::new().name("discard".into()).spawn(wait).is_err() {
+            std::mem::forget(spare);
+        }
     }
 }
 

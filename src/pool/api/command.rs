@@ -51,6 +51,8 @@ messages! {
         /// Without `member`, a new disk stands at the old path.
         Replace { vdev: String, member: Option<PathBuf>, sequential: bool, force: bool },
         Detach { vdev: String },
+        /// Also a member that may have the only good copy of some blocks.
+        DetachAcceptingLoss { vdev: String },
         Online { vdev: String, expand: bool },
         Offline { vdev: String, temporary: bool, fault: bool },
         /// No vdevs means all of them.
@@ -69,7 +71,10 @@ messages! {
 
     pub enum RemovalCommand {
         /// Data vdevs, logs and spares alike. With no vdevs, sets the rate of the running removal.
+        /// `force` goes ahead with less redundancy than usual, and gives no data up.
         Start { vdevs: Vec<String>, force: bool, dry_run: bool, rate: Option<u64> },
+        /// Gives up the blocks that have no good copy. The vdevs may be leaving already.
+        StartAcceptingLoss { vdevs: Vec<String>, force: bool, rate: Option<u64> },
         Cancel,
     }
 

@@ -1,5 +1,8 @@
 //! One thing at a time, with the outcome spelled out.
 
+mod hung;
+mod only_copy;
+
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;

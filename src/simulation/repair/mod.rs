@@ -122,6 +122,10 @@ impl WithinRedundancy {
         }
         for _ in 0..16 {
             world.execute(Command::Clear { vdev: None }).await.unwrap();
+            // A replaced member may be waiting for it.
+            if world.status().await.scan.is_some_and(|scan| scan.state == JobState::Paused) {
+                let _ = world.execute(scrub(ScrubAction::Start)).await;
+            }
             let status = wait(&world.pool()).await;
             let all = || tops(&status).flat_map(below);
             let away = all().find(|vdev| vdev.children.is_empty() && vdev.health != Health::Online);

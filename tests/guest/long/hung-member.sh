@@ -1,5 +1,6 @@
 #!/bin/bash
 # A member stops answering, with no error: status still answers, and export -f still ends.
+# A side of a mirror is faulted instead, and is resilvered when it is back.
 # shellcheck source=tests/guest/lib/harness.sh
 source "$STAGE/guest/lib/harness.sh"
 
@@ -26,3 +27,22 @@ verify_all
 pool export tank
 audit tank
 dmsetup remove --retry member-a
+
+note "a mirror goes on without a hung side"
+rm -f "$disks"/* "$(model tank/v)"*
+mapped_disks 128M b c
+pool create -o ashift=12 tank mirror "$disks"/{b,c}
+new_volume tank/v 8M
+workload tank/v 40
+dmsetup suspend --nolockfs member-b
+workload tank/v 40
+timeout 120 zublk pool sync tank
+expect_output 'FAULTED.*does not answer' pool status tank
+expect_refusal 'has yet to answer' pool online tank "$disks/b"
+dmsetup resume member-b
+eventually zublk pool online tank "$disks/b"
+pool wait tank
+pool detach tank "$disks/c"
+verify_all
+pool export tank
+dmsetup remove --retry member-b member-c

@@ -93,7 +93,7 @@ pub fn complete_sides(top: &Top) -> Vec<&Leaf> {
 pub struct Copier {
     pub books: Rc<Books>,
     pub vdev: VdevId,
-    pub is_forced: bool,
+    pub accepts_loss: bool,
     pub rate: Rate,
     pub progress: Rc<RefCell<Progress>>,
 }
@@ -202,7 +202,7 @@ impl Copier {
         let reader = Reader {
             sides,
             sector: 1 << source.ashift,
-            allowance: Cell::new(if self.is_forced { u64::MAX } else { MAX_UNREADABLE }),
+            allowance: Cell::new(if self.accepts_loss { u64::MAX } else { MAX_UNREADABLE }),
         };
         let parts = copies.iter().flat_map(|copy| {
             (0..copy.destination.length).step_by(TRANSFER as usize).map(move |skip| (copy, skip))
@@ -237,7 +237,8 @@ struct Reader<'a> {
 
 impl Reader<'_> {
     /// Prefers `side`. A sector that no side gives becomes zeros: it may lie in a gap, or its
-    /// block may have a copy elsewhere, and only the verification can tell.
+    /// block may have a copy elsewhere, and only the verification can tell. Nothing becomes zeros
+    /// while no side answers at all.
     async fn read(&self, side: usize, offset: u64, out: &mut [u8]) -> Result<()> {
         let mut result = Err(Error::NoReplicas);
         for leaf in self.sides.iter().cycle().skip(side).take(self.sides.len()) {
@@ -246,9 +247,8 @@ impl Reader<'_> {
                 return result;
             }
         }
-        if self.allowance.get() < self.sector as u64
-            || !self.sides.iter().any(|leaf| leaf.is_working())
-        {
+        let answers = async || join_all(self.sides.iter().map(|leaf| leaf.answers())).await;
+        if self.allowance.get() < self.sector as u64 || !answers().await.contains(&true) {
             return result;
         }
         if out.len() <= self.sector {

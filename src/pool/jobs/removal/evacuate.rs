@@ -100,7 +100,7 @@ impl Pin {
             ),
             Self::Unreadable => (
                 "no good copy is left of some blocks of",
-                "overwrite or destroy the damaged data; -f goes on without lost data, but not without lost metadata",
+                "bring back any member that is away, or overwrite or destroy the damaged data; --accept-data-loss goes on without lost data, but not without lost metadata",
             ),
         }
     }
@@ -283,7 +283,12 @@ impl Engine {
                     .map(|(stored, _)| Some(stored)),
                 _ => Ok(None),
             });
-            for (visit, read) in stage.found.iter().zip(join_bounded(WIDTH, reads).await) {
+            let reads = join_bounded(WIDTH, reads).await;
+            if reads.iter().any(Result::is_err) && !tree.top(leaver.vdev)?.answers().await {
+                let name = tree.top(leaver.vdev)?.name();
+                return Ok(Verdict::Stop(format!("too few members of {name} answer to read it")));
+            }
+            for (visit, read) in stage.found.iter().zip(reads) {
                 let (place, pointer) = (visit.place, visit.pointer);
                 let stored = read.unwrap_or_else(|error| {
                     store.report(place, pointer.birth());
@@ -291,7 +296,7 @@ impl Engine {
                         Error::Io(_) => evacuation.idle_tours + 1 >= READ_TOURS,
                         error => !error.may_pass(),
                     };
-                    if !(leaver.is_forced && is_lost) || pointer.object_type().is_metadata() {
+                    if !(leaver.accepts_loss && is_lost) || pointer.object_type().is_metadata() {
                         evacuation.pins.add(Pin::Unreadable, leg.dataset);
                         return None;
                     }

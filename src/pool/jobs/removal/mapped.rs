@@ -220,7 +220,7 @@ impl Engine {
                 let copier = Copier {
                     books,
                     vdev,
-                    is_forced: leaver.is_forced,
+                    accepts_loss: leaver.accepts_loss,
                     rate: rate.clone(),
                     progress,
                 };
@@ -256,9 +256,9 @@ impl Engine {
             return Ok(Verdict::Continue);
         }
         let (count, datasets) = &*verifier.lost.borrow();
-        Ok(if *count > 0 && !leaver.is_forced {
+        Ok(if *count > 0 && !leaver.accepts_loss {
             Verdict::Stop(format!(
-                "no good copy is left of {count} of its blocks, in {}. Nothing has been taken off {}. Overwrite or destroy the damaged data and try again, or use -f to go on without it",
+                "no good copy is left of {count} of its blocks, in {}. Nothing has been taken off {}. Bring back any member that is away, or overwrite or destroy the damaged data, and try again; --accept-data-loss goes on without it",
                 tour::list(&self.dsl, datasets),
                 top.name()
             ))

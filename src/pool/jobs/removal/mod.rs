@@ -47,7 +47,7 @@ use crate::units::format_size;
 struct Leaver {
     vdev: VdevId,
     /// Whether it goes even if some of its blocks have no good copy. An import forgets it.
-    is_forced: bool,
+    accepts_loss: bool,
 }
 
 enum Running {

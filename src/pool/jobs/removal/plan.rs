@@ -39,10 +39,10 @@ impl Engine {
         let top = tree.top(vdev)?;
         self.check_no_checkpoint("remove a vdev")?;
         self.check_logs_are_replayed().await?;
+        if !top.answers().await {
+            refuse!("too few members of {} answer to read it; bring them back first", top.name());
+        }
         if obstacle_to_mapping(&tree).is_some() {
-            if !top.is_whole_with(Leaf::is_working) {
-                refuse!("too few members of {} are available to read it", top.name());
-            }
             return Ok(Method::Rewriting);
         }
         self.dsl.mos.features.require(Feature::DeviceRemoval)?;
@@ -75,14 +75,14 @@ impl Engine {
             let is_behind = |leaf: &&Leaf| leaf.is_working() && !leaf.state.is_complete();
             if let Some(leaf) = top.leaves().find(is_behind).filter(|_| !force) {
                 refuse!(
-                    "{} has not been resilvered yet; wait with 'zublk pool wait -t resilver', or use -f",
+                    "{} has not been resilvered yet; wait with 'zublk pool wait -t resilver', or use -f to go ahead with less redundancy",
                     leaf.path
                 );
             }
             if let Some(leaf) = top.leaves().find(|leaf| stays(top) && !leaf.is_working() && !force)
             {
                 refuse!(
-                    "{} is {}, so the data would move to a degraded vdev; repair it first, or use -f",
+                    "{} is {}, so the data would move to a degraded vdev; repair it first, or use -f to go ahead with less redundancy",
                     leaf.path,
                     leaf.health().name()
                 );
@@ -91,14 +91,6 @@ impl Engine {
         let mut method = Method::Mapping;
         for &vdev in vdevs {
             method = self.check_turn(vdev).await?;
-        }
-        let foreign = [Feature::Skein, Feature::Edonr];
-        let foreign = foreign.into_iter().find(|&feature| self.dsl.mos.features.is_active(feature));
-        if let Some(feature) = foreign.filter(|_| !force && method == Method::Mapping) {
-            refuse!(
-                "some blocks have {} checksums, which zublk cannot verify; -f copies those unverified",
-                feature.name()
-            );
         }
         self.check_room(&tree, vdevs, method)?;
         if method == Method::Rewriting {

@@ -28,7 +28,6 @@ pub enum Verdict {
 
 impl Engine {
     /// With no vdevs, it sets the rate of the running removal. A rate of zero is no limit.
-    /// Forcing vdevs that are leaving already makes their removal a forced one.
     pub async fn remove_data_vdevs(
         &mut self,
         vdevs: &[VdevId],
@@ -39,9 +38,6 @@ impl Engine {
         let (job, limit) = (&mut self.jobs.removal, rate.unwrap_or(0));
         let is_queued = |&vdev: &VdevId| job.queue.iter().any(|leaver| leaver.vdev == vdev);
         if force && !dry_run && !vdevs.is_empty() && vdevs.iter().all(is_queued) {
-            job.queue
-                .iter_mut()
-                .for_each(|leaver| leaver.is_forced |= vdevs.contains(&leaver.vdev));
             job.rate.set(rate.unwrap_or(job.rate.get()));
             return Ok(done());
         }
@@ -69,7 +65,7 @@ impl Engine {
                 let zap = stored::part(&engine.store.tree().top(vdev)?.node, key::TOP_ZAP)?;
                 engine.dsl.mos.set(zap, MARK, Value::string("queued")).await?;
                 engine.set_allocating(vdev, false)?;
-                engine.jobs.removal.queue.push_back(Leaver { vdev, is_forced: force });
+                engine.jobs.removal.queue.push_back(Leaver { vdev, accepts_loss: false });
             }
             Ok(())
         })
@@ -77,6 +73,23 @@ impl Engine {
         self.jobs.removal.rate.set(limit);
         self.begin_removal(vdevs[0], method).await?;
         Ok(done())
+    }
+
+    /// The only way to a removal that gives blocks up.
+    pub async fn remove_accepting_loss(
+        &mut self,
+        names: &[String],
+        force: bool,
+        rate: Option<u64>,
+    ) -> Result<Reply> {
+        let named: Vec<_> =
+            names.iter().filter_map(|name| Some(self.find_vdev(name).ok()?.0)).collect();
+        // With a removal running, `force` lets through only vdevs that are part of it.
+        let reply = self.remove_vdevs(names, force || self.is_removing(), false, rate).await?;
+        for leaver in &mut self.jobs.removal.queue {
+            leaver.accepts_loss |= named.contains(&leaver.vdev);
+        }
+        Ok(reply)
     }
 
     pub async fn cancel_removal(&mut self) -> Result<Reply> {
@@ -97,7 +110,8 @@ impl Engine {
             };
             let is_waiting =
                 is_marked && !top.is_allocating() && !self.is_barred_by_hand(top).await?;
-            let (job, leaver) = (&mut self.jobs.removal, Leaver { vdev: top.id, is_forced: false });
+            let (job, leaver) =
+                (&mut self.jobs.removal, Leaver { vdev: top.id, accepts_loss: false });
             // Our own cancel takes the mark away.
             let was_canceled =
                 (job.record.state, job.record.vdev) == (stored::CANCELED, top.id.0.into());

@@ -2,7 +2,8 @@
 //!
 //! Blocks are read through the tree as it will be, on every side of every
 //! mirror. A bad one is written again from any good copy, old or new, and read
-//! once more. What the source passed on is not held against the destination's members.
+//! once more. One whose checksum cannot be tested is compared with the source instead.
+//! What the source passed on is not held against the destination's members.
 
 use std::cell::{Cell, RefCell};
 use std::collections::BTreeSet;
@@ -13,6 +14,7 @@ use std::time::Duration;
 
 use smallvec::SmallVec;
 
+use super::copy::complete_sides;
 use super::tour::Tour;
 use super::worker::{Rate, Shift, batch_size};
 use crate::block::Store;
@@ -20,13 +22,15 @@ use crate::error::{Context, Error, Result};
 use crate::format::block_pointer::BlockPointer;
 use crate::format::{ObjectId, VdevId};
 use crate::limits::Limits;
-use crate::runtime::{self, Buffer, join_bounded};
+use crate::runtime::{self, Buffer, join_all, join_bounded};
 use crate::vdev::{Class, Effort, Extent, Leaf, Node, Tree};
 
 /// Neighbours are read as one transfer of up to this size, across gaps of up to that.
 const MAX_RUN: u64 = 1 << 20;
 const MAX_GAP: u64 = 32 << 10;
 const WIDTH: usize = 16;
+/// The format's largest.
+const MAX_BLOCK: u64 = 16 << 20;
 /// Before a block that gives read errors counts as lost.
 const READ_TRIES: u32 = 4;
 const RETRY_INTERVAL: Duration = Duration::from_secs(1);
@@ -103,7 +107,7 @@ impl Verifier {
         let mut lost = self.check(&pointers).await?;
         lost.extend((0..pointers.len()).filter(|&index| stage.found[index].error.is_some()));
         if !lost.is_empty() {
-            self.check_members()?;
+            self.check_members().await?;
             if !is_last_try && read_errors() != errors_before {
                 self.verified.set(verified_before);
                 return Ok(None);
@@ -120,13 +124,13 @@ impl Verifier {
     }
 
     /// While a vdev is out, a failed read says nothing about the data.
-    fn check_members(&self) -> Result<()> {
-        let tree = self.store.tree();
-        let mut tops = tree.concrete().filter(|top| top.class() != Class::Log);
-        match tops.find(|top| !top.is_whole_with(Leaf::is_working)) {
-            Some(top) => Err(Error::NoReplicas).at(|| top.name()),
-            None => Ok(()),
+    async fn check_members(&self) -> Result<()> {
+        for top in self.store.tree().concrete().filter(|top| top.class() != Class::Log) {
+            if !top.answers().await {
+                return Err(Error::NoReplicas).at(|| top.name());
+            }
         }
+        Ok(())
     }
 
     /// Verifies and repairs some blocks. Returns the indexes of those that have no good copy,
@@ -137,17 +141,24 @@ impl Verifier {
         root.children[self.vdev.0 as usize] = self.indirect.clone();
         let future = Tree::new(root)?;
         let (mut subjects, mut lost) = (Vec::new(), BTreeSet::new());
+        let mut unverifiable = Vec::new();
         for (index, pointer) in pointers.iter().enumerate() {
-            // Only a forced removal starts on a pool that has other checksums.
-            if pointer.checksum_kind().is_ok_and(|kind| !kind.is_supported()) {
-                continue;
-            }
+            let is_foreign = pointer.checksum_kind().is_ok_and(|kind| !kind.is_supported());
             let is_sound = match pointer.validate() {
                 Err(_) => false,
+                Ok(()) if is_foreign || !Store::has_checksum(pointer) => {
+                    unverifiable.push(index);
+                    true
+                }
                 Ok(()) if pointer.is_gang() => self.check_gang(&present, &future, pointer).await,
                 Ok(()) => self.list_copies(&future, index, pointer, &mut subjects).is_ok(),
             };
             lost.extend((!is_sound).then_some(index));
+        }
+        let comparisons =
+            unverifiable.iter().map(|&index| self.compare(&present, &future, &pointers[index]));
+        for (&index, is_sound) in unverifiable.iter().zip(join_bounded(WIDTH, comparisons).await) {
+            lost.extend((!is_sound?).then_some(index));
         }
         let bad = self.find_bad(&future, subjects).await?;
         let repairs = bad.iter().map(|subject| self.repair(&present, &future, subject));
@@ -249,6 +260,45 @@ impl Verifier {
             }
         }
         Ok(false)
+    }
+
+    /// Makes the copy of a block the same as the source. Returns false if the source cannot be
+    /// read, or its sides differ, since nothing says which of them is right.
+    async fn compare(&self, present: &Tree, future: &Tree, pointer: &BlockPointer) -> Result<bool> {
+        let read = async |leaf: &Leaf, at: Extent| {
+            let mut bytes = Buffer::new(at.length as usize);
+            let read = leaf.start_read(Leaf::position(at.offset.0), &mut bytes).finish_read().await;
+            read.ok().map(|()| bytes)
+        };
+        let Ok(extents) = self.store.extents(present, pointer).await else { return Ok(false) };
+        let sides = complete_sides(present.top(self.vdev)?);
+        for extent in extents {
+            let pieces = present.resolve(extent, |_| {})?;
+            for piece in pieces.into_iter().filter(|piece| piece.vdev == self.vdev) {
+                if piece.length > MAX_BLOCK {
+                    return Ok(false);
+                }
+                self.verified.update(|bytes| bytes + piece.length);
+                let held = join_all(sides.iter().map(|leaf| read(leaf, piece))).await;
+                let mut held = held.iter().flatten().map(|bytes| &**bytes);
+                let Some(right) = held.next().filter(|&first| held.all(|other| other == first))
+                else {
+                    return Ok(false);
+                };
+                let (mut start, mut is_same) = (0, true);
+                for copy in future.resolve(piece, |_| {})? {
+                    let part = &right[start..][..copy.length as usize];
+                    for leaf in future.top(copy.vdev)?.leaves().filter(|leaf| leaf.is_working()) {
+                        is_same &= read(leaf, copy).await.is_some_and(|bytes| *bytes == *part);
+                    }
+                    start += part.len();
+                }
+                if !is_same {
+                    future.rewrite(piece, right, pointer.physical_birth()).await?;
+                }
+            }
+        }
+        Ok(true)
     }
 
     /// Gangs are rare, so they are left to the block layer, which repairs within one tree.

@@ -117,6 +117,10 @@ impl Run {
     pub async fn check_whole(&self, store: &Store, tree: &Tree, is_thorough: bool) -> Option<u64> {
         let first = self.0.first()?.pointer.dva(0);
         let top = tree.top(first.vdev).ok()?;
+        // The whole run is written to a member that lacks any of it.
+        if self.0.len() > 1 && !self.0.iter().all(|block| Store::has_checksum(&block.pointer)) {
+            return None;
+        }
         let sizes = || self.0.iter().map(|block| top.transfer_size(block.pointer.psize()));
         let births: Vec<Txg> = self.0.iter().map(|block| block.pointer.physical_birth()).collect();
         let verify = |mut bytes: &[u8]| {

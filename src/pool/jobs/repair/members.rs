@@ -2,16 +2,19 @@
 //!
 //! Invariants:
 //! - A new member has every txg so far in its DTL before it is in the tree.
-//! - A member leaves only if the others have all that it has.
+//! - A member leaves only when [`super::release`] lets it.
+//! - A change whose commit fails before its uberblock is due is taken back at once.
 //! - Its labels are erased only after the commit that drops it.
 
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
 use super::position::RESILVER;
-use crate::error::{Result, refuse};
+use crate::error::{Context, Result, refuse};
 use crate::format::feature::Feature;
 use crate::format::{Guid, Txg, VdevId, label};
 use crate::pool::api::{Reply, VdevCommand};
+use crate::pool::commit::Stalled;
 use crate::pool::engine::Engine;
 use crate::pool::opening::{discover, layout};
 use crate::units::format_size;
@@ -71,24 +74,6 @@ impl<'a> Seat<'a> {
     }
 }
 
-fn is_whole(node: &Node) -> bool {
-    node.leaves().any(|(_, leaf)| leaf.is_working() && leaf.state.is_complete())
-}
-
-/// The child of a `replacing` or `spare` vdev that another has taken over from.
-fn relieved_child(group: &Node) -> Option<&Node> {
-    let (first, last) = (group.children.first()?, group.children.last()?);
-    let stays = |node: &Node| node.number(key::UNSPARE) != 0 && is_whole(node);
-    let child = match group.kind {
-        Kind::Replacing if is_whole(last) => first,
-        Kind::Spare if stays(last) => first,
-        Kind::Spare if stays(first) => last,
-        Kind::Spare if group.children.len() > 2 && is_whole(last) => &group.children[1],
-        _ => return None,
-    };
-    Some(child).filter(|child| child.leaf.is_some() && group.children.len() > 1)
-}
-
 impl Engine {
     /// Every `VdevCommand` but `Add`.
     pub async fn change_member(&mut self, command: VdevCommand) -> Result<Reply> {
@@ -100,7 +85,10 @@ impl Engine {
                 self.replace(&vdev, member, sequential, force).await.map(|()| Vec::new())
             }
             VdevCommand::Detach { vdev } => {
-                self.detach(self.find_vdev(&vdev)?.1).await.map(|()| Vec::new())
+                self.detach(self.find_vdev(&vdev)?.1, false).await.map(|()| Vec::new())
+            }
+            VdevCommand::DetachAcceptingLoss { vdev } => {
+                self.detach(self.find_vdev(&vdev)?.1, true).await.map(|()| Vec::new())
             }
             VdevCommand::Online { vdev, expand } => self.online(&vdev, expand).await,
             VdevCommand::Offline { vdev, temporary, fault } => {
@@ -269,21 +257,56 @@ impl Engine {
             Ok(())
         })?;
         if is_sequential {
-            self.begin_rebuild(self.store.tree().top(top.id)?).await;
+            self.begin_rebuild(self.store.tree().top(top.id)?, &leaf).await;
         }
-        self.commit().await
+        let committed = self.commit_or_restore(&tree).await;
+        if group != Kind::Spare && !self.store.tree().leaves().any(|member| member.is(&leaf)) {
+            labels::erase(&leaf).await;
+        }
+        committed
     }
 
-    async fn detach(&mut self, guid: Guid) -> Result<()> {
+    /// Commits an edit of the tree, or else goes back to `before`, so that `clear` finds the
+    /// members that the pool had.
+    pub(super) async fn commit_or_restore(&mut self, before: &Arc<Tree>) -> Result<()> {
+        let Err(error) = self.commit().await else { return Ok(()) };
+        if matches!(self.stalled, Some(Stalled::Sealed(_))) {
+            // Some member may have the uberblock, so there is no way back.
+            return Err(error)
+                .at(|| "the change takes effect when 'zublk pool clear' resumes the pool");
+        }
+        let edited = self.store.tree();
+        for leaf in before.leaves().filter(|leaf| !edited.leaves().any(|kept| kept.is(leaf))) {
+            leaf.state.lose(self.pipeline.committed() + 1..=self.pipeline.gate.open());
+        }
+        self.edit_tree(|root| Ok(root.clone_from(&before.root)))?;
+        Err(error)
+    }
+
+    async fn detach(&mut self, guid: Guid, accepts_loss: bool) -> Result<()> {
         self.check_no_checkpoint("detach a member")?;
+        {
+            let tree = self.store.tree();
+            let seat = Seat::of(&tree, guid)?;
+            if !matches!(seat.parent.kind, Kind::Mirror | Kind::Replacing | Kind::Spare) {
+                refuse!(
+                    "only a member of a mirror, or one that is being replaced, can be detached"
+                );
+            }
+        }
+        self.check_dispensable(guid).await?;
+        if accepts_loss {
+            // A resilver that waited for this member can end now.
+            self.jobs.scan.resilver.take_heart();
+        } else if let Some(doubt) = self.doubt_about(&Seat::of(&self.store.tree(), guid)?) {
+            refuse!("{doubt}. --accept-data-loss detaches it all the same");
+        }
+        self.drop_member(guid).await
+    }
+
+    pub(super) async fn drop_member(&mut self, guid: Guid) -> Result<()> {
         let tree = self.store.tree();
         let Seat { top, parent, node, leaf } = Seat::of(&tree, guid)?;
-        if !matches!(parent.kind, Kind::Mirror | Kind::Replacing | Kind::Spare) {
-            refuse!("only a member of a mirror, or one that is being replaced, can be detached");
-        }
-        if top.depends_on(leaf) {
-            refuse!("no valid replicas: the other members lack data that only {} has", leaf.path);
-        }
         let is_original = parent.children[0].guid == guid;
         let heir = parent.children.last().filter(|_| is_original);
         let kept_spare = heir.filter(|heir| heir.number(key::IS_SPARE) != 0).map(|heir| heir.guid);
@@ -308,10 +331,10 @@ impl Engine {
             Ok(())
         })?;
         kept_spare.into_iter().for_each(|spare| self.jobs.members.spares.forget(spare));
-        self.commit().await?;
+        self.commit_or_restore(&tree).await?;
         if node.number(key::IS_SPARE) != 0 {
             self.take_spare_back(node).await;
-        } else if let Some(disk) = &leaf.disk {
+        } else if let Some(disk) = leaf.disk.as_ref().filter(|_| !leaf.state.is_hung()) {
             // It may be offline, and its old labels would pass for the pool's.
             labels::erase(&Leaf::new(&leaf.path, Some(disk.clone()))).await;
         }
@@ -324,23 +347,5 @@ impl Engine {
             .descendants()
             .iter()
             .any(|node| matches!(node.kind, Kind::Replacing | Kind::Spare))
-    }
-
-    /// A member that has been replaced, or a hot spare that is no longer needed.
-    pub(super) fn relieved_member(&self) -> Option<Guid> {
-        let tree = self.store.tree();
-        let relieved = tree.tops.iter().find_map(|top| {
-            let mut children = top.node.descendants().into_iter().filter_map(relieved_child);
-            children.find(|child| child.leaf.as_ref().is_some_and(|leaf| !top.depends_on(leaf)))
-        });
-        relieved.map(|node| node.guid).filter(|_| self.check_no_checkpoint("detach").is_ok())
-    }
-
-    pub(super) async fn finish_replacements(&mut self) -> Result<()> {
-        self.jobs.members.is_detach_due = false;
-        while let Some(guid) = self.relieved_member() {
-            self.detach(guid).await?;
-        }
-        Ok(())
     }
 }

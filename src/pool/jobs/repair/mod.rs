@@ -10,6 +10,7 @@ mod health;
 mod members;
 mod position;
 mod rebuild;
+mod release;
 mod resilver;
 mod scan;
 mod spares;
@@ -130,9 +131,9 @@ impl Job for Scan {
         engine.mark_members()
     }
 
-    async fn end_pass(engine: &mut Engine, _: &mut Writer) -> Result<()> {
+    async fn end_pass(engine: &mut Engine, writer: &mut Writer) -> Result<()> {
         engine.drop_frees_from_scan();
-        engine.drop_frees_from_rebuild();
+        engine.follow_space_in_rebuild(writer.txg);
         Ok(())
     }
 
@@ -157,11 +158,14 @@ impl Job for Scan {
         let is_scrubbing =
             running.map(|status| matches!(status.kind, ScanKind::Scrub | ScanKind::ErrorScrub));
         let is_mending = is_scrubbing == Some(false) || engine.is_resilver_due();
-        let is_resilvering = is_mending || engine.jobs.members.is_detach_due;
+        let is_scrub_due = is_scrubbing == Some(true) || jobs.resilver.is_scrub_owed;
+        let is_resilvering = is_mending
+            || engine.jobs.members.is_detach_due
+            || (is_scrub_due && engine.awaits_scrub());
         let activities = [
             (ActivityKind::Replace, is_resilvering && engine.is_replacing()),
             (ActivityKind::Resilver, is_resilvering),
-            (ActivityKind::Scrub, is_scrubbing == Some(true) || jobs.resilver.is_scrub_owed),
+            (ActivityKind::Scrub, is_scrub_due),
         ];
         let is_writable = engine.store.is_writable();
         for (kind, _) in activities.into_iter().filter(|(_, is_due)| *is_due && is_writable) {
@@ -170,5 +174,10 @@ impl Job for Scan {
         report.status.scan = status;
         report.status.data_errors = engine.count_data_errors();
         engine.report_stale_members(report, is_mending);
+        engine.report_held_members(report, is_mending || is_scrub_due);
+        for (node, leaf) in engine.store.tree().root.leaves() {
+            let remark = leaf.state.trouble().map(|trouble| (node.guid, trouble.remark().into()));
+            report.remarks.extend(remark);
+        }
     }
 }

@@ -1,6 +1,8 @@
 //! Sequential rebuild: copying all that a mirror has allocated, with no look at checksums.
 //!
 //! Invariants:
+//! - The copies are unverified, so they go only to members that joined empty for the rebuild,
+//!   and leave out what those have been given since. Any other member waits for a resilver.
 //! - A stored offset is one below which the copies have been flushed.
 //! - A rebuild that meets any trouble is cancelled. Its members keep their DTLs,
 //!   so a resilver takes over.
@@ -10,6 +12,7 @@ use std::cell::{Cell, RefCell};
 use std::collections::BTreeMap;
 use std::ops::Range;
 use std::rc::Rc;
+use std::sync::Arc;
 
 use super::resilver::{Patients, Window, is_stale};
 use super::worker::{SEEK_COST, Shift, Urgency, Worker};
@@ -23,7 +26,7 @@ use crate::pool::engine::Engine;
 use crate::pool::maps::Books;
 use crate::runtime::{self, Buffer, join_all, join_bounded};
 use crate::space::MetaslabId;
-use crate::vdev::{Kind, Leaf, Shape, Top, key};
+use crate::vdev::{Kind, Leaf, LeafState, Shape, Top, key};
 
 const REBUILD: &str = "org.openzfs:vdev_rebuild";
 const ACTIVE: u64 = 1;
@@ -33,6 +36,8 @@ const COMPLETE: u64 = 3;
 const MAX_TRANSFER: u64 = 1 << 20;
 /// Transfers under way at once.
 const WIDTH: usize = 16;
+/// Ranges of new data that are remembered, in some 10 MiB. Any more are copied like the old.
+const MAX_FRESH: usize = 256 << 10;
 
 /// What the task and the engine share.
 #[derive(Default)]
@@ -43,6 +48,9 @@ struct Copying {
     unflushed: Cell<u64>,
     /// What is left of the metaslab in hand.
     left: RefCell<RangeSet>,
+    /// Allocated ahead of the copy since the targets joined, and so written to them as well.
+    fresh: RefCell<RangeSet>,
+    targets: Vec<Arc<LeafState>>,
     is_done: Cell<bool>,
 }
 
@@ -74,14 +82,16 @@ fn sources(top: &Top) -> Vec<&Leaf> {
         .collect()
 }
 
-async fn copy(top: &Top, sources: &[&Leaf], range: Range<u64>, txg: Txg) -> Result<()> {
+async fn copy(sources: &[&Leaf], targets: &[&Leaf], range: Range<u64>, txg: Txg) -> Result<()> {
     let (at, mut data) =
         (Leaf::position(range.start), Buffer::new((range.end - range.start) as usize));
     for source in sources {
         if source.start_read(at, &mut data).finish_read().await.is_ok() {
             // A failed write is in the member's losses.
-            let targets = top.leaves().filter(|leaf| is_stale(leaf));
-            join_all(targets.map(|leaf| leaf.start_write(at, &data).finish_write(Some(txg)))).await;
+            join_all(
+                targets.iter().map(|leaf| leaf.start_write(at, &data).finish_write(Some(txg))),
+            )
+            .await;
             return Ok(());
         }
     }
@@ -89,6 +99,11 @@ async fn copy(top: &Top, sources: &[&Leaf], range: Range<u64>, txg: Txg) -> Resu
 }
 
 impl Copying {
+    fn targets<'a>(&self, top: &'a Top) -> Vec<&'a Leaf> {
+        let is_target = |leaf: &Leaf| self.targets.iter().any(|own| Arc::ptr_eq(own, &leaf.state));
+        top.leaves().filter(|leaf| is_target(leaf) && is_stale(leaf)).collect()
+    }
+
     fn take(&self, budget: u64, sector: u64) -> Vec<Range<u64>> {
         let (mut left, mut ranges, mut cost) = (self.left.borrow_mut(), Vec::new(), 0);
         while cost < budget {
@@ -116,6 +131,10 @@ impl Copying {
         let look = async {
             let mut allocated = books.allocated(id).await?;
             allocated.remove(0..self.phys.borrow().last_offset);
+            let end = books.space.borrow().metaslab(id).range.end;
+            let mut fresh = self.fresh.borrow_mut();
+            fresh.within(0..end).for_each(|range| _ = allocated.remove(range));
+            fresh.remove(0..end);
             self.left.replace(allocated);
             Ok(())
         };
@@ -126,7 +145,9 @@ impl Copying {
                 let tree = shift.pipeline.store.tree();
                 let top = tree.top(id.vdev)?;
                 let (sources, ranges) = (sources(top), self.take(shift.burst(), 1 << top.ashift));
-                let copies = ranges.iter().map(|range| copy(top, &sources, range.clone(), open));
+                let targets = self.targets(top);
+                let copies =
+                    ranges.iter().map(|range| copy(&sources, &targets, range.clone(), open));
                 join_bounded(WIDTH, copies).await.into_iter().collect::<Result<()>>()?;
                 Ok(ranges)
             };
@@ -176,10 +197,12 @@ impl Rebuild {
         self.copying.phys.borrow().state == ACTIVE
     }
 
-    fn take_up(&mut self, top: &Top, phys: RebuildPhys) {
-        self.patients =
-            Patients::new(top.leaves(), Window { after: phys.min_txg, before: phys.max_txg });
-        self.copying = Rc::new(Copying { phys: phys.into(), ..Copying::default() });
+    fn take_up(&mut self, mut targets: Vec<&Leaf>, phys: RebuildPhys) {
+        let window = Window { after: phys.min_txg, before: phys.max_txg };
+        self.patients = Patients::new(targets.iter().copied(), window);
+        targets.retain(|leaf| self.patients.has(leaf));
+        let targets = targets.into_iter().map(|leaf| leaf.state.clone()).collect();
+        self.copying = Rc::new(Copying { phys: phys.into(), targets, ..Copying::default() });
     }
 }
 
@@ -196,10 +219,11 @@ impl Rebuilds {
         self.vdevs.get(&vdev).is_some_and(Rebuild::is_active)
     }
 
-    pub fn has_completed_since(&self, txg: Txg) -> bool {
-        self.vdevs
-            .values()
-            .any(|Rebuild { stored, .. }| stored.state == COMPLETE && stored.max_txg > txg)
+    /// The vdevs whose last rebuild is complete, and copied txgs from `txg` on.
+    pub fn completed_since(&self, txg: Txg) -> impl Iterator<Item = VdevId> {
+        self.vdevs.iter().filter_map(move |(&vdev, Rebuild { stored, .. })| {
+            (stored.state == COMPLETE && stored.max_txg > txg).then_some(vdev)
+        })
     }
 
     pub fn has_patient(&self, leaf: &Leaf) -> bool {
@@ -248,18 +272,20 @@ impl Engine {
             let stored = RebuildPhys::from_words(&words);
             if stored.state != 0 {
                 let mut rebuild = Rebuild { stored: stored.clone(), ..Rebuild::default() };
-                rebuild.take_up(top, stored);
+                // Those that it was not meant for have a txg past its window.
+                let empty = top.leaves().filter(|leaf| leaf.state.misses(Txg::INITIAL));
+                rebuild.take_up(empty.collect(), stored);
                 self.jobs.scan.rebuilds.vdevs.insert(top.id, rebuild);
             }
         }
         Ok(())
     }
 
-    /// Starts one, or starts it over, for a vdev with a stale member. The next commit stores it.
-    pub(super) async fn begin_rebuild(&mut self, top: &Top) {
-        let Some(window) = Window::around(top.leaves().filter(|leaf| leaf.is_working())) else {
-            return;
-        };
+    /// Starts one, or starts it over, for a member that has just joined. The next commit stores it.
+    pub(super) async fn begin_rebuild(&mut self, top: &Top, new: &Leaf) {
+        let is_target = |leaf: &&Leaf| leaf.is(new) || self.jobs.scan.rebuilds.has_patient(leaf);
+        let targets: Vec<_> = top.leaves().filter(is_target).collect();
+        let Some(window) = Window::around(targets.iter().copied()) else { return };
         self.cancel_scans().await;
         let phys = RebuildPhys {
             state: ACTIVE,
@@ -271,7 +297,7 @@ impl Engine {
         };
         let rebuilds = &mut self.jobs.scan.rebuilds;
         rebuilds.worker.stop().await;
-        rebuilds.vdevs.entry(top.id).or_default().take_up(top, phys);
+        rebuilds.vdevs.entry(top.id).or_default().take_up(targets, phys);
     }
 
     pub(super) async fn tend_rebuilds(&mut self) {
@@ -334,11 +360,17 @@ impl Engine {
         Ok(())
     }
 
-    pub(super) fn drop_frees_from_rebuild(&self) {
+    /// Keeps what `txg` frees, and what it writes, from being copied.
+    pub(super) fn follow_space_in_rebuild(&self, txg: Txg) {
         let space = self.books.space.borrow();
         for (&vdev, rebuild) in self.jobs.scan.rebuilds.active() {
             let mut left = rebuild.copying.left.borrow_mut();
+            let (phys, mut fresh) =
+                (rebuild.copying.phys.borrow(), rebuild.copying.fresh.borrow_mut());
             for metaslab in space.metaslabs(vdev) {
+                if txg >= phys.max_txg && fresh.range_count() < MAX_FRESH {
+                    fresh.extend(metaslab.changed().allocated.within(phys.last_offset..u64::MAX));
+                }
                 if left.overlaps(metaslab.range.clone()) {
                     metaslab.changed().freed.iter().for_each(|range| _ = left.remove(range));
                 }

@@ -7,6 +7,7 @@
 //! OpenZFS looks at the window only for a member with `resilver_txg` or
 //! `rebuild_txg`, so while a job is stored, every member with a DTL has that key.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 
@@ -15,7 +16,7 @@ use crate::error::Result;
 use crate::format::feature::Feature;
 use crate::format::object_type::ObjectType;
 use crate::format::pool_state::BirthEntry;
-use crate::format::{Guid, Txg, words};
+use crate::format::{Guid, Txg, VdevId, words};
 use crate::pool::engine::Engine;
 use crate::pool::report::Report;
 use crate::vdev::{Leaf, LeafState, Node, key};
@@ -144,12 +145,20 @@ pub(super) struct Policy {
     attempt: Option<Attempt>,
     /// A scrub gave way to a resilver, or has to follow a rebuild.
     pub is_scrub_owed: bool,
+    /// A member may have come back, so a scrub may settle what the last one could not.
+    may_scrub: bool,
+    /// The vdevs whose unreadable blocks a scan has asked every member for, since one last came back.
+    pub searched: BTreeSet<VdevId>,
+    /// The rebuilds of the txgs before this one have been checked by a scrub.
+    pub scrubbed: Txg,
 }
 
 impl Policy {
     /// An administrator has seen to the members, so another resilver is worth a try.
     pub fn take_heart(&mut self) {
         self.attempt = None;
+        self.may_scrub = true;
+        self.searched.clear();
     }
 }
 
@@ -249,6 +258,10 @@ impl Engine {
         if stale.is_none() {
             self.jobs.scan.resilver.attempt = None;
         }
+        let scan = &mut self.jobs.scan;
+        if scan.current.function().is_none() && std::mem::take(&mut scan.resilver.may_scrub) {
+            self.jobs.scan.resilver.is_scrub_owed |= self.awaits_scrub();
+        }
         let scan = &self.jobs.scan;
         if scan.resilver.is_scrub_owed && scan.current.function() != Some(RESILVER) {
             self.begin_scrub().await;
@@ -329,7 +342,7 @@ impl Engine {
             let cause = if self.are_dtls_pinned() {
                 "It is resilvered once more when the checkpoint is gone, or the removal has ended"
             } else {
-                "Bring back any member that is away, then run 'zublk pool clear' to try again"
+                "Bring back any member that is away, then run 'zublk pool clear' to try again. If one is gone for good, 'zublk pool detach --accept-data-loss' gives up what only it has"
             };
             report.status.notices.push(format!("{} may still lack some data. {cause}.", leaf.path));
         }

@@ -17,6 +17,7 @@ use crate::object::zap::{Value, hex};
 use crate::pool::api::{JobState, Reply, ScanKind, ScanStatus, ScrubAction};
 use crate::pool::engine::Engine;
 use crate::runtime::{self, join_bounded};
+use crate::vdev::Leaf;
 
 const SCAN: &str = "scan";
 const LAST_SCRUBBED: &str = "last_scrubbed_txg";
@@ -109,13 +110,19 @@ impl Engine {
                 Err(_) => is_sound = false,
             }
         }
+        let last_scrubbed = Txg(mos.get_word(DIRECTORY, LAST_SCRUBBED).await?.unwrap_or(0));
         // The scrub that checks a rebuild may have had to give way to a resilver.
         let scrubbed = match stored.phys.function {
             SCRUB => Txg(u64::MAX),
-            _ => Txg(mos.get_word(DIRECTORY, LAST_SCRUBBED).await?.unwrap_or(0)),
+            _ => last_scrubbed,
         };
+        let ScanPhys { function, state, min_txg, max_txg, errors, .. } = stored.phys;
+        // OpenZFS before 2.3 keeps no more than the last scan.
+        let is_clean = (function, state, min_txg, errors) == (SCRUB, FINISHED, Txg(0), 0);
+        self.jobs.scan.resilver.scrubbed =
+            last_scrubbed.max(if is_clean { max_txg } else { Txg(0) });
         self.jobs.scan.resilver.is_scrub_owed |=
-            self.jobs.scan.rebuilds.has_completed_since(scrubbed);
+            self.jobs.scan.rebuilds.completed_since(scrubbed).next().is_some();
         let mut position = stored.clone();
         if position.is_scanning() && !is_sound {
             let ScanPhys { function, min_txg, max_txg, to_examine, .. } = position.phys;
@@ -131,7 +138,11 @@ impl Engine {
         let window = Window { after: position.phys.min_txg, before: position.phys.max_txg };
         let current = &mut self.jobs.scan.current;
         current.patients = Patients::new(tree.leaves(), window);
+        // Nothing says any more whether every member was asked for what it has not found.
+        let is_in_doubt = position.is_scanning() && position.phys.errors > 0;
         current.sweep = Rc::new(Sweep::new(position));
+        current.sweep.has_left_blocks.set(is_in_doubt);
+        current.sweep.has_missed_member.set(is_in_doubt);
         current.removed = removed;
         self.show_commit_to_scan();
     }
@@ -246,11 +257,21 @@ impl Engine {
             return Ok(());
         }
         current.patients.review(tree.leaves(), txg);
+        let has_asked_all = !current.sweep.has_missed_member.get();
+        let is_new = |leaf: &Leaf| current.patients.has(leaf) && leaf.state.misses(Txg::INITIAL);
+        let read_in_full = tree.concrete().filter(|top| {
+            (phys.function == SCRUB && phys.min_txg == Txg(0)) || top.leaves().any(is_new)
+        });
+        let searched = &mut self.jobs.scan.resilver.searched;
+        searched.extend(read_in_full.map(|top| top.id));
+        searched.retain(|_| has_asked_all);
         if !is_pinned && !current.sweep.has_left_blocks.get() {
             current.patients.discharge();
         }
         self.end_scan(FINISHED).await;
-        if phys.function == SCRUB {
+        // Without a member that it needed, a scrub has not checked a rebuild.
+        if phys.function == SCRUB && (has_asked_all || !self.has_unchecked_rebuild()) {
+            self.jobs.scan.resilver.scrubbed = phys.max_txg;
             self.dsl.mos.set_word(DIRECTORY, LAST_SCRUBBED, phys.max_txg.0).await?;
         }
         Ok(())

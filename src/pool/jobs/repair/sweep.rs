@@ -24,7 +24,7 @@ use crate::format::{ObjectId, Txg};
 use crate::object::{Objects, Order, Visit, Walk};
 use crate::pool::jobs::dedup::Table;
 use crate::runtime::{self, join_bounded};
-use crate::vdev::{Class, Effort, Leaf, Tree};
+use crate::vdev::{Class, Effort, Leaf, Top, Tree};
 use crate::volume::log::survey;
 
 /// Runs or blocks read at once.
@@ -49,6 +49,8 @@ pub(super) struct Sweep {
     pub issued: Cell<u64>,
     /// Some block could not be repaired, though it may not be lost.
     pub has_left_blocks: Cell<bool>,
+    /// Some block could not be read, and a member that may have it could not be asked.
+    pub has_missed_member: Cell<bool>,
 }
 
 /// A walk that can go on for as long as nothing is committed.
@@ -85,6 +87,22 @@ fn is_missed(tree: &Tree, dva: Dva, birth: Txg) -> bool {
             !top.is_concrete()
                 || top.leaves().any(|leaf| leaf.is_working() && leaf.state.misses(birth))
         })
+}
+
+/// Whether a member that is out of use, or does not answer, may have a block. It may have a good
+/// copy though the others should have one too.
+async fn may_be_elsewhere(tree: &Tree, pointer: &BlockPointer) -> bool {
+    let leads_to = |dva: Dva, top: &Top| {
+        let pieces = tree.transfer(dva, pointer.psize()).and_then(|at| tree.resolve(at, |_| {}));
+        dva.gang || pieces.is_ok_and(|pieces| pieces.iter().any(|piece| piece.vdev == top.id))
+    };
+    let holders = tree.concrete().filter(|top| pointer.dvas().any(|dva| leads_to(dva, top)));
+    for leaf in holders.flat_map(Top::leaves) {
+        if !leaf.state.misses(pointer.physical_birth()) && !leaf.answers().await {
+            return true;
+        }
+    }
+    false
 }
 
 impl Sweep {
@@ -373,6 +391,17 @@ impl Sweep {
         let is_unsupported = matches!(error.root(), Error::Unsupported(_));
         if is_unsupported && !self.has_left_blocks.replace(true) {
             log::warn!("some blocks cannot be checked or repaired: {error}");
+        }
+        if !is_unsupported
+            && !self.has_missed_member.get()
+            && may_be_elsewhere(&store.tree(), &block.pointer).await
+        {
+            self.has_missed_member.set(true);
+            self.has_left_blocks.set(true);
+        }
+        if !Store::has_checksum(&block.pointer) {
+            // A member that counted as having it would give any bytes in its place.
+            self.has_left_blocks.set(true);
         }
         if let Some(place) = block.place.filter(|_| !is_unsupported) {
             store.report(place, block.pointer.birth());

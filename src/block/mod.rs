@@ -34,8 +34,10 @@ pub struct Store {
 
 impl Store {
     pub fn new(tree: Tree, cache_size: u64, is_writable: bool) -> Self {
+        let tree = Arc::new(tree);
+        tree.take_over(None);
         Self {
-            tree: ArcSwap::from_pointee(tree),
+            tree: ArcSwap::new(tree),
             salt: OnceLock::new(),
             cache: Cache::new(cache_size),
             is_writable: AtomicBool::new(is_writable),
@@ -58,7 +60,9 @@ impl Store {
 
     /// I/O that has begun goes on with the old tree, until its txg is closed.
     pub fn set_tree(&self, tree: Tree) {
-        self.tree.store(Arc::new(tree));
+        let tree = Arc::new(tree);
+        tree.take_over(Some(&self.tree()));
+        self.tree.store(tree);
     }
 
     pub fn set_salt(&self, salt: Salt) {

@@ -20,8 +20,9 @@ use crate::error::{Error, Result};
 use crate::pool::api::{Command, Health, PoolStatus, Reply};
 use crate::pool::{Caller, Ending};
 
-/// A pool that moves no data for this long, though it has work, is taken for stuck.
-const STALL_PATIENCE: Duration = Duration::from_secs(20);
+/// A pool that moves no data for this long, though it has work, is taken for stuck. By then a
+/// hung member that its vdev can do without has been faulted.
+const STALL_PATIENCE: Duration = Duration::from_secs(crate::vdev::DEADLINE.as_secs() + 10);
 /// Readers and a scrub can keep a pool moving while its commit hangs.
 const LONGEST_WAIT: Duration = Duration::from_secs(15 * 60);
 /// How long an abandoned pool has to let its members go.

@@ -7,8 +7,8 @@
 
 use std::ops::RangeInclusive;
 
-use super::{Class, Leaf, Top, Tree};
-use crate::disk::Disk;
+use super::{Class, DEADLINE, Leaf, Top, Tree};
+use crate::disk::{Disk, read_within};
 use crate::error::{Context, Error, Result};
 use crate::format::nvlist::NvList;
 use crate::format::uberblock::Uberblock;
@@ -40,10 +40,10 @@ async fn read_areas(
     let reads = (0..label::LABELS).map(|number| async move {
         let at = label::label_offset(disk.info().size, number) + offset;
         let mut area = Buffer::new(length);
-        let mut outcome = disk.read(at, &mut area).await;
+        let mut outcome = read_within(DEADLINE, disk, at, &mut area).await;
         for _ in 0..RETRIES {
-            if outcome.is_err() {
-                outcome = disk.read(at, &mut area).await;
+            if outcome.as_ref().is_err_and(|error| error.kind() != std::io::ErrorKind::TimedOut) {
+                outcome = read_within(DEADLINE, disk, at, &mut area).await;
             }
         }
         outcome?;

@@ -126,6 +126,9 @@ fn each(
 #[derive(Args)]
 #[command(after_help = examples(&["zublk pool detach tank /dev/sdc"]))]
 pub struct Detach {
+    /// Go ahead though the member may have the only good copy of some blocks
+    #[arg(long)]
+    accept_data_loss: bool,
     /// The pool to change
     pool: String,
     /// The member's path, name or guid
@@ -135,7 +138,10 @@ pub struct Detach {
 impl Detach {
     pub fn run(self) -> Outcome {
         each("detach", &self.pool, &[self.device], |vdev| {
-            Command::Vdev(VdevCommand::Detach { vdev })
+            Command::Vdev(match self.accept_data_loss {
+                true => VdevCommand::DetachAcceptingLoss { vdev },
+                false => VdevCommand::Detach { vdev },
+            })
         })
     }
 }

@@ -60,7 +60,7 @@ pub fn watch(
         let status = *session.status().at(place)?;
         if status.health == Health::Suspended {
             fail!(
-                "{}: it is suspended; reconnect its members, then run 'zublk pool clear {pool}'",
+                "{}: it is suspended; 'zublk pool status {pool}' says why, and what to do",
                 place()
             );
         }

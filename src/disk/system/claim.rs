@@ -31,6 +31,7 @@ pub struct Claim {
 
 pub fn open(path: &Path, access: Access) -> Result<Claim> {
     let node = Node::at(path)?;
+    super::device::check_not_fenced(node)?;
     if access != Access::Peek
         && let Some(cause) = usage::by_kernel(node, access)
     {

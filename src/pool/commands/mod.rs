@@ -68,6 +68,9 @@ impl Engine {
             Command::Removal(RemovalCommand::Start { vdevs, force, dry_run, rate }) => {
                 Box::pin(self.remove_vdevs(&vdevs, force, dry_run, rate)).await
             }
+            Command::Removal(RemovalCommand::StartAcceptingLoss { vdevs, force, rate }) => {
+                Box::pin(self.remove_accepting_loss(&vdevs, force, rate)).await
+            }
             Command::Removal(RemovalCommand::Cancel) => Box::pin(self.cancel_removal()).await,
             Command::Checkpoint => Box::pin(self.checkpoint()).await,
             Command::DiscardCheckpoint => Box::pin(self.discard_checkpoint()).await,

@@ -131,7 +131,7 @@ impl Engine {
         .await
     }
 
-    pub(super) async fn remove_vdevs(
+    pub async fn remove_vdevs(
         &mut self,
         names: &[String],
         force: bool,

@@ -55,6 +55,7 @@ impl Engine {
                 watch.examined.retain(|&guid| guid != node.guid);
             } else if let Some(disk) = &leaf.disk
                 && !node.config.has(key::FAULTED)
+                && !leaf.state.is_hung()
                 && !watch.examined.contains(&node.guid)
             {
                 watch.examined.push(node.guid);
@@ -104,6 +105,9 @@ impl Engine {
 
     /// Gives a member a working disk, and a fresh start. The next commit stores that.
     pub async fn revive(&mut self, guid: Guid) -> Result<()> {
+        let leaf = Seat::of(&self.store.tree(), guid)?.leaf.clone();
+        leaf.check_not_hung().await?;
+        drop(leaf);
         self.reopen(guid).await?;
         self.jobs.scan.resilver.take_heart();
         let tree = self.store.tree();
@@ -159,6 +163,9 @@ impl Engine {
                 );
             }
             refuse!("no valid replicas: the other members lack data that only {} has", leaf.path);
+        }
+        if leaf.is_working() {
+            self.check_dispensable(guid).await?;
         }
         leaf.state.set_condition(if fault { Condition::Faulted } else { Condition::Offline });
         self.jobs.members.watch.examined.push(guid);

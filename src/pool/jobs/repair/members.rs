@@ -279,7 +279,7 @@ impl Engine {
         for leaf in before.leaves().filter(|leaf| !edited.leaves().any(|kept| kept.is(leaf))) {
             leaf.state.lose(self.pipeline.committed() + 1..=self.pipeline.gate.open());
         }
-        self.edit_tree(|root| Ok(root.clone_from(&before.root)))?;
+        self.edit_tree(|root| Ok(std::mem::replace(root, before.root.clone())))?;
         Err(error)
     }
 

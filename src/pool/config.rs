@@ -9,8 +9,8 @@ use crate::format::feature::Feature;
 use crate::format::nvlist::{NvList, Value};
 use crate::format::object_type::ObjectType;
 use crate::format::space_map::Action;
-use crate::format::uberblock::FEATURES_VERSION;
-use crate::format::{Guid, ObjectId};
+use crate::format::uberblock::{FEATURES_VERSION, Uberblock};
+use crate::format::{Guid, ObjectId, Txg};
 use crate::object::zap::{self, NO_BONUS, hex};
 use crate::object::{DIRECTORY, Mos, Objects, Writer, space_map};
 use crate::vdev::{Class, Kind, Node, Tree, key};
@@ -182,7 +182,39 @@ async fn furnish(mos: &mut Mos, root: &mut Node) -> Result<()> {
     Ok(())
 }
 
+/// The last txg that an uberblock's metadata knows. A rewind to a checkpoint gives it a later number.
+pub(super) fn last_txg(uberblock: &Uberblock) -> Txg {
+    if uberblock.checkpoint_txg == Txg(0) { uberblock.txg } else { uberblock.checkpoint_txg }
+}
+
 impl Engine {
+    /// A member that is out of use misses every txg that this commit makes durable or passes over,
+    /// whoever wrote its blocks: this server, or one whose journal or log it took up. The config
+    /// says so too, which tells a later import that the member lacks what the logs gain next.
+    fn note_absences(&mut self, txg: Txg) -> Result<()> {
+        let first = (last_txg(&self.uberblock) + 1).max(Txg::INITIAL).min(txg);
+        for (node, leaf) in self.store.tree().root.leaves() {
+            let is_out = !leaf.is_working();
+            if is_out {
+                leaf.state.lose(first..=txg);
+            }
+            if is_out != node.is_marked_out() {
+                self.edit_tree(|root| {
+                    let Some(node) = root.find_mut(node.guid) else { return Ok(()) };
+                    for mark in [key::NOT_PRESENT, key::REMOVED, key::OFFLINE, key::FAULTED] {
+                        node.config.remove(mark);
+                    }
+                    if is_out {
+                        node.config.set(key::NOT_PRESENT, 1u64);
+                    }
+                    Ok(())
+                })?;
+            }
+            leaf.seal_losses(is_out);
+        }
+        Ok(())
+    }
+
     async fn store_dtls(&mut self) -> Result<()> {
         for (node, leaf) in
             self.store.tree().root.leaves().filter(|(_, leaf)| leaf.state.take_dirty())
@@ -209,6 +241,7 @@ impl Engine {
 
     /// Puts the DTLs and the config into the MOS, if they have changed.
     pub async fn store_config(&mut self, writer: &mut Writer) -> Result<()> {
+        self.note_absences(writer.txg)?;
         self.store_dtls().await?;
         let (mos, config) = (&mut self.dsl.mos, &mut self.config);
         let for_read = |mos: &Mos| {

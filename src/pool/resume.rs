@@ -30,6 +30,23 @@ impl Engine {
         lost.map_or(Ok(()), |lost| Err(Error::NoReplicas).at(|| lost.name()))
     }
 
+    /// Refuses to go on while only a member that is out of use has some committed txg. The
+    /// others are a whole older pool until they are given an uberblock whose blocks they lack.
+    pub fn check_nothing_is_away(&self) -> Result<()> {
+        self.check_data_vdevs()?;
+        for top in self.store.tree().concrete().filter(|top| top.class() != Class::Log) {
+            let mut lacking = top.txgs_away();
+            lacking.remove(self.last_sealed().txg.0 + 1..u64::MAX);
+            if !lacking.is_empty() {
+                refuse!(
+                    "{}. Bring that member back, or run 'zublk pool export -f' and import what is left",
+                    top.describe_lack(&lacking)
+                );
+            }
+        }
+        Ok(())
+    }
+
     /// Reads back, and repairs, the uncommitted txgs' data. Returns the records whose data is gone.
     async fn find_lost_records(&self) -> Result<Vec<(Txg, usize, ObjectId)>> {
         let mut lost = Vec::new();
@@ -105,9 +122,9 @@ impl Engine {
         Ok(())
     }
 
-    /// Forgets what a failed commit did to the metadata in memory.
-    async fn reload(&mut self, txg: Txg) -> Result<()> {
-        self.wind_down_jobs().await;
+    /// Forgets what a failed commit did to the tree, so that a member that it was to drop is back.
+    pub fn undo_tree(&mut self) -> Result<()> {
+        let Some(Stalled::Closed(txg)) = self.stalled else { return Ok(()) };
         // Members may have been reopened since.
         let current = self.store.tree();
         let mut root = self.committed_tree.root.clone();
@@ -128,6 +145,13 @@ impl Engine {
             }
         }
         self.store.set_tree(Tree::new(root)?);
+        Ok(())
+    }
+
+    /// Forgets what a failed commit did to the metadata in memory.
+    async fn reload(&mut self, txg: Txg) -> Result<()> {
+        self.wind_down_jobs().await;
+        self.undo_tree()?;
         let mos = Mos::open(self.store.clone(), self.uberblock.root).await?;
         let (config, _) = config::read(&mos).await?;
         let dsl = Dsl::load(mos, config.name()).await?;
@@ -145,7 +169,7 @@ impl Engine {
     /// Commits what a suspended pool could not, and lets requests go on.
     pub async fn resume(&mut self) -> Result<()> {
         let (tree, open) = (self.store.tree(), self.pipeline.gate.open());
-        self.check_data_vdevs()?;
+        self.check_nothing_is_away()?;
         while !self.pipeline.gate.is_drained(open) {
             runtime::sleep(Duration::from_millis(1)).await;
         }

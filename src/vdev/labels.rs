@@ -9,7 +9,7 @@ use std::ops::RangeInclusive;
 
 use super::{Class, Leaf, Top, Tree};
 use crate::disk::Disk;
-use crate::error::{Context, Error, Result};
+use crate::error::{Context, Error, Result, fail};
 use crate::format::nvlist::NvList;
 use crate::format::uberblock::Uberblock;
 use crate::format::{DiskOffset, Txg, label};
@@ -20,7 +20,7 @@ const WIDTH: usize = 64;
 /// Of a read that fails. After a power cut, one label may be alone in having the newest uberblock.
 const RETRIES: usize = 2;
 /// With no change of config, this many top-level vdevs get each uberblock.
-const UBERBLOCK_VDEVS: usize = 3;
+pub(super) const UBERBLOCK_VDEVS: usize = 3;
 
 /// An uberblock and where it was found.
 #[derive(Clone, Debug)]
@@ -54,7 +54,7 @@ async fn read_areas(
 
 pub async fn read_configs(disk: &dyn Disk) -> Vec<Result<NvList>> {
     if disk.info().size < label::OVERHEAD {
-        return vec![Err(Error::Refused("too small to hold labels".into())); label::LABELS];
+        return vec![Err(Error::Failed("too small to hold labels".into())); label::LABELS];
     }
     let areas = read_areas(disk, label::CONFIG_OFFSET, label::CONFIG_SIZE).await;
     areas
@@ -102,7 +102,7 @@ async fn write_areas(
 
 /// Gives a new member blank labels around `config`, wiping old uberblocks.
 pub async fn initialize(leaf: &Leaf, config: &NvList) -> Result<()> {
-    let fill = |at: DiskOffset, area: &mut [u8]| {
+    let fill = |at: DiskOffset, area: &mut [u8]| -> Result<()> {
         let (boot, rest) = area.split_at_mut(label::CONFIG_OFFSET as usize);
         label::encode_boot(at + label::BOOT_OFFSET, &mut boot[label::BOOT_OFFSET as usize..]);
         Ok(label::encode_config(
@@ -111,23 +111,40 @@ pub async fn initialize(leaf: &Leaf, config: &NvList) -> Result<()> {
             &mut rest[..label::CONFIG_SIZE],
         )?)
     };
+    let Some(disk) = leaf.working_disk() else { fail!("{} is not in use", leaf.path) };
     for number in 0..label::LABELS {
-        if !write_areas(leaf, &[number], 0, label::LABEL_SIZE as usize, fill).await? {
-            return Err(Error::Refused(format!("cannot write label {number} of {}", leaf.path)));
-        }
+        let at = label::label_offset(disk.info().size, number);
+        let mut area = Buffer::zeroed(label::LABEL_SIZE as usize);
+        fill(at, &mut area)?;
+        let written = leaf.start_write(at, &area).finish_write(None).await;
+        written.at(|| format!("writing label {number}"))?;
     }
-    leaf.working_disk().ok_or(Error::NoReplicas)?.flush().await.at(|| &leaf.path)
+    disk.flush().await.at(|| &leaf.path)
 }
 
-/// Blanks the two labels at the end of a member that has grown, where anything may have been.
-/// The first two stay valid, and the next commit fills these.
-pub async fn prepare_end(leaf: &Leaf) {
-    let fill = |at: DiskOffset, area: &mut [u8]| {
+/// Durably blanks whole labels, and single uberblocks by label and slot. Later commits fill them.
+pub async fn wipe(
+    disk: &dyn Disk,
+    labels: &[usize],
+    ashift: u8,
+    slots: &[(usize, usize)],
+) -> Result<()> {
+    let start = |number| label::label_offset(disk.info().size, number);
+    for &number in labels {
+        let mut area = Buffer::zeroed(label::LABEL_SIZE as usize);
         let boot = &mut area[label::BOOT_OFFSET as usize..label::CONFIG_OFFSET as usize];
-        label::encode_boot(at + label::BOOT_OFFSET, boot);
-        Ok(())
-    };
-    let _ = write_areas(leaf, &[2, 3], 0, label::LABEL_SIZE as usize, fill).await;
+        label::encode_boot(start(number) + label::BOOT_OFFSET, boot);
+        disk.write(start(number), &area).await.at(|| format!("wiping label {number}"))?;
+    }
+    let size = label::slot_size(ashift);
+    for &(number, slot) in slots {
+        let at = start(number) + label::RING_OFFSET + (slot * size) as u64;
+        disk.write(at, &Buffer::zeroed(size)).await.at(|| "wiping an uberblock")?;
+    }
+    if !(labels.is_empty() && slots.is_empty()) {
+        disk.flush().await?;
+    }
+    Ok(())
 }
 
 /// Makes a member that has left the pool look unused. A failure costs only a later `-f`.
@@ -213,5 +230,6 @@ pub async fn commit(
         write_configs(tree, &[1, 3], config).await?;
         join_bounded(WIDTH, tree.leaves().map(|leaf| leaf.flush(uncommitted.clone()))).await;
     }
+    tree.leaves().for_each(Leaf::commit_losses);
     Ok(())
 }

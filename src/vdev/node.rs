@@ -3,9 +3,10 @@
 use std::sync::Arc;
 
 use super::{Class, Condition, Health, Leaf, Mapping};
+use crate::disk::DiskInfo;
 use crate::error::{Error, Result, damaged};
 use crate::format::nvlist::NvList;
-use crate::format::{Guid, ObjectId};
+use crate::format::{Guid, ObjectId, label};
 use crate::runtime;
 
 /// The config's keys.
@@ -36,6 +37,7 @@ pub mod key {
     pub const PATH: &str = "path";
     pub const PREVIOUS_INDIRECT: &str = "com.delphix:prev_indirect_vdev";
     pub const REBUILD_TXG: &str = "rebuild_txg";
+    pub const REMOVED: &str = "removed";
     pub const REMOVING: &str = "removing";
     pub const RESILVER_DEFER: &str = "com.datto:resilver_defer";
     pub const RESILVER_TXG: &str = "resilver_txg";
@@ -134,8 +136,6 @@ impl Node {
             if self.kind == Kind::Disk && !self.config.has(key::WHOLE_DISK) {
                 self.config.set(key::WHOLE_DISK, 0u64);
             }
-            self.config.remove(key::NOT_PRESENT);
-            self.config.remove("removed");
         }
         self.leaf = Some(leaf);
     }
@@ -219,6 +219,32 @@ impl Node {
 
     pub fn parity(&self) -> usize {
         self.config.u64(key::PARITY).unwrap_or(1) as usize
+    }
+
+    /// Whether the stored config has this member as out of use.
+    pub fn is_marked_out(&self) -> bool {
+        let marks = [key::NOT_PRESENT, key::REMOVED, key::OFFLINE, key::FAULTED];
+        marks.iter().any(|mark| self.number(mark) != 0)
+    }
+
+    /// Why a disk cannot be a member of this top-level vdev. It needs room for the metaslabs only.
+    pub fn misfit(&self, disk: &DiskInfo) -> Option<&'static str> {
+        let columns = if self.kind == Kind::Raidz { self.children.len().max(1) as u64 } else { 1 };
+        let shift = self.number(key::METASLAB_SHIFT).min(63);
+        if label::usable_size(disk.size)
+            < (self.number(key::ASIZE) >> shift << shift).div_ceil(columns)
+        {
+            return Some("has become too small for its vdev");
+        }
+        (u64::from(disk.logical_sector) > 1 << self.number(key::ASHIFT).clamp(9, 16))
+            .then_some("has larger sectors than its vdev's ashift allows")
+    }
+
+    /// A copy that keeps no disk open.
+    pub fn without_disks(&self) -> Self {
+        let mut copy = self.clone();
+        copy.visit_mut(&mut |node| node.leaf.iter_mut().for_each(|leaf| leaf.disk = None));
+        copy
     }
 
     /// Itself and all below it, parents first.

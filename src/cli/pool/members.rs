@@ -147,6 +147,9 @@ pub struct Online {
     /// Use the room that the disk has gained
     #[arg(short)]
     expand: bool,
+    /// Overwrite a member that has another history, or that has been formatted
+    #[arg(short)]
+    force: bool,
     /// The pool to change
     pool: String,
     /// Each member's path, name or guid
@@ -156,8 +159,13 @@ pub struct Online {
 
 impl Online {
     pub fn run(self) -> Outcome {
-        let Self { expand, pool, devices } = self;
-        each("online", &pool, &devices, |vdev| Command::Vdev(VdevCommand::Online { vdev, expand }))
+        let Self { expand, force, pool, devices } = self;
+        each("online", &pool, &devices, |vdev| {
+            Command::Vdev(match force {
+                true => VdevCommand::Rejoin { vdev, expand },
+                false => VdevCommand::Online { vdev, expand },
+            })
+        })
     }
 }
 

@@ -5,6 +5,9 @@ use std::io;
 use std::os::unix::fs::FileExt;
 
 use super::node;
+use crate::disk::Disk;
+use crate::format::DiskOffset;
+use crate::runtime::Buffer;
 
 #[derive(Clone, Copy)]
 enum Place {
@@ -16,6 +19,15 @@ enum Place {
     },
 }
 use Place::{End, Start};
+
+impl Place {
+    fn offset(self, size: u64) -> Option<u64> {
+        match self {
+            Start(offset) => Some(offset),
+            End { unit, back } => (size - size % unit).checked_sub(back),
+        }
+    }
+}
 
 const KIB: u64 = 1024;
 const EXT: &str = "an ext2 file system";
@@ -75,25 +87,41 @@ const SIGNATURES: &[(&str, &[u8], &[Place])] = &[
     ("an MBR partition table", b"\x55\xaa", &[Start(510)]),
 ];
 
-struct Found {
-    what: &'static str,
-    offset: u64,
-    length: usize,
+pub struct Signature {
+    pub what: &'static str,
+    pub offset: u64,
+    pub length: usize,
 }
 
-fn find(file: &File) -> impl Iterator<Item = Found> {
+fn find(file: &File) -> impl Iterator<Item = Signature> {
     let size = node::size_of(file).unwrap_or(0);
     SIGNATURES.iter().flat_map(move |&(what, magic, places)| {
         places.iter().filter_map(move |&place| {
-            let offset = match place {
-                Start(offset) => offset,
-                End { unit, back } => (size - size % unit).checked_sub(back)?,
-            };
+            let offset = place.offset(size)?;
             let mut bytes = vec![0; magic.len()];
             file.read_exact_at(&mut bytes, offset).ok()?;
-            (bytes == magic).then_some(Found { what, offset, length: magic.len() })
+            (bytes == magic).then_some(Signature { what, offset, length: magic.len() })
         })
     })
+}
+
+/// The signatures within some bytes of a disk, which are whole sectors. None if they cannot be read.
+pub async fn signatures_on(disk: &dyn Disk, at: DiskOffset, length: usize) -> Vec<Signature> {
+    let mut bytes = Buffer::new(length);
+    if disk.read(at, &mut bytes).await.is_err() {
+        return Vec::new();
+    }
+    let mut found = Vec::new();
+    for &(what, magic, places) in SIGNATURES {
+        let what = if what == EXT { "an ext2, ext3 or ext4 file system" } else { what };
+        for offset in places.iter().filter_map(|place| place.offset(disk.info().size)) {
+            let rest = offset.checked_sub(at.0).and_then(|start| bytes.get(start as usize..));
+            if rest.is_some_and(|rest| rest.starts_with(magic)) {
+                found.push(Signature { what, offset, length: magic.len() });
+            }
+        }
+    }
+    found
 }
 
 pub fn describe(file: &File) -> Option<&'static str> {

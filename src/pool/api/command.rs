@@ -51,7 +51,10 @@ messages! {
         /// Without `member`, a new disk stands at the old path.
         Replace { vdev: String, member: Option<PathBuf>, sequential: bool, force: bool },
         Detach { vdev: String },
+        /// Also resumes a suspended pool.
         Online { vdev: String, expand: bool },
+        /// `online -f`: overwrites a member that has another history, or has been formatted.
+        Rejoin { vdev: String, expand: bool },
         Offline { vdev: String, temporary: bool, fault: bool },
         /// No vdevs means all of them.
         Trim { vdevs: Vec<String>, cancel: bool, rate: Option<u64> },

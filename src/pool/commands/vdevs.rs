@@ -1,18 +1,16 @@
-//! Adding top-level vdevs, removing logs, and getting members back.
+//! Adding top-level vdevs, removing logs, and finding and closing members.
 
-use std::path::{Path, PathBuf};
-use std::sync::{Arc, Weak};
+use std::path::Path;
+use std::sync::Arc;
 
 use super::{PoolSettings, done};
-use crate::disk::Access;
-use crate::error::{Context, Error, Result, refuse};
+use crate::error::{Result, refuse};
 use crate::format::feature::Feature;
-use crate::format::{Guid, VdevId, label};
+use crate::format::{Guid, VdevId};
 use crate::pool::api::{Reply, VdevSpec};
 use crate::pool::engine::Engine;
-use crate::pool::opening::{discover, layout};
-use crate::vdev::{Class, Condition, Kind, Leaf, Node, Shape, Top, key, labels};
-use crate::volume::State;
+use crate::pool::opening::layout;
+use crate::vdev::{Class, Kind, Leaf, Node, Shape, Top, key, labels};
 
 /// Whether a user's word for a vdev means this one, which is child `id` of its parent.
 pub(in crate::pool) fn is_named(node: &Node, id: usize, name: &str) -> bool {
@@ -226,50 +224,6 @@ impl Engine {
         Ok(())
     }
 
-    /// Gives a member a handle that works, looking for it elsewhere if it has moved.
-    pub async fn reopen(&mut self, guid: Guid) -> Result<()> {
-        let tree = self.store.tree();
-        let found = tree
-            .tops
-            .iter()
-            .find_map(|top| Some((top, top.node.leaves().find(|(node, _)| node.guid == guid)?.1)));
-        let Some((top, leaf)) = found else { return Ok(()) };
-        let (pool, needed) = (self.config.guid(), top.asize / top.columns.len() as u64);
-        // A detach that is yet to be committed may have given it a guid that its labels lack.
-        let mut guids = vec![guid];
-        let committed = self.committed_tree.root.leaves();
-        let same = committed.filter(|(_, old)| Arc::ptr_eq(&old.state, &leaf.state));
-        guids.extend(same.map(|(node, _)| node.guid));
-        if let Some(disk) = &leaf.disk
-            && discover::is_member(&**disk, pool, &guids).await
-        {
-            return Ok(());
-        }
-        let closed = Leaf { disk: None, ..leaf.clone() };
-        drop(tree);
-        self.close_member(guid).await?;
-        let recorded = PathBuf::from(&*closed.path);
-        let path = discover::find_member(&*self.host, &recorded, &self.places, pool, &guids).await;
-        let path = path.ok_or(Error::NoReplicas).at(|| format!("cannot find {}", closed.path))?;
-        let disk = match self.host.open(&path, Access::Write, true) {
-            Ok(disk) => disk,
-            Err(error) => {
-                let former = closed.state.former_disk.lock().as_ref().and_then(Weak::upgrade);
-                match former {
-                    Some(disk) if discover::is_member(&*disk, pool, &guids).await => disk,
-                    _ => return Err(error),
-                }
-            }
-        };
-        if label::usable_size(disk.info().size) < needed {
-            refuse!("{} has become too small", path.display());
-        }
-        self.replace_leaf(
-            guid,
-            Leaf { path: path.to_string_lossy().into(), disk: Some(disk), ..closed },
-        )
-    }
-
     /// Lets go of a member's disk, and gives up whatever has not been flushed to it.
     pub async fn close_member(&mut self, guid: Guid) -> Result<()> {
         let tree = self.store.tree();
@@ -298,37 +252,5 @@ impl Engine {
         });
         self.committed_tree = crate::vdev::Tree::new(committed)?.into();
         self.edit_tree(|root| Ok(root.find_mut(guid).map(|node| node.set_leaf(leaf)))).map(drop)
-    }
-
-    pub(super) async fn clear(&mut self, name: Option<&str>) -> Result<Reply> {
-        let chosen = name.map(|name| self.find_vdev(name)).transpose()?.map(|(_, guid)| guid);
-        self.check_not_taken().await?;
-        let members: Vec<_> = {
-            let tree = self.store.tree();
-            let below = tree
-                .root
-                .descendants()
-                .into_iter()
-                .find(|node| Some(node.guid) == chosen)
-                .unwrap_or(&tree.root);
-            below.leaves().map(|(node, leaf)| (node.guid, leaf.state.clone())).collect()
-        };
-        let (known_notices, mut remarks) = (self.notices.len(), Vec::new());
-        for (guid, state) in members {
-            state.clear_errors();
-            if !self.store.is_writable() || state.condition() == Condition::Offline {
-                continue;
-            }
-            remarks.extend(self.revive(guid).await.err().map(|error| error.to_string()));
-        }
-        self.check_spares().await;
-        if self.pipeline.state() == State::Suspended {
-            let causes = || remarks.iter().map(|remark| format!(" ({remark})")).collect::<String>();
-            self.resume().await.at(|| format!("the pool stays suspended{}", causes()))?;
-        } else if self.store.is_writable() {
-            self.commit().await?;
-        }
-        remarks.extend_from_slice(&self.notices[known_notices..]);
-        Ok(Reply::Done(remarks))
     }
 }

@@ -336,7 +336,7 @@ impl Engine {
         let guids: Vec<_> = self.store.tree().root.leaves().map(|(node, _)| node.guid).collect();
         for guid in guids {
             // Those that are still away are reported when the pool tries to go on.
-            let _ = self.reopen(guid).await;
+            let _ = self.reopen_unchecked(guid).await;
         }
         let tree = self.store.tree();
         let found = best_uberblocks(&tree).await.into_iter().flatten();
@@ -345,10 +345,10 @@ impl Engine {
         };
         // A host that has found us silent may be just about to write.
         if heart.is_foreign(&best) || is_active(&tree, &best).await? {
-            refuse!(
+            return Err(Error::Fenced(format!(
                 "another host has taken the pool; 'zublk pool export -f {}' lets go of it here, without writing",
                 self.config.name()
-            );
+            )));
         }
         heart.note_beat(runtime::now());
         heart.is_fenced.set(false);

@@ -5,15 +5,16 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use super::support;
-use crate::disk::{Access, Disk, Host};
+use crate::disk::{Access, Disk, Host, signatures_on};
 use crate::error::{Result, damaged, refuse};
 use crate::format::nvlist::NvList;
-use crate::format::{Guid, Txg};
+use crate::format::{Guid, Txg, label};
 use crate::pool::api::{FoundPool, Health, ImportOptions};
 use crate::pool::config::{PoolState, VDEV_TREE};
 use crate::pool::report;
 use crate::runtime::join_bounded;
-use crate::vdev::{Class, Kind, Leaf, Node, key, labels};
+use crate::vdev::label_set::{top_of, txg_of};
+use crate::vdev::{Class, Kind, LabelSet, Leaf, Node, key};
 
 /// Candidates read at once.
 const WIDTH: usize = 16;
@@ -23,29 +24,54 @@ const MAX_TOP_LEVELS: u64 = 1 << 16;
 pub(in crate::pool) struct Member {
     pub path: PathBuf,
     pub disk: Arc<dyn Disk>,
-    /// Its valid labels, newest first.
+    /// Its labels that a commit wrote, newest first.
     labels: Vec<NvList>,
+    pub set: LabelSet,
+    pub format: Option<Format>,
+    /// Other disks with its guid, which are no newer.
+    pub copies: Vec<Member>,
+}
+
+/// What a member has been formatted as.
+pub(in crate::pool) struct Format {
+    pub what: &'static str,
+    /// The labels in which its signatures lie.
+    pub labels: Vec<usize>,
 }
 
 /// The members of one pool.
 pub(in crate::pool) struct Found {
     pub guid: Guid,
     pub members: BTreeMap<Guid, Member>,
-}
-
-fn txg_of(label: &NvList) -> Txg {
-    Txg(label.u64("txg").unwrap_or(0))
+    /// Disks that kept their labels when they left the pool.
+    pub former: BTreeMap<Guid, Member>,
+    /// Members that are left alone because they have been formatted since.
+    formatted: BTreeMap<Guid, Member>,
 }
 
 pub(super) fn is_in_state(label: &NvList, state: PoolState) -> bool {
     label.u64("state") == Some(state as u64)
 }
 
-/// A disk's valid labels, newest first.
+/// A disk's own valid labels, newest first.
 pub(in crate::pool) async fn read_labels(disk: &dyn Disk) -> Vec<NvList> {
-    let mut labels: Vec<_> = labels::read_configs(disk).await.into_iter().flatten().collect();
-    labels.sort_by_key(|label| std::cmp::Reverse(txg_of(label)));
-    labels
+    LabelSet::read_configs(disk).await.configs().cloned().collect()
+}
+
+/// Labelling a member wipes its first and last label, so a signature there came later. One
+/// anywhere else may be older, or part of a volume.
+pub(in crate::pool) async fn format_of(disk: &dyn Disk) -> Option<Format> {
+    let mut format = None;
+    for number in [0, label::LABELS - 1] {
+        let at = label::label_offset(disk.info().size, number);
+        if let Some(first) = signatures_on(disk, at, label::LABEL_SIZE as usize).await.first() {
+            format
+                .get_or_insert(Format { what: first.what, labels: Vec::new() })
+                .labels
+                .push(number);
+        }
+    }
+    format
 }
 
 pub(in crate::pool) async fn is_member(disk: &dyn Disk, pool: Guid, guids: &[Guid]) -> bool {
@@ -57,7 +83,7 @@ pub(in crate::pool) async fn is_member(disk: &dyn Disk, pool: Guid, guids: &[Gui
     read_labels(disk).await.iter().any(is_ours)
 }
 
-/// Where a member is now: at its old path, beside it, or where the import looked.
+/// Where a member is now: at its old path, or else its newest copy where the import looked.
 pub(in crate::pool) async fn find_member(
     host: &dyn Host,
     recorded: &Path,
@@ -71,27 +97,78 @@ pub(in crate::pool) async fn find_member(
             if place.is_dir() { place } else { place.parent().unwrap_or(place) }.to_owned()
         })
         .collect();
-    for path in std::iter::once(recorded.to_owned())
-        .chain(std::iter::once_with(|| host.candidates(&wider)).flatten())
-    {
-        if let Ok(disk) = host.open(&path, Access::Peek, true)
-            && is_member(&*disk, pool, guids).await
-        {
-            return Some(path);
-        }
+    let look = async |path: &Path| {
+        let disk = host.open(path, Access::Peek, true).ok()?;
+        is_member(&*disk, pool, guids).await.then_some(disk)
+    };
+    if look(recorded).await.is_some() {
+        return Some(recorded.to_owned());
     }
-    None
+    let mut copies = Vec::new();
+    for path in host.candidates(&wider) {
+        let Some(disk) = look(&path).await else { continue };
+        let member = Member::read(path.clone(), disk).await;
+        copies.push((member.map(|(_, guid, member)| member.rank(guid)), path));
+    }
+    copies.into_iter().rev().max_by_key(|(rank, _)| *rank).map(|(_, path)| path)
 }
 
 impl Member {
-    /// Of two copies of a member, the newer wins, and then the one that has not moved.
-    fn rank(&self, guid: Guid) -> (Txg, bool) {
-        let tree = self.labels[0].list(VDEV_TREE).and_then(|tree| Node::decode(tree).ok());
-        let is_home = tree.is_some_and(|top| {
+    /// With its pool's guid and its own.
+    async fn read(path: PathBuf, disk: Arc<dyn Disk>) -> Option<(Guid, Guid, Self)> {
+        let set = LabelSet::read_configs(&*disk).await;
+        // Txg 0 marks a member that never made it into a commit.
+        let labels: Vec<_> =
+            set.configs().filter(|label| txg_of(label) != Txg(0)).cloned().collect();
+        let newest = labels.first()?;
+        let (pool, guid) = (Guid(newest.u64("pool_guid")?), Guid(newest.u64(key::GUID)?));
+        let format = format_of(&*disk).await;
+        let mut member = Self { path, disk, labels, set, format, copies: Vec::new() };
+        member.read_rings().await;
+        Some((pool, guid, member))
+    }
+
+    pub async fn read_rings(&mut self) {
+        let ashift = self.ashift();
+        self.set.read_rings(&*self.disk, ashift).await;
+    }
+
+    /// Of two copies of a member, one that is not formatted wins, then the newer, and then the
+    /// one that has not moved.
+    fn rank(&self, guid: Guid) -> (bool, Option<Txg>, bool) {
+        let is_home = top_of(&self.labels[0]).is_some_and(|top| {
             top.leaves()
                 .any(|(node, leaf)| node.guid == guid && Path::new(&*leaf.path) == self.path)
         });
-        (txg_of(&self.labels[0]), is_home)
+        (self.format.is_none(), self.set.newest().map(|newest| newest.txg), is_home)
+    }
+
+    fn format_problem(&self) -> Option<String> {
+        Some(format!(
+            "{} now holds {}, which only --overwrite-formatted destroys",
+            self.path.display(),
+            self.format.as_ref()?.what
+        ))
+    }
+
+    fn has_guid(&self, guid: Guid) -> bool {
+        self.labels.iter().any(|label| label.u64(key::GUID) == Some(guid.0))
+    }
+
+    /// Whether a later commit, which `other` was given, has its vdev without it.
+    fn is_dropped_by(&self, other: &Self) -> bool {
+        let vdev = |label: &NvList| label.list(VDEV_TREE).and_then(|top| top.u64(key::ID));
+        let Some(own) = vdev(&self.labels[0]) else { return false };
+        let drops = |label: &NvList| {
+            let is_without = |top: Node| !top.leaves().any(|(node, _)| self.has_guid(node.guid));
+            label.u64_array("hole_array").is_some_and(|holes| holes.contains(&own))
+                || (vdev(label) == Some(own) && top_of(label).is_some_and(is_without))
+        };
+        other.set.settled_config().is_some()
+            && other
+                .labels
+                .iter()
+                .all(|label| txg_of(label) > txg_of(&self.labels[0]) && drops(label))
     }
 
     pub fn ashift(&self) -> u8 {
@@ -103,41 +180,57 @@ impl Member {
 async fn scan(host: &dyn Host, places: &[PathBuf]) -> Vec<Found> {
     let reads = host.candidates(places).into_iter().map(async |path| {
         let disk = host.open(&path, Access::Peek, true).ok()?;
-        let mut labels = read_labels(&*disk).await;
-        // Txg 0 marks a member that never made it into a commit.
-        let newest = labels.first().filter(|label| txg_of(label) != Txg(0))?;
-        let identity =
-            |label: &NvList| Some((Guid(label.u64("pool_guid")?), Guid(label.u64(key::GUID)?)));
-        let own = identity(newest)?;
-        // The last member of a mirror takes the mirror's guid, and that commit may have been cut short.
-        let is_own = |label: &NvList| {
-            identity(label).is_some_and(|(pool, guid)| {
-                pool == own.0 && (guid == own.1 || label.u64("top_guid") == Some(own.1.0))
-            })
-        };
-        labels.retain(|label| is_own(label) && txg_of(label) != Txg(0));
-        Some((own, Member { path, disk, labels }))
+        Member::read(path, disk).await
     });
     let mut pools: BTreeMap<Guid, BTreeMap<Guid, Member>> = BTreeMap::new();
-    for ((pool, guid), member) in join_bounded(WIDTH, reads).await.into_iter().flatten() {
+    for (pool, guid, mut member) in join_bounded(WIDTH, reads).await.into_iter().flatten() {
         let members = pools.entry(pool).or_default();
-        if members.get(&guid).is_none_or(|known| member.rank(guid) > known.rank(guid)) {
-            members.insert(guid, member);
+        if let Some(mut other) = members.remove(&guid) {
+            if other.rank(guid) >= member.rank(guid) {
+                std::mem::swap(&mut member, &mut other);
+            }
+            member.copies.append(&mut other.copies);
+            member.copies.push(other);
         }
+        members.insert(guid, member);
     }
-    pools.into_iter().map(|(guid, members)| Found { guid, members }).collect()
+    let sort_out = |(guid, mut members): (Guid, BTreeMap<Guid, Member>)| {
+        let is_former = |member: &Member| members.values().any(|other| member.is_dropped_by(other));
+        let former: Vec<_> =
+            members.iter().filter(|(_, member)| is_former(member)).map(|(&guid, _)| guid).collect();
+        let former = former.iter().filter_map(|guid| members.remove_entry(guid)).collect();
+        Found { guid, members, former, formatted: BTreeMap::new() }
+    };
+    pools.into_iter().map(sort_out).collect()
 }
 
 impl Found {
+    /// Leaves out the members that have been formatted, but for those that `is_kept` picks.
+    pub fn leave_out_formatted(&mut self, is_kept: impl Fn(&Member) -> bool) -> Result<()> {
+        let is_left = |member: &Member| member.format.is_some() && !is_kept(member);
+        if self.members.values().all(is_left) {
+            let problems: Vec<_> =
+                self.members.values().filter_map(Member::format_problem).collect();
+            refuse!("{}", problems.join("; "));
+        }
+        let (formatted, members) =
+            std::mem::take(&mut self.members).into_iter().partition(|(_, member)| is_left(member));
+        (self.formatted, self.members) = (formatted, members);
+        Ok(())
+    }
+
     /// The newest label that `txg` could have written, or failing that the oldest, of each member.
+    /// The best comes last. One of a later commit that ended beats that of a member that was away.
     fn labels(&self, txg: Txg) -> Vec<&NvList> {
         let pick = |member| {
-            let Member { labels, .. }: &Member = member;
-            labels.iter().find(|label| txg_of(label) <= txg).or(labels.last())
+            let Member { labels, set, .. }: &Member = member;
+            let label = labels.iter().find(|label| txg_of(label) <= txg).or(labels.last())?;
+            let settled = set.settled_config().map_or(txg, |settled| txg_of(settled).max(txg));
+            Some((txg_of(label) <= settled, label))
         };
         let mut labels: Vec<_> = self.members.values().filter_map(pick).collect();
-        labels.sort_by_key(|label| (txg_of(label) <= txg, txg_of(label)));
-        labels
+        labels.sort_by_key(|&(is_committed, label)| (is_committed, txg_of(label)));
+        labels.into_iter().map(|(_, label)| label).collect()
     }
 
     pub fn label(&self) -> &NvList {
@@ -180,10 +273,8 @@ impl Found {
     }
 
     /// The member that has this guid, or had it before the last change to its labels.
-    fn member(&self, guid: Guid) -> Option<&Member> {
-        let had_it = |member: &&Member| {
-            member.labels.iter().any(|label| label.u64(key::GUID) == Some(guid.0))
-        };
+    pub(super) fn member(&self, guid: Guid) -> Option<&Member> {
+        let had_it = |member: &&Member| member.has_guid(guid);
         self.members.get(&guid).or_else(|| self.members.values().find(had_it))
     }
 
@@ -191,25 +282,17 @@ impl Found {
     pub fn attach(&self, root: &mut Node) -> Vec<String> {
         let mut problems = Vec::new();
         for top in &mut root.children {
-            let columns = if top.kind == Kind::Raidz { top.children.len() as u64 } else { 1 };
-            let (needed, sector) =
-                (top.number(key::ASIZE) / columns, 1u64 << top.number(key::ASHIFT).clamp(9, 16));
+            let shape = top.without_disks();
             top.visit_mut(&mut |node| {
                 let Some(leaf) = node.leaf.clone() else { return };
                 let Some(Member { path, disk, .. }) = self.member(node.guid) else {
-                    return problems.push(format!(
-                        "{} (guid {}) is missing",
-                        leaf.path.escape_debug(),
-                        node.guid
-                    ));
+                    let formatted = self.formatted.get(&node.guid).and_then(Member::format_problem);
+                    return problems.push(formatted.unwrap_or_else(|| {
+                        format!("{} (guid {}) is missing", leaf.path.escape_debug(), node.guid)
+                    }));
                 };
-                if crate::format::label::usable_size(disk.info().size) < needed {
-                    problems.push(format!("{} is smaller than it was", path.display()));
-                } else if u64::from(disk.info().logical_sector) > sector {
-                    problems.push(format!(
-                        "{} has larger sectors than its vdev's ashift allows",
-                        path.display()
-                    ));
+                if let Some(misfit) = shape.misfit(disk.info()) {
+                    problems.push(format!("{} {misfit}", path.display()));
                 } else {
                     node.set_leaf(Leaf {
                         path: path.to_string_lossy().into(),
@@ -243,6 +326,7 @@ impl Found {
             root = stored;
         }
         found.problems = self.attach(&mut root);
+        found.problems.extend(self.members.values().filter_map(Member::format_problem));
         found.health = root.health();
         let tops = root.children.iter().enumerate().filter(|(_, top)| top.kind != Kind::Hole);
         found.vdevs =

@@ -56,7 +56,7 @@ pub async fn import(
     options: &ImportOptions,
     journal: Option<&Path>,
 ) -> Result<Pool> {
-    let Plan { mut opened, settings, mut newest, mut remarks } =
+    let Plan { mut opened, vetted, settings, mut newest, mut remarks } =
         Box::pin(plan(&host, options)).await?;
     let is_writable = !settings.is_read_only;
     let left = journal
@@ -72,6 +72,10 @@ pub async fn import(
         }
         None => Recovery::Rewound,
     };
+    if is_writable {
+        vetted.tidy(&opened.dsl.mos.store).await?;
+        Box::pin(vetted.level(&opened)).await;
+    }
     if is_writable && options.rewind_to_checkpoint {
         let tree = opened.dsl.mos.store.tree();
         opened.uberblock = jobs::rewind(&tree, &opened.uberblock, newest).await?;
@@ -98,6 +102,7 @@ pub async fn import(
         engine.start_writing(recovery, settings, &mut remarks).await
     };
     if let Err(error) = Box::pin(started).await {
+        let error = vetted.explain(error);
         engine.close().await;
         return Err(error);
     }

@@ -5,7 +5,7 @@
 
 use std::sync::Arc;
 
-use super::discover::Found;
+use super::discover::{Found, Member};
 use super::support;
 use crate::block::Store;
 use crate::dataset::Dsl;
@@ -17,8 +17,9 @@ use crate::object::{DIRECTORY, Mos, Objects, Order, Walk};
 use crate::pool::config::{self, Config};
 use crate::pool::jobs;
 use crate::runtime::join_bounded;
-use crate::vdev::labels::{self, RingEntry};
-use crate::vdev::{Class, Health, Node, Tree};
+use crate::vdev::label_set::is_same_commit;
+use crate::vdev::labels::RingEntry;
+use crate::vdev::{Class, Effort, Health, Node, Tree};
 
 pub(super) const SALT: &str = "org.illumos:checksum_salt";
 pub(in crate::pool) const DEFAULT_CACHE: u64 = 96 << 20;
@@ -45,15 +46,32 @@ impl Found {
         Ok(())
     }
 
-    /// One for each txg, the best first.
-    pub async fn uberblocks(&self) -> Result<Vec<RingEntry>> {
-        let rings = self
-            .members
-            .values()
-            .map(|member| labels::read_uberblocks(&*member.disk, member.ashift()));
-        let mut all: Vec<_> = join_bounded(16, rings).await.into_iter().flatten().collect();
-        all.sort_by_key(|entry| std::cmp::Reverse(entry.uberblock.rank()));
-        all.dedup_by_key(|entry| entry.uberblock.txg);
+    /// Reads the rings anew, and gives one uberblock for each txg, the best first.
+    pub async fn uberblocks(&mut self) -> Result<Vec<RingEntry>> {
+        join_bounded(16, self.members.values_mut().map(Member::read_rings)).await;
+        self.known_uberblocks()
+    }
+
+    pub(super) fn known_uberblocks(&self) -> Result<Vec<RingEntry>> {
+        let mut all = Vec::new();
+        for set in self.members.values().map(|member| &member.set) {
+            let settled = set.settled();
+            all.extend(set.uberblocks.iter().map(|entry| (entry.uberblock.txg <= settled, entry)));
+        }
+        // A commit that ended comes before one of the same txg that was cut short.
+        all.sort_by_key(|&(is_settled, RingEntry { uberblock, .. })| {
+            std::cmp::Reverse((uberblock.txg, is_settled, uberblock.rank()))
+        });
+        let mut all: Vec<_> = all.into_iter().map(|(_, entry)| entry.clone()).collect();
+        // Of one commit, the last heartbeat stands for it.
+        all.dedup_by(|next, kept| {
+            if is_same_commit(&next.uberblock, &kept.uberblock)
+                && next.uberblock.rank() > kept.uberblock.rank()
+            {
+                std::mem::swap(next, kept);
+            }
+            next.uberblock.txg == kept.uberblock.txg
+        });
         if all.is_empty() {
             damaged!("no member has a valid uberblock");
         }
@@ -69,20 +87,21 @@ impl Found {
         support::check_label(self.label())?;
         let mut root = self.sketch(uberblock.txg)?;
         let absent = self.attach(&mut root);
+        let has_enough = root.health() != Health::Unavailable;
         let store = Arc::new(Store::new(Tree::new(root)?, cache_size.max(MIN_CACHE), false));
         let first_look = async {
             let objects = Objects::open(store.clone(), uberblock.root).await?;
             Ok((config::read(&objects).await?, objects))
         };
-        let ((config, mut root), objects) =
-            first_look.await.map_err(|error: Error| match error.may_pass() {
-                true => Error::Refused(
-                    [vec![format!("cannot read the pool's metadata: {error}")], absent]
-                        .concat()
-                        .join("; "),
-                ),
-                false => error,
-            })?;
+        let ((config, mut root), objects) = first_look.await.map_err(|error: Error| {
+            let text = [vec![format!("cannot read the pool's metadata: {error}")], absent];
+            match error.root() {
+                // The members at hand may have missed only the last txgs.
+                Error::NoReplicas if has_enough => Error::Failed(text.concat().join("; ")),
+                _ if error.may_pass() => Error::Refused(text.concat().join("; ")),
+                _ => error,
+            }
+        })?;
         let problems = self.attach(&mut root);
         let tree = Tree::new(root)?;
         if tree.guid_sum() != uberblock.guid_sum || tree.root.guid != self.guid {
@@ -124,7 +143,7 @@ impl Found {
 
 /// The tree as the newest txg has it, for a listing.
 pub(super) async fn stored_tree(found: &Found) -> Result<Node> {
-    let (mos, ..) = found.open_mos(&found.uberblocks().await?[0].uberblock, 0).await?;
+    let (mos, ..) = found.open_mos(&found.known_uberblocks()?[0].uberblock, 0).await?;
     let mut root = mos.store.tree().root.clone();
     config::load_vdevs(&mos, &mut root).await?;
     Ok(root)
@@ -137,23 +156,46 @@ impl Opened {
         })
     }
 
-    /// Reads the metadata of the last few txgs, which a disk that lies about flushes would have lost.
-    pub async fn verify_recent(&self) -> Result<()> {
-        let after = self.uberblock.txg - (SAFE_REWIND + 1);
+    /// For the MOS and each dataset, a walk of the blocks that were born after a txg.
+    pub fn walks(&self, after: Txg) -> impl Iterator<Item = (ObjectId, Walk)> {
         let datasets = self
             .dsl
             .datasets
             .iter()
             .map(|(&id, dataset)| (id, dataset.phys.root, dataset.phys.previous_txg));
-        for (id, root, previous) in
-            std::iter::once((ObjectId::NONE, self.uberblock.root, Txg(0))).chain(datasets)
-        {
-            let place = || {
-                if id == ObjectId::NONE { "the pool's metadata".into() } else { self.dsl.name(id) }
-            };
-            let store = &self.dsl.mos.store;
-            let mut walk =
-                Walk::new(store.clone(), id, root, after.max(previous), Order::ParentsFirst);
+        let roots = std::iter::once((ObjectId::NONE, self.uberblock.root, Txg(0))).chain(datasets);
+        roots.map(move |(id, root, previous)| {
+            let store = self.dsl.mos.store.clone();
+            (id, Walk::new(store, id, root, after.max(previous), Order::ParentsFirst))
+        })
+    }
+
+    fn place(&self, id: ObjectId) -> String {
+        if id == ObjectId::NONE { "the pool's metadata".into() } else { self.dsl.name(id) }
+    }
+
+    /// Reads the blocks, data too, that were born after a txg and whose births `is_chosen` picks.
+    pub async fn verify(&self, after: Txg, is_chosen: impl Fn(Txg) -> bool) -> Result<()> {
+        for (id, mut walk) in self.walks(after) {
+            while let Some(visit) = walk.next().await {
+                if !is_chosen(visit.pointer.physical_birth()) {
+                    continue;
+                }
+                match self.dsl.mos.store.verify(&visit.pointer, Effort::Normal).await {
+                    Err(error) if !matches!(error.root(), Error::Unsupported(_)) => {
+                        return Err(error).at(|| self.place(id));
+                    }
+                    _ => {}
+                }
+            }
+        }
+        Ok(())
+    }
+
+    /// Reads the metadata of the last few txgs, which a disk that lies about flushes would have lost.
+    pub async fn verify_recent(&self) -> Result<()> {
+        for (id, mut walk) in self.walks(self.uberblock.txg - (SAFE_REWIND + 1)) {
+            let (store, place) = (&self.dsl.mos.store, || self.place(id));
             while let Some(visit) = walk.next().await {
                 visit.error.clone().map_or(Ok(()), Err).at(place)?;
                 if id == ObjectId::NONE && visit.is_resumable() {

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use super::discover::{self, Found};
 use super::open::{DEFAULT_CACHE, Opened, SAFE_REWIND};
 use super::support;
+use super::vet::Vetted;
 use crate::dataset::{Contents, name};
 use crate::disk::{Access, Host};
 use crate::error::{Context, Error, Result, refuse};
@@ -18,6 +19,7 @@ use crate::vdev::labels::RingEntry;
 /// An import that has been checked.
 pub(super) struct Plan {
     pub opened: Opened,
+    pub vetted: Vetted,
     pub settings: PoolSettings,
     /// The highest txg that any member has seen.
     pub newest: Txg,
@@ -57,7 +59,7 @@ async fn open_whole(
     options: &ImportOptions,
     verify: bool,
     remarks: &mut Vec<String>,
-) -> Result<Opened> {
+) -> Result<(Opened, Vetted)> {
     let newest = &entries[0].uberblock;
     let open = async |uberblock| {
         let opened = found
@@ -67,10 +69,12 @@ async fn open_whole(
                 options.new_name.as_deref(),
             )
             .await?;
+        let mut vetted = found.vet(&opened, newest);
         if verify {
+            vetted.check(&opened, newest, options).await?;
             opened.verify_recent().await?;
         }
-        Ok::<_, Error>(opened)
+        Ok::<_, Error>((opened, vetted))
     };
     let fault = match open(newest).await {
         Err(error)
@@ -112,6 +116,10 @@ pub(super) async fn plan(machine: &Arc<dyn Host>, options: &ImportOptions) -> Re
     options.new_name.as_deref().map_or(Ok(()), name::check_pool)?;
     let mut settings = PoolSettings::parse(host, &options.properties)?;
     let mut found = discover::find(host, options).await?;
+    found.leave_out_formatted(|member| match settings.is_read_only {
+        true => host.open(&member.path, Access::Read, true).is_ok(),
+        false => options.overwrite_formatted,
+    })?;
     support::check_label(found.label())?;
     if options.new_name.is_none() {
         name::check(found.name()).at(|| "the pool needs a new name")?;
@@ -119,7 +127,7 @@ pub(super) async fn plan(machine: &Arc<dyn Host>, options: &ImportOptions) -> Re
     if host.is_in_kernel(found.guid) {
         refuse!("OpenZFS has the pool imported; run 'zpool export' first");
     }
-    let best = found.uberblocks().await?.swap_remove(0);
+    let best = found.known_uberblocks()?.swap_remove(0);
     let mut remarks = Vec::new();
     if best.is_big_endian || best.uberblock.version != FEATURES_VERSION {
         let why = if best.is_big_endian {
@@ -146,8 +154,13 @@ pub(super) async fn plan(machine: &Arc<dyn Host>, options: &ImportOptions) -> Re
             "the pool was last used by {other}, and not exported; if that host is not using it now, -f imports it"
         );
     }
-    let opened = if options.rewind_to_checkpoint {
-        open_checkpoint(&found, &entries, options).await?
+    let (opened, mut vetted) = if options.rewind_to_checkpoint {
+        let opened = open_checkpoint(&found, &entries, options).await?;
+        let mut vetted = found.vet(&opened, newest);
+        if is_writable {
+            vetted.check(&opened, newest, options).await?;
+        }
+        (opened, vetted)
     } else {
         open_whole(&found, &entries, options, is_writable, &mut remarks).await?
     };
@@ -183,12 +196,13 @@ pub(super) async fn plan(machine: &Arc<dyn Host>, options: &ImportOptions) -> Re
     }
     remarks
         .extend(opened.problems.iter().map(|problem| format!("The pool is degraded: {problem}.")));
+    remarks.append(&mut vetted.remarks);
     for (&id, dataset) in opened.dsl.datasets.iter().filter(|(_, dataset)| !dataset.is_snapshot()) {
         if let Contents::Sealed { reason, .. } = &dataset.contents {
             remarks.push(format!("{} is not served: {reason}.", opened.dsl.name(id)));
         }
     }
-    Ok(Plan { opened, settings, newest: newest.txg, remarks })
+    Ok(Plan { opened, vetted, settings, newest: newest.txg, remarks })
 }
 
 /// Says what an import would do, such as how much time a rewind loses, and writes nothing.

@@ -83,9 +83,13 @@ impl Engine {
         let tree = self.store.tree();
         for (node, leaf) in tree.top(id)?.node.leaves() {
             if let Some(disk) = leaf.working_disk().and_then(|disk| disk.grown()) {
-                let grown = Leaf { disk: Some(disk), ..leaf.clone() };
-                labels::prepare_end(&grown).await;
-                self.replace_leaf(node.guid, grown)?;
+                // Anything may lie where its last two labels now belong.
+                match labels::wipe(&*disk, &[2, 3], 0, &[]).await {
+                    Ok(()) => {
+                        self.replace_leaf(node.guid, Leaf { disk: Some(disk), ..leaf.clone() })?
+                    }
+                    Err(error) => log::warn!("{} keeps its size: {error}", leaf.path),
+                }
             }
         }
         let tree = self.store.tree();
@@ -122,14 +126,23 @@ impl Engine {
         })
     }
 
-    pub(super) async fn online(&mut self, name: &str, expand: bool) -> Result<Vec<String>> {
+    pub(super) async fn online(
+        &mut self,
+        name: &str,
+        expand: bool,
+        force: bool,
+    ) -> Result<Vec<String>> {
+        if !self.store.is_writable() {
+            self.check_writable()?;
+        }
+        self.undo_tree()?;
         if self.is_idle_spare(name) {
             self.check_spares().await;
             return Ok(Vec::new());
         }
         let (vdev, guid) = self.find_vdev(name)?;
         Seat::of(&self.store.tree(), guid)?;
-        self.revive(guid).await?;
+        self.bring_back(&[guid], force).await?.pop().map_or(Ok(()), Err)?;
         let has_grown = (expand || self.property("autoexpand") != 0) && self.expand(vdev).await?;
         // Its labels are as old as its data.
         self.config.is_dirty = true;
@@ -150,7 +163,12 @@ impl Engine {
         is_temporary: bool,
         fault: bool,
     ) -> Result<()> {
-        let (tree, (_, guid)) = (self.store.tree(), self.find_vdev(name)?);
+        let (_, guid) = self.find_vdev(name)?;
+        // A member that has died unnoticed shows it now, and is not counted on.
+        let caller = self.caller.take();
+        self.commit().await?;
+        self.caller = caller;
+        let tree = self.store.tree();
         let Seat { top, leaf, .. } = Seat::of(&tree, guid)?;
         if top.depends_on(leaf) && leaf.is_working() {
             if top.class() == Class::Log {
@@ -160,6 +178,7 @@ impl Engine {
             }
             refuse!("no valid replicas: the other members lack data that only {} has", leaf.path);
         }
+        let before = leaf.state.condition();
         leaf.state.set_condition(if fault { Condition::Faulted } else { Condition::Offline });
         self.jobs.members.watch.examined.push(guid);
         self.edit_tree(|root| {
@@ -177,7 +196,11 @@ impl Engine {
             }
             Ok(())
         })?;
-        self.commit().await?;
+        if let Err(error) = self.commit().await {
+            leaf.state.set_condition(before);
+            return Err(error);
+        }
+        drop(tree);
         // The disk is free to be unplugged, or looked at.
         self.close_member(guid).await
     }

@@ -20,7 +20,7 @@ use crate::pool::config::PoolState;
 use crate::pool::engine::Engine;
 use crate::pool::opening::discover;
 use crate::pool::report::{Report, describe};
-use crate::vdev::{Class, Kind, Leaf, Node, Tree, key, labels};
+use crate::vdev::{Class, Kind, LabelSet, Leaf, Node, Tree, key, labels};
 
 /// In the MOS directory, and again in the list that each names.
 const NAMES: [&str; 2] = ["spares", "l2cache"];
@@ -113,6 +113,9 @@ impl Engine {
             )
         };
         let disk = host.open(&path, access, true)?;
+        if let Some(format) = discover::format_of(&*disk).await {
+            refuse!("the hot spare {} now holds {}", path.display(), format.what);
+        }
         Ok((path, disk))
     }
 
@@ -188,7 +191,12 @@ impl Engine {
             refuse!("that hot spare is in use")
         };
         let (path, disk) = self.find_spare(spare, Access::Write).await?;
+        let set = LabelSet::read(&*disk, seat.top.ashift).await;
         let leaf = Leaf::new(&path.to_string_lossy(), Some(disk));
+        let has_served = set.configs().any(|label| label.has("vdev_tree"));
+        if has_served && let Err(conflict) = self.history_of(seat.top, &leaf).await.check(&set) {
+            refuse!("the hot spare {} {conflict}; remove it, and add it again with -f", leaf.path);
+        }
         seat.check_fit(&leaf)?;
         // It may have the uberblocks of a pool that it served before.
         write_labels(guid, &leaf).await?;

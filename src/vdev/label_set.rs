@@ -1,0 +1,132 @@
+//! What a member's four labels say, without what earlier owners of the disk left in them.
+//!
+//! The labels at the front decide whose disk it is. Those at the end move when
+//! its size changes, so anything may lie there.
+
+use std::cmp::Reverse;
+
+use super::labels::{self, RingEntry};
+use super::{Node, key};
+use crate::disk::Disk;
+use crate::format::nvlist::NvList;
+use crate::format::uberblock::Uberblock;
+use crate::format::{Txg, label};
+
+pub fn txg_of(config: &NvList) -> Txg {
+    Txg(config.u64("txg").unwrap_or(0))
+}
+
+/// The top-level vdev that a label describes.
+pub fn top_of(config: &NvList) -> Option<Node> {
+    Node::decode(config.list("vdev_tree")?).ok()
+}
+
+/// Heartbeats repeat an uberblock with a later time.
+pub fn is_same_commit(one: &Uberblock, other: &Uberblock) -> bool {
+    (one.txg, one.root) == (other.txg, other.root)
+}
+
+fn is_front(number: usize) -> bool {
+    number < label::LABELS / 2
+}
+
+fn is_same_member(one: &NvList, other: &NvList) -> bool {
+    // A hot spare's label names no pool until the pool has committed a config to it.
+    let pools = one.u64("pool_guid").zip(other.u64("pool_guid"));
+    // The last member of a mirror takes the mirror's guid, and that commit may have been cut short.
+    let becomes = |old: &NvList, new: &NvList| {
+        [key::GUID, "top_guid"].iter().any(|name| old.u64(name) == new.u64(key::GUID))
+    };
+    pools.is_none_or(|(one, other)| one == other) && (becomes(one, other) || becomes(other, one))
+}
+
+#[derive(Default)]
+pub struct LabelSet {
+    /// Its own valid configs with their labels' numbers, newest first.
+    configs: Vec<(usize, NvList)>,
+    /// Its own, the best first.
+    pub uberblocks: Vec<RingEntry>,
+    /// The labels that hold another owner's config or uberblocks.
+    pub leftovers: Vec<usize>,
+}
+
+impl LabelSet {
+    /// Leaves the rings unread.
+    pub async fn read_configs(disk: &dyn Disk) -> Self {
+        let read = labels::read_configs(disk).await.into_iter().enumerate();
+        let mut configs: Vec<_> =
+            read.filter_map(|(number, config)| Some((number, config.ok()?))).collect();
+        configs.sort_by_key(|(_, config)| Reverse(txg_of(config)));
+        let owner = configs.iter().find(|(number, _)| is_front(*number)).or(configs.first());
+        let Some((_, owner)) = owner.cloned() else { return Self::default() };
+        let others = configs.extract_if(.., |(_, config)| !is_same_member(&owner, config));
+        let leftovers = others.map(|(number, _)| number).collect();
+        Self { configs, uberblocks: Vec::new(), leftovers }
+    }
+
+    pub async fn read(disk: &dyn Disk, ashift: u8) -> Self {
+        let mut set = Self::read_configs(disk).await;
+        set.read_rings(disk, ashift).await;
+        set
+    }
+
+    pub async fn read_rings(&mut self, disk: &dyn Disk, ashift: u8) {
+        let mut found = labels::read_uberblocks(disk, ashift).await;
+        let has_config = |number| self.configs.iter().any(|(own, _)| *own == number);
+        // A ring beside a torn config is the member's if it shares an uberblock with one that is.
+        for number in (0..label::LABELS).filter(|&number| !is_front(number) && !has_config(number))
+        {
+            let (ring, rest): (Vec<_>, Vec<_>) =
+                found.iter().partition(|entry| entry.label == number);
+            let is_shared = |entry: &&RingEntry| {
+                let mut own =
+                    rest.iter().filter(|own| is_front(own.label) || has_config(own.label));
+                own.any(|own| is_same_commit(&own.uberblock, &entry.uberblock))
+            };
+            if !(ring.is_empty() || ring.iter().any(is_shared) || self.leftovers.contains(&number))
+            {
+                self.leftovers.push(number);
+            }
+        }
+        found.retain(|entry| !self.leftovers.contains(&entry.label));
+        found.sort_by_key(|entry| Reverse(entry.uberblock.rank()));
+        self.uberblocks = found;
+    }
+
+    /// Newest first.
+    pub fn configs(&self) -> impl DoubleEndedIterator<Item = &NvList> {
+        self.configs.iter().map(|(_, config)| config)
+    }
+
+    /// The newest config in label 1 or 3, which is written only once its txg is committed.
+    pub fn settled_config(&self) -> Option<&NvList> {
+        self.configs.iter().find(|(number, _)| number % 2 == 1).map(|(_, config)| config)
+    }
+
+    pub fn newest(&self) -> Option<&Uberblock> {
+        self.uberblocks.first().map(|entry| &entry.uberblock)
+    }
+
+    /// The newest uberblock of `txg` or before.
+    pub fn newest_by(&self, txg: Txg) -> Option<&Uberblock> {
+        self.uberblocks.iter().map(|entry| &entry.uberblock).find(|found| found.txg <= txg)
+    }
+
+    /// The newest txg whose commit is known to have ended, so that every working member was
+    /// given it. A later uberblock may be from a commit that was cut short.
+    pub fn settled(&self) -> Txg {
+        let newest = self.newest().map_or(Txg(0), |newest| newest.txg);
+        let before = self.newest_by(Txg(newest.0.saturating_sub(1)));
+        before.map_or(Txg(0), |found| found.txg).max(self.settled_config().map_or(Txg(0), txg_of))
+    }
+
+    /// The newest txg up to `limit` that both ends of the disk have seen. In a copy of a disk
+    /// that was in use, the end is newer than the data before it.
+    pub fn reached(&self, limit: Txg) -> Txg {
+        let newest_at = |front| {
+            let end = self.uberblocks.iter().filter(|entry| is_front(entry.label) == front);
+            end.map(|entry| entry.uberblock.txg).find(|&txg| txg <= limit)
+        };
+        [true, false].into_iter().filter_map(newest_at).min().unwrap_or(Txg(0))
+    }
+}

@@ -1,0 +1,247 @@
+//! Comparing a member's labels and uberblocks with the pool's history, before the member counts.
+//!
+//! Invariants:
+//! - A member with a finished commit that the pool never made is not written to.
+//! - A commit that was cut short acknowledged nothing. Its uberblock is wiped, and no conflict.
+//! - Every txg that a member was to be given, and does not show, goes into its DTL. If the DTL
+//!   did not expect that, nothing vouches for the member's past, and all older txgs go in too.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use super::label_set::{LabelSet, is_same_commit, top_of, txg_of};
+use super::{Class, Leaf, Node, Top, Tree, labels};
+use crate::disk::Disk;
+use crate::error::Result;
+use crate::format::uberblock::Uberblock;
+use crate::format::{RangeSet, Txg, VdevId};
+
+/// A power cut can keep one uberblock from a member, and a journal's replay skips a txg.
+const CUT_SHORT: u64 = 2;
+
+/// The pool's recent commits, as the members that follow it show them.
+pub struct History {
+    commits: BTreeMap<Txg, Vec<Uberblock>>,
+    newest: Txg,
+    /// Every commit up to this one has ended.
+    settled: Txg,
+    /// The last change of config, whose uberblock went to every member.
+    config: Txg,
+    /// The newest uberblock that each vdev was given.
+    given: BTreeMap<VdevId, Txg>,
+}
+
+/// Why a member may not join the pool.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Conflict {
+    Ahead { own: Txg, pool: Txg },
+    Diverged { own: Txg },
+    OlderCopy,
+}
+
+impl std::fmt::Display for Conflict {
+    fn fmt(&self, formatter: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        match self {
+            Self::OlderCopy => {
+                write!(formatter, "is an older copy, and no other member has the later writes")
+            }
+            Self::Ahead { own, pool } => write!(
+                formatter,
+                "is ahead of the pool: it was used up to txg {own}, and the pool is at txg {pool}"
+            ),
+            Self::Diverged { own } => write!(
+                formatter,
+                "has diverged from the pool: it was used apart from the other members, up to txg {own}"
+            ),
+        }
+    }
+}
+
+/// The terms on which a member joins.
+pub struct Admission {
+    /// The newest txg that it shows.
+    pub reached: Txg,
+    /// The newest finished txg that it was to be given.
+    due: Txg,
+    /// Whether nothing vouches for the txgs that it shows.
+    pub is_unproven: bool,
+    /// Its uberblocks of commits that were cut short, by label and slot.
+    strays: Vec<(usize, usize)>,
+    /// The labels that hold something of another owner's.
+    pub leftovers: Vec<usize>,
+}
+
+impl History {
+    pub fn new(newest: &Uberblock, settled: Txg, config: Txg) -> Self {
+        let commits = BTreeMap::from([(newest.txg, vec![newest.clone()])]);
+        Self { commits, newest: newest.txg, settled, config, given: BTreeMap::new() }
+    }
+
+    pub fn add(&mut self, uberblock: &Uberblock) {
+        if self.has(uberblock) != Some(true) {
+            self.commits.entry(uberblock.txg).or_default().push(uberblock.clone());
+        }
+    }
+
+    /// Takes in the ring of a member of `vdev`, if that ends in a commit that is known already.
+    pub fn learn(&mut self, vdev: VdevId, set: &LabelSet) {
+        let Some(newest) = set.newest().filter(|newest| self.has(newest) == Some(true)) else {
+            return;
+        };
+        let given = self.given.entry(vdev).or_default();
+        *given = newest.txg.max(*given);
+        self.settled = self.settled.max(set.settled().min(newest.txg));
+        set.uberblocks.iter().for_each(|entry| self.add(&entry.uberblock));
+    }
+
+    /// Whether the pool made this commit, if the rings still tell.
+    fn has(&self, uberblock: &Uberblock) -> Option<bool> {
+        match self.commits.get(&uberblock.txg) {
+            Some(known) => Some(known.iter().any(|known| is_same_commit(known, uberblock))),
+            None => (uberblock.txg > self.newest).then_some(false),
+        }
+    }
+
+    /// The newest uberblock that a member of `top` is known to have been sent.
+    pub fn given_to(&self, top: &Top) -> Txg {
+        self.given.get(&top.id).copied().unwrap_or_default()
+    }
+
+    /// Refuses a disk with a finished commit that the rings contradict.
+    pub fn check(&self, set: &LabelSet) -> Result<(), Conflict> {
+        let Some(newest) = set.newest().filter(|newest| self.has(newest) != Some(true)) else {
+            return Ok(());
+        };
+        match set.newest_by(set.settled()).and_then(|settled| self.has(settled)) {
+            Some(false) if newest.txg > self.newest => {
+                Err(Conflict::Ahead { own: newest.txg, pool: self.newest })
+            }
+            Some(false) => Err(Conflict::Diverged { own: newest.txg }),
+            _ => Ok(()),
+        }
+    }
+
+    /// Judges the disk that has the labels `set`, for the place of `leaf`.
+    pub fn judge(
+        &self,
+        tree: &Tree,
+        top: &Top,
+        leaf: &Leaf,
+        set: &LabelSet,
+    ) -> Result<Admission, Conflict> {
+        self.check(set)?;
+        let newest = set.newest().map_or(Txg(0), |newest| newest.txg);
+        let is_known = |found: Option<&Uberblock>| found.and_then(|found| self.has(found));
+        let is_stray = match is_known(set.newest()) {
+            Some(is_known) => !is_known,
+            None => newest > set.settled() && leaf.state.misses(newest),
+        };
+        let last = if is_stray { set.settled() } else { newest };
+        // The rings have moved on, and the pool has it down as absent at a time when it was in use.
+        let is_unexplained = is_known(set.newest_by(last)).is_none()
+            && leaf.state.misses(last)
+            && leaf.state.misses(set.settled());
+        if is_unexplained && went_on_alone(top, leaf, set) {
+            return Err(Conflict::Diverged { own: newest });
+        }
+        let data_vdevs = tree.concrete().filter(|top| top.class() != Class::Log).count();
+        let is_log = top.class() == Class::Log;
+        // Uberblocks go to a few vdevs in turn, and to logs only with a new config.
+        let is_given_all = !is_log && data_vdevs <= labels::UBERBLOCK_VDEVS;
+        let given = if is_given_all { self.settled } else { self.given_to(top).max(self.config) };
+        let (reached, due) = (set.reached(last), given.min(self.settled));
+        let missing = leaf.state.missing();
+        let absence = missing.within(reached.0.saturating_add(1)..u64::MAX).next();
+        let unexpected = absence.as_ref().map_or(due.0, |txgs| due.0.min(txgs.start - 1));
+        let bearable = if absence.is_some() { CUT_SHORT } else { 1 }
+            + if is_given_all { 0 } else { data_vdevs as u64 };
+        let is_older_copy = !is_log && unexpected.saturating_sub(reached.0) > bearable;
+        let strays = set.uberblocks.iter().filter(|entry| entry.uberblock.txg > last);
+        Ok(Admission {
+            reached,
+            due,
+            is_unproven: is_older_copy || is_unexplained,
+            strays: strays.map(|entry| (entry.label, entry.slot)).collect(),
+            leftovers: set.leftovers.clone(),
+        })
+    }
+}
+
+/// Whether a member's label says that it did without the others, in a txg in which the pool had
+/// those and did without this one.
+fn went_on_alone(top: &Top, leaf: &Leaf, set: &LabelSet) -> bool {
+    let Some(config) = set.settled_config() else { return false };
+    let (Some(own), txg) = (top_of(config), txg_of(config)) else { return false };
+    let was_left_out = |other: &Node| match own.leaves().find(|(node, _)| node.guid == other.guid) {
+        // A member keeps its DTL object once it has one.
+        Some((seen, _)) => {
+            seen.is_marked_out()
+                || (seen.object(super::key::DTL).is_some()
+                    && other.object(super::key::DTL).is_none())
+        }
+        None => true,
+    };
+    let holders = top.node.leaves().filter(|(_, other)| !other.state.misses(txg));
+    let holders: Vec<_> = holders.map(|(node, _)| node).collect();
+    // One that is being filled from the start claims nothing.
+    leaf.state.misses(txg)
+        && !leaf.state.missing().covers(Txg::INITIAL.0..(txg.max(Txg::INITIAL) + 1).0)
+        && !holders.is_empty()
+        && holders.into_iter().all(was_left_out)
+}
+
+impl Admission {
+    /// Whether it lacks a txg that was finished.
+    pub fn is_behind(&self) -> bool {
+        self.reached < self.due
+    }
+
+    /// Puts the txgs that it does not show into its DTL. `open` is the newest txg with any write.
+    ///
+    /// Returns those that the others cannot give either, and leaves them out: repeated power cuts
+    /// keep uberblocks from any number of members, so only the blocks can tell.
+    pub fn record_lag(&self, top: &Top, leaf: &Leaf, open: Txg) -> RangeSet {
+        let mut lag = RangeSet::default();
+        if !self.is_behind() {
+            return lag;
+        }
+        let txgs = (self.reached + 1).0..(self.due + 1).0;
+        lag.insert(txgs.clone());
+        leaf.state.missing().iter().for_each(|known| _ = lag.remove(known));
+        let is_other = |other: &Leaf| !Arc::ptr_eq(&other.state, &leaf.state);
+        for held in top.txgs_held(is_other).within(txgs) {
+            lag.remove(held.clone());
+            leaf.state.lose(Txg(held.start)..=Txg(held.end - 1));
+        }
+        // A resilver that is under way has passed those txgs by.
+        if lag.is_empty()
+            && top.is_whole_with(|other| {
+                is_other(other) && other.is_working() && !other.state.misses(open)
+            })
+        {
+            leaf.state.disqualify(open);
+        }
+        lag
+    }
+
+    /// Has an unproven member resilvered in full. It goes on counting for the txgs that the
+    /// others lack, since it may have the only copy of those.
+    pub fn record_doubt(&self, top: &Top, leaf: &Leaf, open: Txg) {
+        if !self.is_unproven {
+            return;
+        }
+        let is_other = |other: &Leaf| other.is_working() && !Arc::ptr_eq(&other.state, &leaf.state);
+        let held = top.txgs_held(is_other);
+        for txgs in held.within(Txg::INITIAL.0..open.0) {
+            leaf.state.lose(Txg(txgs.start)..=Txg(txgs.end - 1));
+        }
+        if held.covers(open.0..(open + 1).0) {
+            leaf.state.disqualify(open);
+        }
+    }
+
+    /// Wipes what could pass for the pool's once its labels are rewritten. Call it before that.
+    pub async fn tidy(&self, top: &Top, disk: &dyn Disk) -> Result<()> {
+        labels::wipe(disk, &self.leftovers, top.ashift, &self.strays).await
+    }
+}

@@ -1,0 +1,84 @@
+//! Which txgs a vdev can give, and whether the disks know yet what its members have missed.
+//!
+//! Invariant: a flush counts on the intent log only while the committed pool knows of every
+//! member that lacks part of it. Otherwise an import on that member would take the gap for the log's end.
+
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::SeqCst;
+
+use super::{Leaf, Top, Tree};
+use crate::format::{RangeSet, Txg};
+
+/// In place of a count: the member is stored as out of use, and so vouches for nothing newer.
+const OUT: u64 = u64::MAX;
+
+/// How many of a member's losses the pool has stored.
+#[derive(Default)]
+pub struct StoredLosses {
+    sealed: AtomicU64,
+    committed: AtomicU64,
+}
+
+impl Leaf {
+    /// Call it before the DTL is stored. `is_out` is what the config will say.
+    pub fn seal_losses(&self, is_out: bool) {
+        let losses = if is_out { OUT } else { self.state.losses.load(SeqCst) };
+        self.state.stored_losses.sealed.store(losses, SeqCst);
+    }
+
+    /// Call it once the txg is committed.
+    pub(super) fn commit_losses(&self) {
+        let stored = &self.state.stored_losses;
+        stored.committed.store(stored.sealed.load(SeqCst), SeqCst);
+    }
+
+    fn are_losses_committed(&self) -> bool {
+        let committed = self.state.stored_losses.committed.load(SeqCst);
+        committed == OUT || committed == self.state.losses.load(SeqCst)
+    }
+}
+
+impl Tree {
+    /// Whether the last commit accounts for all that the chosen vdevs' members have missed.
+    pub fn are_losses_committed(&self, is_chosen: impl Fn(&Top) -> bool) -> bool {
+        let chosen = self.tops.iter().filter(|top| is_chosen(top));
+        chosen.flat_map(Top::leaves).all(Leaf::are_losses_committed)
+    }
+}
+
+impl Top {
+    /// The txgs, past and to come, that the DTLs of the members that `is_used` picks leave whole.
+    pub fn txgs_held(&self, is_used: impl Fn(&Leaf) -> bool) -> RangeSet {
+        let mut edges = vec![0, u64::MAX];
+        for leaf in self.leaves() {
+            edges.extend(leaf.state.missing().iter().flat_map(|gap| [gap.start, gap.end]));
+        }
+        edges.sort_unstable();
+        edges.dedup();
+        let mut held = RangeSet::default();
+        for (&start, &end) in edges.iter().zip(&edges[1..]) {
+            if self.is_whole_with(|leaf| is_used(leaf) && !leaf.state.misses(Txg(start))) {
+                held.insert(start..end);
+            }
+        }
+        held
+    }
+
+    /// The txgs that it can give only with members that are out of use.
+    pub fn txgs_away(&self) -> RangeSet {
+        let mut away = self.txgs_held(|_| true);
+        self.txgs_held(Leaf::is_working).iter().for_each(|held| _ = away.remove(held));
+        away
+    }
+
+    /// Names the members that lack some of `txgs`, and those out of use that may have them.
+    pub fn describe_lack(&self, txgs: &RangeSet) -> String {
+        let names = |is_meant: &dyn Fn(&Leaf) -> bool| {
+            let leaves = self.leaves().filter(|leaf| is_meant(leaf));
+            leaves.map(|leaf| leaf.path.escape_debug().to_string()).collect::<Vec<_>>().join(", ")
+        };
+        let is_behind = |leaf: &Leaf| txgs.iter().any(|txgs| leaf.state.missing().overlaps(txgs));
+        let behind = names(&|leaf| leaf.is_working() && is_behind(leaf));
+        format!("{behind} missed writes that only {} has", names(&|leaf| !leaf.is_working()))
+    }
+}

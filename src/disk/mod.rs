@@ -10,7 +10,7 @@ use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll, ready};
 
-pub use self::system::{Support, System};
+pub use self::system::{Support, System, signatures_on};
 use crate::error::Result;
 use crate::format::{DiskOffset, Guid};
 use crate::runtime::ring::Operation;

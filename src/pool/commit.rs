@@ -29,7 +29,7 @@ const MAX_PASSES: usize = 200;
 
 /// A txg whose blocks are all durable.
 pub(super) struct Sealed {
-    uberblock: Uberblock,
+    pub uberblock: Uberblock,
     label: Option<NvList>,
     volumes: Vec<Synced>,
 }

@@ -19,6 +19,7 @@ mod faults;
 mod imports;
 mod life;
 mod logs;
+mod members;
 mod oracle;
 mod plan;
 mod removal;

@@ -50,6 +50,7 @@ pub struct LeafState {
     /// Writes skipped or failed and flushes failed, never reset. A job that sees
     /// it unchanged knows that all of its writes arrived.
     pub losses: AtomicU64,
+    pub(super) stored_losses: super::misses::StoredLosses,
     /// The count of finished writes that the last good flush covered.
     flushed: AtomicU64,
     flushing: Turnstile,

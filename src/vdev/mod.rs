@@ -2,9 +2,12 @@
 
 mod indirect;
 mod kinds;
+pub mod label_set;
 pub mod labels;
 mod leaf;
+mod lineage;
 mod mirror;
+mod misses;
 mod node;
 mod raidz;
 mod reshape;
@@ -13,7 +16,9 @@ mod tree;
 
 pub use indirect::Mapping;
 pub use kinds::{Class, Health, IoCounts};
+pub use label_set::LabelSet;
 pub use leaf::{Condition, Leaf, LeafState};
+pub use lineage::{Admission, Conflict, History};
 pub use node::{Kind, Node, key};
 pub use top::{Effort, Fetch, Findings, Shape, Top};
 pub use tree::{Extent, Tree};

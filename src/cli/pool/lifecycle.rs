@@ -125,6 +125,12 @@ pub struct Import {
     /// Set a property of the pool, such as readonly=on (repeatable)
     #[arg(short = 'o', value_name = "PROPERTY=VALUE", value_parser = setting)]
     properties: Vec<(String, String)>,
+    /// Import though the members at hand missed writes, and lose those
+    #[arg(long, requires = "pool")]
+    allow_incomplete: bool,
+    /// Use members that have since been formatted, and destroy what they hold now
+    #[arg(long, requires = "pool")]
+    overwrite_formatted: bool,
     /// Go back to the checkpoint, which uses it up. With '-o readonly=on', only look
     #[arg(long, requires = "pool")]
     rewind_to_checkpoint: bool,
@@ -200,6 +206,8 @@ impl Import {
             properties: POOL.settings(self.properties.clone()),
             force: self.force,
             allow_missing_log: self.allow_missing_log,
+            allow_incomplete: self.allow_incomplete,
+            overwrite_formatted: self.overwrite_formatted,
             rewind: self.rewind,
             destroyed: self.destroyed,
             rewind_to_checkpoint: self.rewind_to_checkpoint,

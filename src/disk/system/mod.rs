@@ -19,6 +19,7 @@ use std::sync::Arc;
 
 use self::device::Device;
 use self::node::Node;
+pub use self::signatures::signatures_on;
 pub use self::stack::Support;
 use super::{Access, Disk, Host};
 use crate::error::{Context, Result};

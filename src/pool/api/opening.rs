@@ -55,6 +55,10 @@ messages! {
         pub allow_missing_log: bool,
         /// `-F`
         pub rewind: bool,
+        /// Gives up the writes that only absent members have.
+        pub allow_incomplete: bool,
+        /// Takes members that have been formatted since the pool last had them.
+        pub overwrite_formatted: bool,
         /// `-D`
         pub destroyed: bool,
         pub rewind_to_checkpoint: bool,

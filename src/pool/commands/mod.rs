@@ -2,6 +2,7 @@
 
 mod datasets;
 mod properties;
+mod rejoin;
 pub(super) mod vdevs;
 
 pub(super) use properties::PoolSettings;
@@ -30,6 +31,7 @@ impl Engine {
                 | Command::Errors
                 | Command::History
                 | Command::Clear { .. }
+                | Command::Vdev(VdevCommand::Online { .. })
         );
         if command == Command::Sync && !self.store.is_writable() {
             return Ok(Outcome::Finished(done()));

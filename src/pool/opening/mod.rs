@@ -8,6 +8,7 @@ pub(super) mod open;
 mod plan;
 mod start;
 pub(super) mod support;
+mod vet;
 
 pub use create::create;
 pub use discover::search;

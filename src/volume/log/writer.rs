@@ -63,7 +63,7 @@ impl Volume {
         }
     }
 
-    /// Logs the records up to the held `txg`. Returns false if there is no chain to do that in.
+    /// Logs the records up to the held `txg`. Returns false if the flush needs a commit.
     async fn write_log(&self, queue: &Queue, txg: Txg) -> Result<bool> {
         self.check_open()?;
         let (pipeline, log) = (&self.pipeline, &self.log);
@@ -151,7 +151,7 @@ impl Volume {
         chain.last_copied = copied.map(|entry| entry.txg).fold(chain.last_copied, Txg::max);
         (chain.tail, chain.sequence) = (Some(current), sequence);
         marks.into_iter().for_each(|mark| chain.logged[slot(mark.0)] = mark);
-        Ok(true)
+        Ok(tree.are_losses_committed(is_chosen))
     }
 }
 

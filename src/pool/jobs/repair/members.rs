@@ -102,7 +102,8 @@ impl Engine {
             VdevCommand::Detach { vdev } => {
                 self.detach(self.find_vdev(&vdev)?.1).await.map(|()| Vec::new())
             }
-            VdevCommand::Online { vdev, expand } => self.online(&vdev, expand).await,
+            VdevCommand::Online { vdev, expand } => self.online(&vdev, expand, false).await,
+            VdevCommand::Rejoin { vdev, expand } => self.online(&vdev, expand, true).await,
             VdevCommand::Offline { vdev, temporary, fault } => {
                 self.offline(&vdev, temporary, fault).await.map(|()| Vec::new())
             }

@@ -135,6 +135,7 @@ impl Engine {
         let spaces = self.store.tree().concrete().map(|top| (top.id, self.space_of(top))).collect();
         let mut report = Report { status, spaces, remarks: BTreeMap::new() };
         self.report_jobs(&mut report);
+        self.report_refusals(&mut report);
         report.status.properties = self.pool_properties(&report);
         self.published.report.store(Arc::new(Some(report)));
     }

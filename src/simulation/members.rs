@@ -147,7 +147,9 @@ fn a_member_from_the_future_is_refused() {
         let rig = import(&machine).await;
         drive(&machine, 0).plug();
         assert_says(online(&rig, 0).await, "/simulated/disk0 is ahead of the pool");
-        assert_eq!(status_of(&rig.pool).await.health, Health::Degraded);
+        let status = status_of(&rig.pool).await;
+        assert_eq!(status.health, Health::Degraded);
+        assert!(status.notices.concat().contains("disk0 is ahead"), "{:?}", status.notices);
     });
 }
 
@@ -411,9 +413,12 @@ fn a_flushed_write_that_one_member_missed_is_not_lost_in_silence() {
             let (volume, queue) = (rig.volume("a"), rig.pool.queue());
             // This keeps a resilver from making up for it at once.
             drive(&rig.machine, 1).set_faults(Faults { read: 1.0, ..Faults::default() });
+            let before = drive(&rig.machine, 0).image();
             drive(&rig.machine, 0).set_faults(Faults { write: 1.0, ..Faults::default() });
             volume.write(&queue, VolumeOffset(0), &stamped(2)).await.unwrap();
             drive(&rig.machine, 0).set_faults(Faults::default());
+            // A write that fails may yet have arrived.
+            drive(&rig.machine, 0).restore(&before);
             volume.flush(&queue).await.unwrap();
             let machine = rig.machine.fork();
             drive(&machine, 1).unplug();

@@ -98,6 +98,11 @@ impl LabelSet {
         self.configs.iter().map(|(_, config)| config)
     }
 
+    /// Whether it has been labelled at its present size.
+    pub fn reaches_the_end(&self) -> bool {
+        self.configs.iter().any(|(number, _)| !is_front(*number))
+    }
+
     /// The newest config in label 1 or 3, which is written only once its txg is committed.
     pub fn settled_config(&self) -> Option<&NvList> {
         self.configs.iter().find(|(number, _)| number % 2 == 1).map(|(_, config)| config)

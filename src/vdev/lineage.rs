@@ -208,6 +208,9 @@ impl Admission {
         let txgs = (self.reached + 1).0..(self.due + 1).0;
         lag.insert(txgs.clone());
         leaf.state.missing().iter().for_each(|known| _ = lag.remove(known));
+        if lag.is_empty() {
+            return lag;
+        }
         let is_other = |other: &Leaf| !Arc::ptr_eq(&other.state, &leaf.state);
         for held in top.txgs_held(is_other).within(txgs) {
             lag.remove(held.clone());

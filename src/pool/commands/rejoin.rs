@@ -196,6 +196,7 @@ impl Engine {
                     revived = self.revive(guid).await;
                 }
             }
+            self.note_revival(guid, &revived);
             returned.extend((was_out && revived.is_ok()).then_some(guid));
             errors.extend(revived.err());
         }

@@ -84,7 +84,7 @@ impl Engine {
         let tree = self.store.tree();
         let ashift =
             settings.ashift.or(Some(self.property("ashift") as u8).filter(|&ashift| ashift != 0));
-        let (tops, spares) =
+        let (tops, mut spares) =
             layout::build(&*self.host, specs, ashift, force, self.pipeline.gate.open()).await?;
         for new in tops.iter().chain(&spares) {
             self.check_not_needed(new).await?;
@@ -118,9 +118,10 @@ impl Engine {
         if dry_run {
             return Ok(done());
         }
+        self.label_spares(&mut spares).await?;
         layout::initialize(&*self.host, &self.config, &tops).await?;
         self.commit_with(async |engine, _| {
-            engine.add_spares(spares).await?;
+            engine.add_spares(spares);
             engine.edit_tree(|root| {
                 root.children.extend(tops);
                 Ok(done())

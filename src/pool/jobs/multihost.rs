@@ -17,7 +17,7 @@ use std::time::Duration;
 
 use super::Job;
 use crate::disk::Host;
-use crate::error::{Error, Result, refuse};
+use crate::error::{Error, Result, fail, refuse};
 use crate::format::nvlist::NvList;
 use crate::format::uberblock::{MMP_MAGIC, Uberblock};
 use crate::format::{Guid, label};
@@ -84,7 +84,7 @@ async fn is_active(tree: &Tree, last: &Uberblock) -> Result<bool> {
         let is_last_look = runtime::now() >= end;
         let Some(best) = best_uberblocks(tree).await.iter().flatten().map(Uberblock::rank).max()
         else {
-            refuse!("cannot tell whether another host has the pool: no member can be read");
+            fail!("cannot tell whether another host has the pool: no member can be read");
         };
         if best > last.rank() || is_last_look {
             return Ok(best > last.rank());
@@ -341,7 +341,7 @@ impl Engine {
         let tree = self.store.tree();
         let found = best_uberblocks(&tree).await.into_iter().flatten();
         let Some(best) = found.max_by_key(Uberblock::rank) else {
-            refuse!("cannot tell whether another host has the pool: no member can be read");
+            fail!("cannot tell whether another host has the pool: no member can be read");
         };
         // A host that has found us silent may be just about to write.
         if heart.is_foreign(&best) || is_active(&tree, &best).await? {

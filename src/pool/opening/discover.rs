@@ -59,16 +59,16 @@ pub(in crate::pool) async fn read_labels(disk: &dyn Disk) -> Vec<NvList> {
 }
 
 /// Labelling a member wipes its first and last label, so a signature there came later. One
-/// anywhere else may be older, or part of a volume.
+/// anywhere else, or at an end that has moved since, may be older, or part of a volume.
 pub(in crate::pool) async fn format_of(disk: &dyn Disk) -> Option<Format> {
     let mut format = None;
     for number in [0, label::LABELS - 1] {
         let at = label::label_offset(disk.info().size, number);
-        if let Some(first) = signatures_on(disk, at, label::LABEL_SIZE as usize).await.first() {
-            format
-                .get_or_insert(Format { what: first.what, labels: Vec::new() })
-                .labels
-                .push(number);
+        let signatures = signatures_on(disk, at, label::LABEL_SIZE as usize).await;
+        if let Some(what) = signatures.first().map(|first| first.what)
+            && (number == 0 || LabelSet::read_configs(disk).await.reaches_the_end())
+        {
+            format.get_or_insert(Format { what, labels: Vec::new() }).labels.push(number);
         }
     }
     format

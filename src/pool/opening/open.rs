@@ -94,11 +94,13 @@ impl Found {
             Ok((config::read(&objects).await?, objects))
         };
         let ((config, mut root), objects) = first_look.await.map_err(|error: Error| {
-            let text = [vec![format!("cannot read the pool's metadata: {error}")], absent];
+            let place =
+                [absent, vec!["cannot read the pool's metadata".into()]].concat().join("; ");
             match error.root() {
                 // The members at hand may have missed only the last txgs.
-                Error::NoReplicas if has_enough => Error::Failed(text.concat().join("; ")),
-                _ if error.may_pass() => Error::Refused(text.concat().join("; ")),
+                Error::NoReplicas if has_enough => Error::Failed(format!("{place}: {error}")),
+                Error::NoReplicas => Error::Refused(format!("{place}: {error}")),
+                Error::Io(_) => Error::At { place, cause: Box::new(error) },
                 _ => error,
             }
         })?;

@@ -7,11 +7,11 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use super::members::Seat;
-use crate::error::{Result, refuse};
+use crate::error::{Error, Result, refuse};
 use crate::format::{Guid, VdevId};
 use crate::pool::engine::Engine;
 use crate::pool::opening::discover;
-use crate::pool::report::possible_size;
+use crate::pool::report::{Report, possible_size};
 use crate::runtime;
 use crate::units::format_size;
 use crate::vdev::{Class, Condition, Leaf, key, labels};
@@ -29,6 +29,8 @@ pub(super) struct Watch {
     /// The faulted members that are still there.
     examined: Vec<Guid>,
     next_growth: Duration,
+    /// Why the disk that was last offered for a member was turned down.
+    refusals: BTreeMap<Guid, String>,
 }
 
 impl Watch {
@@ -124,6 +126,21 @@ impl Engine {
             root.find_mut(guid).map(|node| marks.map(|mark| node.config.remove(mark)));
             Ok(())
         })
+    }
+
+    /// Keeps a refusal for the status, since udev's `online` tells nobody.
+    pub fn note_revival(&mut self, guid: Guid, outcome: &Result<()>) {
+        let refusals = &mut self.jobs.members.watch.refusals;
+        match outcome {
+            Err(Error::Refused(reason)) => refusals.insert(guid, format!("{reason}.")),
+            _ => refusals.remove(&guid),
+        };
+    }
+
+    pub fn report_refusals(&self, report: &mut Report) {
+        let (tree, refusals) = (self.store.tree(), &self.jobs.members.watch.refusals);
+        let out = tree.root.leaves().filter(|(_, leaf)| !leaf.is_working());
+        report.status.notices.extend(out.filter_map(|(node, _)| refusals.get(&node.guid).cloned()));
     }
 
     pub(super) async fn online(

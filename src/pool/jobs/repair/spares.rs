@@ -9,7 +9,7 @@ use std::sync::Arc;
 
 use super::members::Seat;
 use crate::disk::{Access, Disk};
-use crate::error::{Context, Error, Result, refuse};
+use crate::error::{Context, Result, refuse};
 use crate::format::Guid;
 use crate::format::nvlist::NvList;
 use crate::format::uberblock::FEATURES_VERSION;
@@ -141,27 +141,28 @@ impl Engine {
         spares.iter().any(|spare| is_named(spare, 0, name) && !is_in_use(&tree, spare.guid))
     }
 
-    /// Takes members that have been vetted as hot spares.
-    pub async fn add_spares(&mut self, mut spares: Vec<Node>) -> Result<()> {
+    /// Labels members that have been vetted as hot spares, and lets go of their disks. It comes
+    /// before the commit, since a bad spare is no reason to suspend the pool.
+    pub async fn label_spares(&self, spares: &mut [Node]) -> Result<()> {
         if let Some(known) = spares.iter().find(|spare| self.spare_at(path_of(spare)).is_some()) {
             refuse!("{} is a hot spare of this pool already", path_of(known).display());
         }
-        for spare in &mut spares {
+        for spare in spares {
             let Some(leaf) = spare.leaf.take() else { continue };
-            let labelled = async {
-                self.host.wipe_foreign(Path::new(&*leaf.path))?;
-                write_labels(spare.guid, &leaf).await
-            };
-            // A bad spare is no reason to suspend the pool.
-            labelled.await.map_err(|error| Error::Refused(error.to_string()))?;
+            self.host.wipe_foreign(Path::new(&*leaf.path))?;
+            write_labels(spare.guid, &leaf).await?;
             spare.leaf = Some(Leaf::new(&leaf.path, None));
             spare.config.set(key::IS_SPARE, 1u64);
         }
+        Ok(())
+    }
+
+    /// Takes spares that [`Self::label_spares`] has labelled.
+    pub fn add_spares(&mut self, spares: Vec<Node>) {
         let known = &mut self.jobs.members.spares;
         known.is_dirty[0] |= !spares.is_empty();
         known.lists[0].extend(spares);
         known.unhelped.clear();
-        Ok(())
     }
 
     /// Returns false if `name` is no spare or cache device.

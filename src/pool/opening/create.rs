@@ -43,7 +43,7 @@ pub async fn create(host: Arc<dyn Host>, options: &CreateOptions) -> Result<Guid
     if settings.is_read_only {
         refuse!("'readonly' can be chosen only at import");
     }
-    let (tops, spares) =
+    let (tops, mut spares) =
         layout::build(&*host, &options.vdevs, settings.ashift, options.force, Txg::INITIAL).await?;
     if !tops.iter().any(|top| top.class == Class::Normal) {
         refuse!("a pool needs at least one vdev for its data");
@@ -109,7 +109,8 @@ pub async fn create(host: Arc<dyn Host>, options: &CreateOptions) -> Result<Guid
     let written = Box::pin(async {
         engine.maps.begin(&engine.dsl.mos);
         engine.apply_settings(Txg::INITIAL, settings).await?;
-        engine.add_spares(spares).await?;
+        engine.label_spares(&mut spares).await?;
+        engine.add_spares(spares);
         engine.finish(writer, Vec::new()).await?;
         engine.end(Ending::Export).await
     });

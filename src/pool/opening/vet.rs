@@ -13,7 +13,7 @@ use crate::format::{RangeSet, Txg, VdevId};
 use crate::pool::api::ImportOptions;
 use crate::pool::config::{self, PoolState};
 use crate::vdev::label_set::txg_of;
-use crate::vdev::{Admission, Class, Conflict, Effort, History, Leaf};
+use crate::vdev::{Admission, Class, Conflict, Effort, History, Leaf, key};
 
 const WAY_ON: &str = "--allow-incomplete imports the pool without them";
 
@@ -80,7 +80,12 @@ impl Found {
         for group in tree.root.descendants().into_iter().filter(|node| !node.children.is_empty()) {
             let heir = self.members.get(&group.guid).or(self.former.get(&group.guid));
             let is_seated = |heir: &&Member| seats.iter().any(|seat| seat.3.path == heir.path);
-            if let Some(heir) = heir.filter(|heir| !is_seated(heir) && base == newest.txg) {
+            let is_final = |heir: &&Member| {
+                heir.set.settled_config().and_then(|own| own.u64(key::GUID)) == Some(group.guid.0)
+            };
+            if let Some(heir) =
+                heir.filter(|heir| is_final(heir) && !is_seated(heir) && base == newest.txg)
+            {
                 note(heir, Conflict::Diverged { own: heir.set.settled() });
             }
         }

@@ -3,9 +3,10 @@
 use std::fs::File;
 use std::io;
 use std::os::unix::fs::FileExt;
+use std::time::Duration;
 
 use super::node;
-use crate::disk::Disk;
+use crate::disk::{Disk, read_within};
 use crate::format::DiskOffset;
 use crate::runtime::Buffer;
 
@@ -106,9 +107,14 @@ fn find(file: &File) -> impl Iterator<Item = Signature> {
 }
 
 /// The signatures within some bytes of a disk, which are whole sectors. None if they cannot be read.
-pub async fn signatures_on(disk: &dyn Disk, at: DiskOffset, length: usize) -> Vec<Signature> {
+pub async fn signatures_on(
+    deadline: Duration,
+    disk: &dyn Disk,
+    at: DiskOffset,
+    length: usize,
+) -> Vec<Signature> {
     let mut bytes = Buffer::new(length);
-    if disk.read(at, &mut bytes).await.is_err() {
+    if read_within(deadline, disk, at, &mut bytes).await.is_err() {
         return Vec::new();
     }
     let mut found = Vec::new();

@@ -14,7 +14,7 @@ use crate::pool::config::{PoolState, VDEV_TREE};
 use crate::pool::report;
 use crate::runtime::join_bounded;
 use crate::vdev::label_set::{top_of, txg_of};
-use crate::vdev::{Class, Kind, LabelSet, Leaf, Node, key};
+use crate::vdev::{Class, DEADLINE, Kind, LabelSet, Leaf, Node, key};
 
 /// Candidates read at once.
 const WIDTH: usize = 16;
@@ -64,7 +64,7 @@ pub(in crate::pool) async fn format_of(disk: &dyn Disk) -> Option<Format> {
     let mut format = None;
     for number in [0, label::LABELS - 1] {
         let at = label::label_offset(disk.info().size, number);
-        let signatures = signatures_on(disk, at, label::LABEL_SIZE as usize).await;
+        let signatures = signatures_on(DEADLINE, disk, at, label::LABEL_SIZE as usize).await;
         if let Some(what) = signatures.first().map(|first| first.what)
             && (number == 0 || LabelSet::read_configs(disk).await.reaches_the_end())
         {

@@ -184,12 +184,7 @@ impl Engine {
         is_temporary: bool,
         fault: bool,
     ) -> Result<()> {
-        let (_, guid) = self.find_vdev(name)?;
-        // A member that has died unnoticed shows it now, and is not counted on.
-        let caller = self.caller.take();
-        self.commit().await?;
-        self.caller = caller;
-        let tree = self.store.tree();
+        let (tree, (_, guid)) = (self.store.tree(), self.find_vdev(name)?);
         let Seat { top, leaf, .. } = Seat::of(&tree, guid)?;
         if top.depends_on(leaf) && leaf.is_working() {
             if top.class() == Class::Log {

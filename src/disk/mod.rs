@@ -12,7 +12,7 @@ use std::sync::Arc;
 use std::task::{Context, Poll, ready};
 
 pub use self::request::{Request, no_answer, read_within};
-pub use self::system::{Support, System};
+pub use self::system::{Support, System, signatures_on};
 use crate::error::Result;
 use crate::format::{DiskOffset, Guid};
 use crate::runtime::ring::{self, Keep, Operation, Target};

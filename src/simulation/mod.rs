@@ -20,6 +20,7 @@ mod full;
 mod imports;
 mod life;
 mod logs;
+mod members;
 mod mixed;
 mod oracle;
 mod plan;

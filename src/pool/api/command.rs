@@ -53,7 +53,10 @@ messages! {
         Detach { vdev: String },
         /// Also a member that may have the only good copy of some blocks.
         DetachAcceptingLoss { vdev: String },
+        /// Also resumes a suspended pool.
         Online { vdev: String, expand: bool },
+        /// `online -f`: overwrites a member that has another history, or has been formatted.
+        Rejoin { vdev: String, expand: bool },
         Offline { vdev: String, temporary: bool, fault: bool },
         /// No vdevs means all of them.
         Trim { vdevs: Vec<String>, cancel: bool, rate: Option<u64> },

@@ -71,7 +71,7 @@ async fn attempt(
     journal: Option<&Path>,
     fold: Fold,
 ) -> Result<Pool> {
-    let Plan { mut opened, settings, mut newest, mut remarks } =
+    let Plan { mut opened, vetted, settings, mut newest, mut remarks } =
         Box::pin(plan(&host, options)).await?;
     let is_writable = !settings.is_read_only;
     let left = journal
@@ -87,6 +87,10 @@ async fn attempt(
         }
         None => Recovery::Rewound,
     };
+    if is_writable {
+        vetted.tidy(&opened.dsl.mos.store).await?;
+        Box::pin(vetted.level(&opened)).await;
+    }
     if is_writable && options.rewind_to_checkpoint {
         let tree = opened.dsl.mos.store.tree();
         opened.uberblock = jobs::rewind(&tree, &opened.uberblock, newest).await?;
@@ -113,6 +117,7 @@ async fn attempt(
         engine.start_writing(recovery, fold, settings, &mut remarks).await
     };
     if let Err(error) = Box::pin(started).await {
+        let error = vetted.explain(error);
         engine.close().await;
         return Err(error);
     }

@@ -7,11 +7,11 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use super::members::Seat;
-use crate::error::{Result, refuse};
+use crate::error::{Error, Result, refuse};
 use crate::format::{Guid, VdevId};
 use crate::pool::engine::Engine;
 use crate::pool::opening::discover;
-use crate::pool::report::possible_size;
+use crate::pool::report::{Report, possible_size};
 use crate::runtime;
 use crate::units::format_size;
 use crate::vdev::{Class, Condition, Leaf, key, labels};
@@ -29,6 +29,8 @@ pub(super) struct Watch {
     /// The faulted members that are still there.
     examined: Vec<Guid>,
     next_growth: Duration,
+    /// Why the disk that was last offered for a member was turned down.
+    refusals: BTreeMap<Guid, String>,
 }
 
 impl Watch {
@@ -84,9 +86,13 @@ impl Engine {
         let tree = self.store.tree();
         for (node, leaf) in tree.top(id)?.node.leaves() {
             if let Some(disk) = leaf.working_disk().and_then(|disk| disk.grown()) {
-                let grown = Leaf { disk: Some(disk), ..leaf.clone() };
-                labels::prepare_end(&grown).await;
-                self.replace_leaf(node.guid, grown)?;
+                // Anything may lie where its last two labels now belong.
+                match labels::wipe(&*disk, &[2, 3], 0, &[]).await {
+                    Ok(()) => {
+                        self.replace_leaf(node.guid, Leaf { disk: Some(disk), ..leaf.clone() })?
+                    }
+                    Err(error) => log::warn!("{} keeps its size: {error}", leaf.path),
+                }
             }
         }
         let tree = self.store.tree();
@@ -126,14 +132,38 @@ impl Engine {
         })
     }
 
-    pub(super) async fn online(&mut self, name: &str, expand: bool) -> Result<Vec<String>> {
+    /// Keeps a refusal for the status, since udev's `online` tells nobody.
+    pub fn note_revival(&mut self, guid: Guid, outcome: &Result<()>) {
+        let refusals = &mut self.jobs.members.watch.refusals;
+        match outcome {
+            Err(Error::Refused(reason)) => refusals.insert(guid, format!("{reason}.")),
+            _ => refusals.remove(&guid),
+        };
+    }
+
+    pub fn report_refusals(&self, report: &mut Report) {
+        let (tree, refusals) = (self.store.tree(), &self.jobs.members.watch.refusals);
+        let out = tree.root.leaves().filter(|(_, leaf)| !leaf.is_working());
+        report.status.notices.extend(out.filter_map(|(node, _)| refusals.get(&node.guid).cloned()));
+    }
+
+    pub(super) async fn online(
+        &mut self,
+        name: &str,
+        expand: bool,
+        force: bool,
+    ) -> Result<Vec<String>> {
+        if !self.store.is_writable() {
+            self.check_writable()?;
+        }
+        self.undo_tree()?;
         if self.is_idle_spare(name) {
             self.check_spares().await;
             return Ok(Vec::new());
         }
         let (vdev, guid) = self.find_vdev(name)?;
         Seat::of(&self.store.tree(), guid)?;
-        self.revive(guid).await?;
+        self.bring_back(&[guid], force).await?.pop().map_or(Ok(()), Err)?;
         let has_grown = (expand || self.property("autoexpand") != 0) && self.expand(vdev).await?;
         // Its labels are as old as its data.
         self.config.is_dirty = true;
@@ -167,6 +197,7 @@ impl Engine {
         if leaf.is_working() {
             self.check_dispensable(guid).await?;
         }
+        let before = leaf.state.condition();
         leaf.state.set_condition(if fault { Condition::Faulted } else { Condition::Offline });
         self.jobs.members.watch.examined.push(guid);
         self.edit_tree(|root| {
@@ -184,7 +215,11 @@ impl Engine {
             }
             Ok(())
         })?;
-        self.commit().await?;
+        if let Err(error) = self.commit().await {
+            leaf.state.set_condition(before);
+            return Err(error);
+        }
+        drop(tree);
         // The disk is free to be unplugged, or looked at.
         self.close_member(guid).await
     }

@@ -9,7 +9,7 @@ use std::sync::Arc;
 
 use super::members::Seat;
 use crate::disk::{Access, Disk};
-use crate::error::{Context, Error, Result, refuse};
+use crate::error::{Context, Result, refuse};
 use crate::format::Guid;
 use crate::format::nvlist::NvList;
 use crate::format::uberblock::FEATURES_VERSION;
@@ -20,7 +20,7 @@ use crate::pool::config::PoolState;
 use crate::pool::engine::Engine;
 use crate::pool::opening::discover;
 use crate::pool::report::{Report, describe};
-use crate::vdev::{Class, Kind, Leaf, Node, Tree, key, labels};
+use crate::vdev::{Class, Kind, LabelSet, Leaf, Node, Tree, key, labels};
 
 /// In the MOS directory, and again in the list that each names.
 const NAMES: [&str; 2] = ["spares", "l2cache"];
@@ -113,6 +113,9 @@ impl Engine {
             )
         };
         let disk = host.open(&path, access, true)?;
+        if let Some(format) = discover::format_of(&*disk).await {
+            refuse!("the hot spare {} now holds {}", path.display(), format.what);
+        }
         Ok((path, disk))
     }
 
@@ -138,27 +141,28 @@ impl Engine {
         spares.iter().any(|spare| is_named(spare, 0, name) && !is_in_use(&tree, spare.guid))
     }
 
-    /// Takes members that have been vetted as hot spares.
-    pub async fn add_spares(&mut self, mut spares: Vec<Node>) -> Result<()> {
+    /// Labels members that have been vetted as hot spares, and lets go of their disks. It comes
+    /// before the commit, since a bad spare is no reason to suspend the pool.
+    pub async fn label_spares(&self, spares: &mut [Node]) -> Result<()> {
         if let Some(known) = spares.iter().find(|spare| self.spare_at(path_of(spare)).is_some()) {
             refuse!("{} is a hot spare of this pool already", path_of(known).display());
         }
-        for spare in &mut spares {
+        for spare in spares {
             let Some(leaf) = spare.leaf.take() else { continue };
-            let labelled = async {
-                self.host.wipe_foreign(Path::new(&*leaf.path))?;
-                write_labels(spare.guid, &leaf).await
-            };
-            // A bad spare is no reason to suspend the pool.
-            labelled.await.map_err(|error| Error::Refused(error.to_string()))?;
+            self.host.wipe_foreign(Path::new(&*leaf.path))?;
+            write_labels(spare.guid, &leaf).await?;
             spare.leaf = Some(Leaf::new(&leaf.path, None));
             spare.config.set(key::IS_SPARE, 1u64);
         }
+        Ok(())
+    }
+
+    /// Takes spares that [`Self::label_spares`] has labelled.
+    pub fn add_spares(&mut self, spares: Vec<Node>) {
         let known = &mut self.jobs.members.spares;
         known.is_dirty[0] |= !spares.is_empty();
         known.lists[0].extend(spares);
         known.unhelped.clear();
-        Ok(())
     }
 
     /// Returns false if `name` is no spare or cache device.
@@ -188,7 +192,12 @@ impl Engine {
             refuse!("that hot spare is in use")
         };
         let (path, disk) = self.find_spare(spare, Access::Write).await?;
+        let set = LabelSet::read(&*disk, seat.top.ashift).await;
         let leaf = Leaf::new(&path.to_string_lossy(), Some(disk));
+        let has_served = set.configs().any(|label| label.has("vdev_tree"));
+        if has_served && let Err(conflict) = self.history_of(seat.top, &leaf).await.check(&set) {
+            refuse!("the hot spare {} {conflict}; remove it, and add it again with -f", leaf.path);
+        }
         seat.check_fit(&leaf)?;
         // It may have the uberblocks of a pool that it served before.
         write_labels(guid, &leaf).await?;

@@ -3,7 +3,9 @@
 use super::property::{Assignment, Target};
 use super::{Contents, Dataset, Dir, Dsl, deadlist, field, name, zvol};
 use crate::error::{Result, refuse};
-use crate::format::dsl::{DATASET_UNIQUE_ACCURATE, DIR_USED_BREAKDOWN, DatasetPhys, DirPhys};
+use crate::format::dsl::{
+    DATASET_CASE_INSENSITIVE, DATASET_UNIQUE_ACCURATE, DIR_USED_BREAKDOWN, DatasetPhys, DirPhys,
+};
 use crate::format::object_type::ObjectType;
 use crate::format::objset::ObjsetKind;
 use crate::format::zap::Hashing;
@@ -168,6 +170,7 @@ impl Dsl {
             head.phys = DatasetPhys {
                 previous: origin,
                 previous_txg: phys.creation_txg,
+                flags: phys.flags & DATASET_CASE_INSENSITIVE,
                 referenced,
                 compressed,
                 uncompressed,
@@ -181,7 +184,7 @@ impl Dsl {
             .await?;
             keys.retain(|&key| key < phys.creation_txg);
         }
-        (head.phys.dir, head.phys.flags) = (dir, DATASET_UNIQUE_ACCURATE);
+        (head.phys.dir, head.phys.flags) = (dir, head.phys.flags | DATASET_UNIQUE_ACCURATE);
         head.phys.deadlist = deadlist::create(&mut self.mos, keys).await?;
         head.phys.snapshots_zap = self.mos.create_zap(ObjectType::DSL_DS_SNAP_MAP).await?;
         self.mos.format_zap(head.phys.snapshots_zap, Hashing::UPPERCASE).await?;
@@ -248,7 +251,11 @@ impl Dsl {
         if rest.contains('/') && !make_parents {
             refuse!("cannot create '{name}': its parent does not exist; -p creates it");
         }
-        if self.dataset(self.dir(parent)?.phys.head)?.is_volume() {
+        let above = self.dataset(self.dir(parent)?.phys.head)?;
+        if above.is_partly_received() {
+            refuse!("cannot create '{name}': its parent is only partly received");
+        }
+        if above.is_volume() {
             refuse!("cannot create '{name}': its parent is not a file system");
         }
         if self.dir(parent)?.is_encrypted() {

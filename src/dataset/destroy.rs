@@ -26,8 +26,10 @@ pub enum Scope {
 impl Dsl {
     /// The snapshots of a head that a list such as `a,c%f` names.
     fn select_snapshots(&self, head: ObjectId, list: &str) -> Result<Vec<ObjectId>> {
-        let (all, names) = (self.snapshots(head), &self.dataset(head)?.snapshots);
-        let position = |name: &str| all.iter().position(|id| Some(id) == names.get(name));
+        let (all, head) = (self.snapshots(head), self.dataset(head)?);
+        let position = |name: &str| {
+            head.snapshot_named(name).and_then(|named| all.iter().position(|&id| id == named))
+        };
         let select = |part: &str| {
             let (first, last) = part.split_once('%').unwrap_or((part, part));
             let is_open = |end: &str| end.is_empty() && part.contains('%');
@@ -40,7 +42,9 @@ impl Dsl {
     /// What destroying `name` takes with it, in the order in which it must go.
     pub async fn plan_destroy(&self, name: &str, scope: Scope) -> Result<Vec<ObjectId>> {
         let (path, list) = name::split(name);
-        let head = self.find(path)?;
+        // Destroying this hidden child gives up a receive into a dataset that exists.
+        let receive = path.ends_with("/%recv").then(|| self.lookup(path)).flatten();
+        let head = receive.map_or_else(|| self.find(path), Ok)?;
         let dir = self.dataset(head)?.phys.dir;
         let Some(list) = list else {
             if dir != self.root {
@@ -120,7 +124,12 @@ impl Dsl {
                 self.subtree(dataset.phys.dir)
             });
         }
-        let extra: Vec<_> = order.iter().copied().filter(|id| !targets.contains(id)).collect();
+        // A receive in progress goes with its dataset unasked.
+        let goes_along = |id| {
+            self.dir_of(id).is_ok_and(|dir| dir.is_hidden() && inside.contains(&dir.phys.parent))
+        };
+        let extra: Vec<_> =
+            order.iter().copied().filter(|&id| !targets.contains(&id) && !goes_along(id)).collect();
         let has_clones = extra
             .iter()
             .any(|&id| self.dataset(id).is_ok_and(|dataset| !inside.contains(&dataset.phys.dir)));
@@ -315,7 +324,7 @@ impl Dsl {
         let written = self.written(id).await?;
         self.drop_livelist(phys.dir).await?;
         self.move_bookmarks(id, .., None).await?;
-        self.free_later(phys.root, phys.previous_txg, written).await?;
+        self.give_up_blocks(id, written).await?;
         self.charge(phys.dir, Bucket::Head, -written)?;
         if let Some(origin) = phys.previous.some() {
             self.succeed(origin, id, None).await?;

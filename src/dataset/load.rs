@@ -1,6 +1,6 @@
 //! Reading every directory and dataset at import.
 
-use super::{Contents, Dataset, Dir, Dsl, Fields, name, zvol};
+use super::{Dataset, Dir, Dsl, Fields, name, zvol};
 use crate::error::{Context, Result, damaged};
 use crate::format::ObjectId;
 use crate::format::dsl::{DatasetPhys, DirPhys};
@@ -59,9 +59,7 @@ async fn read_dataset(
     if snapshot.is_none_or(|(_, head)| head.is_volume()) && !dataset.phys.root.is_hole() {
         // One unreadable dataset must not keep the others from being served.
         let described = zvol::describe(mos.store.clone(), &dataset, dir.1.is_encrypted()).await;
-        dataset.read_error = described.as_ref().err().filter(|error| error.may_pass()).cloned();
-        dataset.contents = described
-            .unwrap_or_else(|error| Contents::Sealed { block_size: 0, reason: error.to_string() });
+        dataset.take_description(described);
     }
     Ok(dataset)
 }
@@ -82,15 +80,6 @@ impl Dsl {
             );
         }
         Ok(dsl)
-    }
-
-    /// Fails if a head went unread for a cause that may pass. To write the pool without it
-    /// would give up its uncommitted writes. A snapshot has none.
-    pub fn check_all_were_read(&self) -> Result<()> {
-        let mut heads = self.datasets.iter().filter(|(_, dataset)| !dataset.is_snapshot());
-        heads.try_for_each(|(&id, dataset)| {
-            dataset.read_error.clone().map_or(Ok(()), Err).at(|| self.name(id))
-        })
     }
 
     async fn load_dir(

@@ -16,6 +16,7 @@ pub mod property;
 mod reclaim;
 mod rename;
 mod snapshot;
+mod unread;
 pub mod zvol;
 
 use std::collections::{BTreeMap, BTreeSet};
@@ -25,7 +26,7 @@ pub use create::Seed;
 pub use destroy::Scope;
 
 use crate::error::{Error, Result, refuse};
-use crate::format::dsl::{DatasetPhys, DirPhys};
+use crate::format::dsl::{DATASET_CASE_INSENSITIVE, DATASET_INCONSISTENT, DatasetPhys, DirPhys};
 use crate::format::feature::Feature;
 use crate::format::{ObjectId, Txg};
 use crate::object::Mos;
@@ -77,8 +78,8 @@ pub struct Dataset {
     pub snapshot_name: Option<String>,
     pub phys: DatasetPhys,
     pub contents: Contents,
-    /// Why its contents are unknown, if another try may tell.
-    read_error: Option<Error>,
+    /// Why its contents, or its log, could not be read.
+    pub read_error: Option<Error>,
     /// Of a head.
     pub snapshots: BTreeMap<String, ObjectId>,
     /// Of a snapshot. A head's are its directory's.
@@ -133,6 +134,32 @@ impl Dataset {
 
     pub fn is_volume(&self) -> bool {
         self.contents != Contents::Filesystem
+    }
+
+    pub fn volume_size(&self) -> Option<u64> {
+        match self.contents {
+            Contents::Volume { size, .. } => Some(size),
+            _ => None,
+        }
+    }
+
+    pub fn is_partly_received(&self) -> bool {
+        self.phys.flags & DATASET_INCONSISTENT != 0
+    }
+
+    /// Whether a head takes two names of snapshots, or of bookmarks, for the same.
+    fn equates(&self, one: &str, other: &str) -> bool {
+        one == other
+            || (self.phys.flags & DATASET_CASE_INSENSITIVE != 0 && one.eq_ignore_ascii_case(other))
+    }
+
+    /// The snapshot of a head that a name stands for. An exact match goes first.
+    fn snapshot_named(&self, name: &str) -> Option<ObjectId> {
+        let alike = || self.snapshots.iter().find(|(own, _)| self.equates(own, name));
+        match self.snapshots.get(name) {
+            None if self.phys.flags & DATASET_CASE_INSENSITIVE != 0 => alike().map(|(_, &id)| id),
+            exact => exact.copied(),
+        }
     }
 
     pub fn object_field(&self, name: &str) -> Option<ObjectId> {
@@ -238,14 +265,12 @@ impl Dsl {
     fn lookup(&self, name: &str) -> Option<ObjectId> {
         let (path, snapshot) = name::split(name);
         let head = self.dirs.get(&self.find_dir(path)?)?.phys.head.some()?;
-        snapshot.map_or(Some(head), |snapshot| {
-            self.datasets.get(&head)?.snapshots.get(snapshot).copied()
-        })
+        snapshot.map_or(Some(head), |snapshot| self.datasets.get(&head)?.snapshot_named(snapshot))
     }
 
     /// The dataset or snapshot that a user named.
     pub fn find(&self, name: &str) -> Result<ObjectId> {
-        name::check(name)?;
+        name::check_spelling(name)?;
         match self.lookup(name) {
             Some(id) => Ok(id),
             None => refuse!("cannot open '{name}': dataset does not exist"),

@@ -26,11 +26,29 @@ fn check_part(name: &str, part: &str) -> Result<()> {
 }
 
 pub fn check(name: &str) -> Result<()> {
+    check_growth("", name)?;
+    check_spelling(name)
+}
+
+/// All but the limits, which a name that exists may be over.
+pub fn check_spelling(name: &str) -> Result<()> {
     let (path, snapshot) = split(name);
-    if name.len() > MAX_LENGTH || path.split('/').count() > MAX_DEPTH {
-        refuse!("invalid name: a name has at most {MAX_LENGTH} bytes and {MAX_DEPTH} levels");
-    }
     path.split('/').chain(snapshot).try_for_each(|part| check_part(name, part))
+}
+
+/// Refuses a change that takes a name past a limit, or further past it. One that is over a limit
+/// already can so be shortened in steps.
+pub fn check_growth(old: &str, new: &str) -> Result<()> {
+    let depth = |name: &str| name.split('/').count();
+    if new.len() > MAX_LENGTH.max(old.len()) || depth(new) > MAX_DEPTH.max(depth(old)) {
+        let whose = if old.is_empty() { String::new() } else { format!(" for '{old}'") };
+        refuse!(
+            "invalid name{whose}: a name has at most {MAX_LENGTH} bytes and {MAX_DEPTH} levels, and it would have {} and {}",
+            new.len(),
+            depth(new)
+        );
+    }
+    Ok(())
 }
 
 pub fn check_pool(name: &str) -> Result<()> {

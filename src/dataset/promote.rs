@@ -30,8 +30,8 @@ impl Dsl {
             let snapshot = self.dataset(id)?;
             let snapshot_name = snapshot.snapshot_name.clone().unwrap_or_default();
             if snapshot.phys.creation_txg <= branch.creation_txg {
-                name::check(&format!("{name}@{snapshot_name}"))?;
-                if clone.snapshots.contains_key(&snapshot_name) {
+                name::check_growth(&self.name(id), &format!("{name}@{snapshot_name}"))?;
+                if clone.snapshot_named(&snapshot_name).is_some() {
                     refuse!(
                         "cannot promote '{name}': it and its origin both have a snapshot '{snapshot_name}'; rename one"
                     );
@@ -42,9 +42,12 @@ impl Dsl {
         }
         let own_bookmarks = self.bookmarks(head).await?;
         for bookmark in self.bookmarks(former).await? {
-            if bookmark.txg() <= branch.creation_txg
-                && own_bookmarks.iter().any(|own| own.name == bookmark.name)
-            {
+            if bookmark.txg() > branch.creation_txg {
+                continue;
+            }
+            let under = |head| format!("{}#{}", self.name(head), bookmark.name);
+            name::check_growth(&under(former), &under(head))?;
+            if own_bookmarks.iter().any(|own| clone.equates(&own.name, &bookmark.name)) {
                 refuse!(
                     "cannot promote '{name}': it and its origin both have a bookmark '{}'",
                     bookmark.name

@@ -1,7 +1,7 @@
-//! Renaming snapshots, and moving directories.
+//! Renaming snapshots, moving directories, and what a pool's new name does to the names in it.
 
 use super::{Bucket, Dsl, field, name};
-use crate::error::{Result, refuse};
+use crate::error::{Context, Result, refuse};
 use crate::format::ObjectId;
 use crate::format::dsl::DirPhys;
 use crate::object::{Usage, Writer};
@@ -40,16 +40,18 @@ impl Dsl {
         for dir in if recursive { self.subtree(top) } else { vec![top] } {
             let head_id = self.dir(dir)?.phys.head;
             let Some(head) = self.datasets.get(&head_id) else { continue };
-            let Some(&snapshot) = head.snapshots.get(old) else { continue };
+            let Some(snapshot) = head.snapshot_named(old) else { continue };
             let full = format!("{}@{new}", self.dir_name(dir));
-            name::check(&full)?;
-            if head.snapshots.contains_key(new) {
+            name::check_spelling(&full)?;
+            name::check_growth(&self.name(snapshot), &full)?;
+            if head.snapshot_named(new).is_some() {
                 refuse!("cannot rename to '{full}': it exists already");
             }
             plan.push((head_id, snapshot));
         }
         for (head, snapshot) in plan {
-            self.unlist_snapshot(head, old).await?;
+            let stored = self.dataset(snapshot)?.snapshot_name.clone().unwrap_or_default();
+            self.unlist_snapshot(head, &stored).await?;
             self.list_snapshot(head, new, snapshot).await?;
         }
         Ok(())
@@ -99,6 +101,46 @@ impl Dsl {
         Ok(())
     }
 
+    /// Refuses to call a directory `to` in place of `from` if a name in or below it would grow too
+    /// long. Those of bookmarks and of receives in progress count too.
+    async fn check_names_below(&self, top: ObjectId, from: &str, to: &str) -> Result<()> {
+        let start = self.dir_name(top).len();
+        for id in self.subtree(top) {
+            let Some(head) = self.dir(id)?.phys.head.some() else { continue };
+            let path = &self.dir_name(id)[start..];
+            let snapshots = self.dataset(head)?.snapshots.keys().map(|name| format!("@{name}"));
+            let bookmarks = self.bookmarks(head).await?.into_iter();
+            let bookmarks = bookmarks.map(|bookmark| format!("#{}", bookmark.name));
+            for end in [String::new()].into_iter().chain(snapshots).chain(bookmarks) {
+                name::check_growth(&format!("{from}{path}{end}"), &format!("{to}{path}{end}"))?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Refuses the name that the pool was loaded under, if the names in it were made for the
+    /// shorter name `former` and do not fit now.
+    pub async fn check_pool_name(&self, former: &str) -> Result<()> {
+        let name = self.dir_name(self.root);
+        if name.len() <= former.len() {
+            return Ok(());
+        }
+        let checked = self.check_names_below(self.root, former, &name).await;
+        checked.at(|| format!("the name '{name}' is too long; import the pool as '{former}'"))
+    }
+
+    /// What to tell the user of names that are over the limit already.
+    pub fn describe_long_names(&self) -> Option<String> {
+        let names = self.datasets.keys().map(|&id| self.name(id));
+        let long: Vec<_> = names.filter(|name| name.len() > name::MAX_LENGTH).collect();
+        Some(format!(
+            "OpenZFS cannot use names of more than {} bytes, and the pool has {}, such as {}. Rename or destroy them, or import the pool under a shorter name.",
+            name::MAX_LENGTH,
+            long.len(),
+            long.first()?
+        ))
+    }
+
     async fn move_dir(
         &mut self,
         writer: &mut Writer,
@@ -120,11 +162,8 @@ impl Dsl {
                     self.dir_name(below)
                 );
             }
-            let own = self.snapshots(dir.phys.head);
-            for &dataset in own.iter().chain([&dir.phys.head]).filter(|_| !dir.is_hidden()) {
-                name::check(&format!("{to}{}", &self.name(dataset)[from.len()..]))?;
-            }
         }
+        self.check_names_below(id, &from, to).await?;
         let phys = &self.dir(id)?.phys;
         self.check_transfer(phys.parent, parent, phys.used.max(phys.reserved))?;
 

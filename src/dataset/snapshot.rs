@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use super::property::{Assignment, Target};
 use super::{Bucket, Contents, Dataset, Dsl, Event, Scope, deadlist, field, name};
 use crate::error::{Result, refuse};
-use crate::format::dsl::{DATASET_INCONSISTENT, DatasetPhys};
+use crate::format::dsl::DatasetPhys;
 use crate::format::feature::Feature;
 use crate::format::{ObjectId, Txg};
 use crate::object::Writer;
@@ -34,18 +34,23 @@ impl Dsl {
             };
             let top = self.dataset(self.find(path)?)?.phys.dir;
             for dir in if recursive { self.subtree(top) } else { vec![top] } {
-                if self.ancestry(dir).any(|(_, dir)| dir.is_hidden()) {
+                // OpenZFS too passes over a partly received child, and all that is below it.
+                let mut below_top = self.ancestry(dir).take_while(|&(id, _)| id != top);
+                if below_top.any(|(_, dir)| {
+                    dir.is_hidden()
+                        || self.dataset(dir.phys.head).is_ok_and(Dataset::is_partly_received)
+                }) {
                     continue;
                 }
                 let id = self.dir(dir)?.phys.head;
                 let (head, full) = (self.dataset(id)?, format!("{}@{snapshot}", self.name(id)));
                 name::check(&full)?;
-                if head.snapshots.contains_key(snapshot) || plan.insert(id, snapshot).is_some() {
+                if head.snapshot_named(snapshot).is_some() || plan.insert(id, snapshot).is_some() {
                     refuse!(
                         "cannot create snapshot '{full}': it exists already, or its dataset is named twice"
                     );
                 }
-                if head.phys.flags & DATASET_INCONSISTENT != 0 {
+                if head.is_partly_received() {
                     refuse!("cannot create snapshot '{full}': the dataset is only partly received");
                 }
                 // A reserved volume must still be able to overwrite all that the snapshot keeps.
@@ -144,7 +149,11 @@ impl Dsl {
         let target = self.dataset(self.find(name)?)?;
         let head = self.dir(target.phys.dir)?.phys.head;
         let is_served = |dataset: &Dataset| matches!(dataset.contents, Contents::Volume { .. });
-        if !target.is_snapshot() || !is_served(target) || !is_served(self.dataset(head)?) {
+        let present = self.dataset(head)?;
+        if !target.is_snapshot()
+            || !is_served(target)
+            || !(is_served(present) || present.read_error.is_some())
+        {
             refuse!(
                 "cannot roll back to '{name}': it is not a snapshot of a volume that zublk can serve"
             );
@@ -196,13 +205,13 @@ impl Dsl {
         let deadlist =
             deadlist::create(&mut self.mos, keys.into_iter().filter(|&key| key < old.previous_txg))
                 .await?;
-        self.free_later(old.root, old.previous_txg, written).await?;
+        self.give_up_blocks(head, written).await?;
 
         let DatasetPhys { referenced, compressed, uncompressed, root, .. } = target;
         let dataset = self.dataset_mut(head)?;
         dataset.phys =
             DatasetPhys { deadlist, referenced, compressed, uncompressed, root, unique: 0, ..old };
-        dataset.contents = contents;
+        (dataset.contents, dataset.read_error) = (contents, None);
         self.dataset_mut(old.previous)?.phys.unique = 0;
         self.shelve(old.dir, revived.used.wrapping_neg())?;
         self.charge(old.dir, Bucket::Head, -written)?;

@@ -14,6 +14,8 @@ pub const DATASET_NO_PROMOTE: u64 = 2;
 pub const DATASET_UNIQUE_ACCURATE: u64 = 4;
 /// The snapshot goes when its last hold or clone does.
 pub const DATASET_DEFER_DESTROY: u64 = 8;
+/// The names of its snapshots and bookmarks are matched without regard to case.
+pub const DATASET_CASE_INSENSITIVE: u64 = 1 << 16;
 
 record! {
     /// A name in the dataset tree: a head dataset, its snapshots and its children.

@@ -176,6 +176,15 @@ impl Objects {
         Ok(())
     }
 
+    /// Makes an object forget its blocks without reading them. The caller frees them.
+    pub async fn disown_blocks(&mut self, id: ObjectId) -> Result<()> {
+        let dnode = self.dnode_mut(id).await?;
+        dnode.pointers.fill(BlockPointer::HOLE);
+        dnode.spill = None;
+        let block_size = dnode.block_size;
+        self.truncate(id, block_size).await
+    }
+
     pub async fn free(&mut self, id: ObjectId) -> Result<()> {
         let dnode = self.dnode(id).await?.into_owned();
         self.felled.push(dnode);
@@ -270,7 +279,10 @@ impl Objects {
                 None => slots[..SLOT].fill(0),
             }
         }
-        Self::store_blocks(writer, ledger, &mut self.phys.meta_dnode, dnode_blocks).await?;
+        // OpenZFS takes any change to the meta dnode, a remapped pointer too, for a modification.
+        if !dnode_blocks.is_empty() {
+            Self::store_blocks(writer, ledger, &mut self.phys.meta_dnode, dnode_blocks).await?;
+        }
         let mut root =
             writer.write(ledger, ObjectType::OBJSET, 0, &self.phys.encode(), &self.root).await?;
         // A dataset with a key stays authenticated: its MACs do not cover the log header.

@@ -67,6 +67,8 @@ pub struct Walk {
     resume: Option<Bookmark>,
     stack: Vec<Step>,
     budget: u64,
+    /// The height of the stack below the children of the last visit.
+    floor: usize,
 }
 
 impl Walk {
@@ -78,7 +80,8 @@ impl Walk {
         order: Order,
     ) -> Self {
         let budget = store.tree().tops.iter().fold(0u64, |sum, top| sum.saturating_add(top.asize));
-        let mut walk = Self { store, order, after, resume: None, stack: Vec::new(), budget };
+        let mut walk =
+            Self { store, order, after, resume: None, stack: Vec::new(), budget, floor: 0 };
         walk.push(
             Bookmark { objset: objset.0, object: 0, level: ROOT_LEVEL, block: 0 },
             root,
@@ -228,9 +231,15 @@ impl Walk {
         Ok(())
     }
 
+    /// Leaves out what lies under the last visit of a walk that takes parents first.
+    pub fn skip_children(&mut self) {
+        self.stack.truncate(self.floor);
+    }
+
     pub async fn next(&mut self) -> Option<Visit> {
         loop {
             let step = self.stack.pop()?;
+            self.floor = self.stack.len();
             let Step { place, pointer, .. } = step;
             if step.is_opened || !step.has_children() {
                 return Some(Visit { place, pointer, error: None });

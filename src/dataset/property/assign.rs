@@ -217,6 +217,8 @@ impl Dsl {
     ) -> Result<()> {
         for assignment in assignments {
             match assignment.number().filter(|_| assignment.name == "volsize") {
+                // Storing it again would make the volume count as modified since its snapshot.
+                Some(size) if self.dataset(id)?.volume_size() == Some(size) => {}
                 Some(size) => self.resize(writer, id, size).await?,
                 None => self.assign(id, assignment).await?,
             }

@@ -28,6 +28,7 @@ pub struct Settings {
     pub checksum: ChecksumKind,
     pub copies: u8,
     pub is_read_only: bool,
+    pub is_snapshot: bool,
     pub sync: SyncMode,
     pub favours_latency: bool,
     pub dedup: bool,
@@ -108,6 +109,7 @@ impl Dsl {
             checksum: if is_dedup { checksum(dedup, ChecksumKind::Sha256) } else { plain },
             copies: number("copies").clamp(1, 3) as u8,
             is_read_only: number("readonly") != 0 || dataset.is_snapshot(),
+            is_snapshot: dataset.is_snapshot(),
             sync: [SyncMode::Standard, SyncMode::Always, SyncMode::Disabled]
                 .get(number("sync") as usize)
                 .copied()

@@ -15,6 +15,22 @@ use crate::pool::api::ImportOptions;
 
 const POLL: Duration = Duration::from_millis(10);
 
+/// The server may be an older binary. That ignores an option which it does not know, but refuses
+/// such a pool property, so a rebuild is handed over with this one.
+const REBUILD: &str = "rebuild-space-maps";
+
+fn hand_over(options: &ImportOptions) -> ImportOptions {
+    let mut options = options.clone();
+    options.properties.extend(options.rebuild_space_maps.then(|| (REBUILD.into(), "on".into())));
+    options
+}
+
+/// Undoes [`hand_over`].
+pub(super) fn take_over(mut options: ImportOptions) -> ImportOptions {
+    options.properties.retain(|(name, _)| !(options.rebuild_space_maps && name == REBUILD));
+    options
+}
+
 /// Returns when every volume is usable, with remarks for the user. `name` is
 /// the name that the pool will have.
 pub fn launch(options: &ImportOptions, name: &str) -> Result<Vec<String>> {
@@ -38,6 +54,10 @@ fn launch_alone(run: &RunDirectory, options: &ImportOptions) -> Result<Vec<Strin
                 "a pool named '{}' is already imported; export it first, or give this one a new name",
                 run.pool
             ),
+            Ok(_) if options.rebuild_space_maps => refuse!(
+                "a server for '{}' was starting already, so nothing was rebuilt; export the pool first",
+                run.pool
+            ),
             Ok(mut remarks) => {
                 remarks.push(format!(
                     "a server for '{}' was starting already, with options of its own",
@@ -50,7 +70,7 @@ fn launch_alone(run: &RunDirectory, options: &ImportOptions) -> Result<Vec<Strin
         }
     }
     run.remove(&[FAILURE]);
-    save(&run.file(LAUNCH), options)?;
+    save(&run.file(LAUNCH), &hand_over(options))?;
     let started = if systemd::is_usable() {
         systemd::start(std::slice::from_ref(&run.pool))
     } else {

@@ -124,6 +124,7 @@ mod tests {
             rewind: true,
             destroyed: true,
             rewind_to_checkpoint: true,
+            rebuild_space_maps: true,
             cache_size: Some(7),
             ..ImportOptions::default()
         };

@@ -146,7 +146,7 @@ fn choose_options(
     let restart: Option<ImportOptions> = load(&run.file(files::RESTART))?;
     let mut options = given;
     if launched {
-        let handed_over = load(&run.file(files::LAUNCH))?;
+        let handed_over = load(&run.file(files::LAUNCH))?.map(super::launch::take_over);
         // A restart must not repeat a rewind.
         run.remove(&[files::LAUNCH]);
         if let Some(known) = handed_over.or_else(|| restart.clone()) {

@@ -107,7 +107,7 @@ pub struct Import {
     /// Take the pool even if another host had it last
     #[arg(short)]
     force: bool,
-    /// Go on without a missing log device, and lose the writes that only it holds
+    /// Go on without a log that is missing or unreadable, and lose the writes that only it holds
     #[arg(short = 'm')]
     allow_missing_log: bool,
     /// Go back to the last whole txg if the newest is damaged
@@ -128,6 +128,9 @@ pub struct Import {
     /// Go back to the checkpoint, which uses it up. With '-o readonly=on', only look
     #[arg(long, requires = "pool")]
     rewind_to_checkpoint: bool,
+    /// Make damaged or leaking space maps anew, which reads all of the pool's metadata
+    #[arg(long, requires = "pool")]
+    rebuild_space_maps: bool,
     /// Memory for the metadata cache
     #[arg(long, value_name = "SIZE", value_parser = parse_size)]
     cache: Option<u64>,
@@ -203,6 +206,7 @@ impl Import {
             rewind: self.rewind,
             destroyed: self.destroyed,
             rewind_to_checkpoint: self.rewind_to_checkpoint,
+            rebuild_space_maps: self.rebuild_space_maps,
             cache_size: self.cache,
             command_line: command_line(),
             ..ImportOptions::default()

@@ -58,6 +58,8 @@ messages! {
         /// `-D`
         pub destroyed: bool,
         pub rewind_to_checkpoint: bool,
+        /// Makes the space maps anew from a traversal of the whole pool.
+        pub rebuild_space_maps: bool,
         /// Bytes of metadata cache.
         pub cache_size: Option<u64>,
         #[serde(skip)]

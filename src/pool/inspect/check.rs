@@ -13,6 +13,7 @@ use crate::format::{ObjectId, RangeSet, Txg, VdevId};
 use crate::object::{Order, Usage, Visit, Walk};
 use crate::pool::api::{CheckReport, ImportOptions};
 use crate::pool::engine::Engine;
+use crate::pool::maps::REBUILD_ADVICE;
 use crate::runtime::join_bounded;
 use crate::space::MetaslabId;
 use crate::vdev::{Effort, Extent};
@@ -31,10 +32,26 @@ pub(in crate::pool) struct Census {
     pub mapped: BTreeMap<VdevId, RangeSet>,
     /// The pointers to each deduplicated block, by its first address.
     pub references: HashMap<Dva, u64>,
+    /// The first fault that leaves in doubt what is in use.
+    pub(super) doubt: Option<String>,
+    pub(super) miscounts: Vec<String>,
 }
 
 impl Census {
     pub fn fault(&mut self, text: String) {
+        self.doubt.get_or_insert_with(|| text.clone());
+        self.record(text);
+    }
+
+    /// A fault in a count that does not change what is in use.
+    pub fn miscount(&mut self, text: String) {
+        if self.miscounts.len() < MAX_FAULTS {
+            self.miscounts.push(text.clone());
+        }
+        self.record(text);
+    }
+
+    fn record(&mut self, text: String) {
         self.report.fault_count += 1;
         if self.report.faults.len() < MAX_FAULTS {
             self.report.faults.push(text);
@@ -57,7 +74,7 @@ impl Census {
         }
     }
 
-    async fn count(&mut self, engine: &Engine, pointer: &BlockPointer) -> Result<()> {
+    pub(super) async fn count(&mut self, engine: &Engine, pointer: &BlockPointer) -> Result<()> {
         let report = &mut self.report;
         report.blocks += 1;
         report.logical += pointer.lsize() as u64;
@@ -163,13 +180,17 @@ impl Census {
                 faults.into_iter().for_each(|fault| self.fault(fault));
             }
         }
+        self.count_logs_and_queues(engine).await
+    }
+
+    pub(super) async fn count_logs_and_queues(&mut self, engine: &Engine) -> Result<()> {
         for (_, header) in engine.log_headers().await? {
             let found = engine.log_blocks(&header).await?;
             for pointer in found.blocks.iter().chain(&found.data) {
                 self.count(engine, pointer).await?;
             }
         }
-        dsl.for_each_queued(async |pointer| self.count(engine, &pointer).await).await
+        engine.dsl.for_each_queued(async |pointer| self.count(engine, &pointer).await).await
     }
 
     async fn compare(&mut self, engine: &Engine) {
@@ -235,6 +256,10 @@ pub async fn check(host: Arc<dyn Host>, options: &ImportOptions) -> Result<Check
     {
         census.fault(error.to_string());
     }
+    let before = census.report.fault_count;
     census.compare(&engine).await;
+    if before == 0 && census.report.fault_count > 0 {
+        census.remark(format!("Only the space maps are wrong: {REBUILD_ADVICE}."));
+    }
     Ok(census.report)
 }

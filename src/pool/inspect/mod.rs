@@ -1,12 +1,14 @@
 //! Looking at a pool that is not imported. Nothing here writes.
 
 mod check;
+mod traverse;
 
 use std::path::Path;
 use std::sync::Arc;
 
 pub(super) use check::Census;
 pub use check::check;
+pub(super) use traverse::{Traversal, traverse};
 
 use super::api::{ImportOptions, MappingReport, MetaslabReport, VdevMapReport};
 use super::config::VDEV_TREE;

@@ -3,7 +3,7 @@
 use std::rc::Rc;
 use std::sync::Arc;
 
-use super::{Books, LOG_SHIFT, LOG_ZAP, Log, Stored, UNFLUSHED_TXGS};
+use super::{Books, LOG_SHIFT, LOG_ZAP, Log, REBUILD_ADVICE, Stored, UNFLUSHED_TXGS};
 use crate::error::{Context, Result, damaged};
 use crate::format::space_map::SpaceMapPhys;
 use crate::format::{ObjectId, RangeSet, Txg};
@@ -13,18 +13,23 @@ use crate::space::{Histogram, Metaslab, MetaslabId};
 use crate::vdev::{Top, Tree, key};
 use crate::volume::Pipeline;
 
-fn bounds(top: &Top, index: usize) -> std::ops::Range<u64> {
+pub(super) fn bounds(top: &Top, index: usize) -> std::ops::Range<u64> {
     (index as u64) << top.metaslab_shift()..(index as u64 + 1) << top.metaslab_shift()
 }
 
 impl Books {
     pub fn new(pipeline: Arc<Pipeline>) -> Rc<Self> {
-        let (space, stored, logs, keeper, quarantined) = Default::default();
-        Rc::new(Self { pipeline, space, stored, logs, keeper, quarantined })
+        let (space, stored, logs, keeper, quarantined, rebuild) = Default::default();
+        Rc::new(Self { pipeline, space, stored, logs, keeper, quarantined, rebuild })
     }
 
     /// Reads each metaslab's header and all the logs, but no metaslab's own map.
     pub async fn load(&self, mos: &Mos) -> Result<()> {
+        let loaded = self.load_stored(mos).await;
+        loaded.at(|| format!("the space maps cannot be used ({REBUILD_ADVICE})"))
+    }
+
+    async fn load_stored(&self, mos: &Mos) -> Result<()> {
         let tree = mos.store.tree();
         for top in tree.concrete() {
             self.load_headers(mos, top).await.at(|| format!("the metaslabs of {}", top.name()))?;
@@ -197,7 +202,9 @@ impl Books {
             Err(error) if error.may_pass() => return Err(error),
             Err(error) => {
                 log::error!("{error}");
-                self.quarantined.borrow_mut().push(format!("No new blocks go to {error}."));
+                let notice =
+                    format!("No new blocks go to {error}. After an export, {REBUILD_ADVICE}.");
+                self.quarantined.borrow_mut().push(notice);
                 self.space.borrow_mut().edit(id, Metaslab::quarantine)
             }
         };

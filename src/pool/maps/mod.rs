@@ -10,6 +10,7 @@
 
 mod keeper;
 mod load;
+mod rebuild;
 mod schedule;
 mod store;
 
@@ -18,6 +19,7 @@ use std::collections::BTreeMap;
 use std::rc::Rc;
 use std::sync::Arc;
 
+pub(super) use rebuild::{REBUILD_ADVICE, map_indexes};
 pub(super) use store::Maps;
 
 use crate::format::dnode::Dnode;
@@ -53,4 +55,6 @@ pub(super) struct Books {
     keeper: Cell<Option<Task<()>>>,
     /// What is wrong with the metaslabs that are kept out of use.
     pub quarantined: RefCell<Vec<String>>,
+    /// From a traversal until the commit that stores the new maps.
+    rebuild: RefCell<Option<Rc<rebuild::Rebuild>>>,
 }

@@ -8,7 +8,7 @@
 //! - A dataset is never changed in the txg of its snapshot, after the snapshot.
 
 use super::{Dsl, deadlist, field, word};
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::format::ObjectId;
 use crate::format::block_pointer::BlockPointer;
 use crate::format::feature::Feature;
@@ -119,6 +119,9 @@ impl Dsl {
         mut objects: Objects,
         edit: impl AsyncFnOnce(&mut Objects, &mut Writer, &mut Ledger) -> Result<T>,
     ) -> Result<T> {
+        if self.dataset(id)?.is_snapshot() {
+            return Err(Error::ReadOnly("a snapshot"));
+        }
         let mut ledger = Ledger::for_dataset(self.settings(id)?.copies);
         let output = edit(&mut objects, writer, &mut ledger).await?;
         objects.sync(writer, &mut ledger).await?;

@@ -145,6 +145,7 @@ fn volume() -> Arc<Volume> {
         checksum: ChecksumKind::Fletcher4,
         copies: 1,
         is_read_only: false,
+        is_snapshot: false,
         sync: SyncMode::Always,
         favours_latency: false,
         dedup: false,

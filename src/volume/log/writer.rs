@@ -25,6 +25,10 @@ impl Volume {
     /// Makes every write that has been acknowledged, on any queue, durable.
     pub async fn flush(&self, queue: &Queue) -> Result<()> {
         self.check_open()?;
+        // A snapshot has nothing to flush, and starting a log would rewrite its objset.
+        if self.settings.load().is_snapshot {
+            return Ok(());
+        }
         if self.settings.load().sync == SyncMode::Disabled || !self.pipeline.store.is_writable() {
             return Ok(());
         }

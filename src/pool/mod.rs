@@ -16,6 +16,7 @@ mod opening;
 mod report;
 mod resume;
 mod settle;
+mod unread;
 mod volumes;
 
 pub use crate::dataset::name::check_pool as check_name;

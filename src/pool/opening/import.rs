@@ -95,7 +95,7 @@ pub async fn import(
             command_line: options.command_line.clone(),
             user: nix::unistd::getuid().as_raw().into(),
         });
-        engine.start_writing(recovery, settings, &mut remarks).await
+        engine.start_writing(recovery, settings, options, &mut remarks).await
     };
     if let Err(error) = Box::pin(started).await {
         engine.close().await;

@@ -12,8 +12,7 @@ use crate::dataset::Dsl;
 use crate::disk::{Access, Host};
 use crate::error::{Context, Error, Result, damaged, refuse};
 use crate::format::uberblock::Uberblock;
-use crate::format::{ObjectId, Txg};
-use crate::object::{DIRECTORY, Mos, Objects, Order, Walk};
+use crate::object::{DIRECTORY, Mos, Objects};
 use crate::pool::config::{self, Config};
 use crate::pool::jobs;
 use crate::runtime::join_bounded;
@@ -24,7 +23,7 @@ pub(super) const SALT: &str = "org.illumos:checksum_salt";
 pub(in crate::pool) const DEFAULT_CACHE: u64 = 96 << 20;
 const MIN_CACHE: u64 = 1 << 20;
 /// Blocks that are freed stay whole for this many txgs, so that is how far back a pool can go.
-pub(super) const SAFE_REWIND: u64 = 2;
+pub(in crate::pool) const SAFE_REWIND: u64 = 2;
 
 pub(in crate::pool) struct Opened {
     pub dsl: Dsl,
@@ -115,9 +114,11 @@ impl Found {
         {
             mos.store.set_salt(salt);
         }
+        let former = config.name().to_owned();
         // The labels have the newer name after a rewind.
         config.list.set("name", name.unwrap_or(self.name()));
         let dsl = Dsl::load(mos, config.name()).await?;
+        dsl.check_pool_name(&former).await?;
         Ok(Opened { dsl, config, uberblock: uberblock.clone(), problems, lacking })
     }
 }
@@ -135,32 +136,5 @@ impl Opened {
         self.dsl.mos.store.tree().concrete().any(|top| {
             top.class() == Class::Log && !top.is_whole_with(crate::vdev::Leaf::is_working)
         })
-    }
-
-    /// Reads the metadata of the last few txgs, which a disk that lies about flushes would have lost.
-    pub async fn verify_recent(&self) -> Result<()> {
-        let after = self.uberblock.txg - (SAFE_REWIND + 1);
-        let datasets = self
-            .dsl
-            .datasets
-            .iter()
-            .map(|(&id, dataset)| (id, dataset.phys.root, dataset.phys.previous_txg));
-        for (id, root, previous) in
-            std::iter::once((ObjectId::NONE, self.uberblock.root, Txg(0))).chain(datasets)
-        {
-            let place = || {
-                if id == ObjectId::NONE { "the pool's metadata".into() } else { self.dsl.name(id) }
-            };
-            let store = &self.dsl.mos.store;
-            let mut walk =
-                Walk::new(store.clone(), id, root, after.max(previous), Order::ParentsFirst);
-            while let Some(visit) = walk.next().await {
-                visit.error.clone().map_or(Ok(()), Err).at(place)?;
-                if id == ObjectId::NONE && visit.is_resumable() {
-                    store.read_cached(&visit.pointer).await.at(place)?;
-                }
-            }
-        }
-        Ok(())
     }
 }

@@ -43,10 +43,10 @@ async fn open_checkpoint(
 }
 
 /// A rewind cannot be undone, so the checkpoint must first be known to load.
-async fn rehearse(host: Arc<dyn Host>, opened: Opened) -> Result<()> {
-    opened.verify_recent().await?;
+async fn rehearse(host: Arc<dyn Host>, opened: Opened, options: &ImportOptions) -> Result<()> {
+    opened.verify_recent(options).await?;
     let mut engine = opened.into_reader(host).await?;
-    engine.books.load(&engine.dsl.mos).await?;
+    engine.load_maps(options.rebuild_space_maps, &mut Vec::new()).await?;
     engine.load_jobs().await
 }
 
@@ -68,7 +68,7 @@ async fn open_whole(
             )
             .await?;
         if verify {
-            opened.verify_recent().await?;
+            opened.verify_recent(options).await?;
         }
         Ok::<_, Error>(opened)
     };
@@ -96,6 +96,14 @@ async fn open_whole(
             );
         }
         remarks.push(format!("Txg {} is damaged. Going back to txg {txg} loses about {seconds} seconds of writes, and all that came after.", newest.txg));
+        return Ok(opened);
+    }
+    // No rewind would mend it, and damage in one dataset need not stop the others.
+    let cache_size = options.cache_size.unwrap_or(DEFAULT_CACHE);
+    if let Ok(opened) = found.open(newest, cache_size, options.new_name.as_deref()).await
+        && opened.verify_recent_mos(options).await.is_ok()
+    {
+        remarks.push(format!("Some data cannot be read: {fault}."));
         return Ok(opened);
     }
     Err(fault).at(|| {
@@ -131,6 +139,9 @@ pub(super) async fn plan(machine: &Arc<dyn Host>, options: &ImportOptions) -> Re
         settings.is_read_only = true;
     }
     let is_writable = !settings.is_read_only;
+    if options.rebuild_space_maps && !is_writable {
+        refuse!("--rebuild-space-maps needs a writable import; reading needs no space maps");
+    }
     found.claim(host, if is_writable { Access::Write } else { Access::Read })?;
     // Read once from here on: a failing disk could show a different newest txg each time, and
     // the difference would be taken for a rewind.
@@ -158,10 +169,6 @@ pub(super) async fn plan(machine: &Arc<dyn Host>, options: &ImportOptions) -> Re
                 opened.lacking.join(" or ")
             );
         }
-        opened
-            .dsl
-            .check_all_were_read()
-            .at(|| "a dataset cannot be read ('-o readonly=on' reaches the others)")?;
         if let Some(relic) = support::relic(&opened.dsl).await? {
             refuse!(
                 "zublk cannot write a pool that {relic}; '-o readonly=on' imports it for reading"
@@ -175,7 +182,7 @@ pub(super) async fn plan(machine: &Arc<dyn Host>, options: &ImportOptions) -> Re
         }
         if options.rewind_to_checkpoint {
             let trial = open_checkpoint(&found, &entries, options).await?;
-            Box::pin(rehearse(machine.clone(), trial))
+            Box::pin(rehearse(machine.clone(), trial, options))
                 .await
                 .at(|| "the checkpoint cannot be used")?;
             remarks.push("Rewinding discards all that came after the checkpoint, and uses the checkpoint up.".into());
@@ -188,12 +195,16 @@ pub(super) async fn plan(machine: &Arc<dyn Host>, options: &ImportOptions) -> Re
             remarks.push(format!("{} is not served: {reason}.", opened.dsl.name(id)));
         }
     }
+    remarks.extend(opened.dsl.describe_long_names());
     Ok(Plan { opened, settings, newest: newest.txg, remarks })
 }
 
 /// Says what an import would do, such as how much time a rewind loses, and writes nothing.
 pub async fn preview_import(host: Arc<dyn Host>, options: &ImportOptions) -> Result<Vec<String>> {
-    let mut remarks = plan(&host, options).await?.remarks;
+    let Plan { opened, mut remarks, .. } = plan(&host, options).await?;
+    if options.rebuild_space_maps {
+        Box::pin(opened.into_reader(host)).await?.load_maps(true, &mut remarks).await?;
+    }
     remarks.push("The pool can be imported. Nothing was changed.".into());
     Ok(remarks)
 }

@@ -2,6 +2,7 @@
 
 use crate::error::Result;
 use crate::format::Txg;
+use crate::pool::api::ImportOptions;
 use crate::pool::commands::PoolSettings;
 use crate::pool::engine::Engine;
 use crate::pool::logs::Recovery;
@@ -40,10 +41,12 @@ impl Engine {
         &mut self,
         recovery: Recovery,
         settings: PoolSettings,
+        options: &ImportOptions,
         remarks: &mut Vec<String>,
     ) -> Result<()> {
         let log_vdevs = self.working_logs();
-        self.books.load(&self.dsl.mos).await?;
+        self.load_maps(options.rebuild_space_maps, remarks).await?;
+        self.set_aside_unread(recovery, options.allow_missing_log, remarks).await?;
         self.refresh_volumes().await?;
         // What a dead server wrote may still be only in the disks' caches.
         self.store
@@ -60,6 +63,7 @@ impl Engine {
         self.store.allow_writes();
         self.load_jobs().await?;
         self.config.claim(&*self.host);
+        self.hold_older_blocks().await?;
         self.books.start_keeper();
         self.commit_with(async |engine, writer| {
             if engine.dsl.mos.get(crate::object::DIRECTORY, super::open::SALT).await?.is_none() {
@@ -70,6 +74,7 @@ impl Engine {
         })
         .await?;
         self.replay_logs(&log_vdevs, remarks).await?;
+        self.update_marks().await?;
         self.pipeline.journal.activate(&self.uberblock);
         self.tend_jobs().await
     }

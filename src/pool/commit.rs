@@ -100,6 +100,7 @@ impl Engine {
         self.pipeline.depot.call_keeper();
         self.maps.begin(&self.dsl.mos);
         let mut writer = self.writer(txg);
+        Box::pin(self.replace_maps(&mut writer)).await?;
         let volumes = self.sync_volumes(&mut writer).await?;
         Ok((writer, volumes))
     }

@@ -38,13 +38,13 @@ pub(super) enum Recovery {
 }
 
 impl Engine {
-    async fn log_header(&self, id: ObjectId) -> Result<Option<ZilHeader>> {
+    pub async fn log_header(&self, id: ObjectId) -> Result<Option<ZilHeader>> {
         let dataset = self.dsl.dataset(id)?;
-        if dataset.is_snapshot() || dataset.phys.root.is_hole() {
+        if dataset.is_snapshot() || dataset.phys.root.is_hole() || self.is_set_aside(id).await? {
             return Ok(None);
         }
         let header = Objects::open(self.store.clone(), dataset.phys.root).await?.phys.zil;
-        Ok(Some(header).filter(|header| !header.log.is_hole()))
+        Ok(Some(self.remaining_log(id, header).await?).filter(|header| !header.log.is_hole()))
     }
 
     /// Every head that has a log. One that cannot be read has none that could matter.
@@ -240,7 +240,11 @@ impl Engine {
     ) -> Result<()> {
         let mut replayed = Vec::new();
         for (id, header) in self.log_headers().await? {
-            let Some(volume) = self.volumes.get(&id).cloned() else { continue };
+            // An unclaimed log is one that its volume is writing.
+            let is_claimed = header.claim_txg != Txg(0);
+            let Some(volume) = self.volumes.get(&id).cloned().filter(|_| is_claimed) else {
+                continue;
+            };
             let queue = Queue::new(&self.pipeline);
             match self.while_committing(async move { volume.replay(&queue, &header).await }).await {
                 Err(error) if error.may_pass() || matches!(error.root(), Error::NoSpace) => {
@@ -269,6 +273,9 @@ impl Engine {
 
     /// Refuses if a log that only OpenZFS can replay has records in it.
     pub async fn check_logs_are_replayed(&self) -> Result<()> {
+        if let Err(error) = self.dsl.check_all_were_read() {
+            refuse!("a dataset that cannot be read may have a log to replay: {error}");
+        }
         for (id, header) in self.log_headers().await? {
             if !self.volumes.contains_key(&id)
                 && header.flags & crate::format::zil::REPLAY_NEEDED != 0

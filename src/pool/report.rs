@@ -125,7 +125,8 @@ impl Engine {
             health: Health::Online,
             properties: Vec::new(),
             vdevs: Vec::new(),
-            notices: [&self.notices[..], &self.books.quarantined.borrow()].concat(),
+            notices: [&self.notices[..], &self.books.quarantined.borrow(), &self.dataset_notices()]
+                .concat(),
             scan: None,
             removal: None,
             checkpoint: None,

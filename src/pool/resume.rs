@@ -130,8 +130,8 @@ impl Engine {
         self.store.set_tree(Tree::new(root)?);
         let mos = Mos::open(self.store.clone(), self.uberblock.root).await?;
         let (config, _) = config::read(&mos).await?;
-        let dsl = Dsl::load(mos, config.name()).await?;
-        dsl.check_all_were_read()?;
+        let mut dsl = Dsl::load(mos, config.name()).await?;
+        dsl.keep_unread(&self.dsl).await?;
         self.dsl = dsl;
         self.config = config;
         self.config.is_dirty = true;

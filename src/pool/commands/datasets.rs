@@ -62,6 +62,13 @@ impl Engine {
 
     pub(super) async fn change_datasets(&mut self, command: DatasetCommand) -> Result<Reply> {
         let mut assignments = Vec::new();
+        // The blocks of a dataset that is still unread would be leaked.
+        if let DatasetCommand::Destroy { dry_run: false, .. }
+        | DatasetCommand::Rollback { dry_run: false, .. } = command
+            && let Err(error) = Box::pin(self.retry_unread()).await
+        {
+            log::warn!("{error}");
+        }
         match &command {
             DatasetCommand::Destroy { name, recursive, dependents, dry_run } => {
                 let doomed = self.dsl.plan_destroy(name, scope(*recursive, *dependents)).await?;

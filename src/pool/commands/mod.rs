@@ -37,7 +37,8 @@ impl Engine {
         if !is_query {
             self.check_writable()?;
         }
-        let reply = match command {
+        let may_bring_members = matches!(command, Command::Clear { .. } | Command::Vdev(_));
+        let mut reply = match command {
             Command::Status => Ok(done()),
             Command::Datasets => self.list_datasets().await,
             Command::Errors => self.data_errors().await.map(Reply::Errors),
@@ -76,6 +77,10 @@ impl Engine {
                 return Box::pin(self.begin_rewrite(&volume)).await.map(Outcome::Rewriting);
             }
         };
+        if may_bring_members && let Ok(Reply::Done(remarks)) = &mut reply {
+            let retried = Box::pin(self.retry_unread()).await;
+            remarks.extend(retried.unwrap_or_else(|error| vec![error.to_string()]));
+        }
         reply.map(Outcome::Finished)
     }
 }

@@ -37,9 +37,18 @@ async fn audit_part(engine: &Engine, class: Class, part: &Part, census: &mut Cen
                 if index == DITTO_SLOT {
                     occupy(engine, census, &key.pointer(part.kind, slot)).await?;
                 } else if found != stated || found == 0 {
-                    census.fault(format!(
+                    let text = format!(
                         "{address} has {found} references, but the dedup table counts {stated}"
-                    ));
+                    );
+                    if found > stated {
+                        census.fault(text)
+                    } else {
+                        census.miscount(text)
+                    }
+                    // The table can still hand the block to a new write.
+                    if found == 0 {
+                        occupy(engine, census, &key.pointer(part.kind, slot)).await?;
+                    }
                 } else if class != Class::Ditto && Class::of(&entry) != Some(class) {
                     census.fault(format!("{address} is in the wrong class of the dedup table"));
                 }

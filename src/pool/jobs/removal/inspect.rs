@@ -82,7 +82,7 @@ impl Engine {
                     reached.within(source.range()).map(|part| part.end - part.start).sum();
                 let (count, unreached) = (u64::from(count), source.length - live);
                 if count > unreached || (is_precise && count < unreached) {
-                    census.fault(format!(
+                    census.miscount(format!(
                         "{count} bytes of the mapping entry {source} are counted as obsolete, and {unreached} are"
                     ));
                 }
@@ -101,7 +101,7 @@ impl Engine {
         let left: u64 =
             used.within(mapping.end()..u64::MAX).map(|part| part.end - part.start).sum();
         if record.copied.checked_add(left) != Some(record.to_copy) {
-            census.fault(format!(
+            census.miscount(format!(
                 "the removal has done {} of {} bytes, yet {left} are left",
                 record.copied, record.to_copy
             ));

@@ -1,6 +1,10 @@
 //! Metadata that is wrong though its checksums are right. It may give errors, but
 //! never a panic, a hang or work without end.
 
+mod maps;
+mod names;
+mod unread;
+
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 use std::time::Duration;
@@ -114,9 +118,14 @@ impl Specimen {
 
     /// Finds the metadata on the first drive.
     async fn of(machine: Arc<Machine>) -> Self {
+        Self::as_of(machine, 0).await
+    }
+
+    /// The same, `back` txgs ago.
+    async fn as_of(machine: Arc<Machine>, back: usize) -> Self {
         let (path, drive) = &machine.drives()[0];
-        let (uberblock, slot, _) =
-            inspect::uberblocks(&*machine, path).await.unwrap().pop().unwrap();
+        let all = inspect::uberblocks(&*machine, path).await.unwrap();
+        let (uberblock, slot, _) = all.into_iter().nth_back(back).unwrap();
         let mut blocks = vec![Block::read(drive, uberblock.root, None)];
         for index in 0.. {
             let Some(places) = blocks.get(index).map(Block::places) else { break };
@@ -140,7 +149,11 @@ impl Specimen {
                 || (block.pointer.object_type(), block.pointer.level()) == (ObjectType::DNODE, 0)
                     && block.pointer.fill() > 2
         };
-        let mut block = random.choice(Vec::from_iter(self.blocks.iter().filter(is_wanted)))?;
+        let block = random.choice(Vec::from_iter(self.blocks.iter().filter(is_wanted)))?;
+        self.mutate_block(block, random)
+    }
+
+    fn mutate_block(&self, block: &Block, random: &mut fastrand::Rng) -> Option<Arc<Machine>> {
         let mut all = words::from_bytes(&block.bytes);
         let used: Vec<_> = (0..all.len()).filter(|&index| all[index] != 0).collect();
         let index = (random.choice(&used)? + random.usize(..8) / 6) % all.len();
@@ -156,7 +169,12 @@ impl Specimen {
             _ => old ^ 1 << random.u32(..64),
         };
         println!("word {index} of {} goes from {old:#x} to {:#x}", block.pointer, all[index]);
-        let (machine, mut bytes) = (self.machine.fork(), words::to_bytes(&all));
+        self.with_block(block, words::to_bytes(&all))
+    }
+
+    /// A copy in which a block has other bytes, and every checksum above it is right.
+    fn with_block<'a>(&'a self, mut block: &'a Block, mut bytes: Vec<u8>) -> Option<Arc<Machine>> {
+        let machine = self.machine.fork();
         let drive = &machine.drives()[0].1;
         let mut root = block.overwrite(drive, &bytes)?;
         while let Some((parent, place)) = block.parent {
@@ -174,6 +192,19 @@ impl Specimen {
         }
         Some(machine)
     }
+}
+
+/// Spoils every copy of a block on the first drive.
+fn spoil(machine: &Machine, pointer: &BlockPointer) {
+    for dva in pointer.dvas() {
+        machine.drives()[0].1.poke(Leaf::position(dva.offset.0), &[0x55; 512]);
+    }
+}
+
+async fn assert_sound(rig: Rig) -> Arc<Machine> {
+    let machine = rig.export().await;
+    assert_eq!(super::life::check(&machine).await.faults, [""; 0]);
+    machine
 }
 
 /// An error must say more than what kind it is.
@@ -280,9 +311,7 @@ fn an_unreadable_snapshot_does_not_keep_a_degraded_pool_from_being_written() {
         objsets.retain(|pointer| pointer.object_type() == ObjectType::OBJSET);
         objsets.sort_by_key(BlockPointer::birth);
         let [.., snapshot, _head] = objsets[..] else { panic!("{objsets:?}") };
-        for dva in snapshot.dvas() {
-            machine.drives()[0].1.poke(Leaf::position(dva.offset.0), &[0x55; 512]);
-        }
+        spoil(&machine, &snapshot);
         machine.drives()[1].1.unplug();
         let rig = Rig::import(&machine, &import_options()).await.unwrap();
         assert!(rig.holds("a", 2).await);

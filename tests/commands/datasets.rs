@@ -117,3 +117,17 @@ fn a_full_pool_fails_only_the_thin_writer() {
     machine.judge("full");
     machine.ok("vol destroy full/thin");
 }
+
+#[test]
+fn the_server_is_told_to_rebuild_the_space_maps() {
+    let Some(machine) = Machine::new(256, "a") else { return };
+    machine.ok("pool create maps ./a");
+    machine.ok("vol create -s -V 4M -o dedup=on maps/v");
+    machine.io("maps/v", "write -P 1 0 1M");
+    machine.ok("pool export maps");
+    machine.refused("pool import -d . --rebuild-space-maps -o readonly=on maps", "writable");
+    assert!(machine.ok("pool import -n -d . --rebuild-space-maps maps").contains("in use"));
+    machine.ok("pool import -d . --rebuild-space-maps maps");
+    machine.io("maps/v", "read -P 1 0 1M; write -P 2 0 512K");
+    machine.judge("maps");
+}

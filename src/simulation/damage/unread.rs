@@ -1,0 +1,177 @@
+//! Pools of which one dataset cannot be read.
+
+use std::sync::Arc;
+
+use super::{Specimen, assert_sound, spoil};
+use crate::disk::simulated::Machine;
+use crate::format::VolumeOffset;
+use crate::format::block_pointer::BlockPointer;
+use crate::format::object_type::ObjectType;
+use crate::pool::api::{Class, Command, DatasetCommand, ImportOptions};
+use crate::simulation::plan::{POOL, Vdev, import_options};
+use crate::simulation::rig::{Rig, script, stamped, status_of};
+use crate::simulation::zdb;
+
+/// A mirror with the volumes `good` and `bad`. The latter has version 1 in a snapshot, version 2
+/// in its tree and version 3 in its log.
+async fn mirror() -> Rig {
+    let rig = Rig::create(&[Vdev::plain(Class::Normal, 2)]).await;
+    for name in ["good", "bad"] {
+        rig.add_volume(name, 1 << 20, true).await.unwrap();
+    }
+    rig.put("bad", 1).await;
+    rig.snapshot("bad@1").await.unwrap();
+    rig.put("bad", 2).await;
+    rig.sync().await;
+    rig.put("bad", 3).await;
+    rig
+}
+
+/// Leaves the only good copy of a block, chosen among those of a type, on a side that is away.
+async fn hide(
+    machine: Arc<Machine>,
+    kind: ObjectType,
+    choose: impl Fn(&[BlockPointer]) -> BlockPointer,
+) -> Arc<Machine> {
+    let Specimen { machine, blocks, .. } = Specimen::of(machine).await;
+    let is_of_mos = |mut index: usize| loop {
+        match blocks[index].parent {
+            None => return true,
+            Some(_) if blocks[index].pointer.object_type() == ObjectType::OBJSET => return false,
+            Some((parent, _)) => index = parent,
+        }
+    };
+    let mut pointers: Vec<_> =
+        (0..blocks.len()).filter(|&index| !is_of_mos(index)).map(|it| blocks[it].pointer).collect();
+    pointers.retain(|pointer| pointer.object_type() == kind);
+    pointers.sort_by_key(BlockPointer::birth);
+    spoil(&machine, &choose(&pointers));
+    machine.drives()[1].1.unplug();
+    machine
+}
+
+fn newest(pointers: &[BlockPointer]) -> BlockPointer {
+    *pointers.last().unwrap()
+}
+
+async fn import_without_bad(machine: &Arc<Machine>, options: &ImportOptions) -> Rig {
+    let rig = Rig::import(machine, options).await.unwrap();
+    let notices = status_of(&rig.pool).await.notices.concat();
+    assert!(notices.contains("tank/bad cannot be read"), "{notices}");
+    assert!(rig.pool.served().iter().all(|served| served.name != "tank/bad"));
+    for version in 1..8 {
+        rig.put("good", version).await;
+        rig.sync().await;
+    }
+    rig
+}
+
+async fn assert_comes_back(rig: Rig, version: u64) {
+    rig.machine.drives()[1].1.plug();
+    // At an import, and in a pool that runs.
+    let other = Rig::import(&rig.machine.fork(), &import_options()).await.unwrap();
+    rig.execute(Command::Clear { vdev: None }).await.unwrap();
+    for rig in [other, rig] {
+        assert!(rig.holds("bad", version).await && rig.holds("good", 7).await);
+        assert!(!status_of(&rig.pool).await.notices.concat().contains("tank/bad"));
+        rig.put("bad", 8).await;
+        rig.put("bad", 9).await;
+        let cut = Rig::import(&rig.machine.fork(), &import_options()).await.unwrap();
+        assert!(cut.holds("bad", 9).await);
+        crate::runtime::sleep(std::time::Duration::from_secs(30)).await;
+        let faults = crate::simulation::life::check(&rig.export().await).await.faults;
+        assert!(faults.iter().all(|fault| fault.contains("copies are bad")), "{faults:?}");
+    }
+}
+
+#[test]
+fn an_exported_pool_is_written_without_an_unreadable_volume_and_after_a_cut_too() {
+    script(async {
+        let machine = hide(mirror().await.export().await, ObjectType::OBJSET, newest).await;
+        let rig = import_without_bad(&machine, &import_options()).await;
+        let rig = import_without_bad(&rig.machine.fork(), &import_options()).await;
+        assert_comes_back(rig, 3).await;
+    });
+}
+
+#[test]
+fn the_log_of_an_unreadable_volume_is_kept_and_replayed_later() {
+    script(async {
+        let machine = hide(mirror().await.machine.fork(), ObjectType::DNODE, newest).await;
+        let rig = import_without_bad(&machine, &import_options()).await;
+        let rig = import_without_bad(&rig.machine.fork(), &import_options()).await;
+        assert_comes_back(rig, 3).await;
+    });
+}
+
+#[test]
+fn a_log_that_cannot_be_found_is_given_up_only_with_consent() {
+    script(async {
+        let machine = hide(mirror().await.machine.fork(), ObjectType::OBJSET, newest).await;
+        let refusal = Rig::refusal(&machine, &import_options()).await;
+        assert!(refusal.contains("tank/bad cannot be read") && refusal.contains("-m"), "{refusal}");
+        let consent = ImportOptions { allow_missing_log: true, ..import_options() };
+        assert_comes_back(import_without_bad(&machine, &consent).await, 2).await;
+    });
+}
+
+#[test]
+fn an_unreadable_volume_can_be_destroyed_or_rolled_back() {
+    script(async {
+        let hidden = hide(mirror().await.export().await, ObjectType::OBJSET, newest).await;
+        for is_destroyed in [false, true] {
+            let rig = import_without_bad(&hidden.fork(), &import_options()).await;
+            if is_destroyed {
+                rig.destroy("bad").await.unwrap();
+            } else {
+                let (snapshot, no) = (format!("{POOL}/bad@1"), false);
+                let command = DatasetCommand::Rollback {
+                    snapshot,
+                    recursive: no,
+                    dependents: no,
+                    dry_run: no,
+                };
+                rig.execute(Command::Dataset(command)).await.unwrap();
+                assert!(rig.holds("bad", 1).await);
+            }
+            rig.put("good", 8).await;
+            assert!(status_of(&rig.pool).await.notices.concat().contains("--rebuild-space-maps"));
+            let options = ImportOptions { rebuild_space_maps: true, ..import_options() };
+            let rig = Rig::import(&rig.export().await, &options).await.unwrap();
+            assert!(!status_of(&rig.pool).await.notices.concat().contains("--rebuild-space-maps"));
+            zdb::audit(&*assert_sound(rig).await);
+        }
+    });
+}
+
+#[test]
+fn an_unreadable_root_file_system_still_takes_volumes() {
+    script(async {
+        let machine = hide(mirror().await.export().await, ObjectType::OBJSET, |all| all[0]).await;
+        let rig = Rig::import(&machine, &import_options()).await.unwrap();
+        assert!(status_of(&rig.pool).await.notices.concat().contains("tank cannot be read"));
+        rig.add_volume("new", 1 << 20, true).await.unwrap();
+        rig.put("new", 1).await;
+        assert!(rig.holds("bad", 3).await);
+    });
+}
+
+#[test]
+fn recent_damage_in_a_volume_that_no_rewind_mends_leaves_the_pool_writable() {
+    script(async {
+        let rig = Rig::create(&[Vdev::plain(Class::Normal, 1)]).await;
+        rig.add_volume("bad", 1 << 20, true).await.unwrap();
+        let data = stamped(1);
+        rig.volume("bad").write(&rig.pool.queue(), VolumeOffset(1 << 19), &data).await.unwrap();
+        rig.sync().await;
+        rig.add_volume("good", 1 << 20, true).await.unwrap();
+        let Specimen { machine, blocks, .. } = Specimen::of(rig.export().await).await;
+        let indirect = blocks.iter().find(|block| block.pointer.object_type() == ObjectType::ZVOL);
+        let parent = indirect.unwrap().parent.unwrap().0;
+        spoil(&machine, &blocks[parent].pointer);
+        let rig = Rig::import(&machine, &import_options()).await.unwrap();
+        assert!(status_of(&rig.pool).await.notices.concat().contains("tank/bad is damaged"));
+        rig.put("good", 1).await;
+        rig.destroy("bad").await.unwrap();
+    });
+}

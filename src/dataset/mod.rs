@@ -119,6 +119,8 @@ pub struct Dsl {
     pub capacity: u64,
     /// Since the pool last took them.
     pub events: Vec<Event>,
+    /// All that is left to free is out of reach, so the next try waits until this time.
+    pub reclaim_pause: std::time::Duration,
     dirty_dirs: BTreeSet<ObjectId>,
     dirty_datasets: BTreeSet<ObjectId>,
 }
@@ -199,6 +201,7 @@ impl Dsl {
             root,
             capacity: 0,
             events: Vec::new(),
+            reclaim_pause: Default::default(),
             dirty_dirs,
             dirty_datasets,
         }

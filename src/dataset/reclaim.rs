@@ -6,6 +6,7 @@
 //! txg that does the freeing, so no block is freed twice.
 
 use std::collections::BTreeMap;
+use std::time::Duration;
 
 use super::{Bucket, Dsl, deadlist};
 use crate::error::{Error, Result, damaged};
@@ -22,6 +23,8 @@ const TREES: &str = "bptree_obj";
 const CLONES: &str = "com.delphix:deleted_clones";
 const LISTS: [(&str, bool); 2] = [("sync_bplist", false), ("free_bpobj", true)];
 const MAX_TREES: u64 = 1 << 20;
+/// Between tries at a tree that cannot be read.
+const RETRY: Duration = Duration::from_secs(30);
 /// The objset number in the bookmarks of a destroyed dataset.
 const DESTROYED: ObjectId = ObjectId(u64::MAX);
 
@@ -177,18 +180,28 @@ impl Dsl {
     async fn reclaim_trees(&mut self, writer: &mut Writer, limit: usize) -> Result<Usage> {
         let mut released = Usage::default();
         let Some((queue, mut phys)) = self.tree_queue().await? else { return Ok(released) };
+        let mut is_held_up = false;
         'trees: for index in (phys.begin..phys.end).take(limit) {
             let (mut entry, mut walk) = self.queued_tree(queue, index).await?;
+            let (place, mut at_bookmark) =
+                (index * BptreeEntry::SIZE as u64, (writer.freed.len(), released));
             while let Some(found) = walk.next().await {
-                if writer.freed.len() >= limit && found.is_resumable() {
-                    entry.resume = found.place;
-                    self.mos
-                        .write(queue, index * BptreeEntry::SIZE as u64, &entry.to_bytes())
-                        .await?;
-                    break 'trees;
+                if found.is_resumable() {
+                    (entry.resume, at_bookmark) = (found.place, (writer.freed.len(), released));
+                    if writer.freed.len() >= limit {
+                        self.mos.write(queue, place, &entry.to_bytes()).await?;
+                        break 'trees;
+                    }
                 }
                 match found.error {
-                    Some(error) if error.may_pass() => return Err(error),
+                    // One tree that is out of reach must stop neither the commit nor the others.
+                    Some(error) if error.may_pass() => {
+                        log::warn!("the blocks under {} are freed later: {error}", found.pointer);
+                        writer.freed.truncate(at_bookmark.0);
+                        (released, is_held_up) = (at_bookmark.1, true);
+                        self.mos.write(queue, place, &entry.to_bytes()).await?;
+                        continue 'trees;
+                    }
                     Some(error) => {
                         log::error!("the blocks under {} are leaked: {error}", found.pointer)
                     }
@@ -197,7 +210,16 @@ impl Dsl {
                 released += Usage::of(&writer.tree, &found.pointer);
                 writer.freed.push(found.pointer);
             }
-            phys.begin += 1;
+            if is_held_up {
+                // It stays in the queue, with no block late enough to be visited.
+                entry.min_txg = Txg(u64::MAX);
+                self.mos.write(queue, place, &entry.to_bytes()).await?;
+            } else {
+                phys.begin += 1;
+            }
+        }
+        if is_held_up && writer.freed.len() < limit && self.deleted_clones().await?.is_empty() {
+            self.reclaim_pause = crate::runtime::now() + RETRY;
         }
         (-released).apply(&mut phys.used, &mut phys.compressed, &mut phys.uncompressed);
         self.mos.set_bonus(queue, &phys.to_bytes()).await?;

@@ -36,11 +36,14 @@ impl Job for Reclaim {
     }
 
     fn is_due(engine: &Engine) -> bool {
-        engine.jobs.reclaim.is_running
+        engine.jobs.reclaim.is_running && crate::runtime::now() >= engine.dsl.reclaim_pause
     }
 
     async fn step(engine: &mut Engine, writer: &mut Writer) -> Result<()> {
-        if engine.jobs.reclaim.is_running {
+        if !engine.dsl.events.is_empty() {
+            engine.dsl.reclaim_pause = Default::default();
+        }
+        if Self::is_due(engine) {
             engine.dsl.reclaim(writer, engine.pipeline.limits.reclaimed_blocks).await?;
         } else if engine.dsl.events.is_empty() {
             return Ok(());
@@ -49,7 +52,7 @@ impl Job for Reclaim {
     }
 
     fn settle(engine: &mut Engine) {
-        engine.pipeline.is_reclaiming.store(engine.jobs.reclaim.is_running, Relaxed);
+        engine.pipeline.is_reclaiming.store(Self::is_due(engine), Relaxed);
     }
 
     fn report(engine: &Engine, report: &mut Report) {

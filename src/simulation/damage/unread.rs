@@ -1,6 +1,7 @@
 //! Pools of which one dataset cannot be read.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use super::{Specimen, assert_sound, spoil};
 use crate::disk::simulated::Machine;
@@ -8,6 +9,8 @@ use crate::format::VolumeOffset;
 use crate::format::block_pointer::BlockPointer;
 use crate::format::object_type::ObjectType;
 use crate::pool::api::{Class, Command, DatasetCommand, ImportOptions};
+use crate::runtime;
+use crate::simulation::life::check;
 use crate::simulation::plan::{POOL, Vdev, import_options};
 use crate::simulation::rig::{Rig, script, stamped, status_of};
 use crate::simulation::zdb;
@@ -78,8 +81,8 @@ async fn assert_comes_back(rig: Rig, version: u64) {
         rig.put("bad", 9).await;
         let cut = Rig::import(&rig.machine.fork(), &import_options()).await.unwrap();
         assert!(cut.holds("bad", 9).await);
-        crate::runtime::sleep(std::time::Duration::from_secs(30)).await;
-        let faults = crate::simulation::life::check(&rig.export().await).await.faults;
+        runtime::sleep(Duration::from_secs(30)).await;
+        let faults = check(&rig.export().await).await.faults;
         assert!(faults.iter().all(|fault| fault.contains("copies are bad")), "{faults:?}");
     }
 }
@@ -173,5 +176,36 @@ fn recent_damage_in_a_volume_that_no_rewind_mends_leaves_the_pool_writable() {
         assert!(status_of(&rig.pool).await.notices.concat().contains("tank/bad is damaged"));
         rig.put("good", 1).await;
         rig.destroy("bad").await.unwrap();
+    });
+}
+
+#[test]
+fn a_destroy_that_meets_an_unreadable_block_waits_and_holds_nothing_up() {
+    script(async {
+        let rig = mirror().await;
+        rig.add_volume("deep", 1 << 30, true).await.unwrap();
+        for offset in [0, 1 << 28, 1 << 29] {
+            let (volume, queue) = (rig.volume("deep"), rig.pool.queue());
+            volume.write(&queue, VolumeOffset(offset), &stamped(1)).await.unwrap();
+            rig.sync().await;
+        }
+        let lowest = |all: &[BlockPointer]| *all.iter().rfind(|it| it.level() == 1).unwrap();
+        let machine = hide(rig.export().await, ObjectType::ZVOL, lowest).await;
+        let rig = Rig::import(&machine, &import_options()).await.unwrap();
+        let mut waiting = Vec::new();
+        for name in ["deep", "bad"] {
+            rig.destroy(name).await.unwrap();
+            runtime::sleep(Duration::from_secs(5)).await;
+            let [free] = status_of(&rig.pool).await.activities[..] else { panic!("none waits") };
+            waiting.push(free.total - free.done);
+        }
+        assert!(waiting[0] > 0 && waiting[0] == waiting[1], "{waiting:?}");
+        let rig = Rig::import(&rig.export().await, &import_options()).await.unwrap();
+        rig.put("good", 1).await;
+        machine.drives()[1].1.plug();
+        rig.execute(Command::Clear { vdev: None }).await.unwrap();
+        runtime::sleep(Duration::from_secs(60)).await;
+        assert!(status_of(&rig.pool).await.activities.is_empty());
+        zdb::audit(&*assert_sound(rig).await);
     });
 }

@@ -216,7 +216,7 @@ impl Space {
         let id = self.locate(extent)?;
         if self.edit(id, |metaslab| metaslab.record(txg, action, extent.range())) != Some(true) {
             damaged!(
-                "{extent} is {} twice",
+                "{extent} is {} twice; if the space maps are wrong, 'zublk pool import --rebuild-space-maps' makes them anew",
                 if action == Action::Free { "freed" } else { "allocated" }
             );
         }

@@ -6,7 +6,7 @@
 use std::collections::{BTreeMap, BTreeSet, HashSet};
 
 use super::Census;
-use crate::error::{Context, Result, damaged, fail};
+use crate::error::{Context, Error, Result, damaged, fail};
 use crate::format::block_pointer::BlockPointer;
 use crate::format::dnode::{Dnode, SLOT};
 use crate::format::dsl::DatasetPhys;
@@ -205,7 +205,7 @@ pub(in crate::pool) async fn traverse(
     let mut older = reach(engine, recent, &census.used).await;
     let saved = match jobs::rewind_target(&engine.dsl.mos).await {
         Ok(saved) => vec![saved.root],
-        Err(error) if matches!(error.root(), crate::error::Error::Refused(_)) => Vec::new(),
+        Err(error) if matches!(error.root(), Error::Refused(_)) => Vec::new(),
         Err(error) => return Err(error),
     };
     let mut checkpoint = reach(engine, saved, &census.used).await;

@@ -199,7 +199,9 @@ impl Books {
     pub async fn load_metaslab(&self, id: MetaslabId) -> Result<()> {
         match self.allocated(id).await {
             Ok(allocated) => self.space.borrow_mut().edit(id, |metaslab| metaslab.load(&allocated)),
-            Err(error) if error.may_pass() => return Err(error),
+            Err(error) if error.may_pass() => {
+                return Err(error).at(|| format!("a space map (if it is lost, {REBUILD_ADVICE})"));
+            }
             Err(error) => {
                 log::error!("{error}");
                 let notice =

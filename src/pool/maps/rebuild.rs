@@ -15,7 +15,7 @@ use std::rc::Rc;
 use super::load::bounds;
 use super::{LOG_ZAP, Stored, UNFLUSHED_TXGS};
 use crate::dataset::Bucket;
-use crate::error::{Result, damaged, refuse};
+use crate::error::{Context, Result, damaged};
 use crate::format::block_pointer::BlockPointer;
 use crate::format::object_type::ObjectType;
 use crate::format::pool_state::CondensingPhys;
@@ -87,12 +87,8 @@ impl Engine {
         if !rebuilds {
             return self.books.load(&self.dsl.mos).await;
         }
-        match Box::pin(self.load_from_traversal(remarks)).await {
-            Err(error) => refuse!(
-                "the space maps cannot be rebuilt, and nothing was written: {error}; '-o readonly=on' needs no space maps"
-            ),
-            loaded => loaded,
-        }
+        let loaded = Box::pin(self.load_from_traversal(remarks)).await;
+        loaded.at(|| "the space maps cannot be rebuilt ('-o readonly=on' needs none), and nothing was written")
     }
 
     async fn load_from_traversal(&mut self, remarks: &mut Vec<String>) -> Result<()> {

@@ -199,7 +199,8 @@ impl Engine {
     pub(super) fn is_scan_due(&self) -> bool {
         let current = &self.jobs.scan.current;
         let position = current.sweep.checked.borrow();
-        (current.is_running() && position.is_at_end())
+        // At its end it waits for what is being freed, and so for any pause in that.
+        (current.is_running() && position.is_at_end() && runtime::now() >= self.dsl.reclaim_pause)
             || (runtime::now() >= self.last_commit + self.pipeline.limits.store_interval
                 && *position != current.stored)
     }

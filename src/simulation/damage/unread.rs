@@ -9,11 +9,11 @@ use crate::format::VolumeOffset;
 use crate::format::block_pointer::BlockPointer;
 use crate::format::object_type::ObjectType;
 use crate::pool::api::{Class, Command, DatasetCommand, ImportOptions};
-use crate::runtime;
 use crate::simulation::life::check;
 use crate::simulation::plan::{POOL, Vdev, import_options};
 use crate::simulation::rig::{Rig, script, stamped, status_of};
 use crate::simulation::zdb;
+use crate::{pool, runtime};
 
 /// A mirror with the volumes `good` and `bad`. The latter has version 1 in a snapshot, version 2
 /// in its tree and version 3 in its log.
@@ -202,10 +202,43 @@ fn a_destroy_that_meets_an_unreadable_block_waits_and_holds_nothing_up() {
         assert!(waiting[0] > 0 && waiting[0] == waiting[1], "{waiting:?}");
         let rig = Rig::import(&rig.export().await, &import_options()).await.unwrap();
         rig.put("good", 1).await;
+        let before = rig.pool.txg();
+        runtime::sleep(Duration::from_secs(5)).await;
+        assert!(rig.pool.txg() <= before + 3, "it commits without end");
         machine.drives()[1].1.plug();
         rig.execute(Command::Clear { vdev: None }).await.unwrap();
-        runtime::sleep(Duration::from_secs(60)).await;
+        runtime::sleep(Duration::from_secs(30)).await;
+        assert!(rig.pool.txg() <= before + 40, "{} txgs", rig.pool.txg().0 - before.0);
         assert!(status_of(&rig.pool).await.activities.is_empty());
         zdb::audit(&*assert_sound(rig).await);
+    });
+}
+
+#[test]
+fn a_journal_stops_the_import_only_if_it_has_writes_to_the_unreadable_volume() {
+    script(async {
+        for written in ["good", "bad"] {
+            let (machine, folder) = (mirror().await.export().await, tempfile::tempdir().unwrap());
+            let [journal, left] = ["journal", "left"].map(|name| folder.path().join(name));
+            let import = async |machine: &Arc<Machine>, options: &ImportOptions, journal| {
+                let pool = Box::pin(pool::import(machine.clone(), options, Some(journal))).await;
+                pool.map(|pool| Rig { machine: machine.clone(), pool })
+            };
+            let rig = import(&machine, &import_options(), &journal).await.unwrap();
+            let (volume, queue) = (rig.volume(written), rig.pool.queue());
+            volume.write(&queue, VolumeOffset(0), &stamped(4)).await.unwrap();
+            std::fs::copy(&journal, &left).unwrap();
+            let machine = hide(machine.fork(), ObjectType::OBJSET, newest).await;
+            match import(&machine, &import_options(), &left).await {
+                Ok(rig) => assert!(written == "good" && rig.holds("good", 4).await),
+                Err(refusal) => {
+                    assert!(written == "bad" && refusal.to_string().contains("tank/bad cannot"));
+                    let consent = ImportOptions { allow_missing_log: true, ..import_options() };
+                    let rig = import(&machine, &consent, &left).await.unwrap();
+                    rig.put("good", 7).await;
+                    assert_comes_back(rig, 3).await;
+                }
+            }
+        }
     });
 }

@@ -95,13 +95,13 @@ impl Engine {
     }
 
     pub(super) async fn begin(&mut self) -> Result<(Writer, Vec<Synced>)> {
-        let mut writer = self.close_txg().await;
+        let mut writer = self.close_txg().await?;
         let volumes = self.sync_volumes(&mut writer).await?;
         Ok((writer, volumes))
     }
 
     /// Closes the open txg, unless a closed one has yet to be committed.
-    pub(super) async fn close_txg(&mut self) -> Writer {
+    pub(super) async fn close_txg(&mut self) -> Result<Writer> {
         let txg = match self.stalled {
             Some(Stalled::Closed(txg)) => txg,
             _ => {
@@ -114,7 +114,9 @@ impl Engine {
         self.stalled = Some(Stalled::Closed(txg));
         self.pipeline.depot.call_keeper();
         self.maps.begin(&self.dsl.mos);
-        self.writer(txg)
+        let mut writer = self.writer(txg);
+        Box::pin(self.replace_maps(&mut writer)).await?;
+        Ok(writer)
     }
 
     pub(super) async fn finish(&mut self, mut writer: Writer, volumes: Vec<Synced>) -> Result<()> {

@@ -170,6 +170,13 @@ impl Engine {
 
     /// Brings the volumes in line with the datasets, as they have been committed.
     pub async fn refresh_volumes(&mut self) -> Result<()> {
+        let served = self.open_volumes().await?;
+        self.published.served.store(Arc::new(served));
+        Ok(())
+    }
+
+    /// The same, but no client can reach a new one yet.
+    pub async fn open_volumes(&mut self) -> Result<Vec<Served>> {
         let mut served = Vec::new();
         let mut volumes = std::collections::BTreeMap::new();
         for id in self.dsl.visible() {
@@ -216,7 +223,6 @@ impl Engine {
         self.volumes = volumes;
         self.forget_destroyed_logs();
         self.reckon_space();
-        self.published.served.store(Arc::new(served));
-        Ok(())
+        Ok(served)
     }
 }

@@ -39,11 +39,14 @@ impl Job for Reclaim {
     }
 
     fn is_due(engine: &Engine) -> bool {
-        engine.jobs.reclaim.is_running
+        engine.jobs.reclaim.is_running && crate::runtime::now() >= engine.dsl.reclaim_pause
     }
 
     async fn step(engine: &mut Engine, writer: &mut Writer) -> Result<()> {
-        if engine.jobs.reclaim.is_running {
+        if !engine.dsl.events.is_empty() {
+            engine.dsl.reclaim_pause = Default::default();
+        }
+        if Self::is_due(engine) {
             let blocks = engine.pipeline.limits.reclaimed_blocks;
             let prices = Prices(&writer.tree);
             let each = prices.entries(MOS_COPIES)

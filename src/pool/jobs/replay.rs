@@ -11,7 +11,7 @@ use std::time::Duration;
 use super::Job;
 use crate::error::{Context, Error, Result, refuse};
 use crate::format::zil::ZilHeader;
-use crate::format::{ObjectId, VdevId};
+use crate::format::{ObjectId, Txg, VdevId};
 use crate::pool::engine::Engine;
 use crate::pool::report::Report;
 use crate::runtime;
@@ -52,7 +52,7 @@ impl Job for Replay {
                 Progress::Done => {
                     engine.notices.extend(notices);
                     engine.destroy_logs(vec![id]).await?;
-                    engine.refresh_volumes().await?;
+                    engine.open_volumes().await?;
                 }
                 Progress::Paused(last) => log.replayed.store(last, SeqCst),
                 Progress::OutOfSpace(last) => {
@@ -123,7 +123,9 @@ impl Engine {
     ) -> Result<()> {
         let mut done = Vec::new();
         for (id, header) in self.log_headers().await? {
-            let Some(volume) = self.volumes.get(&id).cloned() else { continue };
+            // An unclaimed log is one that its volume is writing.
+            let is_new = header.claim_txg != Txg(0) && !self.jobs.replay.waiting.contains_key(&id);
+            let Some(volume) = self.volumes.get(&id).cloned().filter(|_| is_new) else { continue };
             match self.replay_log(id, &header, header.replay_sequence, None, remarks).await? {
                 Progress::Done => done.push(id),
                 Progress::Paused(last) | Progress::OutOfSpace(last) => {
@@ -138,7 +140,7 @@ impl Engine {
         }
         self.check_logs_work(log_vdevs)?;
         self.destroy_logs(done).await?;
-        self.refresh_volumes().await?;
+        self.open_volumes().await?;
         // Each log that goes gives space back, which may be enough for another.
         while Replay::is_due(self) {
             Replay::tend(self).await?;

@@ -114,7 +114,7 @@ async fn attempt(
             command_line: options.command_line.clone(),
             user: nix::unistd::getuid().as_raw().into(),
         });
-        engine.start_writing(recovery, fold, settings, &mut remarks).await
+        engine.start_writing(recovery, fold, settings, options, &mut remarks).await
     };
     if let Err(error) = Box::pin(started).await {
         let error = vetted.explain(error);

@@ -12,8 +12,7 @@ use crate::dataset::Dsl;
 use crate::disk::{Access, Host};
 use crate::error::{Context, Error, Result, damaged, refuse};
 use crate::format::uberblock::Uberblock;
-use crate::format::{ObjectId, Txg};
-use crate::object::{DIRECTORY, Mos, Objects, Order, Walk};
+use crate::object::{DIRECTORY, Mos, Objects};
 use crate::pool::config::{self, Config};
 use crate::pool::jobs;
 use crate::runtime::join_bounded;
@@ -25,7 +24,7 @@ pub(super) const SALT: &str = "org.illumos:checksum_salt";
 pub(in crate::pool) const DEFAULT_CACHE: u64 = 96 << 20;
 const MIN_CACHE: u64 = 1 << 20;
 /// Blocks that are freed stay whole for this many txgs, so that is how far back a pool can go.
-pub(super) const SAFE_REWIND: u64 = 2;
+pub(in crate::pool) const SAFE_REWIND: u64 = 2;
 
 pub(in crate::pool) struct Opened {
     pub dsl: Dsl,
@@ -136,9 +135,11 @@ impl Found {
         {
             mos.store.set_salt(salt);
         }
+        let former = config.name().to_owned();
         // The labels have the newer name after a rewind.
         config.list.set("name", name.unwrap_or(self.name()));
         let dsl = Dsl::load(mos, config.name()).await?;
+        dsl.check_pool_name(&former).await?;
         Ok(Opened { dsl, config, uberblock: uberblock.clone(), problems, lacking })
     }
 }
@@ -188,20 +189,6 @@ impl Opened {
                         return Err(error).at(|| self.place(id));
                     }
                     _ => {}
-                }
-            }
-        }
-        Ok(())
-    }
-
-    /// Reads the metadata of the last few txgs, which a disk that lies about flushes would have lost.
-    pub async fn verify_recent(&self) -> Result<()> {
-        for (id, mut walk) in self.walks(self.uberblock.txg - (SAFE_REWIND + 1)) {
-            let (store, place) = (&self.dsl.mos.store, || self.place(id));
-            while let Some(visit) = walk.next().await {
-                visit.error.clone().map_or(Ok(()), Err).at(place)?;
-                if id == ObjectId::NONE && visit.is_resumable() {
-                    store.read_cached(&visit.pointer).await.at(place)?;
                 }
             }
         }

@@ -2,6 +2,7 @@
 
 use crate::error::Result;
 use crate::format::Txg;
+use crate::pool::api::ImportOptions;
 use crate::pool::commands::PoolSettings;
 use crate::pool::engine::Engine;
 use crate::pool::logs::Recovery;
@@ -49,10 +50,12 @@ impl Engine {
         recovery: Recovery,
         fold: Fold,
         settings: PoolSettings,
+        options: &ImportOptions,
         remarks: &mut Vec<String>,
     ) -> Result<()> {
         let log_vdevs = self.working_logs();
-        self.books.load(&self.dsl.mos).await?;
+        self.load_maps(options.rebuild_space_maps, remarks).await?;
+        self.set_aside_unread(recovery, options.allow_missing_log, remarks).await?;
         self.refresh_volumes().await?;
         // What a dead server wrote may still be only in the disks' caches.
         self.store
@@ -69,6 +72,7 @@ impl Engine {
         self.store.allow_writes();
         self.load_jobs().await?;
         self.config.claim(&*self.host);
+        self.hold_older_blocks().await?;
         self.books.start_keeper();
         self.check_writable()?;
         // A journal that does not fit must fail here, and not leave the pool without its floor.
@@ -76,7 +80,7 @@ impl Engine {
         self.reckon_space();
         let is_folded = recovery == Recovery::Journal && fold == Fold::IntoTrees;
         let floor = if is_folded { reserve.protect_floor(txg) } else { 0 };
-        let mut writer = self.close_txg().await;
+        let mut writer = self.close_txg().await?;
         let volumes = match fold {
             Fold::IntoTrees => Box::pin(self.sync_volumes(&mut writer)).await?,
             Fold::IntoLogs => Vec::new(),
@@ -92,6 +96,7 @@ impl Engine {
         Box::pin(self.finish(writer, volumes)).await?;
         reserve.give_back(txg + 1, floor);
         self.replay_logs(&log_vdevs, remarks).await?;
+        self.update_marks().await?;
         self.pipeline.journal.activate(&self.uberblock);
         self.is_imported = true;
         self.tend_jobs().await

@@ -6,7 +6,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::path::Path;
 use std::time::Duration;
 
-use super::checkpoint::Checkpoint;
+use super::checkpoint::{self, Checkpoint};
 use crate::disk::simulated::{Faults, Image};
 use crate::format::{VolumeOffset, label};
 use crate::pool::api::{
@@ -41,6 +41,9 @@ pub struct Harm {
     /// Victims that were given an older copy of themselves, or another history (true), and that
     /// have not been seen to be repaired.
     swapped: RefCell<BTreeMap<String, bool>>,
+    /// The pool has committed since it last parted from another history, so that one cannot pass
+    /// for its future.
+    has_moved_on: Cell<bool>,
 }
 
 /// `member`, from a copy of the pool that has gone its own way, with that one alone if it can.
@@ -64,6 +67,16 @@ async fn other_history(world: &World, status: &PoolStatus, member: &str) -> Opti
     }
     let _ = rig.pool.export(Ending::ForcedExport, Caller::default()).await;
     (machine.drive(member).write_count() > before).then(|| machine.drive(member).image())
+}
+
+/// A checkpoint forbids changes to the members, and a paused scrub leaves a rebuild unchecked.
+async fn remove_obstacles(world: &World, checkpoint: &Checkpoint) {
+    if checkpoint::exists(world).await {
+        checkpoint.discard(world).await;
+    }
+    if world.status().await.scan.is_some_and(|scan| scan.state == JobState::Paused) {
+        let _ = world.execute(Command::Scrub { action: ScrubAction::Start, rate: Some(0) }).await;
+    }
 }
 
 impl Harm {
@@ -166,8 +179,9 @@ impl Harm {
         drive.unplug();
         drive.restore(image);
         self.swapped.borrow_mut().insert(vdev.clone(), has_diverged);
+        self.has_moved_on.set(false);
+        self.has_moved_on.set(world.sync().await.is_ok());
         if world.chance(0.7) {
-            let _ = world.sync().await;
             self.bring_back(world, vdev).await;
         }
     }
@@ -183,7 +197,10 @@ impl Harm {
     pub async fn online(&self, world: &World, vdev: String, expand: bool) {
         // It may be absent, or still failing.
         let may_fail = world.may_fail.replace(true);
-        let online = VdevCommand::Online { vdev: vdev.clone(), expand };
+        let online = match world.chance(0.3) {
+            true => VdevCommand::Rejoin { vdev: vdev.clone(), expand },
+            false => VdevCommand::Online { vdev: vdev.clone(), expand },
+        };
         let is_done = world.execute(Command::Vdev(online)).await.is_ok();
         world.may_fail.set(may_fail);
         let status = world.status().await;
@@ -196,7 +213,7 @@ impl Harm {
     pub fn stop_faults(&self, world: &World) {
         for (path, drive) in world.machine.drives() {
             drive.set_faults(Faults::default());
-            // No import can tell which of two histories its owner wants.
+            // Its owner takes a disk away that the pool refuses.
             if self.swapped.borrow().get(&*path.to_string_lossy()) == Some(&true) {
                 drive.unplug();
             } else {
@@ -251,10 +268,13 @@ impl Harm {
                     VdevCommand::Replace { vdev, member, sequential: false, force: false }
                 }
                 (None, None) if all().all(|vdev| vdev.remark.is_none()) => return,
-                (None, None) => continue,
+                (None, None) => {
+                    remove_obstacles(world, checkpoint).await;
+                    continue;
+                }
             };
-            if world.execute(Command::Vdev(command)).await.is_err() && status.checkpoint.is_some() {
-                checkpoint.discard(world).await;
+            if world.execute(Command::Vdev(command)).await.is_err() {
+                remove_obstacles(world, checkpoint).await;
             }
         }
         let status = world.status().await;
@@ -303,6 +323,14 @@ impl Harm {
         self.stop_faults(world);
         if self.episode.get() == Episode::WithinRedundancy {
             absent.iter().filter(|_| world.chance(0.7)).for_each(|(_, drive)| drive.unplug());
+        }
+        // The import may refuse two histories, but must not choose the other.
+        let swapped = self.swapped.borrow();
+        let rival = swapped.iter().find(|(_, has_diverged)| **has_diverged);
+        if let Some((name, _)) = rival.filter(|_| self.has_moved_on.get() && world.chance(0.3)) {
+            log::info!("{name} is there, with its other history");
+            world.may_fail.set(true);
+            return world.machine.drive(name).plug();
         }
         let chance = world.pick([0.005, 0.03, 0.2]).unwrap();
         let troubled =

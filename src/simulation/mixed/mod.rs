@@ -141,7 +141,8 @@ impl Scenario for Mixed {
         if !world.may_fail.get() {
             assert_ne!(status.health, Health::Suspended, "{:?}", status.notices);
         }
-        match world.pick(self.operations.borrow().iter().copied()).expect("an operation") {
+        let operation = world.pick(self.operations.borrow().iter().copied());
+        match operation.expect("an operation") {
             Operation::Harm => self.harm.strike(world, &status).await,
             Operation::Heal if self.harm.is_over() => {}
             Operation::Heal => self.harm.heal(world, &self.checkpoint).await,
@@ -168,6 +169,7 @@ impl Scenario for Mixed {
         if self.harm.is_over() {
             self.checkpoint.stopped(world, options);
         }
+        options.rebuild_space_maps = !options.rewind_to_checkpoint && world.chance(0.02);
     }
 
     async fn imported(&self, world: &World) {

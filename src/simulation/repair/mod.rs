@@ -10,6 +10,7 @@ use std::time::Duration;
 use super::life::check;
 use super::plan::{Plan, Vdev, import_options, settings};
 use super::rig::status_of;
+use super::status::{below, members, redundancy, tops, wait};
 use super::{Scenario, World, run};
 use crate::disk::simulated::{Drive, Faults};
 use crate::format::{VolumeOffset, label};
@@ -20,40 +21,8 @@ use crate::pool::api::{
 use crate::pool::{self, Caller, Ending, Pool};
 use crate::runtime::{self, Buffer};
 
-fn below(vdev: &VdevStatus) -> Vec<&VdevStatus> {
-    std::iter::once(vdev).chain(vdev.children.iter().flat_map(below)).collect()
-}
-
-fn members(vdev: &VdevStatus) -> impl Iterator<Item = &VdevStatus> {
-    below(vdev).into_iter().filter(|vdev| vdev.children.is_empty())
-}
-
-fn tops(status: &PoolStatus) -> impl Iterator<Item = &VdevStatus> {
-    status.vdevs.iter().filter(|top| top.class != Class::Spare)
-}
-
-/// The columns of a vdev, and how many of them it can lose.
-fn redundancy(top: &VdevStatus) -> (Vec<&VdevStatus>, usize) {
-    match &*top.kind {
-        "mirror" => (top.children.iter().collect(), top.children.len() - 1),
-        "raidz" => (top.children.iter().collect(), top.name[5..6].parse().unwrap()),
-        _ => (vec![top], 0),
-    }
-}
-
 fn rot(drive: &Drive, chance: f64) {
     drive.rot(label::DATA_START..label::label_offset(drive.size(), 2).0, chance);
-}
-
-/// Like `pool wait`. A job that never ends makes the life count as hung.
-async fn wait(pool: &Pool) -> PoolStatus {
-    loop {
-        let status = status_of(pool).await;
-        if status.activities.is_empty() || status.health == Health::Suspended {
-            return status;
-        }
-        runtime::sleep(Duration::from_millis(2)).await;
-    }
 }
 
 fn scrub(action: ScrubAction) -> Command {

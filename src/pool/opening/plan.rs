@@ -61,7 +61,7 @@ async fn open_whole(
     remarks: &mut Vec<String>,
 ) -> Result<(Opened, Vetted)> {
     let newest = &entries[0].uberblock;
-    let open = async |uberblock| {
+    let open = async |uberblock, needs_datasets| {
         let opened = found
             .open(
                 uberblock,
@@ -72,11 +72,14 @@ async fn open_whole(
         let mut vetted = found.vet(&opened, newest);
         if verify {
             vetted.check(&opened, newest, options).await?;
-            opened.verify_recent(options).await?;
+            match needs_datasets {
+                true => opened.verify_recent(options).await?,
+                false => opened.verify_recent_mos(options).await?,
+            }
         }
         Ok::<_, Error>((opened, vetted))
     };
-    let fault = match open(newest).await {
+    let fault = match open(newest, true).await {
         Err(error)
             if !matches!(
                 error.root(),
@@ -90,7 +93,7 @@ async fn open_whole(
     for entry in
         entries[1..].iter().take_while(|entry| entry.uberblock.txg + SAFE_REWIND >= newest.txg)
     {
-        let Ok(opened) = open(&entry.uberblock).await else { continue };
+        let Ok(opened) = open(&entry.uberblock, true).await else { continue };
         let (txg, seconds) =
             (entry.uberblock.txg, newest.timestamp.saturating_sub(entry.uberblock.timestamp));
         if !options.rewind {
@@ -103,10 +106,7 @@ async fn open_whole(
         return Ok(opened);
     }
     // No rewind would mend it, and damage in one dataset need not stop the others.
-    let cache_size = options.cache_size.unwrap_or(DEFAULT_CACHE);
-    if let Ok(opened) = found.open(newest, cache_size, options.new_name.as_deref()).await
-        && opened.verify_recent_mos(options).await.is_ok()
-    {
+    if let Ok(opened) = open(newest, false).await {
         remarks.push(format!("Some data cannot be read: {fault}."));
         return Ok(opened);
     }

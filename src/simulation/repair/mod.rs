@@ -16,7 +16,7 @@ use crate::disk::simulated::{Drive, Faults};
 use crate::format::{VolumeOffset, label};
 use crate::pool::api::{
     CheckReport, Class, Command, Health, JobState, Layout, PoolStatus, Reply, ScrubAction,
-    VdevCommand, VdevStatus,
+    VdevCommand,
 };
 use crate::pool::{self, Caller, Ending, Pool};
 use crate::runtime::{self, Buffer};

@@ -18,7 +18,7 @@ use super::protocol::Request;
 use super::records::Record;
 use super::run_directory::{self as files, RunDirectory, load, save};
 use super::{remembered, systemd, udev};
-use crate::error::Result;
+use crate::error::{Result, refuse};
 use crate::frontend::nbd::Exports;
 use crate::frontend::{Workers, become_io_flusher};
 use crate::pool::api::{Command, ImportOptions, Reply};
@@ -72,6 +72,12 @@ pub fn serve(options: ServeOptions) -> Result<()> {
         let had_journal = run.has(files::JOURNAL);
         let is_unattended = launched && systemd::is_service() && !run.has(files::LAUNCH);
         match choose_options(&run, import.clone(), launched, wait).and_then(|options| {
+            let has_clients = had_journal && !Record::all(&run).is_empty();
+            if has_clients && !is_unattended && remembered::is_read_only(&options) {
+                refuse!(
+                    "a server that crashed left devices that only a writable import can resume; import it that way, or fail them with 'zublk device delete' first"
+                );
+            }
             // Threads inherit the mask, so that these reach only the thread that waits for them.
             SigSet::from_iter(ENDINGS).thread_block().map_err(std::io::Error::from)?;
             Ok((Engine::import(options.clone(), run.file(files::JOURNAL))?, options))

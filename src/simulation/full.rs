@@ -146,11 +146,11 @@ fn a_commit_converges_when_all_its_metadata_must_gang() {
         let rig = create(Vdev::plain(Class::Normal, 1), 9).await;
         add(&rig, "a", 1 << 30, K, true).await.unwrap();
         let (volume, queue, mut end) = (rig.volume("a"), rig.pool.queue(), 0);
-        for _ in 0..4 {
+        for _ in 0..5 {
             let start = end;
             end += 64 * K * write(&rig, "a", 64 * K, sequence(start..1 << 30, 64 * K)).await;
-            for offset in sequence(start..end, 2 * K) {
-                volume.discard(&queue, VolumeOffset(offset), K).await.unwrap();
+            for offset in sequence(start..end, 4 * K) {
+                volume.discard(&queue, VolumeOffset(offset), 3 * K).await.unwrap();
             }
         }
         assert!(super::space::has_gang(&rig.machine));
@@ -268,7 +268,7 @@ async fn wedge(
     scatter(&volume, &rig, 1).await;
     rig.sync().await;
     volume.set_budget(Default::default());
-    let offsets = scatter(&volume, &rig, 300).await;
+    let offsets = scatter(&volume, &rig, 400).await;
     rig.pool.abandon();
     rig.pool.export(Ending::ForcedExport, Caller::default()).await.unwrap();
     (machine, offsets)

@@ -453,3 +453,59 @@ fn a_side_of_a_log_that_was_away_cannot_stand_for_the_log() {
         assert!(import(&machine).await.holds("a", 19).await);
     });
 }
+
+#[test]
+fn an_md_superblock_counts_only_if_it_is_newer_than_the_pool() {
+    for (updated, is_formatted) in [(1_600_000_000u64, false), (1_800_000_000, true)] {
+        script(async {
+            let machine = filled(&[Vdev::plain(Class::Normal, 1)]).await.export().await;
+            let mut superblock = [0; 512];
+            superblock[..8].copy_from_slice(b"\xfc\x4e\x2b\xa9\x01\0\0\0");
+            superblock[192..200].copy_from_slice(&updated.to_le_bytes());
+            drive(&machine, 0).poke(DiskOffset(4096), &superblock);
+            match is_formatted {
+                true => assert_refused(&machine, &import_options(), "an md RAID member").await,
+                false => assert!(import(&machine).await.holds("a", 1).await),
+            }
+        });
+    }
+}
+
+#[test]
+fn a_lone_disk_that_missed_only_uberblocks_is_no_older_copy() {
+    script(async {
+        let rig = filled(&[Vdev::plain(Class::Normal, 1); 2]).await;
+        drive(&rig.machine, 0).unplug();
+        // These write nothing but uberblocks, which the other vdev takes.
+        for _ in 0..5 {
+            rig.sync().await;
+        }
+        rig.add_volume("b", 1 << 20, true).await.unwrap_err();
+        drive(&rig.machine, 0).plug();
+        rig.execute(Command::Clear { vdev: None }).await.unwrap();
+        assert!(rig.holds("a", 1).await && rig.holds("old", 7).await);
+    });
+}
+
+#[test]
+fn a_member_that_is_offline_cannot_be_given_another_use() {
+    script(async {
+        let rig = filled(&[mirror()]).await;
+        offline(&rig, 1, false).await.unwrap();
+        let before = drive(&rig.machine, 1).write_count();
+        let members = vec![disk(1).into()];
+        let vdevs =
+            vec![pool::api::VdevSpec { class: Class::Spare, layout: Layout::Single, members }];
+        let add = VdevCommand::Add { vdevs, properties: Vec::new(), force: true, dry_run: false };
+        let attach = VdevCommand::Attach {
+            vdev: disk(0),
+            member: disk(1).into(),
+            sequential: false,
+            force: true,
+        };
+        for command in [add, attach] {
+            assert_says(change(&rig, command).await, "is a member of this pool");
+        }
+        assert_eq!(drive(&rig.machine, 1).write_count(), before);
+    });
+}

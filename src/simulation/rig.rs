@@ -39,7 +39,7 @@ pub async fn bytes_of(pool: &Pool, dataset: &str, property: &str) -> Option<u64>
     };
     let found = all.into_iter().find(|found| found.name == dataset)?;
     match found.properties.into_iter().find(|found| found.name == property)?.value {
-        Value::Bytes(bytes) => Some(bytes),
+        Value::Bytes(bytes) | Value::Limit(bytes) => Some(bytes),
         _ => None,
     }
 }

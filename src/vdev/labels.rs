@@ -6,6 +6,7 @@
 //! - A txg writes a single slot of the ring, so a torn write costs only itself.
 
 use std::ops::RangeInclusive;
+use std::sync::atomic::Ordering::Relaxed;
 
 use super::{Class, DEADLINE, Leaf, Top, Tree};
 use crate::disk::{Disk, read_within};
@@ -79,15 +80,15 @@ pub async fn read_uberblocks(disk: &dyn Disk, ashift: u8) -> Vec<RingEntry> {
     found
 }
 
-/// Writes one area of some labels, and says whether any took it.
+/// Writes one area of some labels, and says how many took it.
 async fn write_areas(
     leaf: &Leaf,
     labels: &[usize],
     offset: u64,
     length: usize,
     fill: impl Fn(DiskOffset, &mut [u8]) -> Result<()>,
-) -> Result<bool> {
-    let Some(disk) = leaf.working_disk() else { return Ok(false) };
+) -> Result<usize> {
+    let Some(disk) = leaf.working_disk() else { return Ok(0) };
     let writes = labels.iter().map(async |&number| {
         let at = label::label_offset(disk.info().size, number) + offset;
         let mut area = Buffer::zeroed(length);
@@ -97,7 +98,7 @@ async fn write_areas(
     join_bounded(label::LABELS, writes)
         .await
         .into_iter()
-        .try_fold(false, |any, written: Result<bool>| Ok(written? | any))
+        .try_fold(0, |count, written: Result<bool>| Ok(count + usize::from(written?)))
 }
 
 /// Gives a new member blank labels around `config`, wiping old uberblocks.
@@ -168,28 +169,28 @@ async fn write_configs(tree: &Tree, labels: &[usize], pool: &NvList) -> Result<(
             write_areas(leaf, labels, label::CONFIG_OFFSET, label::CONFIG_SIZE, fill).await
         });
         let written = join_bounded(WIDTH, writes).await.into_iter().collect::<Result<Vec<_>>>()?;
-        if top.class() != Class::Log && !written.contains(&true) {
+        if top.class() != Class::Log && written.iter().all(|&count| count == 0) {
             return Err(Error::NoReplicas).at(|| format!("writing the labels of {}", top.name()));
         }
     }
     Ok(())
 }
 
-/// Writes an uberblock to some labels of a leaf. `slot` picks from the ring's slot count.
+/// Writes an uberblock to some labels of a leaf, and says how many took it. `slot` picks from the ring's slot count.
 pub async fn write_uberblock(
     top: &Top,
     leaf: &Leaf,
     labels: &[usize],
     uberblock: &Uberblock,
     slot: impl Fn(u64) -> u64,
-) -> bool {
+) -> usize {
     let size = label::slot_size(top.ashift);
     let offset = label::RING_OFFSET + slot((label::RING_SIZE / size) as u64) * size as u64;
     let fill = |at, area: &mut [u8]| {
         uberblock.encode_slot(at, area);
         Ok(())
     };
-    write_areas(leaf, labels, offset, size, fill).await.unwrap_or(false)
+    write_areas(leaf, labels, offset, size, fill).await.unwrap_or(0)
 }
 
 /// The commit point. Everything that `uberblock` reaches must be flushed
@@ -218,9 +219,12 @@ pub async fn commit(
     let writes = tops.iter().flat_map(|&top| top.leaves().map(move |leaf| (top, leaf))).map(
         async |(top, leaf)| {
             let slot = |slots| txg.0 % (slots - u64::from(keep_last_slot));
-            let is_written = write_uberblock(top, leaf, &[0, 1, 2, 3], uberblock, slot).await;
+            let written = write_uberblock(top, leaf, &[0, 1, 2, 3], uberblock, slot).await;
             leaf.flush(uncommitted.clone()).await;
-            is_written && leaf.is_working() && holds_data(top)
+            if written == label::LABELS && leaf.is_working() {
+                leaf.state.last_uberblock.store(txg.0, Relaxed);
+            }
+            written > 0 && leaf.is_working() && holds_data(top)
         },
     );
     if !join_bounded(WIDTH, writes).await.contains(&true) {

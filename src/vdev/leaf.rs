@@ -57,6 +57,8 @@ pub struct LeafState {
     missing_end: AtomicU64,
     /// The newest txg that it cannot vouch for.
     doubtful: AtomicU64,
+    /// The newest uberblock that all its labels took since the import. Zero if none did.
+    pub(super) last_uberblock: AtomicU64,
     /// The condition or the DTL differs from what the pool has stored.
     is_dirty: AtomicBool,
     pub(super) watch: Watch,

@@ -8,6 +8,7 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 
 use super::label_set::{LabelSet, is_same_commit, top_of, txg_of};
 use super::{Class, Leaf, Node, Top, Tree, labels};
@@ -155,7 +156,11 @@ impl History {
         let unexpected = absence.as_ref().map_or(due.0, |txgs| due.0.min(txgs.start - 1));
         let bearable = if absence.is_some() { CUT_SHORT } else { 1 }
             + if is_given_all { 0 } else { data_vdevs as u64 };
-        let is_older_copy = !is_log && unexpected.saturating_sub(reached.0) > bearable;
+        // Commits go on for as long as any vdev takes their uberblocks, so one that fails falls behind.
+        let last_taken = leaf.state.last_uberblock.load(Relaxed);
+        let is_as_left = last_taken != 0 && reached.0 >= last_taken;
+        let is_older_copy =
+            !is_log && !is_as_left && unexpected.saturating_sub(reached.0) > bearable;
         let strays = set.uberblocks.iter().filter(|entry| entry.uberblock.txg > last);
         Ok(Admission {
             reached,

@@ -72,3 +72,16 @@ fn a_checkpoint_can_be_looked_at_before_it_is_used() {
     machine.ok("pool import -d . past");
     machine.io("past/v", "read -P 2 0 1M");
 }
+
+#[test]
+fn a_read_only_import_leaves_a_crashed_servers_writes_for_the_next() {
+    let Some(machine) = Machine::new(128, "a") else { return };
+    machine.ok("pool create kept ./a");
+    machine.ok("vol create -s -V 1M -o sync=disabled kept/v");
+    machine.io("kept/v", "write -P 1 0 1M");
+    machine.kill_server("kept");
+    machine.ok("pool import -o readonly=on -d . kept");
+    machine.ok("pool export kept");
+    machine.ok("pool import -d . kept");
+    machine.io("kept/v", "read -P 1 0 1M");
+}

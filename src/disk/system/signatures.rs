@@ -32,6 +32,8 @@ impl Place {
 
 const KIB: u64 = 1024;
 const EXT: &str = "an ext2 file system";
+const F2FS: &str = "an f2fs file system";
+const GPT: &str = "a GPT partition table";
 const MD_MAGIC: &[u8] = b"\xfc\x4e\x2b\xa9";
 const SWAP_PLACES: &[Place] =
     &[Start(4 * KIB - 10), Start(8 * KIB - 10), Start(16 * KIB - 10), Start(64 * KIB - 10)];
@@ -64,7 +66,7 @@ const SIGNATURES: &[(&str, &[u8], &[Place])] = &[
     ("a VDI disk image", b"\x7f\x10\xda\xbe", &[Start(64)]),
     ("an XFS file system", b"XFSB", &[Start(0)]),
     ("a btrfs file system", b"_BHRfS_M", &[Start(64 * KIB + 64)]),
-    ("an f2fs file system", b"\x10\x20\xf5\xf2", &[Start(KIB), Start(5 * KIB)]),
+    (F2FS, b"\x10\x20\xf5\xf2", &[Start(KIB), Start(5 * KIB)]),
     ("an EROFS file system", b"\xe2\xe1\xf5\xe0", &[Start(KIB)]),
     ("a SquashFS file system", b"hsqs", &[Start(0)]),
     ("a JFS file system", b"JFS1", &[Start(32 * KIB)]),
@@ -82,7 +84,7 @@ const SIGNATURES: &[(&str, &[u8], &[Place])] = &[
     ("swap space", b"SWAPSPACE2", SWAP_PLACES),
     ("a hibernation image", b"S1SUSPEND", SWAP_PLACES),
     (EXT, b"\x53\xef", &[Start(KIB + 56)]),
-    ("a GPT partition table", b"EFI PART", &[
+    (GPT, b"EFI PART", &[
         Start(512), Start(4 * KIB), End { unit: 512, back: 512 }, End { unit: 4 * KIB, back: 4 * KIB },
     ]),
     ("an MBR partition table", b"\x55\xaa", &[Start(510)]),
@@ -92,6 +94,21 @@ pub struct Signature {
     pub what: &'static str,
     pub offset: u64,
     pub length: usize,
+    /// When its owner last wrote to it, in seconds since 1970, where that is known.
+    pub updated: Option<u64>,
+}
+
+impl Signature {
+    /// Whether it is only a second copy, in the sectors that OpenZFS leaves as it finds them.
+    pub fn is_leftover_backup(&self) -> bool {
+        (4 * KIB..8 * KIB).contains(&self.offset) && [F2FS, GPT].contains(&self.what)
+    }
+}
+
+/// The update time in a superblock of md's version 1.
+fn md_update_time(superblock: &[u8]) -> Option<u64> {
+    let time = u64::from_le_bytes(*superblock.get(192..)?.first_chunk()?);
+    (superblock[4..8] == [1, 0, 0, 0]).then_some(time % (1 << 40))
 }
 
 fn find(file: &File) -> impl Iterator<Item = Signature> {
@@ -101,7 +118,12 @@ fn find(file: &File) -> impl Iterator<Item = Signature> {
             let offset = place.offset(size)?;
             let mut bytes = vec![0; magic.len()];
             file.read_exact_at(&mut bytes, offset).ok()?;
-            (bytes == magic).then_some(Signature { what, offset, length: magic.len() })
+            (bytes == magic).then_some(Signature {
+                what,
+                offset,
+                length: magic.len(),
+                updated: None,
+            })
         })
     })
 }
@@ -122,8 +144,9 @@ pub async fn signatures_on(
         let what = if what == EXT { "an ext2, ext3 or ext4 file system" } else { what };
         for offset in places.iter().filter_map(|place| place.offset(disk.info().size)) {
             let rest = offset.checked_sub(at.0).and_then(|start| bytes.get(start as usize..));
-            if rest.is_some_and(|rest| rest.starts_with(magic)) {
-                found.push(Signature { what, offset, length: magic.len() });
+            if let Some(rest) = rest.filter(|rest| rest.starts_with(magic)) {
+                let updated = (magic == MD_MAGIC).then(|| md_update_time(rest)).flatten();
+                found.push(Signature { what, offset, length: magic.len(), updated });
             }
         }
     }

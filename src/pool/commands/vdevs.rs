@@ -87,7 +87,7 @@ impl Engine {
         let (tops, mut spares) =
             layout::build(&*self.host, specs, ashift, force, self.pipeline.gate.open()).await?;
         for new in tops.iter().chain(&spares) {
-            self.check_not_needed(new).await?;
+            self.check_not_needed(new, None).await?;
         }
         if tops.iter().any(|top| matches!(top.class, Class::Special | Class::Dedup)) {
             self.dsl.mos.features.require(Feature::AllocationClasses)?;

@@ -192,6 +192,7 @@ impl Heart {
         if !self.is_stopped.get()
             && labels::write_uberblock(top, leaf, &[label], &self.next_beat(), |slots| slots - 1)
                 .await
+                > 0
         {
             self.note_beat(self.last_written.get().max(began));
         }

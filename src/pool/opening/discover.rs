@@ -60,11 +60,21 @@ pub(in crate::pool) async fn read_labels(disk: &dyn Disk) -> Vec<NvList> {
 
 /// Labelling a member wipes its first and last label, so a signature there came later. One
 /// anywhere else, or at an end that has moved since, may be older, or part of a volume.
+/// OpenZFS does not wipe the second 4K, where md keeps its superblock, so there the dates decide.
 pub(in crate::pool) async fn format_of(disk: &dyn Disk) -> Option<Format> {
     let mut format = None;
     for number in [0, label::LABELS - 1] {
         let at = label::label_offset(disk.info().size, number);
-        let signatures = signatures_on(DEADLINE, disk, at, label::LABEL_SIZE as usize).await;
+        let mut signatures = signatures_on(DEADLINE, disk, at, label::LABEL_SIZE as usize).await;
+        signatures.retain(|signature| !signature.is_leftover_backup());
+        if signatures.iter().any(|signature| signature.updated.is_some()) {
+            let mut set = LabelSet::read_configs(disk).await;
+            let top = set.configs().find_map(top_of);
+            set.read_rings(disk, top.map_or(9, |top| top.number(key::ASHIFT).clamp(9, 16)) as u8)
+                .await;
+            let last_use = set.newest().map_or(0, |newest| newest.timestamp);
+            signatures.retain(|signature| signature.updated.is_none_or(|time| time >= last_use));
+        }
         if let Some(what) = signatures.first().map(|first| first.what)
             && (number == 0 || LabelSet::read_configs(disk).await.reaches_the_end())
         {

@@ -7,7 +7,7 @@ use super::open::{DEFAULT_CACHE, Opened};
 use super::plan::{Plan, plan};
 use super::start::Fold;
 use crate::disk::Host;
-use crate::error::{Error, Result, refuse};
+use crate::error::{Error, Result};
 use crate::format::Txg;
 use crate::limits::Limits;
 use crate::pool::api::ImportOptions;
@@ -74,13 +74,13 @@ async fn attempt(
     let Plan { mut opened, vetted, settings, mut newest, mut remarks } =
         Box::pin(plan(&host, options)).await?;
     let is_writable = !settings.is_read_only;
-    let left = journal
+    let mut left = journal
         .and_then(|path| Journal::resume(path, &opened.uberblock))
         .filter(|_| opened.uberblock.txg == newest);
+    if !is_writable && left.take().is_some() {
+        remarks.push("The volumes lack the last writes of a server that crashed. The next writable import takes those up.".into());
+    }
     let recovery = match &left {
-        Some(_) if !is_writable => refuse!(
-            "a server that crashed left writes that only a writable import can keep; import it that way first"
-        ),
         Some(_) => Recovery::Journal,
         None if opened.uberblock.txg == newest && opened.uberblock.checkpoint_txg == Txg(0) => {
             Recovery::Replay

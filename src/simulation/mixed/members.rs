@@ -298,6 +298,16 @@ impl Harm {
         for (path, _) in self.swapped.take().into_iter().filter(|&(_, has_diverged)| has_diverged) {
             world.machine.drive(&path).restore(&Image::default());
         }
+        // Former members keep their labels for a while, but each import has to read them.
+        let status = world.status().await;
+        let kept: Vec<_> =
+            status.vdevs.iter().flat_map(members).map(|it| Path::new(&it.name)).collect();
+        for (path, drive) in world.machine.drives() {
+            if !kept.contains(&&*path) && status.checkpoint.is_none() && world.chance(0.5) {
+                drive.restore(&Image::default());
+                drive.resize(0);
+            }
+        }
         self.is_silent.set(false);
         self.victims.borrow_mut().clear();
         self.episode.set(Episode::None);

@@ -127,17 +127,28 @@ impl Engine {
         Ok(())
     }
 
-    /// Not even `-f` may overwrite a member that is out of use and has the only copy of something.
-    pub async fn check_not_needed(&self, new: &Node) -> Result<()> {
+    /// Not even `-f` may overwrite a member that is out of use. The exception is `replaced`, which
+    /// may take its own place unless it has the only copy of something.
+    pub async fn check_not_needed(&self, new: &Node, replaced: Option<Guid>) -> Result<()> {
         let tree = self.store.tree();
         for (_, leaf) in new.leaves() {
             let Some(disk) = &leaf.disk else { continue };
             for seat in Seat::all(&tree).filter(|seat| !seat.leaf.is_working()) {
-                if seat.top.depends_on(seat.leaf)
-                    && discover::is_member(&**disk, self.config.guid(), &[seat.node.guid]).await
-                {
+                if !discover::is_member(&**disk, self.config.guid(), &[seat.node.guid]).await {
+                    continue;
+                }
+                if seat.top.depends_on(seat.leaf) {
                     refuse!(
                         "{} has data that no other member has; 'zublk pool online' brings it back",
+                        leaf.path
+                    );
+                }
+                if let Some(doubt) = self.doubt_about(&seat) {
+                    refuse!("{doubt}");
+                }
+                if replaced != Some(seat.node.guid) {
+                    refuse!(
+                        "{} is a member of this pool; 'zublk pool online' brings it back, and 'zublk pool detach' frees it for another use",
                         leaf.path
                     );
                 }
@@ -146,10 +157,16 @@ impl Engine {
         Ok(())
     }
 
-    /// Opens and labels a disk that is to stand beside the member `beside`.
-    async fn recruit(&self, beside: Guid, path: &Path, force: bool) -> Result<Node> {
+    /// Opens and labels a disk that is to stand beside the member `beside`, or to replace it.
+    async fn recruit(
+        &self,
+        beside: Guid,
+        path: &Path,
+        force: bool,
+        replaces: bool,
+    ) -> Result<Node> {
         let node = layout::open_member(&*self.host, path, force).await?;
-        self.check_not_needed(&node).await?;
+        self.check_not_needed(&node, replaces.then_some(beside)).await?;
         let tree = self.store.tree();
         node.leaves().try_for_each(|(_, leaf)| Seat::of(&tree, beside)?.check_fit(leaf))?;
         layout::initialize(&*self.host, &self.config, std::slice::from_ref(&node)).await?;
@@ -184,7 +201,7 @@ impl Engine {
         if self.spare_at(path).is_some() {
             refuse!("{} is a hot spare; 'zublk pool remove' frees it", path.display());
         }
-        let new = self.recruit(guid, path, force).await?;
+        let new = self.recruit(guid, path, force, false).await?;
         self.seat(guid, new, Kind::Mirror, is_sequential).await
     }
 
@@ -228,7 +245,7 @@ impl Engine {
         if is_reused {
             self.close_member(guid).await?;
         }
-        let new = self.recruit(guid, &path, force).await?;
+        let new = self.recruit(guid, &path, force, true).await?;
         self.seat(guid, new, Kind::Replacing, is_sequential).await
     }
 

@@ -93,7 +93,12 @@ impl Client {
                 (true, _) if Instant::now() < deadline => {
                     std::thread::sleep(Duration::from_millis(20))
                 }
-                (true, _) => refuse!("pool '{pool}' is still being imported; try again later"),
+                (true, false) => refuse!("pool '{pool}' is still being imported; try again later"),
+                (true, true) => refuse!(
+                    "the server of pool '{pool}' does not answer: it is still starting, or it was \
+                     killed and the kernel waits for a member that hangs; try again later, or \
+                     unplug that member"
+                ),
                 (false, true) => refuse!(
                     "the server of pool '{pool}' has crashed, and its devices are waiting; \
                      run 'zublk pool import \"{pool}\"' to resume them"

@@ -1,6 +1,7 @@
 //! Promise 6, case by case: a full pool refuses writes, and does nothing worse.
 
 use std::cell::Cell;
+use std::time::Duration;
 
 use futures_lite::future;
 
@@ -16,7 +17,7 @@ use crate::pool::api::{
     Class, Command, DatasetCommand, Health, ImportOptions, Layout, Settings, VdevCommand,
 };
 use crate::pool::{self, Caller, Ending};
-use crate::runtime::{Buffer, join_bounded};
+use crate::runtime::{self, Buffer, join_bounded};
 use crate::volume::Volume;
 
 const K: u64 = 1 << 10;
@@ -321,4 +322,51 @@ fn a_wedged_pool_imports_writable_with_its_flushed_writes() {
             assert_eq!(check(&rig.export().await).await.faults, [""; 0]);
         });
     }
+}
+
+#[test]
+fn a_waiting_log_outlasts_the_absence_of_its_vdev() {
+    script(async {
+        let folder = tempfile::tempdir().unwrap();
+        let (machine, offsets) = wedge(&folder.path().join("journal"), true).await;
+        let rig = Rig::import(&machine, &options()).await.unwrap();
+        machine.drives()[1].1.unplug();
+        rig.destroy("filler").await.unwrap();
+        let (volume, queue) = (rig.volume("huge"), rig.pool.queue());
+        volume.write(&queue, VolumeOffset(0), &rig::stamped(1)).await.unwrap_err();
+        let before = rig.pool.txg();
+        runtime::sleep(Duration::from_secs(30)).await;
+        assert!(rig.pool.txg() < before + 40, "it commits without end");
+        let notices = rig::status_of(&rig.pool).await.notices.concat();
+        assert!(notices.contains("cannot be read now"), "{notices}");
+
+        machine.drives()[1].1.plug();
+        rig.execute(Command::Clear { vdev: None }).await.unwrap();
+        runtime::sleep(Duration::from_secs(30)).await;
+        assert_eq!(write(&rig, "huge", 16 * K, sequence(0..1, 1)).await, 1);
+        assert_holds(&rig, &offsets).await;
+    });
+}
+
+#[test]
+fn freeing_under_a_checkpoint_leaves_room_to_discard_it() {
+    script(async {
+        let rig = create(Vdev::plain(Class::Normal, 1), 12).await;
+        add(&rig, "a", 1 << 30, 4 * K, true).await.unwrap();
+        set(&rig, "a", settings([("dedup", "on")])).await;
+        let (volume, queue) = (rig.volume("a"), rig.pool.queue());
+        for offset in sequence(0..16 * M, 16 * K) {
+            volume.write(&queue, VolumeOffset(offset), &rig::stamped(offset | 1)).await.unwrap();
+        }
+        add(&rig, "thick", 2 * M, 16 * K, false).await.unwrap();
+        add(&rig, "filler", 1 << 30, 128 * K, true).await.unwrap();
+        rig.execute(Command::Checkpoint).await.unwrap();
+        write(&rig, "filler", M, sequence(0..1 << 30, M)).await;
+        write(&rig, "thick", M, sequence(0..2 * M, M)).await;
+        rig.destroy("a").await.unwrap();
+        assert_eq!(wait(&rig.pool).await.health, Health::Online);
+        rig.execute(Command::DiscardCheckpoint).await.unwrap();
+        assert_eq!(wait(&rig.pool).await.notices, [""; 0]);
+        assert_way_out(rig, "filler").await;
+    });
 }

@@ -449,8 +449,28 @@ fn a_side_of_a_log_that_was_away_cannot_stand_for_the_log() {
         drive(&machine, 1).plug();
         drive(&machine, 2).unplug();
         assert_refused(&machine, &import_options(), "disk1 missed writes").await;
+        // A rewind is no way round it, and is not advised.
+        for rewind in [false, true] {
+            let refusal =
+                Rig::refusal(&machine, &ImportOptions { rewind, ..import_options() }).await;
+            assert!(refusal.contains("--allow-incomplete") && !refusal.contains("-F"), "{refusal}");
+        }
         drive(&machine, 2).plug();
         assert!(import(&machine).await.holds("a", 19).await);
+    });
+}
+
+#[test]
+fn a_stale_side_can_be_imported_beside_a_log_device_that_went_on() {
+    script(async {
+        let machine = filled(&[mirror(), Vdev::plain(Class::Log, 1)]).await.export().await;
+        run_without(&machine, 1, 2, 10).await;
+        drive(&machine, 0).unplug();
+        assert_refused(&machine, &import_options(), "--allow-incomplete").await;
+        let consent = ImportOptions { allow_incomplete: true, ..import_options() };
+        let rig = Rig::import(&machine, &consent).await.unwrap();
+        assert!(rig.holds("a", 1).await && rig.holds("old", 7).await);
+        work(&rig, 3, 1).await;
     });
 }
 

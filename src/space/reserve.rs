@@ -110,8 +110,13 @@ impl Reserve {
     /// That share, and up to half of the room, but no more than `wanted`.
     pub fn grant(&self, txg: Txg, wanted: u64) -> u64 {
         let share = wanted.min(self.share_of_floor(txg));
-        let more = (wanted - share).min(self.room(Priority::Freeing) / 2);
-        share + if self.claim(txg, more, Priority::Freeing) { more } else { 0 }
+        share + self.claim_up_to(txg, wanted - share, Priority::Freeing)
+    }
+
+    /// Claims up to half of the room, and returns how much that was.
+    pub fn claim_up_to(&self, txg: Txg, wanted: u64, priority: Priority) -> u64 {
+        let bytes = wanted.min(self.room(priority) / 2);
+        if self.claim(txg, bytes, priority) { bytes } else { 0 }
     }
 
     /// Keeps the commit of `txg` off the lowest floor, by a claim for the next txg, which it returns.

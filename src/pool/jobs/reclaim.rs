@@ -10,7 +10,7 @@ use crate::object::Writer;
 use crate::pool::api::{Activity, ActivityKind};
 use crate::pool::engine::Engine;
 use crate::pool::report::Report;
-use crate::space::{MOS_COPIES, Prices};
+use crate::space::{MOS_COPIES, Prices, Priority};
 
 #[derive(Default)]
 pub(super) struct Reclaim {
@@ -23,6 +23,18 @@ impl Engine {
     /// Bytes charged to one of the pool's own directories.
     pub fn special_usage(&self, name: &str) -> u64 {
         self.dsl.special_dir(name).and_then(|dir| self.dsl.dir(dir)).map_or(0, |dir| dir.phys.used)
+    }
+
+    /// Freeing what a checkpoint keeps gives nothing back, and still costs metadata.
+    fn is_reclaim_out_of_space(&self) -> bool {
+        let reserve = &self.pipeline.depot.reserve;
+        self.checkpoint_txg().is_some()
+            && reserve.eventual_room(Priority::Owed) < reserve.slop() / 32
+    }
+
+    /// Whether freeing waits for something that only the administrator may be able to give.
+    pub(super) fn is_reclaim_stalled(&self) -> bool {
+        self.is_reclaim_out_of_space() || crate::runtime::now() < self.dsl.reclaim_pause
     }
 }
 
@@ -39,7 +51,7 @@ impl Job for Reclaim {
     }
 
     fn is_due(engine: &Engine) -> bool {
-        engine.jobs.reclaim.is_running && crate::runtime::now() >= engine.dsl.reclaim_pause
+        engine.jobs.reclaim.is_running && !engine.is_reclaim_stalled()
     }
 
     async fn step(engine: &mut Engine, writer: &mut Writer) -> Result<()> {
@@ -53,7 +65,12 @@ impl Job for Reclaim {
                 + if engine.has_dedup_entries() { prices.dedup_entry() } else { 0 };
             // With room for one gang at least.
             let wanted = blocks as u64 * each + prices.mapping(zvol::MAX_BLOCK_SIZE);
-            let bytes = engine.pipeline.depot.reserve.grant(writer.txg, wanted);
+            let reserve = &engine.pipeline.depot.reserve;
+            let bytes = match engine.checkpoint_txg() {
+                // The lowest floor is kept for discarding the checkpoint.
+                Some(_) => reserve.claim_up_to(writer.txg, wanted, Priority::Owed),
+                None => reserve.grant(writer.txg, wanted),
+            };
             engine.dsl.reclaim(writer, blocks, bytes).await?;
         } else if engine.dsl.events.is_empty() {
             return Ok(());
@@ -68,6 +85,20 @@ impl Job for Reclaim {
 
     fn report(engine: &Engine, report: &mut Report) {
         let Self { is_running, peak } = engine.jobs.reclaim;
+        if is_running && engine.is_reclaim_out_of_space() {
+            return report.status.notices.push(
+                "The pool is too full to free what was destroyed while it has a checkpoint. \
+                 Freeing goes on after 'zublk pool checkpoint -d'."
+                    .into(),
+            );
+        }
+        if is_running && engine.is_reclaim_stalled() {
+            report.status.notices.push(
+                "Part of a destroyed dataset cannot be read, so its space is not free yet. Bring \
+                 back the members that are away, or detach them."
+                    .into(),
+            );
+        }
         let done = peak.saturating_sub(engine.special_usage("$FREE"));
         report.status.activities.extend(is_running.then_some(Activity {
             kind: ActivityKind::Free,

@@ -28,36 +28,51 @@ pub(super) struct Replay {
 
 enum Progress {
     Done,
-    /// The records up to this one have been applied.
-    Paused(u64),
-    OutOfSpace(u64),
+    Paused,
+    OutOfSpace,
+    /// The next record cannot be read, or makes no sense.
+    Failed(Error),
 }
 
-fn explain(name: &str) -> String {
-    format!(
-        "{name} has flushed writes in its log, and the pool has no room to replay them. It can be \
-         read, with those writes, and takes no more until space is freed or a vdev is added."
-    )
+fn explain(name: &str, log: &Unreplayed) -> String {
+    match log.failure() {
+        Some(error) => format!(
+            "{name} has flushed writes in its log, which cannot be read now: {error}. It takes no \
+             more writes until the members are back; if they are lost, export and import the pool."
+        ),
+        None => format!(
+            "{name} has flushed writes in its log, and the pool has no room to replay them. It can \
+             be read, with those writes, and takes no more until space is freed or a vdev is added."
+        ),
+    }
+}
+
+fn describe_loss(name: &str, error: &Error) -> String {
+    format!("The log of {name} is damaged, and its later writes are lost: {error}")
 }
 
 impl Job for Replay {
     async fn tend(engine: &mut Engine) -> Result<()> {
         for (id, log) in engine.jobs.replay.waiting.clone() {
-            if !log.can_go_on(&engine.pipeline.depot.reserve) {
+            if !log.is_due(&engine.pipeline.depot.reserve) {
                 continue;
             }
-            let (after, mut notices) = (log.replayed.load(SeqCst), Vec::new());
-            let until = Some(runtime::now() + SLICE);
-            match engine.replay_log(id, &log.header, after, until, &mut notices).await? {
-                Progress::Done => {
-                    engine.notices.extend(notices);
+            let (after, until) = (log.replayed.load(SeqCst), Some(runtime::now() + SLICE));
+            let (progress, last) = engine.replay_log(id, &log.header, after, until).await?;
+            log.replayed.store(last, SeqCst);
+            log.set_failure(None);
+            match progress {
+                Progress::Paused => {}
+                Progress::OutOfSpace => log.stall(&engine.pipeline.depot.reserve),
+                // Clients may have read what the log still had at the import. None of that is given up.
+                Progress::Failed(error) if last < log.end => log.set_failure(Some(error)),
+                Progress::Done if last < log.end => log.set_failure(Some(Error::Checksum)),
+                Progress::Done | Progress::Failed(_) => {
+                    if let Progress::Failed(error) = progress {
+                        engine.notices.push(describe_loss(&engine.dsl.name(id), &error));
+                    }
                     engine.destroy_logs(vec![id]).await?;
                     engine.open_volumes().await?;
-                }
-                Progress::Paused(last) => log.replayed.store(last, SeqCst),
-                Progress::OutOfSpace(last) => {
-                    log.replayed.store(last, SeqCst);
-                    log.stall(&engine.pipeline.depot.reserve);
                 }
             }
         }
@@ -65,44 +80,40 @@ impl Job for Replay {
     }
 
     fn is_due(engine: &Engine) -> bool {
-        engine.jobs.replay.waiting.values().any(|log| log.can_go_on(&engine.pipeline.depot.reserve))
+        engine.jobs.replay.waiting.values().any(|log| log.is_due(&engine.pipeline.depot.reserve))
     }
 
     fn report(engine: &Engine, report: &mut Report) {
-        let waiting = engine.jobs.replay.waiting.keys();
-        report.status.notices.extend(waiting.map(|&id| explain(&engine.dsl.name(id))));
+        report.status.notices.extend(engine.explain_waiting_logs());
     }
 }
 
 impl Engine {
+    fn explain_waiting_logs(&self) -> impl Iterator<Item = String> {
+        self.jobs.replay.waiting.iter().map(|(&id, log)| explain(&self.dsl.name(id), log))
+    }
+
+    /// Goes on after the record `last`, and returns the last one that has been applied.
     async fn replay_log(
         &mut self,
         id: ObjectId,
         header: &ZilHeader,
         mut last: u64,
         until: Option<Duration>,
-        remarks: &mut Vec<String>,
-    ) -> Result<Progress> {
+    ) -> Result<(Progress, u64)> {
         let volume = self.volumes.get(&id).cloned().ok_or(Error::Closed)?;
         let (queue, header, name) = (Queue::new(&self.pipeline), header.clone(), self.dsl.name(id));
         let replay =
             async move { Ok((volume.replay(&queue, &header, &mut last, until).await, last)) };
-        let place = || format!("replaying the log of {name}");
-        match self.while_committing(replay).await.at(place)? {
-            (Ok(true), _) => Ok(Progress::Done),
-            (Ok(false), last) => Ok(Progress::Paused(last)),
-            (Err(error), last) => match error.root() {
-                Error::NoSpace => Ok(Progress::OutOfSpace(last)),
-                Error::Closed => Err(error).at(place),
-                _ if error.may_pass() => Err(error).at(place),
-                _ => {
-                    remarks.push(format!(
-                        "The log of {name} is damaged, and its later writes are lost: {error}"
-                    ));
-                    Ok(Progress::Done)
-                }
-            },
-        }
+        let (outcome, last) =
+            self.while_committing(replay).await.at(|| format!("replaying the log of {name}"))?;
+        let progress = match outcome {
+            Ok(true) => Progress::Done,
+            Ok(false) => Progress::Paused,
+            Err(error) if matches!(error.root(), Error::NoSpace) => Progress::OutOfSpace,
+            Err(error) => Progress::Failed(error),
+        };
+        Ok((progress, last))
     }
 
     async fn destroy_logs(&mut self, ids: Vec<ObjectId>) -> Result<()> {
@@ -126,10 +137,23 @@ impl Engine {
             // An unclaimed log is one that its volume is writing.
             let is_new = header.claim_txg != Txg(0) && !self.jobs.replay.waiting.contains_key(&id);
             let Some(volume) = self.volumes.get(&id).cloned().filter(|_| is_new) else { continue };
-            match self.replay_log(id, &header, header.replay_sequence, None, remarks).await? {
+            let (progress, last) =
+                self.replay_log(id, &header, header.replay_sequence, None).await?;
+            match progress {
                 Progress::Done => done.push(id),
-                Progress::Paused(last) | Progress::OutOfSpace(last) => {
+                Progress::Failed(error)
+                    if error.may_pass() || matches!(error.root(), Error::Closed) =>
+                {
+                    return Err(error).at(|| format!("replaying the log of {}", self.dsl.name(id)));
+                }
+                Progress::Failed(error) => {
+                    remarks.push(describe_loss(&self.dsl.name(id), &error));
+                    done.push(id);
+                }
+                Progress::Paused | Progress::OutOfSpace => {
                     let log = volume.index_log(&header, last).await.at(|| self.dsl.name(id))?;
+                    // A log vdev that has just dropped out would have made the log look shorter.
+                    self.check_logs_work(log_vdevs)?;
                     log.stall(&self.pipeline.depot.reserve);
                     self.jobs.replay.waiting.insert(id, Arc::new(log));
                 }
@@ -145,7 +169,7 @@ impl Engine {
         while Replay::is_due(self) {
             Replay::tend(self).await?;
         }
-        remarks.extend(self.jobs.replay.waiting.keys().map(|&id| explain(&self.dsl.name(id))));
+        remarks.extend(self.explain_waiting_logs());
         Ok(())
     }
 
@@ -165,9 +189,12 @@ impl Engine {
 
     /// Refuses if a volume whose name passes `is_meant` lacks writes that only its log has.
     pub fn check_replayed(&self, is_meant: impl Fn(&str) -> bool) -> Result<()> {
-        let mut names = self.jobs.replay.waiting.keys().map(|&id| self.dsl.name(id));
-        match names.find(|name| is_meant(name)) {
-            Some(name) => refuse!("out of space: {}", explain(&name).trim_end_matches('.')),
+        let mut logs = self.jobs.replay.waiting.iter().map(|(&id, log)| (self.dsl.name(id), log));
+        match logs.find(|(name, _)| is_meant(name)) {
+            Some((name, log)) => {
+                let cause = if log.failure().is_some() { "" } else { "out of space: " };
+                refuse!("{cause}{}", explain(&name, log).trim_end_matches('.'))
+            }
             None => Ok(()),
         }
     }

@@ -229,6 +229,18 @@ impl Found {
         Ok(())
     }
 
+    /// The log devices that show a txg which no other member has reached.
+    pub fn logs_ahead(&self) -> Vec<Guid> {
+        let reached = |member: &Member| member.set.newest().map(|newest| newest.txg);
+        let is_log = |member: &Member| {
+            member.labels.first().and_then(top_of).is_some_and(|top| top.class == Class::Log)
+        };
+        let others = self.members.values().filter(|member| !is_log(member));
+        let Some(last) = others.filter_map(reached).max() else { return Vec::new() };
+        let ahead = self.members.iter().filter(|(_, member)| reached(member) > Some(last));
+        ahead.map(|(&guid, _)| guid).collect()
+    }
+
     /// The newest label that `txg` could have written, or failing that the oldest, of each member.
     /// The best comes last. One of a later commit that ended beats that of a member that was away.
     fn labels(&self, txg: Txg) -> Vec<&NvList> {

@@ -120,10 +120,39 @@ async fn open_whole(
 }
 
 pub(super) async fn plan(machine: &Arc<dyn Host>, options: &ImportOptions) -> Result<Plan> {
+    let mut found = discover::find(&**machine, options).await?;
+    let outcome = Box::pin(plan_with(machine, &mut found, options)).await;
+    let ahead = found.logs_ahead();
+    match outcome {
+        // Only a log device has the newest uberblock, and no member at hand has that txg's blocks.
+        Err(error) if !ahead.is_empty() && matches!(error.root(), Error::Failed(_)) => {
+            let logs = ahead.iter().filter_map(|guid| found.members.remove(guid));
+            let logs = Vec::from_iter(logs.map(|log| log.path.display().to_string())).join(", ");
+            let lack = format!("the log device {logs} shows writes that the other members missed");
+            if !options.allow_incomplete {
+                refuse!(
+                    "{lack} ({error}); bring back the member that has them, or --allow-incomplete imports the pool without them"
+                );
+            }
+            let options = ImportOptions { allow_missing_log: true, ..options.clone() };
+            let mut plan = Box::pin(plan_with(machine, &mut found, &options)).await?;
+            plan.remarks.push(format!(
+                "The writes that only {logs} knows of are given up, and it is left out; 'zublk pool online -f' takes it back."
+            ));
+            Ok(plan)
+        }
+        outcome => outcome,
+    }
+}
+
+async fn plan_with(
+    machine: &Arc<dyn Host>,
+    found: &mut Found,
+    options: &ImportOptions,
+) -> Result<Plan> {
     let host = &**machine;
     options.new_name.as_deref().map_or(Ok(()), name::check_pool)?;
     let mut settings = PoolSettings::parse(host, &options.properties)?;
-    let mut found = discover::find(host, options).await?;
     found.leave_out_formatted(|member| match settings.is_read_only {
         true => host.open(&member.path, Access::Read, true).is_ok(),
         false => options.overwrite_formatted,
@@ -166,14 +195,14 @@ pub(super) async fn plan(machine: &Arc<dyn Host>, options: &ImportOptions) -> Re
         );
     }
     let (opened, mut vetted) = if options.rewind_to_checkpoint {
-        let opened = open_checkpoint(&found, &entries, options).await?;
+        let opened = open_checkpoint(found, &entries, options).await?;
         let mut vetted = found.vet(&opened, newest);
         if is_writable {
             vetted.check(&opened, newest, options).await?;
         }
         (opened, vetted)
     } else {
-        open_whole(&found, &entries, options, is_writable, &mut remarks).await?
+        open_whole(found, &entries, options, is_writable, &mut remarks).await?
     };
     if is_writable {
         if !opened.lacking.is_empty() {
@@ -194,7 +223,7 @@ pub(super) async fn plan(machine: &Arc<dyn Host>, options: &ImportOptions) -> Re
             );
         }
         if options.rewind_to_checkpoint {
-            let trial = open_checkpoint(&found, &entries, options).await?;
+            let trial = open_checkpoint(found, &entries, options).await?;
             Box::pin(rehearse(machine.clone(), trial, options))
                 .await
                 .at(|| "the checkpoint cannot be used")?;

@@ -7,7 +7,7 @@
 use super::discover::{Found, Member};
 use super::open::Opened;
 use crate::block::Store;
-use crate::error::{Context, Error, Result, fail, refuse};
+use crate::error::{Context, Error, Result, refuse};
 use crate::format::uberblock::Uberblock;
 use crate::format::{RangeSet, Txg, VdevId};
 use crate::pool::api::ImportOptions;
@@ -156,14 +156,14 @@ impl Vetted {
                 continue;
             }
             if has_logs && lacking.overlaps(newest.txg.0 + 1..newest.txg.0 + 2) {
-                fail!("{lack}, perhaps flushed ones; bring that member back, or {WAY_ON}");
+                refuse!("{lack}, perhaps flushed ones; bring that member back, or {WAY_ON}");
             }
             // A DTL errs on the safe side, so only the blocks can tell.
             let Some(first) = lacking.iter().next().filter(|_| !is_log) else { continue };
             let is_in_doubt = |birth: Txg| lacking.overlaps(birth.0..birth.0.saturating_add(1));
             match opened.verify(Txg(first.start.saturating_sub(1)), is_in_doubt).await {
                 Err(error) if matches!(error.root(), Error::Io(_)) => return Err(error),
-                Err(error) => fail!("{lack} ({error}); bring that member back, or {WAY_ON}"),
+                Err(error) => refuse!("{lack} ({error}); bring that member back, or {WAY_ON}"),
                 Ok(()) => {}
             }
         }

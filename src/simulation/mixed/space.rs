@@ -44,7 +44,9 @@ fn find(pool: &Pool, part: &str) -> Option<Arc<Volume>> {
 }
 
 async fn create(world: &World, part: &str, size: Option<u64>, sparse: bool, properties: Settings) {
-    let properties = [properties, settings([("compression", "off"), ("dedup", "off")])].concat();
+    // Only the huge volume has blocks that differ, and so gives the dedup table work.
+    let dedup = if part == "huge" && world.plan.repeats { "on" } else { "off" };
+    let properties = [properties, settings([("compression", "off"), ("dedup", dedup)])].concat();
     let create = DatasetCommand::Create {
         name: name(part),
         volume_size: size,
@@ -79,6 +81,9 @@ impl Ballast {
         }
         if world.chance(0.15) {
             self.scatter(world, 6000).await;
+        }
+        if world.chance(0.08) {
+            discard_under_snapshots(world).await;
         }
         if world.chance(0.2) {
             create(world, "tenant", None, false, settings([("quota", &QUOTA.to_string())])).await;
@@ -185,7 +190,7 @@ impl Ballast {
             return;
         }
         let near_end = world.number(..=self.end.get() >> 17) << 17;
-        match world.number(..12) {
+        match world.number(..13) {
             0 | 1 => self.fill(world, world.scaled(4 << 20)).await,
             2 | 3 => self.fragment(world, near_end..(near_end + (2 << 20)).min(THIN_SIZE)).await,
             4..=6 => self.scatter(world, world.scaled(64)).await,
@@ -201,6 +206,13 @@ impl Ballast {
                 let properties = Vec::new();
                 let snapshot = DatasetCommand::Snapshot { names, recursive: false, properties };
                 let _ = world.execute(Command::Dataset(snapshot)).await;
+            }
+            11 if world.chance(0.2) => {
+                self.scattered.take();
+                let (name, recursive, dependents) = (name("huge"), true, true);
+                let destroy =
+                    DatasetCommand::Destroy { name, recursive, dependents, dry_run: false };
+                let _ = world.execute(Command::Dataset(destroy)).await;
             }
             _ => {
                 let served = world.pool().served();
@@ -246,4 +258,36 @@ async fn overwrite_thick(world: &World, volume: &Volume, start: u64, length: u64
         assert!(is_done || world.may_break_reservations.get(), "a thick volume has no space");
     });
     join_bounded(4, writes).await;
+}
+
+/// Fills the pool with short runs far apart, and then discards a block of each run under one
+/// snapshot after another. That frees nothing, and needs new indirect blocks each time.
+async fn discard_under_snapshots(world: &World) {
+    const RUN: u64 = 4;
+    create(world, "sparse", Some(HUGE_SIZE), true, blocks(HUGE_BLOCK as u64)).await;
+    let Some(volume) = find(&world.pool(), "sparse") else { return };
+    world.is_heavy.set(true);
+    let (queue, data) = (world.pool().queue(), Buffer::zeroed(RUN as usize * HUGE_BLOCK));
+    let mut runs = Vec::new();
+    for _ in 0..3000 {
+        let offset = world.number(..HUGE_SIZE / data.len() as u64) * data.len() as u64;
+        if !is_done(volume.write(&queue, VolumeOffset(offset), &data).await) {
+            break;
+        }
+        runs.push(offset);
+    }
+    // The last of them make room for the snapshots.
+    for offset in runs.split_off(runs.len() * 9 / 10) {
+        is_done(volume.discard(&queue, VolumeOffset(offset), data.len() as u64).await);
+    }
+    for round in 1..RUN {
+        let (names, properties) = (vec![format!("{}@{round}", name("sparse"))], Vec::new());
+        let snapshot = DatasetCommand::Snapshot { names, recursive: false, properties };
+        let _ = world.execute(Command::Dataset(snapshot)).await;
+        for offset in runs.iter().map(|run| VolumeOffset(run + round * HUGE_BLOCK as u64)) {
+            if !is_done(volume.discard(&queue, offset, HUGE_BLOCK as u64).await) {
+                break;
+            }
+        }
+    }
 }

@@ -182,12 +182,11 @@ impl Volume {
         last: &mut u64,
         until: Option<Duration>,
     ) -> Result<bool> {
-        let mut is_late = false;
+        let (mut is_late, mut seen) = (false, 0);
         walk(&self.pipeline.store, header, async |item| {
-            if let Item::Record(record) = item
-                && record.txg >= header.claim_txg
-                && record.sequence > *last
-            {
+            let Item::Record(record) = item else { return Ok(true) };
+            seen = record.sequence;
+            if record.txg >= header.claim_txg && record.sequence > *last {
                 self.replay_record(queue, record.body)
                     .await
                     .at(|| format!("log record {}", record.sequence))?;
@@ -197,6 +196,16 @@ impl Volume {
             Ok(!is_late)
         })
         .await?;
+        // The claim has seen these records, so this is not where the log was cut.
+        if !is_late
+            && header.flags & CLAIM_SEQUENCE_VALID != 0
+            && seen < header.claim_record_sequence
+        {
+            damaged!(
+                "the log cannot be read past record {seen} of {}",
+                header.claim_record_sequence
+            );
+        }
         Ok(!is_late)
     }
 

@@ -12,6 +12,8 @@ use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::time::Duration;
 
+use parking_lot::Mutex;
+
 use super::reader::{Item, read_if_written, walk};
 use crate::dataset::zvol;
 use crate::error::{Error, Result};
@@ -23,6 +25,8 @@ use crate::space::{Priority, Reserve};
 use crate::volume::Volume;
 
 const POLL: Duration = Duration::from_millis(10);
+/// Between tries at a log that cannot be read.
+const RETRY: Duration = Duration::from_secs(5);
 
 #[derive(Clone, Copy)]
 enum Source {
@@ -36,6 +40,10 @@ pub struct Unreplayed {
     pub header: ZilHeader,
     /// The last record that has been replayed.
     pub replayed: AtomicU64,
+    /// The last record that could be read when the log was indexed.
+    pub end: u64,
+    /// Why the replay could not read on, and when it tries again.
+    failure: Mutex<Option<(Error, Duration)>>,
     /// The pool's unallocated bytes when the replay last ran out of space.
     stalled_at: AtomicU64,
     /// The newest contents of each range of bytes, by its start, with its end. They are disjoint.
@@ -61,8 +69,21 @@ impl Unreplayed {
         self.stalled_at.store(reserve.unallocated(), SeqCst);
     }
 
+    pub fn set_failure(&self, error: Option<Error>) {
+        *self.failure.lock() = error.map(|error| (error, runtime::now() + RETRY));
+    }
+
+    pub fn failure(&self) -> Option<Error> {
+        self.failure.lock().as_ref().map(|(error, _)| error.clone())
+    }
+
+    pub fn is_due(&self, reserve: &Reserve) -> bool {
+        self.has_room(reserve)
+            && self.failure.lock().as_ref().is_none_or(|(_, retry)| runtime::now() >= *retry)
+    }
+
     /// Whether space has been freed or added since the replay ran out of it.
-    pub fn can_go_on(&self, reserve: &Reserve) -> bool {
+    fn has_room(&self, reserve: &Reserve) -> bool {
         let needed = self.stalled_at.load(SeqCst).max(reserve.floor(Priority::Owed));
         reserve.unallocated() > needed + reserve.slop() / 16
     }
@@ -74,6 +95,8 @@ impl Volume {
         let mut index = Unreplayed {
             header: header.clone(),
             replayed: replayed.into(),
+            end: replayed,
+            failure: Mutex::default(),
             stalled_at: AtomicU64::default(),
             ranges: BTreeMap::new(),
         };
@@ -104,6 +127,7 @@ impl Volume {
             };
             if object == zvol::DATA {
                 index.insert(start..start.saturating_add(length), source);
+                index.end = record.sequence;
             }
             Ok(object == zvol::DATA)
         })
@@ -123,11 +147,12 @@ impl Volume {
         self.log.is_unreplayed.load(SeqCst)
     }
 
-    /// Waits for the replay to end, unless it has no space to go on with.
+    /// Waits for the replay to end, unless it cannot go on.
     pub(in crate::volume) async fn await_replay(&self) -> Result<()> {
         while let Some(unreplayed) = self.log.unreplayed.load_full() {
             self.check_open()?;
-            if !unreplayed.can_go_on(&self.pipeline.depot.reserve)
+            unreplayed.failure().map_or(Ok(()), Err)?;
+            if !unreplayed.has_room(&self.pipeline.depot.reserve)
                 && !self.pipeline.is_freeing.load(Relaxed)
             {
                 return Err(Error::NoSpace);

@@ -210,8 +210,7 @@ impl Engine {
     pub(super) fn is_scan_due(&self) -> bool {
         let current = &self.jobs.scan.current;
         let position = current.sweep.checked.borrow();
-        // At its end it waits for what is being freed, and so for any pause in that.
-        (current.is_running() && position.is_at_end() && runtime::now() >= self.dsl.reclaim_pause)
+        (current.is_running() && position.is_at_end())
             || (runtime::now() >= self.last_commit + self.pipeline.limits.store_interval
                 && *position != current.stored)
     }
@@ -249,8 +248,14 @@ impl Engine {
             return Ok(());
         }
         // A tree that waits to be freed has not been resilvered, yet freeing will read it.
-        if !is_at_end || self.dsl.is_reclaiming().await? {
+        let is_reclaiming = is_at_end && self.dsl.is_reclaiming().await?;
+        if !is_at_end || (is_reclaiming && !self.is_reclaim_stalled()) {
             return Ok(());
+        }
+        if is_reclaiming {
+            // It may wait for ever, so the scan ends, and vouches for no member.
+            self.jobs.scan.current.sweep.has_left_blocks.set(true);
+            self.jobs.scan.current.sweep.has_missed_member.set(true);
         }
         let is_pinned = self.are_dtls_pinned();
         let current = &mut self.jobs.scan.current;

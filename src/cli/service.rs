@@ -186,6 +186,33 @@ pub enum Helper {
         /// The kernel's name for the device
         name: String,
     },
+    /// Fail if a dataset has the name of a partition's link
+    #[command(after_help = examples(&["zublk helper link-is-free ublkb0p1"]))]
+    LinkIsFree {
+        /// The kernel's name for the partition
+        name: String,
+    },
+    /// Restore the links of volumes that are named like partitions
+    #[command(after_help = examples(&["zublk helper mend-links"]))]
+    MendLinks,
+    /// Reload the pool of a unit
+    #[command(after_help = examples(&["zublk helper reload tank"]))]
+    Reload {
+        /// The unit's instance, unescaped
+        instance: String,
+    },
+    /// Fail unless this program can take a pool over from a running server
+    #[command(after_help = examples(&["zublk helper can-take-over 2"]))]
+    CanTakeOver {
+        /// The version of that server's state
+        version: u32,
+    },
+    /// Keep one tag in each queue of some ublk devices idle
+    #[command(after_help = examples(&["zublk helper spare-tags ublkb0"]))]
+    SpareTags {
+        /// The kernel's names for the devices
+        names: Vec<String>,
+    },
     /// Bring a member that has come back online in its pool
     #[command(after_help = examples(&["zublk helper member-appeared /dev/sdb"]))]
     MemberAppeared {
@@ -215,6 +242,22 @@ impl Helper {
         match self {
             Self::DeviceName { name } => {
                 print(&format!("{}\n", server::device_name(&name).ok_or(Failure::Reported)?))
+            }
+            Self::LinkIsFree { name } => {
+                let link =
+                    server::device_name(&name).filter(|link| server::is_partition_link_free(link));
+                link.map(drop).ok_or(Failure::Reported)
+            }
+            Self::MendLinks => Ok(server::mend_links()?),
+            Self::Reload { instance } => {
+                server::reload_instance(&instance)?.iter().for_each(remark);
+                Ok(())
+            }
+            Self::CanTakeOver { version } if version <= server::HANDOVER_VERSION => Ok(()),
+            Self::CanTakeOver { version } => fail!("version {version} is later than this program"),
+            Self::SpareTags { names } => {
+                server::spare_tags(&names);
+                Ok(())
             }
             Self::MemberAppeared { path } => Ok(server::member_appeared(&path)?),
             Self::ImportRemembered => Ok(server::import_remembered()?),

@@ -50,6 +50,10 @@ impl Session {
         self.0.export(ending, &command_line())
     }
 
+    pub fn reload(&self) -> Result<Vec<String>> {
+        self.0.reload()
+    }
+
     query!(status, Status, Box<PoolStatus>);
     query!(datasets, Datasets, Vec<DatasetInfo>);
     query!(errors, Errors, Vec<DataError>);
@@ -58,7 +62,7 @@ impl Session {
 
 pub fn unexpected_reply() -> Error {
     let text = "the pool's server gave an answer that this version does not expect; \
-                export the pool and import it again";
+                run 'zublk pool reload'";
     Error::Refused(text.into())
 }
 

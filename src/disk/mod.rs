@@ -9,13 +9,14 @@ use std::io;
 use std::path::{Path, PathBuf};
 use std::pin::Pin;
 use std::sync::Arc;
-use std::task::{Context, Poll, ready};
+use std::task::{Context, Poll};
 
 pub use self::request::{Request, no_answer, read_within};
 pub use self::system::{Support, System, signatures_on};
 use crate::error::Result;
 use crate::format::{DiskOffset, Guid};
-use crate::runtime::ring::{self, Keep, Operation, Target};
+use crate::runtime::FileIo;
+use crate::runtime::ring::Keep;
 
 #[derive(Clone, Debug)]
 pub struct DiskInfo {
@@ -41,6 +42,10 @@ pub trait Disk: Send + Sync {
     fn fence(&self) -> Keep {
         Arc::new(())
     }
+    /// Whether the kernel has lost it, as when it is pulled. It takes no I/O to tell.
+    fn is_gone(&self) -> bool {
+        false
+    }
     /// Another handle to the same member, if that has grown since this one was made.
     fn grown(&self) -> Option<Arc<dyn Disk>> {
         None
@@ -51,18 +56,7 @@ pub trait Disk: Send + Sync {
 /// start several and then wait for each.
 #[must_use]
 pub enum Transfer<'a> {
-    /// It fails unless `length` bytes move.
-    Ring {
-        operation: Operation<'a>,
-        length: usize,
-    },
-    /// What a short write leaves is tried again, which tells why it was short.
-    Write {
-        operation: Operation<'a>,
-        file: Target<'a>,
-        offset: u64,
-        data: &'a [u8],
-    },
+    File(FileIo<'a>),
     Other(Pin<Box<dyn Future<Output = io::Result<()>> + 'a>>),
 }
 
@@ -72,21 +66,7 @@ impl Future for Transfer<'_> {
     fn poll(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
         match &mut *self {
             Self::Other(future) => future.as_mut().poll(context),
-            Self::Write { operation, file, offset, data } => loop {
-                let moved = ready!(Pin::new(&mut *operation).poll(context))?;
-                if moved == data.len() {
-                    return Poll::Ready(Ok(()));
-                } else if moved == 0 {
-                    return Poll::Ready(Err(io::ErrorKind::WriteZero.into()));
-                }
-                (*offset, *data) = (*offset + moved as u64, &data[moved..]);
-                *operation = ring::write(*file, *offset, data);
-            },
-            Self::Ring { operation, length } => {
-                let moved = ready!(Pin::new(operation).poll(context))?;
-                let short = || io::Error::other(format!("only {moved} of {length} bytes moved"));
-                Poll::Ready(if moved == *length { Ok(()) } else { Err(short()) })
-            }
+            Self::File(transfer) => Pin::new(transfer).poll(context),
         }
     }
 }
@@ -113,7 +93,7 @@ pub trait Host: Send + Sync {
     fn is_same(&self, one: &Path, other: &Path) -> bool;
     /// What a disk holds other than ZFS, such as "an ext4 file system".
     fn foreign_contents(&self, path: &Path) -> Option<String>;
-    /// Erases the signatures that `foreign_contents` goes by.
+    /// Erases the signatures and partitions by which its past contents could be found.
     fn wipe_foreign(&self, path: &Path) -> Result<()>;
     /// Whether OpenZFS has the pool imported here. It claims disks, but not files.
     fn is_in_kernel(&self, pool: Guid) -> bool;

@@ -88,9 +88,7 @@ impl<'a> Request<'a> {
         }
         let is_late = self.can_be_abandoned
             && match &self.transfer {
-                Some(Transfer::Ring { operation, .. } | Transfer::Write { operation, .. }) => {
-                    operation.is_late()
-                }
+                Some(Transfer::File(transfer)) => transfer.is_late(),
                 _ => true,
             };
         if is_late { Poll::Ready(None) } else { Poll::Pending }

@@ -60,6 +60,10 @@ impl Store for Memory {
         self.is_read_only.load(Ordering::SeqCst)
     }
 
+    fn stores_zeros(&self) -> bool {
+        true
+    }
+
     async fn read(&self, offset: VolumeOffset, out: &mut [u8]) -> Result<()> {
         self.with(offset, out.len() as u64, |bytes| out.copy_from_slice(bytes)).await;
         Ok(())

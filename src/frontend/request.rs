@@ -6,7 +6,7 @@ use std::time::Duration;
 use super::Store;
 use crate::error::{Error, Result};
 use crate::format::VolumeOffset;
-use crate::runtime;
+use crate::runtime::{self, Buffer};
 
 pub const SECTOR: u64 = 512;
 /// The most that one call reads from or writes to a volume.
@@ -19,6 +19,8 @@ pub enum Action {
     Flush,
     Discard,
     Zero,
+    /// Zeros that take space.
+    Fill,
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -35,7 +37,7 @@ impl Request {
     pub fn payload(&self) -> usize {
         match self.action {
             Action::Read | Action::Write => self.length as usize,
-            Action::Flush | Action::Discard | Action::Zero => 0,
+            Action::Flush | Action::Discard | Action::Zero | Action::Fill => 0,
         }
     }
 
@@ -63,6 +65,15 @@ impl Request {
             }
             Action::Discard => store.discard(queue, offset, self.length).await?,
             Action::Zero => store.zero(queue, offset, self.length).await?,
+            Action::Fill => {
+                let zeros = Buffer::zeroed(LARGEST_TRANSFER.min(self.length as usize));
+                while offset < self.offset + self.length {
+                    let left = (self.offset.0 + self.length - offset.0) as usize;
+                    let piece = &zeros[..zeros.len().min(left)];
+                    store.write(queue, offset, piece).await?;
+                    offset = offset + piece.len() as u64;
+                }
+            }
             Action::Flush => {}
         }
         if self.is_durable || self.action == Action::Flush {

@@ -12,6 +12,7 @@ pub trait Store: Send + Sync + 'static {
     fn size(&self) -> u64;
     fn block_size(&self) -> usize;
     fn is_read_only(&self) -> bool;
+    fn stores_zeros(&self) -> bool;
     fn read(&self, offset: VolumeOffset, out: &mut [u8]) -> impl Future<Output = Result<()>>;
     fn write(
         &self,
@@ -52,6 +53,10 @@ impl Store for Volume {
 
     fn is_read_only(&self) -> bool {
         Volume::is_read_only(self)
+    }
+
+    fn stores_zeros(&self) -> bool {
+        Volume::stores_zeros(self)
     }
 
     fn read(&self, offset: VolumeOffset, out: &mut [u8]) -> impl Future<Output = Result<()>> {

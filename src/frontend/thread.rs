@@ -34,9 +34,9 @@ pub fn allowed_cpus() -> io::Result<Vec<usize>> {
     Ok((0..CpuSet::count()).filter(|&cpu| allowed.is_set(cpu) == Ok(true)).collect())
 }
 
-pub fn pin(cpu: usize) -> io::Result<()> {
+pub fn pin(cpus: &[usize]) -> io::Result<()> {
     let mut only = CpuSet::new();
-    only.set(cpu)?;
+    cpus.iter().try_for_each(|&cpu| only.set(cpu))?;
     Ok(sched_setaffinity(Pid::from_raw(0), &only)?)
 }
 

@@ -1,4 +1,4 @@
-//! The serving threads: one per CPU, shared by every volume and connection.
+//! The serving threads: one per CPU up to a limit, shared by every volume and connection.
 
 use std::io;
 use std::rc::Rc;
@@ -6,24 +6,39 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use crossbeam_channel::{RecvTimeoutError, Sender};
+use nix::sys::resource::{Resource, getrlimit};
 
 use super::{Store, nbd, thread, ublk};
-use crate::runtime::{self, Runtime};
+use crate::runtime::{self, Runtime, ring};
 
 /// Bytes of ublk requests in flight, over all workers and devices.
 const UBLK_BYTES: usize = 32 << 20;
+const MOST_WORKERS: usize = 64;
+/// A user's locked memory has room for the rings of this many pools, or other programs.
+const LOCKED_MEMORY_SHARES: u64 = 8;
 
 pub(super) enum Job<S> {
     Attach(ublk::Attachment<S>),
     Converse(nbd::Connection<S>),
     Sever,
+    /// Answered by dropping it, once no ublk request is in flight.
+    Pause(Sender<()>),
     /// Answered by dropping it.
     Ping(Sender<()>),
 }
 
 struct Worker<S> {
-    cpu: usize,
+    cpus: Vec<usize>,
     jobs: async_channel::Sender<Job<S>>,
+}
+
+/// Root's rings do not count against its locked memory.
+fn most_workers() -> usize {
+    let limit =
+        getrlimit(Resource::RLIMIT_MEMLOCK).ok().filter(|_| !nix::unistd::geteuid().is_root());
+    let rings =
+        limit.map_or(u64::MAX, |(bytes, _)| bytes / LOCKED_MEMORY_SHARES / ring::LOCKED_BYTES);
+    rings.clamp(1, MOST_WORKERS as u64) as usize
 }
 
 /// The threads end when this is dropped.
@@ -32,14 +47,16 @@ pub struct Workers<S>(Vec<Worker<S>>);
 impl<S: Store> Workers<S> {
     pub fn start(make_queue: impl Fn() -> S::Queue + Send + Sync + 'static) -> io::Result<Self> {
         let cpus = thread::allowed_cpus()?;
-        let ublk_bytes = UBLK_BYTES / cpus.len();
+        let count = cpus.len().min(most_workers());
+        let ublk_bytes = UBLK_BYTES / count;
         let make_queue = Arc::new(make_queue);
-        let start_one = |cpu| {
+        let start_one = |cpus: &[usize]| {
+            let (cpu, own_cpus) = (cpus[0], cpus.to_vec());
             let (jobs, inbox) = async_channel::unbounded();
             let (report, started) = crossbeam_channel::bounded(1);
             let make_queue = make_queue.clone();
             std::thread::Builder::new().name(format!("queue-{cpu}")).spawn(move || {
-                if let Err(error) = thread::pin(cpu) {
+                if let Err(error) = thread::pin(&own_cpus) {
                     log::warn!("cannot pin a queue to CPU {cpu}: {error}");
                 }
                 thread::become_io_flusher();
@@ -52,14 +69,28 @@ impl<S: Store> Workers<S> {
                 }
             })?;
             started.recv().map_err(io::Error::other)??;
-            Ok(Worker { cpu, jobs })
+            io::Result::Ok(Worker { cpus: cpus.to_vec(), jobs })
         };
-        cpus.into_iter().map(start_one).collect::<io::Result<_>>().map(Self)
+        let mut workers = Vec::new();
+        for index in 0..count {
+            match start_one(&cpus[index * cpus.len() / count..(index + 1) * cpus.len() / count]) {
+                Ok(worker) => workers.push(worker),
+                Err(error) if index == 0 => return Err(error),
+                Err(error) => {
+                    log::warn!("going on with {index} queue threads of {count}: {error}");
+                    break;
+                }
+            }
+        }
+        Ok(Self(workers))
     }
 
-    /// Each worker's CPU.
-    pub(super) fn cpus(&self) -> impl ExactSizeIterator<Item = usize> {
-        self.0.iter().map(|worker| worker.cpu)
+    pub(super) fn count(&self) -> usize {
+        self.0.len()
+    }
+
+    pub(super) fn cpus_of(&self, worker: usize) -> &[usize] {
+        &self.0[worker].cpus
     }
 
     pub(super) fn send(&self, worker: usize, job: Job<S>) {
@@ -73,12 +104,21 @@ impl<S: Store> Workers<S> {
         (0..self.0.len()).for_each(|worker| self.send(worker, Job::Sever));
     }
 
+    /// Leaves new ublk requests to the next server. Returns whether those in flight end by `deadline`.
+    pub fn pause(&self, deadline: Instant) -> bool {
+        self.ask_all(Job::Pause, deadline)
+    }
+
     /// Whether every worker comes round to a message within `limit`.
     pub fn are_responsive(&self, limit: Duration) -> bool {
-        let (ping, answers) = crossbeam_channel::bounded(0);
-        (0..self.0.len()).for_each(|worker| self.send(worker, Job::Ping(ping.clone())));
-        drop(ping);
-        answers.recv_deadline(Instant::now() + limit) == Err(RecvTimeoutError::Disconnected)
+        self.ask_all(Job::Ping, Instant::now() + limit)
+    }
+
+    fn ask_all(&self, job: fn(Sender<()>) -> Job<S>, deadline: Instant) -> bool {
+        let (question, answers) = crossbeam_channel::bounded(0);
+        (0..self.0.len()).for_each(|worker| self.send(worker, job(question.clone())));
+        drop(question);
+        answers.recv_deadline(deadline) == Err(RecvTimeoutError::Disconnected)
     }
 }
 
@@ -96,6 +136,14 @@ async fn work<S: Store>(
                 runtime::spawn(connection.converse(queue.clone())).detach()
             }
             Job::Sever => dispatcher.sever(),
+            Job::Pause(answer) => {
+                let dispatcher = dispatcher.clone();
+                runtime::spawn(async move {
+                    dispatcher.pause().await;
+                    drop(answer);
+                })
+                .detach();
+            }
             Job::Ping(answer) => drop(answer),
         }
     }

@@ -65,6 +65,20 @@ pub async fn lookup(store: &Store, dnode: &Dnode, block: BlockId) -> Result<Bloc
     Ok(descend(store, dnode, block, 0).await?.0)
 }
 
+/// A block's pointer, and the next block that may have another: a hole can stand for many.
+pub async fn lookup_run(
+    store: &Store,
+    dnode: &Dnode,
+    block: BlockId,
+) -> Result<(BlockPointer, BlockId)> {
+    if block.0 >> span_shift(dnode, dnode.levels - 1) >= dnode.pointers.len() as u64 {
+        return Ok((BlockPointer::HOLE, BlockId(u64::MAX)));
+    }
+    let (pointer, level) = descend(store, dnode, block, 0).await?;
+    let shift = span_shift(dnode, level);
+    Ok((pointer, BlockId(((block.0 >> shift) + 1) << shift)))
+}
+
 /// Fills `out` with the pointers of the blocks from `first` on, but for those already there.
 pub async fn lookup_many(
     store: &Store,

@@ -95,6 +95,11 @@ impl Pool {
         self.pipeline.journal.arm();
     }
 
+    /// Whether a server that followed this one could resume its devices.
+    pub fn can_be_resumed(&self) -> bool {
+        self.pipeline.journal.is_armed()
+    }
+
     /// The last one committed.
     pub fn txg(&self) -> Txg {
         self.pipeline.committed()

@@ -10,7 +10,7 @@ use super::api::{Health, IoCounts, PoolStatus, Value, VdevSpace, VdevStatus};
 use super::engine::Engine;
 use crate::format::{Guid, VdevId};
 use crate::space::Histogram;
-use crate::vdev::{Class, Kind, Node, Top};
+use crate::vdev::{Class, Kind, Leaf, Node, Top};
 use crate::volume::{Pipeline, State};
 
 pub(super) struct Report {
@@ -44,7 +44,8 @@ pub(super) fn describe(
         };
     }
     let state = node.leaf.as_ref().map(|leaf| &leaf.state);
-    let health = node.health();
+    let is_removed = node.leaf.as_ref().is_some_and(Leaf::check_removed);
+    let health = if is_removed { Health::Removed } else { node.health() };
     let cause = match health {
         Health::Unavailable if node.leaf.is_some() => Some("cannot open"),
         Health::Unavailable if node.kind != Kind::Missing => Some("insufficient replicas"),

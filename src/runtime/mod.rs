@@ -6,6 +6,7 @@ pub mod atomic;
 pub mod budget;
 mod buffer;
 mod executor;
+mod file_io;
 mod join;
 mod loan;
 pub mod lock;
@@ -19,6 +20,7 @@ pub use buffer::{ALIGNMENT, Buffer};
 pub use executor::{
     Runtime, Task, now, random, recent, sleep, sleep_until, spawn, timeout, unix_time, yield_now,
 };
+pub use file_io::{FileIo, Target};
 pub use join::{join_all, join_bounded, join_each};
 pub use signal::Signal;
 pub use turnstile::Turnstile;

@@ -12,21 +12,27 @@ use std::cell::RefCell;
 use std::hash::{BuildHasher, RandomState};
 use std::io;
 use std::marker::PhantomData;
-use std::os::fd::{AsRawFd, BorrowedFd};
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
 use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll, Waker};
 use std::time::{Duration, SystemTime};
 
 use io_uring::{EnterFlags, IoUring, opcode, squeue, types};
-use nix::sys::eventfd::EventFd;
+use nix::poll::{PollFd, PollFlags, ppoll};
+use nix::sys::eventfd::{EfdFlags, EventFd};
 use slab::Slab;
 
 use super::executor::Driver;
 use super::loan::Loan;
 
 const ENTRIES: u32 = 512;
-const COMPLETIONS: u32 = 8192;
+/// The kernel keeps any more than these aside.
+const COMPLETIONS: u32 = 2048;
+/// What a ring counts against `RLIMIT_MEMLOCK`, from Linux 6.14 on.
+pub const LOCKED_BYTES: u64 = 72 << 10;
+/// After a completion, the thread waits this long inside the ring, which counts as iowait.
+const BUSY_WAIT: Duration = Duration::from_millis(10);
 /// The disks would idle while a long turn prepares more transfers than this.
 const EARLY_BATCH: usize = 8;
 const BELL: u64 = u64::MAX;
@@ -58,6 +64,10 @@ struct Ring {
     operations: Slab<Slot>,
     bell: Arc<EventFd>,
     is_bell_armed: bool,
+    /// The kernel signals it while the thread sleeps outside the ring.
+    alarm: EventFd,
+    /// Something has completed since the last wait began.
+    is_busy: bool,
     /// Reads and writes that the kernel has yet to hear of.
     held_transfers: usize,
     /// One timer serves all the operations that may become late.
@@ -98,6 +108,14 @@ impl Ring {
         }
     }
 
+    fn cancel(&mut self, key: usize) {
+        if matches!(self.operations[key].state, State::Waiting(_)) {
+            let cancel = opcode::AsyncCancel::new(key as u64).build().user_data(IGNORED);
+            // SAFETY: a cancellation points to no memory.
+            unsafe { self.push(&cancel) };
+        }
+    }
+
     fn turn(&mut self, limit: Option<Duration>) {
         let pending = self.ring.submission().len() as u32;
         self.held_transfers = 0;
@@ -119,6 +137,7 @@ impl Ring {
         }
         let mut has_ticked = false;
         for completion in self.ring.completion() {
+            self.is_busy |= completion.user_data() != TICK;
             match completion.user_data() {
                 IGNORED => {}
                 TICK => has_ticked = true,
@@ -142,6 +161,35 @@ impl Ring {
         if has_ticked {
             self.tick();
         }
+    }
+
+    /// The kernel counts a thread that waits in its ring as waiting for I/O if any operation is
+    /// under way, and an idle ublk tag or socket is one. So an idle thread waits outside.
+    fn wait(&mut self, limit: Option<Duration>) {
+        if limit == Some(Duration::ZERO) {
+            return self.turn(limit);
+        }
+        if std::mem::take(&mut self.is_busy)
+            || self.ring.submitter().register_eventfd(self.alarm.as_raw_fd()).is_err()
+        {
+            return self.turn(Some(limit.map_or(BUSY_WAIT, |limit| limit.min(BUSY_WAIT))));
+        }
+        let was_tick_armed = self.is_tick_armed;
+        self.turn(Some(Duration::ZERO));
+        if !self.is_busy
+            && self.is_tick_armed == was_tick_armed
+            && self.ring.submission().is_empty()
+        {
+            // SAFETY: `self` owns the ring.
+            let ring = unsafe { BorrowedFd::borrow_raw(self.ring.as_raw_fd()) };
+            // The ring shows the work that it has now, and the alarm that which comes later.
+            let mut watched =
+                [ring, self.alarm.as_fd()].map(|it| PollFd::new(it, PollFlags::POLLIN));
+            let _ = ppoll(&mut watched, limit.map(Into::into), None);
+        }
+        let _ = self.ring.submitter().unregister_eventfd();
+        let _ = self.alarm.read();
+        self.turn(Some(Duration::ZERO));
     }
 
     /// Wakes the tasks whose operations have become late.
@@ -204,6 +252,8 @@ impl RingDriver {
             operations: Slab::new(),
             bell,
             is_bell_armed: false,
+            alarm: EventFd::from_flags(EfdFlags::EFD_CLOEXEC | EfdFlags::EFD_NONBLOCK)?,
+            is_busy: false,
             held_transfers: 0,
             is_tick_wanted: false,
             is_tick_armed: false,
@@ -258,7 +308,7 @@ impl Driver for RingDriver {
                 // SAFETY: a poll points to no memory.
                 unsafe { ring.push(&poll.build().user_data(BELL)) };
             }
-            ring.turn(limit);
+            ring.wait(limit);
         });
     }
 }
@@ -292,6 +342,11 @@ unsafe fn submit_at<'a>(entry: squeue::Entry, address: Option<usize>) -> Operati
 }
 
 impl Operation<'_> {
+    /// Asks the kernel to end it early. It then gives ECANCELED, or its result if that came first.
+    pub fn cancel(&self) {
+        self.key.into_iter().for_each(|key| with_ring(|ring| ring.cancel(key)));
+    }
+
     /// Whether it has been under way for a second or two since this was first asked. The
     /// task that last polled it is woken when that happens.
     pub fn is_late(&self) -> bool {
@@ -346,11 +401,7 @@ impl Drop for Operation<'_> {
     fn drop(&mut self) {
         let Some(key) = self.key else { return };
         with_ring(|ring| {
-            if matches!(ring.operations[key].state, State::Waiting(_)) {
-                let cancel = opcode::AsyncCancel::new(key as u64).build().user_data(IGNORED);
-                // SAFETY: a cancellation points to no memory.
-                unsafe { ring.push(&cancel) };
-            }
+            ring.cancel(key);
             while matches!(ring.operations[key].state, State::Waiting(_)) {
                 if let Some(keep) = abandoning() {
                     let slot = &mut ring.operations[key];
@@ -366,32 +417,9 @@ impl Drop for Operation<'_> {
     }
 }
 
-fn descriptor(file: BorrowedFd<'_>) -> types::Fd {
-    types::Fd(file.as_raw_fd())
-}
-
-/// A file to read or write.
-#[derive(Clone, Copy)]
-pub struct Target<'a> {
-    pub file: BorrowedFd<'a>,
-    /// The kernel would wait for it while taking the entry, and so stop this whole thread.
-    pub may_block: bool,
-}
-
-impl Target<'_> {
-    fn flags(self) -> squeue::Flags {
-        if self.may_block { squeue::Flags::ASYNC } else { squeue::Flags::empty() }
-    }
-}
-
-/// Longer transfers come back short, which callers handle in any case.
-fn clamp(length: usize) -> u32 {
-    length.min(1 << 30) as u32
-}
-
 /// # Safety
 /// As for [`submit`].
-unsafe fn submit_transfer<'a>(entry: squeue::Entry, bytes: *const u8) -> Operation<'a> {
+pub(super) unsafe fn submit_transfer<'a>(entry: squeue::Entry, bytes: *const u8) -> Operation<'a> {
     // SAFETY: the caller's promise.
     let operation = unsafe { submit_at(entry, Some(bytes.addr())) };
     with_ring(|ring| {
@@ -402,23 +430,4 @@ unsafe fn submit_transfer<'a>(entry: squeue::Entry, bytes: *const u8) -> Operati
         }
     });
     operation
-}
-
-pub fn read<'a>(target: Target<'a>, offset: u64, out: &'a mut [u8]) -> Operation<'a> {
-    let (length, bytes) = (clamp(out.len()), out.as_mut_ptr());
-    let entry = opcode::Read::new(descriptor(target.file), bytes, length);
-    // SAFETY: the operation borrows the buffer.
-    unsafe { submit_transfer(entry.offset(offset).build().flags(target.flags()), bytes) }
-}
-
-pub fn write<'a>(target: Target<'a>, offset: u64, data: &'a [u8]) -> Operation<'a> {
-    let entry = opcode::Write::new(descriptor(target.file), data.as_ptr(), clamp(data.len()));
-    // SAFETY: the operation borrows the buffer.
-    unsafe { submit_transfer(entry.offset(offset).build().flags(target.flags()), data.as_ptr()) }
-}
-
-pub fn sync_data(file: BorrowedFd<'_>) -> Operation<'_> {
-    let entry = opcode::Fsync::new(descriptor(file)).flags(types::FsyncFlags::DATASYNC);
-    // SAFETY: it points to no memory.
-    unsafe { submit(entry.build()) }
 }

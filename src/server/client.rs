@@ -54,7 +54,22 @@ impl Client {
     }
 
     pub fn execute(&self, command: Command, command_line: &str) -> Result<Reply> {
-        self.call(&self.open()?, &Request::Execute { command, command_line: command_line.into() })
+        self.call(&self.open()?, &Request::execute(command, command_line))
+    }
+
+    /// Has the server become this program. Gives the remarks from its start.
+    pub fn reload(&self) -> Result<Vec<String>> {
+        let program = super::process::own_program()?;
+        match self.call(&self.open()?, &Request::Reload { program }) {
+            Ok(Reply::Done(remarks)) => Ok(remarks),
+            Ok(_) => Ok(Vec::new()),
+            Err(Error::Failed(text)) if text.contains("unknown variant `Reload`") => refuse!(
+                "its server is too old to hand over. Run 'systemctl restart {}', or without systemd \
+                 'kill -USR2' the server and import the pool: that keeps the ublk devices, but not NBD connections",
+                super::systemd::unit_name(&self.run.pool)
+            ),
+            Err(error) => Err(error),
+        }
     }
 
     /// Returns once the server is gone and the members are free.

@@ -3,12 +3,15 @@
 use futures_lite::future::block_on;
 
 use super::devices::Devices;
+use super::records::Record;
 use super::remembered;
 use super::run_directory::{RESTART, RunDirectory, save};
 use super::serve::Server;
+use crate::disk::System;
 use crate::error::{Result, refuse};
 use crate::pool::api::{
     Command, DatasetCommand, DatasetInfo, ImportOptions, Property, Reply, Source, Value,
+    VdevCommand,
 };
 use crate::pool::{Caller, Pool, Served};
 use crate::units::parse_size;
@@ -42,15 +45,10 @@ impl Server {
             // These take no lock: `Clear` must get past a command that waits for a suspended pool.
             _ => {
                 let changes_members = matches!(command, Command::Vdev(_) | Command::Removal(_));
+                self.refuse_own_volumes(&command)?;
                 let reply = run(command);
                 if changes_members {
-                    let _turn = self.remembering.lock();
-                    remarks.extend(remember_members(
-                        &self.run,
-                        &self.pool,
-                        &self.options,
-                        self.is_remembered,
-                    ));
+                    remarks.extend(self.note_members());
                 }
                 if let Some(Some(devices)) = self.devices.try_lock().as_deref_mut() {
                     remarks.extend(devices.reconcile(&self.pool.served()));
@@ -63,6 +61,31 @@ impl Server {
             Reply::Done(first) => Ok(Reply::Done([first, remarks].concat())),
             other => Ok(other),
         }
+    }
+
+    /// Gives a remark if it fails.
+    pub fn note_members(&self) -> Option<String> {
+        let _turn = self.remembering.lock();
+        remember_members(&self.run, &self.pool, &self.options, self.is_remembered)
+    }
+
+    /// A write to such a member would wait for itself.
+    fn refuse_own_volumes(&self, command: &Command) -> Result<()> {
+        let members = match command {
+            Command::Vdev(VdevCommand::Add { vdevs, .. }) => {
+                vdevs.iter().flat_map(|it| &it.members).collect()
+            }
+            Command::Vdev(
+                VdevCommand::Attach { member, .. }
+                | VdevCommand::Replace { member: Some(member), .. },
+            ) => vec![member],
+            _ => return Ok(()),
+        };
+        let devices = Vec::from_iter(Record::all(&self.run).iter().map(|it| it.identity.path()));
+        if let Some(member) = members.into_iter().find(|it| System::rests_on(it, &devices)) {
+            refuse!("{} is on a volume of this same pool", member.display());
+        }
+        Ok(())
     }
 
     /// Takes down the devices that a command would pull away from their users, unless one is busy.

@@ -1,6 +1,6 @@
-//! The server's end of its sockets.
+//! The server's end of the control socket.
 //!
-//! Each client of the control socket has a thread, and time limits on reading
+//! Each client has a thread, and time limits on reading
 //! and writing, so none can hold another up. Commands that wait for a suspended
 //! pool cannot crowd out those that look at it, resume it or end it.
 
@@ -8,16 +8,15 @@ use std::collections::VecDeque;
 use std::io::{self, ErrorKind, Read};
 use std::net::Shutdown;
 use std::os::fd::AsFd;
-use std::os::unix::net::{UnixListener, UnixStream};
+use std::os::unix::net::UnixStream;
 use std::pin::pin;
 use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
 
 use futures_lite::future::{block_on, poll_once};
 use nix::poll::{PollFd, PollFlags, poll};
-use nix::sys::socket::{getsockopt, sockopt};
-use nix::unistd::geteuid;
 
+use super::listener::Listener;
 use super::protocol::{self, LARGEST_REQUEST, LARGEST_RESPONSE, Request, Response};
 use crate::pool::Ending;
 use crate::pool::api::Command;
@@ -31,7 +30,7 @@ const POLL_MILLISECONDS: u8 = 50;
 
 /// A client whose request has been read.
 pub struct Peer {
-    stream: UnixStream,
+    pub stream: UnixStream,
     pub user: u32,
 }
 
@@ -61,35 +60,14 @@ impl Peer {
     }
 }
 
-/// The peer's user, if that is us or root.
-fn trusted_user(stream: &UnixStream) -> Option<u32> {
-    let user = getsockopt(stream, sockopt::PeerCredentials).ok()?.uid();
-    let is_trusted = user == 0 || user == geteuid().as_raw();
-    if !is_trusted {
-        log::warn!("turned away a client of user {user}");
-    }
-    is_trusted.then_some(user)
-}
+/// Counts the clients that have been accepted and not yet answered.
+#[derive(Clone, Default)]
+pub struct Clients(Arc<()>);
 
-/// Hands on every trusted client, with its user, from a new thread.
-pub fn accept(
-    name: &str,
-    listener: UnixListener,
-    mut admit: impl FnMut(UnixStream, u32) + Send + 'static,
-) -> io::Result<()> {
-    let listen = move || {
-        for stream in listener.incoming() {
-            match stream.map(|stream| (trusted_user(&stream), stream)) {
-                Ok((Some(user), stream)) => admit(stream, user),
-                Ok((None, _)) => {}
-                Err(error) => {
-                    log::warn!("cannot accept a client: {error}");
-                    std::thread::sleep(Duration::from_secs(1));
-                }
-            }
-        }
-    };
-    std::thread::Builder::new().name(name.into()).spawn(listen).map(drop)
+impl Clients {
+    pub fn count(&self) -> usize {
+        Arc::weak_count(&self.0)
+    }
 }
 
 const LANES: usize = 4;
@@ -104,7 +82,8 @@ fn lane(request: &Request) -> usize {
 }
 
 pub fn listen(
-    listener: UnixListener,
+    listener: Arc<Listener>,
+    clients: Clients,
     handle: impl Fn(Request, Peer) + Send + Sync + 'static,
 ) -> io::Result<()> {
     let lanes = [(); LANES].map(Arc::new);
@@ -119,7 +98,7 @@ pub fn listen(
         handle(request, peer);
     });
     let mut unheard = VecDeque::<Weak<UnixStream>>::new();
-    accept("control", listener, move |stream, user| {
+    listener.accept("control", move |stream, user| {
         unheard.retain(|stream| stream.strong_count() > 0);
         if unheard.len() >= MOST_UNHEARD
             && let Some(oldest) = unheard.pop_front().and_then(|stream| stream.upgrade())
@@ -128,10 +107,11 @@ pub fn listen(
             let _ = oldest.shutdown(Shutdown::Read);
         }
         let peer = Peer { stream, user };
-        let handle = handle.clone();
+        let (handle, counted) = (handle.clone(), Arc::downgrade(&clients.0));
         let started = peer.stream.try_clone().map(Arc::new).and_then(|stream| {
             unheard.push_back(Arc::downgrade(&stream));
             std::thread::Builder::new().name("client".into()).spawn(move || {
+                let _counted = counted;
                 let request = protocol::receive(
                     Timed { stream, deadline: Instant::now() + PATIENCE },
                     LARGEST_REQUEST,
@@ -140,7 +120,7 @@ pub fn listen(
                     Ok(request) => handle(request, peer),
                     Err(error) => peer.respond(&Err(format!(
                         "the server cannot read the request ({error}); if zublk was upgraded, \
-                         export the pool and import it again"
+                         run 'zublk pool reload'"
                     ))),
                 }
             })
@@ -182,7 +162,7 @@ mod tests {
         run.create().unwrap();
         let (gate, held) = crossbeam_channel::bounded(0);
         let handle = move |request, peer: Peer| match request {
-            Request::Execute { command, command_line } => {
+            Request::Execute { command, command_line, .. } => {
                 if command == Command::Sync {
                     held.iter().for_each(drop);
                 }
@@ -190,7 +170,8 @@ mod tests {
             }
             _ => peer.respond(&Err("it is busy".into())),
         };
-        listen(run.listen(CONTROL_SOCKET).unwrap(), handle).unwrap();
+        let listener = Listener::new(run.listen(CONTROL_SOCKET).unwrap()).unwrap();
+        listen(listener, Clients::default(), handle).unwrap();
         (root, run, gate)
     }
 
@@ -218,7 +199,7 @@ mod tests {
     fn a_full_house_still_admits_status_clear_and_a_forced_export() {
         let (_root, run, _gate) = echo_server();
         let client = Client::at(run.clone());
-        let request = Request::Execute { command: Command::Sync, command_line: String::new() };
+        let request = Request::execute(Command::Sync, "");
         // A probe may take a waiter's place for an instant, so waiters come until one is refused.
         let refusal = (0..4 * MOST_CLIENTS).find_map(|_| {
             let stream = run.connect(CONTROL_SOCKET).unwrap();
@@ -244,10 +225,7 @@ mod tests {
             properties,
         };
         let mut original = Vec::new();
-        let request = Request::Execute {
-            command: Command::Dataset(create),
-            command_line: "vol create".into(),
-        };
+        let request = Request::execute(Command::Dataset(create), "vol create");
         protocol::send(&mut original, &request, LARGEST_REQUEST).unwrap();
         let nested = [&100_000u32.to_le_bytes()[..], &[b'['; 100_000]].concat();
         let mutated = (0..1000).map(|seed| {

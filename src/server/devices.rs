@@ -16,6 +16,7 @@ use std::time::{Duration, Instant};
 use super::links::{self, Owner};
 use super::records::Record;
 use super::run_directory::{NBD_SOCKET, RunDirectory};
+use super::udev;
 use crate::disk::System;
 use crate::error::{Error, Result, refuse};
 use crate::format::Guid;
@@ -28,8 +29,8 @@ use crate::volume::Volume;
 
 /// How long a holder has to let go. Programs that udev runs open a device briefly.
 const HOLDER_PATIENCE: Duration = Duration::from_secs(2);
-/// Deleting a device is mostly waiting, so this many go at once.
-const DELETIONS_AT_ONCE: usize = 16;
+/// Deleting or resuming a device is mostly waiting, so this many go at once.
+const AT_ONCE: usize = 16;
 
 struct Attached {
     device: Device,
@@ -94,9 +95,15 @@ impl Devices {
     /// Resumes the devices that are recorded, and adds the rest.
     pub fn start(&mut self, served: &[Served]) -> Result<Vec<String>> {
         let mut remarks = Vec::new();
-        for record in Record::all(&self.run) {
-            if let Err(error) = self.resume(&record, served) {
-                remarks.extend(self.fail(&record, &format!("it could not resume ({error})"))?);
+        let records = Record::all(&self.run);
+        for (record, outcome) in
+            records.iter().zip(in_parallel(&records, |it| self.resume(it, served)))
+        {
+            match outcome {
+                Ok(entry) => drop(self.entries.insert(record.guid, entry)),
+                Err(error) => {
+                    remarks.extend(self.fail(record, &format!("it could not resume ({error})"))?)
+                }
             }
         }
         remarks.extend(self.reconcile(served));
@@ -107,7 +114,7 @@ impl Devices {
         Ok(remarks)
     }
 
-    fn resume(&mut self, record: &Record, served: &[Served]) -> Result<()> {
+    fn resume(&self, record: &Record, served: &[Served]) -> Result<Entry> {
         let Some(served) = served.iter().find(|served| served.guid == record.guid) else {
             refuse!("its volume is no longer served");
         };
@@ -116,8 +123,14 @@ impl Devices {
             driver.recover(&self.workers, record.identity, &served.volume, record.shape)?;
         log::info!("resumed {} for {}", record.identity.kernel_name(), served.name);
         let attached = Some(Attached { device, record: record.clone(), owner: None });
-        self.entries.insert(served.guid, Entry { served: served.clone(), attached, remark: None });
-        Ok(())
+        Ok(Entry { served: served.clone(), attached, remark: None })
+    }
+
+    /// The kernel's names of the devices that could be slow to resume after a handover.
+    pub fn lacking_spare_tags(&self) -> Vec<String> {
+        let attached = self.entries.values().filter_map(|entry| entry.attached.as_ref());
+        let is_needed = self.driver.as_ref().is_ok_and(Driver::needs_spare_tags);
+        attached.filter(|_| is_needed).map(|it| it.record.identity.kernel_name()).collect()
     }
 
     /// Fails, naming the holder, if any of the chosen volumes is in use.
@@ -178,19 +191,7 @@ impl Devices {
             .map(|(_, entry)| entry)
             .collect();
         // Every device is deleted before any is waited for, since a hanging member may end the wait.
-        let mut outcomes = Vec::new();
-        for batch in chosen.chunks(DELETIONS_AT_ONCE) {
-            std::thread::scope(|scope| {
-                let devices = &*self;
-                let delete = |entry| scope.spawn(move || devices.delete_device(entry));
-                let threads: Vec<_> = batch.iter().map(delete).collect();
-                outcomes.extend(
-                    threads
-                        .into_iter()
-                        .map(|thread| thread.join().expect("a panic ends the server")),
-                );
-            });
-        }
+        let outcomes = in_parallel(&chosen, |entry| self.delete_device(entry));
         for (entry, outcome) in chosen.drain(..).zip(&outcomes) {
             if outcome.is_err() {
                 self.entries.insert(entry.served.guid, entry);
@@ -288,9 +289,11 @@ impl Devices {
         let Attached { record, owner: applied, .. } = entry.attached.insert(attached);
         let (identity, served) = (record.identity, &entry.served);
         if record.name != served.name {
-            record.name.clone_from(&served.name);
+            let old_name = std::mem::replace(&mut record.name, served.name.clone());
             record.save(&self.run)?;
             links::tell_udev(identity);
+            udev::give_back_link(&self.run, &old_name);
+            udev::claim_link(&self.run, &served.name);
         }
         links::create(Path::new(links::ROOT), &served.name, &identity.path())?;
         if *applied != served.owner {
@@ -308,6 +311,7 @@ impl Devices {
         let record = Record { identity, guid: *guid, name: name.clone(), shape: entry.shape() };
         // udev tells systemd of the link as soon as the device starts.
         let prepared = record.save(&self.run).and_then(|()| owner.announce(identity));
+        udev::claim_link(&self.run, name);
         let linked =
             prepared.and_then(|()| links::create(Path::new(links::ROOT), name, &identity.path()));
         match linked.and_then(|()| driver.start(&self.workers, identity, volume, record.shape)) {
@@ -362,6 +366,17 @@ impl Devices {
 pub fn erase(run: &RunDirectory, record: &Record) {
     links::remove(Path::new(links::ROOT), &record.name, &record.identity.path());
     record.remove(run);
+    udev::give_back_link(run, &record.name);
+}
+
+fn in_parallel<T: Sync, U: Send>(items: &[T], work: impl Fn(&T) -> U + Sync) -> Vec<U> {
+    std::thread::scope(|scope| {
+        let share = items.len().div_ceil(AT_ONCE).max(1);
+        let threads =
+            items.chunks(share).map(|some| scope.spawn(|| Vec::from_iter(some.iter().map(&work))));
+        let threads = Vec::from_iter(threads).into_iter();
+        threads.flat_map(|thread| thread.join().expect("a panic ends the server")).collect()
+    })
 }
 
 /// What `look` finds, unless it goes away in a moment.

@@ -120,14 +120,14 @@ impl Server {
         }
     }
 
-    fn status(&self) -> Option<Box<PoolStatus>> {
+    pub fn status(&self) -> Option<Box<PoolStatus>> {
         match block_on(self.pool.execute(Command::Status, Caller::default())) {
             Ok(Reply::Status(status)) => Some(status),
             _ => None,
         }
     }
 
-    fn is_suspended(&self) -> bool {
+    pub fn is_suspended(&self) -> bool {
         self.status().is_some_and(|status| status.health == Health::Suspended)
     }
 
@@ -151,7 +151,7 @@ impl Server {
         }
     }
 
-    fn in_background<T: Send + 'static>(
+    pub fn in_background<T: Send + 'static>(
         self: &Arc<Self>,
         work: impl FnOnce(&Self) -> T + Send + 'static,
     ) -> Result<Receiver<T>> {
@@ -162,7 +162,7 @@ impl Server {
         Ok(outcome)
     }
 
-    fn is_working(self: &Arc<Self>) -> Result<bool> {
+    pub fn is_working(self: &Arc<Self>) -> Result<bool> {
         let committed = self.in_background(|server| {
             block_on(server.pool.execute(Command::Sync, Caller::default()))
         })?;

@@ -1,9 +1,12 @@
 //! Starting, setting up and watching a server's process.
 #![allow(unsafe_code)]
 
+use std::ffi::OsStr;
 use std::io;
-use std::os::fd::{AsFd, FromRawFd, OwnedFd};
+use std::os::fd::{AsFd, FromRawFd, OwnedFd, RawFd};
+use std::os::unix::ffi::OsStrExt;
 use std::os::unix::process::CommandExt;
+use std::path::PathBuf;
 use std::process::Command;
 use std::time::Duration;
 
@@ -23,6 +26,28 @@ pub fn detach(command: &mut Command) {
     };
     // SAFETY: between fork and exec it makes two system calls and nothing else.
     unsafe { command.current_dir("/").pre_exec(prepare) };
+}
+
+/// Where this program is installed. An upgrade may have put another there since it started.
+pub fn own_program() -> io::Result<PathBuf> {
+    let path = std::env::current_exe()?;
+    let bytes = path.as_os_str().as_bytes();
+    Ok(OsStr::from_bytes(bytes.strip_suffix(b" (deleted)").unwrap_or(bytes)).into())
+}
+
+/// Takes a descriptor that this program was started with. Call it before any file is opened.
+pub fn inherit(descriptor: RawFd) -> Option<OwnedFd> {
+    // SAFETY: it takes no pointers.
+    let flags = unsafe { libc::fcntl(descriptor, libc::F_GETFD) };
+    // Whatever this program owns is closed by exec, so one that is not has no owner.
+    if descriptor <= libc::STDERR_FILENO || flags != 0 {
+        return None;
+    }
+    // SAFETY: as above, and the flag keeps it from being taken twice.
+    unsafe {
+        libc::fcntl(descriptor, libc::F_SETFD, libc::FD_CLOEXEC);
+        Some(OwnedFd::from_raw_fd(descriptor))
+    }
 }
 
 /// Keeps the heap near what is in use. Call it before any thread starts.

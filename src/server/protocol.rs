@@ -1,14 +1,24 @@
 //! The control socket's messages. A connection carries one request and its
 //! response, each as JSON behind its length in four little-endian bytes.
+//!
+//! Fields and variants go by name, and the names never change. Either end ignores a field that it
+//! does not know. A command carries its client's version, and the reply has nothing that is newer.
+//!
+//! | Version | Adds |
+//! |---|---|
+//! | 1 | What b180f78 has. Its commands carry no version |
+//! | 2 | `Reload`, and the health `Removed` |
 
 use std::io::{self, ErrorKind, Read, Write};
+use std::path::PathBuf;
 
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
 use crate::pool::Ending;
-use crate::pool::api::{Command, Reply};
+use crate::pool::api::{Command, Health, Reply, VdevStatus};
 
+const VERSION: u32 = 2;
 pub const LARGEST_REQUEST: u32 = 1 << 20;
 pub const LARGEST_RESPONSE: u32 = 1 << 30;
 
@@ -19,13 +29,41 @@ pub enum Request {
     Execute {
         command: Command,
         command_line: String,
+        #[serde(default = "first_version")]
+        version: u32,
     },
+    /// The server becomes this program, which gives the answer.
+    Reload { program: PathBuf },
     /// On success the server closes the connection by ending.
     Export {
         #[serde(with = "EndingName")]
         ending: Ending,
         command_line: String,
     },
+}
+
+impl Request {
+    pub fn execute(command: Command, command_line: &str) -> Self {
+        Self::Execute { command, command_line: command_line.into(), version: VERSION }
+    }
+}
+
+fn first_version() -> u32 {
+    1
+}
+
+/// Puts a reply in the words that a client of `version` has.
+pub fn for_version(version: u32, mut reply: Reply) -> Reply {
+    fn without_removed(vdev: &mut VdevStatus) {
+        if vdev.health == Health::Removed {
+            vdev.health = Health::Unavailable;
+        }
+        vdev.children.iter_mut().for_each(without_removed);
+    }
+    if let (Reply::Status(status), ..2) = (&mut reply, version) {
+        status.vdevs.iter_mut().for_each(without_removed);
+    }
+    reply
 }
 
 #[derive(Serialize, Deserialize)]
@@ -70,4 +108,26 @@ pub fn receive<T: DeserializeOwned>(mut stream: impl Read, limit: u32) -> io::Re
         return Err(ErrorKind::UnexpectedEof.into());
     }
     serde_json::from_slice(&bytes).map_err(|error| io::Error::new(ErrorKind::InvalidData, error))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn requests_of_version_1_are_understood() {
+        let read = |text: &str| {
+            let bytes = [&(text.len() as u32).to_le_bytes(), text.as_bytes()].concat();
+            receive::<Request>(&bytes[..], LARGEST_REQUEST).unwrap()
+        };
+        assert_eq!(read(r#""Greet""#), Request::Greet);
+        assert_eq!(
+            read(r#"{"Execute":{"command":"Sync","command_line":"a"}}"#),
+            Request::Execute { command: Command::Sync, command_line: "a".into(), version: 1 }
+        );
+        assert_eq!(
+            read(r#"{"Export":{"ending":"ForcedExport","command_line":"a","later":0}}"#),
+            Request::Export { ending: Ending::ForcedExport, command_line: "a".into() }
+        );
+    }
 }

@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 use super::ordering;
 use super::run_directory::{load, remove_file, save};
 use crate::error::Result;
-use crate::pool::api::{ImportOptions, PoolStatus, VdevStatus};
+use crate::pool::api::{Health, ImportOptions, PoolStatus, VdevStatus};
 
 const FOLDER: &str = "/var/lib/zublk";
 
@@ -18,6 +18,11 @@ pub fn members(vdevs: &[VdevStatus]) -> Vec<&VdevStatus> {
 
 pub fn is_read_only(options: &ImportOptions) -> bool {
     options.properties.iter().any(|(name, value)| name == "readonly" && value == "on")
+}
+
+pub fn working_members(status: &PoolStatus) -> Vec<PathBuf> {
+    let working = members(&status.vdevs).into_iter().filter(|it| it.health == Health::Online);
+    working.map(|member| PathBuf::from(&member.name)).collect()
 }
 
 /// Keeps nothing that the user meant for one import only, such as `-f` or a rewind.
@@ -41,6 +46,7 @@ pub fn options_for_next_time(first: &ImportOptions, status: &PoolStatus) -> Impo
         // A read-only import cannot write its new name down.
         new_name: first.new_name.clone().filter(|_| read_only.is_some()),
         places,
+        working: working_members(status),
         properties: read_only.into_iter().collect(),
         cache_size: first.cache_size,
         ..ImportOptions::default()
@@ -52,7 +58,8 @@ fn path(pool: &str) -> PathBuf {
 }
 
 pub fn remember(pool: &str, options: &ImportOptions) -> Result<()> {
-    save(&path(pool), options)?;
+    // After a boot, a copy of a member may have that member's name.
+    save(&path(pool), &ImportOptions { working: Vec::new(), ..options.clone() })?;
     let is_member = |place: &&PathBuf| !place.is_dir();
     ordering::update(pool, &Vec::from_iter(options.places.iter().filter(is_member).cloned()))
 }
@@ -79,7 +86,6 @@ pub fn pools() -> Vec<String> {
 mod tests {
     use super::*;
     use crate::format::Guid;
-    use crate::pool::api::Health;
 
     fn vdev(name: &str, children: Vec<VdevStatus>) -> VdevStatus {
         VdevStatus {
@@ -131,6 +137,7 @@ mod tests {
         let places = ["/dev/sdb", "/images/b", "/dev"].map(PathBuf::from).into();
         let expected = ImportOptions {
             pool: "42".into(),
+            working: ["/dev/sdb", "/images/b"].map(PathBuf::from).into(),
             places,
             cache_size: Some(7),
             ..ImportOptions::default()

@@ -1,6 +1,7 @@
 //! A server's life, from the lock on its run directory to its last word.
 
 use std::convert::Infallible;
+use std::fs::File;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -10,22 +11,23 @@ use nix::sys::signal::{SigSet, Signal};
 use parking_lot::Mutex;
 use sd_notify::NotifyState;
 
-use super::control::{self, Peer};
+use super::control::{self, Clients, Peer};
 use super::devices::Devices;
 use super::ending::Farewell;
 use super::engine::{self, Engine};
-use super::protocol::Request;
+use super::inheritance::Inheritance;
+use super::listener::Listener;
+use super::protocol::{self, Request};
 use super::records::Record;
 use super::run_directory::{self as files, RunDirectory, load, save};
-use super::{remembered, systemd, udev};
-use crate::error::{Result, refuse};
+use super::{remembered, signals, systemd};
+use crate::error::{Error, Result, refuse};
 use crate::frontend::nbd::Exports;
 use crate::frontend::{Workers, become_io_flusher};
 use crate::pool::api::{Command, ImportOptions, Reply};
 use crate::pool::{Caller, Pool};
 use crate::volume::Volume;
 
-const ENDINGS: [Signal; 3] = [Signal::SIGTERM, Signal::SIGINT, Signal::SIGHUP];
 /// Between a service's attempts to get back to the clients of a crashed server.
 const RETRY_PAUSE: Duration = Duration::from_secs(5);
 
@@ -44,6 +46,14 @@ pub(super) struct Server {
     pub pool: Pool,
     pub options: ImportOptions,
     pub workers: Arc<Workers<Volume>>,
+    pub exports: Arc<Exports<Volume>>,
+    /// On the run directory.
+    pub lock: File,
+    pub control: Arc<Listener>,
+    pub nbd: Arc<Listener>,
+    pub clients: Clients,
+    /// Held through a handover, and while a signal is acted on.
+    pub turn: Mutex<()>,
     /// Held through each command that may add or remove volumes. Empty once the pool is exported.
     pub devices: Mutex<Option<Devices>>,
     /// Whether the pool is to come back after a boot.
@@ -59,6 +69,7 @@ pub(super) struct Server {
 pub fn serve(options: ServeOptions) -> Result<()> {
     super::process::bound_heap();
     systemd::start_logging();
+    let mut inherited = Inheritance::take();
     // Threads inherit it, and any of them may hold a lock that I/O waits for.
     become_io_flusher();
     let ServeOptions { mut import, launched, wait } = options;
@@ -67,10 +78,12 @@ pub fn serve(options: ServeOptions) -> Result<()> {
     }
     let run = RunDirectory::of(&engine::final_name(&import)?)?;
     prepare_process()?;
-    let (_lock, had_journal, imported) = loop {
-        let lock = run.lock()?;
+    let (lock, had_journal, imported) = loop {
+        let lock = inherited.lock.take().map_or_else(|| run.lock(), Ok)?;
         let had_journal = run.has(files::JOURNAL);
-        let is_unattended = launched && systemd::is_service() && !run.has(files::LAUNCH);
+        let is_successor = inherited.is_remembered.is_some();
+        let is_unattended =
+            launched && (is_successor || systemd::is_service()) && !run.has(files::LAUNCH);
         match choose_options(&run, import.clone(), launched, wait).and_then(|options| {
             let has_clients = had_journal && !Record::all(&run).is_empty();
             if has_clients && !is_unattended && remembered::is_read_only(&options) {
@@ -79,15 +92,18 @@ pub fn serve(options: ServeOptions) -> Result<()> {
                 );
             }
             // Threads inherit the mask, so that these reach only the thread that waits for them.
-            SigSet::from_iter(ENDINGS).thread_block().map_err(std::io::Error::from)?;
+            signals::all().thread_block().map_err(std::io::Error::from)?;
             Ok((Engine::import(options.clone(), run.file(files::JOURNAL))?, options))
         }) {
             // Clients wait for us, and the cause may pass: the dead server can still hold a member.
-            Err(error) if is_unattended && !Record::all(&run).is_empty() => {
-                log::error!("cannot resume pool '{}', and will try again: {error}", run.pool);
+            Err(error) if is_unattended && !(Record::all(&run).is_empty() && inherited.connections.is_empty()) => {
+let text = format!("cannot resume pool '{}', and will try again: {error}", run.pool);
+log::error!("{text}");
+answer(&mut inherited, Err(text));
+(inherited.control, inherited.nbd) = (None, None);
                 // Meanwhile a user can stop us, delete the devices, or import with other options.
                 drop(lock);
-                SigSet::from_iter(ENDINGS).thread_unblock().map_err(std::io::Error::from)?;
+                signals::all().thread_unblock().map_err(std::io::Error::from)?;
                 systemd::ask_for_time();
                 std::thread::sleep(RETRY_PAUSE);
             }
@@ -96,9 +112,11 @@ pub fn serve(options: ServeOptions) -> Result<()> {
     };
     let (farewell, ended) = crossbeam_channel::unbounded();
     let started = imported.and_then(|((engine, pool), options)| {
-        start(&run, engine, pool, options, launched, farewell)
+        inherited.is_remembered.get_or_insert(launched && systemd::is_service());
+        start(&run, lock.try_clone()?, engine, pool, options, &mut inherited, farewell)
     });
     let server = started.inspect_err(|error| {
+        answer(&mut inherited, Err(error.to_string()));
         if launched && run.has(files::LAUNCH_LOCK) {
             // Without it, the launcher points to our log.
             let _ = save(&run.file(files::FAILURE), &error.to_string());
@@ -111,16 +129,12 @@ pub fn serve(options: ServeOptions) -> Result<()> {
     log::info!("pool '{}' is ready", run.pool);
     systemd::notify(NotifyState::Status("serving"));
     systemd::notify(NotifyState::Ready);
-    if !remembered::is_read_only(&server.options) {
-        // udev could tell us nothing of a member that came during the import.
-        let (pool, places) = (run.pool.clone(), server.options.places.clone());
-        std::thread::spawn(move || {
-            udev::bring_back(&pool, &places).inspect_err(|error| log::warn!("{error}"))
-        });
-    }
+    answer(&mut inherited, Ok(Reply::Done(server.remarks.clone())));
 
     let Farewell { peer, outcome, is_clean } = ended.recv().map_err(std::io::Error::other)?;
     systemd::notify(NotifyState::Stopping);
+    // Or the members could be written down again after this.
+    let _turn = server.remembering.try_lock_for(RETRY_PAUSE);
     run.remove(&[files::CONTROL_SOCKET, files::NBD_SOCKET, files::RESTART, files::PID]);
     if Record::all(&run).is_empty() {
         run.remove(&[files::READER]);
@@ -141,6 +155,13 @@ pub fn serve(options: ServeOptions) -> Result<()> {
     }
     run.prune();
     outcome.inspect(|()| log::info!("pool '{}' is no longer served", run.pool))
+}
+
+/// Tells the client that asked the last server to reload.
+fn answer(inherited: &mut Inheritance, response: protocol::Response) {
+    if let Some(stream) = inherited.asker.take() {
+        Peer { stream, user: 0 }.respond(&response);
+    }
 }
 
 fn choose_options(
@@ -164,7 +185,14 @@ fn choose_options(
     if let Some(restart) = restart {
         options.cache_size = options.cache_size.or(restart.cache_size);
         if options.places.is_empty() {
-            options.places = restart.places;
+            options.places = restart.places.clone();
+        }
+        if options.places == restart.places {
+            options.working = restart.working;
+            // The file of version 1 does not say.
+            if options.working.is_empty() {
+                options.working = restart.places.into_iter().filter(|it| !it.is_dir()).collect();
+            }
         }
     }
     if let Some(limit) = wait {
@@ -190,17 +218,19 @@ fn prepare_process() -> Result<()> {
     Ok(())
 }
 
-/// Deletes a dead server's devices unless the pool is just as that server showed it.
+/// Deletes a dead server's devices, and drops its connections, unless the pool is just as that server showed it.
 fn settle_devices(
     run: &RunDirectory,
     pool: &Pool,
     devices: &Devices,
+    inherited: &mut Inheritance,
     is_read_only: bool,
 ) -> Result<Vec<String>> {
     let view = is_read_only.then(|| (pool.guid(), pool.txg()));
     let is_unchanged = load(&run.file(files::READER)).is_ok_and(|last_view| last_view == view);
     let may_resume = is_unchanged && (is_read_only || pool.has_resumed());
     let remarks = if may_resume { Vec::new() } else { devices.fail_waiting()? };
+    inherited.connections.retain(|_| may_resume);
     // Only now may the next server take what it finds for ours.
     match view {
         Some(view) => save(&run.file(files::READER), &view)?,
@@ -212,10 +242,11 @@ fn settle_devices(
 
 fn start(
     run: &RunDirectory,
+    lock: File,
     engine: Engine,
     pool: Pool,
     options: ImportOptions,
-    launched: bool,
+    inherited: &mut Inheritance,
     farewell: Sender<Farewell>,
 ) -> Result<Arc<Server>> {
     let for_queues = pool.clone();
@@ -223,19 +254,37 @@ fn start(
     let exports = Exports::new();
     let mut devices = Devices::new(run.clone(), workers.clone(), exports.clone());
     let mut remarks = pool.remarks().to_vec();
-    remarks.extend(settle_devices(run, &pool, &devices, remembered::is_read_only(&options))?);
+    remarks.extend(settle_devices(
+        run,
+        &pool,
+        &devices,
+        inherited,
+        remembered::is_read_only(&options),
+    )?);
     files::replace_file(&run.file(files::PID), format!("{}\n", std::process::id()).as_bytes())?;
 
-    let is_remembered = launched && systemd::is_service();
+    let is_remembered = inherited.is_remembered == Some(true);
     if !run.has(files::RESTART) {
         // A crash may come while devices start.
         super::commands::remember_members(run, &pool, &options, false);
+    }
+    for paused in inherited.connections.drain(..).filter_map(|it| it.among(&pool.served())) {
+        exports.resume(paused, &workers);
     }
     remarks.extend(devices.start(&pool.served())?);
     // It syncs a file system, which may be waiting for one of the devices.
     remarks.extend(super::commands::remember_members(run, &pool, &options, is_remembered));
     remarks.iter().for_each(|remark| log::warn!("{remark}"));
+    let listen = |kept: Option<_>, name| {
+        Ok::<_, Error>(Listener::new(kept.map_or_else(|| run.listen(name), Ok)?)?)
+    };
     let server = Arc::new(Server {
+        exports: exports.clone(),
+        lock,
+        nbd: listen(inherited.nbd.take(), files::NBD_SOCKET)?,
+        control: listen(inherited.control.take(), files::CONTROL_SOCKET)?,
+        clients: Clients::default(),
+        turn: Mutex::new(()),
         run: run.clone(),
         pool,
         options,
@@ -247,21 +296,21 @@ fn start(
         engine,
         remarks,
     });
+    let signals = signals::open()?;
     server.spawn("signals", move |server| {
         loop {
-            if SigSet::from_iter(ENDINGS).wait().is_ok() {
-                server.terminate();
-            }
+            server.handle_signal(&signals)
         }
     })?;
+    if !remembered::is_read_only(&server.options) {
+        server.spawn("members", |server| server.watch_members())?;
+    }
     if let Some(limit) = sd_notify::watchdog_enabled() {
         server.spawn("watchdog", move |server| server.feed_watchdog(limit / 4))?;
     }
-    control::accept("nbd", run.listen(files::NBD_SOCKET)?, move |socket, _| {
-        exports.admit(socket, &workers)
-    })?;
+    server.nbd.clone().accept("nbd", move |socket, _| exports.admit(socket, &workers))?;
     let handler = server.clone();
-    control::listen(run.listen(files::CONTROL_SOCKET)?, move |request, peer| {
+    control::listen(server.control.clone(), server.clients.clone(), move |request, peer| {
         handler.handle(request, peer)
     })?;
     Ok(server)
@@ -294,16 +343,25 @@ impl Server {
         let caller = |command_line| Caller { command_line, user: peer.user.into() };
         match request {
             Request::Greet => peer.respond(&Ok(Reply::Done(self.remarks.clone()))),
-            Request::Execute { command: command @ Command::Rewrite { .. }, command_line } => {
+            Request::Execute {
+                command: command @ Command::Rewrite { .. }, command_line, ..
+            } => {
                 let rewriting = self.pool.execute(command, caller(command_line));
                 if let Some(reply) = peer.while_waiting(rewriting) {
                     peer.respond(&reply.map_err(|error| error.to_string()));
                 }
             }
-            Request::Execute { command, command_line } => {
-                peer.respond(
-                    &self.execute(command, caller(command_line)).map_err(|error| error.to_string()),
-                );
+            Request::Execute { command, command_line, version } => {
+                let reply = self.execute(command, caller(command_line));
+                let reply = reply.map(|reply| protocol::for_version(version, reply));
+                peer.respond(&reply.map_err(|error| error.to_string()));
+            }
+            Request::Reload { program } => {
+                let Some(_turn) = self.turn.try_lock() else {
+                    return peer.respond(&Err("its server is ending or reloading already".into()));
+                };
+                let Err(error) = self.reload(&program, Some(&peer));
+                peer.respond(&Err(error.to_string()));
             }
             Request::Export { ending, command_line } => {
                 self.export(ending, caller(command_line), peer)

@@ -1,6 +1,7 @@
 //! zublk@POOL.service, from outside and from within.
 
 use std::io::Write;
+use std::os::fd::BorrowedFd;
 use std::path::Path;
 use std::process::{Command, Output, Stdio};
 
@@ -10,6 +11,7 @@ use sd_notify::NotifyState;
 use super::run_directory;
 use crate::error::{Context, Result, fail};
 
+const STORE: &str = "handover";
 const UNIT_FOLDERS: [&str; 5] = ["/etc", "/run", "/usr/local/lib", "/usr/lib", "/lib"];
 /// What systemd tells a service. A detached server must not take these for its own.
 pub const VARIABLES: [&str; 4] =
@@ -71,6 +73,27 @@ fn run(verb: &str, pools: &[String]) -> Result<()> {
 /// Has systemd read its units again.
 pub fn reload() -> Result<()> {
     run("daemon-reload", &[])
+}
+
+pub fn is_active(pool: &str) -> bool {
+    systemctl("is-active", &[pool.into()]).is_ok_and(|output| output.status.success())
+}
+
+/// Leaves descriptors with systemd, which gives them to the unit's next process.
+pub fn store(descriptors: &[BorrowedFd<'_>]) -> std::io::Result<()> {
+    // Otherwise a socket whose client has left is dropped, with the requests in it.
+    let states =
+        [NotifyState::FdStore, NotifyState::FdName(STORE), NotifyState::Custom("FDPOLL=0")];
+    // One message carries at most 253.
+    descriptors.chunks(128).try_for_each(|some| sd_notify::notify_with_fds(&states, some))
+}
+
+/// Its copies would keep the run directory locked, and connections open, after we close ours.
+pub fn empty_store() {
+    if let Err(error) = sd_notify::notify(&[NotifyState::FdStoreRemove, NotifyState::FdName(STORE)])
+    {
+        log::warn!("cannot notify systemd: {error}");
+    }
 }
 
 pub fn is_shutting_down() -> bool {

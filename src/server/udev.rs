@@ -1,14 +1,19 @@
-//! What udev's rules ask of us.
+//! The links of partitions, which udev makes.
+//!
+//! Invariant: the name `VOLUME-partN` is a partition's only while no dataset with a device has it
+//! or lies below it.
 
-use std::path::{Path, PathBuf};
+use std::path::Path;
+use std::time::{Duration, Instant};
 
-use super::client::{Client, running_pools};
+use super::links;
 use super::records::Record;
 use super::run_directory::RunDirectory;
-use super::{engine, remembered};
 use crate::error::Result;
 use crate::frontend::ublk::Driver;
-use crate::pool::api::{Command, Health, Reply, VdevCommand, VdevStatus};
+
+/// For udev to withdraw a link.
+const PATIENCE: Duration = Duration::from_secs(5);
 
 /// The name under /dev/zublk of `ublkb3` or `ublkb3p1`, if the device is ours.
 pub fn device_name(kernel_name: &str) -> Option<String> {
@@ -31,35 +36,58 @@ fn parse_kernel_name(name: &str) -> Option<(u32, Option<u32>)> {
     }
 }
 
-/// A disk that is pulled fails until it is faulted. One that a user faulted has no errors.
-fn is_missed(member: &VdevStatus) -> bool {
-    member.health == Health::Unavailable
-        || member.health == Health::Faulted && (member.read_errors, member.write_errors) != (0, 0)
+/// Whether a partition may have the link that [`device_name`] gives it.
+pub fn is_partition_link_free(link: &str) -> bool {
+    let takes = |name: &str| Path::new(name).starts_with(link);
+    let run = RunDirectory::of(link.split('/').next().unwrap_or_default());
+    run.is_ok_and(|run| !Record::all(&run).iter().any(|record| takes(&record.name)))
 }
 
-pub fn member_appeared(path: &Path) -> Result<()> {
-    // One pool's trouble is no reason to skip the others.
-    let outcomes = running_pools().into_iter().map(|pool| bring_back(&pool, &[path.to_owned()]));
-    Vec::from_iter(outcomes).into_iter().collect()
+/// The partition links that `name` would displace, each with the name of the partition's volume.
+fn displaced(name: &str) -> impl Iterator<Item = (&str, &str)> {
+    Path::new(name).ancestors().filter_map(|link| {
+        let (volume, number) = link.to_str()?.rsplit_once("-part")?;
+        number.parse::<u32>().ok().and(Some((link.to_str()?, volume)))
+    })
 }
 
-/// Brings online the members in `places` that a pool misses. One that was
-/// taken offline stays so, and a suspended pool waits for `pool clear`.
-pub(super) fn bring_back(pool: &str, places: &[PathBuf]) -> Result<()> {
-    let client = Client::connect(pool)?;
-    let Reply::Status(status) = client.execute(Command::Status, "")? else { return Ok(()) };
-    let mut missed = remembered::members(&status.vdevs);
-    missed.retain(|member| is_missed(member));
-    if missed.is_empty() || status.health == Health::Suspended {
-        return Ok(());
+/// Has udev decide anew on the links that `name` displaces, or did.
+pub(super) fn give_back_link(run: &RunDirectory, name: &str) {
+    for (_, volume) in displaced(name) {
+        let records = Record::all(run).into_iter();
+        records.filter(|it| it.name == volume).for_each(|it| links::tell_udev(it.identity));
     }
-    let found = engine::search(places)?.into_iter().find(|found| found.guid == status.guid);
-    let found = found.map(|found| found.vdevs).unwrap_or_default();
-    for seen in remembered::members(&found) {
-        if seen.health != Health::Unavailable && missed.iter().any(|it| it.guid == seen.guid) {
-            let online = VdevCommand::Online { vdev: seen.guid.to_string(), expand: false };
-            let line = format!("zublk pool online {pool} {}", seen.name);
-            client.execute(Command::Vdev(online), &line)?;
+}
+
+/// Waits until udev has given up the links that `name` displaces, for it would take ours with them.
+pub(super) fn claim_link(run: &RunDirectory, name: &str) {
+    // Ours are absolute.
+    let is_udevs =
+        |(link, _)| Path::new(links::ROOT).join(link).read_link().is_ok_and(|it| it.is_relative());
+    let deadline = Instant::now() + PATIENCE;
+    give_back_link(run, name);
+    while displaced(name).any(is_udevs) && Instant::now() < deadline {
+        std::thread::sleep(Duration::from_millis(10));
+    }
+}
+
+/// Restores a volume's link that udev made or removed for a partition, on older facts.
+pub fn mend_links() -> Result<()> {
+    let (driver, root) = (Driver::open()?, Path::new(links::ROOT));
+    for run in RunDirectory::all() {
+        for record in Record::all(&run).iter().filter(|it| displaced(&it.name).next().is_some()) {
+            let is_current = || {
+                driver.exists(record.identity)
+                    && Record::find(&run, record.identity.id)
+                        .is_some_and(|now| now.name == record.name)
+            };
+            if is_current() {
+                links::create(root, &record.name, &record.identity.path())?;
+            }
+            // The server may have removed it just then.
+            if !is_current() {
+                links::remove(root, &record.name, &record.identity.path());
+            }
         }
     }
     Ok(())
@@ -68,6 +96,15 @@ pub(super) fn bring_back(pool: &str, places: &[PathBuf]) -> Result<()> {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_dataset_at_any_level_can_displace_a_partition() {
+        let found = Vec::from_iter(displaced("p/a-part2/b-party/c@s-part16"));
+        assert_eq!(
+            found,
+            [("p/a-part2/b-party/c@s-part16", "p/a-part2/b-party/c@s"), ("p/a-part2", "p/a")]
+        );
+    }
 
     #[test]
     fn kernel_names_give_a_device_and_a_partition() {

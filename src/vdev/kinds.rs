@@ -20,6 +20,8 @@ pub enum Health {
     Faulted,
     Offline,
     Unavailable,
+    /// Of a member that was pulled while the pool had it.
+    Removed,
     /// Of a whole pool only.
     Suspended,
 }
@@ -32,6 +34,7 @@ impl Health {
             Self::Faulted => "FAULTED",
             Self::Offline => "OFFLINE",
             Self::Unavailable => "UNAVAIL",
+            Self::Removed => "REMOVED",
             Self::Suspended => "SUSPENDED",
         }
     }

@@ -64,6 +64,8 @@ pub struct LeafState {
     pub(super) watch: Watch,
     /// A write or flush has failed for lack of space, since the errors were last cleared.
     is_host_full: AtomicBool,
+    /// The kernel lost its disk, and no other has been offered since.
+    pub is_removed: AtomicBool,
     /// The handle that was last given up. A request that waits may still hold it, and its claim.
     pub former_disk: Mutex<Option<Weak<dyn Disk>>>,
 }
@@ -216,6 +218,21 @@ impl Leaf {
             Condition::Working if self.disk.is_none() => Health::Unavailable,
             Condition::Working => Health::Online,
         }
+    }
+
+    /// Takes it out of use if its disk has been pulled. Returns whether it is out for that reason.
+    pub fn check_removed(&self) -> bool {
+        let state = &self.state;
+        if state.condition() == Condition::Offline {
+            return false;
+        }
+        if self.disk.as_ref().is_some_and(|disk| disk.is_gone()) {
+            if !state.is_removed.swap(true, SeqCst) {
+                log::error!("{} has been removed", self.path);
+            }
+            state.set_condition(Condition::Faulted);
+        }
+        !self.is_working() && state.is_removed.load(SeqCst)
     }
 
     /// Whether it took every write from `txg` on.

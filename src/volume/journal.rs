@@ -4,18 +4,33 @@
 //! Invariant: while the file names an uberblock, its records of the two txgs
 //! after that one are every change acknowledged since. It names each new
 //! uberblock before that is written, and keeps naming the one before.
+//!
+//! The file is 64-bit words in the machine's byte order: a header, and then a table of records
+//! ([`super::changes`]) for each txg slot. A digest is the first 8 bytes of a SHA-256, with bit 0 set.
+//!
+//! | Word | Holds |
+//! |---|---|
+//! | 0 | "zublkjn" and the version, as a big-endian number. Zero until the import has ended |
+//! | 1 | The records in each table |
+//! | 3 | Whether devices may resume |
+//! | 4, 5 | Digests of two uberblocks: txg, guid sum and root pointer, little-endian |
+//! | 6 | A digest of the kernel's boot id. Later versions must keep this word and word 0 |
 #![allow(unsafe_code)]
 
+#[cfg(all(test, not(zublk_loom)))]
+mod tests;
+mod version_1;
+
 use std::fs::{File, OpenOptions};
-use std::hash::BuildHasher;
 use std::os::unix::fs::{FileExt, OpenOptionsExt};
 use std::path::Path;
 
 use memmap2::{MmapMut, MmapOptions, MmapRaw};
+use sha2::{Digest, Sha256};
 
-use crate::error::{Context, Result};
+use crate::error::{Context, Result, refuse};
+use crate::format::Txg;
 use crate::format::uberblock::Uberblock;
-use crate::format::{Txg, words};
 use crate::runtime::atomic::{AtomicU64, Ordering::SeqCst};
 use crate::space::{TXG_SLOTS, slot};
 
@@ -25,12 +40,12 @@ const MAX_RECORDS: u64 = 1 << 20;
 // The header's words.
 const MAGIC: usize = 0;
 const CAPACITY: usize = 1;
-const BOOT: usize = 2;
 const STANDING: usize = 3;
 const ANCHORS: usize = 4;
+const BOOT: usize = 6;
 const HEADER_WORDS: usize = 8;
 /// "zublkjn" and a version.
-const MAGIC_VALUE: u64 = u64::from_be_bytes(*b"zublkjn1");
+const MAGIC_VALUE: u64 = u64::from_be_bytes(*b"zublkjn2");
 
 // The values of `STANDING`: whether the devices that exist may resume from the journal.
 const ARMED: u64 = 0;
@@ -46,21 +61,30 @@ pub struct Journal {
     modelled: Vec<AtomicU64>,
 }
 
-fn hash(value: impl std::hash::Hash) -> u64 {
-    rustc_hash::FxBuildHasher.hash_one(value) | 1
+/// It is never zero, which an unused word is.
+fn digest(bytes: &[u8]) -> u64 {
+    Sha256::digest(bytes).first_chunk().map_or(0, |&start| u64::from_le_bytes(start)) | 1
 }
 
 fn anchor(uberblock: &Uberblock) -> u64 {
-    hash((uberblock.txg, uberblock.guid_sum, uberblock.root.0))
+    let words = [uberblock.txg.0, uberblock.guid_sum].into_iter().chain(uberblock.root.0);
+    digest(&Vec::from_iter(words.flat_map(u64::to_le_bytes)))
 }
 
 /// A run directory on a disk may keep a stale file over a restart of the machine.
-fn boot() -> u64 {
-    hash(std::fs::read("/proc/sys/kernel/random/boot_id").unwrap_or_default())
+fn boot_id() -> Vec<u8> {
+    std::fs::read("/proc/sys/kernel/random/boot_id").unwrap_or_default()
 }
 
 fn byte_size(capacity: usize) -> usize {
     8 * (HEADER_WORDS + TXG_SLOTS * capacity * RECORD_WORDS)
+}
+
+fn read_header(path: &Path) -> Option<(File, [u64; HEADER_WORDS])> {
+    let file = OpenOptions::new().read(true).write(true).open(path).ok()?;
+    let mut header = [[0; 8]; HEADER_WORDS];
+    file.read_exact_at(header.as_flattened_mut(), 0).ok()?;
+    Some((file, header.map(u64::from_ne_bytes)))
 }
 
 impl Journal {
@@ -84,25 +108,52 @@ impl Journal {
             None => MmapMut::map_anon(size)?.into(),
         };
         let journal = Self::over(memory, capacity);
-        for (word, value) in [(CAPACITY, capacity as u64), (BOOT, boot()), (STANDING, UNARMED)] {
+        for (word, value) in
+            [(CAPACITY, capacity as u64), (BOOT, digest(&boot_id())), (STANDING, UNARMED)]
+        {
             journal.words()[word].store(value, SeqCst);
         }
         Ok(journal)
     }
 
-    /// The journal at `path`, if it goes on from `uberblock`.
-    pub fn resume(path: &Path, uberblock: &Uberblock) -> Option<Self> {
-        let file: File = OpenOptions::new().read(true).write(true).open(path).ok()?;
-        let mut header = [0; 8 * HEADER_WORDS];
-        file.read_exact_at(&mut header, 0).ok()?;
-        let header: Vec<_> = words::from_bytes(&header).into_iter().map(u64::to_le).collect();
-        let capacity = Some(header[CAPACITY])
-            .filter(|&count| count.is_power_of_two() && count <= MAX_RECORDS)?
-            as usize;
-        let is_current = (header[MAGIC], header[BOOT]) == (MAGIC_VALUE, boot())
-            && header[ANCHORS..].contains(&anchor(uberblock));
-        (is_current && file.metadata().ok()?.len() == byte_size(capacity) as u64).then_some(())?;
-        Some(Self::over(MmapOptions::new().map_raw(&file).ok()?, capacity))
+    /// The journal at `path`, if it goes on from `uberblock`. One of version 1 is converted.
+    pub fn resume(path: &Path, uberblock: &Uberblock) -> Result<Option<Self>> {
+        let Some((file, header)) = read_header(path) else { return Ok(None) };
+        let names = |anchor| header[ANCHORS..ANCHORS + 2].iter().position(|&word| word == anchor);
+        let boot = digest(&boot_id());
+        let found = match header[MAGIC] {
+            MAGIC_VALUE if header[BOOT] == boot => names(anchor(uberblock)),
+            version_1::MAGIC_VALUE if header[version_1::BOOT] == version_1::boot(&boot_id()) => {
+                names(version_1::anchor(uberblock))
+            }
+            later
+                if later > MAGIC_VALUE
+                    && later >> 8 == MAGIC_VALUE >> 8
+                    && header[BOOT] == boot =>
+            {
+                refuse!(
+                    "a later version of zublk left acknowledged writes in {}; import the pool with that version, or remove the file to give up those that were not flushed",
+                    path.display()
+                )
+            }
+            _ => None,
+        };
+        let (capacity, length) = (header[CAPACITY], file.metadata().at(|| path.display())?.len());
+        let is_whole = capacity.is_power_of_two()
+            && capacity <= MAX_RECORDS
+            && length == byte_size(capacity as usize) as u64;
+        let Some(index) = found.filter(|_| is_whole) else { return Ok(None) };
+        let memory = MmapOptions::new().map_raw(&file).at(|| path.display())?;
+        let journal = Self::over(memory, capacity as usize);
+        if header[MAGIC] != MAGIC_VALUE {
+            // It is whole in version 1 until the last of these.
+            for (word, value) in
+                [(BOOT, boot), (ANCHORS + 1 - index, anchor(uberblock)), (MAGIC, MAGIC_VALUE)]
+            {
+                journal.words()[word].store(value, SeqCst);
+            }
+        }
+        Ok(Some(journal))
     }
 
     fn over(memory: MmapRaw, capacity: usize) -> Self {

@@ -121,6 +121,20 @@ impl Volume {
         Ok(())
     }
 
+    /// The blocks that have uncommitted data, sorted.
+    fn written_blocks(&self, hold: &Hold<'_>) -> Vec<BlockId> {
+        let mut blocks = Vec::new();
+        for txg in
+            [hold.txg, hold.txg - 1].into_iter().filter(|&txg| txg > self.pipeline.committed())
+        {
+            let changes = self.pipeline.changes(txg);
+            let records = changes.between(0, self.pending[slot(txg)].newest());
+            blocks.extend(records.filter(|(_, it)| !it.pointer.is_hole()).map(|(_, it)| it.first));
+        }
+        blocks.sort_unstable();
+        blocks
+    }
+
     /// Describes the start of a range, and perhaps not all of it.
     pub async fn extents(&self, offset: VolumeOffset, length: u64) -> Result<Vec<Extent>> {
         self.check_range(offset, length)?;
@@ -129,9 +143,7 @@ impl Volume {
         if self.is_unreplayed() {
             return Ok(vec![Extent { length, is_hole: false }]);
         }
-        let is_settled = [hold.txg, hold.txg - 1]
-            .into_iter()
-            .all(|txg| txg <= self.pipeline.committed() || self.pending[slot(txg)].is_empty());
+        let mut changed = None;
         let mut extents: Vec<Extent> = Vec::new();
         let (mut position, end) = (offset, offset + length);
         for _ in 0..MAX_EXTENT_STEPS {
@@ -139,18 +151,23 @@ impl Volume {
                 break;
             }
             let block = self.block_at(position);
-            let (pointer, shift) = match self.uncommitted(&hold, block) {
-                Some(pointer) => (pointer, 0),
+            let (pointer, mut next) = match self.uncommitted(&hold, block) {
+                Some(pointer) => (pointer, block + 1),
                 None => {
                     let data = self.committed.load_full();
-                    let (pointer, level) =
-                        tree::descend(&self.pipeline.store, &data, block, 0).await?;
-                    (pointer, if is_settled { tree::span_shift(&data, level) } else { 0 })
+                    tree::lookup_run(&self.pipeline.store, &data, block).await?
                 }
             };
-            let next = self
-                .start_of(BlockId(((block.0 >> shift) + 1) << shift).min(self.block_at(end) + 1))
-                .min(end);
+            if next > block + 1 {
+                // The tree must be read after the records, which a commit moves into it.
+                let Some(changed) = &changed else {
+                    changed = Some(self.written_blocks(&hold));
+                    continue;
+                };
+                let written = changed.get(changed.partition_point(|&other| other <= block));
+                next = written.map_or(next, |&written| written.min(next));
+            }
+            let next = self.start_of(next.min(self.block_at(end) + 1)).min(end);
             match extents.last_mut() {
                 Some(last) if last.is_hole == pointer.is_hole() => {
                     last.length += next.0 - position.0

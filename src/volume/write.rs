@@ -64,6 +64,11 @@ impl Volume {
         self.finish_change(queue).await
     }
 
+    /// Whether a block of zeros takes space. With compression it becomes a hole, as in OpenZFS.
+    pub fn stores_zeros(&self) -> bool {
+        self.settings.load().compression == Compression::Off
+    }
+
     /// Makes a range read as zeros, and frees the whole blocks in it.
     pub async fn zero(&self, queue: &Queue, offset: VolumeOffset, length: u64) -> Result<()> {
         self.check_writable(offset, length)?;

@@ -260,6 +260,28 @@ impl Export {
     }
 }
 
+/// Replace a pool's server by this version of zublk. Devices and NBD connections stay
+#[derive(Args)]
+#[command(after_help = examples(&["zublk pool reload tank", "zublk pool reload -a"]))]
+pub struct Reload {
+    /// Reload every pool
+    #[arg(short, conflicts_with = "pools")]
+    all: bool,
+    /// The pools to reload
+    #[arg(value_name = "POOL", required_unless_present = "all")]
+    pools: Vec<String>,
+}
+
+impl Reload {
+    pub fn run(self) -> Outcome {
+        for_each(session::named_or_all(&self.pools), |pool| {
+            let remarks = Session::open(&pool).and_then(|session| session.reload());
+            remarks.at(|| format!("cannot reload '{pool}'"))?.iter().for_each(remark);
+            Ok(())
+        })
+    }
+}
+
 /// Destroy a pool. Until its members are reused, 'import -D' brings it back
 #[derive(Args)]
 #[command(after_help = examples(&["zublk pool destroy tank"]))]

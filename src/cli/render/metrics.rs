@@ -7,12 +7,13 @@ use super::{jobs, vdevs};
 use crate::cli::properties::{Owner, kind_name, number};
 use crate::pool::api::{Class, DatasetInfo, DatasetKind, Health, JobState, PoolStatus, VdevStatus};
 
-const STATES: [Health; 6] = [
+const STATES: [Health; 7] = [
     Health::Online,
     Health::Degraded,
     Health::Faulted,
     Health::Offline,
     Health::Unavailable,
+    Health::Removed,
     Health::Suspended,
 ];
 

@@ -74,6 +74,14 @@ fn diagnosis(pool: &PoolStatus) -> Option<(&'static str, String)> {
             "A member is being resilvered, and is no full copy until that is done.",
             format!("Wait for it: 'zublk pool wait -t resilver {name}'."),
         )
+    } else if has_member(Health::Removed) {
+        (
+            "A member has been removed, so there is less redundancy.",
+            format!(
+                "Reconnect it, and it comes back by itself. Or run\n\
+                 'zublk pool replace {name} MEMBER NEW'."
+            ),
+        )
     } else if has_member(Health::Unavailable) {
         (
             "A member is missing or unreadable, so there is less redundancy.",

@@ -3,14 +3,14 @@ use std::os::fd::{AsFd, OwnedFd};
 
 use super::*;
 use crate::disk::DiskInfo;
-use crate::runtime::Runtime;
+use crate::runtime::{FileIo, Runtime, Target};
 
 /// One end of a pipe, whose transfers stay in the kernel until the other end is used.
 struct Pipe(OwnedFd);
 
 impl Pipe {
-    fn target(&self) -> ring::Target<'_> {
-        ring::Target { file: self.0.as_fd(), may_block: false }
+    fn target(&self) -> Target<'_> {
+        Target { file: self.0.as_fd(), may_block: false }
     }
 }
 
@@ -20,13 +20,11 @@ impl Disk for Pipe {
     }
 
     fn read<'a>(&'a self, _: DiskOffset, out: &'a mut [u8]) -> Transfer<'a> {
-        let length = out.len();
-        Transfer::Ring { operation: ring::read(self.target(), 0, out), length }
+        Transfer::File(FileIo::read(self.target(), 0, out))
     }
 
     fn write<'a>(&'a self, _: DiskOffset, data: &'a [u8]) -> Transfer<'a> {
-        let file = self.target();
-        Transfer::Write { operation: ring::write(file, 0, data), file, offset: 0, data }
+        Transfer::File(FileIo::write(self.target(), 0, data))
     }
 
     fn flush(&self) -> Transfer<'_> {

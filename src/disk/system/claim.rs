@@ -77,6 +77,11 @@ fn attempt(path: &Path, node: Node, access: Access) -> io::Result<Claim> {
         let text = "the device is write-protected; a pool on it imports with '-o readonly=on'";
         return Err(io::Error::new(io::ErrorKind::ReadOnlyFilesystem, text));
     }
+    let zones = node.whole_disk().unwrap_or(node).attribute("queue/zoned");
+    if is_writer && zones.is_some_and(|model| model == "host-managed") {
+        let text = "it is a host-managed zoned disk, which takes only sequential writes";
+        return Err(io::Error::new(io::ErrorKind::Unsupported, text));
+    }
     if is_writer && !node.is_block_device() { file.try_lock() } else { file.try_lock_shared() }?;
     let backing_path = node.whole_disk().unwrap_or(node).backing_path();
     let backing_file = backing_path.and_then(|path| File::open(path).ok());

@@ -19,8 +19,8 @@ use super::{kernel, node};
 use crate::disk::{Disk, DiskInfo, Transfer};
 use crate::error::Result;
 use crate::format::{DiskOffset, label};
-use crate::runtime::Buffer;
 use crate::runtime::ring::{self, Keep};
+use crate::runtime::{Buffer, FileIo, Target};
 
 const FILE_LOGICAL_SECTOR: u32 = 512;
 const FILE_PHYSICAL_SECTOR: u32 = 4096;
@@ -39,6 +39,8 @@ pub struct Device {
     is_on_fuse: bool,
     /// When it was opened, the kernel knew of no write cache, and so passed no flush on.
     writes_through: bool,
+    /// The whole disk, if sysfs shows it.
+    watched: Option<Node>,
 }
 
 impl Device {
@@ -70,11 +72,12 @@ impl Device {
             is_buffered,
             is_on_fuse,
             writes_through,
+            watched: disk.attribute("dev").map(|_| disk),
         })
     }
 
-    fn target(&self) -> ring::Target<'_> {
-        ring::Target { file: self.claim.file.as_fd(), may_block: self.is_on_fuse }
+    fn target(&self) -> Target<'_> {
+        Target { file: self.claim.file.as_fd(), may_block: self.is_on_fuse }
     }
 
     /// Starts a transfer, unless it would grow a file or stray into another partition.
@@ -112,17 +115,14 @@ impl Disk for Device {
     }
 
     fn read<'a>(&'a self, offset: DiskOffset, out: &'a mut [u8]) -> Transfer<'a> {
-        let length = out.len();
-        self.within(offset, length as u64, |offset| {
-            let operation = ring::read(self.target(), offset, out);
-            Transfer::Ring { operation, length }
+        self.within(offset, out.len() as u64, |offset| {
+            Transfer::File(FileIo::read(self.target(), offset, out))
         })
     }
 
     fn write<'a>(&'a self, offset: DiskOffset, data: &'a [u8]) -> Transfer<'a> {
         self.within(offset, data.len() as u64, |offset| {
-            let file = self.target();
-            Transfer::Write { operation: ring::write(file, offset, data), file, offset, data }
+            Transfer::File(FileIo::write(self.target(), offset, data))
         })
     }
 
@@ -130,6 +130,11 @@ impl Disk for Device {
         self.fences.fetch_add(1, SeqCst);
         FENCED.lock().push(self.claim.node);
         Arc::new(Fence { claim: self.claim.clone(), fences: self.fences.clone() })
+    }
+
+    fn is_gone(&self) -> bool {
+        // While it is open, no other disk can get its number.
+        self.watched.is_some_and(Node::is_gone)
     }
 
     fn grown(&self) -> Option<Arc<dyn Disk>> {
@@ -151,7 +156,7 @@ impl Disk for Device {
             // disk has gained a cache since, this queue waits for the flush.
             return finished(file.sync_data());
         }
-        let flush = Transfer::Ring { operation: ring::sync_data(file.as_fd()), length: 0 };
+        let flush = Transfer::File(FileIo::flush(self.target()));
         if !self.is_buffered {
             return flush;
         }
@@ -168,8 +173,7 @@ impl Disk for Device {
             if self.info.is_block_device {
                 return self.discard(offset, length).unwrap_or_else(|error| finished(Err(error)));
             }
-            let operation = kernel::punch_hole(&self.claim.file, offset, length);
-            Transfer::Ring { operation, length: 0 }
+            Transfer::File(FileIo::punch_hole(self.target(), offset, length))
         })
     }
 }

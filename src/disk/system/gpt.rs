@@ -37,6 +37,12 @@ pub fn zfs_partition(file: &File) -> Option<Range<u64>> {
         .or_else(|| largest(&|partition| partition.has_zfs_type).filter(|_| !has_label(file, 0)))
 }
 
+/// Where each partition lies.
+pub fn ranges(file: &File) -> Vec<Range<u64>> {
+    let partitions = [512, 4096].into_iter().find_map(|sector| partitions(file, sector));
+    partitions.into_iter().flatten().map(|partition| partition.range).collect()
+}
+
 fn has_label(file: &File, start: u64) -> bool {
     [start, start + LABEL_SIZE].into_iter().any(|label| {
         let mut magic = [0; 8];

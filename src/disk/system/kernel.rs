@@ -9,14 +9,12 @@ use std::os::fd::{AsRawFd, RawFd};
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 
-use io_uring::{opcode, types};
-
 use super::node::Node;
-use crate::runtime::ring::{self, Operation};
 
 nix::ioctl_read_bad!(logical_sector_size, libc::BLKSSZGET, u32);
 nix::ioctl_read_bad!(physical_sector_size, libc::BLKPBSZGET, u32);
 nix::ioctl_write_ptr_bad!(block_discard, nix::request_code_none!(0x12, 119), [u64; 2]);
+nix::ioctl_write_ptr_bad!(block_partition, nix::request_code_none!(0x12, 105), PartitionChange);
 nix::ioctl_none!(block_flush_buffers, 0x12, 97);
 
 /// A block device's logical and physical sector sizes.
@@ -37,12 +35,32 @@ pub fn discard(device: &File, offset: u64, length: u64) -> io::Result<()> {
     Ok(())
 }
 
-pub fn punch_hole(file: &File, offset: u64, length: u64) -> Operation<'_> {
-    let entry = opcode::Fallocate::new(types::Fd(file.as_raw_fd()), length)
-        .offset(offset)
-        .mode(libc::FALLOC_FL_PUNCH_HOLE | libc::FALLOC_FL_KEEP_SIZE);
-    // SAFETY: it points to no memory, and completes once.
-    unsafe { ring::submit(entry.build()) }
+/// The kernel's `blkpg_partition`.
+#[repr(C)]
+struct Partition {
+    range: [i64; 2],
+    number: i32,
+    names: [u8; 128],
+}
+
+/// The kernel's `blkpg_ioctl_arg`.
+#[repr(C)]
+pub struct PartitionChange {
+    operation: i32,
+    flags: i32,
+    length: i32,
+    partition: *const Partition,
+}
+
+/// Makes the kernel forget a partition. The disk is not written to.
+pub fn delete_partition(disk: &File, number: i32) -> io::Result<()> {
+    const DELETE: i32 = 2;
+    let partition = &Partition { range: [0; 2], number, names: [0; 128] };
+    let length = size_of::<Partition>() as i32;
+    let change = PartitionChange { operation: DELETE, flags: 0, length, partition };
+    // SAFETY: the request reads the two structures, which outlive it.
+    unsafe { block_partition(disk.as_raw_fd(), &raw const change) }?;
+    Ok(())
 }
 
 /// Syncs the file system that is mounted from a block device, or else the device's page cache.

@@ -2,6 +2,7 @@
 
 mod claim;
 mod device;
+mod erase;
 mod gpt;
 mod kernel;
 mod node;
@@ -40,6 +41,12 @@ impl System {
         stack::supports(member)
     }
 
+    /// Whether a member is one of some block devices, or is stacked on one.
+    pub fn rests_on(member: &Path, devices: &[PathBuf]) -> bool {
+        let devices = devices.iter().filter_map(|path| Node::at(path).ok()).collect();
+        Node::at(member).is_ok_and(|node| search::rests_on(node, &devices, node::STACK_LIMIT))
+    }
+
     /// Writes out the page cache of a block device, its partitions and their file systems.
     pub fn write_back(device: &Path) -> Result<()> {
         stack::write_back(device).at(|| format!("writing back {}", device.display()))
@@ -68,9 +75,7 @@ impl Host for System {
     }
 
     fn wipe_foreign(&self, path: &Path) -> Result<()> {
-        // The caller holds the claim, so this takes none.
-        let wipe = || signatures::wipe(&File::options().read(true).write(true).open(path)?);
-        wipe().at(|| format!("erasing old signatures on {}", path.display()))
+        erase::erase_past(path).at(|| format!("erasing old signatures on {}", path.display()))
     }
 
     fn is_in_kernel(&self, pool: crate::format::Guid) -> bool {

@@ -61,6 +61,12 @@ impl Node {
         self.attribute(attribute)?.parse().ok()
     }
 
+    /// Whether this whole disk has been unplugged, or its transport has given it up.
+    pub fn is_gone(self) -> bool {
+        self.sysfs("dev").is_some_and(|file| file.try_exists().is_ok_and(|exists| !exists))
+            || self.attribute("device/state").is_some_and(|state| state.ends_with("offline"))
+    }
+
     /// The kernel's name, such as `sdb1`.
     pub fn name(self) -> Option<String> {
         let facts = self.attribute("uevent")?;

@@ -30,10 +30,40 @@ pub fn candidates(places: &[PathBuf]) -> Vec<PathBuf> {
             found.extend(members(entries(place)));
         }
     }
+    let (mut found, held): (Vec<_>, Vec<_>) =
+        found.into_iter().partition(|&(_, node)| stand_ins(node).is_empty());
+    // They come last, so that a name from `places` wins.
+    let mappings = held.into_iter().flat_map(|(_, node)| uppermost(node, STACK_LIMIT));
+    found.extend(mappings.filter_map(|node| Some((mapping_path(node)?, node))));
     // A member in a partition should go by the partition's name.
     found.sort_by_cached_key(|(_, node)| !node.partitions().is_empty());
     let mut seen = HashSet::new();
     found.into_iter().filter(|(_, node)| seen.insert(*node)).map(|(path, _)| path).collect()
+}
+
+/// The devices through which a disk has to be used, because they hold it and show its contents:
+/// a multipath mapping, an md mirror, or the partitions of a mapping.
+fn stand_ins(node: Node) -> Vec<Node> {
+    let disk = node.whole_disk().filter(|disk| !disk.related("holders").is_empty()).unwrap_or(node);
+    let size = disk.number("size").unwrap_or(0);
+    let shows_it = |holder: &Node| {
+        holder.number("size").is_some_and(|own| (size - size / 8..=size).contains(&own))
+            || holder.attribute("dm/uuid").is_some_and(|uuid| uuid.starts_with("part"))
+    };
+    disk.related("holders").into_iter().filter(shows_it).collect()
+}
+
+fn uppermost(node: Node, depth: usize) -> Vec<Node> {
+    let above = stand_ins(node);
+    if above.is_empty() || depth == 0 {
+        return vec![node];
+    }
+    above.into_iter().flat_map(|holder| uppermost(holder, depth - 1)).collect()
+}
+
+fn mapping_path(node: Node) -> Option<PathBuf> {
+    let named = node.attribute("dm/name").map(|name| Path::new("/dev/mapper").join(name));
+    named.filter(|path| Node::at(path).ok() == Some(node)).or_else(|| node.device_path())
 }
 
 fn members(paths: impl IntoIterator<Item = PathBuf>) -> impl Iterator<Item = (PathBuf, Node)> {
@@ -57,7 +87,7 @@ fn collect_links(folder: &Path, nodes: &mut HashSet<Node>) {
     }
 }
 
-fn rests_on(node: Node, served: &HashSet<Node>, depth: usize) -> bool {
+pub fn rests_on(node: Node, served: &HashSet<Node>, depth: usize) -> bool {
     if served.is_empty() || depth == 0 {
         return false;
     }

@@ -3,7 +3,7 @@
 use std::io::{self, IoSlice};
 use std::sync::Arc;
 
-use super::socket::{self, Reader};
+use super::socket::Reader;
 use super::wire::{self, Fields, export_flag, greeting, info, message, option, option_reply};
 use super::{Connection, violation};
 use crate::frontend::Store;
@@ -16,6 +16,12 @@ pub struct Terms<S> {
     pub store: Arc<S>,
     pub is_structured: bool,
     pub has_block_status: bool,
+}
+
+impl<S> Clone for Terms<S> {
+    fn clone(&self) -> Self {
+        Self { store: self.store.clone(), ..*self }
+    }
 }
 
 struct Handshake<'a, S> {
@@ -33,8 +39,8 @@ pub async fn negotiate<S: Store>(
     connection: &Connection<S>,
     reader: &mut Reader<'_>,
 ) -> io::Result<Option<Terms<S>>> {
-    let send =
-        async |bytes: Vec<u8>| socket::send(&connection.socket, &mut [IoSlice::new(&bytes)]).await;
+    let socket = reader.socket;
+    let send = async |bytes: Vec<u8>| socket.send(&mut &mut [IoSlice::new(&bytes)][..]).await;
     let offered = greeting::FIXED_NEWSTYLE | greeting::NO_ZEROES;
     send(message![wire::GREETING_MAGIC, wire::OPTION_MAGIC, offered]).await?;
     let flags = u32::from_be_bytes(reader.array().await?);

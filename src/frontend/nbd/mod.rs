@@ -4,6 +4,7 @@
 //! it is given the volume until its last request has ended.
 
 mod handshake;
+mod pause;
 mod socket;
 #[cfg(test)]
 mod tests;
@@ -11,11 +12,14 @@ mod transmission;
 mod wire;
 
 use std::collections::BTreeMap;
+use std::future::poll_fn;
 use std::io::{self, ErrorKind};
 use std::net::Shutdown;
 use std::os::unix::net::UnixStream;
 use std::rc::Rc;
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::task::{Poll, Waker};
 use std::time::Duration;
 
 use nix::sys::socket::{getsockopt, setsockopt, sockopt};
@@ -25,7 +29,9 @@ use slab::Slab;
 use super::worker::Job;
 use super::{Store, Workers};
 use crate::runtime;
-use socket::Reader;
+pub use handshake::Terms;
+pub use pause::Paused;
+use socket::{Reader, Socket};
 
 const MOST_CONNECTIONS: usize = 512;
 const HANDSHAKE_PATIENCE: Duration = Duration::from_secs(30);
@@ -35,11 +41,14 @@ struct Client<S> {
     socket: Arc<UnixStream>,
     worker: usize,
     store: Option<Arc<S>>,
+    is_negotiating: bool,
+    task: Option<Waker>,
 }
 
 struct State<S> {
     exports: BTreeMap<String, Arc<S>>,
     clients: Slab<Client<S>>,
+    paused: Vec<Paused<S>>,
 }
 
 impl<S> State<S> {
@@ -57,12 +66,17 @@ impl<S> State<S> {
 pub struct Exports<S> {
     state: Mutex<State<S>>,
     client_left: Condvar,
+    pause: AtomicBool,
 }
 
 impl<S: Store> Exports<S> {
     pub fn new() -> Arc<Self> {
-        let state = Mutex::new(State { exports: BTreeMap::new(), clients: Slab::new() });
-        Arc::new(Self { state, client_left: Condvar::new() })
+        let state = Mutex::new(State {
+            exports: BTreeMap::new(),
+            clients: Slab::new(),
+            paused: Vec::new(),
+        });
+        Arc::new(Self { state, client_left: Condvar::new(), pause: AtomicBool::new(false) })
     }
 
     /// Replaces what new clients can choose from. Those who are connected stay so.
@@ -87,22 +101,39 @@ impl<S: Store> Exports<S> {
         self.client_left.wait_while(&mut state, |state| state.clients_of(store).next().is_some());
     }
 
-    /// Hands a new connection to the worker that has the fewest.
     pub fn admit(self: &Arc<Self>, socket: UnixStream, workers: &Workers<S>) {
         // Only speed depends on it.
         let _ = setsockopt(&socket, sockopt::SndBuf, &SEND_BUFFER);
+        self.assign(Arc::new(socket), None, workers);
+    }
+
+    /// Hands a connection to the worker that has the fewest.
+    fn assign(
+        self: &Arc<Self>,
+        socket: Arc<UnixStream>,
+        paused: Option<Paused<S>>,
+        workers: &Workers<S>,
+    ) {
         let mut state = self.state.lock();
         if state.clients.len() >= MOST_CONNECTIONS {
             log::warn!("NBD: turned a client away; {MOST_CONNECTIONS} are connected already");
             return;
         }
-        let mut loads = vec![0; workers.cpus().len()];
+        let mut loads = vec![0; workers.count()];
         state.clients.iter().for_each(|(_, client)| loads[client.worker] += 1);
         let worker = (0..loads.len()).min_by_key(|&worker| loads[worker]).unwrap_or(0);
-        let socket = Arc::new(socket);
-        let key = state.clients.insert(Client { socket: socket.clone(), worker, store: None });
+        let store = paused.as_ref().map(|paused| paused.terms.store.clone());
+        let is_negotiating = paused.is_none();
+        let key = state.clients.insert(Client {
+            socket: socket.clone(),
+            worker,
+            store,
+            is_negotiating,
+            task: None,
+        });
         drop(state);
-        workers.send(worker, Job::Converse(Connection { exports: self.clone(), key, socket }));
+        workers
+            .send(worker, Job::Converse(Connection { exports: self.clone(), key, socket, paused }));
     }
 
     fn names(&self) -> Vec<String> {
@@ -118,21 +149,43 @@ pub(super) struct Connection<S> {
     exports: Arc<Exports<S>>,
     key: usize,
     socket: Arc<UnixStream>,
+    /// Where an earlier server left off.
+    paused: Option<Paused<S>>,
 }
 
 impl<S: Store> Connection<S> {
-    pub async fn converse(self, queue: Rc<S::Queue>) {
-        let mut reader = Reader::new(&self.socket);
-        let negotiation = handshake::negotiate(&self, &mut reader);
-        let outcome = match runtime::timeout(HANDSHAKE_PATIENCE, negotiation).await {
-            Some(Ok(Some(terms))) => {
-                transmission::transmit(&self.socket, reader, terms, queue).await
-            }
-            Some(ended) => ended.map(drop),
-            None => Err(violation("the handshake took too long")),
-        };
+    pub async fn converse(mut self, queue: Rc<S::Queue>) {
+        let task = poll_fn(|context| Poll::Ready(context.waker().clone())).await;
+        self.exports.state.lock().clients[self.key].task = Some(task);
+        let paused = self.paused.take();
+        let outcome = self.run(paused, queue).await;
         if let Some(error) = outcome.err().filter(|error| error.kind() == ErrorKind::InvalidData) {
             log::warn!("NBD: dropped a client: {error}");
+        }
+    }
+
+    async fn run(&self, paused: Option<Paused<S>>, queue: Rc<S::Queue>) -> io::Result<()> {
+        let mut reader = Reader::new(Socket { stream: &self.socket, pause: &self.exports.pause });
+        let (terms, mut unsent) = if let Some(Paused { terms, unread, unsent, .. }) = paused {
+            reader.put_back(&unread);
+            (terms, unsent)
+        } else {
+            let negotiation = handshake::negotiate(self, &mut reader);
+            let outcome = runtime::timeout(HANDSHAKE_PATIENCE, negotiation).await;
+            let Some(terms) = outcome.ok_or_else(|| violation("the handshake took too long"))??
+            else {
+                return Ok(());
+            };
+            self.exports.state.lock().clients[self.key].is_negotiating = false;
+            (terms, Vec::new())
+        };
+        match transmission::transmit(&mut reader, terms.clone(), queue, &mut unsent).await {
+            Err(error) if socket::is_pause(&error) => {
+                let (socket, unread) = (self.socket.clone(), reader.unread().to_vec());
+                self.exports.state.lock().paused.push(Paused { socket, terms, unread, unsent });
+                Ok(())
+            }
+            ended => ended,
         }
     }
 

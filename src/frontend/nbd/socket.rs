@@ -1,10 +1,15 @@
 //! A socket on the thread's ring, in batches.
+//!
+//! Invariant: a transfer that a pause ends has moved no byte that is not accounted for.
 #![allow(unsafe_code)]
 
+use std::future::poll_fn;
 use std::io::{self, ErrorKind, IoSlice};
 use std::ops::Range;
 use std::os::fd::AsRawFd;
 use std::os::unix::net::UnixStream;
+use std::pin::Pin;
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
 use io_uring::{opcode, types};
 
@@ -12,56 +17,118 @@ use crate::runtime::{Buffer, ring};
 
 const RECEIVE_BUFFER: usize = 128 << 10;
 
-async fn receive(socket: &UnixStream, out: &mut [u8]) -> io::Result<usize> {
-    let length = u32::try_from(out.len()).unwrap_or(u32::MAX);
-    let entry = opcode::Recv::new(types::Fd(socket.as_raw_fd()), out.as_mut_ptr(), length);
-    // SAFETY: `out` is borrowed until the operation has completed or been dropped.
-    match unsafe { ring::submit(entry.build()) }.await? {
-        0 => Err(ErrorKind::UnexpectedEof.into()),
-        count => Ok(count),
-    }
+#[derive(Clone, Copy)]
+pub struct Socket<'a> {
+    pub stream: &'a UnixStream,
+    /// Whoever sets it wakes the connection's task.
+    pub pause: &'a AtomicBool,
 }
 
-pub async fn send(socket: &UnixStream, mut pieces: &mut [IoSlice<'_>]) -> io::Result<()> {
-    while !pieces.is_empty() {
-        // SAFETY: a `msghdr` of zeros is an empty message.
-        let mut message: libc::msghdr = unsafe { std::mem::zeroed() };
-        message.msg_iov = pieces.as_mut_ptr().cast();
-        message.msg_iovlen = pieces.len() as _;
-        let entry = opcode::SendMsg::new(types::Fd(socket.as_raw_fd()), &raw const message);
-        // SAFETY: an `IoSlice` is an `iovec`, and the message and its pieces outlive the operation.
-        let sent = unsafe { ring::submit(entry.flags(libc::MSG_NOSIGNAL as u32).build()) }.await?;
-        IoSlice::advance_slices(&mut pieces, sent);
+/// What a transfer gives once the connection is paused.
+pub fn paused() -> io::Error {
+    io::Error::from_raw_os_error(libc::ECANCELED)
+}
+
+pub fn is_pause(error: &io::Error) -> bool {
+    error.raw_os_error() == Some(libc::ECANCELED)
+}
+
+impl Socket<'_> {
+    pub fn is_paused(self) -> bool {
+        self.pause.load(SeqCst)
     }
-    Ok(())
+
+    async fn transfer<'a>(self, submit: impl FnOnce() -> ring::Operation<'a>) -> io::Result<usize> {
+        if self.is_paused() {
+            return Err(paused());
+        }
+        let (mut operation, mut is_canceled) = (submit(), false);
+        poll_fn(|context| {
+            if self.is_paused() && !std::mem::replace(&mut is_canceled, true) {
+                operation.cancel();
+            }
+            Pin::new(&mut operation).poll(context)
+        })
+        .await
+    }
+
+    async fn receive(self, out: &mut [u8]) -> io::Result<usize> {
+        let length = u32::try_from(out.len()).unwrap_or(u32::MAX);
+        let entry = opcode::Recv::new(types::Fd(self.stream.as_raw_fd()), out.as_mut_ptr(), length);
+        // SAFETY: `out` is borrowed until the operation has completed or been dropped.
+        match self.transfer(|| unsafe { ring::submit(entry.build()) }).await? {
+            0 => Err(ErrorKind::UnexpectedEof.into()),
+            count => Ok(count),
+        }
+    }
+
+    /// When it fails, `pieces` is what was not sent.
+    pub async fn send(self, pieces: &mut &mut [IoSlice<'_>]) -> io::Result<()> {
+        while !pieces.is_empty() {
+            // SAFETY: a `msghdr` of zeros is an empty message.
+            let mut message: libc::msghdr = unsafe { std::mem::zeroed() };
+            message.msg_iov = pieces.as_mut_ptr().cast();
+            message.msg_iovlen = pieces.len() as _;
+            let entry =
+                opcode::SendMsg::new(types::Fd(self.stream.as_raw_fd()), &raw const message);
+            let entry = entry.flags(libc::MSG_NOSIGNAL as u32).build();
+            // SAFETY: an `IoSlice` is an `iovec`, and the message and its pieces outlive the operation.
+            let sent = self.transfer(|| unsafe { ring::submit(entry) }).await?;
+            IoSlice::advance_slices(pieces, sent);
+        }
+        Ok(())
+    }
 }
 
 /// Takes in as many requests at a time as have come.
 pub struct Reader<'a> {
-    socket: &'a UnixStream,
+    pub socket: Socket<'a>,
     buffer: Buffer,
     unread: Range<usize>,
 }
 
 impl<'a> Reader<'a> {
-    pub fn new(socket: &'a UnixStream) -> Self {
+    pub fn new(socket: Socket<'a>) -> Self {
         Self { socket, buffer: Buffer::new(RECEIVE_BUFFER), unread: 0..0 }
     }
 
-    pub async fn fill(&mut self, mut out: &mut [u8]) -> io::Result<()> {
+    pub fn unread(&self) -> &[u8] {
+        &self.buffer[self.unread.clone()]
+    }
+
+    /// Makes `bytes` the next to be read.
+    pub fn put_back(&mut self, bytes: &[u8]) {
+        let all = [bytes, self.unread()].concat();
+        self.buffer = Buffer::padded(&all, all.len().max(RECEIVE_BUFFER));
+        self.unread = 0..all.len();
+    }
+
+    /// When a pause ends it, nothing has been taken.
+    pub async fn fill(&mut self, out: &mut [u8]) -> io::Result<()> {
+        let mut done = 0;
+        let filled = self.fill_counting(out, &mut done).await;
+        if filled.as_ref().is_err_and(is_pause) {
+            self.put_back(&out[..done]);
+        }
+        filled
+    }
+
+    async fn fill_counting(&mut self, out: &mut [u8], done: &mut usize) -> io::Result<()> {
         loop {
-            let count = out.len().min(self.unread.len());
-            out[..count].copy_from_slice(&self.buffer[self.unread.start..][..count]);
+            let count = (out.len() - *done).min(self.unread.len());
+            out[*done..][..count].copy_from_slice(&self.unread()[..count]);
             self.unread.start += count;
-            out = &mut out[count..];
-            while out.len() >= RECEIVE_BUFFER / 2 {
-                let count = receive(self.socket, out).await?;
-                out = &mut out[count..];
+            *done += count;
+            while out.len() - *done >= RECEIVE_BUFFER / 2 {
+                *done += self.socket.receive(&mut out[*done..]).await?;
             }
-            if out.is_empty() {
+            if *done == out.len() {
                 return Ok(());
             }
-            self.unread = 0..receive(self.socket, &mut self.buffer).await?;
+            if self.buffer.len() > RECEIVE_BUFFER {
+                (self.buffer, self.unread) = (Buffer::new(RECEIVE_BUFFER), 0..0);
+            }
+            self.unread = 0..self.socket.receive(&mut self.buffer).await?;
         }
     }
 

@@ -281,3 +281,57 @@ fn qemu_img_writes_compares_and_maps() {
         map.iter().map(|run| (run["start"].as_u64().unwrap(), run["zero"] == true)).collect();
     assert_eq!(map, [(0, true), (4 * BLOCK as u64, false), (3 << 20, true)]);
 }
+
+#[test]
+fn zeros_that_must_take_space_are_written_and_never_fast() {
+    use command_flag::{FAST_ZERO, NO_HOLE};
+    let bench = Bench::new();
+    let mut peer = bench.opened();
+    bench.store.bytes.lock().fill(7);
+    assert_eq!(
+        peer.error_of(NO_HOLE | FAST_ZERO, command::WRITE_ZEROES, 0, 512),
+        errno::UNSUPPORTED
+    );
+    assert_eq!(peer.error_of(NO_HOLE, command::WRITE_ZEROES, 512, (2 << 20) + 512), 0);
+    let zeros = bench.store.bytes.lock().iter().filter(|&&byte| byte == 0).count();
+    assert_eq!((zeros, bench.store.bytes.lock()[511]), ((2 << 20) + 512, 7));
+    bench.store.is_full.store(true, SeqCst);
+    assert_eq!(peer.error_of(NO_HOLE, command::WRITE_ZEROES, 0, 512), errno::NO_SPACE);
+    assert_eq!(peer.error_of(0, command::WRITE_ZEROES, 0, 512), 0);
+}
+
+impl Bench {
+    fn hand_over(&mut self) {
+        let paused = self.exports.pause(std::time::Instant::now() + Duration::from_secs(600));
+        assert_eq!(paused.len(), 1);
+        self.exports = Exports::new();
+        paused.into_iter().for_each(|paused| self.exports.resume(paused, &self.workers));
+    }
+}
+
+#[test]
+fn a_connection_goes_on_from_any_byte_of_a_request_or_a_reply() {
+    let (mut bench, mut random) = (Bench::new(), fastrand::Rng::with_seed(1));
+    let mut peer = bench.opened();
+    assert_eq!(peer.error_of(0, command::FLUSH, 0, 0), 0);
+    for sector in 1..40 {
+        let (offset, length) = (sector * 512, [512, 200 << 10, 3 << 20][sector as usize % 3]);
+        let write = request_bytes(0, command::WRITE, offset, length);
+        let mut cuts = [0, random.usize(..28), random.usize(..write.len()), write.len()];
+        cuts.sort_unstable();
+        for part in cuts.windows(2) {
+            peer.0.write_all(&write[part[0]..part[1]]).unwrap();
+            bench.hand_over();
+        }
+        assert_eq!(peer.simple_reply(), (0, offset));
+        // More than the socket holds.
+        peer.0.write_all(&request_bytes(0, command::READ, offset, length).repeat(3)).unwrap();
+        for _ in 0..3 {
+            assert_eq!(peer.simple_reply(), (0, offset));
+            let mut data = peer.take(random.usize(..length as usize));
+            bench.hand_over();
+            data.extend(peer.take(length as usize - data.len()));
+            assert!(data == write[28..]);
+        }
+    }
+}

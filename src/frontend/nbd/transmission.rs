@@ -5,13 +5,13 @@
 //!   read until its reply is sent, so a client that does not read its replies
 //!   stalls only itself, and other requests of over 4 MiB on its worker.
 //! - Every request that was begun is run to its end, even if the client is gone.
+//! - A pause leaves each request either wholly unread, or answered.
 
 use std::cell::{Cell, RefCell};
 use std::collections::VecDeque;
 use std::future::poll_fn;
 use std::io::{self, IoSlice};
 use std::net::Shutdown;
-use std::os::unix::net::UnixStream;
 use std::rc::Rc;
 use std::task::{Poll, Waker};
 
@@ -19,7 +19,7 @@ use futures_lite::future;
 use smallvec::SmallVec;
 
 use super::handshake::Terms;
-use super::socket::{self, Reader};
+use super::socket::{Reader, Socket, is_pause, paused};
 use super::violation;
 use super::wire::{self, Fields, chunk, command, command_flag, errno, message};
 use crate::error::Error;
@@ -72,34 +72,45 @@ struct Session<S: Store> {
     queue: Rc<S::Queue>,
     replies: RefCell<VecDeque<Reply>>,
     sender: Cell<Option<Waker>>,
+    /// The replies that a pause kept from being sent.
+    unsent: RefCell<Vec<u8>>,
 }
 
+/// Sends `unsent` first. When a pause ends it, that and the reader hold what to go on from.
 pub async fn transmit<S: Store>(
-    socket: &UnixStream,
-    reader: Reader<'_>,
+    reader: &mut Reader<'_>,
     terms: Terms<S>,
     queue: Rc<S::Queue>,
+    unsent: &mut Vec<u8>,
 ) -> io::Result<()> {
-    let session =
-        Rc::new(Session { terms, queue, replies: RefCell::default(), sender: Cell::new(None) });
-    let budget = Budget::new(BYTES_IN_FLIGHT);
+    let (replies, sender) = Default::default();
+    let session = Rc::new(Session { terms, queue, replies, sender, unsent: RefCell::default() });
+    let (socket, budget) = (reader.socket, Budget::new(BYTES_IN_FLIGHT));
+    if !unsent.is_empty() {
+        let _grant = (budget.take(unsent.len()).await, None);
+        let head = std::mem::take(unsent).into();
+        session.replies.borrow_mut().push_back(Reply { head, body: None, _grant });
+    }
     let receive = async {
         let outcome = session.receive(reader, &budget).await;
         // All of it is free only when the last reply has gone.
         budget.take(BYTES_IN_FLIGHT).await;
         outcome
     };
-    future::or(receive, session.send(socket)).await
+    let outcome = future::or(receive, session.send(socket)).await;
+    *unsent = session.unsent.take();
+    outcome
 }
 
 impl<S: Store> Session<S> {
     async fn receive(
         self: &Rc<Self>,
-        mut reader: Reader<'_>,
+        reader: &mut Reader<'_>,
         budget: &Rc<Budget>,
     ) -> io::Result<()> {
         loop {
-            let header = Header::parse(reader.array().await?);
+            let bytes = reader.array().await?;
+            let header = Header::parse(bytes);
             let header = header.ok_or_else(|| violation("a request has the wrong magic number"))?;
             let is_too_long = header.length > wire::LARGEST_PAYLOAD;
             let payload = match header.command {
@@ -117,9 +128,12 @@ impl<S: Store> Session<S> {
             };
             let grant = (grant, large);
             let mut data = None;
-            if header.command == command::WRITE {
-                reader.fill(data.insert(Buffer::new(payload))).await?;
-            }
+            let taken = match header.command {
+                _ if reader.socket.is_paused() => Err(paused()),
+                command::WRITE => reader.fill(data.insert(Buffer::new(payload))).await,
+                _ => Ok(()),
+            };
+            taken.inspect_err(|_| reader.put_back(&bytes))?;
             let session = self.clone();
             runtime::spawn(async move {
                 let outcome = session.answer(header, data).await;
@@ -130,7 +144,7 @@ impl<S: Store> Session<S> {
     }
 
     /// Never ends: once the socket has failed, replies are dropped.
-    async fn send(&self, socket: &UnixStream) -> io::Result<()> {
+    async fn send(&self, socket: Socket<'_>) -> io::Result<()> {
         let mut batch = Vec::with_capacity(REPLIES_PER_SEND);
         loop {
             poll_fn(|context| {
@@ -150,9 +164,14 @@ impl<S: Store> Session<S> {
                 .flatten()
                 .map(IoSlice::new)
                 .collect();
-            if socket::send(socket, &mut pieces).await.is_err() {
+            let mut left = &mut pieces[..];
+            match socket.send(&mut left).await {
+                Ok(()) => {}
+                Err(error) if is_pause(&error) => {
+                    left.iter().for_each(|piece| self.unsent.borrow_mut().extend_from_slice(piece));
+                }
                 // It ends the receiving half too.
-                let _ = socket.shutdown(Shutdown::Both);
+                Err(_) => drop(socket.stream.shutdown(Shutdown::Both)),
             }
             drop(pieces);
             batch.clear();
@@ -169,6 +188,11 @@ impl<S: Store> Session<S> {
             command::WRITE => (Some(Action::Write), 0),
             command::FLUSH => (Some(Action::Flush), 0),
             command::TRIM => (Some(Action::Discard), 0),
+            command::WRITE_ZEROES
+                if header.flags & NO_HOLE != 0 && self.terms.store.stores_zeros() =>
+            {
+                (Some(Action::Fill), NO_HOLE | FAST_ZERO)
+            }
             command::WRITE_ZEROES => (Some(Action::Zero), NO_HOLE | FAST_ZERO),
             command::BLOCK_STATUS if self.terms.has_block_status && header.length > 0 => {
                 (None, ONE_EXTENT)
@@ -176,13 +200,15 @@ impl<S: Store> Session<S> {
             _ => return Err(errno::INVALID),
         };
         let (store, length) = (&self.terms.store, u64::from(header.length));
-        let is_write = matches!(action, Some(Action::Write | Action::Zero));
+        let is_write = matches!(action, Some(Action::Write | Action::Zero | Action::Fill));
         if header.flags & !(flags | FUA) != 0 || !(header.offset | length).is_multiple_of(SECTOR) {
             Err(errno::INVALID)
         } else if (is_write || action == Some(Action::Discard)) && store.is_read_only() {
             Err(errno::PERMISSION)
         } else if header.offset.checked_add(length).is_none_or(|end| end > store.size()) {
             Err(if is_write { errno::NO_SPACE } else { errno::INVALID })
+        } else if action == Some(Action::Fill) && header.flags & FAST_ZERO != 0 {
+            Err(errno::UNSUPPORTED)
         } else {
             Ok(action)
         }

@@ -89,6 +89,7 @@ pub mod errno {
     pub const IO: u32 = 5;
     pub const INVALID: u32 = 22;
     pub const NO_SPACE: u32 = 28;
+    pub const UNSUPPORTED: u32 = 95;
 }
 
 /// Joins integers and arrays into one message, of the type that the caller wants.

@@ -30,7 +30,10 @@ use crate::error::{Context, Error, Result, refuse};
 use control::{Control, Info};
 pub(super) use queue::{Attachment, dispatcher};
 
-const DEPTH: u16 = 64;
+/// A device's cost when idle goes by these, and not by the number of CPUs.
+const MOST_QUEUES: usize = 8;
+const MOST_TAGS: u16 = 256;
+const LARGEST_DEPTH: u16 = 64;
 const LARGEST_DISCARD: u64 = 2 << 30;
 const LARGEST_PHYSICAL_SECTOR: usize = 4096;
 const FLAGS: u64 = (sys::UBLK_F_USER_RECOVERY
@@ -130,6 +133,19 @@ pub fn has_devices() -> bool {
     !control::all_ids().is_empty()
 }
 
+/// Keeps one tag in each queue idle. It waits for the device's requests, so its server must not call it.
+pub fn spare_a_tag(kernel_name: &str) -> io::Result<()> {
+    let folder = PathBuf::from("/sys/block").join(kernel_name);
+    let read = |name| {
+        std::fs::read_to_string(folder.join(name))?.trim().parse::<u32>().map_err(io::Error::other)
+    };
+    let tags = read("mq/0/nr_tags")?;
+    if read("queue/nr_requests")? == tags {
+        std::fs::write(folder.join("queue/nr_requests"), (tags - 1).to_string())?;
+    }
+    Ok(())
+}
+
 /// udev probes a disk under a shared lock. Stopping it meanwhile would log an I/O error.
 fn keep_udev_out(identity: Identity) -> Option<File> {
     let (device, deadline) = (File::open(identity.path()).ok()?, Instant::now() + PROBE_PATIENCE);
@@ -200,9 +216,10 @@ impl Driver {
     pub fn add<S: Store>(&self, workers: &Workers<S>) -> Result<Identity> {
         let tag = TAG_MARK << TAG_BITS | RandomState::new().hash_one(()) >> (64 - TAG_BITS);
         let resizing = if self.can_resize { sys::UBLK_F_UPDATE_SIZE } else { 0 };
+        let queues = workers.count().min(MOST_QUEUES) as u16;
         let added = self.control.add(Info {
-            nr_hw_queues: workers.cpus().len() as u16,
-            queue_depth: DEPTH,
+            nr_hw_queues: queues,
+            queue_depth: LARGEST_DEPTH.min(MOST_TAGS / queues),
             max_io_buf_bytes: LARGEST_TRANSFER as u32,
             ublksrv_pid: std::process::id() as i32,
             flags: FLAGS | u64::from(resizing),
@@ -250,7 +267,7 @@ impl Driver {
                 Err(error)
                     if error.kind() == ErrorKind::ResourceBusy && Instant::now() < deadline =>
                 {
-                    std::thread::sleep(Duration::from_millis(20));
+                    std::thread::sleep(Duration::from_millis(2));
                 }
                 begun => {
                     begun?;
@@ -263,7 +280,7 @@ impl Driver {
         recover().at(|| format!("recovering {}", identity.path().display()))
     }
 
-    /// Gives each queue to a worker on one of that queue's CPUs, where there is one.
+    /// Spreads the queues over the workers, each near its own CPUs where that can be.
     fn attach<S: Store>(
         &self,
         workers: &Workers<S>,
@@ -276,11 +293,19 @@ impl Driver {
         let path = format!("/dev/ublkc{id}");
         let file = Arc::new(File::options().read(true).write(true).open(&path).at(|| path)?);
         let (report, queues) = crossbeam_channel::unbounded();
+        let mut loads = vec![0; workers.count()];
         for queue in 0..info.nr_hw_queues {
             let mask = self.control.affinity(id, queue)?;
             let is_near =
-                |cpu: usize| mask.get(cpu / 8).is_some_and(|byte| byte >> (cpu % 8) & 1 != 0);
-            let worker = workers.cpus().position(is_near);
+                |&cpu: &usize| mask.get(cpu / 8).is_some_and(|byte| byte >> (cpu % 8) & 1 != 0);
+            let rank =
+                |worker: usize| (loads[worker], !workers.cpus_of(worker).iter().any(is_near));
+            let best = (0..loads.len()).map(rank).min();
+            let fitting =
+                Vec::from_iter((0..loads.len()).filter(|&worker| Some(rank(worker)) == best));
+            // Different devices take different ones, so that every worker is used.
+            let worker = fitting[id as usize % fitting.len()];
+            loads[worker] += 1;
             let attachment = Attachment {
                 store: store.clone(),
                 id,
@@ -290,14 +315,19 @@ impl Driver {
                 has_partitions: shape.has_partitions,
                 report: report.clone(),
             };
-            let fallback = usize::from(queue) % workers.cpus().len();
-            workers.send(worker.unwrap_or(fallback), Job::Attach(attachment));
+            workers.send(worker, Job::Attach(attachment));
         }
         drop(report);
         for _ in 0..info.nr_hw_queues {
             queues.recv().map_err(io::Error::other)??;
         }
         Ok(Device { identity, queues })
+    }
+
+    /// Whether the kernel may miss the end of a server while every tag of a queue is in use.
+    /// That was mended in the release that brought resizing.
+    pub fn needs_spare_tags(&self) -> bool {
+        !self.can_resize
     }
 
     /// False if the driver cannot resize a live device.

@@ -20,6 +20,7 @@ use std::pin::Pin;
 use std::rc::Rc;
 use std::sync::Arc;
 use std::task::{Poll, Waker};
+use std::time::Duration;
 
 use crossbeam_channel::Sender;
 use io_uring::{opcode, types};
@@ -156,6 +157,8 @@ pub struct Dispatcher<S: Store, F> {
     spent: RefCell<Vec<Pin<Box<F>>>>,
     tags: RefCell<Slab<Waker>>,
     is_severed: Cell<bool>,
+    is_paused: Cell<bool>,
+    in_flight: Cell<usize>,
 }
 
 pub fn dispatcher<S: Store>(
@@ -179,6 +182,8 @@ pub fn dispatcher<S: Store>(
         spent: RefCell::default(),
         tags: RefCell::default(),
         is_severed: Cell::new(false),
+        is_paused: Cell::new(false),
+        in_flight: Cell::new(0),
     })
 }
 
@@ -207,12 +212,26 @@ impl<S: Store, F: Future<Output = Outcome> + 'static> Dispatcher<S, F> {
         self.tags.borrow().iter().for_each(|(_, tag)| tag.wake_by_ref());
     }
 
+    /// Begins no more requests, and waits for those that were begun.
+    pub async fn pause(&self) {
+        self.is_paused.set(true);
+        while self.in_flight.get() > 0 {
+            runtime::sleep(Duration::from_millis(1)).await;
+        }
+    }
+
     async fn serve_tag(self: Rc<Self>, target: Rc<Target<S>>, tag: u16) {
         let waker = poll_fn(|context| Poll::Ready(context.waker().clone())).await;
         let key = self.tags.borrow_mut().insert(waker);
         let mut fetched = target.exchange(sys::UBLK_U_IO_FETCH_REQ, tag, 0).await;
         while fetched.is_ok() {
+            if self.is_paused.get() {
+                // The kernel gives the request to the next server.
+                return std::future::pending().await;
+            }
+            self.in_flight.update(|count| count + 1);
             let result = self.answer(&target, tag).await.unwrap_or_else(|errno| -errno);
+            self.in_flight.update(|count| count - 1);
             fetched = target.exchange(sys::UBLK_U_IO_COMMIT_AND_FETCH_REQ, tag, result).await;
         }
         self.tags.borrow_mut().remove(key);
@@ -236,7 +255,7 @@ impl<S: Store, F: Future<Output = Outcome> + 'static> Dispatcher<S, F> {
             Action::Write => {
                 [Some(target.share.take(charge).await), Some(self.write_budget.take(charge).await)]
             }
-            Action::Flush | Action::Discard | Action::Zero => [None, None],
+            Action::Flush | Action::Discard | Action::Zero | Action::Fill => [None, None],
         };
         if self.is_severed.get() {
             return Err(libc::EIO);

@@ -48,6 +48,8 @@ messages! {
         pub new_name: Option<String>,
         /// Folders or members to search (`-d`), as absolute paths.
         pub places: Vec<PathBuf>,
+        /// After a crash or a restart in the same boot: those of `places` that were working members.
+        pub working: Vec<PathBuf>,
         /// Pool properties (`-o`), `readonly` among them.
         pub properties: Settings,
         pub force: bool,

@@ -3,9 +3,11 @@
 use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::time::Duration;
 
+use super::probe::{self, BRIEF};
 use super::support;
-use crate::disk::{Access, Disk, Host, signatures_on};
+use crate::disk::{Disk, Host, signatures_on};
 use crate::error::{Result, damaged, refuse};
 use crate::format::nvlist::NvList;
 use crate::format::{Guid, Txg, label};
@@ -101,24 +103,27 @@ pub(in crate::pool) async fn find_member(
     pool: Guid,
     guids: &[Guid],
 ) -> Option<PathBuf> {
-    let wider: Vec<_> = places
+    let mut wider: Vec<_> = places
         .iter()
         .map(|place| {
             if place.is_dir() { place } else { place.parent().unwrap_or(place) }.to_owned()
         })
         .collect();
-    let look = async |path: &Path| {
-        let disk = host.open(path, Access::Peek, true).ok()?;
-        is_member(&*disk, pool, guids).await.then_some(disk)
-    };
-    if look(recorded).await.is_some() {
-        return Some(recorded.to_owned());
+    // A disk may be back under any name.
+    wider.extend((recorded.starts_with("/dev") && !places.is_empty()).then(|| "/dev".into()));
+    let at_home = probe::answering(host, host.candidates(&[recorded.into()]), |_| DEADLINE).await;
+    for (path, disk) in at_home {
+        if is_member(&*disk, pool, guids).await {
+            return Some(path);
+        }
     }
     let mut copies = Vec::new();
-    for path in host.candidates(&wider) {
-        let Some(disk) = look(&path).await else { continue };
-        let member = Member::read(path.clone(), disk).await;
-        copies.push((member.map(|(_, guid, member)| member.rank(guid)), path));
+    // Commits wait meanwhile.
+    for (path, disk) in probe::answering(host, host.candidates(&wider), |_| 4 * BRIEF).await {
+        if is_member(&*disk, pool, guids).await {
+            let member = Member::read(path.clone(), disk).await;
+            copies.push((member.map(|(_, guid, member)| member.rank(guid)), path));
+        }
     }
     copies.into_iter().rev().max_by_key(|(rank, _)| *rank).map(|(_, path)| path)
 }
@@ -187,11 +192,13 @@ impl Member {
     }
 }
 
-async fn scan(host: &dyn Host, places: &[PathBuf]) -> Vec<Found> {
-    let reads = host.candidates(places).into_iter().map(async |path| {
-        let disk = host.open(&path, Access::Peek, true).ok()?;
-        Member::read(path, disk).await
-    });
+async fn scan(
+    host: &dyn Host,
+    places: &[PathBuf],
+    patience: impl Fn(&Path) -> Duration,
+) -> Vec<Found> {
+    let disks = probe::answering(host, host.candidates(places), patience).await;
+    let reads = disks.into_iter().map(|(path, disk)| Member::read(path, disk));
     let mut pools: BTreeMap<Guid, BTreeMap<Guid, Member>> = BTreeMap::new();
     for (pool, guid, mut member) in join_bounded(WIDTH, reads).await.into_iter().flatten() {
         let members = pools.entry(pool).or_default();
@@ -200,7 +207,8 @@ async fn scan(host: &dyn Host, places: &[PathBuf]) -> Vec<Found> {
                 std::mem::swap(&mut member, &mut other);
             }
             member.copies.append(&mut other.copies);
-            member.copies.push(other);
+            // A disk and its partition are two ways to one member.
+            member.copies.extend((!host.is_same(&other.path, &member.path)).then_some(other));
         }
         members.insert(guid, member);
     }
@@ -367,16 +375,44 @@ impl Found {
 /// Lists the pools whose members are in `places`, destroyed ones included.
 pub async fn search(host: Arc<dyn Host>, places: &[PathBuf]) -> Vec<FoundPool> {
     let mut pools = Vec::new();
-    for found in scan(&*host, places).await {
+    for found in scan(&*host, places, |_| DEADLINE).await {
         pools.push(found.describe(&*host).await);
     }
     pools
 }
 
+/// While a dead server's clients wait, other disks are searched only for a member that is not where
+/// it was, and waited for only if the pool cannot do without that one.
+async fn scan_for(host: &dyn Host, options: &ImportOptions) -> Vec<Found> {
+    let scan = async |places: &[PathBuf], patience| {
+        let was_working = |path: &Path| options.working.iter().any(|member| member == path);
+        let mut pools =
+            scan(host, places, |path| if was_working(path) { DEADLINE } else { patience }).await;
+        pools
+            .retain(|found| found.name() == options.pool || found.guid.to_string() == options.pool);
+        pools
+    };
+    let mut patience = DEADLINE;
+    let recorded = Vec::from_iter(options.places.iter().filter(|place| !place.is_dir()).cloned());
+    if !options.working.is_empty() && !recorded.is_empty() {
+        let pools = scan(&recorded, BRIEF).await;
+        if let [found] = &pools[..]
+            && let Ok(root) = Box::pin(super::open::stored_tree(found)).await
+        {
+            if root.leaves().all(|(node, leaf)| leaf.disk.is_some() || node.is_marked_out()) {
+                return pools;
+            }
+            if root.children.iter().all(|top| top.health() != Health::Unavailable) {
+                patience = BRIEF;
+            }
+        }
+    }
+    scan(&options.places, patience).await
+}
+
 /// The one pool that the options name.
 pub(in crate::pool) async fn find(host: &dyn Host, options: &ImportOptions) -> Result<Found> {
-    let mut pools = scan(host, &options.places).await;
-    pools.retain(|found| found.name() == options.pool || found.guid.to_string() == options.pool);
+    let mut pools = Box::pin(scan_for(host, options)).await;
     let was_any = !pools.is_empty();
     pools.retain(|found| is_in_state(found.label(), PoolState::Destroyed) == options.destroyed);
     let name = options.pool.escape_debug();

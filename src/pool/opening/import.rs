@@ -75,7 +75,7 @@ async fn attempt(
         Box::pin(plan(&host, options)).await?;
     let is_writable = !settings.is_read_only;
     let mut left = journal
-        .and_then(|path| Journal::resume(path, &opened.uberblock))
+        .map_or(Ok(None), |path| Journal::resume(path, &opened.uberblock))?
         .filter(|_| opened.uberblock.txg == newest);
     if !is_writable && left.take().is_some() {
         remarks.push("The volumes lack the last writes of a server that crashed. The next writable import takes those up.".into());

@@ -3,7 +3,7 @@
 use std::path::Path;
 
 use super::discover;
-use crate::disk::{Access, Host};
+use crate::disk::{Access, DiskInfo, Host};
 use crate::error::{Result, refuse};
 use crate::format::{Txg, label};
 use crate::pool::api::{Layout, VdevSpec};
@@ -12,6 +12,7 @@ use crate::units::format_size;
 use crate::vdev::{Class, Kind, Leaf, Node, key, labels};
 
 const MAX_CHILDREN: usize = 255;
+const LARGEST_SECTOR: u32 = 8 << 10;
 /// Members of a vdev may differ by this much without a word.
 const SIZE_TOLERANCE: u64 = 16 << 20;
 
@@ -28,6 +29,12 @@ pub(in crate::pool) async fn open_member(
         refuse!(
             "{shown} is too small: it has {}, and a member needs at least 64M",
             format_size(disk.info().size)
+        );
+    }
+    if disk.info().logical_sector > LARGEST_SECTOR {
+        refuse!(
+            "{shown} has sectors of {} bytes, and an uberblock has at most {LARGEST_SECTOR}",
+            disk.info().logical_sector
         );
     }
     let whole = discover::read_labels(&*disk).await;
@@ -53,6 +60,12 @@ pub(in crate::pool) async fn open_member(
     Ok(Node::of_leaf(Leaf::new(text, Some(disk))))
 }
 
+/// As in OpenZFS, a physical sector over 16K is ignored: it is the stripe or page of an array.
+fn automatic_ashift(disk: &DiskInfo) -> u8 {
+    let physical = Some(disk.physical_sector).filter(|&size| size <= 16 << 10).unwrap_or(0);
+    physical.max(disk.logical_sector).ilog2().max(9) as u8
+}
+
 /// About 200 metaslabs of 512M to 16G each, and at least 16 of 16M or more.
 fn metaslab_shift(asize: u64) -> u64 {
     let shift_for = |count: u64| u64::from((asize / count).max(1).ilog2()) + 1;
@@ -76,10 +89,7 @@ fn assemble(
         .filter_map(|node| node.leaf.as_ref())
         .filter_map(|leaf| Some((leaf.path.clone(), leaf.disk.as_ref()?.info().clone())))
         .collect();
-    let best = disks
-        .iter()
-        .map(|(_, info)| info.physical_sector.max(info.logical_sector).ilog2().clamp(9, 16) as u8)
-        .max();
+    let best = disks.iter().map(|(_, info)| automatic_ashift(info)).max();
     let ashift = ashift.or(best).unwrap_or(9);
     if let Some((path, info)) = disks.iter().find(|(_, info)| info.logical_sector > 1 << ashift) {
         refuse!(

@@ -6,6 +6,7 @@ mod import;
 pub(super) mod layout;
 pub(super) mod open;
 mod plan;
+mod probe;
 mod recent;
 mod start;
 pub(super) mod support;

@@ -19,6 +19,8 @@ use crate::vdev::{Class, Condition, Leaf, key, labels};
 /// This many failed transfers within [`ERROR_PERIOD`] fault a member.
 const MAX_ERRORS: u64 = 10;
 const ERROR_PERIOD: Duration = Duration::from_secs(600);
+/// Between looks for members that have been pulled.
+const LOOK_INTERVAL: Duration = Duration::from_millis(500);
 /// Between looks at the members' sizes, with autoexpand.
 const GROWTH_INTERVAL: Duration = Duration::from_secs(5);
 
@@ -29,6 +31,7 @@ pub(super) struct Watch {
     /// The faulted members that are still there.
     examined: Vec<Guid>,
     next_growth: Duration,
+    next_look: Duration,
     /// Why the disk that was last offered for a member was turned down.
     refusals: BTreeMap<Guid, String>,
 }
@@ -47,6 +50,10 @@ impl Watch {
 impl Engine {
     pub(super) async fn watch_members(&mut self) -> Result<()> {
         let mut gone = Vec::new();
+        if runtime::now() >= self.jobs.members.watch.next_look {
+            self.jobs.members.watch.next_look = runtime::now() + LOOK_INTERVAL;
+            self.store.tree().leaves().for_each(|leaf| _ = leaf.check_removed());
+        }
         for Seat { top, node, leaf, .. } in Seat::all(&self.store.tree()) {
             let watch = &mut self.jobs.members.watch;
             if leaf.is_working() && watch.keeps_failing(node.guid, leaf) && !top.depends_on(leaf) {
@@ -61,7 +68,9 @@ impl Engine {
                 && !watch.examined.contains(&node.guid)
             {
                 watch.examined.push(node.guid);
-                if !discover::is_member(&**disk, self.config.guid(), &[node.guid]).await {
+                if leaf.check_removed()
+                    || !discover::is_member(&**disk, self.config.guid(), &[node.guid]).await
+                {
                     gone.push((node.guid, leaf.state.clone()));
                 }
             }
@@ -121,6 +130,7 @@ impl Engine {
         let state = &leaf.state;
         let errors = state.read_errors.load(Relaxed) + state.write_errors.load(Relaxed);
         self.jobs.members.watch.periods.insert(guid, (runtime::now(), errors));
+        state.is_removed.store(false, Relaxed);
         state.set_condition(Condition::Working);
         let marks = [key::OFFLINE, key::FAULTED, key::DEGRADED, key::AUX_STATE];
         if !marks.iter().any(|mark| node.config.has(mark)) {
@@ -134,6 +144,9 @@ impl Engine {
 
     /// Keeps a refusal for the status, since udev's `online` tells nobody.
     pub fn note_revival(&mut self, guid: Guid, outcome: &Result<()>) {
+        if let (Err(Error::Refused(_)), Ok(seat)) = (outcome, Seat::of(&self.store.tree(), guid)) {
+            seat.leaf.state.is_removed.store(false, Relaxed);
+        }
         let refusals = &mut self.jobs.members.watch.refusals;
         match outcome {
             Err(Error::Refused(reason)) => refusals.insert(guid, format!("{reason}.")),

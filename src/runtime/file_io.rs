@@ -1,0 +1,197 @@
+//! Reads, writes, flushes and hole punching on the thread's ring.
+//!
+//! Invariant: a result is the file's own. What the kernel merely put off (EAGAIN from a full queue
+//! beneath a stacked device, EINTR, ECANCELED) or did only in part is sent again.
+#![allow(unsafe_code)]
+
+use std::io::{self, ErrorKind};
+use std::os::fd::{AsRawFd, BorrowedFd};
+use std::pin::Pin;
+use std::task::{Context, Poll, ready};
+
+use io_uring::{opcode, squeue, types};
+
+use super::ring::{self, Operation};
+
+/// Tries in a row that move no byte. All but the first may wait, so only a broken file needs more.
+const MOST_TRIES: u8 = 64;
+/// A longer transfer goes in several.
+const LONGEST: usize = 1 << 30;
+
+/// A file to read or write.
+#[derive(Clone, Copy)]
+pub struct Target<'a> {
+    pub file: BorrowedFd<'a>,
+    /// The kernel would wait for it while taking the entry, and so stop this whole thread.
+    pub may_block: bool,
+}
+
+/// What is left to do.
+#[derive(Clone, Copy)]
+enum Work {
+    Read { offset: u64, bytes: *mut u8, length: usize },
+    Write { offset: u64, bytes: *const u8, length: usize },
+    Flush,
+    PunchHole { offset: u64, length: u64 },
+}
+
+/// It is under way from the moment that it is made.
+#[must_use]
+pub struct FileIo<'a> {
+    operation: Operation<'a>,
+    target: Target<'a>,
+    work: Work,
+    tries: u8,
+}
+
+impl Work {
+    /// # Safety
+    /// Its bytes must stay valid for `'a`.
+    unsafe fn submit(self, target: Target<'_>) -> Operation<'_> {
+        let file = types::Fd(target.file.as_raw_fd());
+        let (entry, bytes) = match self {
+            Self::Read { offset, bytes, length } => {
+                let read = opcode::Read::new(file, bytes, length.min(LONGEST) as u32);
+                (read.offset(offset).build(), Some(bytes.cast_const()))
+            }
+            Self::Write { offset, bytes, length } => {
+                let write = opcode::Write::new(file, bytes, length.min(LONGEST) as u32);
+                (write.offset(offset).build(), Some(bytes))
+            }
+            Self::Flush => {
+                (opcode::Fsync::new(file).flags(types::FsyncFlags::DATASYNC).build(), None)
+            }
+            Self::PunchHole { offset, length } => {
+                let mode = libc::FALLOC_FL_PUNCH_HOLE | libc::FALLOC_FL_KEEP_SIZE;
+                (opcode::Fallocate::new(file, length).offset(offset).mode(mode).build(), None)
+            }
+        };
+        let entry = if target.may_block { entry.flags(squeue::Flags::ASYNC) } else { entry };
+        // SAFETY: the caller's promise, and each of these completes once.
+        unsafe {
+            match bytes {
+                Some(bytes) => ring::submit_transfer(entry, bytes),
+                None => ring::submit(entry),
+            }
+        }
+    }
+
+    /// What is left once some bytes have moved.
+    fn after(self, moved: usize) -> io::Result<Option<Self>> {
+        Ok(match self {
+            Self::Read { length, .. } | Self::Write { length, .. } if moved >= length => None,
+            Self::Read { length, .. } if moved == 0 => {
+                let text = format!("it ends {length} bytes early");
+                return Err(io::Error::new(ErrorKind::UnexpectedEof, text));
+            }
+            Self::Write { .. } if moved == 0 => return Err(ErrorKind::WriteZero.into()),
+            Self::Read { offset, bytes, length } => Some(Self::Read {
+                offset: offset + moved as u64,
+                bytes: bytes.wrapping_add(moved),
+                length: length - moved,
+            }),
+            Self::Write { offset, bytes, length } => Some(Self::Write {
+                offset: offset + moved as u64,
+                bytes: bytes.wrapping_add(moved),
+                length: length - moved,
+            }),
+            Self::Flush | Self::PunchHole { .. } => None,
+        })
+    }
+}
+
+impl<'a> FileIo<'a> {
+    /// # Safety
+    /// The bytes of `work` must stay valid for `'a`.
+    unsafe fn start(target: Target<'a>, work: Work) -> Self {
+        // SAFETY: the caller's promise.
+        Self { operation: unsafe { work.submit(target) }, target, work, tries: 1 }
+    }
+
+    pub fn read(target: Target<'a>, offset: u64, out: &'a mut [u8]) -> Self {
+        let work = Work::Read { offset, bytes: out.as_mut_ptr(), length: out.len() };
+        // SAFETY: the result borrows the buffer.
+        unsafe { Self::start(target, work) }
+    }
+
+    pub fn write(target: Target<'a>, offset: u64, data: &'a [u8]) -> Self {
+        let work = Work::Write { offset, bytes: data.as_ptr(), length: data.len() };
+        // SAFETY: the result borrows the buffer.
+        unsafe { Self::start(target, work) }
+    }
+
+    pub fn flush(target: Target<'a>) -> Self {
+        // SAFETY: it has no bytes.
+        unsafe { Self::start(target, Work::Flush) }
+    }
+
+    pub fn punch_hole(target: Target<'a>, offset: u64, length: u64) -> Self {
+        // SAFETY: it has no bytes.
+        unsafe { Self::start(target, Work::PunchHole { offset, length }) }
+    }
+
+    /// As [`Operation::is_late`].
+    pub fn is_late(&self) -> bool {
+        self.operation.is_late()
+    }
+}
+
+fn is_put_off(error: &io::Error) -> bool {
+    matches!(error.raw_os_error(), Some(libc::EAGAIN | libc::EINTR | libc::ECANCELED))
+}
+
+impl Future for FileIo<'_> {
+    type Output = io::Result<()>;
+
+    fn poll(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
+        loop {
+            match ready!(Pin::new(&mut self.operation).poll(context)) {
+                Ok(moved) => match self.work.after(moved)? {
+                    Some(rest) => (self.work, self.tries) = (rest, 0),
+                    None => return Poll::Ready(Ok(())),
+                },
+                // One of the kernel's threads can wait for room in the queue.
+                Err(error) if is_put_off(&error) && self.tries < MOST_TRIES => {
+                    self.target.may_block = true;
+                }
+                Err(error) => return Poll::Ready(Err(error)),
+            }
+            self.tries += 1;
+            // SAFETY: these are some of the bytes that `self` borrows.
+            self.operation = unsafe { self.work.submit(self.target) };
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::io::Write;
+    use std::os::fd::AsFd;
+    use std::time::Duration;
+
+    use futures_lite::future::poll_once;
+
+    use super::*;
+    use crate::runtime::{self, Runtime};
+
+    #[test]
+    fn a_read_that_is_cancelled_or_short_goes_on_until_the_file_ends() {
+        let (reader, mut writer) = io::pipe().unwrap();
+        let (target, mut out) = (Target { file: reader.as_fd(), may_block: false }, [0; 6]);
+        Runtime::new().unwrap().block_on(async {
+            let mut read = FileIo::read(target, 0, &mut out);
+            for piece in [b"ab", b"cd", b"ef"] {
+                read.operation.cancel();
+                runtime::sleep(Duration::from_millis(5)).await;
+                assert!(poll_once(&mut read).await.is_none());
+                writer.write_all(piece).unwrap();
+                runtime::sleep(Duration::from_millis(5)).await;
+            }
+            read.await.unwrap();
+            drop(writer);
+            let error = FileIo::read(target, 0, &mut [0]).await.unwrap_err();
+            assert_eq!(error.kind(), ErrorKind::UnexpectedEof);
+        });
+        assert_eq!(&out, b"abcdef");
+    }
+}

@@ -7,8 +7,12 @@ use std::os::unix::fs::FileExt;
 use std::path::PathBuf;
 use std::process::{Command, Output};
 
+pub const THIS_BUILD: &str = env!("CARGO_BIN_EXE_zublk");
+
 pub struct Machine {
     folder: tempfile::TempDir,
+    /// The zublk that runs the commands.
+    pub program: PathBuf,
 }
 
 fn text(output: &Output) -> String {
@@ -29,7 +33,7 @@ impl Machine {
             skipped("this test needs qemu-io, from qemu-utils");
             return None;
         }
-        let machine = Self { folder: tempfile::tempdir().unwrap() };
+        let machine = Self { folder: tempfile::tempdir().unwrap(), program: THIS_BUILD.into() };
         fs::create_dir(machine.path("")).unwrap();
         disks.split(' ').for_each(|name| machine.disk(name, megabytes));
         Some(machine)
@@ -57,14 +61,14 @@ impl Machine {
         file.write_all_at(&vec![0; (bytes.end - bytes.start) as usize], bytes.start).unwrap();
     }
 
-    fn run_directory(&self) -> PathBuf {
+    pub fn run_directory(&self) -> PathBuf {
         self.folder.path().join("run")
     }
 
     /// `./a` in the arguments is a disk, and `~` a space.
     fn run(&self, arguments: &str) -> Output {
         let words = arguments.split(' ').map(|word| word.replace('~', " "));
-        let mut command = Command::new(env!("CARGO_BIN_EXE_zublk"));
+        let mut command = Command::new(&self.program);
         command
             .args(words)
             .current_dir(self.path(""))

@@ -6,3 +6,4 @@ mod listings;
 mod machine;
 mod members;
 mod pools;
+mod upgrades;

@@ -82,6 +82,8 @@ tune_back() {
 
 import_pool() { pool import -d "$disks" "$@"; }
 
+health_is() { [[ $(pool list -H -o health "$1") == "$2" ]]; }
+
 has_ended() { [[ ! -e /proc/$1 ]] || grep -qs '^State:.Z' "/proc/$1/status"; }
 
 # end_server SIGNAL POOL
@@ -124,6 +126,25 @@ mapped_disks() {
     dmsetup create "member-$name" <"$name.table"
     ln -sfn "/dev/mapper/member-$name" "$disks/$name"
   done
+}
+
+# scsi_disks COUNT PARAMETER...: scsi_debug's disks, each on a host of its own, in the array `scsi`.
+scsi_disks() {
+  modprobe sd_mod
+  modprobe scsi_debug delay=0 per_host_store=1 add_host="$1" "${@:2}"
+  eventually has_scsi_disks "$1"
+}
+
+has_scsi_disks() {
+  local found=(/sys/bus/pseudo/drivers/scsi_debug/adapter*/host*/target*/*/block/*)
+  udevadm settle
+  scsi=("${found[@]/*\///dev/}")
+  ((${#scsi[@]} == $1))
+}
+
+drop_scsi_disks() {
+  udevadm settle
+  eventually modprobe -r scsi_debug
 }
 
 remap() { dmsetup load "member-$1" && dmsetup resume --nolockfs "member-$1"; }

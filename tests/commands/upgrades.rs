@@ -1,0 +1,126 @@
+//! Changing a pool's server under its clients.
+
+use std::fs;
+use std::io::{Read, Write};
+use std::os::unix::net::UnixStream;
+use std::path::PathBuf;
+
+use crate::machine::{Machine, THIS_BUILD};
+
+/// An NBD client that never flushes and never reconnects.
+struct Client(UnixStream);
+
+impl Client {
+    fn new(machine: &Machine, volume: &str) -> Self {
+        let mut socket =
+            UnixStream::connect(machine.run_directory().join("tank/nbd.sock")).unwrap();
+        let length = (volume.len() as u32).to_be_bytes();
+        socket
+            .write_all(&[b"\0\0\0\x03IHAVEOPT\0\0\0\x01", &length[..], volume.as_bytes()].concat())
+            .unwrap();
+        socket.read_exact(&mut [0; 28]).unwrap();
+        Self(socket)
+    }
+
+    fn ask(&mut self, command: u8, megabyte: u8, data: &[u8]) {
+        let head = [0x25, 0x60, 0x95, 0x13, 0, 0, 0, command, 0, 0, 0, 0, 0, 0, 0, 0];
+        let offset = (u64::from(megabyte) << 20).to_be_bytes();
+        self.0
+            .write_all(&[&head[..], &offset, &(1u32 << 20).to_be_bytes(), data].concat())
+            .unwrap();
+        let mut reply = [0; 16];
+        self.0.read_exact(&mut reply).unwrap();
+        assert_eq!(reply[..8], [0x67, 0x44, 0x66, 0x98, 0, 0, 0, 0]);
+    }
+
+    fn write(&mut self, megabyte: u8, byte: u8) {
+        self.ask(1, megabyte, &vec![byte; 1 << 20]);
+    }
+
+    fn expect(&mut self, megabyte: u8, byte: u8) {
+        self.ask(0, megabyte, &[]);
+        let mut data = vec![0; 1 << 20];
+        self.0.read_exact(&mut data).unwrap();
+        assert!(data.iter().all(|&read| read == byte), "megabyte {megabyte}");
+    }
+}
+
+fn with_volume(program: PathBuf) -> Option<Machine> {
+    let mut machine = Machine::new(256, "a b")?;
+    machine.program = program;
+    machine.ok("pool create tank mirror ./a ./b");
+    machine.ok("vol create -s -V 16M tank/v");
+    Some(machine)
+}
+
+fn server_program(machine: &Machine) -> PathBuf {
+    let pid = fs::read_to_string(machine.run_directory().join("tank/pid")).unwrap();
+    fs::read_link(format!("/proc/{}/exe", pid.trim())).unwrap()
+}
+
+#[test]
+fn a_reload_changes_the_program_under_a_busy_client() {
+    let Some(mut machine) = with_volume(THIS_BUILD.into()) else { return };
+    let copy = machine.run_directory().with_file_name("new zublk");
+    assert!(
+        std::process::Command::new("cp").arg(THIS_BUILD).arg(&copy).status().unwrap().success()
+    );
+    let mut client = Client::new(&machine, "tank/v");
+    machine.ok("vol rename tank/v tank/w");
+    std::thread::scope(|scope| {
+        let reloads = scope.spawn(|| {
+            for program in [copy.clone(), THIS_BUILD.into(), copy.clone()] {
+                machine.program = program;
+                machine.ok("pool reload tank");
+                assert_eq!(server_program(&machine), machine.program.canonicalize().unwrap());
+                machine.refused("pool export tank", "over NBD");
+            }
+        });
+        for round in (1..=255).cycle().take_while(|_| !reloads.is_finished()) {
+            client.write(round % 16, round);
+            client.expect(round % 16, round);
+        }
+    });
+    client.write(0, 7);
+    drop(client);
+    machine.judge("tank");
+    machine.io("tank/w", "read -P 7 0 1M");
+}
+
+#[test]
+fn a_read_only_pool_stays_so_through_a_reload() {
+    let Some(machine) = with_volume(THIS_BUILD.into()) else { return };
+    machine.io("tank/v", "write -P 7 0 1M");
+    machine.ok("pool export tank");
+    machine.ok("pool import -d . -o readonly=on tank renamed");
+    machine.ok("pool reload renamed");
+    machine.read_only_io("renamed/v", "read -P 7 0 1M");
+    machine.refused("vol snapshot renamed/v@s", "read-only");
+}
+
+#[test]
+#[ignore = "`ci/test compatibility` builds the release that it needs"]
+fn this_build_and_version_1_work_together() {
+    let old =
+        PathBuf::from(std::env::var_os("ZUBLK_VERSION_1").expect("it names b180f78's binary"));
+    let mut machine = with_volume(old.clone()).unwrap();
+    let listings = |machine: &Machine| {
+        ["pool list -Hp -o name,size,health", "vol list -Hp -t all -o name,volsize"]
+            .map(|it| machine.ok(it))
+    };
+    machine.program = THIS_BUILD.into();
+    machine.ok("vol snapshot tank/v@s");
+    machine.refused("pool reload tank", "too old");
+    let listed = listings(&machine);
+    // A commit may take a write out of the journal, but hardly in each round.
+    for round in 1..4 {
+        Client::new(&machine, "tank/v").write(round, round);
+        machine.kill_server("tank");
+        assert_eq!(machine.ok("pool import -d . tank"), "");
+        Client::new(&machine, "tank/v").expect(round, round);
+        machine.program = old.clone();
+        assert_eq!(listings(&machine), listed);
+        machine.judge("tank");
+        machine.program = THIS_BUILD.into();
+    }
+}

@@ -194,7 +194,7 @@ fn a_read_overtakes_stalled_writes_and_a_disconnect_waits_for_them() {
 #[test]
 fn a_client_that_reads_nothing_stalls_only_itself() {
     let bench = Bench::new();
-    let deaf: Vec<_> = bench.workers.cpus().map(|_| bench.opened()).collect();
+    let deaf: Vec<_> = (0..bench.workers.count()).map(|_| bench.opened()).collect();
     for mut socket in deaf.iter().map(|peer| &peer.0) {
         socket.write_all(&request_bytes(0, command::READ, 0, 1 << 20).repeat(1000)).unwrap();
     }
@@ -237,7 +237,7 @@ fn mutated_conversations_always_end() {
         assert!(output.starts_with(b"NBDMAGIC"), "seed {seed}");
     }
     // Either worker would have taken its connections down with it.
-    let peers: Vec<_> = bench.workers.cpus().map(|_| bench.opened()).collect();
+    let peers: Vec<_> = (0..bench.workers.count()).map(|_| bench.opened()).collect();
     assert!(peers.into_iter().all(|mut peer| peer.error_of(0, command::FLUSH, 0, 0) == 0));
 }
 

@@ -60,7 +60,7 @@ impl Error {
     }
 
     /// Whether the same request could succeed once members are back.
-    pub fn may_pass(&self) -> bool {
+    pub fn is_transient(&self) -> bool {
         matches!(self.root(), Self::Io(_) | Self::NoReplicas | Self::Suspended)
     }
 

@@ -18,7 +18,7 @@ pub struct Limits {
     /// A scan's rounds grow until they take about this long, which is the work that a restart repeats.
     pub scan_round_time: Duration,
     /// Blocks that a scan sorts before it reads them.
-    pub scan_backlog: usize,
+    pub scan_queue_blocks: usize,
     /// How long a job's progress may go without being stored.
     pub store_interval: Duration,
     /// Bytes that a job moves between pauses, while the members are idle and while they are busy.
@@ -47,7 +47,7 @@ impl Default for Limits {
             dirty_dedup_bytes: 16 << 20,
             first_scan_round: 2 << 20,
             scan_round_time: Duration::from_secs(10),
-            scan_backlog: 128 << 10,
+            scan_queue_blocks: 128 << 10,
             store_interval: Duration::from_secs(5),
             idle_burst: 8 << 20,
             busy_burst: 512 << 10,

@@ -7,16 +7,17 @@ use std::thread::JoinHandle;
 use futures_lite::future::block_on;
 
 use crate::disk::Host;
+use crate::engine::{self, Ending, PoolHandle};
 use crate::error::{Error, Result};
+use crate::pool::Caller;
 use crate::pool::api::{
     Class, Command, CreateOptions, DatasetCommand, ImportOptions, Layout, VdevSpec,
 };
-use crate::pool::{self, Caller, Ending, Pool};
 use crate::runtime::Runtime;
 use crate::volume::Volume;
 
 pub struct Rig {
-    pub pool: Pool,
+    pub pool: PoolHandle,
     pub volume: Arc<Volume>,
     stop: async_channel::Sender<()>,
     engine: JoinHandle<()>,
@@ -45,8 +46,8 @@ impl Rig {
             let import =
                 ImportOptions { pool: "rig".into(), places: members, ..ImportOptions::default() };
             let _ = report.send(runtime.block_on(async {
-                pool::create(host.clone(), &create).await?;
-                pool::import(host, &import, None).await
+                engine::create(host.clone(), &create).await?;
+                engine::import(host, &import, None).await
             }));
             let _ = runtime.block_on(stopped.recv());
         });
@@ -79,7 +80,8 @@ mod tests {
     use super::*;
     use crate::disk::System;
     use crate::format::VolumeOffset;
-    use crate::runtime::{Buffer, lock};
+    use crate::runtime::Buffer;
+    use crate::runtime::simulated::LOCKS_TAKEN;
 
     #[test]
     fn steady_reads_and_writes_take_no_lock_and_allocate_nothing() {
@@ -117,10 +119,10 @@ mod tests {
                             rig.volume.read(offset, bytes).await
                         }
                     };
-                    let locks = lock::TAKEN.get();
+                    let locks = LOCKS_TAKEN.get();
                     let heap = allocation_counter::measure(|| runtime.block_on(request).unwrap())
                         .count_total;
-                    costs.push((heap, lock::TAKEN.get() - locks));
+                    costs.push((heap, LOCKS_TAKEN.get() - locks));
                 }
             };
             round(&mut costs);

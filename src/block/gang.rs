@@ -30,7 +30,7 @@ impl Store {
     ) -> Result<(Vec<BlockPointer>, Findings)> {
         let mut header = Buffer::new(Self::padded_size(tree, pointer, HEADER_SIZE));
         let verify = |bytes: &[u8]| {
-            super::read::is_sealed(
+            super::read::has_valid_embedded_checksum(
                 pointer,
                 ChecksumKind::GangHeader,
                 bytes,

@@ -21,7 +21,7 @@ use crate::format::dsl::Bookmark;
 use crate::vdev::Tree;
 
 /// Unreadable blocks remembered between commits.
-const MAX_CASUALTIES: usize = 10_000;
+const MAX_BAD_BLOCKS: usize = 10_000;
 
 /// A pool's blocks, shared by every thread.
 pub struct Store {
@@ -29,7 +29,7 @@ pub struct Store {
     salt: OnceLock<Salt>,
     pub cache: Cache,
     is_writable: AtomicBool,
-    casualties: Mutex<BTreeSet<(Bookmark, Txg)>>,
+    bad_blocks: Mutex<BTreeSet<(Bookmark, Txg)>>,
 }
 
 impl Store {
@@ -41,7 +41,7 @@ impl Store {
             salt: OnceLock::new(),
             cache: Cache::new(cache_size),
             is_writable: AtomicBool::new(is_writable),
-            casualties: Mutex::default(),
+            bad_blocks: Mutex::default(),
         }
     }
 
@@ -75,13 +75,13 @@ impl Store {
 
     /// Notes, for the error log, a block that could not be read, and its birth.
     pub fn report(&self, place: Bookmark, birth: Txg) {
-        let mut casualties = self.casualties.lock();
-        if casualties.len() < MAX_CASUALTIES {
-            casualties.insert((place, birth));
+        let mut bad_blocks = self.bad_blocks.lock();
+        if bad_blocks.len() < MAX_BAD_BLOCKS {
+            bad_blocks.insert((place, birth));
         }
     }
 
-    pub fn take_casualties(&self) -> BTreeSet<(Bookmark, Txg)> {
-        std::mem::take(&mut self.casualties.lock())
+    pub fn take_bad_blocks(&self) -> BTreeSet<(Bookmark, Txg)> {
+        std::mem::take(&mut self.bad_blocks.lock())
     }
 }

@@ -27,14 +27,14 @@ fn is_halved(pointer: &BlockPointer) -> bool {
 }
 
 /// Whether a log block or gang header, which carries its own checksum, is whole and in its place.
-pub(super) fn is_sealed(
+pub(super) fn has_valid_embedded_checksum(
     pointer: &BlockPointer,
     kind: ChecksumKind,
     block: &[u8],
     verifier: Checksum,
 ) -> bool {
     if !is_halved(pointer) {
-        return checksum::verify_sealed(kind, block, verifier);
+        return checksum::verify_embedded(kind, block, verifier);
     }
     let (length, seal_end, plain) = if kind == ChecksumKind::Zilog2 {
         let used =
@@ -67,7 +67,9 @@ impl Store {
         let Ok(kind) = pointer.checksum_kind() else { return false };
         match kind {
             _ if !Self::has_checksum(pointer) => true,
-            _ if kind.is_embedded() => is_sealed(pointer, kind, block, pointer.checksum()),
+            _ if kind.is_embedded() => {
+                has_valid_embedded_checksum(pointer, kind, block, pointer.checksum())
+            }
             _ => {
                 let actual = checksum::compute(kind, block, self.salt(), pointer.is_big_endian());
                 if is_halved(pointer) {

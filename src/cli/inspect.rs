@@ -9,9 +9,9 @@ use super::outcome::{Outcome, fail, print};
 use super::render::{Style, inspection, space_map};
 use super::session::offline;
 use crate::disk::Host;
+use crate::engine::inspect;
 use crate::error::{Context, Result};
 use crate::pool::api::ImportOptions;
-use crate::pool::inspect;
 
 /// Read a pool's structures from its members, without a server and without writing
 #[derive(Subcommand)]

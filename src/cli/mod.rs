@@ -4,6 +4,7 @@
 //! server. `render` turns the answers into text, and does no I/O.
 
 mod arguments;
+mod column;
 mod inspect;
 mod outcome;
 mod pool;

@@ -1,7 +1,7 @@
 //! The names of properties: their abbreviations, and their columns.
 
+use super::column::{Align, Column};
 use super::outcome::{Outcome, usage};
-use super::render::{Align, Column};
 use crate::pool::api::{DatasetInfo, DatasetKind, PoolStatus, Property, Settings, Source, Value};
 
 /// Each word is `name` or `name:abbreviation`. The heading is the abbreviation in capitals.

@@ -193,8 +193,8 @@ pub enum Helper {
         name: String,
     },
     /// Restore the links of volumes that are named like partitions
-    #[command(after_help = examples(&["zublk helper mend-links"]))]
-    MendLinks,
+    #[command(after_help = examples(&["zublk helper restore-links"]))]
+    RestoreLinks,
     /// Reload the pool of a unit
     #[command(after_help = examples(&["zublk helper reload tank"]))]
     Reload {
@@ -248,7 +248,7 @@ impl Helper {
                     server::device_name(&name).filter(|link| server::is_partition_link_free(link));
                 link.map(drop).ok_or(Failure::Reported)
             }
-            Self::MendLinks => Ok(server::mend_links()?),
+            Self::RestoreLinks => Ok(server::restore_links()?),
             Self::Reload { instance } => {
                 server::reload_instance(&instance)?.iter().for_each(remark);
                 Ok(())

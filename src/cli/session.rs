@@ -5,8 +5,8 @@ use std::time::Duration;
 
 use super::outcome::{Outcome, for_each, print_lines, remark};
 use crate::disk::{Host, System};
+use crate::engine::Ending;
 use crate::error::{Context, Error, Result};
-use crate::pool::Ending;
 use crate::pool::api::{Command, DataError, DatasetInfo, HistoryRecord, PoolStatus, Reply};
 use crate::runtime::Runtime;
 use crate::server::client::{Client, running_pools};

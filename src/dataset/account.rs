@@ -7,11 +7,12 @@
 //!   blocks; the other three are derived from reservations and children.
 //! - A dataset is never changed in the txg of its snapshot, after the snapshot.
 
-use super::{Dsl, deadlist, field, word};
+use super::{Dsl, deadlist, word};
 use crate::error::{Error, Result};
 use crate::format::ObjectId;
 use crate::format::block_pointer::BlockPointer;
 use crate::format::feature::Feature;
+use crate::format::key::DslKey;
 use crate::object::zap::Value;
 use crate::object::{Ledger, Objects, Usage, Writer};
 
@@ -58,7 +59,7 @@ impl Dsl {
     }
 
     /// Moves bytes from HEAD to SNAP.
-    pub(super) fn shelve(&mut self, dir: ObjectId, bytes: i64) -> Result<()> {
+    pub(super) fn move_to_snapshots(&mut self, dir: ObjectId, bytes: i64) -> Result<()> {
         let breakdown = &mut self.dir_mut(dir)?.phys.breakdown;
         for (bucket, change) in [(Bucket::Head, bytes.wrapping_neg()), (Bucket::Snapshots, bytes)] {
             breakdown[bucket as usize] = breakdown[bucket as usize].saturating_add_signed(change);
@@ -126,11 +127,16 @@ impl Dsl {
         let output = edit(&mut objects, writer, &mut ledger).await?;
         objects.sync(writer, &mut ledger).await?;
         self.dataset_mut(id)?.phys.root = objects.root;
-        self.settle(writer, id, ledger).await?;
+        self.apply_ledger(writer, id, ledger).await?;
         Ok(output)
     }
 
-    async fn settle(&mut self, writer: &mut Writer, id: ObjectId, ledger: Ledger) -> Result<()> {
+    async fn apply_ledger(
+        &mut self,
+        writer: &mut Writer,
+        id: ObjectId,
+        ledger: Ledger,
+    ) -> Result<()> {
         let phys = self.dataset(id)?.phys.clone();
         self.drop_livelist(phys.dir).await?;
         for feature in ledger.features {
@@ -139,7 +145,7 @@ impl Dsl {
                 self.set_field(id, feature.guid(), Some(Value::word(0))).await?;
             }
         }
-        self.settle_remapped(writer, id, ledger.remapped).await?;
+        self.account_remapped(writer, id, ledger.remapped).await?;
         self.note_killed_in_bookmarks(id, &ledger.killed).await?;
         ledger
             .killed
@@ -157,7 +163,7 @@ impl Dsl {
         let mut lost = Usage::default();
         if !dead.is_empty() {
             lost = deadlist::insert(&mut self.mos, phys.deadlist, &dead).await?;
-            self.shelve(phys.dir, born_after(&dead, self.origin_txg(phys.dir)?).used)?;
+            self.move_to_snapshots(phys.dir, born_after(&dead, self.origin_txg(phys.dir)?).used)?;
             let previous = &mut self.dataset_mut(phys.previous)?.phys;
             if previous.next == id {
                 previous.unique = previous
@@ -175,7 +181,7 @@ impl Dsl {
     }
 
     /// A remapped pointer's old place is obsolete, unless a snapshot still has the old pointer.
-    async fn settle_remapped(
+    async fn account_remapped(
         &mut self,
         writer: &mut Writer,
         id: ObjectId,
@@ -194,30 +200,30 @@ impl Dsl {
 
     /// A dataset's remap deadlist, made if it has none.
     pub(super) async fn remap_deadlist(&mut self, id: ObjectId) -> Result<ObjectId> {
-        if let Some(list) = self.dataset(id)?.object_field(field::REMAP_DEADLIST) {
+        if let Some(list) = self.dataset(id)?.object_field(DslKey::RemapDeadlist) {
             return Ok(list);
         }
         let keys = deadlist::keys(&self.mos, self.dataset(id)?.phys.deadlist).await?;
         let list = deadlist::create(&mut self.mos, keys).await?;
-        self.set_field(id, field::REMAP_DEADLIST, Some(Value::word(list.0))).await?;
+        self.set_field(id, DslKey::RemapDeadlist, Some(Value::word(list.0))).await?;
         self.mos.increment(Feature::ObsoleteCounts).await?;
         Ok(list)
     }
 
     pub(super) async fn drop_remap_deadlist(&mut self, id: ObjectId) -> Result<()> {
-        let Some(list) = self.dataset(id)?.object_field(field::REMAP_DEADLIST) else {
+        let Some(list) = self.dataset(id)?.object_field(DslKey::RemapDeadlist) else {
             return Ok(());
         };
         deadlist::free(&mut self.mos, list).await?;
-        self.set_field(id, field::REMAP_DEADLIST, None).await?;
+        self.set_field(id, DslKey::RemapDeadlist, None).await?;
         self.mos.decrement(Feature::ObsoleteCounts).await
     }
 
     /// A livelist only speeds up destroying a clone, and a stale one would free the wrong blocks.
     pub(super) async fn drop_livelist(&mut self, dir: ObjectId) -> Result<()> {
-        let Some(list) = word(&self.dir(dir)?.fields, field::LIVELIST) else { return Ok(()) };
-        self.dir_mut(dir)?.fields.remove(field::LIVELIST);
-        self.mos.unset(dir, field::LIVELIST).await?;
+        let Some(list) = word(&self.dir(dir)?.fields, DslKey::Livelist) else { return Ok(()) };
+        self.dir_mut(dir)?.fields.remove(DslKey::Livelist.as_ref());
+        self.mos.unset(dir, DslKey::Livelist).await?;
         deadlist::free(&mut self.mos, ObjectId(list)).await?;
         self.mos.decrement(Feature::Livelist).await
     }

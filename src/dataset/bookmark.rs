@@ -3,10 +3,11 @@
 //! A bookmark may count the bytes that it referenced and that were freed before
 //! the next snapshot. Such a bookmark also keeps its txg as a deadlist key.
 
-use super::{Dsl, deadlist, field};
+use super::{Dsl, deadlist};
 use crate::error::{Result, damaged};
 use crate::format::block_pointer::BlockPointer;
 use crate::format::feature::Feature;
+use crate::format::key::DslKey;
 use crate::format::object_type::ObjectType;
 use crate::format::{ObjectId, Txg};
 use crate::object::Usage;
@@ -48,7 +49,7 @@ impl Bookmark {
 
 impl Dsl {
     pub(super) async fn bookmarks(&self, head: ObjectId) -> Result<Vec<Bookmark>> {
-        let Some(zap) = self.dataset(head)?.object_field(field::BOOKMARKS) else {
+        let Some(zap) = self.dataset(head)?.object_field(DslKey::Bookmarks) else {
             return Ok(Vec::new());
         };
         let decode = |entry: crate::object::zap::Entry| match entry.value.as_words() {
@@ -73,13 +74,13 @@ impl Dsl {
     }
 
     async fn put_bookmark(&mut self, head: ObjectId, bookmark: &Bookmark) -> Result<()> {
-        let zap = match self.dataset(head)?.object_field(field::BOOKMARKS) {
+        let zap = match self.dataset(head)?.object_field(DslKey::Bookmarks) {
             Some(zap) => zap,
             None => {
                 let zap = self.mos.create_zap(ObjectType::ZAP_METADATA).await?;
                 self.mos.format_zap(zap, crate::format::zap::Hashing::UPPERCASE).await?;
                 self.mos.increment(Feature::Bookmarks).await?;
-                self.set_field(head, field::BOOKMARKS, Some(Value::word(zap.0))).await?;
+                self.set_field(head, DslKey::Bookmarks, Some(Value::word(zap.0))).await?;
                 zap
             }
         };
@@ -159,14 +160,14 @@ impl Dsl {
         Ok(())
     }
 
-    /// Takes the bookmarks of some txgs from a head, and gives them to `heir` or drops them.
+    /// Takes the bookmarks of some txgs from a head, and gives them to `successor` or drops them.
     pub(super) async fn move_bookmarks(
         &mut self,
         head: ObjectId,
         txgs: impl std::ops::RangeBounds<Txg>,
-        heir: Option<ObjectId>,
+        successor: Option<ObjectId>,
     ) -> Result<()> {
-        let Some(zap) = self.dataset(head)?.object_field(field::BOOKMARKS) else { return Ok(()) };
+        let Some(zap) = self.dataset(head)?.object_field(DslKey::Bookmarks) else { return Ok(()) };
         for bookmark in self
             .bookmarks(head)
             .await?
@@ -174,8 +175,8 @@ impl Dsl {
             .filter(|bookmark| txgs.contains(&bookmark.txg()))
         {
             self.mos.unset(zap, &*bookmark.name).await?;
-            if let Some(heir) = heir {
-                self.put_bookmark(heir, &bookmark).await?;
+            if let Some(successor) = successor {
+                self.put_bookmark(successor, &bookmark).await?;
                 continue;
             }
             for (is_counted, feature) in [
@@ -189,7 +190,7 @@ impl Dsl {
         }
         if self.mos.count(zap).await? == 0 {
             self.mos.free(zap).await?;
-            self.set_field(head, field::BOOKMARKS, None).await?;
+            self.set_field(head, DslKey::Bookmarks, None).await?;
             self.mos.decrement(Feature::Bookmarks).await?;
         }
         Ok(())

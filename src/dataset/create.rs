@@ -1,11 +1,12 @@
 //! Making directories, file systems, volumes and clones.
 
 use super::property::{Assignment, Target};
-use super::{Contents, Dataset, Dir, Dsl, deadlist, field, name, zvol};
+use super::{Contents, Dataset, Dir, Dsl, deadlist, name, zvol};
 use crate::error::{Result, refuse};
 use crate::format::dsl::{
     DATASET_CASE_INSENSITIVE, DATASET_UNIQUE_ACCURATE, DIR_USED_BREAKDOWN, DatasetPhys, DirPhys,
 };
+use crate::format::key::{DirectoryKey, DslKey};
 use crate::format::object_type::ObjectType;
 use crate::format::objset::ObjsetKind;
 use crate::format::zap::Hashing;
@@ -18,7 +19,7 @@ use crate::units::format_size;
 
 /// What a new head holds at first.
 #[derive(Clone, Copy)]
-pub enum Seed {
+pub enum NewHead {
     Filesystem,
     Volume { size: u64, is_sparse: bool },
     Clone(ObjectId),
@@ -35,8 +36,8 @@ impl Dsl {
         let mut dsl = Self::new(mos, ObjectId::NONE);
         dsl.capacity = u64::MAX;
         dsl.root = dsl.create_dir(ObjectId::NONE, pool_name).await?;
-        dsl.mos.set_word(DIRECTORY, "root_dataset", dsl.root.0).await?;
-        for name in ["free_bpobj", "sync_bplist"] {
+        dsl.mos.set_word(DIRECTORY, DirectoryKey::RootDataset, dsl.root.0).await?;
+        for name in [DirectoryKey::FreeBpobj, DirectoryKey::SyncBplist] {
             let list = bpobj::create(&mut dsl.mos).await?;
             dsl.mos.set_word(DIRECTORY, name, list.0).await?;
         }
@@ -72,7 +73,7 @@ impl Dsl {
         }
         if parent != ObjectId::NONE && !name.starts_with('$') {
             self.begin_counts(id).await?;
-            self.count(parent, field::FILESYSTEM_COUNT, 1).await?;
+            self.count(parent, DslKey::FilesystemCount, 1).await?;
         }
         Ok(id)
     }
@@ -287,7 +288,7 @@ impl Dsl {
         &mut self,
         writer: &mut Writer,
         name: &str,
-        seed: Seed,
+        new_head: NewHead,
         make_parents: bool,
         settings: &[(String, String)],
     ) -> Result<()> {
@@ -295,10 +296,10 @@ impl Dsl {
             return Ok(());
         }
         let (parent, levels) = self.plan_path(name, make_parents)?;
-        let target = match seed {
-            Seed::Filesystem => Target::Filesystem,
-            Seed::Volume { .. } => Target::NewVolume,
-            Seed::Clone(_) => Target::Volume,
+        let target = match new_head {
+            NewHead::Filesystem => Target::Filesystem,
+            NewHead::Volume { .. } => Target::NewVolume,
+            NewHead::Clone(_) => Target::Volume,
         };
         let mut assignments = Assignment::parse_all(&self.mos.features, target, settings)?;
         let mut take = |name| {
@@ -309,9 +310,9 @@ impl Dsl {
         if take("volsize").is_some() {
             refuse!("cannot create '{name}': 'volsize' cannot be given as a property here");
         }
-        let (origin, contents) = match seed {
-            Seed::Filesystem => (self.empty_origin()?, Contents::Filesystem),
-            Seed::Volume { size, is_sparse } => {
+        let (origin, contents) = match new_head {
+            NewHead::Filesystem => (self.empty_origin()?, Contents::Filesystem),
+            NewHead::Volume { size, is_sparse } => {
                 let size = size.checked_next_multiple_of(block_size as u64).unwrap_or(size);
                 zvol::check_size(size, block_size)?;
                 if !is_sparse
@@ -321,7 +322,7 @@ impl Dsl {
                 }
                 (self.empty_origin()?, Contents::Volume { size, block_size })
             }
-            Seed::Clone(origin) => match self.dataset(origin)? {
+            NewHead::Clone(origin) => match self.dataset(origin)? {
                 Dataset {
                     snapshot_name: Some(_),
                     contents: contents @ Contents::Volume { .. },
@@ -345,7 +346,7 @@ impl Dsl {
                 "cannot create '{name}': out of space: it would reserve {needed}, and {available} is available; -s makes a thin volume"
             );
         }
-        if available == 0 && !matches!(seed, Seed::Clone(_)) {
+        if available == 0 && !matches!(new_head, NewHead::Clone(_)) {
             refuse!("cannot create '{name}': out of space");
         }
 
@@ -357,8 +358,8 @@ impl Dsl {
         for assignment in &assignments {
             self.assign(head, assignment).await?;
         }
-        match (seed, contents) {
-            (Seed::Clone(_), _) => self.forget_log(writer, head).await,
+        match (new_head, contents) {
+            (NewHead::Clone(_), _) => self.forget_log(writer, head).await,
             (_, Contents::Volume { size, block_size }) => {
                 let objects = Objects::new(writer.store.clone(), ObjsetKind::Volume);
                 self.write_objset(writer, head, objects, async |objects, _, _| {

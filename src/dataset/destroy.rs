@@ -6,10 +6,11 @@
 
 use std::collections::BTreeSet;
 
-use super::{Bucket, Dsl, Event, deadlist, field, name};
+use super::{Bucket, Dsl, Event, deadlist, name};
 use crate::error::{Result, refuse};
 use crate::format::dsl::DATASET_DEFER_DESTROY;
 use crate::format::feature::Feature;
+use crate::format::key::{DirectoryKey, DslKey};
 use crate::format::{ObjectId, Txg};
 use crate::object::{DIRECTORY, bpobj};
 
@@ -172,20 +173,20 @@ impl Dsl {
     }
 
     /// About what destroying these would free.
-    pub async fn reclaimable(&self, doomed: &[ObjectId]) -> Result<u64> {
+    pub async fn reclaimable(&self, to_destroy: &[ObjectId]) -> Result<u64> {
         let mut total = 0u64;
-        for &id in doomed {
+        for &id in to_destroy {
             let dataset = self.dataset(id)?;
             let dir = &self.dir(dataset.phys.dir)?.phys;
             let bytes = if !dataset.is_snapshot() {
                 dir.breakdown[Bucket::Head as usize]
                     .saturating_add(dir.breakdown[Bucket::Snapshots as usize])
-            } else if doomed.contains(&dir.head) {
+            } else if to_destroy.contains(&dir.head) {
                 0
             } else {
                 let mut earliest = dataset;
-                for _ in doomed {
-                    if doomed.contains(&earliest.phys.previous) {
+                for _ in to_destroy {
+                    if to_destroy.contains(&earliest.phys.previous) {
                         earliest = self.dataset(earliest.phys.previous)?;
                     }
                 }
@@ -241,7 +242,7 @@ impl Dsl {
         let follower = &mut self.dataset_mut(phys.next)?.phys;
         (follower.previous, follower.previous_txg) = (phys.previous, phys.previous_txg);
 
-        let free_list = self.mos.need_object(DIRECTORY, "free_bpobj").await?;
+        let free_list = self.mos.need_object(DIRECTORY, DirectoryKey::FreeBpobj).await?;
         let freed =
             deadlist::move_out(&mut self.mos, next.deadlist, phys.previous_txg, free_list).await?;
         deadlist::merge(&mut self.mos, next.deadlist, phys.deadlist).await?;
@@ -277,18 +278,17 @@ impl Dsl {
 
     /// The remap deadlists follow the same rule as the others, but their blocks become obsolete, not free.
     async fn pass_on_remaps(&mut self, id: ObjectId) -> Result<()> {
-        const OBSOLETE: &str = "com.delphix:obsolete_bpobj";
         let phys = self.dataset(id)?.phys.clone();
-        if let Some(list) = self.dataset(phys.next)?.object_field(field::REMAP_DEADLIST) {
-            if self.mos.get_object(DIRECTORY, OBSOLETE).await?.is_none() {
+        if let Some(list) = self.dataset(phys.next)?.object_field(DslKey::RemapDeadlist) {
+            if self.mos.get_object(DIRECTORY, DirectoryKey::ObsoleteBpobj).await?.is_none() {
                 let obsolete = bpobj::create(&mut self.mos).await?;
-                self.mos.set_word(DIRECTORY, OBSOLETE, obsolete.0).await?;
+                self.mos.set_word(DIRECTORY, DirectoryKey::ObsoleteBpobj, obsolete.0).await?;
                 self.mos.increment(Feature::ObsoleteCounts).await?;
             }
-            let obsolete = self.mos.need_object(DIRECTORY, OBSOLETE).await?;
+            let obsolete = self.mos.need_object(DIRECTORY, DirectoryKey::ObsoleteBpobj).await?;
             deadlist::move_out(&mut self.mos, list, phys.previous_txg, obsolete).await?;
         }
-        if let Some(own) = self.dataset(id)?.object_field(field::REMAP_DEADLIST) {
+        if let Some(own) = self.dataset(id)?.object_field(DslKey::RemapDeadlist) {
             let list = self.remap_deadlist(phys.next).await?;
             deadlist::merge(&mut self.mos, list, own).await?;
         }
@@ -300,7 +300,7 @@ impl Dsl {
         let (mut pending, mut seen) = (vec![head], BTreeSet::new());
         while let Some(head) = pending.pop() {
             let dataset = self.dataset(head)?;
-            for list in [Some(dataset.phys.deadlist), dataset.object_field(field::REMAP_DEADLIST)]
+            for list in [Some(dataset.phys.deadlist), dataset.object_field(DslKey::RemapDeadlist)]
                 .into_iter()
                 .flatten()
             {
@@ -335,7 +335,7 @@ impl Dsl {
         self.free_dataset(id, None).await?;
 
         let dir = self.unlink(phys.dir).await?;
-        self.count(dir.parent, field::FILESYSTEM_COUNT, -1).await?;
+        self.count(dir.parent, DslKey::FilesystemCount, -1).await?;
         if let Some(delegations) = dir.delegation_zap.some() {
             for (_, set) in self.mos.words_by_name(delegations).await? {
                 self.mos.free(ObjectId(set)).await?;
@@ -362,7 +362,7 @@ impl Dsl {
         {
             self.mos.free(zap).await?;
         }
-        if let Some(properties) = self.mos.get_object(DIRECTORY, "pool_props").await?
+        if let Some(properties) = self.mos.get_object(DIRECTORY, DirectoryKey::PoolProps).await?
             && self.mos.get_object(properties, "bootfs").await? == Some(id)
         {
             self.mos.unset(properties, "bootfs").await?;

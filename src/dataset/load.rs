@@ -4,6 +4,7 @@ use super::{Dataset, Dir, Dsl, Fields, name, zvol};
 use crate::error::{Context, Result, damaged};
 use crate::format::ObjectId;
 use crate::format::dsl::{DatasetPhys, DirPhys};
+use crate::format::key::DirectoryKey;
 use crate::format::object_type::ObjectType;
 use crate::object::{DIRECTORY, Mos, Objects};
 use crate::runtime::join_bounded;
@@ -66,7 +67,7 @@ async fn read_dataset(
 
 impl Dsl {
     pub async fn load(mos: Mos, pool_name: &str) -> Result<Self> {
-        let root = mos.need_object(DIRECTORY, "root_dataset").await?;
+        let root = mos.need_object(DIRECTORY, DirectoryKey::RootDataset).await?;
         let mut dsl = Self::new(mos, root);
         let mut pending = vec![(root, ObjectId::NONE, pool_name.to_owned(), 0)];
         while let Some((id, parent, name, depth)) = pending.pop() {

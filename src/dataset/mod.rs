@@ -22,30 +22,19 @@ pub mod zvol;
 use std::collections::{BTreeMap, BTreeSet};
 
 pub use account::Bucket;
-pub use create::Seed;
+pub use create::NewHead;
 pub use destroy::Scope;
 
 use crate::error::{Error, Result, refuse};
 use crate::format::dsl::{DATASET_CASE_INSENSITIVE, DATASET_INCONSISTENT, DatasetPhys, DirPhys};
 use crate::format::feature::Feature;
+use crate::format::key::DslKey;
 use crate::format::{ObjectId, Txg};
 use crate::object::Mos;
 use crate::object::zap::Value;
 
 /// A ZAP's entries by name.
 pub type Fields = BTreeMap<String, Value>;
-
-/// The keys of the extra fields that a directory or dataset may have.
-pub mod field {
-    pub const BOOKMARKS: &str = "com.delphix:bookmarks";
-    pub const CRYPTO_KEY: &str = "com.datto:crypto_key_obj";
-    pub const FILESYSTEM_COUNT: &str = "com.joyent:filesystem_count";
-    pub const IVSET_GUID: &str = "com.datto:ivset_guid";
-    pub const LIVELIST: &str = "com.delphix:livelist";
-    pub const REMAP_DEADLIST: &str = "com.delphix:remap_deadlist";
-    pub const SNAPSHOTS_CHANGED: &str = "com.ixsystems:snapshots_changed";
-    pub const SNAPSHOT_COUNT: &str = "com.joyent:snapshot_count";
-}
 
 #[derive(Clone, Default)]
 pub struct Dir {
@@ -66,7 +55,7 @@ pub enum Contents {
         block_size: usize,
     },
     /// A volume that cannot be served, and why.
-    Sealed {
+    Unservable {
         block_size: usize,
         reason: String,
     },
@@ -125,8 +114,8 @@ pub struct Dsl {
     dirty_datasets: BTreeSet<ObjectId>,
 }
 
-fn word(fields: &Fields, name: &str) -> Option<u64> {
-    fields.get(name)?.as_word()
+fn word(fields: &Fields, name: impl AsRef<str>) -> Option<u64> {
+    fields.get(name.as_ref())?.as_word()
 }
 
 impl Dataset {
@@ -164,7 +153,7 @@ impl Dataset {
         }
     }
 
-    pub fn object_field(&self, name: &str) -> Option<ObjectId> {
+    pub fn object_field(&self, name: DslKey) -> Option<ObjectId> {
         ObjectId(word(&self.fields, name)?).some()
     }
 
@@ -178,7 +167,7 @@ impl Dataset {
 
 impl Dir {
     pub fn is_encrypted(&self) -> bool {
-        self.fields.contains_key(field::CRYPTO_KEY)
+        self.fields.contains_key(DslKey::CryptoKey.as_ref())
     }
 
     /// The pool's own directories, and those of a receive in progress.
@@ -340,9 +329,10 @@ impl Dsl {
     pub async fn set_field(
         &mut self,
         id: ObjectId,
-        name: &str,
+        name: impl AsRef<str>,
         value: Option<Value>,
     ) -> Result<()> {
+        let name = name.as_ref();
         if let Some(value) = value {
             self.mos.zapify(id).await?;
             self.mos.set(id, name, value.clone()).await?;
@@ -369,7 +359,7 @@ impl Dsl {
     }
 
     /// Keeps up the counts that OpenZFS's limits go by, where it has begun them.
-    async fn count(&mut self, dir: ObjectId, field: &str, change: i64) -> Result<()> {
+    async fn count(&mut self, dir: ObjectId, field: DslKey, change: i64) -> Result<()> {
         let counted: Vec<_> = self
             .ancestry(dir)
             .map_while(|(id, dir)| Some((id, word(&dir.fields, field)?)))
@@ -386,15 +376,15 @@ impl Dsl {
             return Ok(());
         }
         for id in self.subtree(top) {
-            let (filesystems, snapshots) = self.census(id)?;
-            self.set_dir_field(id, field::FILESYSTEM_COUNT, Value::word(filesystems - 1)).await?;
-            self.set_dir_field(id, field::SNAPSHOT_COUNT, Value::word(snapshots)).await?;
+            let (filesystems, snapshots) = self.count_below(id)?;
+            self.set_dir_field(id, DslKey::FilesystemCount, Value::word(filesystems - 1)).await?;
+            self.set_dir_field(id, DslKey::SnapshotCount, Value::word(snapshots)).await?;
         }
         Ok(())
     }
 
     /// How many heads and snapshots are in and below a directory.
-    fn census(&self, top: ObjectId) -> Result<(u64, u64)> {
+    fn count_below(&self, top: ObjectId) -> Result<(u64, u64)> {
         self.subtree(top).into_iter().try_fold((0, 0), |(heads, snapshots), id| {
             let own =
                 self.datasets.get(&self.dir(id)?.phys.head).map_or(0, |head| head.snapshots.len());
@@ -407,15 +397,16 @@ impl Dsl {
         if self.mos.features.is_enabled(Feature::ExtensibleDataset) && !self.dir(dir)?.is_hidden() {
             self.set_dir_field(
                 dir,
-                field::SNAPSHOTS_CHANGED,
+                DslKey::SnapshotsChanged,
                 Value::words(&[crate::runtime::unix_time(), 0]),
             )
             .await?;
         }
-        self.count(dir, field::SNAPSHOT_COUNT, change).await
+        self.count(dir, DslKey::SnapshotCount, change).await
     }
 
-    async fn set_dir_field(&mut self, id: ObjectId, name: &str, value: Value) -> Result<()> {
+    async fn set_dir_field(&mut self, id: ObjectId, name: DslKey, value: Value) -> Result<()> {
+        let name = name.as_ref();
         self.mos.zapify(id).await?;
         self.dir_mut(id)?.fields.insert(name.into(), value.clone());
         self.mos.set(id, name, value).await

@@ -14,15 +14,15 @@ use crate::format::block_pointer::BlockPointer;
 use crate::format::checksum::ChecksumKind;
 use crate::format::dsl::{Bookmark, BptreeEntry, BptreePhys};
 use crate::format::feature::Feature;
+use crate::format::key::DirectoryKey;
 use crate::format::object_type::ObjectType;
 use crate::format::{ObjectId, Txg};
 use crate::object::zap::hex;
 use crate::object::{DIRECTORY, Order, Usage, Walk, Writer, bpobj};
 use crate::space::Prices;
 
-const TREES: &str = "bptree_obj";
-const CLONES: &str = "com.delphix:deleted_clones";
-const LISTS: [(&str, bool); 2] = [("sync_bplist", false), ("free_bpobj", true)];
+const LISTS: [(DirectoryKey, bool); 2] =
+    [(DirectoryKey::SyncBplist, false), (DirectoryKey::FreeBpobj, true)];
 const MAX_TREES: u64 = 1 << 20;
 /// Between tries at a tree that cannot be read.
 const RETRY: Duration = Duration::from_secs(30);
@@ -58,7 +58,7 @@ impl Dsl {
         if !self.mos.features.is_active(Feature::AsyncDestroy) {
             let kind = ObjectType::UINT64_METADATA;
             let queue = self.mos.create(kind, 16 << 10, (kind, BptreePhys::SIZE)).await?;
-            self.mos.set_word(DIRECTORY, TREES, queue.0).await?;
+            self.mos.set_word(DIRECTORY, DirectoryKey::Bptree, queue.0).await?;
             self.mos.increment(Feature::AsyncDestroy).await?;
         }
         let Some((queue, mut phys)) = self.tree_queue().await? else { return Ok(()) };
@@ -76,7 +76,7 @@ impl Dsl {
         if !self.mos.features.is_active(Feature::AsyncDestroy) {
             return Ok(None);
         }
-        let queue = self.mos.need_object(DIRECTORY, TREES).await?;
+        let queue = self.mos.need_object(DIRECTORY, DirectoryKey::Bptree).await?;
         let phys =
             BptreePhys::from_bytes(&self.mos.bonus(queue, ObjectType::UINT64_METADATA).await?);
         if phys.end.checked_sub(phys.begin).is_none_or(|waiting| waiting > MAX_TREES) {
@@ -129,7 +129,7 @@ impl Dsl {
     }
 
     async fn deleted_clones(&self) -> Result<Vec<ObjectId>> {
-        let Some(zap) = self.mos.get_object(DIRECTORY, CLONES).await? else {
+        let Some(zap) = self.mos.get_object(DIRECTORY, DirectoryKey::DeletedClones).await? else {
             return Ok(Vec::new());
         };
         Ok(self.mos.words_by_number(zap).await?.into_values().map(ObjectId).collect())
@@ -214,7 +214,7 @@ impl Dsl {
                 }
                 match found.error {
                     // One tree that is out of reach must stop neither the commit nor the others.
-                    Some(error) if error.may_pass() => {
+                    Some(error) if error.is_transient() => {
                         log::warn!("the blocks under {} are freed later: {error}", found.pointer);
                         writer.freed.truncate(at_bookmark.0);
                         (released, is_held_up) = (at_bookmark.1, true);
@@ -245,7 +245,7 @@ impl Dsl {
         if phys.begin < phys.end {
             return Ok(released);
         }
-        self.mos.unset(DIRECTORY, TREES).await?;
+        self.mos.unset(DIRECTORY, DirectoryKey::Bptree).await?;
         self.mos.free(queue).await?;
         self.mos.decrement(Feature::AsyncDestroy).await?;
         let leaked = Usage::new(phys.used, phys.compressed, phys.uncompressed);
@@ -272,12 +272,12 @@ impl Dsl {
             deadlist::drop_key(&mut self.mos, livelist, key, list).await?;
             return Ok(released);
         }
-        let zap = self.mos.need_object(DIRECTORY, CLONES).await?;
+        let zap = self.mos.need_object(DIRECTORY, DirectoryKey::DeletedClones).await?;
         self.mos.unset(zap, hex(livelist.0)).await?;
         self.mos.free(livelist).await?;
         self.mos.decrement(Feature::Livelist).await?;
         if clones.len() == 1 {
-            self.mos.unset(DIRECTORY, CLONES).await?;
+            self.mos.unset(DIRECTORY, DirectoryKey::DeletedClones).await?;
             self.mos.free(zap).await?;
         }
         Ok(Usage::default())

@@ -1,9 +1,10 @@
 //! Renaming snapshots, moving directories, and what a pool's new name does to the names in it.
 
-use super::{Bucket, Dsl, field, name};
+use super::{Bucket, Dsl, name};
 use crate::error::{Context, Result, refuse};
 use crate::format::ObjectId;
 use crate::format::dsl::DirPhys;
+use crate::format::key::DslKey;
 use crate::object::{Usage, Writer};
 
 impl Dsl {
@@ -174,9 +175,9 @@ impl Dsl {
         (dir.name, dir.phys.parent) = ((*last).into(), parent);
         self.link(parent, last, id).await?;
         self.begin_counts(id).await?;
-        let (filesystems, snapshots) = self.census(id)?;
+        let (filesystems, snapshots) = self.count_below(id)?;
         for (field, count) in
-            [(field::FILESYSTEM_COUNT, filesystems), (field::SNAPSHOT_COUNT, snapshots)]
+            [(DslKey::FilesystemCount, filesystems), (DslKey::SnapshotCount, snapshots)]
         {
             self.count(phys.parent, field, -(count as i64)).await?;
             self.count(parent, field, count as i64).await?;

@@ -3,10 +3,11 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use super::property::{Assignment, Target};
-use super::{Bucket, Contents, Dataset, Dsl, Event, Scope, deadlist, field, name};
+use super::{Bucket, Contents, Dataset, Dsl, Event, Scope, deadlist, name};
 use crate::error::{Result, refuse};
 use crate::format::dsl::DatasetPhys;
 use crate::format::feature::Feature;
+use crate::format::key::DslKey;
 use crate::format::{ObjectId, Txg};
 use crate::object::Writer;
 use crate::object::zap::Value;
@@ -100,12 +101,12 @@ impl Dsl {
             .await?;
         self.copy_features(id, Some(head)).await?;
         self.succeed(old.previous, head, Some(id)).await?;
-        if let Some(list) = self.dataset(head)?.object_field(field::REMAP_DEADLIST) {
-            self.set_field(head, field::REMAP_DEADLIST, None).await?;
-            self.set_field(id, field::REMAP_DEADLIST, Some(Value::word(list.0))).await?;
+        if let Some(list) = self.dataset(head)?.object_field(DslKey::RemapDeadlist) {
+            self.set_field(head, DslKey::RemapDeadlist, None).await?;
+            self.set_field(id, DslKey::RemapDeadlist, Some(Value::word(list.0))).await?;
         }
         if self.dir(old.dir)?.is_encrypted() && self.mos.features.is_enabled(Feature::BookmarkV2) {
-            self.set_field(id, field::IVSET_GUID, Some(Value::word(runtime::random() >> 8)))
+            self.set_field(id, DslKey::IvsetGuid, Some(Value::word(runtime::random() >> 8)))
                 .await?;
         }
 
@@ -198,7 +199,7 @@ impl Dsl {
         self.drop_remap_deadlist(head).await?;
         self.move_bookmarks(head, old.previous_txg + 1.., None).await?;
         let written = self.written(head).await?;
-        let revived =
+        let outcome =
             deadlist::usage_under(&self.mos, old.deadlist, self.origin_txg(old.dir)?..).await?;
         let keys = deadlist::keys(&self.mos, old.deadlist).await?;
         deadlist::free(&mut self.mos, old.deadlist).await?;
@@ -213,7 +214,7 @@ impl Dsl {
             DatasetPhys { deadlist, referenced, compressed, uncompressed, root, unique: 0, ..old };
         (dataset.contents, dataset.read_error) = (contents, None);
         self.dataset_mut(old.previous)?.phys.unique = 0;
-        self.shelve(old.dir, revived.used.wrapping_neg())?;
+        self.move_to_snapshots(old.dir, outcome.used.wrapping_neg())?;
         self.charge(old.dir, Bucket::Head, -written)?;
         self.copy_features(head, Some(old.previous)).await?;
         self.recount_bookmarks(head, old.previous).await?;

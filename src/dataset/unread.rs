@@ -18,13 +18,13 @@ const VOLUME_OBJECTS: u64 = 2;
 
 impl Dataset {
     pub fn is_unread(&self) -> bool {
-        !self.is_snapshot() && self.read_error.as_ref().is_some_and(Error::may_pass)
+        !self.is_snapshot() && self.read_error.as_ref().is_some_and(Error::is_transient)
     }
 
     pub(super) fn take_description(&mut self, described: Result<Contents>) {
         self.read_error = described.as_ref().err().cloned();
         self.contents = described.unwrap_or_else(|error| match self.phys.root.fill() {
-            ..=VOLUME_OBJECTS => Contents::Sealed { block_size: 0, reason: error.to_string() },
+            ..=VOLUME_OBJECTS => Contents::Unservable { block_size: 0, reason: error.to_string() },
             _ => Contents::Filesystem,
         });
     }
@@ -67,7 +67,7 @@ impl Dsl {
             let (error, head) = (earlier.and_then(|it| it.read_error.clone()), self.dataset(id)?);
             if error.is_some() || self.marked_txg(id).await?.is_some() {
                 self.note_unread(id, error.unwrap_or(Error::NoReplicas));
-            } else if let Some(error) = head.read_error.clone().filter(Error::may_pass) {
+            } else if let Some(error) = head.read_error.clone().filter(Error::is_transient) {
                 return Err(error).at(|| self.name(id));
             }
         }

@@ -56,7 +56,7 @@ pub(super) async fn describe(
             size => damaged!("a volume has the size {size:?} and blocks of {block_size} bytes"),
         };
     };
-    Ok(Contents::Sealed { block_size, reason })
+    Ok(Contents::Unservable { block_size, reason })
 }
 
 pub(super) async fn format(objects: &mut Objects, size: u64, block_size: usize) -> Result<()> {

@@ -1,10 +1,4 @@
 //! A transfer that can be given up while the disk still has it.
-//!
-//! Invariants:
-//! - Such a read goes to a buffer of its own, and is copied out when it has ended. The kernel
-//!   cannot be made to let go of memory, and the caller's will be filled from another member.
-//! - Such a write needs no copy: its buffer is only kept from being used again.
-#![allow(unsafe_code)]
 
 use std::io;
 use std::pin::Pin;
@@ -14,15 +8,14 @@ use std::time::Duration;
 
 use super::{Disk, Transfer};
 use crate::format::DiskOffset;
+use crate::runtime;
 use crate::runtime::ring::{self, Keep};
-use crate::runtime::{self, Buffer};
 
 #[must_use]
 pub struct Request<'a> {
     /// Until it has ended.
     transfer: Option<Transfer<'a>>,
-    /// What a read fills, and where that is to go.
-    bounce: Option<(Buffer, &'a mut [u8])>,
+    is_read: bool,
     can_be_abandoned: bool,
 }
 
@@ -43,7 +36,7 @@ pub async fn read_within(
 
 impl<'a> Request<'a> {
     fn new(transfer: Transfer<'a>, can_be_abandoned: bool) -> Self {
-        Self { transfer: Some(transfer), bounce: None, can_be_abandoned }
+        Self { transfer: Some(transfer), is_read: false, can_be_abandoned }
     }
 
     pub fn read(
@@ -52,15 +45,9 @@ impl<'a> Request<'a> {
         out: &'a mut [u8],
         can_be_abandoned: bool,
     ) -> Self {
-        if !can_be_abandoned {
-            return Self::new(disk.read(offset, out), false);
-        }
-        let mut buffer = Buffer::new(out.len());
-        // SAFETY: a buffer's bytes do not move with it, and it is neither read nor dropped
-        // while the transfer is there.
-        let bytes = unsafe { std::slice::from_raw_parts_mut(buffer.as_mut_ptr(), out.len()) };
-        let transfer = Some(disk.read(offset, bytes));
-        Self { transfer, bounce: Some((buffer, out)), can_be_abandoned }
+        let mut request = Self::new(disk.read(offset, out), can_be_abandoned);
+        request.is_read = true;
+        request
     }
 
     pub fn write(
@@ -97,9 +84,7 @@ impl<'a> Request<'a> {
     /// Stops waiting for it. `keep` is dropped when the disk has ended it.
     pub fn abandon(&mut self, keep: Keep) {
         assert!(self.can_be_abandoned, "this request has to be waited for");
-        // SAFETY: if it is a read, it fills the buffer that is dropped next.
-        unsafe { ring::abandon(self.transfer.take(), keep) };
-        self.bounce = None;
+        ring::abandon(self.transfer.take(), keep);
     }
 }
 
@@ -110,17 +95,15 @@ impl Future for Request<'_> {
         let transfer = self.transfer.as_mut().expect("a request ends once");
         let result = ready!(Pin::new(transfer).poll(context));
         self.transfer = None;
-        if let (Some((buffer, out)), Ok(())) = (self.bounce.take(), &result) {
-            out.copy_from_slice(&buffer);
-        }
+
         Poll::Ready(result)
     }
 }
 
 impl Drop for Request<'_> {
     fn drop(&mut self) {
-        // Such a read can harm nothing, however late it ends.
-        if self.bounce.is_some() {
+        // A read can harm nothing, however late it ends.
+        if self.is_read && self.can_be_abandoned && self.transfer.is_some() {
             self.abandon(Arc::new(()));
         }
     }

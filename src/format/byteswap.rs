@@ -4,10 +4,8 @@
 
 use super::dnode::{self, Extents, SLOT};
 use super::object_type::{Layout, ObjectType};
-use super::{objset, words, zap};
-
-const SEAL_MAGIC: u64 = 0x0210_da7a_b10c_7a11;
-const SEAL_SIZE: usize = 40;
+use super::words::{swap_array, swap_fields};
+use super::{objset, zap};
 
 /// Converts a decompressed big-endian block in place.
 ///
@@ -23,24 +21,6 @@ pub fn to_little_endian(object_type: ObjectType, level: u8, block: &mut [u8]) {
         Some(Layout::Dnodes) => swap_dnodes(block),
         Some(Layout::Objset) => swap_objset(block),
         _ => swap_integers(object_type, block),
-    }
-}
-
-/// Whether the seal that ends at byte `end` was written by a big-endian host.
-pub(super) fn is_big_endian_seal(bytes: &[u8], end: usize) -> bool {
-    words::get(bytes, (end - SEAL_SIZE) / 8) == SEAL_MAGIC.swap_bytes()
-}
-
-pub(super) fn swap_array(bytes: &mut [u8], width: usize) {
-    bytes.chunks_exact_mut(width).for_each(<[u8]>::reverse);
-}
-
-/// Swaps each field, given as offset and width, that lies inside `bytes`.
-pub(super) fn swap_fields(bytes: &mut [u8], fields: &[(usize, usize)]) {
-    for &(offset, width) in fields {
-        if let Some(field) = bytes.get_mut(offset..offset + width) {
-            field.reverse();
-        }
     }
 }
 

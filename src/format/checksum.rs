@@ -8,8 +8,6 @@ mod fletcher;
 #[cfg(test)]
 mod tests;
 pub(super) mod timing;
-#[cfg(target_arch = "x86_64")]
-mod x86;
 
 use sha2::{Digest, Sha256, Sha512_256};
 
@@ -17,14 +15,14 @@ pub use fletcher::fletcher4;
 #[cfg(any(test, feature = "bench"))]
 pub use fletcher::fletcher4_variants;
 
-const SEAL_MAGIC: u64 = 0x0210_da7a_b10c_7a11;
+const ZEC_MAGIC: u64 = 0x0210_da7a_b10c_7a11;
 const MAGIC_SIZE: usize = 8;
 /// The bytes that a seal takes from its block.
-pub const SEAL_SIZE: usize = 40;
+pub const TRAILER_SIZE: usize = 40;
 
 /// Where a log block's chain header keeps its count of used bytes, and its seal.
 const CHAIN_USED_OFFSET: usize = 136;
-const CHAIN_SEAL_OFFSET: usize = 144;
+const CHAIN_TRAILER_OFFSET: usize = 144;
 const LOG_BLOCK_UNIT: usize = 4096;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
@@ -140,6 +138,11 @@ pub fn compute(kind: ChecksumKind, data: &[u8], salt: &Salt, byteswap: bool) -> 
     }
 }
 
+/// Whether the seal that ends at byte `end` was written by a big-endian host.
+pub(super) fn is_big_endian_trailer(bytes: &[u8], end: usize) -> bool {
+    super::words::get(bytes, (end - TRAILER_SIZE) / 8) == ZEC_MAGIC.swap_bytes()
+}
+
 fn sha256(parts: &[&[u8]]) -> Checksum {
     let mut hasher = Sha256::new();
     for part in parts {
@@ -148,10 +151,10 @@ fn sha256(parts: &[&[u8]]) -> Checksum {
     Checksum::from_bytes(&hasher.finalize().into(), true)
 }
 
-fn seal_offset(kind: ChecksumKind, block: &[u8]) -> Option<usize> {
+fn trailer_offset(kind: ChecksumKind, block: &[u8]) -> Option<usize> {
     match kind {
-        ChecksumKind::Zilog2 => Some(CHAIN_SEAL_OFFSET),
-        _ if kind.is_embedded() => block.len().checked_sub(SEAL_SIZE),
+        ChecksumKind::Zilog2 => Some(CHAIN_TRAILER_OFFSET),
+        _ if kind.is_embedded() => block.len().checked_sub(TRAILER_SIZE),
         _ => None,
     }
 }
@@ -171,18 +174,18 @@ fn covered(kind: ChecksumKind, block: &[u8], big_endian: bool) -> Option<usize> 
 /// # Panics
 /// If `kind` is not embedded, or the block is shorter than its seal or than its chain
 /// header says.
-pub fn seal(kind: ChecksumKind, block: &mut [u8], verifier: Checksum) {
-    let offset = seal_offset(kind, block).expect("a sealed block has room for a seal");
+pub fn embed_checksum(kind: ChecksumKind, block: &mut [u8], verifier: Checksum) {
+    let offset = trailer_offset(kind, block).expect("a sealed block has room for a seal");
     let covered = covered(kind, block, false).expect("a log block holds its used bytes");
-    let words = offset + MAGIC_SIZE..offset + SEAL_SIZE;
-    block[offset..words.start].copy_from_slice(&SEAL_MAGIC.to_le_bytes());
+    let words = offset + MAGIC_SIZE..offset + TRAILER_SIZE;
+    block[offset..words.start].copy_from_slice(&ZEC_MAGIC.to_le_bytes());
     block[words.clone()].copy_from_slice(&verifier.to_bytes(false));
     let checksum = compute(kind, &block[..covered], &Salt::default(), false);
     block[words].copy_from_slice(&checksum.to_bytes(false));
 }
 
 /// Whether the block, in either byte order, was sealed with `verifier` and is intact.
-pub fn verify_sealed(kind: ChecksumKind, block: &[u8], verifier: Checksum) -> bool {
+pub fn verify_embedded(kind: ChecksumKind, block: &[u8], verifier: Checksum) -> bool {
     stored_and_actual(kind, block, verifier).is_some_and(|(stored, actual)| stored == actual)
 }
 
@@ -191,9 +194,9 @@ fn stored_and_actual(
     block: &[u8],
     verifier: Checksum,
 ) -> Option<(Checksum, Checksum)> {
-    let offset = seal_offset(kind, block)?;
+    let offset = trailer_offset(kind, block)?;
     let magic = *block.get(offset..)?.first_chunk()?;
-    let big_endian = [false, true].into_iter().find(|&order| word(magic, order) == SEAL_MAGIC)?;
+    let big_endian = [false, true].into_iter().find(|&order| word(magic, order) == ZEC_MAGIC)?;
     let covered = &block[..covered(kind, block, big_endian)?];
     let (before, rest) = covered.split_at_checked(offset + MAGIC_SIZE)?;
     let (stored, after) = rest.split_first_chunk()?;

@@ -5,7 +5,7 @@ use super::checksum::{Checksum, ChecksumKind};
 use super::compress::{self, Compression};
 use super::object_type::ObjectType;
 use super::words::{self, Bits, Field, record};
-use super::{FormatError, Txg, byteswap};
+use super::{FormatError, Txg};
 
 /// The sizes and the compression, which a key keeps just as a block pointer does.
 const SHAPE: Bits = Bits::new(0, 39);
@@ -146,7 +146,7 @@ impl DedupEntry {
             _ => return Err(bad(format!("{} bytes follow prefix {prefix:#x}", body.len()))),
         }
         if prefix & LITTLE_ENDIAN == 0 {
-            byteswap::swap_array(&mut plain, 8);
+            words::swap_array(&mut plain, 8);
         }
         let fields = &mut (0..).map(|index| words::get(&plain, index));
         Ok(Self(std::array::from_fn(|_| DedupSlot::read(fields))))

@@ -1,7 +1,6 @@
 //! Gang headers, which stand in for a block that had to be stored in pieces.
 
 use super::block_pointer::BlockPointer;
-use super::byteswap;
 use super::checksum::{self, Checksum, ChecksumKind};
 
 pub const HEADER_SIZE: usize = 512;
@@ -20,12 +19,12 @@ pub fn encode(children: &[BlockPointer], verifier: Checksum, out: &mut [u8]) {
     for (index, child) in children.iter().enumerate() {
         child.write_to(&mut out[index * BlockPointer::SIZE..]);
     }
-    checksum::seal(ChecksumKind::GangHeader, &mut out[..HEADER_SIZE], verifier);
+    checksum::embed_checksum(ChecksumKind::GangHeader, &mut out[..HEADER_SIZE], verifier);
 }
 
 /// The children of a verified header of either byte order. Unused ones are holes.
 pub fn decode(header: &[u8]) -> [BlockPointer; CHILDREN] {
-    let swapped = byteswap::is_big_endian_seal(header, HEADER_SIZE);
+    let swapped = checksum::is_big_endian_trailer(header, HEADER_SIZE);
     std::array::from_fn(|index| {
         let bytes = header.get(index * BlockPointer::SIZE..).unwrap_or_default();
         let child = BlockPointer::from_bytes(bytes);
@@ -50,11 +49,15 @@ mod tests {
             let children = [samples::pointer(&mut rng), samples::pointer(&mut rng)];
             let mut header = [0xaa; HEADER_SIZE];
             encode(&children, verifier(&parent), &mut header);
-            assert!(checksum::verify_sealed(ChecksumKind::GangHeader, &header, verifier(&parent)));
+            assert!(checksum::verify_embedded(
+                ChecksumKind::GangHeader,
+                &header,
+                verifier(&parent)
+            ));
             let expected = [children[0], children[1], BlockPointer::HOLE];
             assert_eq!(decode(&header), expected);
             assert_eq!(decode(&header[..rng.usize(256..HEADER_SIZE)]), expected);
-            byteswap::swap_array(&mut header, 8);
+            crate::format::words::swap_array(&mut header, 8);
             assert_eq!(decode(&header), expected);
         }
     }

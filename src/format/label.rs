@@ -3,7 +3,7 @@
 //! A label is 8 KiB of padding, a boot environment block, a configuration and a ring of
 //! uberblocks. Each part is sealed with its own offset on the disk as the verifier.
 
-use super::checksum::{self, Checksum, ChecksumKind, SEAL_SIZE};
+use super::checksum::{self, Checksum, ChecksumKind, TRAILER_SIZE};
 use super::nvlist::NvList;
 use super::{DiskOffset, FormatError};
 
@@ -51,29 +51,29 @@ pub fn verifier(at: DiskOffset) -> Checksum {
 /// Fills `out`, which is `CONFIG_SIZE` long and will be written at `at`.
 pub fn encode_config(config: &NvList, at: DiskOffset, out: &mut [u8]) -> Result<(), FormatError> {
     let bytes = config.encode_xdr();
-    let room = out.len().saturating_sub(SEAL_SIZE);
+    let room = out.len().saturating_sub(TRAILER_SIZE);
     if bytes.len() > room {
         let reason = format!("the configuration takes {} bytes, and {room} fit", bytes.len());
         return Err(FormatError::new("label", reason));
     }
     out[..bytes.len()].copy_from_slice(&bytes);
     out[bytes.len()..].fill(0);
-    checksum::seal(ChecksumKind::Label, out, verifier(at));
+    checksum::embed_checksum(ChecksumKind::Label, out, verifier(at));
     Ok(())
 }
 
 pub fn decode_config(area: &[u8], at: DiskOffset) -> Result<NvList, FormatError> {
-    if !checksum::verify_sealed(ChecksumKind::Label, area, verifier(at)) {
+    if !checksum::verify_embedded(ChecksumKind::Label, area, verifier(at)) {
         let reason = format!("the configuration at byte {at} fails its checksum");
         return Err(FormatError::new("label", reason));
     }
-    NvList::decode(&area[..area.len() - SEAL_SIZE])
+    NvList::decode(&area[..area.len() - TRAILER_SIZE])
 }
 
 /// Fills `out`, which is `BOOT_SIZE` long, with an empty boot environment.
 pub fn encode_boot(at: DiskOffset, out: &mut [u8]) {
     out.fill(0);
-    checksum::seal(ChecksumKind::Label, out, verifier(at));
+    checksum::embed_checksum(ChecksumKind::Label, out, verifier(at));
 }
 
 #[cfg(test)]
@@ -118,7 +118,7 @@ mod tests {
     fn the_boot_block_is_empty_and_sealed() {
         let mut block = [0xff; BOOT_SIZE];
         encode_boot(DiskOffset(BOOT_OFFSET), &mut block);
-        assert_eq!(block[..BOOT_SIZE - SEAL_SIZE], [0; BOOT_SIZE - SEAL_SIZE]);
-        assert!(checksum::verify_sealed(ChecksumKind::Label, &block, Checksum([8192, 0, 0, 0])));
+        assert_eq!(block[..BOOT_SIZE - TRAILER_SIZE], [0; BOOT_SIZE - TRAILER_SIZE]);
+        assert!(checksum::verify_embedded(ChecksumKind::Label, &block, Checksum([8192, 0, 0, 0])));
     }
 }

@@ -11,6 +11,7 @@ mod error;
 pub mod feature;
 pub mod gang;
 mod ids;
+pub mod key;
 pub mod label;
 pub mod nvlist;
 pub mod object_type;

@@ -44,7 +44,8 @@ impl NvList {
     }
 
     /// Replaces the value of `name` where it stands, or appends it.
-    pub fn set(&mut self, name: &str, value: impl Into<Value>) {
+    pub fn set(&mut self, name: impl AsRef<str>, value: impl Into<Value>) {
+        let name = name.as_ref();
         match self.pairs.iter_mut().rfind(|pair| pair.0 == name) {
             Some(pair) => pair.1 = value.into(),
             None => self.pairs.push((name.to_owned(), value.into())),
@@ -52,53 +53,58 @@ impl NvList {
     }
 
     #[must_use]
-    pub fn with(mut self, name: &str, value: impl Into<Value>) -> Self {
+    pub fn with(mut self, name: impl AsRef<str>, value: impl Into<Value>) -> Self {
         self.set(name, value);
         self
     }
 
-    pub fn remove(&mut self, name: &str) -> Option<Value> {
+    pub fn remove(&mut self, name: impl AsRef<str>) -> Option<Value> {
+        let name = name.as_ref();
         self.pairs.extract_if(.., |pair| pair.0 == name).last().map(|pair| pair.1)
     }
 
     /// The value of `name`; the last one, should a decoded list repeat the name.
-    pub fn get(&self, name: &str) -> Option<&Value> {
+    pub fn get(&self, name: impl AsRef<str>) -> Option<&Value> {
+        let name = name.as_ref();
         self.pairs.iter().rfind(|pair| pair.0 == name).map(|pair| &pair.1)
     }
 
-    pub fn has(&self, name: &str) -> bool {
+    pub fn has(&self, name: impl AsRef<str>) -> bool {
         self.get(name).is_some()
     }
 
-    pub fn u64(&self, name: &str) -> Option<u64> {
+    pub fn u64(&self, name: impl AsRef<str>) -> Option<u64> {
         if let Value::U64(number) = self.get(name)? { Some(*number) } else { None }
     }
 
-    pub fn string(&self, name: &str) -> Option<&str> {
+    pub fn string(&self, name: impl AsRef<str>) -> Option<&str> {
         if let Value::String(text) = self.get(name)? { Some(text) } else { None }
     }
 
-    pub fn u64_array(&self, name: &str) -> Option<&[u64]> {
+    pub fn u64_array(&self, name: impl AsRef<str>) -> Option<&[u64]> {
         if let Value::U64Array(numbers) = self.get(name)? { Some(numbers) } else { None }
     }
 
-    pub fn list(&self, name: &str) -> Option<&NvList> {
+    pub fn list(&self, name: impl AsRef<str>) -> Option<&NvList> {
         if let Value::List(list) = self.get(name)? { Some(list) } else { None }
     }
 
-    pub fn list_array(&self, name: &str) -> Option<&[NvList]> {
+    pub fn list_array(&self, name: impl AsRef<str>) -> Option<&[NvList]> {
         if let Value::ListArray(lists) = self.get(name)? { Some(lists) } else { None }
     }
 
-    pub fn need_u64(&self, name: &str) -> Result<u64, FormatError> {
+    pub fn need_u64(&self, name: impl AsRef<str>) -> Result<u64, FormatError> {
+        let name = name.as_ref();
         self.u64(name).ok_or_else(|| self.lacks(name, "a 64-bit number"))
     }
 
-    pub fn need_string(&self, name: &str) -> Result<&str, FormatError> {
+    pub fn need_string(&self, name: impl AsRef<str>) -> Result<&str, FormatError> {
+        let name = name.as_ref();
         self.string(name).ok_or_else(|| self.lacks(name, "a UTF-8 string"))
     }
 
-    pub fn need_list(&self, name: &str) -> Result<&NvList, FormatError> {
+    pub fn need_list(&self, name: impl AsRef<str>) -> Result<&NvList, FormatError> {
+        let name = name.as_ref();
         self.list(name).ok_or_else(|| self.lacks(name, "a list"))
     }
 

@@ -160,7 +160,7 @@ mod tests {
         (objset.flags, objset.zil.replay_sequence, objset.meta_dnode.used) = (1, 2, 3);
         let mut block = objset.encode();
         block.swap(8, 9);
-        byteswap::swap_array(&mut block[16..720], 8);
+        words::swap_array(&mut block[16..720], 8);
         byteswap::to_little_endian(ObjectType::OBJSET, 0, &mut block);
         assert_eq!(block, objset.encode());
     }

@@ -4,16 +4,60 @@
 
 use super::block_pointer::{Dva, SECTOR};
 use super::dsl::Bookmark;
-use super::words::{self, Bits, record};
+use super::words::{self, Bits, record, states};
 use super::{ObjectId, Txg, VdevOffset};
+
+states! {
+    /// The `state` in a label.
+    #[doc(alias = "pool_state_t")]
+    pub enum PoolState {
+        Active = 0,
+        Exported = 1,
+        Destroyed = 2,
+        Spare = 3,
+    }
+
+    #[doc(alias = "pool_scan_func_t")]
+    pub enum ScanFunction {
+        None = 0,
+        Scrub = 1,
+        Resilver = 2,
+        ErrorScrub = 3,
+    }
+
+    /// Of a scan, and of a removal too.
+    #[doc(alias = "dsl_scan_state_t")]
+    pub enum ScanState {
+        None = 0,
+        Scanning = 1,
+        Finished = 2,
+        Canceled = 3,
+        ErrorScrubbing = 4,
+    }
+
+    #[doc(alias = "vdev_rebuild_state_t")]
+    pub enum RebuildState {
+        None = 0,
+        Active = 1,
+        Canceled = 2,
+        Complete = 3,
+    }
+
+    #[doc(alias = "vdev_trim_state_t")]
+    pub enum TrimState {
+        None = 0,
+        Active = 1,
+        Canceled = 2,
+        Suspended = 3,
+        Complete = 4,
+    }
+}
 
 record! {
     /// A scrub or resilver.
     pub struct ScanPhys {
-        /// 0 none, 1 scrub, 2 resilver.
-        pub function: u64,
-        /// 0 none, 1 scanning, 2 finished, 3 cancelled.
-        pub state: u64,
+        pub function: ScanFunction,
+        pub state: ScanState,
         pub queue: ObjectId,
         pub min_txg: Txg,
         pub max_txg: Txg,
@@ -36,8 +80,8 @@ record! {
 
     /// A scrub of only the blocks in the error log. Its amounts are blocks.
     pub struct ErrorScrubPhys {
-        pub function: u64,
-        pub state: u64,
+        pub function: ScanFunction,
+        pub state: ScanState,
         pub cursor: u64,
         pub start_time: u64,
         pub end_time: u64,
@@ -49,8 +93,7 @@ record! {
 
     /// A sequential rebuild of one top-level vdev.
     pub struct RebuildPhys {
-        /// 0 none, 1 active, 2 cancelled, 3 complete.
-        pub state: u64,
+        pub state: RebuildState,
         pub last_offset: u64,
         pub min_txg: Txg,
         pub max_txg: Txg,
@@ -66,8 +109,7 @@ record! {
 
     /// The latest removal of a top-level vdev.
     pub struct RemovingPhys {
-        /// As in `ScanPhys`.
-        pub state: u64,
+        pub state: ScanState,
         /// `u64::MAX` for none.
         pub vdev: u64,
         /// The most recently removed vdev, or `u64::MAX` for none.

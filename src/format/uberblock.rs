@@ -40,7 +40,7 @@ impl Uberblock {
     pub fn encode_slot(&self, at: DiskOffset, out: &mut [u8]) {
         out.fill(0);
         words::place(out, 0, &self.to_bytes());
-        checksum::seal(ChecksumKind::Label, out, label::verifier(at));
+        checksum::embed_checksum(ChecksumKind::Label, out, label::verifier(at));
     }
 
     /// The uberblock in a slot and whether it is big-endian. `None` if empty or damaged.
@@ -48,7 +48,7 @@ impl Uberblock {
         let magic = words::get(slot, 0);
         let big_endian = magic == MAGIC.swap_bytes();
         if !(magic == MAGIC || big_endian)
-            || !checksum::verify_sealed(ChecksumKind::Label, slot, label::verifier(at))
+            || !checksum::verify_embedded(ChecksumKind::Label, slot, label::verifier(at))
         {
             return None;
         }

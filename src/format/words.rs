@@ -45,6 +45,19 @@ pub(super) fn place(bytes: &mut [u8], offset: usize, field: &[u8]) {
     bytes[offset..][..field.len()].copy_from_slice(field);
 }
 
+pub(super) fn swap_array(bytes: &mut [u8], width: usize) {
+    bytes.chunks_exact_mut(width).for_each(<[u8]>::reverse);
+}
+
+/// Swaps each field, given as offset and width, that lies inside `bytes`.
+pub(super) fn swap_fields(bytes: &mut [u8], fields: &[(usize, usize)]) {
+    for &(offset, width) in fields {
+        if let Some(field) = bytes.get_mut(offset..offset + width) {
+            field.reverse();
+        }
+    }
+}
+
 /// A run of fewer than 64 bits within a word.
 #[derive(Clone, Copy)]
 pub(super) struct Bits {
@@ -183,6 +196,60 @@ macro_rules! record {
     )*};
 }
 pub(crate) use record;
+
+/// Declares enumerations that are stored as one word. A value that a newer writer stored survives.
+macro_rules! states {
+    ($(
+        $(#[$attribute:meta])*
+        pub enum $name:ident {
+            $($(#[$variant_attribute:meta])* $variant:ident = $word:literal,)*
+        }
+    )*) => {$(
+        $(#[$attribute])*
+        #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+        pub enum $name {
+            $($(#[$variant_attribute])* $variant,)*
+            Unknown(u64),
+        }
+
+        impl From<u64> for $name {
+            fn from(word: u64) -> Self {
+                match word {
+                    $($word => Self::$variant,)*
+                    other => Self::Unknown(other),
+                }
+            }
+        }
+
+        impl From<$name> for u64 {
+            fn from(state: $name) -> Self {
+                match state {
+                    $($name::$variant => $word,)*
+                    $name::Unknown(word) => word,
+                }
+            }
+        }
+
+        impl Default for $name {
+            fn default() -> Self {
+                Self::from(0)
+            }
+        }
+
+        impl $crate::format::words::Field for $name {
+            const WORDS: usize = 1;
+
+            fn read(words: &mut impl Iterator<Item = u64>) -> Self {
+                words.next().unwrap_or(0).into()
+            }
+
+            fn write(&self, words: &mut Vec<u64>) {
+                words.push((*self).into());
+            }
+        }
+    )*};
+}
+pub(crate) use states;
 
 #[cfg(test)]
 mod tests {

@@ -361,7 +361,7 @@ fn is_fat_block_size(size: usize) -> bool {
 
 /// Turns any block of a big-endian ZAP little-endian.
 pub(super) fn swap_block(block: &mut [u8]) {
-    use super::byteswap::{swap_array, swap_fields};
+    use super::words::{swap_array, swap_fields};
     match words::get(block, 0).swap_bytes() {
         MICRO_BLOCK => {
             swap_fields(block, &[(0, 8), (8, 8), (16, 8)]);

@@ -10,7 +10,7 @@
 use super::block_pointer::BlockPointer;
 use super::checksum::{self, Checksum, ChecksumKind};
 use super::words::{self, place, record};
-use super::{FormatError, ObjectId, Txg, byteswap};
+use super::{FormatError, ObjectId, Txg};
 
 /// A header flag: the log holds records that were claimed but not replayed.
 pub const REPLAY_NEEDED: u64 = 1;
@@ -128,14 +128,14 @@ impl Record<'_> {
 /// Finishes a block whose records fill `block[CHAIN_HEADER..used]`.
 ///
 /// Only `used` rounded up to `MIN_BLOCK` is sealed, and only that much needs writing.
-pub fn seal_block(block: &mut [u8], used: usize, this: &BlockPointer, next: &BlockPointer) {
+pub fn finish_block(block: &mut [u8], used: usize, this: &BlockPointer, next: &BlockPointer) {
     assert!(used >= CHAIN_HEADER, "the length used includes the chain header");
     let sealed = &mut block[..used.next_multiple_of(MIN_BLOCK)];
     sealed[..CHAIN_HEADER].fill(0);
     sealed[used..].fill(0);
     next.write_to(&mut sealed[NEXT_AT..]);
     words::put(sealed, USED_WORD, used as u64);
-    checksum::seal(ChecksumKind::Zilog2, sealed, this.checksum());
+    checksum::embed_checksum(ChecksumKind::Zilog2, sealed, this.checksum());
 }
 
 /// The verifier of the block that follows the one at `pointer`.
@@ -159,7 +159,7 @@ pub fn decode_block<'a>(
         (chain, area, 0)
     };
     let reader = Reader {
-        big_endian: byteswap::is_big_endian_seal(chain, CHAIN_HEADER),
+        big_endian: checksum::is_big_endian_trailer(chain, CHAIN_HEADER),
         encrypted: this.uses_crypt(),
     };
     let next = reader.pointer(&chain[NEXT_AT..]);

@@ -5,7 +5,7 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 
 use parking_lot::Mutex;
 
-use super::Store;
+use super::Backend;
 use crate::error::{Error, Result};
 use crate::format::VolumeOffset;
 use crate::runtime::{Signal, yield_now};
@@ -45,7 +45,7 @@ impl Memory {
     }
 }
 
-impl Store for Memory {
+impl Backend for Memory {
     type Queue = ();
 
     fn size(&self) -> u64 {

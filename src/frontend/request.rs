@@ -3,7 +3,7 @@
 use std::cell::Cell;
 use std::time::Duration;
 
-use super::Store;
+use super::Backend;
 use crate::error::{Error, Result};
 use crate::format::VolumeOffset;
 use crate::runtime::{self, Buffer};
@@ -42,7 +42,7 @@ impl Request {
     }
 
     /// `buffer` is [`Self::payload`] bytes long.
-    pub async fn perform<S: Store>(
+    pub async fn perform<S: Backend>(
         &self,
         store: &S,
         queue: &S::Queue,

@@ -8,7 +8,8 @@ use std::time::{Duration, Instant};
 use crossbeam_channel::{RecvTimeoutError, Sender};
 use nix::sys::resource::{Resource, getrlimit};
 
-use super::{Store, nbd, thread, ublk};
+use super::inbox::{Inboxes, Threads};
+use super::{Backend, nbd, thread, ublk};
 use crate::runtime::{self, Runtime, ring};
 
 /// Bytes of ublk requests in flight, over all workers and devices.
@@ -17,9 +18,9 @@ const MOST_WORKERS: usize = 64;
 /// A user's locked memory has room for the rings of this many pools, or other programs.
 const LOCKED_MEMORY_SHARES: u64 = 8;
 
-pub(super) enum Job<S> {
+enum Message<S> {
     Attach(ublk::Attachment<S>),
-    Converse(nbd::Connection<S>),
+    Serve(nbd::Connection<S>),
     Sever,
     /// Answered by dropping it, once no ublk request is in flight.
     Pause(Sender<()>),
@@ -29,7 +30,7 @@ pub(super) enum Job<S> {
 
 struct Worker<S> {
     cpus: Vec<usize>,
-    jobs: async_channel::Sender<Job<S>>,
+    inbox_sender: async_channel::Sender<Message<S>>,
 }
 
 /// Root's rings do not count against its locked memory.
@@ -44,7 +45,7 @@ fn most_workers() -> usize {
 /// The threads end when this is dropped.
 pub struct Workers<S>(Vec<Worker<S>>);
 
-impl<S: Store> Workers<S> {
+impl<S: Backend> Workers<S> {
     pub fn start(make_queue: impl Fn() -> S::Queue + Send + Sync + 'static) -> io::Result<Self> {
         let cpus = thread::allowed_cpus()?;
         let count = cpus.len().min(most_workers());
@@ -52,7 +53,7 @@ impl<S: Store> Workers<S> {
         let make_queue = Arc::new(make_queue);
         let start_one = |cpus: &[usize]| {
             let (cpu, own_cpus) = (cpus[0], cpus.to_vec());
-            let (jobs, inbox) = async_channel::unbounded();
+            let (inbox_sender, inbox) = async_channel::unbounded();
             let (report, started) = crossbeam_channel::bounded(1);
             let make_queue = make_queue.clone();
             std::thread::Builder::new().name(format!("queue-{cpu}")).spawn(move || {
@@ -69,7 +70,7 @@ impl<S: Store> Workers<S> {
                 }
             })?;
             started.recv().map_err(io::Error::other)??;
-            io::Result::Ok(Worker { cpus: cpus.to_vec(), jobs })
+            io::Result::Ok(Worker { cpus: cpus.to_vec(), inbox_sender })
         };
         let mut workers = Vec::new();
         for index in 0..count {
@@ -85,58 +86,70 @@ impl<S: Store> Workers<S> {
         Ok(Self(workers))
     }
 
-    pub(super) fn count(&self) -> usize {
-        self.0.len()
-    }
-
-    pub(super) fn cpus_of(&self, worker: usize) -> &[usize] {
-        &self.0[worker].cpus
-    }
-
-    pub(super) fn send(&self, worker: usize, job: Job<S>) {
+    fn post(&self, worker: usize, message: Message<S>) {
         // Only a panic ends a worker early, and whoever waits for the job sees it dropped.
-        let _ = self.0[worker].jobs.try_send(job);
+        let _ = self.0[worker].inbox_sender.try_send(message);
     }
 
     /// Fails every ublk request, in flight or to come, without waiting for its
     /// volume. The kernel then lets devices go even though a member hangs.
     pub fn sever(&self) {
-        (0..self.0.len()).for_each(|worker| self.send(worker, Job::Sever));
+        (0..self.0.len()).for_each(|worker| self.post(worker, Message::Sever));
     }
 
     /// Leaves new ublk requests to the next server. Returns whether those in flight end by `deadline`.
     pub fn pause(&self, deadline: Instant) -> bool {
-        self.ask_all(Job::Pause, deadline)
+        self.ask_all(Message::Pause, deadline)
     }
 
     /// Whether every worker comes round to a message within `limit`.
     pub fn are_responsive(&self, limit: Duration) -> bool {
-        self.ask_all(Job::Ping, Instant::now() + limit)
+        self.ask_all(Message::Ping, Instant::now() + limit)
     }
 
-    fn ask_all(&self, job: fn(Sender<()>) -> Job<S>, deadline: Instant) -> bool {
+    fn ask_all(&self, message: fn(Sender<()>) -> Message<S>, deadline: Instant) -> bool {
         let (question, answers) = crossbeam_channel::bounded(0);
-        (0..self.0.len()).for_each(|worker| self.send(worker, job(question.clone())));
+        (0..self.0.len()).for_each(|worker| self.post(worker, message(question.clone())));
         drop(question);
         answers.recv_deadline(deadline) == Err(RecvTimeoutError::Disconnected)
     }
 }
 
-async fn work<S: Store>(
-    inbox: async_channel::Receiver<Job<S>>,
+impl<S> Threads for Workers<S> {
+    fn count(&self) -> usize {
+        self.0.len()
+    }
+
+    fn cpus_of(&self, worker: usize) -> &[usize] {
+        &self.0[worker].cpus
+    }
+}
+
+impl<S: Backend> Inboxes<ublk::Attachment<S>> for Workers<S> {
+    fn send(&self, worker: usize, attachment: ublk::Attachment<S>) {
+        self.post(worker, Message::Attach(attachment));
+    }
+}
+
+impl<S: Backend> Inboxes<nbd::Connection<S>> for Workers<S> {
+    fn send(&self, worker: usize, connection: nbd::Connection<S>) {
+        self.post(worker, Message::Serve(connection));
+    }
+}
+
+async fn work<S: Backend>(
+    inbox: async_channel::Receiver<Message<S>>,
     queue: S::Queue,
     ublk_bytes: usize,
 ) {
     let queue = Rc::new(queue);
     let dispatcher = ublk::dispatcher::<S>(queue.clone(), ublk_bytes);
-    while let Ok(job) = inbox.recv().await {
-        match job {
-            Job::Attach(attachment) => dispatcher.attach(attachment).await,
-            Job::Converse(connection) => {
-                runtime::spawn(connection.converse(queue.clone())).detach()
-            }
-            Job::Sever => dispatcher.sever(),
-            Job::Pause(answer) => {
+    while let Ok(message) = inbox.recv().await {
+        match message {
+            Message::Attach(attachment) => dispatcher.attach(attachment).await,
+            Message::Serve(connection) => runtime::spawn(connection.serve(queue.clone())).detach(),
+            Message::Sever => dispatcher.sever(),
+            Message::Pause(answer) => {
                 let dispatcher = dispatcher.clone();
                 runtime::spawn(async move {
                     dispatcher.pause().await;
@@ -144,7 +157,7 @@ async fn work<S: Store>(
                 })
                 .detach();
             }
-            Job::Ping(answer) => drop(answer),
+            Message::Ping(answer) => drop(answer),
         }
     }
 }

@@ -14,9 +14,9 @@ use crate::format::block_pointer::BlockPointer;
 use crate::format::checksum::Checksum;
 use crate::format::dsl::BpobjPhys;
 use crate::format::feature::Feature;
+use crate::format::key::DirectoryKey;
 use crate::format::object_type::ObjectType;
 
-const EMPTY: &str = "empty_bpobj";
 const BLOCK_SIZE: usize = 32 << 10;
 /// The header without the count that only livelists have.
 const HEADER_SIZE: usize = 48;
@@ -37,20 +37,20 @@ pub async fn create_empty(mos: &mut Mos) -> Result<ObjectId> {
     }
     if !mos.features.is_active(Feature::EmptyBpobj) {
         let id = create(mos).await?;
-        mos.set_word(DIRECTORY, EMPTY, id.0).await?;
+        mos.set_word(DIRECTORY, DirectoryKey::EmptyBpobj, id.0).await?;
     }
     mos.increment(Feature::EmptyBpobj).await?;
-    mos.need_object(DIRECTORY, EMPTY).await
+    mos.need_object(DIRECTORY, DirectoryKey::EmptyBpobj).await
 }
 
 /// Gives up one use of the shared list, if `id` is that.
 async fn release_shared(mos: &mut Mos, id: ObjectId) -> Result<bool> {
-    if mos.get_object(DIRECTORY, EMPTY).await? != Some(id) {
+    if mos.get_object(DIRECTORY, DirectoryKey::EmptyBpobj).await? != Some(id) {
         return Ok(false);
     }
     mos.decrement(Feature::EmptyBpobj).await?;
     if !mos.features.is_active(Feature::EmptyBpobj) {
-        mos.unset(DIRECTORY, EMPTY).await?;
+        mos.unset(DIRECTORY, DirectoryKey::EmptyBpobj).await?;
         mos.free(id).await?;
     }
     Ok(true)
@@ -168,7 +168,7 @@ pub async fn absorb(mos: &mut Mos, id: ObjectId, other: ObjectId) -> Result<Obje
 }
 
 /// A list and all the lists in it.
-pub async fn family(objects: &Objects, id: ObjectId) -> Result<Vec<ObjectId>> {
+pub async fn with_sublists(objects: &Objects, id: ObjectId) -> Result<Vec<ObjectId>> {
     let (mut lists, mut seen) = (vec![id], HashSet::from([id]));
     let mut next = 0;
     while let Some(&list) = lists.get(next) {
@@ -193,7 +193,7 @@ pub async fn free(mos: &mut Mos, id: ObjectId) -> Result<()> {
     if release_shared(mos, id).await? {
         return Ok(());
     }
-    for list in family(mos, id).await? {
+    for list in with_sublists(mos, id).await? {
         if let Some(array) = header(mos, list).await?.subobjects.some() {
             mos.free(array).await?;
         }
@@ -217,7 +217,7 @@ pub async fn for_each(
     id: ObjectId,
     mut visit: impl AsyncFnMut(BlockPointer) -> Result<()>,
 ) -> Result<()> {
-    for list in family(objects, id).await? {
+    for list in with_sublists(objects, id).await? {
         let count = header(objects, list).await?.count;
         for first in (0..count).step_by(PAGE as usize) {
             for pointer in read(objects, list, first, PAGE.min(count - first)).await? {

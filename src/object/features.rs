@@ -6,13 +6,9 @@ use super::zap::Value;
 use super::{DIRECTORY, Mos, Objects};
 use crate::error::{Result, damaged, refuse};
 use crate::format::feature::Feature;
+use crate::format::key::DirectoryKey;
 use crate::format::object_type::ObjectType;
 use crate::format::{ObjectId, Txg};
-
-const FOR_READ: &str = "features_for_read";
-const FOR_WRITE: &str = "features_for_write";
-const DESCRIPTIONS: &str = "feature_descriptions";
-const ENABLED_TXG: &str = "feature_enabled_txg";
 
 #[derive(Clone, Default)]
 pub struct Features {
@@ -24,7 +20,9 @@ pub struct Features {
 impl Features {
     pub(super) async fn load(objects: &Objects) -> Result<Self> {
         let mut features = Self::default();
-        for (name, is_for_write) in [(FOR_READ, false), (FOR_WRITE, true)] {
+        for (name, is_for_write) in
+            [(DirectoryKey::FeaturesForRead, false), (DirectoryKey::FeaturesForWrite, true)]
+        {
             let Some(zap) = objects.get_object(DIRECTORY, name).await? else { continue };
             for (guid, count) in objects.words_by_name(zap).await? {
                 match Feature::from_guid(&guid) {
@@ -69,7 +67,11 @@ impl Features {
 
 impl Mos {
     /// The object under `name` in the directory, made as an empty ZAP if there is none.
-    pub async fn directory_zap(&mut self, name: &str, object_type: ObjectType) -> Result<ObjectId> {
+    pub async fn directory_zap(
+        &mut self,
+        name: DirectoryKey,
+        object_type: ObjectType,
+    ) -> Result<ObjectId> {
         if let Some(zap) = self.get_object(DIRECTORY, name).await? {
             return Ok(zap);
         }
@@ -79,7 +81,11 @@ impl Mos {
     }
 
     pub(super) async fn create_feature_zaps(&mut self) -> Result<()> {
-        for name in [FOR_READ, FOR_WRITE, DESCRIPTIONS] {
+        for name in [
+            DirectoryKey::FeaturesForRead,
+            DirectoryKey::FeaturesForWrite,
+            DirectoryKey::FeatureDescriptions,
+        ] {
             self.directory_zap(name, ObjectType::ZAP_METADATA).await?;
         }
         Ok(())
@@ -89,7 +95,11 @@ impl Mos {
         let zap = self
             .need_object(
                 DIRECTORY,
-                if feature.is_readonly_compatible() { FOR_WRITE } else { FOR_READ },
+                if feature.is_readonly_compatible() {
+                    DirectoryKey::FeaturesForWrite
+                } else {
+                    DirectoryKey::FeaturesForRead
+                },
             )
             .await?;
         self.features.counts.insert(feature, count);
@@ -104,11 +114,13 @@ impl Mos {
         for &dependency in feature.dependencies() {
             Box::pin(self.enable(dependency, txg)).await?;
         }
-        let descriptions = self.need_object(DIRECTORY, DESCRIPTIONS).await?;
+        let descriptions = self.need_object(DIRECTORY, DirectoryKey::FeatureDescriptions).await?;
         self.set(descriptions, feature.guid(), Value::string(feature.description())).await?;
         self.set_count(feature, feature.activates_on_enable().into()).await?;
         if feature != Feature::EnabledTxg && self.features.is_enabled(Feature::EnabledTxg) {
-            let zap = self.directory_zap(ENABLED_TXG, ObjectType::ZAP_METADATA).await?;
+            let zap = self
+                .directory_zap(DirectoryKey::FeatureEnabledTxg, ObjectType::ZAP_METADATA)
+                .await?;
             self.set_word(zap, feature.guid(), txg.0).await?;
             self.increment(Feature::EnabledTxg).await?;
         }

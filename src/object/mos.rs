@@ -8,6 +8,7 @@ use crate::block::Store;
 use crate::error::Result;
 use crate::format::block_pointer::BlockPointer;
 use crate::format::feature::Feature;
+use crate::format::key::DirectoryKey;
 use crate::format::nvlist::NvList;
 use crate::format::object_type::ObjectType;
 use crate::format::objset::ObjsetKind;
@@ -61,7 +62,7 @@ impl Objects {
     }
 
     /// Stores a list under `name` in the directory.
-    pub async fn write_nvlist(&mut self, name: &str, list: &NvList) -> Result<()> {
+    pub async fn write_nvlist(&mut self, name: DirectoryKey, list: &NvList) -> Result<()> {
         let id = match self.get_object(DIRECTORY, name).await? {
             Some(id) => id,
             None => {

@@ -36,7 +36,7 @@ pub struct Objects {
     pub phys: Objset,
     edits: BTreeMap<ObjectId, Edit>,
     /// Trees that were cut off, whose blocks are yet to be freed.
-    felled: Vec<Dnode>,
+    detached_trees: Vec<Dnode>,
     dirty_bytes: usize,
     /// No lower object is free.
     first_free: ObjectId,
@@ -49,7 +49,7 @@ impl Objects {
             root,
             phys,
             edits: BTreeMap::new(),
-            felled: Vec::new(),
+            detached_trees: Vec::new(),
             dirty_bytes: 0,
             first_free: ObjectId(1),
         }
@@ -172,7 +172,7 @@ impl Objects {
         dnode.pointers.fill(BlockPointer::HOLE);
         (dnode.block_size, dnode.max_block, dnode.used, dnode.levels) =
             (block_size, BlockId(0), 0, 1);
-        self.felled.push(old);
+        self.detached_trees.push(old);
         Ok(())
     }
 
@@ -187,7 +187,7 @@ impl Objects {
 
     pub async fn free(&mut self, id: ObjectId) -> Result<()> {
         let dnode = self.dnode(id).await?.into_owned();
-        self.felled.push(dnode);
+        self.detached_trees.push(dnode);
         self.edits.insert(id, Edit::default());
         self.first_free = self.first_free.min(id);
         Ok(())
@@ -252,7 +252,7 @@ impl Objects {
 
     /// Writes the edits and a new objset block.
     pub async fn sync(&mut self, writer: &mut Writer, ledger: &mut Ledger) -> Result<()> {
-        for mut dnode in std::mem::take(&mut self.felled) {
+        for mut dnode in std::mem::take(&mut self.detached_trees) {
             ledger.replace(&writer.tree, &dnode.spill.unwrap_or_default(), &BlockPointer::HOLE);
             Rewrite { writer, ledger, dnode: &mut dnode, rejected: None }
                 .apply(&[Change::hole(0..u64::MAX)])

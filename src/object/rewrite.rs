@@ -209,7 +209,7 @@ impl Rewrite<'_> {
                     (Ok(None), _) => {
                         vec![self.child_of_hole(&old, level); 1 << fan_shift(self.dnode)]
                     }
-                    (Err(error), Some(rejected)) if !error.may_pass() => {
+                    (Err(error), Some(rejected)) if !error.is_transient() => {
                         rejected.extend_from_slice(share);
                         continue;
                     }

@@ -18,13 +18,13 @@ use crate::format::space_map::Action;
 use crate::format::zap::{Hashing, Head};
 use crate::format::{ObjectId, RangeSet, Txg, VdevId, VdevOffset};
 use crate::runtime::{self, simulated};
-use crate::space::{Allocator, Delta, Depot};
+use crate::space::{Allocator, Delta, LeaseQueues};
 use crate::vdev::Extent;
 
 /// A MOS on a disk whose space is never reused.
 struct Bench {
     mos: Mos,
-    depot: Arc<Depot>,
+    lease_queues: Arc<LeaseQueues>,
     txg: Txg,
     /// The first address of each block that has been allocated and not freed.
     live: BTreeSet<VdevOffset>,
@@ -33,13 +33,14 @@ struct Bench {
 impl Bench {
     async fn new() -> Self {
         let tree = crate::simulation::bare_tree(&Machine::new(1), 1 << 36, 30);
-        let (store, depot) = (Arc::new(Store::new(tree, 1 << 20, true)), Arc::<Depot>::default());
-        let keeper = depot.clone();
+        let (store, lease_queues) =
+            (Arc::new(Store::new(tree, 1 << 20, true)), Arc::<LeaseQueues>::default());
+        let allocator_task = lease_queues.clone();
         runtime::spawn(async move {
             let mut runs = (0..).map(|run| Extent::new(VdevId(0), run << 20..(run + 1) << 20));
             loop {
-                keeper.called().await;
-                while let Some(request) = keeper.next_request() {
+                allocator_task.called().await;
+                while let Some(request) = allocator_task.next_request() {
                     request.answer(Ok(runs.next()));
                 }
             }
@@ -49,7 +50,7 @@ impl Bench {
         for feature in [Feature::Lz4Compress, Feature::HoleBirth, Feature::EmptyBpobj] {
             mos.enable(feature, Txg::INITIAL).await.unwrap();
         }
-        Self { mos, depot, txg: Txg::INITIAL, live: BTreeSet::new() }
+        Self { mos, lease_queues, txg: Txg::INITIAL, live: BTreeSet::new() }
     }
 
     async fn visits(walk: Walk) -> Vec<Visit> {
@@ -67,7 +68,8 @@ impl Bench {
 
     /// Writes the MOS and reads it afresh. It must reach just the blocks that the ledgers leave alive.
     async fn commit(&mut self) {
-        let (store, allocator) = (self.mos.store.clone(), Allocator::new(self.depot.clone()));
+        let (store, allocator) =
+            (self.mos.store.clone(), Allocator::new(self.lease_queues.clone()));
         let mut writer = Writer::new(store.clone(), self.txg, allocator, &self.mos.features);
         let mut ledger = Ledger::for_dataset(0);
         self.mos.sync(&mut writer, &mut ledger).await.unwrap();
@@ -233,7 +235,7 @@ fn lists_keep_every_pointer_once_and_stay_flat() {
             let bytes = model.len() as u64 * 4096;
             assert_eq!(bpobj::usage(mos, list).await.unwrap(), Usage::new(bytes, bytes, bytes));
             let inner = bpobj::header(mos, list).await.unwrap().subobject_count;
-            assert_eq!(bpobj::family(mos, list).await.unwrap().len() as u64, 1 + inner);
+            assert_eq!(bpobj::with_sublists(mos, list).await.unwrap().len() as u64, 1 + inner);
             lists.push((list, model));
             if step % 16 == 0 {
                 bench.commit().await;

@@ -219,7 +219,8 @@ impl Objects {
         Ok(entries.into_iter().find(|entry| entry.key == key).map(|entry| entry.value))
     }
 
-    pub async fn get_words(&self, id: ObjectId, key: &str) -> Result<Option<Vec<u64>>> {
+    pub async fn get_words(&self, id: ObjectId, key: impl AsRef<str>) -> Result<Option<Vec<u64>>> {
+        let key = key.as_ref();
         let Some(value) = self.get(id, key).await? else { return Ok(None) };
         match value.as_words() {
             Some(words) => Ok(Some(words)),
@@ -227,15 +228,16 @@ impl Objects {
         }
     }
 
-    pub async fn get_word(&self, id: ObjectId, key: &str) -> Result<Option<u64>> {
+    pub async fn get_word(&self, id: ObjectId, key: impl AsRef<str>) -> Result<Option<u64>> {
         Ok(self.get_words(id, key).await?.and_then(|words| words.first().copied()))
     }
 
-    pub async fn get_object(&self, id: ObjectId, key: &str) -> Result<Option<ObjectId>> {
+    pub async fn get_object(&self, id: ObjectId, key: impl AsRef<str>) -> Result<Option<ObjectId>> {
         Ok(self.get_word(id, key).await?.and_then(|word| ObjectId(word).some()))
     }
 
-    pub async fn need_object(&self, id: ObjectId, key: &str) -> Result<ObjectId> {
+    pub async fn need_object(&self, id: ObjectId, key: impl AsRef<str>) -> Result<ObjectId> {
+        let key = key.as_ref();
         self.get_object(id, key)
             .await?
             .ok_or_else(|| Error::Damaged(format!("ZAP {id} lacks '{key}'")))

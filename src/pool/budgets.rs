@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use super::engine::Engine;
+use super::{Hooks, Pool};
 use crate::dataset::{Bucket, zvol};
 use crate::error::{Result, refuse};
 use crate::format::{ObjectId, Txg};
@@ -44,10 +44,10 @@ fn slop(size: u64) -> u64 {
     (size / 32).min(128 << 30).max((size / 2).min(128 << 20))
 }
 
-impl Engine {
+impl Pool {
     /// The normal class's size: as datasets are charged, and in bytes on the vdevs.
     fn normal_size(&self, is_counted: impl Fn(&Top) -> bool) -> (u64, u64) {
-        let (tree, space) = (self.store.tree(), self.books.space.borrow());
+        let (tree, space) = (self.store.tree(), self.space_maps.space.borrow());
         let tops = tree.concrete().filter(|top| top.class() == Class::Normal && is_counted(top));
         tops.fold((0, 0), |(deflated, raw), top| {
             (deflated + top.deflate(space.size(top.id)), raw + space.size(top.id))
@@ -58,8 +58,8 @@ impl Engine {
     pub fn capacity(&self, is_counted: impl Fn(&Top) -> bool) -> u64 {
         let (size, _) = self.normal_size(is_counted);
         (size - slop(size))
-            .saturating_add(self.dedup_savings())
-            .saturating_sub(self.checkpoint_space())
+            .saturating_add(self.dedup.savings())
+            .saturating_sub(self.checkpoint.deflated_bytes(&self.store.tree()))
     }
 
     /// The newest txg whose blocks a snapshot or the checkpoint keeps when a dataset drops them,
@@ -68,12 +68,12 @@ impl Engine {
         // Every dataset descends from the empty snapshot that was made with the pool.
         let snapshot =
             Some(self.dsl.dataset(id)?.phys.previous_txg).filter(|&txg| txg >= Txg::INITIAL);
-        Ok(snapshot.max(self.checkpoint_txg()).unwrap_or_default())
+        Ok(snapshot.max(self.checkpoint.txg()).unwrap_or_default())
     }
 
     fn budget(&self, id: ObjectId, volume: &Volume, accounts: &mut Accounts) -> Result<Budget> {
         let (dataset, own) = (&self.dsl.dataset(id)?.phys, &self.dsl.dir_of(id)?.phys);
-        let (tree, checkpoint) = (self.store.tree(), self.checkpoint_txg());
+        let (tree, checkpoint) = (self.store.tree(), self.checkpoint.txg());
         let used = self.dsl.dir(self.dsl.root)?.phys.used;
         // A checkpoint keeps what an overwrite would free, so no reservation can hold past the capacity.
         let is_honoured = checkpoint.is_none() || used <= self.dsl.capacity;
@@ -110,18 +110,18 @@ impl Engine {
         Ok(Budget {
             accounts: chain,
             guarantee,
-            rates: volume.rates(Prices(&tree), self.has_dedup_entries()),
+            rates: volume.rates(Prices(&tree), self.dedup.has_entries()),
             kept_through: self.kept_through(id)?,
             has_checkpoint: checkpoint.is_some(),
         })
     }
 
     /// Works out again what each volume may take.
-    pub fn reckon_space(&mut self) {
+    pub fn update_budgets(&mut self) {
         self.dsl.capacity = self.capacity(Top::is_allocating);
         let (size, raw) = self.normal_size(Top::is_allocating);
         let raw_slop = u128::from(slop(size)) * u128::from(raw) / u128::from(size.max(1));
-        self.books.space.borrow().publish(&self.store.tree(), raw_slop as u64);
+        self.space_maps.space.borrow().publish(&self.store.tree(), raw_slop as u64);
         let mut accounts = Accounts::default();
         for (&id, volume) in &self.volumes {
             // It fails for a volume that the running command has destroyed.
@@ -134,9 +134,9 @@ impl Engine {
 
     /// Replaces the estimates of a committed txg by what it took.
     pub fn release_claims(&mut self, txg: Txg) {
-        self.reckon_space();
+        self.update_budgets();
         self.accounts.0.values().for_each(|account| account.release(txg));
-        self.pipeline.depot.reserve.release(txg);
+        self.pipeline.lease_queues.reserve.release(txg);
     }
 
     /// Keeps a command from reserving what the open txg's writes have been promised.
@@ -149,21 +149,31 @@ impl Engine {
     /// Refuses a command that adds to the MOS, unless the pool has room for some of its blocks.
     pub fn check_room_to_grow(&self) -> Result<()> {
         let needed = Prices(&self.store.tree()).metadata(MOS_BLOCK, MOS_COPIES);
-        if self.pipeline.depot.reserve.eventual_room(Priority::Growth) < needed {
+        if self.pipeline.lease_queues.reserve.eventual_room(Priority::Growth) < needed {
             refuse!("out of space; destroy a volume, a snapshot or the checkpoint, or add a vdev");
         }
         Ok(())
     }
 
+    /// Freeing what a checkpoint keeps gives nothing back, and still costs metadata.
+    pub fn is_reclaim_out_of_space(&self) -> bool {
+        let reserve = &self.pipeline.lease_queues.reserve;
+        self.checkpoint.txg().is_some()
+            && reserve.eventual_room(Priority::Owed) < reserve.slop() / 32
+    }
+
+    /// Whether freeing waits for something that only the administrator may be able to give.
+    pub fn is_reclaim_stalled(&self) -> bool {
+        self.is_reclaim_out_of_space() || crate::runtime::now() < self.dsl.reclaim_pause
+    }
+
     /// Before a command: lets deferred frees come back, if the floor is not free without them.
-    pub async fn make_room(&mut self) -> Result<()> {
-        let caller = self.caller.take();
+    pub async fn make_room(&mut self, hooks: &mut impl Hooks) -> Result<()> {
         for _ in 0..DEFERRED_TXGS {
-            if self.pipeline.depot.reserve.room(Priority::Freeing) == 0 {
-                self.commit().await?;
+            if self.pipeline.lease_queues.reserve.room(Priority::Freeing) == 0 {
+                self.commit_unattributed(hooks).await?;
             }
         }
-        self.caller = caller;
         Ok(())
     }
 }

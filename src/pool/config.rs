@@ -2,38 +2,26 @@
 
 use std::collections::BTreeSet;
 
-use super::engine::Engine;
+use super::Pool;
 use crate::disk::Host;
 use crate::error::{Context, Result};
 use crate::format::feature::Feature;
+use crate::format::key::{ConfigKey, DirectoryKey, VdevZapKey};
 use crate::format::nvlist::{NvList, Value};
 use crate::format::object_type::ObjectType;
+use crate::format::pool_state::PoolState;
 use crate::format::space_map::Action;
 use crate::format::uberblock::{FEATURES_VERSION, Uberblock};
 use crate::format::{Guid, ObjectId, Txg};
 use crate::object::zap::{self, NO_BONUS, hex};
 use crate::object::{DIRECTORY, Mos, Objects, Writer, space_map};
-use crate::vdev::{Class, Kind, Node, Tree, key};
+use crate::vdev::{Class, Kind, Node, Tree};
 
-pub(super) const CONFIG: &str = "config";
-pub(super) const VDEV_TREE: &str = "vdev_tree";
-pub(super) const FEATURES_FOR_READ: &str = "features_for_read";
-const HAS_VDEV_ZAPS: &str = "com.delphix:has_per_vdev_zaps";
-const VDEV_ZAP_MAP: &str = "com.delphix:vdev_zap_map";
-const BIAS: &str = "org.zfsonlinux:allocation_bias";
 const BIASES: [(Class, &str); 3] =
     [(Class::Log, "log"), (Class::Special, "special"), (Class::Dedup, "dedup")];
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum PoolState {
-    Active = 0,
-    Exported = 1,
-    Destroyed = 2,
-    Spare = 3,
-}
-
 #[derive(Clone)]
-pub(super) struct Config {
+pub struct Config {
     /// All but the vdev tree.
     pub list: NvList,
     pub is_dirty: bool,
@@ -43,71 +31,88 @@ pub(super) struct Config {
     dtls: BTreeSet<ObjectId>,
 }
 
-fn objects_named(root: &Node, names: &[&str]) -> BTreeSet<ObjectId> {
+fn objects_named(root: &Node, names: &[ConfigKey]) -> BTreeSet<ObjectId> {
     root.descendants()
         .into_iter()
-        .flat_map(|node| names.iter().filter_map(|name| node.object(name)))
+        .flat_map(|node| names.iter().filter_map(|&name| node.object(name)))
         .collect()
 }
 
 impl Config {
     pub fn new(name: &str, root: &Node) -> Self {
         let list = NvList::new()
-            .with("version", FEATURES_VERSION)
-            .with("name", name)
-            .with("state", 0u64)
-            .with("txg", 0u64);
+            .with(ConfigKey::Version, FEATURES_VERSION)
+            .with(ConfigKey::Name, name)
+            .with(ConfigKey::State, 0u64)
+            .with(ConfigKey::Txg, 0u64);
         Self {
             is_dirty: true,
-            ..Self::stored(list.with("pool_guid", root.guid.0).with("errata", 0u64), root)
+            ..Self::stored(
+                list.with(ConfigKey::PoolGuid, root.guid.0).with(ConfigKey::Errata, 0u64),
+                root,
+            )
         }
     }
 
     pub fn stored(mut list: NvList, root: &Node) -> Self {
-        list.remove(VDEV_TREE);
-        Self { list, is_dirty: false, is_label_due: false, dtls: objects_named(root, &[key::DTL]) }
+        list.remove(ConfigKey::VdevTree);
+        Self {
+            list,
+            is_dirty: false,
+            is_label_due: false,
+            dtls: objects_named(root, &[ConfigKey::Dtl]),
+        }
     }
 
     pub fn name(&self) -> &str {
-        self.list.string("name").unwrap_or_default()
+        self.list.string(ConfigKey::Name).unwrap_or_default()
     }
 
     pub fn guid(&self) -> Guid {
-        Guid(self.list.u64("pool_guid").unwrap_or(0))
+        Guid(self.list.u64(ConfigKey::PoolGuid).unwrap_or(0))
     }
 
-    pub fn set(&mut self, name: &str, value: impl Into<Value>) {
+    pub fn set(&mut self, name: ConfigKey, value: impl Into<Value>) {
         self.list.set(name, value);
         self.is_dirty = true;
     }
 
     pub fn set_state(&mut self, state: PoolState) {
-        self.set("state", state as u64);
+        self.set(ConfigKey::State, u64::from(state));
     }
 
     /// Marks the pool as in use on this machine.
-    pub fn claim(&mut self, host: &dyn Host) {
+    pub fn mark_in_use(&mut self, host: &dyn Host) {
         self.set_state(PoolState::Active);
-        self.list.remove("hostid");
+        self.list.remove(ConfigKey::Hostid);
         if host.host_id() != 0 {
-            self.set("hostid", host.host_id());
+            self.set(ConfigKey::Hostid, host.host_id());
         }
-        self.set("hostname", host.host_name());
+        self.set(ConfigKey::Hostname, host.host_name());
+    }
+
+    /// The host may have been given its id since the import.
+    pub fn add_host_id(&mut self, host: &dyn Host) {
+        let id = host.host_id();
+        if id != 0 && !self.list.has(ConfigKey::Hostid) {
+            self.set(ConfigKey::Hostid, id);
+        }
     }
 
     /// The pool's part of a label, if the labels are out of date.
     pub fn take_label(&mut self) -> Option<NvList> {
         let mut label = std::mem::take(&mut self.is_label_due).then(|| self.list.clone())?;
-        label.remove(HAS_VDEV_ZAPS);
+        label.remove(ConfigKey::HasPerVdevZaps);
         Some(label)
     }
 }
 
 /// Reads what the MOS knows of the vdevs: their classes and their DTLs.
-pub(super) async fn load_vdevs(mos: &Mos, root: &mut Node) -> Result<()> {
+pub async fn load_vdevs(mos: &Mos, root: &mut Node) -> Result<()> {
     for top in &mut root.children {
-        if let Some(zap) = top.object(key::TOP_ZAP).filter(|_| top.class == Class::Normal) {
-            let bias = mos.get(zap, BIAS).await?.and_then(|value| value.as_string());
+        if let Some(zap) = top.object(ConfigKey::TopZap).filter(|_| top.class == Class::Normal) {
+            let bias =
+                mos.get(zap, VdevZapKey::AllocationBias).await?.and_then(|value| value.as_string());
             top.class = BIASES[1..]
                 .iter()
                 .find(|(_, name)| Some(*name) == bias.as_deref())
@@ -115,7 +120,7 @@ pub(super) async fn load_vdevs(mos: &Mos, root: &mut Node) -> Result<()> {
         }
     }
     for (node, leaf) in root.leaves() {
-        if let Some(dtl) = node.object(key::DTL) {
+        if let Some(dtl) = node.object(ConfigKey::Dtl) {
             let stored =
                 space_map::replay(&mos.store, &*mos.dnode(dtl).await?, 0, 0..u64::MAX).await;
             let stored = stored.at(|| format!("the dirty-time log of {}", leaf.path))?;
@@ -126,16 +131,16 @@ pub(super) async fn load_vdevs(mos: &Mos, root: &mut Node) -> Result<()> {
     Ok(())
 }
 
-async fn create_vdev_zap(mos: &mut Mos, node: &mut Node, name: &str) -> Result<ObjectId> {
+async fn create_vdev_zap(mos: &mut Mos, node: &mut Node, name: ConfigKey) -> Result<ObjectId> {
     let zap = mos.create_zap(ObjectType::ZAP_METADATA).await?;
     node.config.set(name, zap.0);
     Ok(zap)
 }
 
 /// Gives each vdev the objects that it lacks, and frees the ZAPs of those that have gone.
-async fn furnish(mos: &mut Mos, root: &mut Node) -> Result<()> {
-    if root.object(key::ROOT_ZAP).is_none() && mos.features.is_enabled(Feature::VdevZapsV2) {
-        create_vdev_zap(mos, root, key::ROOT_ZAP).await?;
+async fn sync_vdev_objects(mos: &mut Mos, root: &mut Node) -> Result<()> {
+    if root.object(ConfigKey::RootZap).is_none() && mos.features.is_enabled(Feature::VdevZapsV2) {
+        create_vdev_zap(mos, root, ConfigKey::RootZap).await?;
         if !mos.features.is_active(Feature::VdevZapsV2) {
             mos.increment(Feature::VdevZapsV2).await?;
         }
@@ -143,16 +148,16 @@ async fn furnish(mos: &mut Mos, root: &mut Node) -> Result<()> {
     for top in
         root.children.iter_mut().filter(|top| !matches!(top.kind, Kind::Hole | Kind::Indirect))
     {
-        if top.object(key::METASLAB_ARRAY).is_none() {
+        if top.object(ConfigKey::MetaslabArray).is_none() {
             top.config.set(
-                key::METASLAB_ARRAY,
+                ConfigKey::MetaslabArray,
                 mos.create(ObjectType::OBJECT_ARRAY, 512, NO_BONUS).await?.0,
             );
         }
-        if top.object(key::TOP_ZAP).is_none() {
-            let zap = create_vdev_zap(mos, top, key::TOP_ZAP).await?;
+        if top.object(ConfigKey::TopZap).is_none() {
+            let zap = create_vdev_zap(mos, top, ConfigKey::TopZap).await?;
             if let Some((class, name)) = BIASES.into_iter().find(|(class, _)| *class == top.class) {
-                mos.set(zap, BIAS, zap::Value::string(name)).await?;
+                mos.set(zap, VdevZapKey::AllocationBias, zap::Value::string(name)).await?;
                 if class != Class::Log {
                     mos.increment(Feature::AllocationClasses).await?;
                 }
@@ -160,18 +165,18 @@ async fn furnish(mos: &mut Mos, root: &mut Node) -> Result<()> {
         }
         let bare: Vec<_> = top
             .leaves()
-            .filter(|(node, _)| node.object(key::LEAF_ZAP).is_none())
+            .filter(|(node, _)| node.object(ConfigKey::LeafZap).is_none())
             .map(|(node, _)| node.guid)
             .collect();
         for guid in bare {
             if let Some(node) = top.find_mut(guid) {
-                create_vdev_zap(mos, node, key::LEAF_ZAP).await?;
+                create_vdev_zap(mos, node, ConfigKey::LeafZap).await?;
             }
         }
     }
-    let map = mos.directory_zap(VDEV_ZAP_MAP, ObjectType::ZAP_METADATA).await?;
+    let map = mos.directory_zap(DirectoryKey::VdevZapMap, ObjectType::ZAP_METADATA).await?;
     let listed: BTreeSet<_> = mos.words_by_number(map).await?.into_values().map(ObjectId).collect();
-    let used = objects_named(root, &[key::ROOT_ZAP, key::TOP_ZAP, key::LEAF_ZAP]);
+    let used = objects_named(root, &[ConfigKey::RootZap, ConfigKey::TopZap, ConfigKey::LeafZap]);
     for &zap in listed.difference(&used) {
         mos.unset(map, hex(zap.0)).await?;
         mos.free(zap).await?;
@@ -183,11 +188,11 @@ async fn furnish(mos: &mut Mos, root: &mut Node) -> Result<()> {
 }
 
 /// The last txg that an uberblock's metadata knows. A rewind to a checkpoint gives it a later number.
-pub(super) fn last_txg(uberblock: &Uberblock) -> Txg {
+pub fn last_txg(uberblock: &Uberblock) -> Txg {
     if uberblock.checkpoint_txg == Txg(0) { uberblock.txg } else { uberblock.checkpoint_txg }
 }
 
-impl Engine {
+impl Pool {
     /// A member that is out of use misses every txg that this commit makes durable or passes over,
     /// whoever wrote its blocks: this server, or one whose journal or log it took up. The config
     /// says so too, which tells a later import that the member lacks what the logs gain next.
@@ -201,16 +206,21 @@ impl Engine {
             if is_out != node.is_marked_out() {
                 self.edit_tree(|root| {
                     let Some(node) = root.find_mut(node.guid) else { return Ok(()) };
-                    for mark in [key::NOT_PRESENT, key::REMOVED, key::OFFLINE, key::FAULTED] {
+                    for mark in [
+                        ConfigKey::NotPresent,
+                        ConfigKey::Removed,
+                        ConfigKey::Offline,
+                        ConfigKey::Faulted,
+                    ] {
                         node.config.remove(mark);
                     }
                     if is_out {
-                        node.config.set(key::NOT_PRESENT, 1u64);
+                        node.config.set(ConfigKey::NotPresent, 1u64);
                     }
                     Ok(())
                 })?;
             }
-            leaf.seal_losses(is_out);
+            leaf.prepare_losses(is_out);
         }
         Ok(())
     }
@@ -220,13 +230,15 @@ impl Engine {
             self.store.tree().root.leaves().filter(|(_, leaf)| leaf.state.take_dirty())
         {
             let missing = leaf.state.missing();
-            let dtl = match node.object(key::DTL) {
+            let dtl = match node.object(ConfigKey::Dtl) {
                 Some(dtl) => dtl,
                 None if missing.is_empty() => continue,
                 None => {
                     let dtl = space_map::create(&mut self.dsl.mos).await?;
                     self.edit_tree(|root| {
-                        Ok(root.find_mut(node.guid).map(|node| node.config.set(key::DTL, dtl.0)))
+                        Ok(root
+                            .find_mut(node.guid)
+                            .map(|node| node.config.set(ConfigKey::Dtl, dtl.0)))
                     })?;
                     dtl
                 }
@@ -253,7 +265,7 @@ impl Engine {
         };
         let listed: BTreeSet<_> = config
             .list
-            .list(FEATURES_FOR_READ)
+            .list(ConfigKey::FeaturesForRead)
             .into_iter()
             .flat_map(NvList::iter)
             .map(|(name, _)| name)
@@ -262,8 +274,8 @@ impl Engine {
             return Ok(());
         }
         let mut root = self.store.tree().root.clone();
-        furnish(mos, &mut root).await?;
-        let dtls = objects_named(&root, &[key::DTL]);
+        sync_vdev_objects(mos, &mut root).await?;
+        let dtls = objects_named(&root, &[ConfigKey::Dtl]);
         for &gone in config.dtls.difference(&dtls) {
             space_map::free(mos, gone).await?;
         }
@@ -275,19 +287,22 @@ impl Engine {
             .map(|(_, id)| id)
             .collect();
         if !holes.is_empty() {
-            config.set("hole_array", holes);
+            config.set(ConfigKey::HoleArray, holes);
         }
-        config.set("txg", writer.txg.0);
-        config.set(HAS_VDEV_ZAPS, Value::Flag);
-        config.set("vdev_children", root.children.len() as u64);
+        config.set(ConfigKey::Txg, writer.txg.0);
+        config.set(ConfigKey::HasPerVdevZaps, Value::Flag);
+        config.set(ConfigKey::VdevChildren, root.children.len() as u64);
         config.set(
-            FEATURES_FOR_READ,
+            ConfigKey::FeaturesForRead,
             for_read(mos)
                 .into_iter()
                 .fold(NvList::new(), |list, name| list.with(name, Value::Flag)),
         );
-        mos.write_nvlist(CONFIG, &config.list.clone().with(VDEV_TREE, root.encode(0, false)))
-            .await?;
+        mos.write_nvlist(
+            DirectoryKey::Config,
+            &config.list.clone().with(ConfigKey::VdevTree, root.encode(0, false)),
+        )
+        .await?;
         (config.is_dirty, config.is_label_due, config.dtls) = (false, true, dtls);
         self.store.set_tree(Tree::new(root)?);
         writer.follow_tree().await
@@ -295,11 +310,11 @@ impl Engine {
 }
 
 /// The stored config, with its tree.
-pub(super) async fn read(mos: &Objects) -> Result<(Config, Node)> {
+pub async fn read(mos: &Objects) -> Result<(Config, Node)> {
     let list = mos
-        .read_nvlist(mos.need_object(DIRECTORY, CONFIG).await?)
+        .read_nvlist(mos.need_object(DIRECTORY, DirectoryKey::Config).await?)
         .await
         .at(|| "the pool's config")?;
-    let root = Node::decode(list.need_list(VDEV_TREE)?)?;
+    let root = Node::decode(list.need_list(ConfigKey::VdevTree)?)?;
     Ok((Config::stored(list, &root), root))
 }

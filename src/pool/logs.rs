@@ -3,7 +3,9 @@
 //! Invariant: every block that a log or the journal needs is held before
 //! anything is allocated, and stays allocated until its writes are committed.
 
-use super::engine::Engine;
+use std::sync::Arc;
+
+use super::{Hooks, Pool};
 use crate::error::{Context, Error, Result, refuse};
 use crate::format::block_pointer::BlockPointer;
 use crate::format::uberblock::Uberblock;
@@ -12,13 +14,13 @@ use crate::format::{ObjectId, Txg, VdevId};
 use crate::object::{Objects, Writer};
 use crate::runtime::{join_all, join_bounded};
 use crate::vdev::{Class, Leaf};
-use crate::volume::log::{Survey, complete, survey};
+use crate::volume::log::{LogContents, Unreplayed, complete, read_log};
 
 /// Claimed blocks that are completed at once.
 const CLAIM_WIDTH: usize = 32;
 
 /// What the first txg does to a log.
-pub(super) struct Verdict {
+pub struct LogChange {
     dataset: ObjectId,
     header: ZilHeader,
     /// All that is claimed. The space maps have the blocks of committed txgs already.
@@ -28,7 +30,7 @@ pub(super) struct Verdict {
 
 /// Why an import may leave logs unreplayed.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Recovery {
+pub enum Recovery {
     Replay,
     /// The journal has all that the volumes' logs have, and more.
     Journal,
@@ -36,7 +38,21 @@ pub(super) enum Recovery {
     Rewound,
 }
 
-impl Engine {
+/// Why a volume whose log waits takes no writes.
+pub fn explain_unreplayed(name: &str, log: &Unreplayed) -> String {
+    match log.failure() {
+        Some(error) => format!(
+            "{name} has flushed writes in its log, which cannot be read now: {error}. It takes no \
+             more writes until the members are back; if they are lost, export and import the pool."
+        ),
+        None => format!(
+            "{name} has flushed writes in its log, and the pool has no room to replay them. It can \
+             be read, with those writes, and takes no more until space is freed or a vdev is added."
+        ),
+    }
+}
+
+impl Pool {
     pub async fn log_header(&self, id: ObjectId) -> Result<Option<ZilHeader>> {
         let dataset = self.dsl.dataset(id)?;
         if dataset.is_snapshot() || dataset.phys.root.is_hole() || self.is_set_aside(id).await? {
@@ -52,7 +68,7 @@ impl Engine {
         for &id in self.dsl.datasets.keys() {
             match self.log_header(id).await {
                 Ok(header) => headers.extend(header.map(|header| (id, header))),
-                Err(error) if error.may_pass() => return Err(error).at(|| self.dsl.name(id)),
+                Err(error) if error.is_transient() => return Err(error).at(|| self.dsl.name(id)),
                 Err(_) => {}
             }
         }
@@ -60,11 +76,11 @@ impl Engine {
     }
 
     /// The blocks of a log that the space maps have as allocated.
-    pub async fn log_blocks(&self, header: &ZilHeader) -> Result<Survey> {
+    pub async fn log_blocks(&self, header: &ZilHeader) -> Result<LogContents> {
         // A rewind gives the checkpoint's uberblock a txg that its space maps never saw.
         let Uberblock { txg, checkpoint_txg, .. } = self.uberblock;
         let last = if checkpoint_txg == Txg(0) { txg } else { checkpoint_txg };
-        survey(&self.store, header, last + 1, async |_| Ok(false)).await
+        read_log(&self.store, header, last + 1, async |_| Ok(false)).await
     }
 
     fn is_reachable(&self, pointer: &BlockPointer) -> bool {
@@ -95,29 +111,29 @@ impl Engine {
     }
 
     /// Leases, for `txg`, the free space in which an uncommitted block lies. Returns false if it is not free.
-    pub async fn hold_block(&self, txg: Txg, pointer: &BlockPointer) -> Result<bool> {
+    pub async fn lease_block(&self, txg: Txg, pointer: &BlockPointer) -> Result<bool> {
         let extents = self.store.extents(&self.store.tree(), pointer).await?;
         for &extent in &extents {
-            let Ok(id) = self.books.space.borrow().locate(extent) else { return Ok(false) };
-            if !self.books.space.borrow().metaslab(id).is_loaded() {
-                self.books.load_metaslab(id).await?;
+            let Ok(id) = self.space_maps.space.borrow().locate(extent) else { return Ok(false) };
+            if !self.space_maps.space.borrow().metaslab(id).is_loaded() {
+                self.space_maps.load_metaslab(id).await?;
             }
-            if !self.books.space.borrow().metaslab(id).is_free(extent.range()) {
+            if !self.space_maps.space.borrow().metaslab(id).is_free(extent.range()) {
                 return Ok(false);
             }
         }
         extents
             .into_iter()
-            .try_for_each(|extent| self.books.space.borrow_mut().hold(txg, extent))?;
+            .try_for_each(|extent| self.space_maps.space.borrow_mut().lease_extent(txg, extent))?;
         Ok(true)
     }
 
     /// Reads every log, holds what it needs, and writes nothing.
-    pub async fn judge_logs(
+    pub async fn plan_logs(
         &self,
         recovery: Recovery,
         remarks: &mut Vec<String>,
-    ) -> Result<Vec<Verdict>> {
+    ) -> Result<Vec<LogChange>> {
         let (txg, first_txg) = (self.pipeline.gate.open(), self.uberblock.txg + 1);
         // The uberblock and the logs that a dead server left may be only in the disks' caches.
         let tree = self.store.tree();
@@ -130,19 +146,21 @@ impl Engine {
                 return Err(error).at(|| format!("the log of {}", self.dsl.name(id)));
             }
         }
-        let (mut verdicts, losers) = (Vec::new(), self.pipeline.losers());
+        let (mut log_changes, volumes_with_losses) =
+            (Vec::new(), self.pipeline.volumes_with_losses());
         for (dataset, header) in self.log_headers().await? {
             let (name, is_claimed) = (self.dsl.name(dataset), header.claim_txg != Txg(0));
             let is_served = self.volumes.contains_key(&dataset);
-            let discard = |survey: Survey| Verdict {
+            let discard = |contents: LogContents| LogChange {
                 dataset,
                 header: ZilHeader::default(),
                 claimed: Vec::new(),
-                freed: [survey.blocks, survey.data].concat(),
+                freed: [contents.blocks, contents.data].concat(),
             };
-            let is_superseded =
-                recovery == Recovery::Journal && is_served && !losers.contains(&dataset);
-            let mut note_loss = |found: &Survey| {
+            let is_superseded = recovery == Recovery::Journal
+                && is_served
+                && !volumes_with_losses.contains(&dataset);
+            let mut note_loss = |found: &LogContents| {
                 if !is_superseded
                     && found.blocks.last().is_some_and(|last| !self.is_reachable(last))
                 {
@@ -153,21 +171,21 @@ impl Engine {
                 let found = self.log_blocks(&header).await?;
                 note_loss(&found);
                 if !self.is_reachable(&header.log) {
-                    verdicts.push(discard(found));
+                    log_changes.push(discard(found));
                 }
                 continue;
             }
             if recovery == Recovery::Rewound {
-                verdicts.push(discard(self.log_blocks(&header).await?));
+                log_changes.push(discard(self.log_blocks(&header).await?));
                 continue;
             }
             // The journal's own blocks are held already, so only the log's are held here.
             let can_claim = async |pointer: &BlockPointer| {
                 let is_data =
                     pointer.object_type() != crate::format::object_type::ObjectType::INTENT_LOG;
-                Ok((is_superseded && is_data) || self.hold_block(txg, pointer).await?)
+                Ok((is_superseded && is_data) || self.lease_block(txg, pointer).await?)
             };
-            let mut found = survey(&self.store, &header, first_txg, can_claim)
+            let mut found = read_log(&self.store, &header, first_txg, can_claim)
                 .await
                 .at(|| format!("the log of {name}"))?;
             note_loss(&found);
@@ -178,22 +196,22 @@ impl Engine {
             }
             if is_superseded || (is_served && found.records == 0) {
                 found.blocks.retain(|block| block.birth() < first_txg);
-                verdicts.push(discard(Survey { data: Vec::new(), ..found }));
+                log_changes.push(discard(LogContents { data: Vec::new(), ..found }));
             } else {
                 let header = found.claimed(&header, first_txg);
                 let claimed = [found.blocks, found.data].concat();
-                verdicts.push(Verdict { dataset, header, claimed, freed: Vec::new() });
+                log_changes.push(LogChange { dataset, header, claimed, freed: Vec::new() });
             }
         }
-        Ok(verdicts)
+        Ok(log_changes)
     }
 
-    pub async fn apply_verdicts(
+    pub async fn apply_log_changes(
         &mut self,
         writer: &mut Writer,
-        verdicts: Vec<Verdict>,
+        log_changes: Vec<LogChange>,
     ) -> Result<()> {
-        for Verdict { dataset, header, claimed, freed } in verdicts {
+        for LogChange { dataset, header, claimed, freed } in log_changes {
             let writes = claimed.iter().map(|block| complete(&self.store, &writer.tree, block));
             join_bounded(CLAIM_WIDTH, writes).await.into_iter().collect::<Result<()>>()?;
             writer
@@ -224,7 +242,7 @@ impl Engine {
         let header = self
             .log_header(id)
             .await
-            .or_else(|error| if error.may_pass() { Err(error) } else { Ok(None) })?;
+            .or_else(|error| if error.is_transient() { Err(error) } else { Ok(None) })?;
         let Some(header) = header else { return Ok(()) };
         let found = self.log_blocks(&header).await?;
         writer.freed.extend(found.blocks.into_iter().chain(found.data));
@@ -240,6 +258,28 @@ impl Engine {
             self.set_log_header(writer, id, header).await?;
         }
         Ok(())
+    }
+
+    /// The log that a volume has to be read through. One that is gone from the disks is forgotten.
+    pub async fn unreplayed_log(&mut self, id: ObjectId) -> Result<Option<Arc<Unreplayed>>> {
+        let Some(log) = self.unreplayed.get(&id).cloned() else { return Ok(None) };
+        if self.log_header(id).await?.as_ref() == Some(&log.header) {
+            return Ok(Some(log));
+        }
+        self.unreplayed.remove(&id);
+        Ok(None)
+    }
+
+    /// Refuses if a volume whose name passes `is_meant` lacks writes that only its log has.
+    pub fn check_replayed(&self, is_meant: impl Fn(&str) -> bool) -> Result<()> {
+        let mut logs = self.unreplayed.iter().map(|(&id, log)| (self.dsl.name(id), log));
+        match logs.find(|(name, _)| is_meant(name)) {
+            Some((name, log)) => {
+                let cause = if log.failure().is_some() { "" } else { "out of space: " };
+                refuse!("{cause}{}", explain_unreplayed(&name, log).trim_end_matches('.'))
+            }
+            None => Ok(()),
+        }
     }
 
     /// Refuses if a log that only OpenZFS can replay, or that waits for space, has records in it.
@@ -262,17 +302,17 @@ impl Engine {
     }
 
     /// Commits, and ends every log that exists now. New ones start only on vdevs that still take blocks.
-    pub async fn reset_logs(&mut self) -> Result<()> {
+    pub async fn reset_logs(&mut self, hooks: &mut impl Hooks) -> Result<()> {
         let caller = self.caller.take();
         // The open txg may have leases from before a vdev stopped taking blocks.
-        self.commit().await?;
+        self.commit(hooks).await?;
         let open = self.pipeline.gate.open();
         self.volumes.values().for_each(|volume| volume.log.retire(open));
-        let reset = self.commit_with(async |engine, writer| {
-            engine.check_logs_are_replayed().await?;
-            for (id, _) in engine.log_headers().await? {
-                if !engine.volumes.contains_key(&id) {
-                    engine.destroy_log(writer, id).await?;
+        let reset = self.commit_with(hooks, async |pool, _, writer| {
+            pool.check_logs_are_replayed().await?;
+            for (id, _) in pool.log_headers().await? {
+                if !pool.volumes.contains_key(&id) {
+                    pool.destroy_log(writer, id).await?;
                 }
             }
             Ok(())

@@ -1,25 +1,38 @@
-//! A whole pool: opening it, committing its txgs, its commands and its long jobs.
+//! An open pool: its state, its config and space maps, finding and reading it, and the commit.
 //!
-//! The free async functions need a `Runtime` on their thread.
+//! It knows of the long jobs only through [`Hooks`]. The async functions need a `Runtime` on
+//! their thread.
 
+mod allocations;
 pub mod api;
+pub mod audit;
 mod budgets;
-mod commands;
+pub mod checkpoint;
 mod commit;
-mod config;
-mod engine;
-mod handle;
-pub mod inspect;
-mod jobs;
-mod logs;
-mod maps;
-mod opening;
-mod report;
+pub mod config;
+pub mod dedup;
+pub mod dtl;
+mod history;
+mod hooks;
+pub mod indirect;
+pub mod logs;
+pub mod members;
+pub mod multihost;
+pub mod opening;
+mod properties;
+mod rebuilds;
+mod rejoin;
+pub mod report;
 mod resume;
-mod settle;
+pub mod space_maps;
+pub mod spares;
+mod state;
 mod unread;
+mod vdevs;
 mod volumes;
 
-pub use crate::dataset::name::check_pool as check_name;
-pub use handle::{Caller, Ending, Pool, Served};
-pub use opening::{create, import, preview_import, search};
+pub use history::Caller;
+pub use hooks::{Freed, Hooks};
+pub use properties::PoolSettings;
+pub use state::Pool;
+pub use volumes::Served;

@@ -6,21 +6,37 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
+use arc_swap::ArcSwap;
+
+use super::Served;
 use super::api::{Health, IoCounts, PoolStatus, Value, VdevSpace, VdevStatus};
-use super::engine::Engine;
+use super::{Hooks, Pool};
 use crate::format::{Guid, VdevId};
 use crate::space::Histogram;
 use crate::vdev::{Class, Kind, Leaf, Node, Top};
 use crate::volume::{Pipeline, State};
 
-pub(super) struct Report {
+/// What the engine keeps up to date for readers that must not wait for it.
+#[derive(Default)]
+pub struct Published {
+    pub served: ArcSwap<Vec<Served>>,
+    pub report: ArcSwap<Option<Report>>,
+}
+
+impl Published {
+    pub fn has_data_errors(&self) -> bool {
+        Option::as_ref(&self.report.load()).is_some_and(|report| report.status.data_errors > 0)
+    }
+}
+
+pub struct Report {
     /// Its vdevs are only those outside the tree: the spares.
     pub status: PoolStatus,
     pub spaces: BTreeMap<VdevId, VdevSpace>,
     pub remarks: BTreeMap<Guid, String>,
 }
 
-pub(super) fn describe(
+pub fn describe(
     node: &Node,
     id: usize,
     class: Class,
@@ -95,13 +111,13 @@ impl Report {
 }
 
 /// The size that a vdev could have on its members as they are now.
-pub(super) fn possible_size(top: &Top) -> Option<u64> {
+pub fn possible_size(top: &Top) -> Option<u64> {
     top.leaves().map(|leaf| Some(top.size_on(leaf.disk.as_ref()?.info().size))).min()?
 }
 
-impl Engine {
+impl Pool {
     fn space_of(&self, top: &Top) -> VdevSpace {
-        let space = self.books.space.borrow();
+        let space = self.space_maps.space.borrow();
         let mut free = Histogram::default();
         for histogram in space.metaslabs(top.id).iter().map(|metaslab| metaslab.histogram()) {
             free.0
@@ -119,15 +135,19 @@ impl Engine {
         }
     }
 
-    pub fn publish(&self) {
+    pub fn publish(&self, hooks: &impl Hooks) {
         let status = PoolStatus {
             name: self.config.name().into(),
             guid: self.config.guid(),
             health: Health::Online,
             properties: Vec::new(),
             vdevs: Vec::new(),
-            notices: [&self.notices[..], &self.books.quarantined.borrow(), &self.dataset_notices()]
-                .concat(),
+            notices: [
+                &self.notices[..],
+                &self.space_maps.quarantined.borrow(),
+                &self.dataset_notices(),
+            ]
+            .concat(),
             scan: None,
             removal: None,
             checkpoint: None,
@@ -136,8 +156,9 @@ impl Engine {
         };
         let spaces = self.store.tree().concrete().map(|top| (top.id, self.space_of(top))).collect();
         let mut report = Report { status, spaces, remarks: BTreeMap::new() };
-        self.report_jobs(&mut report);
-        self.report_refusals(&mut report);
+        self.spares.report(&self.store.tree(), &mut report);
+        self.checkpoint.report(&mut report);
+        hooks.report(self, &mut report);
         report.status.properties = self.pool_properties(&report);
         self.published.report.store(Arc::new(Some(report)));
     }

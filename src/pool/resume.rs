@@ -9,9 +9,9 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::commit::Stalled;
+use super::commit::UnfinishedCommit;
 use super::config;
-use super::engine::Engine;
+use super::{Hooks, Pool};
 use crate::dataset::Dsl;
 use crate::error::{Context, Error, Result, refuse};
 use crate::format::{ObjectId, Txg};
@@ -21,7 +21,7 @@ use crate::vdev::{Class, Effort, Leaf, Tree};
 
 const VERIFY_WIDTH: usize = 64;
 
-impl Engine {
+impl Pool {
     /// Fails if a vdev other than a log has too few working members.
     fn check_data_vdevs(&self) -> Result<()> {
         let tree = self.store.tree();
@@ -36,7 +36,7 @@ impl Engine {
         self.check_data_vdevs()?;
         for top in self.store.tree().concrete().filter(|top| top.class() != Class::Log) {
             let mut lacking = top.txgs_away();
-            lacking.remove(self.last_sealed().txg.0 + 1..u64::MAX);
+            lacking.remove(self.last_prepared().txg.0 + 1..u64::MAX);
             if !lacking.is_empty() {
                 refuse!(
                     "{}. Bring that member back, or run 'zublk pool export -f' and import what is left",
@@ -66,7 +66,7 @@ impl Engine {
                     self.volumes.get(&dataset).is_some_and(|volume| volume.log.has_records_of(txg))
                 };
                 if matches!(error.root(), Error::Io(_))
-                    || (error.may_pass() && (is_flushed() || self.check_data_vdevs().is_err()))
+                    || (error.is_transient() && (is_flushed() || self.check_data_vdevs().is_err()))
                 {
                     return Err(error)
                         .at(|| format!("reading back a write to {}", self.dsl.name(dataset)));
@@ -85,17 +85,19 @@ impl Engine {
         for (of, index, _) in self.find_lost_records().await? {
             pipeline.withdraw(of, index);
         }
-        let losers = pipeline.losers();
+        let volumes_with_losses = pipeline.volumes_with_losses();
         let loss = if self.store.tree().leaves().all(Leaf::is_working) {
             "writes that had not been flushed, because a member did not keep them"
         } else {
             "its last writes, perhaps flushed ones too, because no member that is present has them"
         };
-        remarks.extend(losers.iter().map(|&id| format!("{} lost {loss}.", self.dsl.name(id))));
+        remarks.extend(
+            volumes_with_losses.iter().map(|&id| format!("{} lost {loss}.", self.dsl.name(id))),
+        );
         for of in [txg - 1, txg] {
             for (index, record) in pipeline.records(of) {
-                if losers.contains(&record.dataset)
-                    || !self.hold_block(txg, &record.pointer).await?
+                if volumes_with_losses.contains(&record.dataset)
+                    || !self.lease_block(txg, &record.pointer).await?
                 {
                     pipeline.withdraw(of, index);
                 }
@@ -124,7 +126,7 @@ impl Engine {
 
     /// Forgets what a failed commit did to the tree, so that a member that it was to drop is back.
     pub fn undo_tree(&mut self) -> Result<()> {
-        let Some(Stalled::Closed(txg)) = self.stalled else { return Ok(()) };
+        let Some(UnfinishedCommit::Closed(txg)) = self.unfinished else { return Ok(()) };
         // Members may have been reopened since.
         let current = self.store.tree();
         let mut root = self.committed_tree.root.clone();
@@ -149,8 +151,8 @@ impl Engine {
     }
 
     /// Forgets what a failed commit did to the metadata in memory.
-    async fn reload(&mut self, txg: Txg) -> Result<()> {
-        self.wind_down_jobs().await;
+    async fn reload(&mut self, hooks: &mut impl Hooks, txg: Txg) -> Result<()> {
+        Box::pin(hooks.stop()).await;
         self.undo_tree()?;
         let mos = Mos::open(self.store.clone(), self.uberblock.root).await?;
         let (config, _) = config::read(&mos).await?;
@@ -159,15 +161,15 @@ impl Engine {
         self.dsl = dsl;
         self.config = config;
         self.config.is_dirty = true;
-        self.books.space.borrow_mut().undo(txg);
+        self.space_maps.space.borrow_mut().undo(txg);
         self.load_properties().await?;
-        self.load_jobs().await?;
-        self.reckon_space();
+        self.load(hooks).await?;
+        self.update_budgets();
         Ok(())
     }
 
     /// Commits what a suspended pool could not, and lets requests go on.
-    pub async fn resume(&mut self) -> Result<()> {
+    pub async fn resume(&mut self, hooks: &mut impl Hooks) -> Result<()> {
         let (tree, open) = (self.store.tree(), self.pipeline.gate.open());
         self.check_nothing_is_away()?;
         while !self.pipeline.gate.is_drained(open) {
@@ -180,15 +182,15 @@ impl Engine {
             leaf.state.note_unflushed();
         });
         let resumed = async {
-            self.conclude().await?;
+            self.write_uberblock(hooks).await?;
             self.give_up_lost_records().await?;
             self.volumes.values().for_each(|volume| volume.log.retire(open));
-            if let Some(Stalled::Closed(txg)) = self.stalled {
-                self.reload(txg).await?;
+            if let Some(UnfinishedCommit::Closed(txg)) = self.unfinished {
+                self.reload(hooks, txg).await?;
             }
             while self.pipeline.committed() < open {
-                let (writer, volumes) = self.begin().await?;
-                self.finish(writer, volumes).await?;
+                let (writer, volumes) = self.begin(hooks).await?;
+                self.finish(hooks, writer, volumes).await?;
             }
             // A command whose commit was concluded only now could not hand over the tree that it changed.
             for (&id, volume) in &self.volumes {

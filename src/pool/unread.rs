@@ -7,22 +7,22 @@
 //! - Nothing but the claim of its log changes an unread head.
 //! - A head's log is replayed, and its mark removed, before a client can reach it.
 
-use super::config::PoolState;
-use super::engine::Engine;
 use super::logs::Recovery;
-use crate::dataset::Contents;
-use crate::error::{Context, Error, Result, refuse};
+use super::{Hooks, Pool};
+use crate::error::{Error, Result, refuse};
+use crate::format::key::ConfigKey;
+use crate::format::pool_state::PoolState;
 use crate::format::zil::ZilHeader;
 use crate::format::{ObjectId, Txg};
 use crate::object::Objects;
 use crate::units::format_size;
-use crate::volume::log::survey;
+use crate::volume::log::read_log;
 
 /// The claim txg of a log that was given up: no record is as late, so none is replayed. It is
 /// never stored.
 const NEVER: Txg = Txg(u64::MAX);
 
-impl Engine {
+impl Pool {
     /// Whether a head's log is to be left alone.
     pub async fn is_set_aside(&self, id: ObjectId) -> Result<bool> {
         Ok(self.dsl.dataset(id)?.is_unread() && self.dsl.marked_txg(id).await?.is_some())
@@ -35,20 +35,20 @@ impl Engine {
             return Ok(header);
         }
         let Some(txg) = self.dsl.marked_txg(id).await? else { return Ok(header) };
-        let found = survey(&self.store, &header, txg + 1, async |_| Ok(false)).await?;
+        let found = read_log(&self.store, &header, txg + 1, async |_| Ok(false)).await?;
         let claim_block_sequence = found.blocks.last().map_or(0, |last| last.checksum().0[3]);
         Ok(ZilHeader { claim_txg: NEVER, claim_block_sequence, ..header })
     }
 
     /// Reads a head's log, and holds nothing.
-    async fn try_log(&self, id: ObjectId) -> Result<()> {
+    pub async fn try_log(&self, id: ObjectId) -> Result<()> {
         let root = self.dsl.dataset(id)?.phys.root;
         if root.is_hole() {
             return Ok(());
         }
         let header = Objects::open(self.store.clone(), root).await?.phys.zil;
         let header = self.remaining_log(id, header).await?;
-        survey(&self.store, &header, self.uberblock.txg + 1, async |_| Ok(true)).await.map(drop)
+        read_log(&self.store, &header, self.uberblock.txg + 1, async |_| Ok(true)).await.map(drop)
     }
 
     /// Before an import's first write: makes sure that going on without the unread heads loses
@@ -59,7 +59,8 @@ impl Engine {
         gives_up_logs: bool,
         remarks: &mut Vec<String>,
     ) -> Result<()> {
-        let was_exported = self.config.list.u64("state") != Some(PoolState::Active as u64);
+        let was_exported =
+            self.config.list.u64(ConfigKey::State) != Some(u64::from(PoolState::Active));
         for id in self.dsl.heads() {
             if self.dsl.dataset(id)?.is_unread() {
                 self.dsl.read_again(id).await?;
@@ -68,10 +69,10 @@ impl Engine {
             if !(gives_up_logs || is_marked || self.dsl.dataset(id)?.is_unread()) {
                 continue;
             }
-            let log_error = self.try_log(id).await.err().filter(Error::may_pass);
+            let log_error = self.try_log(id).await.err().filter(Error::is_transient);
             log_error.iter().for_each(|error| self.dsl.note_unread(id, error.clone()));
             let head = self.dsl.dataset(id)?;
-            let Some(error) = head.read_error.clone().filter(Error::may_pass) else { continue };
+            let Some(error) = head.read_error.clone().filter(Error::is_transient) else { continue };
             let (mut records, mut is_owed) = (Vec::new(), !was_exported && log_error.is_some());
             match recovery {
                 Recovery::Replay => is_owed &= !is_marked,
@@ -83,7 +84,8 @@ impl Engine {
                         let own = self.pipeline.records(txg).filter(|(_, it)| it.dataset == id);
                         records.extend(own.map(|(index, _)| (txg, index)));
                     }
-                    is_owed = !records.is_empty() || self.pipeline.losers().contains(&id);
+                    is_owed =
+                        !records.is_empty() || self.pipeline.volumes_with_losses().contains(&id);
                 }
             }
             let name = self.dsl.name(id);
@@ -107,7 +109,7 @@ impl Engine {
     }
 
     /// Marks the unread heads, and no others. Every log that can be read must have been claimed.
-    pub async fn update_marks(&mut self) -> Result<()> {
+    pub async fn update_marks(&mut self, hooks: &mut impl Hooks) -> Result<()> {
         let mut outdated = Vec::new();
         for id in self.dsl.heads() {
             let is_outdated = match self.dsl.dataset(id)?.is_unread() {
@@ -119,74 +121,24 @@ impl Engine {
         if outdated.is_empty() {
             return Ok(());
         }
-        self.commit_with(async |engine, writer| {
+        self.commit_with(hooks, async |pool, _, writer| {
             for id in outdated {
-                if engine.dsl.dataset(id)?.is_unread() {
-                    engine.dsl.mark(id, engine.uberblock.txg).await?;
+                if pool.dsl.dataset(id)?.is_unread() {
+                    pool.dsl.mark(id, pool.uberblock.txg).await?;
                     continue;
                 }
-                if engine
+                if pool
                     .log_header(id)
                     .await
                     .is_ok_and(|header| header.is_some_and(|header| header.claim_txg == NEVER))
                 {
-                    engine.destroy_log(writer, id).await?;
+                    pool.destroy_log(writer, id).await?;
                 }
-                engine.dsl.unmark(id).await?;
+                pool.dsl.unmark(id).await?;
             }
             Ok(())
         })
         .await
-    }
-
-    /// Takes up the datasets that can be read again, and returns remarks on them.
-    pub async fn retry_unread(&mut self) -> Result<Vec<String>> {
-        let (mut back, mut remarks) = (Vec::new(), Vec::new());
-        if !self.is_running() || self.dsl.datasets.values().all(|it| it.read_error.is_none()) {
-            return Ok(remarks);
-        }
-        for (id, was_unread) in self.datasets_to_retry() {
-            self.dsl.read_again(id).await?;
-            if was_unread && !self.dsl.dataset(id)?.is_unread() {
-                match self.try_log(id).await {
-                    Err(error) if error.may_pass() => self.dsl.note_unread(id, error),
-                    _ => back.push(id),
-                }
-            }
-        }
-        // The history is to tell of the command with the commit that carries it out.
-        let caller = self.caller.take();
-        let served = async {
-            self.open_volumes().await?;
-            if !back.is_empty() {
-                self.replay_logs(&self.working_logs(), &mut remarks).await?;
-            }
-            self.update_marks().await?;
-            self.refresh_volumes().await
-        };
-        let served = Box::pin(served).await;
-        if let Err(error) = &served {
-            back.iter().for_each(|&id| self.dsl.note_unread(id, error.clone()));
-            let published = self.published.served.load_full();
-            back.iter().filter_map(|id| self.volumes.get(id)).for_each(|volume| volume.close());
-            let open = published.iter().filter(|served| !served.volume.is_closed()).cloned();
-            self.published.served.store(std::sync::Arc::new(open.collect()));
-            if self.is_running() {
-                self.close_volumes(&back).await?;
-            }
-        }
-        self.caller = caller;
-        served.at(|| "taking up the datasets that could not be read")?;
-        Ok(remarks)
-    }
-
-    /// Each with whether it is an unread head. A snapshot may have its contents from such a head.
-    fn datasets_to_retry(&self) -> Vec<(ObjectId, bool)> {
-        let unknown = self.dsl.datasets.iter().filter(|(_, dataset)| {
-            let is_sealed = matches!(dataset.contents, Contents::Sealed { block_size: 0, .. });
-            dataset.is_unread() || (dataset.is_snapshot() && is_sealed)
-        });
-        unknown.map(|(&id, dataset)| (id, dataset.is_unread())).collect()
     }
 
     /// What the status says of datasets that cannot be read.

@@ -2,13 +2,12 @@
 
 use std::sync::Arc;
 
-use super::engine::Engine;
-use super::handle::Served;
+use super::{Hooks, Pool};
 use crate::dataset::{Contents, zvol};
 use crate::error::{Context, Result};
 use crate::format::dnode::Dnode;
 use crate::format::zil::ZilHeader;
-use crate::format::{ObjectId, Txg};
+use crate::format::{Guid, ObjectId, Txg};
 use crate::object::{Change, Objects, Rewrite, Writer, tree};
 use crate::space::Prices;
 use crate::volume::{Volume, log};
@@ -16,8 +15,22 @@ use crate::volume::{Volume, log};
 /// Blocks freed in each txg of a shrinking.
 const SHRINK_BLOCKS: u64 = 64 << 10;
 
+/// A volume or snapshot that should have a device now.
+#[derive(Clone)]
+pub struct Served {
+    pub name: String,
+    /// Stays the same through rename, export and crash.
+    pub guid: Guid,
+    /// Stays the same object until a rollback or destroy.
+    pub volume: Arc<Volume>,
+    /// False for `volmode=dev`.
+    pub has_partitions: bool,
+    /// The property `zublk:owner`: `USER`, `USER:GROUP` or `:GROUP`.
+    pub owner: Option<String>,
+}
+
 /// What a commit has done to a volume, which the queues may see once it is committed.
-pub(super) struct Synced {
+pub struct Synced {
     volume: Arc<Volume>,
     data: Option<Dnode>,
     log: log::Plan,
@@ -28,12 +41,16 @@ impl Synced {
         if let Some(data) = self.data {
             self.volume.set_committed(data);
         }
-        self.volume.log.settle(txg, self.log);
+        self.volume.log.on_committed(txg, self.log);
     }
 }
 
-impl Engine {
-    pub async fn sync_volumes(&mut self, writer: &mut Writer) -> Result<Vec<Synced>> {
+impl Pool {
+    pub async fn sync_volumes(
+        &mut self,
+        hooks: &mut impl Hooks,
+        writer: &mut Writer,
+    ) -> Result<Vec<Synced>> {
         let mut gathered = self.pipeline.gather(writer.txg).await;
         let mut synced = Vec::new();
         for (id, volume) in self.volumes.clone() {
@@ -46,17 +63,19 @@ impl Engine {
             writer.allocated.extend(written.chain(superseded.iter().copied()));
             writer.freed.extend(superseded);
             // Now, so that these lists are gone before that of the replaced blocks grows.
-            self.settle_blocks(writer).await?;
+            self.record_allocations(hooks, writer).await?;
             let mut log = volume.log.plan(writer, id, !volume.is_closed()).await?;
             let mut data = None;
             if !changes.is_empty() || log.header.is_some() {
-                self.deduplicate(writer, id, &mut changes).await?;
+                let (dsl, limits) = (&mut self.dsl, &self.pipeline.limits);
+                let has_errors = self.published.has_data_errors();
+                self.dedup.deduplicate(dsl, writer, limits, (id, &mut changes), has_errors).await?;
                 data = Some(
                     self.change_volume(writer, id, &changes, log.header.take())
                         .await
                         .at(|| self.dsl.name(id))?,
                 );
-                self.settle_blocks(writer).await?;
+                self.record_allocations(hooks, writer).await?;
             }
             synced.push(Synced { volume, data, log });
         }
@@ -117,7 +136,12 @@ impl Engine {
     }
 
     /// Frees a volume's blocks from `size` on, over as many txgs as that takes.
-    pub async fn shrink_volume(&mut self, id: ObjectId, size: u64) -> Result<()> {
+    pub async fn shrink_volume(
+        &mut self,
+        hooks: &mut impl Hooks,
+        id: ObjectId,
+        size: u64,
+    ) -> Result<()> {
         let Some(volume) = self.volumes.get(&id).cloned().filter(|volume| size < volume.size())
         else {
             return Ok(());
@@ -125,24 +149,24 @@ impl Engine {
         let mut tail =
             size / volume.block_size() as u64..volume.size().div_ceil(volume.block_size() as u64);
         let per_free =
-            volume.rates(Prices(&self.store.tree()), self.has_dedup_entries()).per_free();
+            volume.rates(Prices(&self.store.tree()), self.dedup.has_entries()).per_free();
         volume.set_size(size);
         while !tail.is_empty() {
             // What a snapshot or the checkpoint keeps is not freed, but listed.
             if self.kept_through(id)? != Txg(0) {
                 self.check_room_to_grow()?;
             }
-            let step = self.commit_with(async |engine, writer| {
-                let data = engine.data_of(id).await?;
+            let step = self.commit_with(hooks, async |pool, _, writer| {
+                let data = pool.data_of(id).await?;
                 let bytes =
-                    engine.pipeline.depot.reserve.grant(writer.txg, SHRINK_BLOCKS * per_free);
+                    pool.pipeline.lease_queues.reserve.grant(writer.txg, SHRINK_BLOCKS * per_free);
                 let (start, mut freed, limit) = (tail.start, 0, (bytes / per_free / 2).max(1));
                 while !tail.is_empty() && freed < limit {
                     let (shift, held) =
-                        tree::aligned_piece(&engine.store, &data, &tail, limit).await?;
+                        tree::aligned_piece(&pool.store, &data, &tail, limit).await?;
                     (tail.start, freed) = (tail.start + (1 << shift), freed + held);
                 }
-                engine.change_volume(writer, id, &[Change::hole(start..tail.start)], None).await
+                pool.change_volume(writer, id, &[Change::hole(start..tail.start)], None).await
             });
             volume.set_committed(step.await?);
         }
@@ -155,15 +179,12 @@ impl Engine {
     }
 
     /// Ends the serving of some datasets, and commits what they had under way.
-    pub async fn close_volumes(&mut self, ids: &[ObjectId]) -> Result<()> {
+    pub async fn close_volumes(&mut self, hooks: &mut impl Hooks, ids: &[ObjectId]) -> Result<()> {
         for volume in ids.iter().filter_map(|id| self.volumes.get(id)) {
             volume.close();
             volume.log.retire(self.pipeline.gate.open());
         }
-        // The command has done nothing yet that the history should tell of.
-        let caller = self.caller.take();
-        self.commit().await?;
-        self.caller = caller;
+        self.commit_unattributed(hooks).await?;
         self.volumes.retain(|id, _| !ids.contains(id));
         Ok(())
     }
@@ -221,8 +242,8 @@ impl Engine {
             .filter(|(id, _)| !volumes.contains_key(id))
             .for_each(|(_, gone)| gone.close());
         self.volumes = volumes;
-        self.forget_destroyed_logs();
-        self.reckon_space();
+        self.unreplayed.retain(|id, _| self.dsl.datasets.contains_key(id));
+        self.update_budgets();
         Ok(served)
     }
 }

@@ -9,7 +9,7 @@ use nix::sched::{CpuSet, sched_getaffinity};
 /// What O_DIRECT asks of memory, at most.
 pub const ALIGNMENT: usize = 4096;
 /// Idle bytes that one thread keeps: a share of 48 MiB, but enough for a few large requests.
-static POOL_LIMIT: LazyLock<usize> = LazyLock::new(|| {
+static FREE_LIMIT: LazyLock<usize> = LazyLock::new(|| {
     // The main thread's CPUs: this one may be pinned.
     let allowed = sched_getaffinity(nix::unistd::Pid::this()).unwrap_or_default();
     let cpus = (0..CpuSet::count()).filter(|&cpu| allowed.is_set(cpu) == Ok(true)).count();
@@ -17,15 +17,17 @@ static POOL_LIMIT: LazyLock<usize> = LazyLock::new(|| {
 });
 
 #[derive(Default)]
-struct Pool {
+struct FreeBuffers {
     by_shift: [Vec<Box<[u8]>>; 23],
     bytes: usize,
 }
 
 thread_local! {
-    static POOL: RefCell<Pool> = RefCell::default();
+    static FREE_BUFFERS: RefCell<FreeBuffers> = RefCell::default();
 }
 
+/// The default is empty, and has no memory.
+#[derive(Default)]
 pub struct Buffer {
     memory: Box<[u8]>,
     start: usize,
@@ -36,7 +38,7 @@ impl Buffer {
     /// A buffer that may still hold what an earlier user left in it.
     pub fn new(length: usize) -> Self {
         let capacity = length.max(ALIGNMENT).next_power_of_two();
-        let recycled = POOL.with_borrow_mut(|pool| {
+        let recycled = FREE_BUFFERS.with_borrow_mut(|pool| {
             let memory = pool.by_shift.get_mut(capacity.ilog2() as usize)?.pop()?;
             pool.bytes -= capacity;
             Some(memory)
@@ -64,15 +66,15 @@ impl Buffer {
 
 impl Drop for Buffer {
     fn drop(&mut self) {
-        if super::loan::claim(&mut self.memory) {
+        if self.memory.is_empty() || super::pinned::claim(&mut self.memory) {
             return;
         }
         let capacity = self.memory.len() - ALIGNMENT;
         // The pool is already gone when the thread is ending.
-        let _ = POOL.try_with(|pool| {
+        let _ = FREE_BUFFERS.try_with(|pool| {
             let pool = &mut *pool.borrow_mut();
             if let Some(idle) = pool.by_shift.get_mut(capacity.ilog2() as usize)
-                && pool.bytes + capacity <= *POOL_LIMIT
+                && pool.bytes + capacity <= *FREE_LIMIT
             {
                 pool.bytes += capacity;
                 idle.push(std::mem::take(&mut self.memory));

@@ -40,8 +40,8 @@ pub(super) trait Driver {
 /// How other threads reach an executor.
 struct Inbox {
     woken: SegQueue<usize>,
-    rung: AtomicBool,
-    bell: Arc<EventFd>,
+    is_signaled: AtomicBool,
+    wakeup: Arc<EventFd>,
 }
 
 struct TaskWaker {
@@ -68,9 +68,9 @@ impl Wake for TaskWaker {
         });
         if is_local != Ok(true) {
             self.inbox.woken.push(self.task);
-            if !self.inbox.rung.swap(true, Ordering::AcqRel) {
+            if !self.inbox.is_signaled.swap(true, Ordering::AcqRel) {
                 // It fails only when the counter is full, which rings too.
-                let _ = self.inbox.bell.write(1);
+                let _ = self.inbox.wakeup.write(1);
             }
         }
     }
@@ -129,14 +129,15 @@ impl Executor {
     fn gather(&self) {
         let next_timer = self.timers.borrow().first_key_value().map(|(key, _)| key.0);
         // The ring may have taken the bell's completion outside a park, while making room.
-        let is_idle = self.ready.borrow().is_empty() && !self.inbox.rung.load(Ordering::Acquire);
+        let is_idle =
+            self.ready.borrow().is_empty() && !self.inbox.is_signaled.load(Ordering::Acquire);
         self.recent.set(None);
         self.driver.park(if is_idle {
             next_timer.map(|deadline| deadline.saturating_sub(self.driver.now()))
         } else {
             Some(Duration::ZERO)
         });
-        if self.inbox.rung.swap(false, Ordering::AcqRel) {
+        if self.inbox.is_signaled.swap(false, Ordering::AcqRel) {
             self.ready.borrow_mut().extend(std::iter::from_fn(|| self.inbox.woken.pop()));
         }
         if next_timer.is_some() {
@@ -156,22 +157,26 @@ pub struct Runtime(Rc<Executor>);
 impl Runtime {
     /// A runtime with its own io_uring.
     pub fn new() -> io::Result<Self> {
-        Self::with_driver(|bell| Ok(Box::new(RingDriver::new(bell)?)))
+        Self::with_driver(|wakeup| Ok(Box::new(RingDriver::new(wakeup)?)))
     }
 
     pub(super) fn with_driver(
         driver: impl FnOnce(Arc<EventFd>) -> io::Result<Box<dyn Driver>>,
     ) -> io::Result<Self> {
         assert!(CURRENT.with_borrow(Option::is_none), "a thread has one runtime at a time");
-        let bell = Arc::new(EventFd::from_flags(EfdFlags::EFD_CLOEXEC)?);
+        let wakeup = Arc::new(EventFd::from_flags(EfdFlags::EFD_CLOEXEC)?);
         let executor = Rc::new(Executor {
             tasks: RefCell::default(),
             ready: RefCell::default(),
             timers: RefCell::default(),
             timer_count: Cell::new(0),
             recent: Cell::new(None),
-            driver: driver(bell.clone())?,
-            inbox: Arc::new(Inbox { woken: SegQueue::new(), rung: AtomicBool::new(false), bell }),
+            driver: driver(wakeup.clone())?,
+            inbox: Arc::new(Inbox {
+                woken: SegQueue::new(),
+                is_signaled: AtomicBool::new(false),
+                wakeup,
+            }),
         });
         CURRENT.set(Some(executor.clone()));
         Ok(Self(executor))

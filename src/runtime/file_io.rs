@@ -1,7 +1,10 @@
 //! Reads, writes, flushes and hole punching on the thread's ring.
 //!
-//! Invariant: a result is the file's own. What the kernel merely put off (EAGAIN from a full queue
-//! beneath a stacked device, EINTR, ECANCELED) or did only in part is sent again.
+//! Invariants:
+//! - A result is the file's own. What the kernel merely put off (EAGAIN from a full queue beneath a
+//!   stacked device, EINTR, ECANCELED) or did only in part is sent again.
+//! - A read fills a buffer of its own, and copies that out when it has ended. The kernel cannot be
+//!   made to let go of memory, and the caller may give up on the read, or leak it.
 #![allow(unsafe_code)]
 
 use std::io::{self, ErrorKind};
@@ -11,6 +14,7 @@ use std::task::{Context, Poll, ready};
 
 use io_uring::{opcode, squeue, types};
 
+use super::Buffer;
 use super::ring::{self, Operation};
 
 /// Tries in a row that move no byte. All but the first may wait, so only a broken file needs more.
@@ -38,7 +42,10 @@ enum Work {
 /// It is under way from the moment that it is made.
 #[must_use]
 pub struct FileIo<'a> {
+    /// First, so that it is dropped before the buffer.
     operation: Operation<'a>,
+    /// What a read fills, and where that is to go.
+    read: Option<(Buffer, &'a mut [u8])>,
     target: Target<'a>,
     work: Work,
     tries: u8,
@@ -46,7 +53,7 @@ pub struct FileIo<'a> {
 
 impl Work {
     /// # Safety
-    /// Its bytes must stay valid for `'a`.
+    /// A read's bytes must be in a [`Buffer`] that is dropped or leaked only with the operation.
     unsafe fn submit(self, target: Target<'_>) -> Operation<'_> {
         let file = types::Fd(target.file.as_raw_fd());
         let (entry, bytes) = match self {
@@ -68,12 +75,7 @@ impl Work {
         };
         let entry = if target.may_block { entry.flags(squeue::Flags::ASYNC) } else { entry };
         // SAFETY: the caller's promise, and each of these completes once.
-        unsafe {
-            match bytes {
-                Some(bytes) => ring::submit_transfer(entry, bytes),
-                None => ring::submit(entry),
-            }
-        }
+        unsafe { ring::submit_file_io(entry, bytes) }
     }
 
     /// What is left once some bytes have moved.
@@ -102,21 +104,22 @@ impl Work {
 
 impl<'a> FileIo<'a> {
     /// # Safety
-    /// The bytes of `work` must stay valid for `'a`.
+    /// As for [`Work::submit`].
     unsafe fn start(target: Target<'a>, work: Work) -> Self {
         // SAFETY: the caller's promise.
-        Self { operation: unsafe { work.submit(target) }, target, work, tries: 1 }
+        Self { operation: unsafe { work.submit(target) }, read: None, target, work, tries: 1 }
     }
 
     pub fn read(target: Target<'a>, offset: u64, out: &'a mut [u8]) -> Self {
-        let work = Work::Read { offset, bytes: out.as_mut_ptr(), length: out.len() };
-        // SAFETY: the result borrows the buffer.
-        unsafe { Self::start(target, work) }
+        let mut buffer = Buffer::new(out.len());
+        let work = Work::Read { offset, bytes: buffer.as_mut_ptr(), length: out.len() };
+        // SAFETY: the result owns the buffer, whose bytes do not move with it.
+        Self { read: Some((buffer, out)), ..unsafe { Self::start(target, work) } }
     }
 
     pub fn write(target: Target<'a>, offset: u64, data: &'a [u8]) -> Self {
         let work = Work::Write { offset, bytes: data.as_ptr(), length: data.len() };
-        // SAFETY: the result borrows the buffer.
+        // SAFETY: the kernel only reads the bytes.
         unsafe { Self::start(target, work) }
     }
 
@@ -148,7 +151,12 @@ impl Future for FileIo<'_> {
             match ready!(Pin::new(&mut self.operation).poll(context)) {
                 Ok(moved) => match self.work.after(moved)? {
                     Some(rest) => (self.work, self.tries) = (rest, 0),
-                    None => return Poll::Ready(Ok(())),
+                    None => {
+                        if let Some((buffer, out)) = self.read.take() {
+                            out.copy_from_slice(&buffer);
+                        }
+                        return Poll::Ready(Ok(()));
+                    }
                 },
                 // One of the kernel's threads can wait for room in the queue.
                 Err(error) if is_put_off(&error) && self.tries < MOST_TRIES => {
@@ -157,7 +165,7 @@ impl Future for FileIo<'_> {
                 Err(error) => return Poll::Ready(Err(error)),
             }
             self.tries += 1;
-            // SAFETY: these are some of the bytes that `self` borrows.
+            // SAFETY: these are some of the bytes that it began with.
             self.operation = unsafe { self.work.submit(self.target) };
         }
     }
@@ -193,5 +201,21 @@ mod tests {
             assert_eq!(error.kind(), ErrorKind::UnexpectedEof);
         });
         assert_eq!(&out, b"abcdef");
+    }
+
+    #[test]
+    fn a_leaked_read_leaves_the_callers_memory_alone() {
+        let (reader, mut writer) = io::pipe().unwrap();
+        let mut out = [0; 2];
+        Runtime::new().unwrap().block_on(async {
+            let target = Target { file: reader.as_fd(), may_block: false };
+            std::mem::forget(FileIo::read(target, 0, &mut out));
+            writer.write_all(b"abcd").unwrap();
+            runtime::sleep(Duration::from_millis(5)).await;
+            let mut rest = [0; 2];
+            FileIo::read(target, 0, &mut rest).await.unwrap();
+            assert_eq!(&rest, b"cd");
+        });
+        assert_eq!(out, [0; 2]);
     }
 }

@@ -1,21 +1,17 @@
-//! The engine's only mutex. Tests count its uses, to show that the data path has none.
+//! The engine's only mutex. Tests swap in a counter of its uses, to show that the data path has none.
 
 #[cfg(test)]
-thread_local! {
-    pub static TAKEN: std::cell::Cell<u64> = const { std::cell::Cell::new(0) };
-}
+pub use super::simulated::count_lock;
 
-pub(super) fn note() {
-    #[cfg(test)]
-    TAKEN.set(TAKEN.get() + 1);
-}
+#[cfg(not(test))]
+pub(super) fn count_lock() {}
 
 #[derive(Default)]
 pub struct Mutex<T>(parking_lot::Mutex<T>);
 
 impl<T> Mutex<T> {
     pub fn lock(&self) -> parking_lot::MutexGuard<'_, T> {
-        note();
+        count_lock();
         self.0.lock()
     }
 }

@@ -2,20 +2,21 @@
 //!
 //! The engine takes its time and randomness from here, so a seed replays a run.
 
+mod async_mutex;
 pub mod atomic;
-pub mod budget;
 mod buffer;
 mod executor;
 mod file_io;
 mod join;
-mod loan;
 pub mod lock;
+mod pinned;
 pub mod ring;
+pub mod semaphore;
 mod signal;
 #[cfg(test)]
 pub mod simulated;
-mod turnstile;
 
+pub use async_mutex::AsyncMutex;
 pub use buffer::{ALIGNMENT, Buffer};
 pub use executor::{
     Runtime, Task, now, random, recent, sleep, sleep_until, spawn, timeout, unix_time, yield_now,
@@ -23,4 +24,3 @@ pub use executor::{
 pub use file_io::{FileIo, Target};
 pub use join::{join_all, join_bounded, join_each};
 pub use signal::Signal;
-pub use turnstile::Turnstile;

@@ -1,9 +1,10 @@
 //! The thread's io_uring.
 //!
 //! Invariants:
-//! - An [`Operation`] borrows its buffer, and does not finish dropping until
-//!   the kernel is done with it. Nothing in this crate may leak one. The one
-//!   way out is [`abandon`], which keeps the memory from being used again instead.
+//! - The kernel writes only to memory that the owner of the [`Operation`] owns too, so a future that
+//!   is leaked leaks that memory with it. Borrowed memory is only ever read by the kernel.
+//! - An operation does not finish dropping until the kernel is done with it. The one way out is
+//!   [`abandon`], which keeps its buffer from being used again instead.
 //! - Entries reach the kernel in batches, at the latest when the executor's turn ends.
 #![allow(unsafe_code)]
 
@@ -24,7 +25,7 @@ use nix::sys::eventfd::{EfdFlags, EventFd};
 use slab::Slab;
 
 use super::executor::Driver;
-use super::loan::Loan;
+use super::pinned::PinnedRange;
 
 const ENTRIES: u32 = 512;
 /// The kernel keeps any more than these aside.
@@ -35,7 +36,7 @@ pub const LOCKED_BYTES: u64 = 72 << 10;
 const BUSY_WAIT: Duration = Duration::from_millis(10);
 /// The disks would idle while a long turn prepares more transfers than this.
 const EARLY_BATCH: usize = 8;
-const BELL: u64 = u64::MAX;
+const WAKEUP: u64 = u64::MAX;
 const IGNORED: u64 = u64::MAX - 1;
 const TICK: u64 = u64::MAX - 2;
 static TICK_LENGTH: types::Timespec = types::Timespec::new().sec(1);
@@ -48,13 +49,15 @@ pub type Keep = Arc<dyn Any + Send + Sync>;
 enum State {
     Waiting(Option<Waker>),
     Done(i32),
-    Abandoned { _loan: Option<Loan>, _keep: Keep },
+    Abandoned { _pinned: Option<PinnedRange>, _keep: Keep },
 }
 
 struct Slot {
     state: State,
     /// Of a read's or write's bytes.
     address: Option<usize>,
+    /// Only these can be abandoned.
+    is_file_io: bool,
     /// Those that have passed since it was first asked whether it is late.
     ticks: Option<u8>,
 }
@@ -62,8 +65,8 @@ struct Slot {
 struct Ring {
     ring: IoUring,
     operations: Slab<Slot>,
-    bell: Arc<EventFd>,
-    is_bell_armed: bool,
+    wakeup: Arc<EventFd>,
+    is_wakeup_armed: bool,
     /// The kernel signals it while the thread sleeps outside the ring.
     alarm: EventFd,
     /// Something has completed since the last wait began.
@@ -141,11 +144,11 @@ impl Ring {
             match completion.user_data() {
                 IGNORED => {}
                 TICK => has_ticked = true,
-                BELL => {
-                    self.is_bell_armed = false;
+                WAKEUP => {
+                    self.is_wakeup_armed = false;
                     // The poll said that this will not block.
                     if completion.result() > 0 {
-                        let _ = self.bell.read();
+                        let _ = self.wakeup.read();
                     }
                 }
                 key => {
@@ -235,7 +238,7 @@ impl Drop for Ring {
 pub(super) struct RingDriver;
 
 impl RingDriver {
-    pub(super) fn new(bell: Arc<EventFd>) -> io::Result<Self> {
+    pub(super) fn new(wakeup: Arc<EventFd>) -> io::Result<Self> {
         // Deferred work (Linux 6.1) runs completions only when we ask for them.
         let ring = IoUring::builder()
             .setup_cqsize(COMPLETIONS)
@@ -250,8 +253,8 @@ impl RingDriver {
         RING.set(Some(Ring {
             ring,
             operations: Slab::new(),
-            bell,
-            is_bell_armed: false,
+            wakeup,
+            is_wakeup_armed: false,
             alarm: EventFd::from_flags(EfdFlags::EFD_CLOEXEC | EfdFlags::EFD_NONBLOCK)?,
             is_busy: false,
             held_transfers: 0,
@@ -302,11 +305,11 @@ impl Driver for RingDriver {
             if std::mem::take(&mut ring.needs_workers) {
                 ring.add_workers();
             }
-            if !std::mem::replace(&mut ring.is_bell_armed, true) {
+            if !std::mem::replace(&mut ring.is_wakeup_armed, true) {
                 let poll =
-                    opcode::PollAdd::new(types::Fd(ring.bell.as_raw_fd()), libc::POLLIN as u32);
+                    opcode::PollAdd::new(types::Fd(ring.wakeup.as_raw_fd()), libc::POLLIN as u32);
                 // SAFETY: a poll points to no memory.
-                unsafe { ring.push(&poll.build().user_data(BELL)) };
+                unsafe { ring.push(&poll.build().user_data(WAKEUP)) };
             }
             ring.wait(limit);
         });
@@ -322,8 +325,8 @@ pub struct Operation<'a> {
 }
 
 /// # Safety
-/// What the entry points to must stay valid for `'a`, and the entry must give
-/// exactly one completion.
+/// Memory that the entry writes to must stay valid until the operation has ended or been dropped,
+/// and for ever if it is leaked. The entry must give exactly one completion.
 pub unsafe fn submit<'a>(entry: squeue::Entry) -> Operation<'a> {
     // SAFETY: the caller's promise.
     unsafe { submit_at(entry, None) }
@@ -333,8 +336,12 @@ pub unsafe fn submit<'a>(entry: squeue::Entry) -> Operation<'a> {
 /// As for [`submit`].
 unsafe fn submit_at<'a>(entry: squeue::Entry, address: Option<usize>) -> Operation<'a> {
     with_ring(|ring| {
-        let key =
-            ring.operations.insert(Slot { state: State::Waiting(None), address, ticks: None });
+        let key = ring.operations.insert(Slot {
+            state: State::Waiting(None),
+            address,
+            is_file_io: false,
+            ticks: None,
+        });
         // SAFETY: the caller's promise, and dropping the operation waits for it.
         unsafe { ring.push(&entry.user_data(key as u64)) };
         Operation { key: Some(key), borrows: PhantomData }
@@ -360,10 +367,7 @@ impl Operation<'_> {
 
 /// Drops `value` without waiting for its operations. Their buffers are not used again, and
 /// `keep` is not dropped, until the kernel has ended them.
-///
-/// # Safety
-/// The memory of each read among them must be a [`super::Buffer`] that is never looked at again.
-pub unsafe fn abandon<T>(value: T, keep: Keep) {
+pub fn abandon<T>(value: T, keep: Keep) {
     ABANDONING.set(Some(keep));
     drop(value);
     ABANDONING.set(None);
@@ -403,10 +407,12 @@ impl Drop for Operation<'_> {
         with_ring(|ring| {
             ring.cancel(key);
             while matches!(ring.operations[key].state, State::Waiting(_)) {
-                if let Some(keep) = abandoning() {
+                if let Some(keep) = abandoning().filter(|_| ring.operations[key].is_file_io) {
                     let slot = &mut ring.operations[key];
-                    slot.state =
-                        State::Abandoned { _loan: slot.address.map(Loan::new), _keep: keep };
+                    slot.state = State::Abandoned {
+                        _pinned: slot.address.map(PinnedRange::new),
+                        _keep: keep,
+                    };
                     ring.needs_workers = true;
                     return;
                 }
@@ -418,11 +424,18 @@ impl Drop for Operation<'_> {
 }
 
 /// # Safety
-/// As for [`submit`].
-pub(super) unsafe fn submit_transfer<'a>(entry: squeue::Entry, bytes: *const u8) -> Operation<'a> {
+/// As for [`submit`]. A read must fill a [`super::Buffer`], which `bytes` points into.
+pub(super) unsafe fn submit_file_io<'a>(
+    entry: squeue::Entry,
+    bytes: Option<*const u8>,
+) -> Operation<'a> {
     // SAFETY: the caller's promise.
-    let operation = unsafe { submit_at(entry, Some(bytes.addr())) };
+    let operation = unsafe { submit_at(entry, bytes.map(|bytes| bytes.addr())) };
     with_ring(|ring| {
+        operation.key.into_iter().for_each(|key| ring.operations[key].is_file_io = true);
+        if bytes.is_none() {
+            return;
+        }
         ring.held_transfers = (ring.held_transfers + 1) % EARLY_BATCH;
         if ring.held_transfers == 0 {
             // Entries that the kernel turns down stay, for the end of the turn.

@@ -26,7 +26,7 @@ impl Signal {
     pub fn notify(&self) {
         fence(Ordering::SeqCst);
         if self.waiters.load(Ordering::Relaxed) > 0 {
-            super::lock::note();
+            super::lock::count_lock();
             self.event.notify(usize::MAX);
         }
     }
@@ -36,7 +36,7 @@ impl Signal {
             if let Some(found) = look() {
                 return found;
             }
-            super::lock::note();
+            super::lock::count_lock();
             self.waiters.fetch_add(1, Ordering::Relaxed);
             let _waiter = Waiter(&self.waiters);
             listener!(self.event => woken);

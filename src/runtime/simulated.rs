@@ -47,3 +47,12 @@ pub fn runtime_at(seed: u64, now: Duration) -> Runtime {
     let driver = Simulated { now: Cell::new(now), random: fastrand::Rng::with_seed(seed).into() };
     Runtime::with_driver(|_| Ok(Box::new(driver))).expect("an eventfd")
 }
+
+thread_local! {
+    /// How many locks this thread has taken.
+    pub static LOCKS_TAKEN: Cell<u64> = const { Cell::new(0) };
+}
+
+pub fn count_lock() {
+    LOCKS_TAKEN.set(LOCKS_TAKEN.get() + 1);
+}

@@ -9,12 +9,12 @@ use nix::sys::socket::{getsockopt, sockopt};
 use super::process::Watched;
 use super::protocol::{self, LARGEST_REQUEST, LARGEST_RESPONSE, Request, Response};
 use super::run_directory::{CONTROL_SOCKET, PID, RunDirectory};
+use crate::engine::Ending;
 use crate::error::{Context, Error, Result, fail, refuse};
-use crate::pool::Ending;
 use crate::pool::api::{Command, Reply};
 
 /// How long a server may take to open its socket, or to end once its pool is exported.
-const PATIENCE: Duration = Duration::from_secs(60);
+const TIMEOUT: Duration = Duration::from_secs(60);
 
 /// The pools that have a server, sorted.
 pub fn running_pools() -> Vec<String> {
@@ -79,9 +79,9 @@ impl Client {
         let peer = getsockopt(&stream, sockopt::PeerCredentials).ok();
         let server = peer.and_then(|peer| Watched::new(peer.pid()).ok());
         self.call(&stream, &Request::Export { ending, command_line: command_line.into() })?;
-        stream.set_read_timeout(Some(PATIENCE))?;
+        stream.set_read_timeout(Some(TIMEOUT))?;
         let is_closed = io::copy(&mut &stream, &mut io::sink()).is_ok();
-        if !is_closed || server.is_some_and(|server| !server.ends_within(PATIENCE)) {
+        if !is_closed || server.is_some_and(|server| !server.ends_within(TIMEOUT)) {
             fail!(
                 "'{}' is exported, but its server has not ended; a member may be hanging",
                 self.run.pool
@@ -91,7 +91,7 @@ impl Client {
     }
 
     fn open(&self) -> Result<UnixStream> {
-        let (pool, deadline) = (&self.run.pool, Instant::now() + PATIENCE);
+        let (pool, deadline) = (&self.run.pool, Instant::now() + TIMEOUT);
         loop {
             let error = match self.run.connect(CONTROL_SOCKET) {
                 Ok(stream) => return Ok(stream),

@@ -8,12 +8,13 @@ use super::remembered;
 use super::run_directory::{RESTART, RunDirectory, save};
 use super::serve::Server;
 use crate::disk::System;
+use crate::engine::PoolHandle;
 use crate::error::{Result, refuse};
 use crate::pool::api::{
     Command, DatasetCommand, DatasetInfo, ImportOptions, Property, Reply, Source, Value,
     VdevCommand,
 };
-use crate::pool::{Caller, Pool, Served};
+use crate::pool::{Caller, Served};
 use crate::units::parse_size;
 
 impl Server {
@@ -37,7 +38,7 @@ impl Server {
                     refuse!("pool '{}' is being exported", self.run.pool)
                 };
                 let reply = self
-                    .clear_the_way(devices, &command, &run)
+                    .take_down_affected(devices, &command, &run)
                     .and_then(|()| run(Command::Dataset(command)));
                 remarks = devices.reconcile(&self.pool.served());
                 reply
@@ -89,7 +90,7 @@ impl Server {
     }
 
     /// Takes down the devices that a command would pull away from their users, unless one is busy.
-    fn clear_the_way(
+    fn take_down_affected(
         &self,
         devices: &mut Devices,
         command: &DatasetCommand,
@@ -143,7 +144,7 @@ impl Server {
 /// Gives a remark if it fails.
 pub fn remember_members(
     run: &RunDirectory,
-    pool: &Pool,
+    pool: &PoolHandle,
     first: &ImportOptions,
     for_boot: bool,
 ) -> Option<String> {

@@ -18,14 +18,14 @@ use nix::poll::{PollFd, PollFlags, poll};
 
 use super::listener::Listener;
 use super::protocol::{self, LARGEST_REQUEST, LARGEST_RESPONSE, Request, Response};
-use crate::pool::Ending;
+use crate::engine::Ending;
 use crate::pool::api::Command;
 
 /// In each lane.
 const MOST_CLIENTS: usize = 256;
 /// Beyond this many clients that have not finished their request, the oldest is dropped.
 const MOST_UNHEARD: usize = 64;
-const PATIENCE: Duration = Duration::from_secs(30);
+const TIMEOUT: Duration = Duration::from_secs(30);
 const POLL_MILLISECONDS: u8 = 50;
 
 /// A client whose request has been read.
@@ -36,7 +36,7 @@ pub struct Peer {
 
 impl Peer {
     pub fn respond(&self, response: &Response) {
-        let sent = self.stream.set_write_timeout(Some(PATIENCE));
+        let sent = self.stream.set_write_timeout(Some(TIMEOUT));
         if let Err(error) =
             sent.and_then(|()| protocol::send(&self.stream, response, LARGEST_RESPONSE))
         {
@@ -113,7 +113,7 @@ pub fn listen(
             std::thread::Builder::new().name("client".into()).spawn(move || {
                 let _counted = counted;
                 let request = protocol::receive(
-                    Timed { stream, deadline: Instant::now() + PATIENCE },
+                    Timed { stream, deadline: Instant::now() + TIMEOUT },
                     LARGEST_REQUEST,
                 );
                 match request {

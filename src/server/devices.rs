@@ -28,7 +28,7 @@ use crate::units::format_size;
 use crate::volume::Volume;
 
 /// How long a holder has to let go. Programs that udev runs open a device briefly.
-const HOLDER_PATIENCE: Duration = Duration::from_secs(2);
+const HOLDER_TIMEOUT: Duration = Duration::from_secs(2);
 /// Deleting or resuming a device is mostly waiting, so this many go at once.
 const AT_ONCE: usize = 16;
 
@@ -120,7 +120,7 @@ impl Devices {
         };
         let driver = self.driver.as_ref().map_err(Error::clone)?;
         let device =
-            driver.recover(&self.workers, record.identity, &served.volume, record.shape)?;
+            driver.recover(&*self.workers, record.identity, &served.volume, record.shape)?;
         log::info!("resumed {} for {}", record.identity.kernel_name(), served.name);
         let attached = Some(Attached { device, record: record.clone(), owner: None });
         Ok(Entry { served: served.clone(), attached, remark: None })
@@ -307,14 +307,14 @@ impl Devices {
 
     fn add(&self, driver: &Driver, entry: &Entry, owner: Owner) -> Result<Attached> {
         let Served { name, guid, volume, .. } = &entry.served;
-        let identity = driver.add(&self.workers)?;
+        let identity = driver.add(&*self.workers)?;
         let record = Record { identity, guid: *guid, name: name.clone(), shape: entry.shape() };
         // udev tells systemd of the link as soon as the device starts.
         let prepared = record.save(&self.run).and_then(|()| owner.announce(identity));
         udev::claim_link(&self.run, name);
         let linked =
             prepared.and_then(|()| links::create(Path::new(links::ROOT), name, &identity.path()));
-        match linked.and_then(|()| driver.start(&self.workers, identity, volume, record.shape)) {
+        match linked.and_then(|()| driver.start(&*self.workers, identity, volume, record.shape)) {
             Ok(device) => Ok(Attached { device, record, owner: None }),
             Err(error) => {
                 driver.delete(identity)?;
@@ -381,7 +381,7 @@ fn in_parallel<T: Sync, U: Send>(items: &[T], work: impl Fn(&T) -> U + Sync) -> 
 
 /// What `look` finds, unless it goes away in a moment.
 fn lasting<T>(look: impl Fn() -> Option<T>) -> Option<T> {
-    let deadline = Instant::now() + HOLDER_PATIENCE;
+    let deadline = Instant::now() + HOLDER_TIMEOUT;
     loop {
         match look() {
             Some(_) if Instant::now() < deadline => std::thread::sleep(Duration::from_millis(50)),

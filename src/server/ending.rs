@@ -16,24 +16,25 @@ use super::control::Peer;
 use super::progress::Progress;
 use super::serve::Server;
 use super::systemd;
+use crate::engine::Ending;
 use crate::error::{Error, Result};
+use crate::pool::Caller;
 use crate::pool::api::{Command, Health, PoolStatus, Reply};
-use crate::pool::{Caller, Ending};
 
 /// A pool that moves no data for this long, though it has work, is taken for stuck. By then a
 /// hung member that its vdev can do without has been faulted.
-const STALL_PATIENCE: Duration = Duration::from_secs(crate::vdev::DEADLINE.as_secs() + 10);
+const STALL_TIMEOUT: Duration = Duration::from_secs(crate::vdev::DEADLINE.as_secs() + 10);
 /// Readers and a scrub can keep a pool moving while its commit hangs.
 const LONGEST_WAIT: Duration = Duration::from_secs(15 * 60);
 /// How long an abandoned pool has to let its members go.
-const LAST_PATIENCE: Duration = Duration::from_secs(15);
+const RELEASE_TIMEOUT: Duration = Duration::from_secs(15);
 /// At shutdown, how long mounts and VMs may hold a volume without using it.
 /// Outside a service that is all they get, for systemd kills us after 90 seconds.
-const SHUTDOWN_PATIENCE: Duration = Duration::from_secs(60);
+const SHUTDOWN_TIMEOUT: Duration = Duration::from_secs(60);
 const POLL: Duration = Duration::from_millis(200);
 
 /// Tells the main thread to clean up and return.
-pub struct Farewell {
+pub struct Shutdown {
     /// Who asked, unless a signal did.
     pub peer: Option<Peer>,
     pub outcome: Result<()>,
@@ -41,13 +42,13 @@ pub struct Farewell {
     pub is_clean: bool,
 }
 
-enum Conclusion {
+enum ExportOutcome {
     Exported,
     /// The server ends, but the pool may lack the last writes.
     Abandoned,
 }
 
-enum Setback {
+enum ExportError {
     /// Nothing was touched.
     Declined(Error),
     /// Devices may be gone.
@@ -64,10 +65,10 @@ impl Server {
                 "{}; or give its unwritten data up with 'zublk pool export -f'",
                 Error::Suspended
             ))),
-            _ => match self.conclude(ending, caller, true) {
-                Ok(()) => Ok(Conclusion::Exported),
-                Err(Setback::Declined(error)) => Err(error),
-                Err(Setback::Failed(error)) => {
+            _ => match self.finish_export(ending, caller, true) {
+                Ok(()) => Ok(ExportOutcome::Exported),
+                Err(ExportError::Declined(error)) => Err(error),
+                Err(ExportError::Failed(error)) => {
                     if let Some(devices) = self.devices.lock().as_mut() {
                         let remarks = devices.reconcile(&self.pool.served());
                         remarks.iter().for_each(|remark| log::warn!("{remark}"));
@@ -77,10 +78,10 @@ impl Server {
             },
         };
         match concluded {
-            Ok(conclusion) => {
-                let is_clean = matches!(conclusion, Conclusion::Exported);
+            Ok(outcome) => {
+                let is_clean = matches!(outcome, ExportOutcome::Exported);
                 let _ =
-                    self.farewell.send(Farewell { peer: Some(peer), outcome: Ok(()), is_clean });
+                    self.shutdown.send(Shutdown { peer: Some(peer), outcome: Ok(()), is_clean });
             }
             Err(error) => peer.respond(&Err(error.to_string())),
         }
@@ -97,13 +98,13 @@ impl Server {
             // A user's export came first, and has the last word.
             return;
         }
-        let is_clean = matches!(concluded, Ok(Conclusion::Exported));
-        let _ = self.farewell.send(Farewell { peer: None, outcome: concluded.map(drop), is_clean });
+        let is_clean = matches!(concluded, Ok(ExportOutcome::Exported));
+        let _ = self.shutdown.send(Shutdown { peer: None, outcome: concluded.map(drop), is_clean });
     }
 
     fn wait_for_holders(&self) {
-        let longest = if systemd::is_service() { LONGEST_WAIT } else { SHUTDOWN_PATIENCE };
-        let mut progress = Progress::new(SHUTDOWN_PATIENCE, longest, Instant::now());
+        let longest = if systemd::is_service() { LONGEST_WAIT } else { SHUTDOWN_TIMEOUT };
+        let mut progress = Progress::new(SHUTDOWN_TIMEOUT, longest, Instant::now());
         let mut told = None;
         while self.is_moving(&mut progress) {
             let busy = match self.devices.try_lock().as_deref() {
@@ -141,7 +142,7 @@ impl Server {
 
     /// Gives nothing if the pool is suspended or gets stuck first.
     fn wait_while_moving<T>(&self, outcome: &Receiver<T>) -> Option<T> {
-        let mut progress = Progress::new(STALL_PATIENCE, LONGEST_WAIT, Instant::now());
+        let mut progress = Progress::new(STALL_TIMEOUT, LONGEST_WAIT, Instant::now());
         loop {
             let is_moving = self.is_moving(&mut progress);
             let received = outcome.recv_timeout(POLL).ok();
@@ -175,16 +176,16 @@ impl Server {
         caller: Caller,
         is_working: bool,
         spares_busy: bool,
-    ) -> Result<Conclusion> {
+    ) -> Result<ExportOutcome> {
         if is_working {
             let caller = caller.clone();
             let plain = self.in_background(move |server| {
-                server.conclude(Ending::Export, caller, spares_busy)
+                server.finish_export(Ending::Export, caller, spares_busy)
             })?;
             match self.wait_while_moving(&plain) {
-                Some(Ok(())) => return Ok(Conclusion::Exported),
-                Some(Err(Setback::Declined(error))) => return Err(error),
-                Some(Err(Setback::Failed(error))) => log::error!("the export failed: {error}"),
+                Some(Ok(())) => return Ok(ExportOutcome::Exported),
+                Some(Err(ExportError::Declined(error))) => return Err(error),
+                Some(Err(ExportError::Failed(error))) => log::error!("the export failed: {error}"),
                 None => {}
             }
         }
@@ -192,31 +193,36 @@ impl Server {
         self.pool.abandon();
         self.workers.sever();
         let forced =
-            self.in_background(|server| server.conclude(Ending::ForcedExport, caller, false))?;
-        match forced.recv_timeout(LAST_PATIENCE) {
+            self.in_background(|server| server.finish_export(Ending::ForcedExport, caller, false))?;
+        match forced.recv_timeout(RELEASE_TIMEOUT) {
             Ok(Ok(())) => {}
-            Ok(Err(Setback::Declined(error) | Setback::Failed(error))) => {
+            Ok(Err(ExportError::Declined(error) | ExportError::Failed(error))) => {
                 log::error!("the export did not finish: {error}");
             }
             Err(_) => log::error!("the export did not finish: a member does not answer"),
         }
-        Ok(Conclusion::Abandoned)
+        Ok(ExportOutcome::Abandoned)
     }
 
-    fn conclude(&self, ending: Ending, caller: Caller, spares_busy: bool) -> Result<(), Setback> {
+    fn finish_export(
+        &self,
+        ending: Ending,
+        caller: Caller,
+        spares_busy: bool,
+    ) -> Result<(), ExportError> {
         let mut guard = self.devices.lock();
         let Some(devices) = guard.as_mut() else {
             let text = format!("pool '{}' is being exported already", self.run.pool);
-            return Err(Setback::Declined(Error::Refused(text)));
+            return Err(ExportError::Declined(Error::Refused(text)));
         };
         if spares_busy {
             // An idle device has no dirty pages: its last close wrote them.
-            devices.refuse_busy(|_| true).map_err(Setback::Declined)?;
+            devices.refuse_busy(|_| true).map_err(ExportError::Declined)?;
         } else if ending != Ending::ForcedExport {
             devices.write_back();
         }
-        devices.take_down(|_| true).map_err(Setback::Failed)?;
-        block_on(self.pool.export(ending, caller)).map_err(Setback::Failed)?;
+        devices.take_down(|_| true).map_err(ExportError::Failed)?;
+        block_on(self.pool.export(ending, caller)).map_err(ExportError::Failed)?;
         *guard = None;
         Ok(())
     }

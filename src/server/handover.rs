@@ -19,7 +19,7 @@ use sd_notify::NotifyState;
 
 use super::client::Client;
 use super::control::Peer;
-use super::inheritance::{Bequest, VERSION};
+use super::inheritance::{OutgoingState, VERSION};
 use super::serve::Server;
 use super::{run_directory, systemd};
 use crate::error::{Context, Error, Result, refuse};
@@ -28,9 +28,9 @@ use crate::pool::Caller;
 use crate::pool::api::Command;
 
 /// For commands and handshakes that are under way.
-const CLIENT_PATIENCE: Duration = Duration::from_secs(5);
+const CLIENT_TIMEOUT: Duration = Duration::from_secs(5);
 /// For a commit, and for the requests in flight.
-const POOL_PATIENCE: Duration = Duration::from_secs(20);
+const POOL_TIMEOUT: Duration = Duration::from_secs(20);
 /// The watchdog gives the next import as long as the unit gives a first one.
 const IMPORT_MICROSECONDS: u32 = 15 * 60 * 1_000_000;
 const DEVICES_AT_ONCE: usize = 16;
@@ -55,7 +55,7 @@ fn check_successor(program: &Path) -> Result<()> {
         .arg(VERSION.to_string())
         .spawn()
         .at(|| format!("cannot run {}", program.display()))?;
-    wait_until(POOL_PATIENCE, || !matches!(child.try_wait(), Ok(None)));
+    wait_until(POOL_TIMEOUT, || !matches!(child.try_wait(), Ok(None)));
     let _ = child.kill();
     if !child.wait()?.success() {
         refuse!(
@@ -80,19 +80,19 @@ impl Server {
         }
         let root = run_directory::root()?;
         let _held = self.hold_commands(asker);
-        let devices = self.devices.try_lock_for(CLIENT_PATIENCE);
+        let devices = self.devices.try_lock_for(CLIENT_TIMEOUT);
         let Some(Some(devices)) = devices.as_deref() else {
             refuse!("a command is still changing the volumes; try again when it has ended");
         };
         log::info!("handing pool '{}' over to {}", self.run.pool, program.display());
         let _clients_held = self.nbd.hold();
-        let bequest = self.quiesce(&devices.lacking_spare_tags(), asker);
+        let outgoing = self.quiesce(&devices.lacking_spare_tags(), asker);
         systemd::notify(NotifyState::ExtendTimeoutUsec(IMPORT_MICROSECONDS));
         // If the program has gone since it was tried, this one starts again.
         for program in [program, Path::new("/proc/self/exe")] {
             let mut command = Program::new(program);
             command.arg0("zublk").args(["serve", "--launched", "--", &self.run.pool]);
-            if let Err(error) = bequest.exec(command.env(run_directory::VARIABLE, &root)) {
+            if let Err(error) = outgoing.exec(command.env(run_directory::VARIABLE, &root)) {
                 log::error!("cannot run {}: {error}", program.display());
             }
         }
@@ -103,7 +103,7 @@ impl Server {
     pub fn restart(self: &Arc<Self>) -> ! {
         log::info!("handing pool '{}' over for a restart", self.run.pool);
         let _held = self.hold_commands(None);
-        let devices = self.devices.try_lock_for(CLIENT_PATIENCE);
+        let devices = self.devices.try_lock_for(CLIENT_TIMEOUT);
         let lacking = match devices.as_deref() {
             Some(Some(devices)) => devices.lacking_spare_tags(),
             // An export has just ended, and the main thread is about to.
@@ -121,7 +121,7 @@ impl Server {
 
     fn hold_commands(&self, asker: Option<&Peer>) -> impl Sized {
         let held = self.control.hold();
-        wait_until(CLIENT_PATIENCE, || self.clients.count() <= usize::from(asker.is_some()));
+        wait_until(CLIENT_TIMEOUT, || self.clients.count() <= usize::from(asker.is_some()));
         held
     }
 
@@ -129,7 +129,7 @@ impl Server {
     fn commit(self: &Arc<Self>) {
         let sync = |server: &Self| block_on(server.pool.execute(Command::Sync, Caller::default()));
         if let (false, Ok(done)) = (self.is_suspended(), self.in_background(sync)) {
-            let _ = done.recv_timeout(POOL_PATIENCE);
+            let _ = done.recv_timeout(POOL_TIMEOUT);
         }
     }
 
@@ -138,8 +138,8 @@ impl Server {
         self: &'a Arc<Self>,
         lacking_spare_tags: &[String],
         asker: Option<&'a Peer>,
-    ) -> Bequest<'a> {
-        if let Some(_turn) = self.remembering.try_lock_for(CLIENT_PATIENCE) {
+    ) -> OutgoingState<'a> {
+        if let Some(_turn) = self.remembering.try_lock_for(CLIENT_TIMEOUT) {
             let remark =
                 super::commands::remember_members(&self.run, &self.pool, &self.options, false);
             remark.iter().for_each(|remark| log::warn!("{remark}"));
@@ -148,13 +148,13 @@ impl Server {
         if !lacking_spare_tags.is_empty()
             && let Ok(mut child) = sparing.args(lacking_spare_tags).spawn()
         {
-            wait_until(POOL_PATIENCE, || !matches!(child.try_wait(), Ok(None)));
+            wait_until(POOL_TIMEOUT, || !matches!(child.try_wait(), Ok(None)));
         }
-        wait_until(CLIENT_PATIENCE, || !self.exports.is_negotiating());
+        wait_until(CLIENT_TIMEOUT, || !self.exports.is_negotiating());
         // Each leaves less for the next, and only the last is part of the pause.
         self.commit();
         self.commit();
-        let deadline = Instant::now() + POOL_PATIENCE;
+        let deadline = Instant::now() + POOL_TIMEOUT;
         let paused = self.exports.pause(deadline);
         if !self.workers.pause(deadline) {
             log::warn!("some requests have not ended; the next server carries them out again");
@@ -165,7 +165,7 @@ impl Server {
             let volume = served.iter().find(|it| Arc::ptr_eq(&it.volume, &paused.terms.store))?;
             Some((volume.guid, paused))
         });
-        Bequest {
+        OutgoingState {
             is_remembered: self.is_remembered,
             lock: self.lock.as_fd(),
             control: self.control.as_fd(),

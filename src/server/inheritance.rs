@@ -58,7 +58,7 @@ struct Entry {
 }
 
 /// The leaving server's side.
-pub struct Bequest<'a> {
+pub struct OutgoingState<'a> {
     pub is_remembered: bool,
     /// On the run directory.
     pub lock: BorrowedFd<'a>,
@@ -69,7 +69,7 @@ pub struct Bequest<'a> {
     pub connections: Vec<(Guid, Paused<Volume>)>,
 }
 
-impl Bequest<'_> {
+impl OutgoingState<'_> {
     /// Calls `pass` with every descriptor.
     fn pack(&self, pass: impl FnOnce(&[BorrowedFd<'_>]) -> io::Result<()>) -> io::Result<()> {
         let entries = self.connections.iter().map(|(volume, paused)| {

@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use super::client::{Client, running_pools};
 use super::serve::Server;
-use super::{engine, remembered};
+use super::{engine_thread, remembered};
 use crate::error::Result;
 use crate::pool::api::{Command, Health, PoolStatus, Reply, Value, VdevCommand, VdevStatus};
 
@@ -47,7 +47,7 @@ fn bring_back(pool: &str, places: &[PathBuf], is_chosen: fn(&VdevStatus) -> bool
     if missed.is_empty() {
         return Ok(());
     }
-    let found = engine::search(places)?.into_iter().find(|found| found.guid == status.guid);
+    let found = engine_thread::search(places)?.into_iter().find(|found| found.guid == status.guid);
     let found = found.map(|found| found.vdevs).unwrap_or_default();
     let is_back = |seen: &&VdevStatus| {
         seen.health != Health::Unavailable && missed.iter().any(|it| it.guid == seen.guid)

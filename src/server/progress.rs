@@ -8,15 +8,15 @@ use crate::pool::api::PoolStatus;
 const STEP: u64 = 1 << 20;
 
 pub struct Progress {
-    patience: Duration,
+    timeout: Duration,
     deadline: Instant,
     /// When the members had last moved a step, and their count of bytes then.
     last_step: (Instant, Option<u64>),
 }
 
 impl Progress {
-    pub fn new(patience: Duration, longest: Duration, now: Instant) -> Self {
-        Self { patience, deadline: now + longest, last_step: (now, None) }
+    pub fn new(timeout: Duration, longest: Duration, now: Instant) -> Self {
+        Self { timeout, deadline: now + longest, last_step: (now, None) }
     }
 
     /// False once the members have stood still for the patience, or the longest wait is over.
@@ -35,7 +35,7 @@ impl Progress {
         {
             self.last_step = (now, moved);
         }
-        now < self.deadline.min(self.last_step.0 + self.patience)
+        now < self.deadline.min(self.last_step.0 + self.timeout)
     }
 }
 

@@ -15,7 +15,7 @@ use std::path::PathBuf;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
-use crate::pool::Ending;
+use crate::engine::Ending;
 use crate::pool::api::{Command, Health, Reply, VdevStatus};
 
 const VERSION: u32 = 2;

@@ -13,19 +13,20 @@ use sd_notify::NotifyState;
 
 use super::control::{self, Clients, Peer};
 use super::devices::Devices;
-use super::ending::Farewell;
-use super::engine::{self, Engine};
+use super::ending::Shutdown;
+use super::engine_thread::{self, EngineThread};
 use super::inheritance::Inheritance;
 use super::listener::Listener;
 use super::protocol::{self, Request};
 use super::records::Record;
 use super::run_directory::{self as files, RunDirectory, load, save};
 use super::{remembered, signals, systemd};
+use crate::engine::PoolHandle;
 use crate::error::{Error, Result, refuse};
 use crate::frontend::nbd::Exports;
 use crate::frontend::{Workers, become_io_flusher};
+use crate::pool::Caller;
 use crate::pool::api::{Command, ImportOptions, Reply};
-use crate::pool::{Caller, Pool};
 use crate::volume::Volume;
 
 /// Between a service's attempts to get back to the clients of a crashed server.
@@ -43,7 +44,7 @@ pub struct ServeOptions {
 
 pub(super) struct Server {
     pub run: RunDirectory,
-    pub pool: Pool,
+    pub pool: PoolHandle,
     pub options: ImportOptions,
     pub workers: Arc<Workers<Volume>>,
     pub exports: Arc<Exports<Volume>>,
@@ -60,8 +61,8 @@ pub(super) struct Server {
     pub is_remembered: bool,
     /// Held while the members are written down.
     pub remembering: Mutex<()>,
-    pub farewell: Sender<Farewell>,
-    engine: Engine,
+    pub shutdown: Sender<Shutdown>,
+    engine: EngineThread,
     remarks: Vec<String>,
 }
 
@@ -76,7 +77,7 @@ pub fn serve(options: ServeOptions) -> Result<()> {
     if launched {
         import.pool = systemd::pool_of_instance(&import.pool);
     }
-    let run = RunDirectory::of(&engine::final_name(&import)?)?;
+    let run = RunDirectory::of(&engine_thread::final_name(&import)?)?;
     prepare_process()?;
     let (lock, had_journal, imported) = loop {
         let lock = inherited.lock.take().map_or_else(|| run.lock(), Ok)?;
@@ -93,7 +94,7 @@ pub fn serve(options: ServeOptions) -> Result<()> {
             }
             // Threads inherit the mask, so that these reach only the thread that waits for them.
             signals::all().thread_block().map_err(std::io::Error::from)?;
-            Ok((Engine::import(options.clone(), run.file(files::JOURNAL))?, options))
+            Ok((EngineThread::import(options.clone(), run.file(files::JOURNAL))?, options))
         }) {
             // Clients wait for us, and the cause may pass: the dead server can still hold a member.
             Err(error) if is_unattended && !(Record::all(&run).is_empty() && inherited.connections.is_empty()) => {
@@ -110,10 +111,10 @@ answer(&mut inherited, Err(text));
             imported => break (lock, had_journal, imported),
         }
     };
-    let (farewell, ended) = crossbeam_channel::unbounded();
+    let (shutdown, ended) = crossbeam_channel::unbounded();
     let started = imported.and_then(|((engine, pool), options)| {
         inherited.is_remembered.get_or_insert(launched && systemd::is_service());
-        start(&run, lock.try_clone()?, engine, pool, options, &mut inherited, farewell)
+        start(&run, lock.try_clone()?, engine, pool, options, &mut inherited, shutdown)
     });
     let server = started.inspect_err(|error| {
         answer(&mut inherited, Err(error.to_string()));
@@ -131,7 +132,7 @@ answer(&mut inherited, Err(text));
     systemd::notify(NotifyState::Ready);
     answer(&mut inherited, Ok(Reply::Done(server.remarks.clone())));
 
-    let Farewell { peer, outcome, is_clean } = ended.recv().map_err(std::io::Error::other)?;
+    let Shutdown { peer, outcome, is_clean } = ended.recv().map_err(std::io::Error::other)?;
     systemd::notify(NotifyState::Stopping);
     // Or the members could be written down again after this.
     let _turn = server.remembering.try_lock_for(RETRY_PAUSE);
@@ -196,7 +197,7 @@ fn choose_options(
         }
     }
     if let Some(limit) = wait {
-        engine::wait_for_members(&options, limit)?;
+        engine_thread::wait_for_members(&options, limit)?;
     }
     Ok(options)
 }
@@ -219,9 +220,9 @@ fn prepare_process() -> Result<()> {
 }
 
 /// Deletes a dead server's devices, and drops its connections, unless the pool is just as that server showed it.
-fn settle_devices(
+fn drop_stale_devices(
     run: &RunDirectory,
-    pool: &Pool,
+    pool: &PoolHandle,
     devices: &Devices,
     inherited: &mut Inheritance,
     is_read_only: bool,
@@ -243,18 +244,18 @@ fn settle_devices(
 fn start(
     run: &RunDirectory,
     lock: File,
-    engine: Engine,
-    pool: Pool,
+    engine: EngineThread,
+    pool: PoolHandle,
     options: ImportOptions,
     inherited: &mut Inheritance,
-    farewell: Sender<Farewell>,
+    shutdown: Sender<Shutdown>,
 ) -> Result<Arc<Server>> {
     let for_queues = pool.clone();
     let workers = Arc::new(Workers::start(move || for_queues.queue())?);
     let exports = Exports::new();
     let mut devices = Devices::new(run.clone(), workers.clone(), exports.clone());
     let mut remarks = pool.remarks().to_vec();
-    remarks.extend(settle_devices(
+    remarks.extend(drop_stale_devices(
         run,
         &pool,
         &devices,
@@ -269,7 +270,7 @@ fn start(
         super::commands::remember_members(run, &pool, &options, false);
     }
     for paused in inherited.connections.drain(..).filter_map(|it| it.among(&pool.served())) {
-        exports.resume(paused, &workers);
+        exports.resume(paused, &*workers);
     }
     remarks.extend(devices.start(&pool.served())?);
     // It syncs a file system, which may be waiting for one of the devices.
@@ -292,7 +293,7 @@ fn start(
         devices: Mutex::new(Some(devices)),
         is_remembered,
         remembering: Mutex::new(()),
-        farewell,
+        shutdown,
         engine,
         remarks,
     });
@@ -308,7 +309,7 @@ fn start(
     if let Some(limit) = sd_notify::watchdog_enabled() {
         server.spawn("watchdog", move |server| server.feed_watchdog(limit / 4))?;
     }
-    server.nbd.clone().accept("nbd", move |socket, _| exports.admit(socket, &workers))?;
+    server.nbd.clone().accept("nbd", move |socket, _| exports.admit(socket, &*workers))?;
     let handler = server.clone();
     control::listen(server.control.clone(), server.clients.clone(), move |request, peer| {
         handler.handle(request, peer)

@@ -13,7 +13,7 @@ use crate::error::Result;
 use crate::frontend::ublk::Driver;
 
 /// For udev to withdraw a link.
-const PATIENCE: Duration = Duration::from_secs(5);
+const TIMEOUT: Duration = Duration::from_secs(5);
 
 /// The name under /dev/zublk of `ublkb3` or `ublkb3p1`, if the device is ours.
 pub fn device_name(kernel_name: &str) -> Option<String> {
@@ -64,7 +64,7 @@ pub(super) fn claim_link(run: &RunDirectory, name: &str) {
     // Ours are absolute.
     let is_udevs =
         |(link, _)| Path::new(links::ROOT).join(link).read_link().is_ok_and(|it| it.is_relative());
-    let deadline = Instant::now() + PATIENCE;
+    let deadline = Instant::now() + TIMEOUT;
     give_back_link(run, name);
     while displaced(name).any(is_udevs) && Instant::now() < deadline {
         std::thread::sleep(Duration::from_millis(10));
@@ -72,7 +72,7 @@ pub(super) fn claim_link(run: &RunDirectory, name: &str) {
 }
 
 /// Restores a volume's link that udev made or removed for a partition, on older facts.
-pub fn mend_links() -> Result<()> {
+pub fn restore_links() -> Result<()> {
     let (driver, root) = (Driver::open()?, Path::new(links::ROOT));
     for run in RunDirectory::all() {
         for record in Record::all(&run).iter().filter(|it| displaced(&it.name).next().is_some()) {

@@ -15,6 +15,7 @@ use super::plan::{POOL, Vdev, import_options, settings};
 use super::rig::{Rig, read_only, script, stamped};
 use super::{scale, variable};
 use crate::disk::simulated::{Drive, Machine};
+use crate::engine::{Ending, inspect};
 use crate::error::{Error, Result};
 use crate::format::block_pointer::BlockPointer;
 use crate::format::compress::{self, Compression};
@@ -22,8 +23,8 @@ use crate::format::dnode::SLOT;
 use crate::format::object_type::ObjectType;
 use crate::format::uberblock::Uberblock;
 use crate::format::{VolumeOffset, checksum, label, words};
+use crate::pool::Caller;
 use crate::pool::api::{Class, Command, DatasetCommand, Health, ImportOptions, Reply};
-use crate::pool::{Caller, Ending, inspect};
 use crate::runtime::{self, Buffer, simulated};
 use crate::vdev::Leaf;
 

@@ -10,9 +10,10 @@ use super::plan::{Vdev, import_options};
 use super::rig::{Rig, script, stamped};
 use super::{Plan, Scenario, Stop, World, run};
 use crate::disk::simulated::Faults;
+use crate::engine::{self, Ending};
 use crate::format::VolumeOffset;
+use crate::pool::Caller;
 use crate::pool::api::{Class, Command, ImportOptions, VdevCommand};
-use crate::pool::{self, Caller, Ending};
 use crate::runtime;
 
 #[derive(Default)]
@@ -149,7 +150,7 @@ fn a_flushed_write_that_only_the_log_has_is_not_given_up() {
         let (machine, folder) = (rig.export().await, tempfile::tempdir().unwrap());
         let (journal, options) = (folder.path().join("journal"), import_options());
         let import = async || {
-            let pool = Box::pin(pool::import(machine.clone(), &options, Some(&journal))).await;
+            let pool = Box::pin(engine::import(machine.clone(), &options, Some(&journal))).await;
             Rig { machine: machine.clone(), pool: pool.unwrap() }
         };
         let rig = import().await;

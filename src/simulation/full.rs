@@ -11,12 +11,13 @@ use super::rig::{Rig, script};
 use super::status::wait;
 use super::{oracle, rig, zdb};
 use crate::disk::simulated::Machine;
+use crate::engine::{self, Ending};
 use crate::error::{Error, Result};
 use crate::format::VolumeOffset;
+use crate::pool::Caller;
 use crate::pool::api::{
     Class, Command, DatasetCommand, Health, ImportOptions, Layout, Settings, VdevCommand,
 };
-use crate::pool::{self, Caller, Ending};
 use crate::runtime::{self, Buffer, join_bounded};
 use crate::volume::Volume;
 
@@ -36,7 +37,7 @@ fn options() -> ImportOptions {
 async fn create(vdev: Vdev, ashift: u8) -> Rig {
     let (machine, plan) = (Machine::new(1), Plan::random(&mut fastrand::Rng::with_seed(1)));
     let plan = Plan { vdevs: vec![vdev], ashift, properties: Vec::new(), ..plan };
-    Box::pin(pool::create(machine.clone(), &plan.create_options(&machine))).await.unwrap();
+    Box::pin(engine::create(machine.clone(), &plan.create_options(&machine))).await.unwrap();
     Rig::import(&machine, &options()).await.unwrap()
 }
 
@@ -262,7 +263,7 @@ async fn wedge(
     add(&rig, "filler", 1 << 30, 128 * K, true).await.unwrap();
     write(&rig, "filler", M, sequence(0..20 * M, M)).await;
     let machine = rig.export().await;
-    let pool = Box::pin(pool::import(machine.clone(), &options(), Some(journal))).await.unwrap();
+    let pool = Box::pin(engine::import(machine.clone(), &options(), Some(journal))).await.unwrap();
     let rig = Rig { machine: machine.clone(), pool };
     rig.pool.arm_resume();
     let volume = rig.volume("huge");
@@ -294,7 +295,8 @@ fn a_wedged_pool_imports_writable_with_its_flushed_writes() {
             let journal = folder.path().join("journal");
             let (machine, offsets) = wedge(&journal, has_log_vdev).await;
             let journal = has_journal.then_some(&*journal);
-            let pool = Box::pin(pool::import(machine.clone(), &options(), journal)).await.unwrap();
+            let pool =
+                Box::pin(engine::import(machine.clone(), &options(), journal)).await.unwrap();
             assert!(pool.remarks().concat().contains("no room to replay"), "{:?}", pool.remarks());
             assert_eq!(pool.has_resumed(), has_journal);
             let rig = Rig { machine, pool };

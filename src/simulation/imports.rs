@@ -9,11 +9,11 @@ use super::life::check;
 use super::plan::{POOL, Vdev, import_options, settings};
 use super::rig::{Rig, read_only, script, stamped, status_of, writes};
 use crate::disk::simulated::{Faults, Machine};
+use crate::engine::{self, inspect};
 use crate::error::Error;
 use crate::format::uberblock::Uberblock;
 use crate::format::{DiskOffset, VolumeOffset, label};
 use crate::pool::api::{Class, Command, DatasetCommand, ImportOptions, JobState, RemovalCommand};
-use crate::pool::{self, inspect};
 use crate::runtime::{self, Buffer};
 use crate::vdev::Leaf;
 
@@ -59,7 +59,7 @@ fn a_rewind_goes_back_to_the_last_whole_txg() {
         assert!(Rig::refusal(&machine, &import_options()).await.contains("-F goes back"));
         let (rewind, before) =
             (ImportOptions { rewind: true, ..import_options() }, writes(&machine));
-        let remarks = pool::preview_import(machine.clone(), &rewind).await.unwrap();
+        let remarks = engine::preview_import(machine.clone(), &rewind).await.unwrap();
         assert!(remarks[0].contains("loses about 0 seconds"), "{remarks:?}");
         assert_eq!(writes(&machine), before);
         assert_imports_with(&machine, &rewind, 1).await;

@@ -11,12 +11,13 @@ use futures_lite::future;
 use super::plan::{Plan, import_options};
 use super::{Scenario, World, clients, variable, zdb};
 use crate::disk::simulated::Machine;
+use crate::engine::{self, Ending, inspect};
+use crate::pool::Caller;
 use crate::pool::api::{CheckReport, ImportOptions};
-use crate::pool::{self, Caller, Ending, inspect};
 use crate::runtime::{self, simulated};
 
 /// Simulated time after which a life counts as hung.
-const PATIENCE: Duration = Duration::from_secs(1800);
+const TIMEOUT: Duration = Duration::from_secs(1800);
 /// About how many steps an import takes on each drive.
 const IMPORT_STEPS: u64 = 60;
 /// One crash image in this many goes to zdb.
@@ -59,7 +60,7 @@ impl<S: Scenario> Run<S> {
     async fn recover(&self, options: &ImportOptions) {
         let world = &self.world;
         let pool =
-            Box::pin(pool::import(world.machine.clone(), options, Some(&self.journal))).await;
+            Box::pin(engine::import(world.machine.clone(), options, Some(&self.journal))).await;
         let pool = match pool {
             Ok(pool) => pool,
             Err(error) => {
@@ -85,7 +86,7 @@ impl<S: Scenario> Run<S> {
     }
 
     async fn within_patience<T>(&self, life: impl Future<Output = T>) -> T {
-        match runtime::timeout(PATIENCE, life).await {
+        match runtime::timeout(TIMEOUT, life).await {
             Some(output) => output,
             None if self.world.pool.borrow().is_none() => panic!("the import hangs"),
             None => panic!("the pool hangs: {:?}", self.world.status().await.notices),
@@ -174,12 +175,12 @@ pub fn run_seed<S: Scenario>(seed: u64) -> Tally {
     let run = Run { scenario, world: world.clone(), journal, may_have_lost: Cell::new(false) };
     let (machine, mut tally) = (&world.machine, Tally::default());
     let created = world.plan.create_options(machine);
-    simulated::runtime(seed).block_on(Box::pin(pool::create(machine.clone(), &created))).unwrap();
+    simulated::runtime(seed).block_on(Box::pin(engine::create(machine.clone(), &created))).unwrap();
     let Plan { cache_size, limits, .. } = world.plan;
     let plain = ImportOptions { cache_size: Some(cache_size), limits, ..import_options() };
     let mut options = plain.clone();
     for life in 0..world.plan.lives {
-        let runtime = simulated::runtime_at(world.number(..), PATIENCE * (life as u32 + 1));
+        let runtime = simulated::runtime_at(world.number(..), TIMEOUT * (life as u32 + 1));
         let lived = future::or(Box::pin(run.live(&options, life == 0)), async {
             machine.stopped().await;
             false
@@ -208,7 +209,7 @@ pub fn run_seed<S: Scenario>(seed: u64) -> Tally {
         run.recover(&options).await;
         run.scenario.finish(&world).await;
     };
-    let runtime = simulated::runtime_at(world.number(..), PATIENCE * (world.plan.lives as u32 + 1));
+    let runtime = simulated::runtime_at(world.number(..), TIMEOUT * (world.plan.lives as u32 + 1));
     runtime.block_on(run.within_patience(Box::pin(last)));
     drop(runtime);
     world.pool.take();

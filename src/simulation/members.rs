@@ -8,10 +8,10 @@ use super::life::check;
 use super::plan::{Vdev, import_options};
 use super::rig::{Rig, read_only, script, stamped, status_of};
 use crate::disk::simulated::{Drive, Faults, Machine};
+use crate::engine::{self, inspect};
 use crate::error::Result;
 use crate::format::{DiskOffset, VolumeOffset, label};
 use crate::pool::api::{Class, Command, Health, ImportOptions, Layout, VdevCommand};
-use crate::pool::{self, inspect};
 use crate::runtime;
 
 /// More txgs than a ring has slots.
@@ -45,7 +45,7 @@ async fn import(machine: &Arc<Machine>) -> Rig {
 }
 
 async fn import_with_journal(machine: &Arc<Machine>, journal: &Path) -> Rig {
-    let pool = Box::pin(pool::import(machine.clone(), &import_options(), Some(journal))).await;
+    let pool = Box::pin(engine::import(machine.clone(), &import_options(), Some(journal))).await;
     Rig { machine: machine.clone(), pool: pool.unwrap() }
 }
 
@@ -515,7 +515,7 @@ fn a_member_that_is_offline_cannot_be_given_another_use() {
         let before = drive(&rig.machine, 1).write_count();
         let members = vec![disk(1).into()];
         let vdevs =
-            vec![pool::api::VdevSpec { class: Class::Spare, layout: Layout::Single, members }];
+            vec![engine::api::VdevSpec { class: Class::Spare, layout: Layout::Single, members }];
         let add = VdevCommand::Add { vdevs, properties: Vec::new(), force: true, dry_run: false };
         let attach = VdevCommand::Attach {
             vdev: disk(0),

@@ -46,7 +46,7 @@ struct Write {
 
 type History = SmallVec<[Write; 1]>;
 
-fn settled(version: u64) -> Write {
+fn completed(version: u64) -> Write {
     Write { version, began: 0, ended: 0, is_certain: false }
 }
 
@@ -68,7 +68,7 @@ pub struct Oracle {
 
 impl Oracle {
     pub fn blank(sectors: u64) -> Self {
-        let sectors = vec![smallvec![settled(ZEROS)]; sectors as usize];
+        let sectors = vec![smallvec![completed(ZEROS)]; sectors as usize];
         Self::of(sectors)
     }
 
@@ -121,7 +121,7 @@ impl Oracle {
     /// What a snapshot may hold, if it was asked for at `moment`.
     pub fn frozen(&self, moment: u64) -> Self {
         let freeze =
-            |history| visible(history, moment).map(|write| settled(write.version)).collect();
+            |history| visible(history, moment).map(|write| completed(write.version)).collect();
         Self::of(self.sectors.borrow().iter().map(freeze).collect())
     }
 
@@ -159,7 +159,7 @@ impl Oracle {
     pub fn pin(&self, data: &[u8]) {
         for (history, found) in self.sectors.borrow_mut().iter_mut().zip(data.chunks(SECTOR)) {
             history.truncate(1);
-            history[0] = settled(version_of(found));
+            history[0] = completed(version_of(found));
         }
     }
 }

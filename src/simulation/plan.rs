@@ -75,7 +75,7 @@ pub const SMALL_LIMITS: Limits = Limits {
     dirty_dedup_bytes: 32 << 10,
     first_scan_round: 256 << 10,
     scan_round_time: Duration::ZERO,
-    scan_backlog: 64,
+    scan_queue_blocks: 64,
     store_interval: Duration::ZERO,
     idle_burst: 256 << 10,
     busy_burst: 64 << 10,

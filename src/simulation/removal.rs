@@ -9,12 +9,13 @@ use super::life::check;
 use super::plan::{POOL, Plan, Vdev, import_options, settings};
 use super::{Scenario, USUAL_CUTS, World, run, run_seed, variable};
 use crate::disk::simulated::Faults;
+use crate::engine::{Ending, inspect};
 use crate::format::{DiskOffset, VolumeOffset, label};
+use crate::pool::Caller;
 use crate::pool::api::{
     ActivityKind, Class, Command, DatasetCommand, JobState, Layout, MappingEntryReport,
     MappingReport, RemovalCommand, RemovalStatus, VdevCommand, VdevStatus,
 };
-use crate::pool::{Caller, Ending, inspect};
 use crate::runtime::{self, Buffer};
 use crate::volume::Volume;
 

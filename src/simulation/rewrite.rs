@@ -8,9 +8,10 @@ use futures_lite::future::poll_once;
 use super::life::check;
 use super::plan::{POOL, Vdev, settings};
 use super::rig::{Rig, script, writes};
+use crate::engine::Ending;
 use crate::format::VolumeOffset;
+use crate::pool::Caller;
 use crate::pool::api::{Class, Command, DatasetCommand};
-use crate::pool::{Caller, Ending};
 use crate::runtime::{self, Buffer};
 
 const SIZE: usize = 4 << 20;

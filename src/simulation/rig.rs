@@ -6,12 +6,14 @@ use super::oracle::{SECTOR, stamp};
 use super::plan::{POOL, Plan, Vdev, import_options, settings};
 use crate::disk::simulated::Machine;
 use crate::disk::{Access, Host};
+use crate::engine::{self, Ending, PoolHandle};
 use crate::error::Result;
+use crate::format::key::ConfigKey;
 use crate::format::{VolumeOffset, label};
+use crate::pool::Caller;
 use crate::pool::api::{Command, DatasetCommand, ImportOptions, PoolStatus, Reply, Value};
-use crate::pool::{self, Caller, Ending, Pool};
 use crate::runtime::{Buffer, simulated};
-use crate::vdev::{Kind, Leaf, Node, Tree, key};
+use crate::vdev::{Kind, Leaf, Node, Tree};
 use crate::volume::Volume;
 
 /// How much [`Rig::put`] writes.
@@ -25,7 +27,7 @@ pub fn read_only() -> ImportOptions {
     ImportOptions { properties: settings([("readonly", "on")]), ..import_options() }
 }
 
-pub async fn status_of(pool: &Pool) -> PoolStatus {
+pub async fn status_of(pool: &PoolHandle) -> PoolStatus {
     match pool.execute(Command::Status, Caller::default()).await {
         Ok(Reply::Status(status)) => *status,
         other => panic!("the status is {other:?}"),
@@ -33,7 +35,7 @@ pub async fn status_of(pool: &Pool) -> PoolStatus {
 }
 
 /// A property that is a size.
-pub async fn bytes_of(pool: &Pool, dataset: &str, property: &str) -> Option<u64> {
+pub async fn bytes_of(pool: &PoolHandle, dataset: &str, property: &str) -> Option<u64> {
     let Ok(Reply::Datasets(all)) = pool.execute(Command::Datasets, Caller::default()).await else {
         return None;
     };
@@ -52,27 +54,30 @@ pub fn writes(machine: &Machine) -> u64 {
 pub fn bare_tree(machine: &Machine, size: u64, metaslab_shift: u32) -> Tree {
     let disk = machine.open(&machine.add_drive(size + label::OVERHEAD), Access::Write, false);
     let mut top = Node::of_leaf(Leaf::new("disk", disk.ok()));
-    let figures =
-        [(key::ASHIFT, 12), (key::ASIZE, size), (key::METASLAB_SHIFT, metaslab_shift.into())];
+    let figures = [
+        (ConfigKey::Ashift, 12),
+        (ConfigKey::Asize, size),
+        (ConfigKey::MetaslabShift, metaslab_shift.into()),
+    ];
     figures.into_iter().for_each(|(name, value)| top.config.set(name, value));
     Tree::new(Node::new(Kind::Root, vec![top])).unwrap()
 }
 
 pub struct Rig {
     pub machine: Arc<Machine>,
-    pub pool: Pool,
+    pub pool: PoolHandle,
 }
 
 impl Rig {
     pub async fn create(vdevs: &[Vdev]) -> Self {
         let (machine, plan) = (Machine::new(1), Plan::random(&mut fastrand::Rng::with_seed(1)));
         let plan = Plan { vdevs: vdevs.into(), ashift: 12, properties: Vec::new(), ..plan };
-        Box::pin(pool::create(machine.clone(), &plan.create_options(&machine))).await.unwrap();
+        Box::pin(engine::create(machine.clone(), &plan.create_options(&machine))).await.unwrap();
         Self::import(&machine, &import_options()).await.unwrap()
     }
 
     pub async fn import(machine: &Arc<Machine>, options: &ImportOptions) -> Result<Self> {
-        let pool = Box::pin(pool::import(machine.clone(), options, None)).await?;
+        let pool = Box::pin(engine::import(machine.clone(), options, None)).await?;
         Ok(Self { machine: machine.clone(), pool })
     }
 

@@ -7,6 +7,7 @@ use super::life::check;
 use super::plan::{POOL, Vdev, settings};
 use super::rig::{Rig, script};
 use super::{Plan, Scenario, World, run};
+use crate::disk::simulated::Faults;
 use crate::disk::simulated::Machine;
 use crate::error::{Error, Result};
 use crate::format::{DiskOffset, VolumeOffset, label};
@@ -141,10 +142,27 @@ fn gang_blocks_survive() {
     run::<Fragmented>(100);
 }
 
+/// A lone disk that puts some writes on top of other blocks, as reusing space too early would.
+#[derive(Default)]
+struct Overwriting;
+
+impl Scenario for Overwriting {
+    fn plan(&self, plan: &mut Plan, _: &mut fastrand::Rng) {
+        plan.vdevs = vec![Vdev::plain(Class::Normal, 1)];
+    }
+
+    async fn prepare(&self, world: &World) {
+        world.machine.drives()[0].1.set_faults(Faults { misdirect: 0.05, ..Faults::default() });
+    }
+
+    fn suits_zdb(&self, _: &World) -> bool {
+        false
+    }
+}
+
 #[test]
 fn space_that_is_reused_too_early_is_caught() {
-    crate::space::tests::REUSES_AT_ONCE.set(true);
-    super::durability::assert_caught::<Fragmented>("no copy matches the checksum");
+    super::durability::assert_caught::<Overwriting>("no copy matches the checksum");
 }
 
 #[test]

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use super::rig::status_of;
-use crate::pool::Pool;
+use crate::engine::PoolHandle;
 use crate::pool::api::{Class, Health, PoolStatus, VdevStatus};
 use crate::runtime;
 
@@ -30,7 +30,7 @@ pub fn redundancy(top: &VdevStatus) -> (Vec<&VdevStatus>, usize) {
 }
 
 /// Like `pool wait`. A job that never ends makes the life count as hung.
-pub async fn wait(pool: &Pool) -> PoolStatus {
+pub async fn wait(pool: &PoolHandle) -> PoolStatus {
     let mut pause = Duration::from_millis(2);
     loop {
         let status = status_of(pool).await;

@@ -10,9 +10,10 @@ use super::datasets::Catalog;
 use super::plan::Plan;
 use super::rig::status_of;
 use crate::disk::simulated::Machine;
+use crate::engine::PoolHandle;
 use crate::error::{Error, Result};
+use crate::pool::Caller;
 use crate::pool::api::{Class, Command, Health, PoolStatus, Reply};
-use crate::pool::{Caller, Pool};
 use crate::runtime;
 
 pub struct World {
@@ -30,7 +31,7 @@ pub struct World {
     pub is_heavy: Cell<bool>,
     /// While set, the clients send nothing new.
     pub is_quiet: Cell<bool>,
-    pub(super) pool: RefCell<Option<Pool>>,
+    pub(super) pool: RefCell<Option<PoolHandle>>,
     random: RefCell<fastrand::Rng>,
     moments: Cell<u64>,
 }

@@ -4,10 +4,10 @@ use std::cell::Cell;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
-use super::{Depot, Need, TXG_SLOTS, slot};
+use super::{LeaseQueues, Need, TXG_SLOTS, slot};
 use crate::error::Result;
 use crate::format::Txg;
-use crate::runtime::Turnstile;
+use crate::runtime::AsyncMutex;
 use crate::vdev::{Class, Extent, Tree};
 
 #[derive(Clone, Copy, Default)]
@@ -21,16 +21,16 @@ struct Lease {
 }
 
 pub struct Allocator {
-    depot: Arc<Depot>,
+    lease_queues: Arc<LeaseQueues>,
     /// By txg, class and copy.
     leases: [[[Cell<Lease>; 3]; 4]; TXG_SLOTS],
     /// One request at a time, or each waiting task would fetch a run of its own.
-    asking: Turnstile,
+    asking: AsyncMutex,
 }
 
 impl Allocator {
-    pub fn new(depot: Arc<Depot>) -> Self {
-        Self { depot, leases: Default::default(), asking: Turnstile::default() }
+    pub fn new(lease_queues: Arc<LeaseQueues>) -> Self {
+        Self { lease_queues, leases: Default::default(), asking: AsyncMutex::default() }
     }
 
     /// Room for a block in its class, or in one that the class spills to. `None`
@@ -78,22 +78,22 @@ impl Allocator {
             return Ok(Some(extent));
         }
         if !need.is_metadata && need.class != Class::Log {
-            self.depot.usual_size.store(need.size, Relaxed);
+            self.lease_queues.usual_size.store(need.size, Relaxed);
         }
-        if let Some(shelf) = self
-            .depot
-            .shelf(need.txg, need.class)
+        if let Some(ready_runs) = self
+            .lease_queues
+            .ready_runs(need.txg, need.class)
             .filter(|_| need.avoid.is_empty() && !need.is_metadata)
-            && let Some(run) = shelf.pop()
+            && let Some(run) = ready_runs.pop()
         {
             if let Some(extent) = bump(run) {
-                if shelf.len().is_multiple_of(8) {
-                    self.depot.call_keeper();
+                if ready_runs.len().is_multiple_of(8) {
+                    self.lease_queues.wake_allocator_task();
                 }
                 return Ok(Some(extent));
             }
             // A smaller block may still use it; if not, it returns when the txg ends.
-            let _ = shelf.push(run);
+            let _ = ready_runs.push(run);
         }
         let _turn = self.asking.enter_unless(|| false).await;
         if let Some(extent) = from_lease() {
@@ -103,7 +103,7 @@ impl Allocator {
             return Ok(None);
         }
         loop {
-            let Some(run) = self.depot.ask(need.clone()).await? else {
+            let Some(run) = self.lease_queues.ask(need.clone()).await? else {
                 cell.set(Lease { refused: Some(need.size), ..cell.get() });
                 return Ok(None);
             };
@@ -130,14 +130,15 @@ mod tests {
     #[test]
     fn second_copies_share_a_run_when_only_the_first_copys_vdev_has_room() {
         simulated::runtime(1).block_on(async {
-            let (machine, depot, vdev) = (Machine::new(1), Arc::new(Depot::default()), VdevId(0));
+            let (machine, lease_queues, vdev) =
+                (Machine::new(1), Arc::new(LeaseQueues::default()), VdevId(0));
             let tops = [(); 2].map(|()| bare_tree(&machine, 1 << 26, 24).root.children[0].clone());
             let tree = Tree::new(Node::new(Kind::Root, tops.into())).unwrap();
-            let (allocator, mut runs) = (Allocator::new(depot.clone()), 0);
-            let keeper = async {
+            let (allocator, mut runs) = (Allocator::new(lease_queues.clone()), 0);
+            let allocator_task = async {
                 loop {
-                    depot.called().await;
-                    while let Some(request) = depot.next_request() {
+                    lease_queues.called().await;
+                    while let Some(request) = lease_queues.next_request() {
                         request.answer(Ok(Some(Extent::new(vdev, runs << 18..(runs + 1) << 18))));
                         runs += 1;
                     }
@@ -150,7 +151,7 @@ mod tests {
                     allocator.allocate(&tree, need.clone()).await.unwrap().unwrap();
                 }
             };
-            future::or(copies, keeper).await;
+            future::or(copies, allocator_task).await;
             assert_eq!(runs, 1);
         });
     }

@@ -260,7 +260,7 @@ impl Space {
     }
 
     /// Leases a given extent, which blocks that no txg has committed already occupy.
-    pub fn hold(&mut self, txg: Txg, extent: Extent) -> Result<()> {
+    pub fn lease_extent(&mut self, txg: Txg, extent: Extent) -> Result<()> {
         let id = self.locate(extent)?;
         self.edit(id, |metaslab| metaslab.lease(txg, extent.range()));
         Ok(())
@@ -288,22 +288,22 @@ impl Space {
     }
 
     /// Ends a committed txg, and returns each metaslab's changes in it.
-    pub fn settle(&mut self, txg: Txg) -> Vec<(MetaslabId, Delta)> {
+    pub fn on_committed(&mut self, txg: Txg) -> Vec<(MetaslabId, Delta)> {
         let mut ids: Vec<_> = self.busy.iter().copied().collect();
         ids.sort_by_key(|&id| std::cmp::Reverse(self.metaslab(id).last_used));
         let mut changes = Vec::new();
         let mut runs = 0;
         self.metadata_leases.clear();
         for id in ids {
-            let settled = self.edit(id, |metaslab| {
-                let changed = metaslab.settle(txg);
+            let completed = self.edit(id, |metaslab| {
+                let changed = metaslab.on_committed(txg);
                 runs += metaslab.loaded_runs();
                 if metaslab.last_used + if runs > MAX_LOADED_RUNS { 0 } else { IDLE_TXGS } < txg {
                     metaslab.unload();
                 }
                 (changed, metaslab.is_quiet() && !metaslab.is_loaded())
             });
-            let Some((changed, is_idle)) = settled else { continue };
+            let Some((changed, is_idle)) = completed else { continue };
             if is_idle {
                 self.busy.remove(&id);
             }

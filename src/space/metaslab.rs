@@ -197,11 +197,6 @@ impl Metaslab {
                 self.leased[slot(txg)].remove(range);
                 self.allocated += length;
             }
-            #[cfg(test)]
-            Action::Free if super::tests::REUSES_AT_ONCE.get() => {
-                self.free.iter_mut().for_each(|free| free.insert(range.clone()));
-                self.allocated -= length;
-            }
             Action::Free => {
                 self.deferred[0].insert(range);
                 self.allocated -= length;
@@ -215,7 +210,7 @@ impl Metaslab {
     }
 
     /// Ends a committed txg, and returns its changes.
-    pub(super) fn settle(&mut self, txg: Txg) -> Delta {
+    pub(super) fn on_committed(&mut self, txg: Txg) -> Delta {
         self.deferred.rotate_right(1);
         let released =
             [std::mem::take(&mut self.deferred[0]), std::mem::take(&mut self.leased[slot(txg)])];

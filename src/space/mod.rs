@@ -2,9 +2,9 @@
 
 mod allocator;
 mod delta;
-mod depot;
 mod free_set;
 mod groups;
+mod lease_queues;
 mod metaslab;
 mod prices;
 mod reserve;
@@ -13,9 +13,9 @@ pub mod tests;
 
 pub use allocator::Allocator;
 pub use delta::Delta;
-pub use depot::{Depot, Need};
 pub use free_set::Histogram;
 pub use groups::{Attempt, MetaslabId, Space};
+pub use lease_queues::{LeaseQueues, Need};
 pub use metaslab::Metaslab;
 pub use prices::{MOS_BLOCK, MOS_COPIES, Prices};
 pub use reserve::{Priority, Reserve};

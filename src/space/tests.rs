@@ -1,6 +1,5 @@
 //! The allocator beside a model that keeps the state of every sector.
 
-use std::cell::Cell;
 use std::ops::Range;
 
 use super::{Attempt, Histogram, Metaslab, MetaslabId, Need, Space};
@@ -9,11 +8,6 @@ use crate::format::space_map::Action;
 use crate::format::{RangeSet, Txg, VdevId};
 use crate::runtime::simulated;
 use crate::vdev::{Class, Extent};
-
-thread_local! {
-    /// Makes freed space free at once, for the simulator to catch.
-    pub static REUSES_AT_ONCE: Cell<bool> = const { Cell::new(false) };
-}
 
 const SECTOR: u64 = 4096;
 const METASLAB_SHIFT: u32 = 18;
@@ -132,7 +126,7 @@ fn run(seed: u64) {
                 }
                 assert_eq!(mapped, model.ranges(State::Allocated));
                 if choice > 17 {
-                    for (_, changes) in space.settle(txg) {
+                    for (_, changes) in space.on_committed(txg) {
                         changes.replay(&mut committed).unwrap();
                     }
                     assert_eq!(committed, mapped);

@@ -51,7 +51,7 @@ pub(super) struct Watch {
     is_alone: AtomicBool,
     pub is_hung: AtomicBool,
     /// When the others may next be asked whether they can do without it.
-    next_verdict: Mutex<Duration>,
+    next_check: Mutex<Duration>,
 }
 
 impl Tree {
@@ -169,7 +169,7 @@ impl Leaf {
             return watch.is_hung.store(true, SeqCst);
         }
         {
-            let mut next = watch.next_verdict.lock();
+            let mut next = watch.next_check.lock();
             if runtime::now() < *next {
                 return;
             }

@@ -51,7 +51,7 @@ impl Mapping {
     }
 
     /// Makes lookups fast, once every entry is there.
-    pub fn seal(&mut self) {
+    pub fn build_index(&mut self) {
         self.entries.shrink_to_fit();
         let stretch = self.end().div_ceil(self.entries.len().max(1) as u64).next_power_of_two();
         self.stretch_shift = stretch.ilog2();
@@ -169,7 +169,7 @@ pub(super) async fn read_split(
     let mut findings = Findings::default();
     for (piece, held) in pieces.iter().zip(&replicas) {
         findings +=
-            mirror::mend_all(piece.leaves, held, piece.extent.offset.0, piece.part(out), fetch)
+            mirror::repair_all(piece.leaves, held, piece.extent.offset.0, piece.part(out), fetch)
                 .await;
     }
     Ok(findings)

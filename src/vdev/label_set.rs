@@ -5,20 +5,21 @@
 
 use std::cmp::Reverse;
 
+use super::Node;
 use super::labels::{self, RingEntry};
-use super::{Node, key};
 use crate::disk::Disk;
+use crate::format::key::ConfigKey;
 use crate::format::nvlist::NvList;
 use crate::format::uberblock::Uberblock;
 use crate::format::{Txg, label};
 
 pub fn txg_of(config: &NvList) -> Txg {
-    Txg(config.u64("txg").unwrap_or(0))
+    Txg(config.u64(ConfigKey::Txg).unwrap_or(0))
 }
 
 /// The top-level vdev that a label describes.
 pub fn top_of(config: &NvList) -> Option<Node> {
-    Node::decode(config.list("vdev_tree")?).ok()
+    Node::decode(config.list(ConfigKey::VdevTree)?).ok()
 }
 
 /// Heartbeats repeat an uberblock with a later time.
@@ -32,10 +33,12 @@ fn is_front(number: usize) -> bool {
 
 fn is_same_member(one: &NvList, other: &NvList) -> bool {
     // A hot spare's label names no pool until the pool has committed a config to it.
-    let pools = one.u64("pool_guid").zip(other.u64("pool_guid"));
+    let pools = one.u64(ConfigKey::PoolGuid).zip(other.u64(ConfigKey::PoolGuid));
     // The last member of a mirror takes the mirror's guid, and that commit may have been cut short.
     let becomes = |old: &NvList, new: &NvList| {
-        [key::GUID, "top_guid"].iter().any(|name| old.u64(name) == new.u64(key::GUID))
+        [ConfigKey::Guid, ConfigKey::TopGuid]
+            .iter()
+            .any(|name| old.u64(name) == new.u64(ConfigKey::Guid))
     };
     pools.is_none_or(|(one, other)| one == other) && (becomes(one, other) || becomes(other, one))
 }
@@ -104,7 +107,7 @@ impl LabelSet {
     }
 
     /// The newest config in label 1 or 3, which is written only once its txg is committed.
-    pub fn settled_config(&self) -> Option<&NvList> {
+    pub fn committed_config(&self) -> Option<&NvList> {
         self.configs.iter().find(|(number, _)| number % 2 == 1).map(|(_, config)| config)
     }
 
@@ -119,10 +122,10 @@ impl LabelSet {
 
     /// The newest txg whose commit is known to have ended, so that every working member was
     /// given it. A later uberblock may be from a commit that was cut short.
-    pub fn settled(&self) -> Txg {
+    pub fn completed(&self) -> Txg {
         let newest = self.newest().map_or(Txg(0), |newest| newest.txg);
         let before = self.newest_by(Txg(newest.0.saturating_sub(1)));
-        before.map_or(Txg(0), |found| found.txg).max(self.settled_config().map_or(Txg(0), txg_of))
+        before.map_or(Txg(0), |found| found.txg).max(self.committed_config().map_or(Txg(0), txg_of))
     }
 
     /// The newest txg up to `limit` that both ends of the disk have seen. In a copy of a disk

@@ -11,6 +11,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use super::{Class, DEADLINE, Leaf, Top, Tree};
 use crate::disk::{Disk, read_within};
 use crate::error::{Context, Error, Result, fail};
+use crate::format::key::ConfigKey;
 use crate::format::nvlist::NvList;
 use crate::format::uberblock::Uberblock;
 use crate::format::{DiskOffset, Txg, label};
@@ -161,10 +162,10 @@ async fn write_configs(tree: &Tree, labels: &[usize], pool: &NvList) -> Result<(
     for top in tree.concrete() {
         let config = pool
             .clone()
-            .with("top_guid", top.node.guid.0)
-            .with("vdev_tree", top.node.encode(top.id.0 as usize, true));
+            .with(ConfigKey::TopGuid, top.node.guid.0)
+            .with(ConfigKey::VdevTree, top.node.encode(top.id.0 as usize, true));
         let writes = top.node.leaves().map(async |(node, leaf)| {
-            let config = config.clone().with("guid", node.guid.0);
+            let config = config.clone().with(ConfigKey::Guid, node.guid.0);
             let fill = |at, area: &mut [u8]| Ok(label::encode_config(&config, at, area)?);
             write_areas(leaf, labels, label::CONFIG_OFFSET, label::CONFIG_SIZE, fill).await
         });

@@ -19,7 +19,7 @@ use crate::disk::{Disk, Request};
 use crate::error::{Context, Error, Result};
 use crate::format::{DiskOffset, RangeSet, Txg, label};
 use crate::runtime::lock::Mutex;
-use crate::runtime::{self, Turnstile};
+use crate::runtime::{self, AsyncMutex};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Condition {
@@ -51,7 +51,7 @@ pub struct LeafState {
     pub(super) stored_losses: super::misses::StoredLosses,
     /// The count of finished writes that the last good flush covered.
     flushed: AtomicU64,
-    flushing: Turnstile,
+    flushing: AsyncMutex,
     missing: Mutex<RangeSet>,
     /// One past the newest txg in `missing`, so that most reads need no lock.
     missing_end: AtomicU64,

@@ -14,6 +14,7 @@ use super::label_set::{LabelSet, is_same_commit, top_of, txg_of};
 use super::{Class, Leaf, Node, Top, Tree, labels};
 use crate::disk::Disk;
 use crate::error::Result;
+use crate::format::key::ConfigKey;
 use crate::format::uberblock::Uberblock;
 use crate::format::{RangeSet, Txg, VdevId};
 
@@ -21,11 +22,11 @@ use crate::format::{RangeSet, Txg, VdevId};
 const CUT_SHORT: u64 = 2;
 
 /// The pool's recent commits, as the members that follow it show them.
-pub struct History {
+pub struct CommitHistory {
     commits: BTreeMap<Txg, Vec<Uberblock>>,
     newest: Txg,
     /// Every commit up to this one has ended.
-    settled: Txg,
+    completed: Txg,
     /// The last change of config, whose uberblock went to every member.
     config: Txg,
     /// The newest uberblock that each vdev was given.
@@ -67,15 +68,15 @@ pub struct Admission {
     /// Whether nothing vouches for the txgs that it shows.
     pub is_unproven: bool,
     /// Its uberblocks of commits that were cut short, by label and slot.
-    strays: Vec<(usize, usize)>,
+    uncommitted: Vec<(usize, usize)>,
     /// The labels that hold something of another owner's.
     pub leftovers: Vec<usize>,
 }
 
-impl History {
-    pub fn new(newest: &Uberblock, settled: Txg, config: Txg) -> Self {
+impl CommitHistory {
+    pub fn new(newest: &Uberblock, completed: Txg, config: Txg) -> Self {
         let commits = BTreeMap::from([(newest.txg, vec![newest.clone()])]);
-        Self { commits, newest: newest.txg, settled, config, given: BTreeMap::new() }
+        Self { commits, newest: newest.txg, completed, config, given: BTreeMap::new() }
     }
 
     pub fn add(&mut self, uberblock: &Uberblock) {
@@ -91,7 +92,7 @@ impl History {
         };
         let given = self.given.entry(vdev).or_default();
         *given = newest.txg.max(*given);
-        self.settled = self.settled.max(set.settled().min(newest.txg));
+        self.completed = self.completed.max(set.completed().min(newest.txg));
         set.uberblocks.iter().for_each(|entry| self.add(&entry.uberblock));
     }
 
@@ -113,7 +114,7 @@ impl History {
         let Some(newest) = set.newest().filter(|newest| self.has(newest) != Some(true)) else {
             return Ok(());
         };
-        match set.newest_by(set.settled()).and_then(|settled| self.has(settled)) {
+        match set.newest_by(set.completed()).and_then(|completed| self.has(completed)) {
             Some(false) if newest.txg > self.newest => {
                 Err(Conflict::Ahead { own: newest.txg, pool: self.newest })
             }
@@ -135,13 +136,13 @@ impl History {
         let is_known = |found: Option<&Uberblock>| found.and_then(|found| self.has(found));
         let is_stray = match is_known(set.newest()) {
             Some(is_known) => !is_known,
-            None => newest > set.settled() && leaf.state.misses(newest),
+            None => newest > set.completed() && leaf.state.misses(newest),
         };
-        let last = if is_stray { set.settled() } else { newest };
+        let last = if is_stray { set.completed() } else { newest };
         // The rings have moved on, and the pool has it down as absent at a time when it was in use.
         let is_unexplained = is_known(set.newest_by(last)).is_none()
             && leaf.state.misses(last)
-            && leaf.state.misses(set.settled());
+            && leaf.state.misses(set.completed());
         if is_unexplained && went_on_alone(top, leaf, set) {
             return Err(Conflict::Diverged { own: newest });
         }
@@ -149,8 +150,8 @@ impl History {
         let is_log = top.class() == Class::Log;
         // Uberblocks go to a few vdevs in turn, and to logs only with a new config.
         let is_given_all = !is_log && data_vdevs <= labels::UBERBLOCK_VDEVS;
-        let given = if is_given_all { self.settled } else { self.given_to(top).max(self.config) };
-        let (reached, due) = (set.reached(last), given.min(self.settled));
+        let given = if is_given_all { self.completed } else { self.given_to(top).max(self.config) };
+        let (reached, due) = (set.reached(last), given.min(self.completed));
         let missing = leaf.state.missing();
         let absence = missing.within(reached.0.saturating_add(1)..u64::MAX).next();
         let unexpected = absence.as_ref().map_or(due.0, |txgs| due.0.min(txgs.start - 1));
@@ -161,12 +162,12 @@ impl History {
         let is_as_left = last_taken != 0 && reached.0 >= last_taken;
         let is_older_copy =
             !is_log && !is_as_left && unexpected.saturating_sub(reached.0) > bearable;
-        let strays = set.uberblocks.iter().filter(|entry| entry.uberblock.txg > last);
+        let uncommitted = set.uberblocks.iter().filter(|entry| entry.uberblock.txg > last);
         Ok(Admission {
             reached,
             due,
             is_unproven: is_older_copy || is_unexplained,
-            strays: strays.map(|entry| (entry.label, entry.slot)).collect(),
+            uncommitted: uncommitted.map(|entry| (entry.label, entry.slot)).collect(),
             leftovers: set.leftovers.clone(),
         })
     }
@@ -175,14 +176,13 @@ impl History {
 /// Whether a member's label says that it did without the others, in a txg in which the pool had
 /// those and did without this one.
 fn went_on_alone(top: &Top, leaf: &Leaf, set: &LabelSet) -> bool {
-    let Some(config) = set.settled_config() else { return false };
+    let Some(config) = set.committed_config() else { return false };
     let (Some(own), txg) = (top_of(config), txg_of(config)) else { return false };
     let was_left_out = |other: &Node| match own.leaves().find(|(node, _)| node.guid == other.guid) {
         // A member keeps its DTL object once it has one.
         Some((seen, _)) => {
             seen.is_marked_out()
-                || (seen.object(super::key::DTL).is_some()
-                    && other.object(super::key::DTL).is_none())
+                || (seen.object(ConfigKey::Dtl).is_some() && other.object(ConfigKey::Dtl).is_none())
         }
         None => true,
     };
@@ -249,7 +249,7 @@ impl Admission {
     }
 
     /// Wipes what could pass for the pool's once its labels are rewritten. Call it before that.
-    pub async fn tidy(&self, top: &Top, disk: &dyn Disk) -> Result<()> {
-        labels::wipe(disk, &self.leftovers, top.ashift, &self.strays).await
+    pub async fn wipe_stale_labels(&self, top: &Top, disk: &dyn Disk) -> Result<()> {
+        labels::wipe(disk, &self.leftovers, top.ashift, &self.uncommitted).await
     }
 }

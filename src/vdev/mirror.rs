@@ -39,7 +39,12 @@ pub(super) async fn read_all(leaves: &[Leaf], offset: u64, length: usize) -> Vec
 }
 
 /// Reads again from the leaves that gave an error, for a block whose absence would be taken as a fact.
-pub(super) async fn insist(leaves: &[Leaf], replicas: &mut [Replica], offset: u64, length: usize) {
+pub(super) async fn retry_failed(
+    leaves: &[Leaf],
+    replicas: &mut [Replica],
+    offset: u64,
+    length: usize,
+) {
     for (leaf, replica) in leaves.iter().zip(replicas) {
         for _ in 0..RETRIES {
             if replica.is_err() && leaf.is_working() {
@@ -55,7 +60,7 @@ pub(super) fn has_answered(leaves: &[Leaf], replicas: &[Replica], birth: Txg) ->
 }
 
 /// Repairs each leaf whose replica is not `right`.
-pub(super) async fn mend_all(
+pub(super) async fn repair_all(
     leaves: &[Leaf],
     replicas: &[Replica],
     offset: u64,
@@ -65,7 +70,7 @@ pub(super) async fn mend_all(
     let mut findings = Findings::default();
     for (leaf, replica) in leaves.iter().zip(replicas) {
         if !replica.as_ref().is_ok_and(|held| **held == *right) {
-            findings += fetch.mend(leaf, offset, right, replica.is_ok()).await;
+            findings += fetch.repair(leaf, offset, right, replica.is_ok()).await;
         }
     }
     findings
@@ -100,14 +105,14 @@ pub(super) async fn read(
         if !is_good {
             let is_speculative = fetch.effort == Effort::Speculative;
             if is_speculative {
-                insist(leaves, &mut replicas, offset, out.len()).await;
+                retry_failed(leaves, &mut replicas, offset, out.len()).await;
             }
             let good = leaves.iter().zip(&replicas).find_map(|(leaf, replica)| {
                 replica.as_ref().ok().filter(|held| is_right(leaf, held))
             });
             let Some(good) = good else {
                 let readable = leaves.iter().zip(&replicas).filter(|(_, replica)| replica.is_ok());
-                readable.for_each(|(leaf, _)| fetch.blame(leaf));
+                readable.for_each(|(leaf, _)| fetch.count_checksum_error(leaf));
                 // One bad disk must not keep a pool from finding where its logs end.
                 let is_unwritten = is_speculative && has_answered(leaves, &replicas, fetch.birth);
                 return Err(if is_unwritten { Error::Checksum } else { failure(&replicas) });
@@ -123,7 +128,7 @@ pub(super) async fn read(
                 held.copy_from_slice(out);
             }
         }
-        Ok(mend_all(leaves, &replicas, offset, out, fetch).await)
+        Ok(repair_all(leaves, &replicas, offset, out, fetch).await)
     })
     .await
 }

@@ -21,7 +21,7 @@ pub struct StoredLosses {
 
 impl Leaf {
     /// Call it before the DTL is stored. `is_out` is what the config will say.
-    pub fn seal_losses(&self, is_out: bool) {
+    pub fn prepare_losses(&self, is_out: bool) {
         let losses = if is_out { OUT } else { self.state.losses.load(SeqCst) };
         self.state.stored_losses.sealed.store(losses, SeqCst);
     }

@@ -135,7 +135,7 @@ async fn read_stripe(
     let mut replicas = join_all(reads).await;
     let is_speculative = fetch.effort == Effort::Speculative;
     for (column, held) in stripe.iter().zip(&mut replicas).filter(|_| is_speculative) {
-        mirror::insist(&children[column.child], held, column.offset, column.size).await;
+        mirror::retry_failed(&children[column.child], held, column.offset, column.size).await;
     }
     let has_answered: Slices<bool> = stripe
         .iter()
@@ -181,7 +181,7 @@ async fn read_stripe(
         for (column, held) in stripe.iter().zip(&replicas) {
             let readable =
                 children[column.child].iter().zip(held).filter(|(_, replica)| replica.is_ok());
-            readable.for_each(|(leaf, _)| fetch.blame(leaf));
+            readable.for_each(|(leaf, _)| fetch.count_checksum_error(leaf));
         }
         let is_unwritten = is_speculative && has_enough;
         return Err(if is_unwritten {
@@ -196,7 +196,7 @@ async fn read_stripe(
         stripe.iter().zip(&replicas).zip(contents(geometry, stripe, &parity, out))
     {
         findings +=
-            mirror::mend_all(&children[column.child], held, column.offset, right, fetch).await;
+            mirror::repair_all(&children[column.child], held, column.offset, right, fetch).await;
     }
     Ok(findings)
 }

@@ -2,22 +2,23 @@
 //!
 //! Invariant: whichever node stands at the top level has the vdev's own keys.
 
-use super::{Kind, Node, key};
+use super::{Kind, Node};
 use crate::format::Guid;
+use crate::format::key::ConfigKey;
 
 /// The keys that describe a top-level vdev, and not the node that it happens to be.
-const TOP_KEYS: [&str; 11] = [
-    key::METASLAB_ARRAY,
-    key::METASLAB_SHIFT,
-    key::ASHIFT,
-    key::ASIZE,
-    key::IS_LOG,
-    key::NON_ALLOCATING,
-    key::REMOVING,
-    key::TOP_ZAP,
-    key::INDIRECT_OBJECT,
-    key::INDIRECT_BIRTHS,
-    key::PREVIOUS_INDIRECT,
+const TOP_KEYS: [ConfigKey; 11] = [
+    ConfigKey::MetaslabArray,
+    ConfigKey::MetaslabShift,
+    ConfigKey::Ashift,
+    ConfigKey::Asize,
+    ConfigKey::IsLog,
+    ConfigKey::NonAllocating,
+    ConfigKey::Removing,
+    ConfigKey::TopZap,
+    ConfigKey::IndirectObject,
+    ConfigKey::IndirectBirths,
+    ConfigKey::PreviousIndirect,
 ];
 
 impl Node {
@@ -28,16 +29,20 @@ impl Node {
 
     /// Changes only what a member is called.
     pub fn rename(&mut self, path: &str) {
-        self.config.set(key::PATH, path);
-        self.config.remove("devid");
+        self.config.set(ConfigKey::Path, path);
+        self.config.remove(ConfigKey::Devid);
         self.leaf.iter_mut().for_each(|leaf| leaf.path = path.into());
     }
 
-    fn hand_over(&mut self, heir: &mut Node) {
+    fn hand_over(&mut self, successor: &mut Node) {
         for name in TOP_KEYS {
-            self.config.remove(name).into_iter().for_each(|value| heir.config.set(name, value));
+            self.config
+                .remove(name)
+                .into_iter()
+                .for_each(|value| successor.config.set(name, value));
         }
-        (heir.class, heir.mapping) = (std::mem::take(&mut self.class), self.mapping.take());
+        (successor.class, successor.mapping) =
+            (std::mem::take(&mut self.class), self.mapping.take());
     }
 
     /// Puts `new` beside a node, under a parent of the kind `group`, which is made if need be.
@@ -54,9 +59,9 @@ impl Node {
             old.hand_over(place);
         }
         old.config
-            .u64(key::CREATE_TXG)
+            .u64(ConfigKey::CreateTxg)
             .into_iter()
-            .for_each(|txg| place.config.set(key::CREATE_TXG, txg));
+            .for_each(|txg| place.config.set(ConfigKey::CreateTxg, txg));
         place.children = vec![old, new];
     }
 
@@ -71,7 +76,7 @@ impl Node {
         }
         let mut last = parent.children.remove(0);
         if parent.kind == Kind::Spare {
-            last.config.remove(key::UNSPARE);
+            last.config.remove(ConfigKey::Unspare);
         }
         if is_top {
             parent.hand_over(&mut last);

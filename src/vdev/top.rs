@@ -8,8 +8,9 @@ use std::ops::{AddAssign, Range};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
-use super::{Class, Kind, Leaf, Node, key, mirror, raidz};
+use super::{Class, Kind, Leaf, Node, mirror, raidz};
 use crate::error::{Error, Result, damaged};
+use crate::format::key::ConfigKey;
 use crate::format::parity::Geometry;
 use crate::format::{Txg, VdevId, VdevOffset, label};
 
@@ -84,14 +85,14 @@ impl Fetch<'_> {
     }
 
     /// Counts wrong bytes against a leaf, unless it is known to lack them.
-    pub(super) fn blame(&self, leaf: &Leaf) {
+    pub(super) fn count_checksum_error(&self, leaf: &Leaf) {
         if self.effort != Effort::Speculative && !leaf.state.misses(self.birth) {
             leaf.state.checksum_errors.fetch_add(1, Relaxed);
         }
     }
 
     /// Deals with a leaf that did not give `right`, whether or not it `was_read`.
-    pub(super) async fn mend(
+    pub(super) async fn repair(
         &self,
         leaf: &Leaf,
         offset: u64,
@@ -103,7 +104,7 @@ impl Fetch<'_> {
             return findings;
         }
         if was_read {
-            self.blame(leaf);
+            self.count_checksum_error(leaf);
         }
         findings.bad_copies = u32::from(!leaf.state.misses(self.birth));
         // Bytes that no checksum vouches for go only where the block is known to be missing.
@@ -127,8 +128,8 @@ impl Top {
     pub(super) fn new(id: VdevId, node: Node) -> Result<Self> {
         let column = |node: &Node| node.leaves().map(|(_, leaf)| leaf.clone()).collect::<Vec<_>>();
         let is_absent = matches!(node.kind, Kind::Hole | Kind::Missing);
-        let ashift = if is_absent { 9 } else { node.config.u64(key::ASHIFT).unwrap_or(9) };
-        let asize = node.number(key::ASIZE);
+        let ashift = if is_absent { 9 } else { node.config.u64(ConfigKey::Ashift).unwrap_or(9) };
+        let asize = node.number(ConfigKey::Asize);
         if !(9..=16).contains(&ashift) || asize >= 1 << 62 {
             damaged!("vdev {id} has ashift {ashift} and size {asize}");
         }
@@ -152,7 +153,7 @@ impl Top {
             }
             _ => (Shape::Mirror, vec![column(&node)]),
         };
-        let shift = node.number(key::METASLAB_SHIFT);
+        let shift = node.number(ConfigKey::MetaslabShift);
         let is_nested = node.descendants()[1..]
             .iter()
             .any(|below| matches!(below.kind, Kind::Raidz | Kind::Root));
@@ -180,7 +181,7 @@ impl Top {
     }
 
     pub fn metaslab_shift(&self) -> u32 {
-        self.node.number(key::METASLAB_SHIFT) as u32
+        self.node.number(ConfigKey::MetaslabShift) as u32
     }
 
     pub fn metaslab_count(&self) -> usize {
@@ -189,8 +190,8 @@ impl Top {
 
     pub fn is_allocating(&self) -> bool {
         self.is_concrete()
-            && self.node.number(key::NON_ALLOCATING) == 0
-            && self.node.number(key::REMOVING) == 0
+            && self.node.number(ConfigKey::NonAllocating) == 0
+            && self.node.number(ConfigKey::Removing) == 0
     }
 
     /// A block's size in whole sectors.

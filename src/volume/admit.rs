@@ -62,7 +62,7 @@ impl Volume {
         let may_improve = match shortage {
             // A commit has ended since the change was turned away.
             _ if pipeline.gate.open() > txg => true,
-            Shortage::Passing => {
+            Shortage::Transient => {
                 waited.idle_commits = if is_busy { 0 } else { waited.idle_commits + 1 };
                 waited.idle_commits <= IDLE_COMMITS
             }
@@ -74,7 +74,7 @@ impl Volume {
     }
 
     fn fullness(&self, txg: Txg) -> u64 {
-        let (pipeline, reserve) = (&*self.pipeline, &self.pipeline.depot.reserve);
+        let (pipeline, reserve) = (&*self.pipeline, &self.pipeline.lease_queues.reserve);
         let load = &pipeline.tables[slot(txg)].load;
         let bounds = [
             (load.records.load(Relaxed), pipeline.journal.capacity() as u64),

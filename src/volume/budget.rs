@@ -100,7 +100,7 @@ pub(super) struct Demand {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Shortage {
     /// Uncommitted changes or deferred frees are in the way.
-    Passing,
+    Transient,
     /// The pool is full.
     Pool,
     Quota,
@@ -192,7 +192,8 @@ impl Volume {
         let budget = self.budget.load();
         let priority =
             if budget.kept_through == Txg(0) { Priority::Freeing } else { Priority::Growth };
-        (self.pipeline.depot.reserve.eventual_room(priority) / 8 / budget.rates.per_free()).max(1)
+        (self.pipeline.lease_queues.reserve.eventual_room(priority) / 8 / budget.rates.per_free())
+            .max(1)
     }
 
     /// The cost, and the keys of the blocks in it that no other change of the txg has paid for.
@@ -241,7 +242,7 @@ impl Volume {
         demand: &Demand,
         is_neutral: bool,
     ) -> Result<(), Shortage> {
-        let (budget, reserve) = (self.budget.load(), &self.pipeline.depot.reserve);
+        let (budget, reserve) = (self.budget.load(), &self.pipeline.lease_queues.reserve);
         let (cost, keys) = self.cost(&budget.rates, txg, demand);
         let (priority, is_charged) = match budget.guarantee {
             _ if demand.is_owed => (Priority::Owed, false),
@@ -257,12 +258,12 @@ impl Volume {
         };
         if !reserve.claim(txg, cost.claimed, priority) {
             let could_fit = cost.claimed <= reserve.eventual_room(priority);
-            return Err(if could_fit { Shortage::Passing } else { Shortage::Pool });
+            return Err(if could_fit { Shortage::Transient } else { Shortage::Pool });
         }
         if is_charged && let Err(refusal) = account::charge(&budget.accounts, txg, cost.charged) {
             reserve.give_back(txg, cost.claimed);
             return Err(match refusal.is_lasting {
-                false => Shortage::Passing,
+                false => Shortage::Transient,
                 true if refusal.level + 1 == budget.accounts.len() => Shortage::Pool,
                 true => Shortage::Quota,
             });

@@ -240,7 +240,7 @@ impl Pipeline {
     }
 
     /// The volumes that have had an uncommitted record withdrawn, by this server or an earlier one.
-    pub fn losers(&self) -> BTreeSet<ObjectId> {
+    pub fn volumes_with_losses(&self) -> BTreeSet<ObjectId> {
         let of_txg = |txg| {
             let all =
                 (0..self.journal.capacity()).map(move |index| self.journal.record(Txg(txg), index));

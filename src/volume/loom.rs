@@ -22,7 +22,7 @@ use crate::format::dnode::Dnode;
 use crate::format::object_type::ObjectType;
 use crate::format::{BlockId, ObjectId, Txg, VdevId};
 use crate::runtime::atomic::{AtomicU64, Ordering::Relaxed};
-use crate::space::{Depot, slot};
+use crate::space::{LeaseQueues, slot};
 use crate::vdev::{Class, Extent, Kind, Node, Tree};
 
 const FIRST: Txg = Txg(10);
@@ -69,17 +69,18 @@ fn a_drained_txg_has_all_its_work_and_gets_no_more() {
 #[test]
 fn a_run_is_taken_only_for_the_txg_that_it_was_leased_for() {
     model(|| {
-        let shared = Arc::new((Gate::new(FIRST), Depot::default()));
+        let shared = Arc::new((Gate::new(FIRST), LeaseQueues::default()));
         let run_of = |txg: Txg| Extent::new(VdevId(0), txg.0..txg.0 + 1);
-        let (gate, depot) = &*shared;
-        let stock = |txg| depot.shelf(txg, Class::Normal).unwrap().push(run_of(txg)).unwrap();
+        let (gate, lease_queues) = &*shared;
+        let stock =
+            |txg| lease_queues.ready_runs(txg, Class::Normal).unwrap().push(run_of(txg)).unwrap();
         stock(FIRST);
         let other = shared.clone();
         let queue = spawn(move || {
             let hold = other.0.enter();
-            other.1.call_keeper();
+            other.1.wake_allocator_task();
             assert_eq!(
-                other.1.shelf(hold.txg, Class::Normal).unwrap().pop(),
+                other.1.ready_runs(hold.txg, Class::Normal).unwrap().pop(),
                 Some(run_of(hold.txg))
             );
         });
@@ -90,7 +91,7 @@ fn a_run_is_taken_only_for_the_txg_that_it_was_leased_for() {
             if !gate.is_drained(closed) {
                 break;
             }
-            depot.clear(closed);
+            lease_queues.clear(closed);
         }
         queue.join().unwrap();
     });
@@ -107,12 +108,12 @@ impl Wake for Flag {
 #[test]
 fn the_keeper_never_sleeps_through_a_call() {
     model(|| {
-        let shared = Arc::new((Depot::default(), AtomicU64::new(0)));
+        let shared = Arc::new((LeaseQueues::default(), AtomicU64::new(0)));
         let callers = [(); 2].map(|()| {
             let shared = shared.clone();
             spawn(move || {
                 shared.1.fetch_add(1, Relaxed);
-                shared.0.call_keeper();
+                shared.0.wake_allocator_task();
             })
         });
         let (woken, mut served) = (Arc::new(Flag(AtomicBool::new(false))), 0);

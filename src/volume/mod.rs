@@ -17,7 +17,7 @@ mod account;
 mod admit;
 mod budget;
 mod changes;
-mod courtesy;
+mod compression_probe;
 mod gate;
 mod journal;
 mod locks;
@@ -26,7 +26,7 @@ pub mod log;
 mod loom;
 mod pipeline;
 mod read;
-mod screen;
+mod throttle;
 mod write;
 
 use std::cell::RefCell;
@@ -59,18 +59,18 @@ pub struct Queue {
     allocator: Allocator,
     /// The blocks that small writes last changed, which the next is likely to change again.
     recent: RefCell<VecDeque<(BlockPointer, Buffer)>>,
-    screen: screen::Screen,
+    compression_probe: compression_probe::CompressionProbe,
     /// For writes that give way to reads.
-    courteous_bytes: Rc<runtime::budget::Budget>,
+    throttled_bytes: Rc<runtime::semaphore::ByteSemaphore>,
 }
 
 impl Queue {
     pub fn new(pipeline: &Pipeline) -> Self {
         Self {
-            allocator: Allocator::new(pipeline.depot.clone()),
+            allocator: Allocator::new(pipeline.lease_queues.clone()),
             recent: RefCell::default(),
-            screen: screen::Screen::default(),
-            courteous_bytes: runtime::budget::Budget::new(courtesy::BYTES_IN_FLIGHT),
+            compression_probe: compression_probe::CompressionProbe::default(),
+            throttled_bytes: runtime::semaphore::ByteSemaphore::new(throttle::BYTES_IN_FLIGHT),
         }
     }
 }

@@ -10,15 +10,15 @@ use crossbeam_utils::CachePadded;
 use super::Journal;
 use super::budget::Paid;
 use super::changes::Table;
-use super::courtesy::Readers;
 use super::gate::Gate;
+use super::throttle::Readers;
 use crate::block::Store;
 use crate::error::{Error, Result};
 use crate::format::Txg;
 use crate::limits::Limits;
 use crate::runtime::lock::Mutex;
 use crate::runtime::{self, Signal, atomic};
-use crate::space::{Depot, TXG_SLOTS, slot};
+use crate::space::{LeaseQueues, TXG_SLOTS, slot};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum State {
@@ -30,7 +30,7 @@ pub enum State {
 
 pub struct Pipeline {
     pub store: Arc<Store>,
-    pub depot: Arc<Depot>,
+    pub lease_queues: Arc<LeaseQueues>,
     pub gate: Gate,
     pub journal: Journal,
     pub limits: Limits,
@@ -57,7 +57,7 @@ impl Pipeline {
     pub fn new(store: Arc<Store>, journal: Journal, committed: Txg, open: Txg) -> Self {
         Self {
             store,
-            depot: Arc::default(),
+            lease_queues: Arc::default(),
             gate: Gate::new(open),
             tables: std::array::from_fn(|_| Table::new(journal.capacity())),
             paid: Paid::new(journal.capacity().next_power_of_two()),

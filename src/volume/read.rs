@@ -51,12 +51,12 @@ impl Volume {
                     known >> index & 1 != 0
                 })
                 .await;
-            found.map_err(|error| self.casualty(first, Txg(0), error))?;
+            found.map_err(|error| self.bad_block(first, Txg(0), error))?;
         }
         Ok(pointers)
     }
 
-    pub(super) fn casualty(&self, block: BlockId, birth: Txg, error: Error) -> Error {
+    pub(super) fn bad_block(&self, block: BlockId, birth: Txg, error: Error) -> Error {
         if !self.is_outage() {
             self.pipeline.store.report(
                 Bookmark { objset: self.dataset.0, object: zvol::DATA.0, level: 0, block: block.0 },
@@ -89,7 +89,9 @@ impl Volume {
         loop {
             self.pipeline.await_running().await?;
             match self.try_read(offset, out).await {
-                Err(error) if error.may_pass() && self.is_outage() => self.pipeline.suspend(error),
+                Err(error) if error.is_transient() && self.is_outage() => {
+                    self.pipeline.suspend(error)
+                }
                 result => return result,
             }
         }
@@ -110,7 +112,7 @@ impl Volume {
         let read =
             store.read_many(&store.tree(), &pointers, whole.as_deref_mut().unwrap_or(out)).await;
         read.map_err(|(index, error)| {
-            self.casualty(first + index as u64, pointers[index].birth(), error)
+            self.bad_block(first + index as u64, pointers[index].birth(), error)
         })?;
         if let Some(whole) = whole {
             out.copy_from_slice(&whole[skipped..][..out.len()]);

@@ -8,8 +8,8 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use super::admit::{MAX_FREES, Ticket, Waited};
 use super::budget::{Demand, Shortage};
+use super::compression_probe::Decision;
 use super::read::Pointers;
-use super::screen::Verdict;
 use super::{Queue, Record, Volume};
 use crate::block::{Batch, Block, Policy};
 use crate::dataset::property::SyncMode;
@@ -140,7 +140,7 @@ impl Volume {
                 .await
             };
             let (shift, frees) = match piece {
-                Err(error) if error.may_pass() && self.is_outage() => {
+                Err(error) if error.is_transient() && self.is_outage() => {
                     self.pipeline.suspend(error);
                     continue;
                 }
@@ -217,12 +217,12 @@ impl Volume {
             match failure {
                 Failure::Write(Error::NoSpace) if space_attempts < SPACE_ATTEMPTS => {
                     space_attempts += 1;
-                    Box::pin(self.await_space(txg, Shortage::Passing, &mut waited)).await?;
+                    Box::pin(self.await_space(txg, Shortage::Transient, &mut waited)).await?;
                 }
-                Failure::Write(error) if error.may_pass() || self.is_outage() => {
+                Failure::Write(error) if error.is_transient() || self.is_outage() => {
                     self.pipeline.suspend(error)
                 }
-                Failure::Read(error) if error.may_pass() && self.is_outage() => {
+                Failure::Read(error) if error.is_transient() && self.is_outage() => {
                     self.pipeline.suspend(error)
                 }
                 Failure::Write(error) | Failure::Read(error) => return Err(error),
@@ -247,7 +247,7 @@ impl Volume {
         }
         let mut bytes = Buffer::new(self.block_size);
         let read = self.pipeline.store.read(tree, &pointer, &mut bytes).await;
-        read.map_err(|error| self.casualty(block, pointer.birth(), error))?;
+        read.map_err(|error| self.bad_block(block, pointer.birth(), error))?;
         Ok((bytes, pointer.is_hole()))
     }
 
@@ -310,9 +310,9 @@ impl Volume {
             pointers.push(if policy.compression != Compression::Off && is_zero(bytes) {
                 BlockPointer::HOLE
             } else {
-                let verdict = is_screened.then(|| queue.screen.judge(bytes));
-                let policy = match verdict {
-                    Some(Verdict::PassBy) => Policy { compression: Compression::Off, ..policy },
+                let decision = is_screened.then(|| queue.compression_probe.judge(bytes));
+                let policy = match decision {
+                    Some(Decision::PassBy) => Policy { compression: Compression::Off, ..policy },
                     _ => policy,
                 };
                 let block = Block { data: bytes, reusable: None, lent_at };
@@ -320,8 +320,8 @@ impl Volume {
                     .add_block(store, &tree, &queue.allocator, &policy, block)
                     .await
                     .map_err(Failure::Write)?;
-                if verdict == Some(Verdict::Try) {
-                    queue.screen.learn(pointer.psize() < self.block_size);
+                if decision == Some(Decision::Try) {
+                    queue.compression_probe.learn(pointer.psize() < self.block_size);
                 }
                 pointer
             });
@@ -330,7 +330,7 @@ impl Volume {
         // Only writes that are at the members hold grants, so the txg is not kept open for long.
         let share = count * self.block_size / tree.allocating(Class::Normal).max(1);
         let grant = match self.pipeline.readers.has_other_than(self.dataset) {
-            true => Some(queue.courteous_bytes.take(share).await),
+            true => Some(queue.throttled_bytes.take(share).await),
             false => None,
         };
         batch.write_with(&tree, lent).await.map_err(Failure::Write)?;

@@ -8,15 +8,15 @@ use crate::cli::outcome::{Outcome, fail, for_each, print, print_lines, remark, u
 use crate::cli::properties::{DATASET, POOL};
 use crate::cli::render::{self, Style};
 use crate::cli::session::{self, Session, command_line, offline};
+use crate::engine::{self, Ending};
 use crate::error::{Context, Result, refuse};
 use crate::pool::api::{Command, CreateOptions, FoundPool, ImportOptions};
-use crate::pool::{self, Ending};
 use crate::server;
 use crate::server::client::{Client, running_pools};
 use crate::units::parse_size;
 
 fn check_name_is_free(name: &str) -> Result<()> {
-    pool::check_name(name)?;
+    engine::check_name(name)?;
     // A killed server holds its lock for a moment longer, but does not answer.
     if running_pools().iter().any(|running| running == name) && Client::connect(name).is_ok() {
         refuse!(
@@ -71,7 +71,7 @@ impl Create {
             command_line: command_line(),
         };
         let guid = check_name_is_free(&name)
-            .and_then(|()| offline(async |host| pool::create(host, &options).await))
+            .and_then(|()| offline(async |host| engine::create(host, &options).await))
             .at(|| format!("cannot create '{name}'"))?;
         if self.dry_run {
             return print(&format!(
@@ -190,7 +190,7 @@ impl Import {
 
     fn search(&self) -> Outcome<Vec<FoundPool>> {
         let places = self.places.existing()?;
-        Ok(offline(async |host| Ok(pool::search(host, &places).await))?)
+        Ok(offline(async |host| Ok(engine::search(host, &places).await))?)
     }
 
     fn name_of(&self, guid: u64) -> Outcome<String> {
@@ -223,7 +223,7 @@ impl Import {
         check_name_is_free(name).at(place)?;
         if self.dry_run {
             let lines =
-                offline(async |host| pool::preview_import(host, &options).await).at(place)?;
+                offline(async |host| engine::preview_import(host, &options).await).at(place)?;
             print(&format!("would import '{name}'\n"))?;
             return print_lines(&lines);
         }

@@ -22,7 +22,8 @@ pub mod vdevs;
 use clap::Args;
 use serde_json::{Map, Value as Json, json};
 
-pub use self::table::{Align, Column, Table, printable};
+pub use self::table::{Table, printable};
+pub use super::column::Column;
 use super::properties::number;
 use crate::pool::api::Value;
 use crate::units::format_size;

@@ -177,7 +177,7 @@ impl Dsl {
                     assignments.push(Assignment::automatic_refreservation());
                 }
             }
-            (Contents::Sealed { reason, .. }, size)
+            (Contents::Unservable { reason, .. }, size)
                 if size.is_some()
                     || assignments.iter().any(|assignment| assignment.value.is_none()) =>
             {

@@ -131,7 +131,7 @@ impl Dsl {
             ("volsize", ..) => (Value::Absent, Source::None),
             (
                 "volblocksize",
-                &(Contents::Volume { block_size, .. } | Contents::Sealed { block_size, .. }),
+                &(Contents::Volume { block_size, .. } | Contents::Unservable { block_size, .. }),
                 _,
             ) => (
                 Value::Bytes(block_size as u64),

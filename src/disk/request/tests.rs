@@ -3,7 +3,7 @@ use std::os::fd::{AsFd, OwnedFd};
 
 use super::*;
 use crate::disk::DiskInfo;
-use crate::runtime::{FileIo, Runtime, Target};
+use crate::runtime::{Buffer, FileIo, Runtime, Target};
 
 /// One end of a pipe, whose transfers stay in the kernel until the other end is used.
 struct Pipe(OwnedFd);
@@ -41,10 +41,11 @@ fn an_abandoned_read_leaves_the_callers_memory_alone() {
     let (reader, mut writer) = io::pipe().unwrap();
     let (disk, mut out) = (Pipe(reader.into()), Buffer::zeroed(4096));
     Runtime::new().unwrap().block_on(async {
+        // The read takes the buffer that was dropped last.
+        let lent = Buffer::new(4096).as_ptr();
         let (mut request, keep) =
             (Request::read(&disk, DiskOffset(0), &mut out, true), Arc::new(()));
         assert!(std::future::poll_fn(|context| request.poll_promptly(context)).await.is_none());
-        let lent = request.bounce.as_ref().unwrap().0.as_ptr();
         request.abandon(keep.clone());
         assert_ne!(Buffer::new(4096).as_ptr(), lent);
         assert_eq!(Arc::strong_count(&keep), 2);

@@ -18,9 +18,9 @@ use crate::disk::Access;
 use crate::error::{Result, refuse};
 
 /// For a process that is about to let go, such as udev's probe.
-const PATIENCE: Duration = Duration::from_secs(2);
+const TIMEOUT: Duration = Duration::from_secs(2);
 /// With no process in sight, the kernel may still be tearing down a killed server's ring.
-const PATIENCE_WITH_KERNEL: Duration = Duration::from_secs(5);
+const KERNEL_TIMEOUT: Duration = Duration::from_secs(5);
 const RETRY: Duration = Duration::from_millis(20);
 
 pub struct Claim {
@@ -47,11 +47,11 @@ pub fn open(path: &Path, access: Access) -> Result<Claim> {
             }
             other => return Ok(other?),
         }
-        if start.elapsed() >= PATIENCE {
+        if start.elapsed() >= TIMEOUT {
             if let Some(cause) = usage::by_process(node) {
                 refuse!("in use: {cause}");
             }
-            if start.elapsed() >= PATIENCE_WITH_KERNEL {
+            if start.elapsed() >= KERNEL_TIMEOUT {
                 refuse!(
                     "in use by another pool or process; see 'zublk pool status' and 'zpool status'"
                 );

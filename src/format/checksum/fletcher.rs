@@ -1,5 +1,8 @@
 //! Fletcher's checksums. All sums wrap at 64 bits.
 
+#[cfg(target_arch = "x86_64")]
+mod x86;
+
 use std::hint::black_box;
 use std::sync::LazyLock;
 
@@ -12,7 +15,7 @@ static VARIANTS: LazyLock<Vec<Variant>> = LazyLock::new(|| {
     let scalar: Variant = ("scalar", |data| fletcher4_scalar(&[data], false));
     let variants = [scalar].into_iter();
     #[cfg(target_arch = "x86_64")]
-    let variants = variants.chain(super::x86::variants());
+    let variants = variants.chain(x86::variants());
     let mut variants: Vec<_> = variants.collect();
     let sample = [0x5a; 8192];
     timing::rank(&mut variants, |function| {

@@ -65,14 +65,14 @@ fn a_seal_notices_any_changed_bit_and_a_wrong_verifier() {
     for kind in SEALED {
         let mut block = random(&mut rng, 4096);
         block[CHAIN_USED_OFFSET..][..8].copy_from_slice(&200u64.to_le_bytes());
-        seal(kind, &mut block, VERIFIER);
-        assert!(verify_sealed(kind, &block, VERIFIER));
-        assert!(!verify_sealed(kind, &block, Checksum([1, 2, 3, 5])));
+        embed_checksum(kind, &mut block, VERIFIER);
+        assert!(verify_embedded(kind, &block, VERIFIER));
+        assert!(!verify_embedded(kind, &block, Checksum([1, 2, 3, 5])));
         for index in (0..200).chain(4000..4096) {
             let mut damaged = block.clone();
             damaged[index] ^= 1 << rng.u8(0..8);
-            assert!(!verify_sealed(kind, &damaged, VERIFIER), "{kind:?} at {index}");
-            assert!(!verify_sealed(kind, &block[..index], VERIFIER));
+            assert!(!verify_embedded(kind, &damaged, VERIFIER), "{kind:?} at {index}");
+            assert!(!verify_embedded(kind, &block[..index], VERIFIER));
         }
     }
 }
@@ -81,14 +81,14 @@ fn a_seal_notices_any_changed_bit_and_a_wrong_verifier() {
 fn a_log_seal_covers_only_the_used_pages() {
     let mut block = vec![7; 3 * 4096];
     block[CHAIN_USED_OFFSET..][..8].copy_from_slice(&4097u64.to_le_bytes());
-    seal(ChecksumKind::Zilog2, &mut block, VERIFIER);
+    embed_checksum(ChecksumKind::Zilog2, &mut block, VERIFIER);
     block[8192] ^= 1;
-    assert!(verify_sealed(ChecksumKind::Zilog2, &block, VERIFIER));
+    assert!(verify_embedded(ChecksumKind::Zilog2, &block, VERIFIER));
     block[8191] ^= 1;
-    assert!(!verify_sealed(ChecksumKind::Zilog2, &block, VERIFIER));
+    assert!(!verify_embedded(ChecksumKind::Zilog2, &block, VERIFIER));
     for used in [0, u64::MAX] {
         block[CHAIN_USED_OFFSET..][..8].copy_from_slice(&used.to_le_bytes());
-        assert!(!verify_sealed(ChecksumKind::Zilog2, &block, VERIFIER));
+        assert!(!verify_embedded(ChecksumKind::Zilog2, &block, VERIFIER));
     }
 }
 
@@ -96,12 +96,12 @@ fn a_log_seal_covers_only_the_used_pages() {
 fn big_endian_seals_verify() {
     for kind in SEALED {
         let mut block = random(&mut fastrand::Rng::with_seed(3), 4096);
-        let offset = seal_offset(kind, &block).unwrap();
+        let offset = trailer_offset(kind, &block).unwrap();
         block[CHAIN_USED_OFFSET..][..8].copy_from_slice(&200u64.to_be_bytes());
-        block[offset..][..8].copy_from_slice(&SEAL_MAGIC.to_be_bytes());
+        block[offset..][..8].copy_from_slice(&ZEC_MAGIC.to_be_bytes());
         block[offset + 8..][..32].copy_from_slice(VERIFIER.0.map(u64::to_be_bytes).as_flattened());
         let checksum = unsalted(kind, &block, true).map(u64::to_be_bytes);
         block[offset + 8..][..32].copy_from_slice(checksum.as_flattened());
-        assert!(verify_sealed(kind, &block, VERIFIER), "{kind:?}");
+        assert!(verify_embedded(kind, &block, VERIFIER), "{kind:?}");
     }
 }

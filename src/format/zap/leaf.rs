@@ -8,8 +8,8 @@ use super::{
     Entry, Hashing, Key, LEAF_BLOCK, MAX_HASH_BITS, Value, WORD_KEYS, before_nul, is_fat_block_size,
 };
 use crate::format::FormatError;
-use crate::format::byteswap::{swap_array, swap_fields};
 use crate::format::words::{self, place, u16_at, u32_at};
+use crate::format::words::{swap_array, swap_fields};
 
 const MAGIC: u32 = 0x02ab_1eaf;
 /// Each bucket's chain is in order of `cd`.

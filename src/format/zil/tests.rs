@@ -3,6 +3,7 @@ use fastrand::Rng;
 use super::*;
 use crate::format::block_pointer::samples::{self, cases};
 use crate::format::block_pointer::{CRYPT, PROPERTIES};
+use crate::format::byteswap;
 use crate::format::compress::Compression;
 use crate::format::object_type::ObjectType;
 
@@ -40,7 +41,7 @@ fn sealed(records: &[Record<'_>]) -> Vec<u8> {
         record.encode(&mut block[used..]);
         used += record.size();
     }
-    seal_block(&mut block, used, &link(ChecksumKind::Zilog2, 1), &link(ChecksumKind::Zilog2, 2));
+    finish_block(&mut block, used, &link(ChecksumKind::Zilog2, 1), &link(ChecksumKind::Zilog2, 2));
     block
 }
 
@@ -65,7 +66,7 @@ fn blocks_round_trip_in_both_forms() {
         let records = sample(&mut rng);
         let mut block = sealed(&records);
         let this = link(ChecksumKind::Zilog2, 1);
-        assert!(checksum::verify_sealed(ChecksumKind::Zilog2, &block, this.checksum()));
+        assert!(checksum::verify_embedded(ChecksumKind::Zilog2, &block, this.checksum()));
         assert_eq!(decode_block(&block, &this).unwrap().0, link(ChecksumKind::Zilog2, 2));
         assert_eq!(read(&block, &this).unwrap(), records);
         assert!(decode_block(&block, &link(ChecksumKind::Zilog2, 2)).is_none());
@@ -82,7 +83,7 @@ fn a_big_endian_block_keeps_its_data() {
     let body = Body::Copied { object: ObjectId(1), offset: 512, data: DATA };
     let records = [Record { txg: Txg(7), sequence: 8, body }];
     let mut block = sealed(&records);
-    byteswap::swap_array(&mut block[..CHAIN_HEADER + WRITE_HEADER], 8);
+    words::swap_array(&mut block[..CHAIN_HEADER + WRITE_HEADER], 8);
     byteswap::to_little_endian(ObjectType::INTENT_LOG, 0, &mut block);
     assert_eq!(read(&block, &link(ChecksumKind::Zilog2, 1)).unwrap(), records);
 }

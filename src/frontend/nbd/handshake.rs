@@ -6,7 +6,7 @@ use std::sync::Arc;
 use super::socket::Reader;
 use super::wire::{self, Fields, export_flag, greeting, info, message, option, option_reply};
 use super::{Connection, violation};
-use crate::frontend::Store;
+use crate::frontend::Backend;
 use crate::frontend::request::SECTOR;
 
 const LARGEST_OPTION: u32 = 16 << 10;
@@ -35,7 +35,7 @@ struct Handshake<'a, S> {
 }
 
 /// Gives nothing if the client leaves in good order.
-pub async fn negotiate<S: Store>(
+pub async fn negotiate<S: Backend>(
     connection: &Connection<S>,
     reader: &mut Reader<'_>,
 ) -> io::Result<Option<Terms<S>>> {
@@ -74,7 +74,7 @@ pub async fn negotiate<S: Store>(
     }
 }
 
-impl<S: Store> Handshake<'_, S> {
+impl<S: Backend> Handshake<'_, S> {
     fn reply(&mut self, kind: u32, data: &[u8]) {
         let header: Vec<u8> =
             message![wire::OPTION_REPLY_MAGIC, self.option, kind, data.len() as u32];

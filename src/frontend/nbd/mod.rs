@@ -26,8 +26,8 @@ use nix::sys::socket::{getsockopt, setsockopt, sockopt};
 use parking_lot::{Condvar, Mutex};
 use slab::Slab;
 
-use super::worker::Job;
-use super::{Store, Workers};
+use super::Backend;
+use super::inbox::Inboxes;
 use crate::runtime;
 pub use handshake::Terms;
 pub use pause::Paused;
@@ -69,7 +69,7 @@ pub struct Exports<S> {
     pause: AtomicBool,
 }
 
-impl<S: Store> Exports<S> {
+impl<S: Backend> Exports<S> {
     pub fn new() -> Arc<Self> {
         let state = Mutex::new(State {
             exports: BTreeMap::new(),
@@ -101,7 +101,7 @@ impl<S: Store> Exports<S> {
         self.client_left.wait_while(&mut state, |state| state.clients_of(store).next().is_some());
     }
 
-    pub fn admit(self: &Arc<Self>, socket: UnixStream, workers: &Workers<S>) {
+    pub fn admit(self: &Arc<Self>, socket: UnixStream, workers: &impl Inboxes<Connection<S>>) {
         // Only speed depends on it.
         let _ = setsockopt(&socket, sockopt::SndBuf, &SEND_BUFFER);
         self.assign(Arc::new(socket), None, workers);
@@ -112,7 +112,7 @@ impl<S: Store> Exports<S> {
         self: &Arc<Self>,
         socket: Arc<UnixStream>,
         paused: Option<Paused<S>>,
-        workers: &Workers<S>,
+        workers: &impl Inboxes<Connection<S>>,
     ) {
         let mut state = self.state.lock();
         if state.clients.len() >= MOST_CONNECTIONS {
@@ -132,8 +132,7 @@ impl<S: Store> Exports<S> {
             task: None,
         });
         drop(state);
-        workers
-            .send(worker, Job::Converse(Connection { exports: self.clone(), key, socket, paused }));
+        workers.send(worker, Connection { exports: self.clone(), key, socket, paused });
     }
 
     fn names(&self) -> Vec<String> {
@@ -145,7 +144,7 @@ impl<S: Store> Exports<S> {
     }
 }
 
-pub(super) struct Connection<S> {
+pub struct Connection<S> {
     exports: Arc<Exports<S>>,
     key: usize,
     socket: Arc<UnixStream>,
@@ -153,8 +152,8 @@ pub(super) struct Connection<S> {
     paused: Option<Paused<S>>,
 }
 
-impl<S: Store> Connection<S> {
-    pub async fn converse(mut self, queue: Rc<S::Queue>) {
+impl<S: Backend> Connection<S> {
+    pub async fn serve(mut self, queue: Rc<S::Queue>) {
         let task = poll_fn(|context| Poll::Ready(context.waker().clone())).await;
         self.exports.state.lock().clients[self.key].task = Some(task);
         let paused = self.paused.take();

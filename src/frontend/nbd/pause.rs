@@ -7,7 +7,8 @@ use std::task::Waker;
 use std::time::Instant;
 
 use super::{Exports, Terms};
-use crate::frontend::{Store, Workers};
+use crate::frontend::Backend;
+use crate::frontend::inbox::Inboxes;
 
 /// A connection with no request in flight.
 pub struct Paused<S> {
@@ -19,7 +20,7 @@ pub struct Paused<S> {
     pub unsent: Vec<u8>,
 }
 
-impl<S: Store> Exports<S> {
+impl<S: Backend> Exports<S> {
     /// A pause drops those clients that are in their handshake.
     pub fn is_negotiating(&self) -> bool {
         self.state.lock().clients.iter().any(|(_, client)| client.is_negotiating)
@@ -38,7 +39,11 @@ impl<S: Store> Exports<S> {
         std::mem::take(&mut state.paused)
     }
 
-    pub fn resume(self: &Arc<Self>, paused: Paused<S>, workers: &Workers<S>) {
+    pub fn resume(
+        self: &Arc<Self>,
+        paused: Paused<S>,
+        workers: &impl Inboxes<super::Connection<S>>,
+    ) {
         self.assign(paused.socket.clone(), Some(paused), workers);
     }
 }

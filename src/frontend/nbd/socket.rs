@@ -52,11 +52,17 @@ impl Socket<'_> {
         .await
     }
 
-    async fn receive(self, out: &mut [u8]) -> io::Result<usize> {
+    /// Fills some of `buffer` from `start` on. It owns the buffer meanwhile, so that a leaked future
+    /// leaks the memory that the kernel writes to.
+    async fn receive(self, buffer: &mut Buffer, start: usize) -> io::Result<usize> {
+        let mut owned = std::mem::take(buffer);
+        let out = &mut owned[start..];
         let length = u32::try_from(out.len()).unwrap_or(u32::MAX);
         let entry = opcode::Recv::new(types::Fd(self.stream.as_raw_fd()), out.as_mut_ptr(), length);
-        // SAFETY: `out` is borrowed until the operation has completed or been dropped.
-        match self.transfer(|| unsafe { ring::submit(entry.build()) }).await? {
+        // SAFETY: the operation is a temporary of this future, and is dropped before `owned`.
+        let received = self.transfer(|| unsafe { ring::submit(entry.build()) }).await;
+        *buffer = owned;
+        match received? {
             0 => Err(ErrorKind::UnexpectedEof.into()),
             count => Ok(count),
         }
@@ -72,7 +78,7 @@ impl Socket<'_> {
             let entry =
                 opcode::SendMsg::new(types::Fd(self.stream.as_raw_fd()), &raw const message);
             let entry = entry.flags(libc::MSG_NOSIGNAL as u32).build();
-            // SAFETY: an `IoSlice` is an `iovec`, and the message and its pieces outlive the operation.
+            // SAFETY: an `IoSlice` is an `iovec`, and the kernel only reads the message and its pieces.
             let sent = self.transfer(|| unsafe { ring::submit(entry) }).await?;
             IoSlice::advance_slices(pieces, sent);
         }
@@ -106,30 +112,40 @@ impl<'a> Reader<'a> {
     /// When a pause ends it, nothing has been taken.
     pub async fn fill(&mut self, out: &mut [u8]) -> io::Result<()> {
         let mut done = 0;
-        let filled = self.fill_counting(out, &mut done).await;
-        if filled.as_ref().is_err_and(is_pause) {
-            self.put_back(&out[..done]);
-        }
-        filled
-    }
-
-    async fn fill_counting(&mut self, out: &mut [u8], done: &mut usize) -> io::Result<()> {
         loop {
-            let count = (out.len() - *done).min(self.unread.len());
-            out[*done..][..count].copy_from_slice(&self.unread()[..count]);
-            self.unread.start += count;
-            *done += count;
-            while out.len() - *done >= RECEIVE_BUFFER / 2 {
-                *done += self.socket.receive(&mut out[*done..]).await?;
-            }
-            if *done == out.len() {
+            done += self.take(&mut out[done..]);
+            if done == out.len() {
                 return Ok(());
             }
-            if self.buffer.len() > RECEIVE_BUFFER {
-                (self.buffer, self.unread) = (Buffer::new(RECEIVE_BUFFER), 0..0);
-            }
-            self.unread = 0..self.socket.receive(&mut self.buffer).await?;
+            self.refill().await.inspect_err(|_| self.put_back(&out[..done]))?;
         }
+    }
+
+    /// The same, but most of a large payload goes straight into `out`.
+    pub async fn fill_buffer(&mut self, out: &mut Buffer) -> io::Result<()> {
+        let mut done = self.take(out);
+        while out.len() - done >= RECEIVE_BUFFER / 2 {
+            let received = self.socket.receive(out, done).await;
+            done += received.inspect_err(|_| self.put_back(&out[..done]))?;
+        }
+        self.fill(&mut out[done..]).await.inspect_err(|_| self.put_back(&out[..done]))
+    }
+
+    fn take(&mut self, out: &mut [u8]) -> usize {
+        let count = out.len().min(self.unread.len());
+        out[..count].copy_from_slice(&self.unread()[..count]);
+        self.unread.start += count;
+        count
+    }
+
+    /// Nothing may be unread.
+    async fn refill(&mut self) -> io::Result<()> {
+        self.unread = 0..0;
+        if self.buffer.len() != RECEIVE_BUFFER {
+            self.buffer = Buffer::new(RECEIVE_BUFFER);
+        }
+        self.unread = 0..self.socket.receive(&mut self.buffer, 0).await?;
+        Ok(())
     }
 
     pub async fn array<const N: usize>(&mut self) -> io::Result<[u8; N]> {

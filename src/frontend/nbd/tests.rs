@@ -5,6 +5,8 @@ use std::sync::atomic::Ordering::SeqCst;
 
 use super::wire::{self, command, command_flag, errno, message, option, option_reply};
 use super::*;
+use crate::frontend::Workers;
+use crate::frontend::inbox::Threads;
 use crate::frontend::memory::{BLOCK, Memory};
 
 const SIZE: usize = 4 << 20;

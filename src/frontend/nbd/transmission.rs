@@ -24,9 +24,9 @@ use super::violation;
 use super::wire::{self, Fields, chunk, command, command_flag, errno, message};
 use crate::error::Error;
 use crate::format::VolumeOffset;
-use crate::frontend::Store;
+use crate::frontend::Backend;
 use crate::frontend::request::{Action, Request, SECTOR};
-use crate::runtime::budget::{Budget, Grant};
+use crate::runtime::semaphore::{ByteSemaphore, Grant};
 use crate::runtime::{self, Buffer};
 use crate::volume::Extent;
 
@@ -38,7 +38,7 @@ const MOST_EXTENTS: usize = 4096;
 
 thread_local! {
     /// What the connections on one worker share for requests larger than their own budgets.
-    static LARGE_REQUESTS: Rc<Budget> = Budget::new(2 * wire::LARGEST_PAYLOAD as usize);
+    static LARGE_REQUESTS: Rc<ByteSemaphore> = ByteSemaphore::new(2 * wire::LARGEST_PAYLOAD as usize);
 }
 
 type Grants = (Grant, Option<Grant>);
@@ -67,7 +67,7 @@ struct Reply {
     _grant: Grants,
 }
 
-struct Session<S: Store> {
+struct Session<S: Backend> {
     terms: Terms<S>,
     queue: Rc<S::Queue>,
     replies: RefCell<VecDeque<Reply>>,
@@ -77,7 +77,7 @@ struct Session<S: Store> {
 }
 
 /// Sends `unsent` first. When a pause ends it, that and the reader hold what to go on from.
-pub async fn transmit<S: Store>(
+pub async fn transmit<S: Backend>(
     reader: &mut Reader<'_>,
     terms: Terms<S>,
     queue: Rc<S::Queue>,
@@ -85,7 +85,7 @@ pub async fn transmit<S: Store>(
 ) -> io::Result<()> {
     let (replies, sender) = Default::default();
     let session = Rc::new(Session { terms, queue, replies, sender, unsent: RefCell::default() });
-    let (socket, budget) = (reader.socket, Budget::new(BYTES_IN_FLIGHT));
+    let (socket, budget) = (reader.socket, ByteSemaphore::new(BYTES_IN_FLIGHT));
     if !unsent.is_empty() {
         let _grant = (budget.take(unsent.len()).await, None);
         let head = std::mem::take(unsent).into();
@@ -102,11 +102,11 @@ pub async fn transmit<S: Store>(
     outcome
 }
 
-impl<S: Store> Session<S> {
+impl<S: Backend> Session<S> {
     async fn receive(
         self: &Rc<Self>,
         reader: &mut Reader<'_>,
-        budget: &Rc<Budget>,
+        budget: &Rc<ByteSemaphore>,
     ) -> io::Result<()> {
         loop {
             let bytes = reader.array().await?;
@@ -130,7 +130,7 @@ impl<S: Store> Session<S> {
             let mut data = None;
             let taken = match header.command {
                 _ if reader.socket.is_paused() => Err(paused()),
-                command::WRITE => reader.fill(data.insert(Buffer::new(payload))).await,
+                command::WRITE => reader.fill_buffer(data.insert(Buffer::new(payload))).await,
                 _ => Ok(()),
             };
             taken.inspect_err(|_| reader.put_back(&bytes))?;

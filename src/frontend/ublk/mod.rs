@@ -23,9 +23,9 @@ use crossbeam_channel::{Receiver, TryRecvError};
 use libublk::sys;
 use serde::{Deserialize, Serialize};
 
+use super::Backend;
+use super::inbox::{Inboxes, Threads};
 use super::request::{LARGEST_TRANSFER, SECTOR};
-use super::worker::Job;
-use super::{Store, Workers};
 use crate::error::{Context, Error, Result, refuse};
 use control::{Control, Info};
 pub(super) use queue::{Attachment, dispatcher};
@@ -77,7 +77,7 @@ pub struct Shape {
 }
 
 impl Shape {
-    pub fn of(store: &impl Store, has_partitions: bool) -> Self {
+    pub fn of(store: &impl Backend, has_partitions: bool) -> Self {
         let (size, block_size) = (store.size(), store.block_size());
         Self { size, block_size, is_read_only: store.is_read_only(), has_partitions }
     }
@@ -213,7 +213,7 @@ impl Driver {
     }
 
     /// Takes an id. There is no block device until [`Self::start`].
-    pub fn add<S: Store>(&self, workers: &Workers<S>) -> Result<Identity> {
+    pub fn add(&self, workers: &impl Threads) -> Result<Identity> {
         let tag = TAG_MARK << TAG_BITS | RandomState::new().hash_one(()) >> (64 - TAG_BITS);
         let resizing = if self.can_resize { sys::UBLK_F_UPDATE_SIZE } else { 0 };
         let queues = workers.count().min(MOST_QUEUES) as u16;
@@ -230,9 +230,9 @@ impl Driver {
     }
 
     /// When it fails, the caller deletes the device.
-    pub fn start<S: Store>(
+    pub fn start<S: Backend>(
         &self,
-        workers: &Workers<S>,
+        workers: &impl Inboxes<Attachment<S>>,
         identity: Identity,
         store: &Arc<S>,
         shape: Shape,
@@ -250,9 +250,9 @@ impl Driver {
     }
 
     /// Takes over from a dead server. When it fails, the caller deletes the device.
-    pub fn recover<S: Store>(
+    pub fn recover<S: Backend>(
         &self,
-        workers: &Workers<S>,
+        workers: &impl Inboxes<Attachment<S>>,
         identity: Identity,
         store: &Arc<S>,
         shape: Shape,
@@ -281,9 +281,9 @@ impl Driver {
     }
 
     /// Spreads the queues over the workers, each near its own CPUs where that can be.
-    fn attach<S: Store>(
+    fn attach<S: Backend>(
         &self,
-        workers: &Workers<S>,
+        workers: &impl Inboxes<Attachment<S>>,
         identity: Identity,
         store: &Arc<S>,
         shape: Shape,
@@ -315,7 +315,7 @@ impl Driver {
                 has_partitions: shape.has_partitions,
                 report: report.clone(),
             };
-            workers.send(worker, Job::Attach(attachment));
+            workers.send(worker, attachment);
         }
         drop(report);
         for _ in 0..info.nr_hw_queues {

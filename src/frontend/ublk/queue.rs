@@ -30,10 +30,10 @@ use slab::Slab;
 
 use crate::error::Result;
 use crate::format::VolumeOffset;
-use crate::frontend::Store;
+use crate::frontend::Backend;
 use crate::frontend::request::{Action, LARGEST_TRANSFER, Request, SECTOR};
 use crate::frontend::thread::Unprivileged;
-use crate::runtime::budget::Budget;
+use crate::runtime::semaphore::ByteSemaphore;
 use crate::runtime::{self, Buffer, ring};
 
 type Descriptor = sys::ublksrv_io_desc;
@@ -54,18 +54,18 @@ pub struct Attachment<S> {
     pub report: Sender<io::Result<()>>,
 }
 
-pub struct Target<S: Store> {
+pub struct Target<S: Backend> {
     engine_queue: Rc<S::Queue>,
     descriptors: MmapRaw,
     /// Its part of the worker's budget for writes, so that a volume that must wait leaves room for others.
-    share: Rc<Budget>,
+    share: Rc<ByteSemaphore>,
     /// Why a fetch was turned down.
     failure: Cell<Option<io::Error>>,
     /// Last, so that its report ends only after the mapping has.
     attachment: Attachment<S>,
 }
 
-impl<S: Store> Target<S> {
+impl<S: Backend> Target<S> {
     fn new(
         attachment: Attachment<S>,
         engine_queue: Rc<S::Queue>,
@@ -82,7 +82,7 @@ impl<S: Store> Target<S> {
         Ok(Self {
             engine_queue,
             descriptors,
-            share: Budget::new(share),
+            share: ByteSemaphore::new(share),
             failure: Cell::new(None),
             attachment,
         })
@@ -132,7 +132,7 @@ impl<S: Store> Target<S> {
 type Outcome = (Result<()>, Option<Buffer>);
 
 /// It owns all that it uses, so that it can outlive a severed request.
-async fn carry_out<S: Store>(
+async fn carry_out<S: Backend>(
     target: Rc<Target<S>>,
     request: Request,
     mut buffer: Option<Buffer>,
@@ -146,11 +146,11 @@ async fn carry_out<S: Store>(
 type Begin<S, F> = fn(Option<Pin<Box<F>>>, Rc<Target<S>>, Request, Option<Buffer>) -> Pin<Box<F>>;
 
 /// What all the devices on one worker share.
-pub struct Dispatcher<S: Store, F> {
+pub struct Dispatcher<S: Backend, F> {
     engine_queue: Rc<S::Queue>,
     /// Apart, so that throttled writers do not hold readers up.
-    read_budget: Rc<Budget>,
-    write_budget: Rc<Budget>,
+    read_budget: Rc<ByteSemaphore>,
+    write_budget: Rc<ByteSemaphore>,
     write_share: usize,
     begin: Begin<S, F>,
     /// Finished futures, kept for their memory.
@@ -161,15 +161,15 @@ pub struct Dispatcher<S: Store, F> {
     in_flight: Cell<usize>,
 }
 
-pub fn dispatcher<S: Store>(
+pub fn dispatcher<S: Backend>(
     engine_queue: Rc<S::Queue>,
     bytes: usize,
 ) -> Rc<Dispatcher<S, impl Future<Output = Outcome> + 'static>> {
     let half = (bytes / 2).max(4 * LARGEST_TRANSFER);
     Rc::new(Dispatcher {
         engine_queue,
-        read_budget: Budget::new(half),
-        write_budget: Budget::new(half),
+        read_budget: ByteSemaphore::new(half),
+        write_budget: ByteSemaphore::new(half),
         write_share: half - half / 4,
         // Here, where its type is known, the future is made in place and not copied.
         begin: |spent, target, request, buffer| {
@@ -187,7 +187,7 @@ pub fn dispatcher<S: Store>(
     })
 }
 
-impl<S: Store, F: Future<Output = Outcome> + 'static> Dispatcher<S, F> {
+impl<S: Backend, F: Future<Output = Outcome> + 'static> Dispatcher<S, F> {
     pub async fn attach(self: &Rc<Self>, attachment: Attachment<S>) {
         let report = attachment.report.clone();
         let _ = report.send(self.fetch_all(attachment).await);

@@ -5,6 +5,7 @@ use std::os::unix::fs::{FileExt, OpenOptionsExt};
 use std::sync::atomic::Ordering::SeqCst;
 
 use super::*;
+use crate::frontend::Workers;
 use crate::frontend::memory::Memory;
 use crate::runtime::Buffer;
 

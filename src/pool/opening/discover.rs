@@ -9,21 +9,22 @@ use super::probe::{self, BRIEF};
 use super::support;
 use crate::disk::{Disk, Host, signatures_on};
 use crate::error::{Result, damaged, refuse};
+use crate::format::key::ConfigKey;
 use crate::format::nvlist::NvList;
+use crate::format::pool_state::PoolState;
 use crate::format::{Guid, Txg, label};
 use crate::pool::api::{FoundPool, Health, ImportOptions};
-use crate::pool::config::{PoolState, VDEV_TREE};
 use crate::pool::report;
 use crate::runtime::join_bounded;
 use crate::vdev::label_set::{top_of, txg_of};
-use crate::vdev::{Class, DEADLINE, Kind, LabelSet, Leaf, Node, key};
+use crate::vdev::{Class, DEADLINE, Kind, LabelSet, Leaf, Node};
 
 /// Candidates read at once.
 const WIDTH: usize = 16;
 /// A top-level vdev's id has 24 bits, but no real pool comes near this.
 const MAX_TOP_LEVELS: u64 = 1 << 16;
 
-pub(in crate::pool) struct Member {
+pub struct Member {
     pub path: PathBuf,
     pub disk: Arc<dyn Disk>,
     /// Its labels that a commit wrote, newest first.
@@ -35,14 +36,14 @@ pub(in crate::pool) struct Member {
 }
 
 /// What a member has been formatted as.
-pub(in crate::pool) struct Format {
+pub struct Format {
     pub what: &'static str,
     /// The labels in which its signatures lie.
     pub labels: Vec<usize>,
 }
 
 /// The members of one pool.
-pub(in crate::pool) struct Found {
+pub struct Found {
     pub guid: Guid,
     pub members: BTreeMap<Guid, Member>,
     /// Disks that kept their labels when they left the pool.
@@ -51,19 +52,19 @@ pub(in crate::pool) struct Found {
     formatted: BTreeMap<Guid, Member>,
 }
 
-pub(super) fn is_in_state(label: &NvList, state: PoolState) -> bool {
-    label.u64("state") == Some(state as u64)
+pub fn is_in_state(label: &NvList, state: PoolState) -> bool {
+    label.u64(ConfigKey::State) == Some(state.into())
 }
 
 /// A disk's own valid labels, newest first.
-pub(in crate::pool) async fn read_labels(disk: &dyn Disk) -> Vec<NvList> {
+pub async fn read_labels(disk: &dyn Disk) -> Vec<NvList> {
     LabelSet::read_configs(disk).await.configs().cloned().collect()
 }
 
 /// Labelling a member wipes its first and last label, so a signature there came later. One
 /// anywhere else, or at an end that has moved since, may be older, or part of a volume.
 /// OpenZFS does not wipe the second 4K, where md keeps its superblock, so there the dates decide.
-pub(in crate::pool) async fn format_of(disk: &dyn Disk) -> Option<Format> {
+pub async fn format_of(disk: &dyn Disk) -> Option<Format> {
     let mut format = None;
     for number in [0, label::LABELS - 1] {
         let at = label::label_offset(disk.info().size, number);
@@ -72,8 +73,11 @@ pub(in crate::pool) async fn format_of(disk: &dyn Disk) -> Option<Format> {
         if signatures.iter().any(|signature| signature.updated.is_some()) {
             let mut set = LabelSet::read_configs(disk).await;
             let top = set.configs().find_map(top_of);
-            set.read_rings(disk, top.map_or(9, |top| top.number(key::ASHIFT).clamp(9, 16)) as u8)
-                .await;
+            set.read_rings(
+                disk,
+                top.map_or(9, |top| top.number(ConfigKey::Ashift).clamp(9, 16)) as u8,
+            )
+            .await;
             let last_use = set.newest().map_or(0, |newest| newest.timestamp);
             signatures.retain(|signature| signature.updated.is_none_or(|time| time >= last_use));
         }
@@ -86,17 +90,17 @@ pub(in crate::pool) async fn format_of(disk: &dyn Disk) -> Option<Format> {
     format
 }
 
-pub(in crate::pool) async fn is_member(disk: &dyn Disk, pool: Guid, guids: &[Guid]) -> bool {
+pub async fn is_member(disk: &dyn Disk, pool: Guid, guids: &[Guid]) -> bool {
     // A hot spare's label names no pool until the pool has committed a config to it.
     let is_ours = |label: &NvList| {
-        label.u64("pool_guid").is_none_or(|own| own == pool.0)
-            && label.u64(key::GUID).is_some_and(|own| guids.contains(&Guid(own)))
+        label.u64(ConfigKey::PoolGuid).is_none_or(|own| own == pool.0)
+            && label.u64(ConfigKey::Guid).is_some_and(|own| guids.contains(&Guid(own)))
     };
     read_labels(disk).await.iter().any(is_ours)
 }
 
 /// Where a member is now: at its old path, or else its newest copy where the import looked.
-pub(in crate::pool) async fn find_member(
+pub async fn find_member(
     host: &dyn Host,
     recorded: &Path,
     places: &[PathBuf],
@@ -136,7 +140,8 @@ impl Member {
         let labels: Vec<_> =
             set.configs().filter(|label| txg_of(label) != Txg(0)).cloned().collect();
         let newest = labels.first()?;
-        let (pool, guid) = (Guid(newest.u64("pool_guid")?), Guid(newest.u64(key::GUID)?));
+        let (pool, guid) =
+            (Guid(newest.u64(ConfigKey::PoolGuid)?), Guid(newest.u64(ConfigKey::Guid)?));
         let format = format_of(&*disk).await;
         let mut member = Self { path, disk, labels, set, format, copies: Vec::new() };
         member.read_rings().await;
@@ -167,19 +172,20 @@ impl Member {
     }
 
     fn has_guid(&self, guid: Guid) -> bool {
-        self.labels.iter().any(|label| label.u64(key::GUID) == Some(guid.0))
+        self.labels.iter().any(|label| label.u64(ConfigKey::Guid) == Some(guid.0))
     }
 
     /// Whether a later commit, which `other` was given, has its vdev without it.
     fn is_dropped_by(&self, other: &Self) -> bool {
-        let vdev = |label: &NvList| label.list(VDEV_TREE).and_then(|top| top.u64(key::ID));
+        let vdev =
+            |label: &NvList| label.list(ConfigKey::VdevTree).and_then(|top| top.u64(ConfigKey::Id));
         let Some(own) = vdev(&self.labels[0]) else { return false };
         let drops = |label: &NvList| {
             let is_without = |top: Node| !top.leaves().any(|(node, _)| self.has_guid(node.guid));
-            label.u64_array("hole_array").is_some_and(|holes| holes.contains(&own))
+            label.u64_array(ConfigKey::HoleArray).is_some_and(|holes| holes.contains(&own))
                 || (vdev(label) == Some(own) && top_of(label).is_some_and(is_without))
         };
-        other.set.settled_config().is_some()
+        other.set.committed_config().is_some()
             && other
                 .labels
                 .iter()
@@ -187,17 +193,20 @@ impl Member {
     }
 
     pub fn ashift(&self) -> u8 {
-        self.labels[0].list(VDEV_TREE).and_then(|top| top.u64(key::ASHIFT)).unwrap_or(9).min(16)
-            as u8
+        self.labels[0]
+            .list(ConfigKey::VdevTree)
+            .and_then(|top| top.u64(ConfigKey::Ashift))
+            .unwrap_or(9)
+            .min(16) as u8
     }
 }
 
 async fn scan(
     host: &dyn Host,
     places: &[PathBuf],
-    patience: impl Fn(&Path) -> Duration,
+    timeout: impl Fn(&Path) -> Duration,
 ) -> Vec<Found> {
-    let disks = probe::answering(host, host.candidates(places), patience).await;
+    let disks = probe::answering(host, host.candidates(places), timeout).await;
     let reads = disks.into_iter().map(|(path, disk)| Member::read(path, disk));
     let mut pools: BTreeMap<Guid, BTreeMap<Guid, Member>> = BTreeMap::new();
     for (pool, guid, mut member) in join_bounded(WIDTH, reads).await.into_iter().flatten() {
@@ -255,8 +264,9 @@ impl Found {
         let pick = |member| {
             let Member { labels, set, .. }: &Member = member;
             let label = labels.iter().find(|label| txg_of(label) <= txg).or(labels.last())?;
-            let settled = set.settled_config().map_or(txg, |settled| txg_of(settled).max(txg));
-            Some((txg_of(label) <= settled, label))
+            let completed =
+                set.committed_config().map_or(txg, |completed| txg_of(completed).max(txg));
+            Some((txg_of(label) <= completed, label))
         };
         let mut labels: Vec<_> = self.members.values().filter_map(pick).collect();
         labels.sort_by_key(|&(is_committed, label)| (is_committed, txg_of(label)));
@@ -268,13 +278,13 @@ impl Found {
     }
 
     pub fn name(&self) -> &str {
-        self.label().string("name").unwrap_or_default()
+        self.label().string(ConfigKey::Name).unwrap_or_default()
     }
 
     /// The host that has the pool, or had it when it stopped, if that is another.
     pub fn other_host(&self, host: &dyn Host) -> Option<String> {
-        let (label, id) = (self.label(), self.label().u64("hostid").unwrap_or(0));
-        let name = label.string("hostname").unwrap_or("an unnamed host").escape_debug();
+        let (label, id) = (self.label(), self.label().u64(ConfigKey::Hostid).unwrap_or(0));
+        let name = label.string(ConfigKey::Hostname).unwrap_or("an unnamed host").escape_debug();
         (is_in_state(label, PoolState::Active) && id != host.host_id())
             .then(|| format!("{name} (host id {id:x})"))
     }
@@ -284,16 +294,16 @@ impl Found {
         let labels = self.labels(txg);
         let newest = labels.last().copied().unwrap_or(self.label());
         let mut tops = BTreeMap::new();
-        for top in labels.iter().filter_map(|label| label.list(VDEV_TREE)) {
-            tops.insert(top.need_u64(key::ID)?, top);
+        for top in labels.iter().filter_map(|label| label.list(ConfigKey::VdevTree)) {
+            tops.insert(top.need_u64(ConfigKey::Id)?, top);
         }
         let count = newest
-            .u64("vdev_children")
+            .u64(ConfigKey::VdevChildren)
             .unwrap_or(tops.last_key_value().map_or(0, |(id, _)| id.saturating_add(1)));
         if count > MAX_TOP_LEVELS {
             damaged!("a label speaks of {count} top-level vdevs");
         }
-        let holes = newest.u64_array("hole_array").unwrap_or_default();
+        let holes = newest.u64_array(ConfigKey::HoleArray).unwrap_or_default();
         let children = (0..count).map(|id| match tops.get(&id) {
             _ if holes.contains(&id) => Ok(Node::new(Kind::Hole, Vec::new())),
             Some(top) => Node::decode(top),
@@ -303,7 +313,7 @@ impl Found {
     }
 
     /// The member that has this guid, or had it before the last change to its labels.
-    pub(super) fn member(&self, guid: Guid) -> Option<&Member> {
+    pub fn member(&self, guid: Guid) -> Option<&Member> {
         let had_it = |member: &&Member| member.has_guid(guid);
         self.members.get(&guid).or_else(|| self.members.values().find(had_it))
     }
@@ -384,15 +394,15 @@ pub async fn search(host: Arc<dyn Host>, places: &[PathBuf]) -> Vec<FoundPool> {
 /// While a dead server's clients wait, other disks are searched only for a member that is not where
 /// it was, and waited for only if the pool cannot do without that one.
 async fn scan_for(host: &dyn Host, options: &ImportOptions) -> Vec<Found> {
-    let scan = async |places: &[PathBuf], patience| {
+    let scan = async |places: &[PathBuf], timeout| {
         let was_working = |path: &Path| options.working.iter().any(|member| member == path);
         let mut pools =
-            scan(host, places, |path| if was_working(path) { DEADLINE } else { patience }).await;
+            scan(host, places, |path| if was_working(path) { DEADLINE } else { timeout }).await;
         pools
             .retain(|found| found.name() == options.pool || found.guid.to_string() == options.pool);
         pools
     };
-    let mut patience = DEADLINE;
+    let mut timeout = DEADLINE;
     let recorded = Vec::from_iter(options.places.iter().filter(|place| !place.is_dir()).cloned());
     if !options.working.is_empty() && !recorded.is_empty() {
         let pools = scan(&recorded, BRIEF).await;
@@ -403,15 +413,15 @@ async fn scan_for(host: &dyn Host, options: &ImportOptions) -> Vec<Found> {
                 return pools;
             }
             if root.children.iter().all(|top| top.health() != Health::Unavailable) {
-                patience = BRIEF;
+                timeout = BRIEF;
             }
         }
     }
-    scan(&options.places, patience).await
+    scan(&options.places, timeout).await
 }
 
 /// The one pool that the options name.
-pub(in crate::pool) async fn find(host: &dyn Host, options: &ImportOptions) -> Result<Found> {
+pub async fn find(host: &dyn Host, options: &ImportOptions) -> Result<Found> {
     let mut pools = Box::pin(scan_for(host, options)).await;
     let was_any = !pools.is_empty();
     pools.retain(|found| is_in_state(found.label(), PoolState::Destroyed) == options.destroyed);

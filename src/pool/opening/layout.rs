@@ -5,11 +5,13 @@ use std::path::Path;
 use super::discover;
 use crate::disk::{Access, DiskInfo, Host};
 use crate::error::{Result, refuse};
+use crate::format::key::ConfigKey;
+use crate::format::pool_state::PoolState;
 use crate::format::{Txg, label};
 use crate::pool::api::{Layout, VdevSpec};
-use crate::pool::config::{Config, PoolState};
+use crate::pool::config::Config;
 use crate::units::format_size;
-use crate::vdev::{Class, Kind, Leaf, Node, key, labels};
+use crate::vdev::{Class, Kind, Leaf, Node, labels};
 
 const MAX_CHILDREN: usize = 255;
 const LARGEST_SECTOR: u32 = 8 << 10;
@@ -17,11 +19,7 @@ const LARGEST_SECTOR: u32 = 8 << 10;
 const SIZE_TOLERANCE: u64 = 16 << 20;
 
 /// Opens a new member, unless it is in use, too small, or holds something that `force` must override.
-pub(in crate::pool) async fn open_member(
-    host: &dyn Host,
-    path: &Path,
-    force: bool,
-) -> Result<Node> {
+pub async fn open_member(host: &dyn Host, path: &Path, force: bool) -> Result<Node> {
     let shown = path.display();
     let Some(text) = path.to_str() else { refuse!("{shown}: a member's path must be UTF-8") };
     let disk = host.open(path, Access::Write, false)?;
@@ -39,8 +37,11 @@ pub(in crate::pool) async fn open_member(
     }
     let whole = discover::read_labels(&*disk).await;
     if let Some(label) = whole.first() {
-        let name = label.string("name").unwrap_or_default().escape_debug();
-        if label.u64("pool_guid").is_some_and(|pool| host.is_in_kernel(crate::format::Guid(pool))) {
+        let name = label.string(ConfigKey::Name).unwrap_or_default().escape_debug();
+        if label
+            .u64(ConfigKey::PoolGuid)
+            .is_some_and(|pool| host.is_in_kernel(crate::format::Guid(pool)))
+        {
             refuse!(
                 "{shown} is in use: it is part of the pool '{name}', which OpenZFS has imported"
             );
@@ -50,7 +51,7 @@ pub(in crate::pool) async fn open_member(
             () if discover::is_in_state(label, PoolState::Spare) => {
                 refuse!("{shown} is a hot spare of a pool; -f overrides this")
             }
-            () if label.u64("txg") == Some(0) => {}
+            () if label.u64(ConfigKey::Txg) == Some(0) => {}
             () => refuse!("{shown} is part of the pool '{name}'; -f overwrites it"),
         }
     }
@@ -105,32 +106,32 @@ fn assemble(
             format_size(smallest)
         );
     }
-    members.iter_mut().for_each(|member| member.config.set(key::CREATE_TXG, txg.0));
+    members.iter_mut().for_each(|member| member.config.set(ConfigKey::CreateTxg, txg.0));
     let (mut top, columns) = match spec.layout {
         Layout::Single => (members.swap_remove(0), 1),
         Layout::Mirror => (Node::new(Kind::Mirror, members), 1),
         Layout::Raidz { parity } => {
             let mut top = Node::new(Kind::Raidz, members);
-            top.config.set(key::PARITY, u64::from(parity));
+            top.config.set(ConfigKey::Parity, u64::from(parity));
             (top, disks.len() as u64)
         }
     };
     let asize = (smallest >> ashift << ashift) * columns;
     top.class = spec.class;
     let figures = [
-        (key::METASLAB_ARRAY, 0),
-        (key::METASLAB_SHIFT, metaslab_shift(asize)),
-        (key::ASHIFT, ashift.into()),
-        (key::ASIZE, asize),
-        (key::IS_LOG, (spec.class == Class::Log).into()),
-        (key::CREATE_TXG, txg.0),
+        (ConfigKey::MetaslabArray, 0),
+        (ConfigKey::MetaslabShift, metaslab_shift(asize)),
+        (ConfigKey::Ashift, ashift.into()),
+        (ConfigKey::Asize, asize),
+        (ConfigKey::IsLog, (spec.class == Class::Log).into()),
+        (ConfigKey::CreateTxg, txg.0),
     ];
     figures.into_iter().for_each(|(name, value)| top.config.set(name, value));
     Ok(top)
 }
 
 /// The top-level vdevs and the spares that `specs` describe. Nothing is written.
-pub(in crate::pool) async fn build(
+pub async fn build(
     host: &dyn Host,
     specs: &[VdevSpec],
     ashift: Option<u8>,
@@ -183,7 +184,7 @@ pub(in crate::pool) async fn build(
 }
 
 /// Refuses new vdevs that are not as redundant as the others, as the weakest decides the pool's fate.
-pub(in crate::pool) fn check_redundancy<'a>(
+pub fn check_redundancy<'a>(
     existing: impl Iterator<Item = &'a Node>,
     new: &'a [Node],
 ) -> Result<()> {
@@ -209,16 +210,12 @@ pub(in crate::pool) fn check_redundancy<'a>(
 }
 
 /// Wipes new members, and labels them as part of a pool that has not committed them yet.
-pub(in crate::pool) async fn initialize(
-    host: &dyn Host,
-    config: &Config,
-    nodes: &[Node],
-) -> Result<()> {
+pub async fn initialize(host: &dyn Host, config: &Config, nodes: &[Node]) -> Result<()> {
     for (node, leaf) in nodes.iter().flat_map(Node::leaves) {
         host.wipe_foreign(Path::new(&*leaf.path))?;
         labels::initialize(
             leaf,
-            &config.list.clone().with("txg", 0u64).with(key::GUID, node.guid.0),
+            &config.list.clone().with(ConfigKey::Txg, 0u64).with(ConfigKey::Guid, node.guid.0),
         )
         .await?;
     }

@@ -1,18 +1,9 @@
-//! From members to an engine: finding, checking, creating and importing pools.
+//! From disks to a pool's metadata in memory: finding the members, checking them, and reading the MOS.
 
-mod create;
-pub(super) mod discover;
-mod import;
-pub(super) mod layout;
-pub(super) mod open;
-mod plan;
+pub mod discover;
+pub mod layout;
+pub mod member_checks;
+pub mod open;
 mod probe;
 mod recent;
-mod start;
-pub(super) mod support;
-mod vet;
-
-pub use create::create;
-pub use discover::search;
-pub use import::import;
-pub use plan::preview_import;
+pub mod support;

@@ -11,23 +11,26 @@ use crate::block::Store;
 use crate::dataset::Dsl;
 use crate::disk::{Access, Host};
 use crate::error::{Context, Error, Result, damaged, refuse};
+use crate::format::key::{ConfigKey, DirectoryKey};
 use crate::format::uberblock::Uberblock;
 use crate::format::{ObjectId, Txg};
+use crate::limits::Limits;
 use crate::object::{DIRECTORY, Mos, Objects, Order, Walk};
 use crate::pool::config::{self, Config};
-use crate::pool::jobs;
+use crate::pool::space_maps::SpaceMaps;
+use crate::pool::{Pool, indirect};
 use crate::runtime::join_bounded;
 use crate::vdev::label_set::is_same_commit;
 use crate::vdev::labels::RingEntry;
 use crate::vdev::{Class, Effort, Health, Node, Tree};
+use crate::volume::{Journal, Pipeline};
 
-pub(super) const SALT: &str = "org.illumos:checksum_salt";
-pub(in crate::pool) const DEFAULT_CACHE: u64 = 96 << 20;
+pub const DEFAULT_CACHE: u64 = 96 << 20;
 const MIN_CACHE: u64 = 1 << 20;
 /// Blocks that are freed stay whole for this many txgs, so that is how far back a pool can go.
-pub(in crate::pool) const SAFE_REWIND: u64 = 2;
+pub const SAFE_REWIND: u64 = 2;
 
-pub(in crate::pool) struct Opened {
+pub struct Opened {
     pub dsl: Dsl,
     pub config: Config,
     pub uberblock: Uberblock,
@@ -39,7 +42,7 @@ pub(in crate::pool) struct Opened {
 
 impl Found {
     /// Opens the members anew, now for keeps.
-    pub fn claim(&mut self, host: &dyn Host, access: Access) -> Result<()> {
+    pub fn open_members(&mut self, host: &dyn Host, access: Access) -> Result<()> {
         for member in self.members.values_mut() {
             member.disk = host.open(&member.path, access, true)?;
         }
@@ -52,15 +55,17 @@ impl Found {
         self.known_uberblocks()
     }
 
-    pub(super) fn known_uberblocks(&self) -> Result<Vec<RingEntry>> {
+    pub fn known_uberblocks(&self) -> Result<Vec<RingEntry>> {
         let mut all = Vec::new();
         for set in self.members.values().map(|member| &member.set) {
-            let settled = set.settled();
-            all.extend(set.uberblocks.iter().map(|entry| (entry.uberblock.txg <= settled, entry)));
+            let completed = set.completed();
+            all.extend(
+                set.uberblocks.iter().map(|entry| (entry.uberblock.txg <= completed, entry)),
+            );
         }
         // A commit that ended comes before one of the same txg that was cut short.
-        all.sort_by_key(|&(is_settled, RingEntry { uberblock, .. })| {
-            std::cmp::Reverse((uberblock.txg, is_settled, uberblock.rank()))
+        all.sort_by_key(|&(is_completed, RingEntry { uberblock, .. })| {
+            std::cmp::Reverse((uberblock.txg, is_completed, uberblock.rank()))
         });
         let mut all: Vec<_> = all.into_iter().map(|(_, entry)| entry.clone()).collect();
         // Of one commit, the last heartbeat stands for it.
@@ -79,7 +84,7 @@ impl Found {
     }
 
     /// The MOS, through the tree that it describes itself.
-    pub(super) async fn open_mos(
+    pub async fn open_mos(
         &self,
         uberblock: &Uberblock,
         cache_size: u64,
@@ -113,7 +118,7 @@ impl Found {
             );
         }
         store.set_tree(tree);
-        jobs::load_mappings(&objects).await.at(|| "the mappings of removed vdevs")?;
+        indirect::load_mappings(&objects).await.at(|| "the mappings of removed vdevs")?;
         Ok((Mos::open(store, uberblock.root).await?, config, problems))
     }
 
@@ -131,14 +136,16 @@ impl Found {
         }
         config::load_vdevs(&mos, &mut root).await?;
         mos.store.set_tree(Tree::new(root)?);
-        if let Some(salt) =
-            mos.get(DIRECTORY, SALT).await?.and_then(|salt| salt.bytes.try_into().ok())
+        if let Some(salt) = mos
+            .get(DIRECTORY, DirectoryKey::ChecksumSalt)
+            .await?
+            .and_then(|salt| salt.bytes.try_into().ok())
         {
             mos.store.set_salt(salt);
         }
         let former = config.name().to_owned();
         // The labels have the newer name after a rewind.
-        config.list.set("name", name.unwrap_or(self.name()));
+        config.list.set(ConfigKey::Name, name.unwrap_or(self.name()));
         let dsl = Dsl::load(mos, config.name()).await?;
         dsl.check_pool_name(&former).await?;
         Ok(Opened { dsl, config, uberblock: uberblock.clone(), problems, lacking })
@@ -146,7 +153,7 @@ impl Found {
 }
 
 /// The tree as the newest txg has it, for a listing.
-pub(super) async fn stored_tree(found: &Found) -> Result<Node> {
+pub async fn stored_tree(found: &Found) -> Result<Node> {
     let (mos, ..) = found.open_mos(&found.known_uberblocks()?[0].uberblock, 0).await?;
     let mut root = mos.store.tree().root.clone();
     config::load_vdevs(&mos, &mut root).await?;
@@ -154,6 +161,30 @@ pub(super) async fn stored_tree(found: &Found) -> Result<Node> {
 }
 
 impl Opened {
+    /// A pool that will commit nothing.
+    pub async fn into_reader(self, host: Arc<dyn Host>) -> Result<Pool> {
+        let txg = self.uberblock.txg;
+        self.into_pool(host, Journal::create(None, 1)?, txg, txg + 1, Limits::default()).await
+    }
+
+    /// A pool that has read all that it needs, but for the space maps.
+    pub async fn into_pool(
+        self,
+        host: Arc<dyn Host>,
+        journal: Journal,
+        committed: Txg,
+        open: Txg,
+        limits: Limits,
+    ) -> Result<Pool> {
+        let mut pipeline = Pipeline::new(self.dsl.mos.store.clone(), journal, committed, open);
+        pipeline.limits = limits;
+        let pipeline = Arc::new(pipeline);
+        let mut pool =
+            Pool::assemble(host, SpaceMaps::new(pipeline), self.dsl, self.config, self.uberblock);
+        pool.load_properties().await?;
+        Ok(pool)
+    }
+
     pub fn has_lost_log(&self) -> bool {
         self.dsl.mos.store.tree().concrete().any(|top| {
             top.class() == Class::Log && !top.is_whole_with(crate::vdev::Leaf::is_working)

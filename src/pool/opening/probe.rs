@@ -11,18 +11,18 @@ use crate::runtime::{Buffer, join_bounded};
 /// Disks that can hang at once, and cost one wait in all.
 const WIDTH: usize = 256;
 /// For a disk that the pool can do without, while clients wait.
-pub(super) const BRIEF: Duration = Duration::from_millis(500);
+pub const BRIEF: Duration = Duration::from_millis(500);
 
 /// Those of the disks that answer a read in time, opened for a look.
-pub(super) async fn answering(
+pub async fn answering(
     host: &dyn Host,
     paths: Vec<PathBuf>,
-    patience: impl Fn(&Path) -> Duration,
+    timeout: impl Fn(&Path) -> Duration,
 ) -> Vec<(PathBuf, Arc<dyn Disk>)> {
     let probes = paths.into_iter().map(async |path| {
         let disk = host.open(&path, Access::Peek, false).ok()?;
         let mut sector = Buffer::new(disk.info().logical_sector as usize);
-        let read = read_within(patience(&path), &*disk, DiskOffset(0), &mut sector).await;
+        let read = read_within(timeout(&path), &*disk, DiskOffset(0), &mut sector).await;
         if read.is_err_and(|error| error.kind() == std::io::ErrorKind::TimedOut) {
             log::warn!("{} does not answer, so it is not searched", path.display());
             return None;

@@ -6,7 +6,7 @@ use crate::format::object_type::ObjectType;
 use crate::format::{ObjectId, Txg};
 use crate::object::{Order, Walk};
 use crate::pool::api::ImportOptions;
-use crate::pool::maps::{REBUILD_ADVICE, map_indexes};
+use crate::pool::space_maps::{REBUILD_ADVICE, map_indexes};
 
 impl Opened {
     fn recent(&self) -> Txg {
@@ -21,7 +21,7 @@ impl Opened {
             let mut walk = Walk::new(store, id, phys.root, after, Order::ParentsFirst);
             while let Some(visit) = walk.next().await {
                 // A member may bring the block back, and then a rewind would have lost writes for nothing.
-                let damage = visit.error.filter(|error| !error.may_pass());
+                let damage = visit.error.filter(|error| !error.is_transient());
                 damage.map_or(Ok(()), Err).at(|| self.dsl.name(id))?;
             }
         }

@@ -4,6 +4,7 @@ use crate::dataset::Dsl;
 use crate::error::{Error, Result};
 use crate::format::dsl::DIR_USED_BREAKDOWN;
 use crate::format::feature::Feature;
+use crate::format::key::{ConfigKey, DirectoryKey};
 use crate::format::nvlist::NvList;
 use crate::format::object_type::ObjectType;
 use crate::format::uberblock::FEATURES_VERSION;
@@ -13,7 +14,7 @@ use crate::object::{DIRECTORY, Features};
 const LAST_LEGACY_VERSION: u64 = 28;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(in crate::pool) enum Support {
+pub enum Support {
     /// zublk reads and writes it.
     Used,
     /// zublk never starts it, and keeps what OpenZFS made with it intact.
@@ -23,7 +24,7 @@ pub(in crate::pool) enum Support {
     Refused,
 }
 
-pub(in crate::pool) fn support(feature: Feature) -> Support {
+pub fn support(feature: Feature) -> Support {
     use Feature::*;
     match feature {
         AsyncDestroy | EmptyBpobj | Lz4Compress | SpacemapHistogram | EnabledTxg | HoleBirth
@@ -38,7 +39,7 @@ pub(in crate::pool) fn support(feature: Feature) -> Support {
 }
 
 /// New pools leave out what would keep zublk from a volume or the pool once OpenZFS used it.
-pub(super) fn is_default(feature: Feature) -> bool {
+pub fn is_default(feature: Feature) -> bool {
     support(feature) <= Support::Kept
 }
 
@@ -47,14 +48,12 @@ fn refused(name: &str) -> Error {
 }
 
 /// Refuses a pool that a label shows we could not even read.
-pub(super) fn check_label(label: &NvList) -> Result<()> {
-    let version = label.need_u64("version")?;
+pub fn check_label(label: &NvList) -> Result<()> {
+    let version = label.need_u64(ConfigKey::Version)?;
     if !(1..=LAST_LEGACY_VERSION).contains(&version) && version != FEATURES_VERSION {
         return Err(Error::Unsupported(format!("pool version {version}")));
     }
-    for (guid, _) in
-        label.list(crate::pool::config::FEATURES_FOR_READ).into_iter().flat_map(NvList::iter)
-    {
+    for (guid, _) in label.list(ConfigKey::FeaturesForRead).into_iter().flat_map(NvList::iter) {
         if Feature::from_guid(guid).is_none_or(|feature| support(feature) == Support::Refused) {
             return Err(refused(&guid.escape_debug().to_string()));
         }
@@ -63,7 +62,7 @@ pub(super) fn check_label(label: &NvList) -> Result<()> {
 }
 
 /// Refuses a pool that we could not read. Otherwise gives the features that keep us from writing it.
-pub(super) fn check_features(features: &Features) -> Result<Vec<String>> {
+pub fn check_features(features: &Features) -> Result<Vec<String>> {
     let known = features.active().map(|feature| (feature.name().to_owned(), support(feature)));
     let unknown = features.unknown.iter().map(|(guid, is_readable)| {
         (
@@ -82,8 +81,8 @@ pub(super) fn check_features(features: &Features) -> Result<Vec<String>> {
 }
 
 /// What a pool has left over, from before an upgrade or a destroy, that we cannot write.
-pub(in crate::pool) async fn relic(dsl: &Dsl) -> Result<Option<String>> {
-    if dsl.mos.get_word(DIRECTORY, "deflate").await? != Some(1) {
+pub async fn legacy_layout(dsl: &Dsl) -> Result<Option<String>> {
+    if dsl.mos.get_word(DIRECTORY, DirectoryKey::Deflate).await? != Some(1) {
         return Ok(Some("counts space as pools before version 3 did".into()));
     }
     if let Some((&id, _)) =

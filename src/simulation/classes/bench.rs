@@ -4,12 +4,13 @@ use std::sync::Arc;
 
 use crate::disk::Host;
 use crate::disk::simulated::Machine;
+use crate::engine::{self, PoolHandle};
 use crate::error::Result;
 use crate::format::VolumeOffset;
+use crate::pool::Caller;
 use crate::pool::api::{
     Class, Command, CreateOptions, DatasetCommand, PoolStatus, Reply, Settings,
 };
-use crate::pool::{self, Caller, Pool};
 use crate::runtime::Buffer;
 use crate::simulation::plan::{POOL, Vdev, import_options, settings};
 use crate::simulation::rig::status_of;
@@ -28,16 +29,16 @@ pub async fn create(vdevs: &[(Class, u64)], properties: Settings) -> Arc<Machine
         command_line: "create".into(),
         ..CreateOptions::default()
     };
-    Box::pin(pool::create(machine.clone(), &options)).await.unwrap();
+    Box::pin(engine::create(machine.clone(), &options)).await.unwrap();
     machine
 }
 
-pub struct Bench(pub Pool);
+pub struct Bench(pub PoolHandle);
 
 impl Bench {
     pub async fn import(host: Arc<dyn Host>, force: bool) -> Result<Self> {
         let options = pool::api::ImportOptions { force, cache_size: None, ..import_options() };
-        Box::pin(pool::import(host, &options, None)).await.map(Self)
+        Box::pin(engine::import(host, &options, None)).await.map(Self)
     }
 
     pub async fn execute(&self, command: Command) -> Result<Reply> {

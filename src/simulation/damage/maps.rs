@@ -6,10 +6,10 @@ use futures_lite::future;
 
 use super::{Block, Specimen, assert_sound, spoil};
 use crate::disk::simulated::Machine;
+use crate::engine::{self, inspect};
 use crate::format::VolumeOffset;
 use crate::format::object_type::ObjectType;
 use crate::pool::api::{Class, Command, ImportOptions};
-use crate::pool::{self, inspect};
 use crate::runtime::simulated;
 use crate::simulation::life::{Stop, check};
 use crate::simulation::plan::{Vdev, import_options};
@@ -52,7 +52,7 @@ fn unreadable_maps_and_lists_of_maps_are_made_anew() {
             let refusal = Rig::refusal(&machine, &import_options()).await;
             assert!(refusal.contains("--rebuild-space-maps"), "{refusal}");
             let before = writes(&machine);
-            let remarks = pool::preview_import(machine.clone(), &rebuild()).await.unwrap();
+            let remarks = engine::preview_import(machine.clone(), &rebuild()).await.unwrap();
             assert!(remarks[0].contains("in use") && writes(&machine) == before, "{remarks:?}");
             zdb::audit(&*assert_rebuilds(&machine).await);
         }

@@ -13,7 +13,7 @@ use crate::simulation::life::check;
 use crate::simulation::plan::{POOL, Vdev, import_options};
 use crate::simulation::rig::{Rig, script, stamped, status_of};
 use crate::simulation::zdb;
-use crate::{pool, runtime};
+use crate::{engine, runtime};
 
 /// A mirror with the volumes `good` and `bad`. The latter has version 1 in a snapshot, version 2
 /// in its tree and version 3 in its log.
@@ -227,7 +227,7 @@ fn a_journal_stops_the_import_only_if_it_has_writes_to_the_unreadable_volume() {
             let (machine, folder) = (mirror().await.export().await, tempfile::tempdir().unwrap());
             let [journal, left] = ["journal", "left"].map(|name| folder.path().join(name));
             let import = async |machine: &Arc<Machine>, options: &ImportOptions, journal| {
-                let pool = Box::pin(pool::import(machine.clone(), options, Some(journal))).await;
+                let pool = Box::pin(engine::import(machine.clone(), options, Some(journal))).await;
                 pool.map(|pool| Rig { machine: machine.clone(), pool })
             };
             let rig = import(&machine, &import_options(), &journal).await.unwrap();

@@ -8,11 +8,12 @@ use std::time::Duration;
 
 use super::checkpoint::{self, Checkpoint};
 use crate::disk::simulated::{Faults, Image};
+use crate::engine::Ending;
 use crate::format::{VolumeOffset, label};
+use crate::pool::Caller;
 use crate::pool::api::{
     CheckReport, Command, Health, JobState, PoolStatus, ScrubAction, VdevCommand,
 };
-use crate::pool::{Caller, Ending};
 use crate::runtime::{self, Buffer};
 use crate::simulation::World;
 use crate::simulation::life::check;
@@ -111,10 +112,10 @@ impl Harm {
             }
         }
         // A member that is being resilvered is no redundancy yet.
-        let is_settled = tops(status).flat_map(below).all(|vdev| {
+        let is_completed = tops(status).flat_map(below).all(|vdev| {
             vdev.health == Health::Online && vdev.remark.is_none() && vdev.kind != "replacing"
         });
-        if self.victims.borrow().is_empty() || !is_settled || world.chance(0.25) {
+        if self.victims.borrow().is_empty() || !is_completed || world.chance(0.25) {
             self.victims.borrow_mut().clear();
             self.episode.set(Episode::Outage);
         } else {

@@ -76,7 +76,7 @@ fn choose_limits(random: &mut fastrand::Rng) -> Limits {
         dirty_dedup_bytes,
         first_scan_round,
         scan_round_time,
-        scan_backlog,
+        scan_queue_blocks,
         store_interval,
         idle_burst,
         busy_burst,

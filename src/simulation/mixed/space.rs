@@ -6,9 +6,9 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use crate::dataset::property::SyncMode;
+use crate::engine::PoolHandle;
 use crate::error::{Error, Result};
 use crate::format::VolumeOffset;
-use crate::pool::Pool;
 use crate::pool::api::{Command, DatasetCommand, Settings};
 use crate::runtime::{Buffer, join_bounded};
 use crate::simulation::World;
@@ -38,7 +38,7 @@ fn name(part: &str) -> String {
     format!("{POOL}/{BALLAST}-{part}")
 }
 
-fn find(pool: &Pool, part: &str) -> Option<Arc<Volume>> {
+fn find(pool: &PoolHandle, part: &str) -> Option<Arc<Volume>> {
     let (served, name) = (pool.served(), name(part));
     served.iter().find(|served| served.name == name).map(|served| served.volume.clone())
 }
@@ -228,7 +228,7 @@ impl Ballast {
     }
 
     /// Reads up to `count` of the scattered blocks.
-    pub async fn verify(&self, world: &World, pool: &Pool, count: usize) {
+    pub async fn verify(&self, world: &World, pool: &PoolHandle, count: usize) {
         let all: Vec<_> = self.scattered.borrow().clone().into_iter().collect();
         let step = all.len().div_ceil(count).max(1);
         for &(offset, version) in

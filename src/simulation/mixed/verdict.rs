@@ -6,9 +6,10 @@
 
 use super::checkpoint;
 use super::space::Ballast;
+use crate::engine::Ending;
 use crate::format::VolumeOffset;
+use crate::pool::Caller;
 use crate::pool::api::{Command, DatasetCommand, PoolStatus, Reply, VdevStatus};
-use crate::pool::{Caller, Ending};
 use crate::runtime::Buffer;
 use crate::simulation::World;
 use crate::simulation::life::check;

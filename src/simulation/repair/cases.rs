@@ -10,13 +10,14 @@ use std::time::Duration;
 use super::super::plan::{Vdev, import_options, settings};
 use super::{below, members, scrub, status_of, wait};
 use crate::disk::simulated::{Faults, Machine};
+use crate::engine::{self, Ending, PoolHandle};
 use crate::error::Result;
 use crate::format::{DiskOffset, VolumeOffset, label};
+use crate::pool::Caller;
 use crate::pool::api::{
     ActivityKind, Class, Command, CreateOptions, DatasetCommand, Health, JobState, Layout, Reply,
     ScanKind, ScanStatus, ScrubAction, Settings, VdevCommand,
 };
-use crate::pool::{self, Caller, Ending, Pool};
 use crate::runtime::{self, Buffer, simulated};
 
 const BLOCK: usize = 16 << 10;
@@ -36,7 +37,7 @@ fn contents(block: u64) -> Buffer {
 /// A pool with one full volume, `tank/v`.
 struct Rig {
     machine: Arc<Machine>,
-    pool: Pool,
+    pool: PoolHandle,
 }
 
 fn with_pool(vdevs: &[Vdev], properties: Settings, test: impl AsyncFnOnce(&mut Rig)) {
@@ -45,8 +46,8 @@ fn with_pool(vdevs: &[Vdev], properties: Settings, test: impl AsyncFnOnce(&mut R
     let options =
         CreateOptions { name: "tank".into(), vdevs, properties, ..CreateOptions::default() };
     let life = async {
-        pool::create(machine.clone(), &options).await.unwrap();
-        let pool = pool::import(machine.clone(), &import_options(), None).await.unwrap();
+        engine::create(machine.clone(), &options).await.unwrap();
+        let pool = engine::import(machine.clone(), &import_options(), None).await.unwrap();
         let mut rig = Rig { machine, pool };
         let (name, volume_size, properties) = ("tank/v".into(), Some(BYTES), Vec::new());
         rig.change(DatasetCommand::Create {
@@ -113,7 +114,7 @@ impl Rig {
     async fn reimport(&mut self) {
         self.pool.export(Ending::Export, Caller::default()).await.unwrap();
         self.pool =
-            Box::pin(pool::import(self.machine.clone(), &import_options(), None)).await.unwrap();
+            Box::pin(engine::import(self.machine.clone(), &import_options(), None)).await.unwrap();
     }
 
     async fn finished_scan(&self) -> ScanStatus {

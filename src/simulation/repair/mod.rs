@@ -13,12 +13,13 @@ use super::rig::status_of;
 use super::status::{below, members, redundancy, tops, wait};
 use super::{Scenario, World, run};
 use crate::disk::simulated::{Drive, Faults};
+use crate::engine::{self, Ending, PoolHandle};
 use crate::format::{VolumeOffset, label};
+use crate::pool::Caller;
 use crate::pool::api::{
     CheckReport, Class, Command, Health, JobState, Layout, PoolStatus, Reply, ScrubAction,
     VdevCommand,
 };
-use crate::pool::{self, Caller, Ending, Pool};
 use crate::runtime::{self, Buffer};
 
 fn rot(drive: &Drive, chance: f64) {
@@ -210,7 +211,7 @@ struct BeyondRedundancy;
 
 impl BeyondRedundancy {
     /// Judges all that can be read, and returns the datasets that could not be.
-    async fn read_all(world: &World, pool: &Pool, began: u64) -> BTreeSet<String> {
+    async fn read_all(world: &World, pool: &PoolHandle, began: u64) -> BTreeSet<String> {
         let mut unreadable = BTreeSet::new();
         for served in pool.served().iter() {
             let model =
@@ -243,7 +244,7 @@ impl Scenario for BeyondRedundancy {
         let chance = [0.002, 0.01, 0.04][world.number(..3) as usize];
         copy.drives().iter().for_each(|(_, drive)| rot(drive, chance));
         // With the metadata gone too, a refusal is all that can be asked for.
-        if let Ok(pool) = Box::pin(pool::import(copy.clone(), &import_options(), None)).await {
+        if let Ok(pool) = Box::pin(engine::import(copy.clone(), &import_options(), None)).await {
             let execute = async |command| pool.execute(command, Caller::default()).await;
             let old = members(&status_of(&pool).await.vdevs[0]).next().unwrap().name.clone();
             let member = Some(copy.add_drive(label::MIN_DISK_SIZE));

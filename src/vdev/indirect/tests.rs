@@ -6,9 +6,10 @@ use super::*;
 use crate::disk::simulated::Machine;
 use crate::disk::{Access, Host, System};
 use crate::format::checksum::{self, ChecksumKind};
+use crate::format::key::ConfigKey;
 use crate::format::{VdevId, label};
 use crate::runtime::{Buffer, Runtime, simulated};
-use crate::vdev::{Kind, Node, key};
+use crate::vdev::{Kind, Node};
 
 fn entry(source: u64, destination: u64, asize: u64) -> MappingEntry {
     let destination = Dva { offset: VdevOffset(destination), asize, ..Dva::default() };
@@ -18,7 +19,7 @@ fn entry(source: u64, destination: u64, asize: u64) -> MappingEntry {
 fn sealed(entries: impl IntoIterator<Item = MappingEntry>) -> Mapping {
     let mut mapping = Mapping::default();
     entries.into_iter().for_each(|entry| mapping.push(entry).unwrap());
-    mapping.seal();
+    mapping.build_index();
     mapping
 }
 
@@ -30,8 +31,8 @@ fn tree(host: &dyn Host, kind: Kind, members: &[std::path::PathBuf], mapping: Ma
         Node { mapping: Some(Arc::new(mapping)), ..Node::new(Kind::Indirect, Vec::new()) };
     let mut tops = vec![concrete, indirect];
     for top in &mut tops {
-        top.config.set(key::ASIZE, 1u64 << 40);
-        top.config.set(key::METASLAB_SHIFT, 34u64);
+        top.config.set(ConfigKey::Asize, 1u64 << 40);
+        top.config.set(ConfigKey::MetaslabShift, 34u64);
     }
     Tree::new(Node::new(Kind::Root, tops)).unwrap()
 }

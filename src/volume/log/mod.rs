@@ -18,7 +18,7 @@ use std::sync::atomic::{AtomicBool, AtomicU64};
 
 use arc_swap::ArcSwapOption;
 
-pub use reader::{Survey, complete, survey};
+pub use reader::{LogContents, complete, read_log};
 pub use unreplayed::Unreplayed;
 
 use crate::block::Policy;
@@ -31,7 +31,7 @@ use crate::format::zil::{self, ZilHeader};
 use crate::format::{ObjectId, Txg, VolumeOffset};
 use crate::object::Writer;
 use crate::runtime::lock::Mutex;
-use crate::runtime::{self, Turnstile};
+use crate::runtime::{self, AsyncMutex};
 use crate::space::{Allocator, TXG_SLOTS, slot};
 use crate::vdev::{Class, Tree};
 
@@ -68,7 +68,7 @@ pub struct Log {
     /// Shared by the one flush that is writing and the commit, never across I/O.
     chain: Mutex<Chain>,
     copies: Mutex<Copies>,
-    writing: Turnstile,
+    writing: AsyncMutex,
     /// Flushes that have begun, and how many of them are durable.
     requested: AtomicU64,
     completed: AtomicU64,
@@ -77,7 +77,7 @@ pub struct Log {
     is_unreplayed: AtomicBool,
 }
 
-/// What a commit does to a log. It takes effect with [`Log::settle`].
+/// What a commit does to a log. It takes effect with [`Log::on_committed`].
 pub struct Plan {
     /// The header to store, if it changes.
     pub header: Option<ZilHeader>,
@@ -205,7 +205,7 @@ impl Log {
     }
 
     /// Call it once the txg is committed.
-    pub fn settle(&self, txg: Txg, plan: Plan) {
+    pub fn on_committed(&self, txg: Txg, plan: Plan) {
         let mut chain = self.chain.lock();
         chain.written.retain(|&(_, last)| last > txg);
         if plan.ends {

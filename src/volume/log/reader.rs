@@ -42,7 +42,7 @@ pub(super) async fn read_if_written(
     match store.read_stored(tree, pointer, Effort::Speculative).await {
         Ok((bytes, _)) => Ok(Some(bytes)),
         Err(error) if matches!(error.root(), Error::Io(_) | Error::Unsupported(_)) => Err(error),
-        Err(error) if error.may_pass() && !is_reachable() => Err(error),
+        Err(error) if error.is_transient() && !is_reachable() => Err(error),
         Err(_) => Ok(None),
     }
 }
@@ -98,7 +98,7 @@ pub(super) async fn walk(
 
 /// What a log consists of.
 #[derive(Default)]
-pub struct Survey {
+pub struct LogContents {
     pub blocks: Vec<BlockPointer>,
     /// The data that it points to, and that no committed txg knew of when it was claimed.
     pub data: Vec<BlockPointer>,
@@ -108,7 +108,7 @@ pub struct Survey {
     pub has_clones: bool,
 }
 
-impl Survey {
+impl LogContents {
     /// The header of the log once `claim_txg` has claimed it.
     pub fn claimed(&self, header: &ZilHeader, claim_txg: Txg) -> ZilHeader {
         let needs_replay = self.records > 0 || self.blocks.len() > 1;
@@ -126,16 +126,16 @@ impl Survey {
 
 /// `first_txg` is the first that was not committed. An unclaimed log also ends
 /// at a block of that txg or later that `can_claim` turns down.
-pub async fn survey(
+pub async fn read_log(
     store: &Store,
     header: &ZilHeader,
     first_txg: Txg,
     mut can_claim: impl AsyncFnMut(&BlockPointer) -> Result<bool>,
-) -> Result<Survey> {
+) -> Result<LogContents> {
     let is_claimed = header.claim_txg != Txg(0);
     let first_txg = if is_claimed { header.claim_txg } else { first_txg };
     let tree = store.tree();
-    let (mut survey, mut seen) = (Survey::default(), HashSet::new());
+    let (mut contents, mut seen) = (LogContents::default(), HashSet::new());
     walk(store, header, async |item| {
         match item {
             Item::Block(pointer) => {
@@ -144,7 +144,7 @@ pub async fn survey(
                 {
                     return Ok(false);
                 }
-                survey.blocks.push(pointer);
+                contents.blocks.push(pointer);
             }
             Item::Record(record) => {
                 if let Body::Indirect { pointer, .. } = record.body
@@ -159,16 +159,16 @@ pub async fn survey(
                     {
                         return Ok(false);
                     }
-                    survey.data.push(pointer);
+                    contents.data.push(pointer);
                 }
-                survey.has_clones |= record.body == Body::CloneRange;
-                (survey.records, survey.last_record) = (survey.records + 1, record.sequence);
+                contents.has_clones |= record.body == Body::CloneRange;
+                (contents.records, contents.last_record) = (contents.records + 1, record.sequence);
             }
         }
         Ok(true)
     })
     .await?;
-    Ok(survey)
+    Ok(contents)
 }
 
 impl Volume {

@@ -152,7 +152,7 @@ impl Volume {
         while let Some(unreplayed) = self.log.unreplayed.load_full() {
             self.check_open()?;
             unreplayed.failure().map_or(Ok(()), Err)?;
-            if !unreplayed.has_room(&self.pipeline.depot.reserve)
+            if !unreplayed.has_room(&self.pipeline.lease_queues.reserve)
                 && !self.pipeline.is_freeing.load(Relaxed)
             {
                 return Err(Error::NoSpace);

@@ -8,7 +8,7 @@ use std::sync::atomic::Ordering::SeqCst;
 
 use smallvec::SmallVec;
 
-use super::{Copies, Survey, allocate, first_verifier};
+use super::{Copies, LogContents, allocate, first_verifier};
 use crate::block::Store;
 use crate::dataset::property::SyncMode;
 use crate::dataset::zvol;
@@ -112,11 +112,11 @@ impl Volume {
                 top.class() == Class::Log && top.is_whole_with(Leaf::is_working)
             })
             .await?;
-        let found = Survey {
+        let found = LogContents {
             blocks: blocks.iter().map(|&(pointer, _)| pointer).chain([tail]).collect(),
             records: changes.len() as u64,
             last_record: changes.len() as u64,
-            ..Survey::default()
+            ..LogContents::default()
         };
         let data = changes.iter().map(|change| change.pointer).filter(|pointer| !pointer.is_hole());
         writer.allocated.extend(found.blocks.iter().copied().chain(data));
@@ -213,7 +213,7 @@ async fn pack(
             (CHAIN_HEADER + if rest.is_empty() { total } else { remaining }).min(zil::MAX_BLOCK);
         let next = allocate(size, zil::successor_verifier(&current)).await?;
         bytes[used..].fill(0);
-        zil::seal_block(&mut bytes, used, &current, &next);
+        zil::finish_block(&mut bytes, used, &current, &next);
         blocks.push((std::mem::replace(&mut current, next), bytes));
     }
     Ok((blocks, current))

@@ -1,0 +1,102 @@
+//! What each command does to an imported pool.
+
+mod datasets;
+mod members;
+mod online;
+mod properties;
+mod unread;
+mod vdevs;
+
+use super::{Engine, Jobs};
+use crate::error::Result;
+use crate::jobs::LongCommand;
+use crate::jobs::checkpoint::{self, CheckpointDiscard};
+use crate::jobs::removal::Removal;
+use crate::jobs::rewrite::VolumeRewrite;
+use crate::jobs::scan::Scan;
+use crate::pool::api::{Command, RemovalCommand, Reply, VdevCommand};
+
+pub(super) fn done() -> Reply {
+    Reply::Done(Vec::new())
+}
+
+pub(super) enum Outcome {
+    Finished(Reply),
+    Running(Box<dyn LongCommand<Jobs>>),
+}
+
+fn running(command: impl LongCommand<Jobs> + 'static) -> Outcome {
+    Outcome::Running(Box::new(command))
+}
+
+impl Engine {
+    pub async fn execute(&mut self, command: Command) -> Result<Outcome> {
+        let is_query = matches!(
+            command,
+            Command::Status
+                | Command::Datasets
+                | Command::Errors
+                | Command::History
+                | Command::Clear { .. }
+                | Command::Vdev(VdevCommand::Online { .. })
+        );
+        if command == Command::Sync && !self.pool.store.is_writable() {
+            return Ok(Outcome::Finished(done()));
+        }
+        if !is_query {
+            self.pool.check_writable()?;
+            Box::pin(self.pool.make_room(&mut self.jobs)).await?;
+        }
+        let may_bring_members = matches!(command, Command::Clear { .. } | Command::Vdev(_));
+        let Self { pool, jobs } = self;
+        let mut reply = match command {
+            Command::Status => Ok(done()),
+            Command::Datasets => self.list_datasets().await,
+            Command::Errors => jobs.scan.data_errors(pool).await.map(Reply::Errors),
+            Command::History => pool.history.list(&pool.dsl.mos).await.map(Reply::History),
+            Command::Sync => {
+                self.pool.caller = None;
+                self.commit().await.map(|()| done())
+            }
+            Command::SetPool { properties } => self.set_pool(&properties).await,
+            Command::Dataset(command) => {
+                let reply = Box::pin(self.change_datasets(command)).await;
+                // A client may have suspended the pool just after the command was committed.
+                if reply.is_ok() || self.pool.is_running() {
+                    self.pool.refresh_volumes().await.inspect_err(|error| {
+                        // Resuming tries it again.
+                        if error.is_transient() {
+                            self.pool.pipeline.suspend(error.clone());
+                        }
+                    })?;
+                }
+                reply
+            }
+            Command::Vdev(VdevCommand::Add { vdevs, properties, force, dry_run }) => {
+                Box::pin(self.add_vdevs(&vdevs, &properties, force, dry_run)).await
+            }
+            Command::Vdev(command) => Box::pin(self.change_member(command)).await,
+            Command::Scrub { action, rate } => {
+                Box::pin(Scan::command(pool, jobs, action, rate)).await
+            }
+            Command::Removal(RemovalCommand::Start { vdevs, force, dry_run, rate }) => {
+                Box::pin(self.remove_vdevs(&vdevs, force, dry_run, rate)).await
+            }
+            Command::Removal(RemovalCommand::StartAcceptingLoss { vdevs, force, rate }) => {
+                Box::pin(self.remove_accepting_loss(&vdevs, force, rate)).await
+            }
+            Command::Removal(RemovalCommand::Cancel) => Box::pin(Removal::cancel(pool, jobs)).await,
+            Command::Checkpoint => Box::pin(checkpoint::take(pool, jobs)).await,
+            Command::DiscardCheckpoint => Box::pin(CheckpointDiscard::start(pool, jobs)).await,
+            Command::Clear { vdev } => Box::pin(self.clear(vdev.as_deref())).await,
+            Command::Rewrite { volume } => {
+                return Box::pin(VolumeRewrite::start(pool, jobs, &volume)).await.map(running);
+            }
+        };
+        if may_bring_members && let Ok(Reply::Done(remarks)) = &mut reply {
+            let retried = Box::pin(self.retry_unread()).await;
+            remarks.extend(retried.unwrap_or_else(|error| vec![error.to_string()]));
+        }
+        reply.map(Outcome::Finished)
+    }
+}

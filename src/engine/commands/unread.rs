@@ -1,0 +1,65 @@
+//! Serving the datasets that could not be read at the import, once their members are back.
+
+use crate::dataset::Contents;
+use crate::engine::Engine;
+use crate::error::{Context, Result};
+use crate::format::ObjectId;
+use crate::jobs::replay::Replay;
+
+impl Engine {
+    /// Takes up the datasets that can be read again, and returns remarks on them.
+    pub(super) async fn retry_unread(&mut self) -> Result<Vec<String>> {
+        let (mut back, mut remarks) = (Vec::new(), Vec::new());
+        if !self.pool.is_running()
+            || self.pool.dsl.datasets.values().all(|it| it.read_error.is_none())
+        {
+            return Ok(remarks);
+        }
+        for (id, was_unread) in self.datasets_to_retry() {
+            self.pool.dsl.read_again(id).await?;
+            if was_unread && !self.pool.dsl.dataset(id)?.is_unread() {
+                match self.pool.try_log(id).await {
+                    Err(error) if error.is_transient() => self.pool.dsl.note_unread(id, error),
+                    _ => back.push(id),
+                }
+            }
+        }
+        // The history is to tell of the command with the commit that carries it out.
+        let caller = self.pool.caller.take();
+        let served = async {
+            self.pool.open_volumes().await?;
+            if !back.is_empty() {
+                let log_vdevs = self.pool.working_logs();
+                Replay::start(&mut self.pool, &mut self.jobs, &log_vdevs, &mut remarks).await?;
+            }
+            self.pool.update_marks(&mut self.jobs).await?;
+            self.pool.refresh_volumes().await
+        };
+        let served = Box::pin(served).await;
+        if let Err(error) = &served {
+            back.iter().for_each(|&id| self.pool.dsl.note_unread(id, error.clone()));
+            let published = self.pool.published.served.load_full();
+            back.iter()
+                .filter_map(|id| self.pool.volumes.get(id))
+                .for_each(|volume| volume.close());
+            let open = published.iter().filter(|served| !served.volume.is_closed()).cloned();
+            self.pool.published.served.store(std::sync::Arc::new(open.collect()));
+            if self.pool.is_running() {
+                self.pool.close_volumes(&mut self.jobs, &back).await?;
+            }
+        }
+        self.pool.caller = caller;
+        served.at(|| "taking up the datasets that could not be read")?;
+        Ok(remarks)
+    }
+
+    /// Each with whether it is an unread head. A snapshot may have its contents from such a head.
+    fn datasets_to_retry(&self) -> Vec<(ObjectId, bool)> {
+        let unknown = self.pool.dsl.datasets.iter().filter(|(_, dataset)| {
+            let is_unservable =
+                matches!(dataset.contents, Contents::Unservable { block_size: 0, .. });
+            dataset.is_unread() || (dataset.is_snapshot() && is_unservable)
+        });
+        unknown.map(|(&id, dataset)| (id, dataset.is_unread())).collect()
+    }
+}

@@ -1,0 +1,114 @@
+//! A pool as other threads see it.
+
+use std::sync::Arc;
+
+use crate::error::{Error, Result};
+use crate::format::{Guid, Txg};
+use crate::pool::api::{Command, Reply};
+use crate::pool::report::Published;
+use crate::pool::{Caller, Served};
+use crate::volume::{Pipeline, Queue};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Ending {
+    Export,
+    /// Gives up whatever a suspended pool could not write.
+    ForcedExport,
+    Destroy,
+}
+
+pub(super) enum Task {
+    Command(Command),
+    End(Ending),
+}
+
+pub(super) type Answer = async_channel::Sender<Result<Reply>>;
+
+pub(super) struct Request {
+    pub task: Task,
+    pub caller: Caller,
+    pub reply: Answer,
+}
+
+/// A handle for any thread. Its futures need no `Runtime`.
+#[derive(Clone)]
+pub struct PoolHandle {
+    pub(super) guid: Guid,
+    pub(super) remarks: Arc<[String]>,
+    pub(super) has_resumed: bool,
+    pub(super) pipeline: Arc<Pipeline>,
+    pub(super) published: Arc<Published>,
+    pub(super) requests: async_channel::Sender<Request>,
+}
+
+fn exported() -> Error {
+    Error::Refused("the pool has been exported".into())
+}
+
+impl PoolHandle {
+    pub fn guid(&self) -> Guid {
+        self.guid
+    }
+
+    /// What the import has to tell the user.
+    pub fn remarks(&self) -> &[String] {
+        &self.remarks
+    }
+
+    /// Whether every write that an earlier server acknowledged was taken up from the journal.
+    /// Only then may that server's devices resume.
+    pub fn has_resumed(&self) -> bool {
+        self.has_resumed
+    }
+
+    /// Lets a later server resume. Call it once no device is left that may not.
+    pub fn arm_resume(&self) {
+        self.pipeline.journal.arm();
+    }
+
+    /// Whether a server that followed this one could resume its devices.
+    pub fn can_be_resumed(&self) -> bool {
+        self.pipeline.journal.is_armed()
+    }
+
+    /// The last one committed.
+    pub fn txg(&self) -> Txg {
+        self.pipeline.committed()
+    }
+
+    /// Current as of the last command that returned.
+    pub fn served(&self) -> Arc<Vec<Served>> {
+        self.published.served.load_full()
+    }
+
+    pub fn queue(&self) -> Queue {
+        Queue::new(&self.pipeline)
+    }
+
+    async fn send(&self, task: Task, caller: Caller) -> Result<Reply> {
+        let (reply, answer) = async_channel::bounded(1);
+        self.requests.send(Request { task, caller, reply }).await.map_err(|_| exported())?;
+        answer.recv().await.map_err(|_| exported())?
+    }
+
+    /// Dropping the future stops a long command. Any other command is carried out all the same.
+    pub async fn execute(&self, command: Command, caller: Caller) -> Result<Reply> {
+        if command != Command::Status {
+            return self.send(Task::Command(command), caller).await;
+        }
+        let report = self.published.report.load();
+        Ok(Reply::Status(Box::new(
+            Option::as_ref(&report).ok_or_else(exported)?.status(&self.pipeline),
+        )))
+    }
+
+    /// Fails every request that waits for a suspended pool, and all later ones.
+    pub fn abandon(&self) {
+        self.pipeline.end();
+    }
+
+    /// Call it once no requests are in flight. It releases the members.
+    pub async fn export(&self, ending: Ending, caller: Caller) -> Result<()> {
+        self.send(Task::End(ending), caller).await.map(drop)
+    }
+}

@@ -1,0 +1,116 @@
+//! Importing a pool. Every refusal comes before the first write.
+
+mod plan;
+mod start;
+
+use std::path::Path;
+use std::sync::Arc;
+
+pub use self::plan::preview_import;
+use self::plan::{Plan, plan};
+use self::start::Fold;
+use super::Engine;
+use super::handle::PoolHandle;
+use crate::disk::Host;
+use crate::error::{Error, Result};
+use crate::format::Txg;
+use crate::pool::api::ImportOptions;
+use crate::pool::logs::Recovery;
+use crate::pool::opening::open::DEFAULT_CACHE;
+use crate::pool::{Caller, checkpoint};
+use crate::runtime;
+use crate::volume::Journal;
+
+/// Bytes of cache for each record that a txg may have: both grow with the memory allowed.
+const CACHE_PER_RECORD: u64 = 1536;
+const RECORDS: std::ops::RangeInclusive<u64> = 256..=64 << 10;
+
+/// Imports a pool. Its commit task is spawned on this thread, which must keep running its
+/// runtime, and do little else, until `PoolHandle::export` returns. Acknowledged writes are kept in
+/// the file `journal`, and taken up from it if it is this pool's and current.
+pub async fn import(
+    host: Arc<dyn Host>,
+    options: &ImportOptions,
+    journal: Option<&Path>,
+) -> Result<PoolHandle> {
+    match Box::pin(attempt(host.clone(), options, journal, Fold::IntoTrees)).await {
+        Err(error) if matches!(error.root(), Error::NoSpace) && !options.rewind_to_checkpoint => {
+            Box::pin(attempt(host, options, journal, Fold::IntoLogs)).await
+        }
+        result => result,
+    }
+}
+
+async fn attempt(
+    host: Arc<dyn Host>,
+    options: &ImportOptions,
+    journal: Option<&Path>,
+    fold: Fold,
+) -> Result<PoolHandle> {
+    let Plan { mut opened, checks, settings, mut newest, mut remarks } =
+        Box::pin(plan(&host, options)).await?;
+    let is_writable = !settings.is_read_only;
+    let mut left = journal
+        .map_or(Ok(None), |path| Journal::resume(path, &opened.uberblock))?
+        .filter(|_| opened.uberblock.txg == newest);
+    if !is_writable && left.take().is_some() {
+        remarks.push("The volumes lack the last writes of a server that crashed. The next writable import takes those up.".into());
+    }
+    let recovery = match &left {
+        Some(_) => Recovery::Journal,
+        None if opened.uberblock.txg == newest && opened.uberblock.checkpoint_txg == Txg(0) => {
+            Recovery::Replay
+        }
+        None => Recovery::Rewound,
+    };
+    if is_writable {
+        checks.wipe_stale_labels(&opened.dsl.mos.store).await?;
+        Box::pin(checks.repair_recent(&opened)).await;
+    }
+    if is_writable && options.rewind_to_checkpoint {
+        let tree = opened.dsl.mos.store.tree();
+        opened.uberblock = checkpoint::rewind(&tree, &opened.uberblock, newest).await?;
+        newest = opened.uberblock.txg;
+    }
+    let records = (options.cache_size.unwrap_or(DEFAULT_CACHE) / CACHE_PER_RECORD)
+        .clamp(*RECORDS.start(), *RECORDS.end());
+    let journal = left.map_or_else(
+        || Journal::create(journal.filter(|_| is_writable), 1 << records.ilog2()),
+        Ok,
+    )?;
+    // The journal has the records of two txgs, which must be committed as one.
+    let open = newest + if recovery == Recovery::Journal { 2 } else { 1 };
+    let mut engine =
+        Engine::new(opened.into_pool(host, journal, newest, open, options.limits).await?);
+    engine.pool.places.clone_from(&options.places);
+    let started = async {
+        if !is_writable {
+            return engine.start_reading(&mut remarks).await;
+        }
+        engine.pool.caller = Some(Caller {
+            command_line: options.command_line.clone(),
+            user: nix::unistd::getuid().as_raw().into(),
+        });
+        engine.start_writing(recovery, fold, settings, options, &mut remarks).await
+    };
+    if let Err(error) = Box::pin(started).await {
+        let error = checks.explain(error);
+        engine.close().await;
+        return Err(error);
+    }
+    engine.publish();
+    let (requests, inbox) = async_channel::unbounded();
+    let pool = PoolHandle {
+        guid: engine.pool.config.guid(),
+        remarks: remarks.into(),
+        has_resumed: engine.pool.pipeline.journal.is_armed(),
+        pipeline: engine.pool.pipeline.clone(),
+        published: engine.pool.published.clone(),
+        requests,
+    };
+    if !engine.pool.volumes.values().any(|volume| volume.has_failed()) {
+        engine.pool.pipeline.journal.hand_over_losses();
+    }
+    runtime::spawn(engine.run(inbox)).detach();
+    Ok(pool)
+}

@@ -1,0 +1,210 @@
+//! Watching the members: faulting those that keep failing, closing those that have been pulled,
+//! calling up hot spares, and growing vdevs under `autoexpand`.
+//!
+//! Invariant: no member is faulted while the others lack anything that it has.
+
+use std::collections::BTreeMap;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+use super::{Job, JobSet};
+use crate::error::{Error, Result};
+use crate::format::key::ConfigKey;
+use crate::format::{Guid, VdevId};
+use crate::pool::members::TreeMember;
+use crate::pool::opening::discover;
+use crate::pool::report::{Report, possible_size};
+use crate::pool::{Hooks, Pool};
+use crate::runtime;
+use crate::vdev::{Class, Condition, Leaf, labels};
+use crate::vdev::{Health, Kind};
+
+/// This many failed transfers within [`ERROR_PERIOD`] fault a member.
+const MAX_ERRORS: u64 = 10;
+const ERROR_PERIOD: Duration = Duration::from_secs(600);
+/// Between looks for members that have been pulled.
+const LOOK_INTERVAL: Duration = Duration::from_millis(500);
+/// Between looks at the members' sizes, with autoexpand.
+const GROWTH_INTERVAL: Duration = Duration::from_secs(5);
+
+#[derive(Default)]
+pub struct Monitor {
+    /// For each member, when its period began, and its errors by then.
+    periods: BTreeMap<Guid, (Duration, u64)>,
+    /// The faulted members that are still there.
+    examined: Vec<Guid>,
+    next_growth: Duration,
+    next_look: Duration,
+    /// Why the disk that was last offered for a member was turned down.
+    refusals: BTreeMap<Guid, String>,
+}
+
+impl Monitor {
+    fn keeps_failing(&mut self, guid: Guid, leaf: &Leaf) -> bool {
+        let errors = leaf.state.read_errors.load(Relaxed) + leaf.state.write_errors.load(Relaxed);
+        let (start, before) = self.periods.entry(guid).or_insert((runtime::now(), 0));
+        if errors < *before || runtime::now() > *start + ERROR_PERIOD {
+            (*start, *before) = (runtime::now(), errors);
+        }
+        errors >= *before + MAX_ERRORS
+    }
+}
+
+/// Whether it has failed with nothing beside it to take its place.
+fn needs_spare(member: &TreeMember<'_>) -> bool {
+    let is_alone = match member.parent.kind {
+        Kind::Replacing => false,
+        Kind::Spare => !member.parent.leaves().any(|(_, leaf)| leaf.is_working()),
+        _ => true,
+    };
+    is_alone
+        && member.top.class() == Class::Normal
+        && matches!(member.leaf.health(), Health::Faulted | Health::Unavailable)
+}
+
+async fn activate_spares(pool: &mut Pool, hooks: &mut impl Hooks) -> Result<()> {
+    if pool.spares.is_empty()
+        || pool.rebuilds.is_active()
+        || pool.check_no_checkpoint("use a hot spare").is_err()
+    {
+        return Ok(());
+    }
+    let tree = pool.store.tree();
+    let is_untried =
+        |member: &TreeMember<'_>| !pool.spares.without_spare.contains(&member.node.guid);
+    let Some(member) = TreeMember::all(&tree).filter(needs_spare).find(is_untried) else {
+        return Ok(());
+    };
+    for guid in pool.spares.usable() {
+        let Ok(new) = pool.open_spare(guid, &member).await else { continue };
+        log::warn!("{} stands in for {}", new.name(0), member.leaf.path);
+        if member.parent.kind != Kind::Spare {
+            // The spare goes back by itself if the member recovers.
+            pool.edit_tree(|root| {
+                if let Some(node) = root.find_mut(member.node.guid) {
+                    node.config.set(ConfigKey::Unspare, 1u64);
+                }
+                Ok(())
+            })?;
+        }
+        let before = pool.attach(member.node.guid, new, Kind::Spare, false)?;
+        return pool.commit_or_restore(hooks, &before).await;
+    }
+    pool.spares.without_spare.insert(member.node.guid);
+    Ok(())
+}
+
+/// Gives a vdev the metaslabs that its members now have room for. Returns whether there were any.
+pub async fn expand(pool: &mut Pool, id: VdevId) -> Result<bool> {
+    let tree = pool.store.tree();
+    for (node, leaf) in tree.top(id)?.node.leaves() {
+        if let Some(disk) = leaf.working_disk().and_then(|disk| disk.grown()) {
+            // Anything may lie where its last two labels now belong.
+            match labels::wipe(&*disk, &[2, 3], 0, &[]).await {
+                Ok(()) => {
+                    pool.replace_leaf(node.guid, Leaf { disk: Some(disk), ..leaf.clone() })?
+                }
+                Err(error) => log::warn!("{} keeps its size: {error}", leaf.path),
+            }
+        }
+    }
+    let tree = pool.store.tree();
+    let top = tree.top(id)?;
+    let size = possible_size(top).filter(|_| top.is_allocating());
+    let Some(size) = size.filter(|size| size >> top.metaslab_shift() > top.metaslab_count() as u64)
+    else {
+        return Ok(false);
+    };
+    pool.edit_tree(|root| {
+        root.children[id.0 as usize].config.set(ConfigKey::Asize, size);
+        Ok(true)
+    })
+}
+
+impl Monitor {
+    async fn watch_members(&mut self, pool: &mut Pool) -> Result<()> {
+        let mut gone = Vec::new();
+        if runtime::now() >= self.next_look {
+            self.next_look = runtime::now() + LOOK_INTERVAL;
+            pool.store.tree().leaves().for_each(|leaf| _ = leaf.check_removed());
+        }
+        for TreeMember { top, node, leaf, .. } in TreeMember::all(&pool.store.tree()) {
+            if leaf.is_working() && self.keeps_failing(node.guid, leaf) && !top.depends_on(leaf) {
+                log::error!("{} keeps failing, so it is faulted", leaf.path);
+                leaf.state.set_condition(Condition::Faulted);
+            }
+            if leaf.state.condition() != Condition::Faulted {
+                self.examined.retain(|&guid| guid != node.guid);
+            } else if let Some(disk) = &leaf.disk
+                && !node.config.has(ConfigKey::Faulted)
+                && !leaf.state.is_hung()
+                && !self.examined.contains(&node.guid)
+            {
+                self.examined.push(node.guid);
+                if leaf.check_removed()
+                    || !discover::is_member(&**disk, pool.config.guid(), &[node.guid]).await
+                {
+                    gone.push((node.guid, leaf.state.clone()));
+                }
+            }
+        }
+        // One that has vanished is let go, so that udev can bring it back when it returns.
+        for (guid, state) in gone {
+            pool.close_member(guid).await?;
+            state.set_condition(Condition::Working);
+        }
+        let is_timely = runtime::now() >= self.next_growth;
+        if is_timely && pool.property("autoexpand") != 0 {
+            self.next_growth = runtime::now() + GROWTH_INTERVAL;
+            for id in pool.store.tree().concrete().map(|top| top.id).collect::<Vec<_>>() {
+                expand(pool, id).await?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Counts a member's errors anew from now on.
+    pub fn restart_error_count(&mut self, guid: Guid, leaf: &Leaf) {
+        let errors = leaf.state.read_errors.load(Relaxed) + leaf.state.write_errors.load(Relaxed);
+        self.periods.insert(guid, (runtime::now(), errors));
+    }
+
+    /// For a member that an administrator has faulted, which is not to be taken for a pulled one.
+    pub fn note_offline(&mut self, guid: Guid) {
+        self.examined.push(guid);
+    }
+
+    /// Keeps a refusal for the status, since udev's `online` tells nobody.
+    pub fn note_online_result(&mut self, pool: &Pool, guid: Guid, outcome: &Result<()>) {
+        if let (Err(Error::Refused(_)), Ok(member)) =
+            (outcome, TreeMember::of(&pool.store.tree(), guid))
+        {
+            member.leaf.state.is_removed.store(false, Relaxed);
+        }
+        let refusals = &mut self.refusals;
+        match outcome {
+            Err(Error::Refused(reason)) => refusals.insert(guid, format!("{reason}.")),
+            _ => refusals.remove(&guid),
+        };
+    }
+}
+
+impl Job for Monitor {
+    async fn tick(pool: &mut Pool, jobs: &mut impl JobSet<Self>) -> Result<()> {
+        jobs.own().watch_members(pool).await?;
+        activate_spares(pool, jobs).await
+    }
+}
+
+impl Hooks for Monitor {
+    async fn load(&mut self, _: &mut Pool) -> Result<()> {
+        *self = Self::default();
+        Ok(())
+    }
+
+    fn report(&self, pool: &Pool, report: &mut Report) {
+        let (tree, refusals) = (pool.store.tree(), &self.refusals);
+        let out = tree.root.leaves().filter(|(_, leaf)| !leaf.is_working());
+        report.status.notices.extend(out.filter_map(|(node, _)| refusals.get(&node.guid).cloned()));
+    }
+}

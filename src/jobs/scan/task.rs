@@ -1,0 +1,434 @@
+//! The task of a scrub or resilver.
+//!
+//! It works in rounds: walk the trees until the backlog is large enough, read
+//! the backlog in disk order, and flush the repairs.
+//!
+//! Invariant: only the end of a round is ever stored as the scan's position, so
+//! everything before a stored position has been checked and durably repaired.
+
+use std::cell::{Cell, RefCell};
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::position::{DatasetGraph, NO_DATASET, Position, successor};
+use super::sorted_queue::{Block, Run, SortedQueue};
+use crate::block::Store;
+use crate::dataset::Event;
+use crate::error::{Error, Result};
+use crate::format::block_pointer::{BlockPointer, Dva};
+use crate::format::dsl::Bookmark;
+use crate::format::pool_state::ScanFunction;
+use crate::format::pool_state::ScanPhys;
+use crate::format::{ObjectId, Txg};
+use crate::jobs::worker::{SEEK_COST, WorkerContext};
+use crate::object::{Objects, Order, Visit, Walk};
+use crate::pool::dedup::Table;
+use crate::runtime::{self, join_bounded};
+use crate::vdev::{Class, Effort, Leaf, Top, Tree};
+use crate::volume::log::read_log;
+
+/// Runs or blocks read at once.
+pub(super) const WIDTH: usize = 32;
+/// Of a block that failed with an I/O error, before it counts as lost.
+const RETRIES: usize = 2;
+/// How long the walk may keep a commit waiting.
+const SLICE_TIME: Duration = Duration::from_millis(20);
+/// What looking at a pointer counts as against a burst.
+const VISIT_COST: u64 = 1 << 10;
+
+/// What the task and the engine share.
+#[derive(Default)]
+pub(super) struct ScanTask {
+    /// The end of the last round.
+    pub checked: RefCell<Position>,
+    /// Where the walk is.
+    pub ahead: RefCell<Position>,
+    pub sorted_queue: RefCell<SortedQueue>,
+    pub graph: RefCell<DatasetGraph>,
+    /// Bytes that the round has read.
+    pub issued: Cell<u64>,
+    /// Some block could not be repaired, though it may not be lost.
+    pub has_left_blocks: Cell<bool>,
+    /// Some block could not be read, and a member that may have it could not be asked.
+    pub has_missed_member: Cell<bool>,
+}
+
+/// A walk that can go on for as long as nothing is committed.
+struct Cursor {
+    walk: Walk,
+    committed: Txg,
+    next: Option<Visit>,
+}
+
+/// What one turn between commits has found.
+struct WalkSlice {
+    /// To be read before the turn ends.
+    urgent: Vec<Block>,
+    cost: u64,
+    budget: u64,
+    deadline: Duration,
+}
+
+impl WalkSlice {
+    fn is_over(&self) -> bool {
+        self.cost >= self.budget || runtime::recent() >= self.deadline
+    }
+}
+
+/// OpenZFS cannot resume in a spill block, or in the objects that it numbers below zero.
+fn is_stopping_place(visit: &Visit) -> bool {
+    visit.is_resumable() && (visit.place.object | visit.place.block) as i64 >= 0
+}
+
+fn is_missed(tree: &Tree, dva: Dva, birth: Txg) -> bool {
+    // The pieces of a gang block may be anywhere.
+    dva.gang
+        || tree.top(dva.vdev).is_ok_and(|top| {
+            !top.is_concrete()
+                || top.leaves().any(|leaf| leaf.is_working() && leaf.state.misses(birth))
+        })
+}
+
+/// Whether a member that is out of use, or does not answer, may have a block. It may have a good
+/// copy though the others should have one too.
+async fn may_be_elsewhere(tree: &Tree, pointer: &BlockPointer) -> bool {
+    let leads_to = |dva: Dva, top: &Top| {
+        let pieces = tree.transfer(dva, pointer.psize()).and_then(|at| tree.resolve(at, |_| {}));
+        dva.gang || pieces.is_ok_and(|pieces| pieces.iter().any(|piece| piece.vdev == top.id))
+    };
+    let holders = tree.concrete().filter(|top| pointer.dvas().any(|dva| leads_to(dva, top)));
+    for leaf in holders.flat_map(Top::leaves) {
+        if !leaf.state.misses(pointer.physical_birth()) && !leaf.answers().await {
+            return true;
+        }
+    }
+    false
+}
+
+impl ScanTask {
+    pub fn new(position: Position) -> Self {
+        Self { checked: position.clone().into(), ahead: position.into(), ..Self::default() }
+    }
+
+    /// Gives up the round. The task must have ended.
+    pub fn rewind(&self) {
+        self.ahead.replace(self.checked.borrow().clone());
+        self.sorted_queue.take();
+        self.issued.set(0);
+    }
+
+    pub fn follow(&self, events: &[Event]) {
+        if events.is_empty() {
+            return;
+        }
+        self.checked.borrow_mut().follow(events);
+        self.ahead.borrow_mut().follow(events);
+        let mut successors = BTreeMap::new();
+        for place in self.sorted_queue.borrow_mut().places() {
+            *place = place.and_then(|place| {
+                let id = ObjectId(place.objset);
+                let successor = (*successors.entry(id).or_insert_with(|| successor(id, events)))?;
+                Some(Bookmark { objset: successor.0, ..place })
+            });
+        }
+    }
+
+    fn is_resilver(&self) -> bool {
+        self.ahead.borrow().phys.function == ScanFunction::Resilver
+    }
+
+    pub async fn run(&self, context: &WorkerContext) -> Result<()> {
+        let last_txg = self.ahead.borrow().phys.max_txg.0.saturating_sub(1);
+        context.await_commit(Txg(last_txg)).await?;
+        let limits = &context.pipeline.limits;
+        let (store, mut round) = (&context.pipeline.store, limits.first_scan_round);
+        while !self.checked.borrow().is_at_end() {
+            let (start, mut cost, mut cursor) = (runtime::now(), 0, None);
+            while cost + self.sorted_queue.borrow().bytes < round
+                && !self.sorted_queue.borrow().is_full(limits.scan_queue_blocks)
+                && !self.ahead.borrow().is_at_end()
+            {
+                let before = self.issued.get();
+                let budget = context.burst().min(round / 16);
+                cost += context.between_commits(self.find(context, &mut cursor, budget)).await?;
+                context.pause(self.issued.get() - before).await?;
+            }
+            while !self.sorted_queue.borrow().is_empty() {
+                let before = self.issued.get();
+                let burst = async |_| {
+                    let tree = store.tree();
+                    let runs = self.sorted_queue.borrow_mut().take(&tree, context.burst());
+                    let checks = runs.iter().map(|run| self.check_run(store, &tree, run));
+                    join_bounded(WIDTH, checks).await.into_iter().collect::<Result<()>>()
+                };
+                context.holding(burst).await?;
+                context.pause(self.issued.get() - before).await?;
+            }
+            context.flush().await?;
+            self.checked.replace(self.ahead.borrow().clone());
+            self.rewind();
+            context.pipeline.attention.notify();
+            round = match runtime::now() - start {
+                took if took < limits.scan_round_time / 2 => round.saturating_mul(2).min(1 << 40),
+                took if took > limits.scan_round_time * 2 => {
+                    (round / 2).max(limits.first_scan_round)
+                }
+                _ => round,
+            };
+        }
+        Ok(())
+    }
+
+    /// One turn of the walk. Returns its cost.
+    async fn find(
+        &self,
+        context: &WorkerContext,
+        cursor: &mut Option<Cursor>,
+        budget: u64,
+    ) -> Result<u64> {
+        let (store, committed) = (&context.pipeline.store, context.pipeline.committed());
+        cursor.take_if(|cursor| cursor.committed != committed);
+        let mut slice = WalkSlice {
+            urgent: Vec::new(),
+            cost: 0,
+            budget,
+            deadline: runtime::now() + SLICE_TIME,
+        };
+        while !slice.is_over() && !self.ahead.borrow().is_at_end() {
+            slice.cost += VISIT_COST;
+            if self.ahead.borrow().is_in_dedup_table() {
+                self.find_in_dedup_table(store, &mut slice).await?;
+            } else if self.ahead.borrow().phys.bookmark.objset == NO_DATASET {
+                self.ahead.borrow_mut().enter_next(&self.graph.borrow());
+            } else {
+                let mut current = match cursor.take() {
+                    Some(cursor) => cursor,
+                    None => self.open(store, committed).await?,
+                };
+                if self.find_in_objset(store, &mut current, &mut slice).await? {
+                    self.ahead.borrow_mut().leave(&self.graph.borrow());
+                } else {
+                    *cursor = Some(current);
+                }
+            }
+        }
+        let checks = slice.urgent.iter().map(|block| self.check_block(store, block));
+        join_bounded(WIDTH, checks).await.into_iter().collect::<Result<()>>()?;
+        Ok(slice.cost)
+    }
+
+    async fn open(&self, store: &Arc<Store>, committed: Txg) -> Result<Cursor> {
+        let phys = self.ahead.borrow().phys.clone();
+        let id = ObjectId(phys.bookmark.objset);
+        let (root, is_head) = match self.graph.borrow().datasets.get(&id) {
+            _ if id == ObjectId::NONE => (self.graph.borrow().mos, false),
+            Some(dataset) if phys.current_min_txg < phys.max_txg => {
+                (dataset.root, dataset.snapshot_txg.is_none())
+            }
+            _ => (BlockPointer::HOLE, false),
+        };
+        if is_head && !root.is_hole() && phys.bookmark.object == 0 {
+            // The walk reports an objset that cannot be read, and a log may end anywhere.
+            if let Err(error) = self.check_log(store, root, committed).await {
+                self.check_members_present(&store.tree(), &root, &error).await?;
+            }
+        }
+        let after = if id == ObjectId::NONE { phys.min_txg } else { phys.current_min_txg };
+        let walk = Walk::new(store.clone(), id, root, after, Order::ParentsFirst);
+        Ok(Cursor { walk: walk.resume_at(phys.bookmark), committed, next: None })
+    }
+
+    /// A log that waits to be replayed. One that is being written is ended instead.
+    async fn check_log(
+        &self,
+        store: &Arc<Store>,
+        root: BlockPointer,
+        committed: Txg,
+    ) -> Result<()> {
+        let header = Objects::open(store.clone(), root).await?.phys.zil;
+        if header.claim_txg == Txg(0) || header.log.is_hole() {
+            return Ok(());
+        }
+        let found = read_log(store, &header, committed + 1, async |_| Ok(false)).await?;
+        for pointer in found.blocks.iter().chain(&found.data) {
+            if store.verify(pointer, Effort::Speculative).await.is_ok() {
+                let findings = store.verify(pointer, Effort::Thorough).await?;
+                self.ahead.borrow_mut().phys.processed += findings.repaired_bytes;
+            }
+        }
+        Ok(())
+    }
+
+    /// Returns whether the objset is done.
+    async fn find_in_objset(
+        &self,
+        store: &Store,
+        cursor: &mut Cursor,
+        slice: &mut WalkSlice,
+    ) -> Result<bool> {
+        let tree = store.tree();
+        // Each turn gets past at least one stopping place, however often the walk begins anew.
+        let mut has_moved = false;
+        loop {
+            let next = match cursor.next.take() {
+                Some(visit) => Some(visit),
+                None => cursor.walk.next().await,
+            };
+            let Some(visit) = next else { return Ok(true) };
+            if is_stopping_place(&visit) {
+                if has_moved && slice.is_over() {
+                    self.ahead.borrow_mut().phys.bookmark = visit.place;
+                    cursor.next = Some(visit);
+                    return Ok(false);
+                }
+                has_moved = true;
+            }
+            let block =
+                Block { pointer: visit.pointer, place: Some(visit.place), is_mapped: false };
+            match visit.error {
+                // What lies beneath must not be skipped for an error that has passed.
+                Some(error)
+                    if error.is_transient() && store.read_cached(&block.pointer).await.is_ok() =>
+                {
+                    return Err(error);
+                }
+                Some(error) => self.record_unreadable(store, &block, &error).await?,
+                None => self.consider(&tree, block, slice),
+            }
+        }
+    }
+
+    /// One leaf of the table.
+    async fn find_in_dedup_table(&self, store: &Arc<Store>, slice: &mut WalkSlice) -> Result<()> {
+        let ScanPhys { dedup_bookmark: start, dedup_class_max, .. } = self.ahead.borrow().phys;
+        let (root, tree, mut bookmark) = (self.graph.borrow().mos, store.tree(), start);
+        let page = async {
+            let mos = Objects::open(store.clone(), root).await?;
+            Table::load(&mos).await?.page(&mos, &mut bookmark, dedup_class_max).await
+        };
+        // The walk of the MOS reports a damaged table, and the datasets have its blocks too.
+        let pointers = match page.await {
+            Ok(pointers) => pointers,
+            Err(error) => self.check_members_present(&tree, &root, &error).await.map(|()| None)?,
+        };
+        for pointer in pointers.into_iter().flatten() {
+            self.consider(&tree, Block { pointer, place: None, is_mapped: false }, slice);
+        }
+        self.ahead.borrow_mut().phys.dedup_bookmark =
+            if bookmark == start { [dedup_class_max + 1, 0, 0, 0] } else { bookmark };
+        Ok(())
+    }
+
+    fn consider(&self, tree: &Tree, block: Block, slice: &mut WalkSlice) {
+        slice.cost += VISIT_COST;
+        let (pointer, phys) = (block.pointer, &mut self.ahead.borrow_mut().phys);
+        let birth = pointer.physical_birth();
+        // Remapping makes the physical birth the later one, and dedup the logical.
+        if pointer.is_embedded() || birth.min(pointer.birth()) > phys.max_txg {
+            return;
+        }
+        phys.examined = phys.examined.saturating_add(block.size());
+        if phys.function == ScanFunction::Resilver
+            && !pointer.dvas().any(|dva| is_missed(tree, dva, birth))
+        {
+            phys.skipped = phys.skipped.saturating_add(block.size());
+        } else if let Some(block) = self.sorted_queue.borrow_mut().add(tree, block) {
+            slice.cost += block.size().max(SEEK_COST);
+            slice.urgent.push(block);
+        }
+    }
+
+    async fn check_run(&self, store: &Store, tree: &Tree, run: &Run) -> Result<()> {
+        if let Some(repaired) = run.check_whole(store, tree, !self.is_resilver()).await {
+            self.count(run.0.iter().map(Block::size).sum(), repaired);
+            return Ok(());
+        }
+        let checks = run.0.iter().map(|block| self.check_block(store, block));
+        join_bounded(WIDTH / 4, checks).await.into_iter().collect()
+    }
+
+    pub async fn check_block(&self, store: &Store, block: &Block) -> Result<()> {
+        let mut verified = store.verify(&block.pointer, Effort::Thorough).await;
+        for _ in 0..RETRIES {
+            if verified.as_ref().is_err_and(|error| matches!(error.root(), Error::Io(_))) {
+                verified = store.verify(&block.pointer, Effort::Thorough).await;
+            }
+        }
+        match verified {
+            Ok(findings) => self.count(block.size(), findings.repaired_bytes),
+            Err(error) => {
+                self.record_unreadable(store, block, &error).await?;
+                self.count(block.size(), 0);
+            }
+        }
+        Ok(())
+    }
+
+    fn count(&self, issued: u64, repaired: u64) {
+        self.issued.set(self.issued.get() + issued);
+        let phys = &mut self.ahead.borrow_mut().phys;
+        phys.processed = phys.processed.saturating_add(repaired);
+    }
+
+    /// Fails if members have dropped out, which says nothing about the blocks on them.
+    async fn check_members_present(
+        &self,
+        tree: &Tree,
+        pointer: &BlockPointer,
+        error: &Error,
+    ) -> Result<()> {
+        let birth = pointer.physical_birth();
+        for top in tree.concrete().filter(|top| top.class() != Class::Log) {
+            // A member that the vdev depends on is never faulted, so it may be gone yet seem to work.
+            let mut silent = Vec::new();
+            for leaf in top.leaves().filter(|leaf| error.is_transient() && leaf.is_working()) {
+                if !leaf.answers().await {
+                    silent.push(&leaf.path);
+                }
+            }
+            let has_block = |leaf: &Leaf| !leaf.state.misses(birth);
+            if top.is_whole_with(|leaf| {
+                leaf.is_working() && has_block(leaf) && !silent.contains(&&leaf.path)
+            }) {
+                continue;
+            }
+            if !silent.is_empty() || !top.is_whole_with(Leaf::is_working) {
+                return Err(error.clone());
+            }
+            if top.leaves().any(|leaf| !leaf.is_working() && has_block(leaf)) {
+                self.has_left_blocks.set(true);
+            }
+        }
+        Ok(())
+    }
+
+    async fn record_unreadable(&self, store: &Store, block: &Block, error: &Error) -> Result<()> {
+        self.check_members_present(&store.tree(), &block.pointer, error).await?;
+        let is_unsupported = matches!(error.root(), Error::Unsupported(_));
+        if is_unsupported && !self.has_left_blocks.replace(true) {
+            log::warn!("some blocks cannot be checked or repaired: {error}");
+        }
+        if !is_unsupported
+            && !self.has_missed_member.get()
+            && may_be_elsewhere(&store.tree(), &block.pointer).await
+        {
+            self.has_missed_member.set(true);
+            self.has_left_blocks.set(true);
+        }
+        if !Store::has_checksum(&block.pointer) {
+            // A member that counted as having it would give any bytes in its place.
+            self.has_left_blocks.set(true);
+        }
+        if let Some(place) = block.place.filter(|_| !is_unsupported) {
+            store.report(place, block.pointer.birth());
+        }
+        // A resilver that is taken up with errors starts over, and so learns again what it left.
+        let is_counted = if is_unsupported { self.is_resilver() } else { block.place.is_some() };
+        if is_counted {
+            let phys = &mut self.ahead.borrow_mut().phys;
+            phys.errors = phys.errors.saturating_add(1);
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,309 @@
+//! Deduplication of volumes' blocks.
+//!
+//! The queues know nothing of the table: they write every block, with the table's
+//! checksum. The commit then enters each new block, or frees it in favour of its twin.
+//!
+//! Invariants:
+//! - A slot counts the pointers to it that have the dedup bit and are yet to be freed.
+//!   A snapshot shares its head's pointers, and so adds none.
+//! - A block may always be stored without the bit, and is whenever sharing is in doubt.
+//! - We never share a gang block: OpenZFS 2.3.2 frees its header with any one reference.
+//! - References are dropped in batches, but in the txg that dropped their pointers.
+
+mod audit;
+mod table;
+
+pub use table::Table;
+
+use self::table::{CHECKSUMS, Class};
+use crate::block::Store;
+use crate::dataset::Dsl;
+use crate::error::Result;
+use crate::format::ObjectId;
+use crate::format::block_pointer::BlockPointer;
+use crate::format::checksum::ChecksumKind;
+use crate::format::dedup::{DITTO_SLOT, DedupEntry, DedupKey, DedupSlot, DedupStat};
+use crate::format::feature::Feature;
+use crate::limits::Limits;
+use crate::object::{Change, Mos, Writer};
+use crate::pool::audit::Audit;
+use crate::runtime::{self, join_bounded};
+use crate::vdev::{Effort, Extent, Tree};
+
+/// Keys that are looked up before any of them is changed, and how many at once.
+const BATCH: usize = 256;
+const READ_AHEAD: usize = 64;
+
+#[derive(Default)]
+pub struct Dedup {
+    table: Table,
+    /// The figures of a `fast_dedup` table, which never change under us.
+    foreign: DedupStat,
+    dropped: Vec<BlockPointer>,
+    promoted: Vec<BlockPointer>,
+}
+
+/// Pointers with the same checksum and shape, as their places in a list, and their entry.
+struct SameKey<'a> {
+    kind: ChecksumKind,
+    key: DedupKey,
+    places: &'a [Keyed],
+    stored: Option<(Class, DedupEntry)>,
+}
+
+type Keyed = (DedupKey, ChecksumKind, usize);
+
+/// The pointers that a table could hold, in the order of its leaves.
+fn sort_by_key<'a>(pointers: impl Iterator<Item = &'a BlockPointer>) -> Vec<Keyed> {
+    let mut keyed: Vec<_> = pointers
+        .enumerate()
+        .filter(|(_, pointer)| !pointer.is_hole() && !pointer.is_embedded())
+        .filter_map(|(place, pointer)| {
+            let kind = pointer.checksum_kind().ok().filter(|kind| CHECKSUMS.contains(kind))?;
+            Some((DedupKey::of(pointer), kind, place))
+        })
+        .collect();
+    keyed.sort_unstable_by_key(|&(key, kind, place)| (kind.id(), key, place));
+    keyed
+}
+
+fn group(keyed: &[Keyed]) -> Vec<&[Keyed]> {
+    keyed.chunk_by(|one, next| (one.0, one.1) == (next.0, next.1)).collect()
+}
+
+/// A block that cannot be read equals no other.
+async fn is_same_data(store: &Store, one: &BlockPointer, other: &BlockPointer) -> bool {
+    let (tree, size) = (store.tree(), one.psize());
+    let read = async |pointer| store.read_stored(&tree, pointer, Effort::Normal).await;
+    match futures_lite::future::zip(read(one), read(other)).await {
+        (Ok((one, _)), Ok((other, _))) => one[..size] == other[..size],
+        _ => false,
+    }
+}
+
+/// Whether a block may lie on a vdev that is being emptied, which must gain no pointers.
+fn is_leaving(tree: &Tree, pointer: &BlockPointer) -> bool {
+    let is_closed = |piece: &Extent| tree.top(piece.vdev).is_ok_and(|top| !top.is_allocating());
+    pointer.dvas().any(|dva| {
+        let extent = Extent { vdev: dva.vdev, offset: dva.offset, length: dva.asize };
+        !tree.resolve(extent, |_| {}).is_ok_and(|pieces| !pieces.iter().any(is_closed))
+    })
+}
+
+/// The entry once it has the new pointers too, and what becomes of each that it takes.
+async fn share(
+    writer: &Writer,
+    same: &SameKey<'_>,
+    changes: &[Change],
+    (copies, verify, may_grow): (u8, bool, bool),
+) -> (DedupEntry, Vec<(usize, BlockPointer)>) {
+    let mut entry = same.stored.map(|(_, entry)| entry).unwrap_or_default();
+    let mut shared = Vec::new();
+    for &(.., place) in same.places {
+        let own = &changes[place].pointer;
+
+        let slot = &mut entry.0[own.dvas().count().min(copies.into()).max(1)];
+        let mut pointer = *own;
+        if slot.is_used() {
+            slot.dvas.into_iter().enumerate().for_each(|(at, dva)| pointer.set_dva(at, dva));
+            pointer.set_births(writer.txg, slot.birth);
+            if pointer.is_gang()
+                || is_leaving(&writer.tree, &pointer)
+                || (verify && !is_same_data(&writer.store, own, &pointer).await)
+            {
+                continue;
+            }
+        } else if may_grow && !own.is_gang() {
+            let dvas = [0, 1, 2].map(|at| own.dva(at));
+            *slot = DedupSlot { dvas, references: 0, birth: own.physical_birth() };
+        } else {
+            continue;
+        }
+        slot.references = slot.references.saturating_add(1);
+        pointer.set_dedup(true);
+        shared.push((place, pointer));
+    }
+    (entry, shared)
+}
+
+impl Dedup {
+    pub(super) async fn load(mos: &Mos) -> Result<Self> {
+        let mut dedup = Self { table: Table::load(mos).await?, ..Self::default() };
+        if mos.features.is_active(Feature::FastDedup) {
+            dedup.foreign = audit::fast_figures(mos).await?;
+        }
+        Ok(dedup)
+    }
+
+    pub(super) fn on_committed(&mut self) {
+        self.promoted = Vec::new();
+    }
+
+    pub(super) async fn audit(&self, mos: &Mos, audit: &mut Audit) -> Result<()> {
+        audit::audit(mos, &self.table, audit).await
+    }
+
+    /// Leaves out the keys whose leaves are lost. Their blocks are not shared, and never freed.
+    async fn look_up<'a>(
+        &self,
+        mos: &Mos,
+        groups: &[&'a [Keyed]],
+        is_dropping: bool,
+    ) -> Result<Vec<SameKey<'a>>> {
+        let lookups = groups.iter().map(async |&places| {
+            let (key, kind, _) = places[0];
+            let table = &self.table;
+            let stored = table.find(mos, kind, &key).await?;
+            let may_move =
+                |(class, _)| class == Class::Ditto || (is_dropping && class == Class::Duplicate);
+            if stored.is_some_and(may_move) {
+                table.probe_unique(mos, kind, &key).await?;
+            }
+            Ok(SameKey { kind, key, places, stored })
+        });
+        let found: Vec<Result<_>> = join_bounded(READ_AHEAD, lookups).await;
+        if let Some(error) = found.iter().find_map(|same| same.as_ref().err()) {
+            log::error!("part of the dedup table cannot be read: {error}");
+        }
+        let is_lost = |same: &Result<_>| same.as_ref().is_err_and(|error| !error.is_transient());
+        found.into_iter().filter(|same| !is_lost(same)).collect()
+    }
+
+    /// Stores an entry, and frees the copies that nothing refers to.
+    async fn store_entry(
+        &mut self,
+        dsl: &mut Dsl,
+        writer: &mut Writer,
+        limits: &Limits,
+        SameKey { kind, key, stored, .. }: SameKey<'_>,
+        mut entry: DedupEntry,
+    ) -> Result<()> {
+        if stored.map(|(_, old)| old).unwrap_or_default() == entry {
+            return Ok(());
+        }
+        for (index, slot) in entry.0.iter_mut().enumerate() {
+            if slot.is_used() && (index == DITTO_SLOT || slot.references == 0) {
+                let mut pointer = key.pointer(kind, &std::mem::take(slot));
+                pointer.set_dedup(false);
+                writer.freed.push(pointer);
+            }
+        }
+        if Class::of(&entry) == Some(Class::Duplicate)
+            && stored.is_some_and(|(class, _)| class == Class::Unique)
+        {
+            self.promoted.extend(entry.pointers(&key, kind));
+        }
+        self.table.replace(&mut dsl.mos, (kind, &key), stored, &entry).await?;
+        if dsl.mos.dirty_bytes() > limits.dirty_dedup_bytes {
+            dsl.sync_mos(writer).await?;
+        }
+        Ok(())
+    }
+
+    /// Replaces a volume's new pointers by shared ones where the table has their blocks.
+    pub(super) async fn deduplicate(
+        &mut self,
+        dsl: &mut Dsl,
+        writer: &mut Writer,
+        limits: &Limits,
+        (dataset, changes): (ObjectId, &mut [Change]),
+        has_errors: bool,
+    ) -> Result<()> {
+        let settings = dsl.settings(dataset)?;
+        if !settings.dedup {
+            return Ok(());
+        }
+        // A write may be meant to restore a damaged block, and must not be thrown away for it.
+
+        let verify = settings.dedup_verify || has_errors;
+        let keyed = sort_by_key(changes.iter().map(|change| &change.pointer));
+        for batch in group(&keyed).chunks(BATCH) {
+            let found = self.look_up(&dsl.mos, batch, false).await?;
+            let rules = (settings.copies, verify, !self.table.is_full());
+            let sharing = found.iter().map(|same| share(writer, same, changes, rules));
+            let outcomes = join_bounded(READ_AHEAD, sharing).await;
+            for (same, (entry, shared)) in found.into_iter().zip(outcomes) {
+                for (place, pointer) in shared {
+                    let own = std::mem::replace(&mut changes[place].pointer, pointer);
+                    if own.dva(0) != pointer.dva(0) {
+                        writer.freed.push(own);
+                    }
+                }
+                self.store_entry(dsl, writer, limits, same, entry).await?;
+            }
+            runtime::yield_now().await;
+        }
+        self.table.store(&mut dsl.mos).await
+    }
+
+    /// Returns whether the caller is to free the block. Otherwise, if that was its last
+    /// reference, it comes back in `writer.freed` without the dedup bit.
+    pub(super) async fn drop_reference(
+        &mut self,
+        dsl: &mut Dsl,
+        writer: &mut Writer,
+        limits: &Limits,
+        pointer: &BlockPointer,
+    ) -> Result<bool> {
+        if !pointer.checksum_kind().is_ok_and(|kind| CHECKSUMS.contains(&kind)) {
+            return Ok(true);
+        }
+        self.dropped.push(*pointer);
+        if self.dropped.len() >= limits.dropped_references {
+            self.drop_references(dsl, writer, limits).await?;
+        }
+        Ok(false)
+    }
+
+    pub(super) async fn drop_references(
+        &mut self,
+        dsl: &mut Dsl,
+        writer: &mut Writer,
+        limits: &Limits,
+    ) -> Result<()> {
+        let dropped = std::mem::take(&mut self.dropped);
+        let keyed = sort_by_key(dropped.iter());
+        for batch in group(&keyed).chunks(BATCH) {
+            for same in self.look_up(&dsl.mos, batch, true).await? {
+                let mut entry = same.stored.map(|(_, entry)| entry).unwrap_or_default();
+                for mut pointer in same.places.iter().map(|&(.., place)| dropped[place]) {
+                    if let Some(slot) = entry.slot_of(&pointer) {
+                        entry.0[slot].references = entry.0[slot].references.saturating_sub(1);
+                    } else {
+                        // OpenZFS prunes entries that have a single reference.
+                        pointer.set_dedup(false);
+                        writer.freed.push(pointer);
+                    }
+                }
+                self.store_entry(dsl, writer, limits, same, entry).await?;
+            }
+            runtime::yield_now().await;
+        }
+        self.table.store(&mut dsl.mos).await
+    }
+
+    /// The blocks that this txg has moved to the duplicate class, which a scan may have passed.
+    pub fn promoted_blocks(&self) -> &[BlockPointer] {
+        &self.promoted
+    }
+
+    fn total(&self) -> DedupStat {
+        DedupStat::sum([self.table.total(), self.foreign.clone()])
+    }
+
+    pub fn has_entries(&self) -> bool {
+        self.table.has_entries()
+    }
+
+    pub fn savings(&self) -> u64 {
+        let total = self.total();
+        total.referenced_dsize.saturating_sub(total.dsize)
+    }
+
+    /// In hundredths.
+    pub fn ratio(&self) -> u64 {
+        let total = self.total();
+        let ratio = (u128::from(total.referenced_dsize) * 100).checked_div(total.dsize.into());
+        ratio.map_or(100, |ratio| ratio.try_into().unwrap_or(u64::MAX))
+    }
+}

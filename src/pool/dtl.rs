@@ -1,0 +1,132 @@
+//! Which members may forget their dirty-time logs (DTLs) after a resilver or a rebuild.
+//!
+//! Invariant: a job clears a DTL only if all of it lies in the job's window of
+//! txgs. A member that is away or loses a write while the job runs gets a txg
+//! past the window, in the commit that stores the job's progress. So whoever
+//! finishes the job, after an export or a crash too, leaves that member's DTL alone.
+//! OpenZFS looks at the window only for a member with `resilver_txg` or
+//! `rebuild_txg`, so while a job is stored, every member with a DTL has that key.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+
+use crate::format::Txg;
+use crate::vdev::{Leaf, LeafState};
+use crate::volume::{Pipeline, Volume};
+
+/// A DTL may name txgs that were still to come when it was stored, but only a few.
+const MAX_TXGS_AHEAD: u64 = 8;
+
+/// No stored txg can rightly be later.
+pub fn horizon(pipeline: &Pipeline) -> Txg {
+    pipeline.gate.open() + MAX_TXGS_AHEAD
+}
+
+/// Drops impossible txgs from the DTLs that have just been read.
+pub(super) fn trim_to_horizon(pipeline: &Pipeline, is_import: bool) {
+    for leaf in pipeline.store.tree().leaves().filter(|leaf| !leaf.state.is_complete()) {
+        leaf.state.edit_missing(|missing| _ = missing.remove(horizon(pipeline).0..u64::MAX));
+        if is_import {
+            // The import read from it before it knew what it had missed.
+            leaf.state.checksum_errors.store(0, Relaxed);
+        }
+    }
+}
+
+/// The txgs between two others.
+#[derive(Clone, Copy, Default)]
+pub struct Window {
+    pub after: Txg,
+    pub before: Txg,
+}
+
+impl Window {
+    /// The smallest that holds the leaves' DTLs.
+    pub fn around<'a>(leaves: impl IntoIterator<Item = &'a Leaf>) -> Option<Self> {
+        let windows =
+            leaves.into_iter().filter(|leaf| !leaf.state.is_complete()).filter_map(|leaf| {
+                let missing = leaf.state.missing();
+                let (first, last) = (missing.iter().next()?, missing.iter().next_back()?);
+                Some(Self { after: Txg(first.start.saturating_sub(1)), before: Txg(last.end) })
+            });
+        windows.reduce(|one, other| Self {
+            after: one.after.min(other.after),
+            before: one.before.max(other.before),
+        })
+    }
+
+    fn holds(self, leaf: &Leaf) -> bool {
+        Self::around([leaf]).is_some_and(|own| self.after <= own.after && own.before <= self.before)
+    }
+}
+
+pub fn is_stale(leaf: &Leaf) -> bool {
+    leaf.is_working() && !leaf.state.is_complete()
+}
+
+/// The members that a job is on course to make whole.
+#[derive(Default)]
+pub struct ResilverTargets {
+    window: Window,
+    /// Each with its losses at the start.
+    members: Vec<(Arc<LeafState>, u64)>,
+    /// The commit with which the intent logs of the job's time end.
+    logs_end: Option<Txg>,
+}
+
+impl ResilverTargets {
+    pub fn new<'a>(leaves: impl Iterator<Item = &'a Leaf>, window: Window) -> Self {
+        let members = leaves.filter(|leaf| leaf.is_working() && window.holds(leaf));
+        let members = members.map(|leaf| (leaf.state.clone(), leaf.state.losses.load(SeqCst)));
+        Self { window, members: members.collect(), logs_end: None }
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.members.is_empty()
+    }
+
+    pub fn has(&self, leaf: &Leaf) -> bool {
+        self.members.iter().any(|(state, _)| Arc::ptr_eq(state, &leaf.state))
+    }
+
+    pub fn clear(&mut self) {
+        self.members.clear();
+    }
+
+    /// Drops those that have missed some of the job, and marks all who only seem to be among them.
+    pub fn drop_lagging<'a>(&mut self, leaves: impl Iterator<Item = &'a Leaf>, txg: Txg) {
+        let earlier = std::mem::take(&mut self.members);
+        let before = self.window.before;
+        for leaf in
+            leaves.filter(|leaf| Window::around([*leaf]).is_some_and(|own| own.before <= before))
+        {
+            let unharmed = earlier.iter().find(|(state, losses)| {
+                Arc::ptr_eq(state, &leaf.state) && state.losses.load(SeqCst) == *losses
+            });
+            match unharmed.filter(|_| leaf.is_working()) {
+                Some(member) => self.members.push(member.clone()),
+                None => leaf.state.disqualify(txg.max(self.window.before)),
+            }
+        }
+    }
+
+    /// No job reads a log that is being written, so the logs end before the job does.
+    /// Call it in each commit once the copying is done; it returns whether they have.
+    pub fn have_logs_ended<'a>(
+        &mut self,
+        volumes: impl Iterator<Item = &'a Arc<Volume>>,
+        txg: Txg,
+    ) -> bool {
+        let end = *self.logs_end.get_or_insert_with(|| {
+            volumes.for_each(|volume| volume.log.retire(txg + 1));
+            txg + 1
+        });
+        txg >= end
+    }
+
+    pub fn clear_dtls(&mut self) {
+        for (state, _) in self.members.drain(..) {
+            state.edit_missing(|missing| _ = missing.remove(0..self.window.before.0));
+        }
+    }
+}

@@ -1,0 +1,217 @@
+//! Reading space maps.
+
+use std::rc::Rc;
+use std::sync::Arc;
+
+use super::{LOG_SHIFT, Log, REBUILD_ADVICE, SpaceMaps, Stored};
+use crate::error::{Context, Result, damaged};
+use crate::format::key::{ConfigKey, DirectoryKey, VdevZapKey};
+use crate::format::space_map::SpaceMapPhys;
+use crate::format::{ObjectId, RangeSet, Txg};
+use crate::object::{DIRECTORY, Mos, space_map};
+use crate::runtime::join_bounded;
+use crate::space::{Histogram, Metaslab, MetaslabId, Space};
+use crate::vdev::{Top, Tree};
+use crate::volume::Pipeline;
+
+pub(super) fn bounds(top: &Top, index: usize) -> std::ops::Range<u64> {
+    (index as u64) << top.metaslab_shift()..(index as u64 + 1) << top.metaslab_shift()
+}
+
+impl SpaceMaps {
+    pub fn new(pipeline: Arc<Pipeline>) -> Rc<Self> {
+        let (stored, logs, allocator_task, quarantined, rebuild) = Default::default();
+        let space = Space::new(pipeline.lease_queues.reserve.clone()).into();
+        Rc::new(Self { pipeline, space, stored, logs, allocator_task, quarantined, rebuild })
+    }
+
+    /// Reads each metaslab's header and all the logs, but no metaslab's own map.
+    pub async fn load(&self, mos: &Mos) -> Result<()> {
+        let loaded = self.load_stored(mos).await;
+        loaded.at(|| format!("the space maps cannot be used ({REBUILD_ADVICE})"))
+    }
+
+    async fn load_stored(&self, mos: &Mos) -> Result<()> {
+        let tree = mos.store.tree();
+        for top in tree.concrete() {
+            self.load_headers(mos, top).await.at(|| format!("the metaslabs of {}", top.name()))?;
+        }
+        if let Some(zap) = mos.get_object(DIRECTORY, DirectoryKey::LogSpacemapZap).await? {
+            for (txg, object) in mos.words_by_number(zap).await? {
+                self.replay_log(mos, &tree, Txg(txg), ObjectId(object))
+                    .await
+                    .at(|| format!("the log space map of txg {txg}"))?;
+            }
+        }
+        let (stored, mut space) = (self.stored.borrow(), self.space.borrow_mut());
+        for top in tree.concrete() {
+            for index in 0..top.metaslab_count() {
+                let range = bounds(top, index);
+                let Some(stored) = stored.get(&MetaslabId { vdev: top.id, index }) else {
+                    space.push(top, Metaslab::new(range.clone(), 0, Histogram::of([range])));
+                    continue;
+                };
+                let phys = stored
+                    .map
+                    .as_ref()
+                    .map(|(_, dnode)| SpaceMapPhys::from_bytes(&dnode.bonus))
+                    .unwrap_or_default();
+                let allocated = i128::from(phys.allocated)
+                    + i128::from(stored.unflushed.allocated.total())
+                    - i128::from(stored.unflushed.freed.total());
+                if !(0..=i128::from(range.end - range.start)).contains(&allocated) {
+                    damaged!("metaslab {index} of {} has {allocated} bytes allocated", top.name());
+                }
+                let estimate = Histogram::from_stored(&phys.histogram, top.ashift);
+                space.push(top, Metaslab::new(range, allocated as u64, estimate));
+            }
+        }
+        Ok(())
+    }
+
+    async fn load_headers(&self, mos: &Mos, top: &Top) -> Result<()> {
+        let Some(array) = top.node.object(ConfigKey::MetaslabArray) else { return Ok(()) };
+        let count = top.metaslab_count() as u64;
+        let mut txgs = Vec::new();
+        if let Some(zap) = top.node.object(ConfigKey::TopZap)
+            && let Some(object) = mos.get_object(zap, VdevZapKey::UnflushedTxgs).await?
+        {
+            txgs = mos.read_words(object, 0, count).await?;
+        }
+        let maps = mos
+            .read_words(array, 0, count)
+            .await?
+            .into_iter()
+            .map(ObjectId)
+            .enumerate()
+            .filter(|(_, map)| map.some().is_some());
+        for (index, map, dnode) in
+            join_bounded(8, maps.map(async |(index, map)| (index, map, mos.dnode(map).await))).await
+        {
+            let unflushed_txg = Txg(txgs.get(index).copied().unwrap_or(0));
+            let stored = Stored {
+                map: Some((map, Rc::new(dnode?.into_owned()))),
+                unflushed_txg,
+                ..Stored::default()
+            };
+            self.stored.borrow_mut().insert(MetaslabId { vdev: top.id, index }, stored);
+        }
+        Ok(())
+    }
+
+    async fn replay_log(&self, mos: &Mos, tree: &Tree, txg: Txg, object: ObjectId) -> Result<()> {
+        let bytes = space_map::header(mos, object).await?.length;
+        self.logs.borrow_mut().insert(txg, Log { object, bytes });
+        space_map::read(&mos.store, &*mos.dnode(object).await?, LOG_SHIFT, |entry| {
+            let Some(vdev) = entry.vdev else { damaged!("an entry names no vdev") };
+            let top = tree.top(vdev)?;
+            if !top.is_concrete() {
+                return Ok(());
+            }
+            let (index, range) = (
+                (entry.offset >> top.metaslab_shift()) as usize,
+                entry.offset..entry.offset + entry.length,
+            );
+            if index >= top.metaslab_count()
+                || range.end > bounds(top, index).end
+                || (range.start | range.end).trailing_zeros() < top.ashift.into()
+            {
+                damaged!(
+                    "the entry at {:#x} is not inside one metaslab of vdev {vdev}",
+                    entry.offset
+                );
+            }
+            let mut stored = self.stored.borrow_mut();
+            let stored = stored.entry(MetaslabId { vdev, index }).or_default();
+            if txg >= stored.unflushed_txg && !stored.unflushed.apply(entry.action, range.clone()) {
+                return Err(space_map::contradiction((entry.action, range)));
+            }
+            Ok(())
+        })
+        .await
+    }
+
+    /// Takes up a committed tree: the metaslabs that vdevs have gained, the vdevs that have gone,
+    /// and those that take blocks again.
+    pub fn follow(&self, tree: &Tree) {
+        let mut space = self.space.borrow_mut();
+        for top in &tree.tops {
+            space.note_allocating(top);
+            let known = space.metaslabs(top.id).len();
+            if !top.is_concrete() && known > 0 {
+                space.remove_vdev(top.id);
+                self.stored.borrow_mut().retain(|id, _| id.vdev != top.id);
+            }
+            for range in (known..top.metaslab_count()).map(|index| bounds(top, index)) {
+                space.push(top, Metaslab::new(range.clone(), 0, Histogram::of([range])));
+            }
+        }
+    }
+
+    /// A metaslab's own map, and its length.
+    pub fn map_of(&self, id: MetaslabId) -> Option<(ObjectId, u64)> {
+        let stored = self.stored.borrow();
+        let (object, dnode) = stored.get(&id)?.map.as_ref()?;
+        Some((*object, SpaceMapPhys::from_bytes(&dnode.bonus).length))
+    }
+
+    /// What a metaslab has allocated as of the last commit, which is when this returns.
+    pub async fn allocated(&self, id: MetaslabId) -> Result<RangeSet> {
+        // The hold keeps the map's blocks from being reused while they are read.
+        let _hold = self.pipeline.gate.enter();
+        let tree = self.pipeline.store.tree();
+        let top = tree.top(id.vdev)?;
+        let current = || Some(self.stored.borrow().get(&id)?.map.as_ref()?.1.clone());
+        let place = || format!("metaslab {} of {}", id.index, top.name());
+        loop {
+            let dnode = current();
+            let mut allocated = RangeSet::default();
+            if let Some(dnode) = &dnode {
+                allocated = space_map::replay(
+                    &self.pipeline.store,
+                    dnode,
+                    top.ashift,
+                    bounds(top, id.index),
+                )
+                .await
+                .at(place)?;
+                let stated = SpaceMapPhys::from_bytes(&dnode.bonus).allocated;
+                if allocated.total() != stated as u64 {
+                    damaged!(
+                        "{} says that {stated} bytes are allocated, but lists {}",
+                        place(),
+                        allocated.total()
+                    );
+                }
+            }
+            if dnode == current() {
+                if let Some(stored) = self.stored.borrow().get(&id) {
+                    stored
+                        .unflushed
+                        .replay(&mut allocated)
+                        .map_err(space_map::contradiction)
+                        .at(place)?;
+                }
+                return Ok(allocated);
+            }
+        }
+    }
+
+    /// Loads a metaslab's free runs. One whose map is damaged is kept out of use instead.
+    pub async fn load_metaslab(&self, id: MetaslabId) -> Result<()> {
+        match self.allocated(id).await {
+            Ok(allocated) => self.space.borrow_mut().edit(id, |metaslab| metaslab.load(&allocated)),
+            Err(error) if error.is_transient() => {
+                return Err(error).at(|| format!("a space map (if it is lost, {REBUILD_ADVICE})"));
+            }
+            Err(error) => {
+                log::error!("{error}");
+                let notice =
+                    format!("No new blocks go to {error}. After an export, {REBUILD_ADVICE}.");
+                self.quarantined.borrow_mut().push(notice);
+                self.space.borrow_mut().edit(id, Metaslab::quarantine)
+            }
+        };
+        Ok(())
+    }
+}

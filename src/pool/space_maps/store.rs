@@ -1,0 +1,347 @@
+//! Writing space maps.
+
+use std::collections::BTreeMap;
+use std::rc::Rc;
+
+use super::schedule::{self, MAX_UNFLUSHED_RANGES, Row};
+use super::{LOG_SHIFT, Log, SpaceMaps};
+use crate::error::{Error, Result};
+use crate::format::dnode::Dnode;
+use crate::format::feature::Feature;
+use crate::format::key::{ConfigKey, DirectoryKey, VdevZapKey};
+use crate::format::object_type::ObjectType;
+use crate::format::space_map::{Action, Entry};
+use crate::format::{ObjectId, Txg};
+use crate::object::zap::{NO_BONUS, hex};
+use crate::object::{DIRECTORY, Mos, space_map};
+use crate::space::{Delta, MOS_BLOCK, MOS_COPIES, MetaslabId, Prices, Priority};
+use crate::vdev::Top;
+
+/// A map is condensed once it is this long, and twice what it need be.
+const CONDENSE_BYTES: u64 = 4 * space_map::BLOCK_SIZE as u64;
+
+/// What the txg being committed does to the space maps.
+#[derive(Default)]
+pub struct SpaceMapWriter {
+    uses_logs: bool,
+    flushes_all: bool,
+    log: Option<Log>,
+    /// The metaslabs that are flushed in this txg, with their maps.
+    flushed: BTreeMap<MetaslabId, ObjectId>,
+    dnodes: BTreeMap<ObjectId, Rc<Dnode>>,
+    /// The logs before this txg are deleted.
+    oldest_log: Txg,
+    /// Bytes that are left for flushing and condensing, which a full pool can put off.
+    spare: u64,
+}
+
+fn part_of(top: &Top, name: ConfigKey) -> Result<ObjectId> {
+    top.node.object(name).ok_or_else(|| Error::Damaged(format!("{} has no {name}", top.name())))
+}
+
+impl SpaceMapWriter {
+    pub fn begin(&mut self, mos: &Mos) {
+        *self =
+            Self { uses_logs: mos.features.is_enabled(Feature::LogSpacemap), ..Self::default() };
+    }
+
+    fn afford(&mut self, space_maps: &SpaceMaps, txg: Txg, bytes: u64) -> bool {
+        match self.spare.checked_sub(bytes) {
+            Some(rest) => self.spare = rest,
+            None => {
+                return space_maps.pipeline.lease_queues.reserve.claim(
+                    txg,
+                    bytes,
+                    Priority::Freeing,
+                );
+            }
+        }
+        true
+    }
+
+    async fn open_log(&mut self, mos: &mut Mos, txg: Txg) -> Result<ObjectId> {
+        if let Some(log) = self.log {
+            return Ok(log.object);
+        }
+        if !mos.features.is_active(Feature::LogSpacemap) {
+            mos.increment(Feature::LogSpacemap).await?;
+        }
+        let (zap, object) = (
+            mos.directory_zap(DirectoryKey::LogSpacemapZap, ObjectType::ZAP_METADATA).await?,
+            space_map::create(mos).await?,
+        );
+        mos.set_word(zap, hex(txg.0), object.0).await?;
+        self.log = Some(Log { object, bytes: 0 });
+        Ok(object)
+    }
+
+    /// Brings a metaslab's own map up to the last commit, condensing it if that pays.
+    pub async fn flush(
+        &mut self,
+        space_maps: &SpaceMaps,
+        mos: &mut Mos,
+        txg: Txg,
+        id: MetaslabId,
+    ) -> Result<ObjectId> {
+        if let Some(&map) = self.flushed.get(&id) {
+            return Ok(map);
+        }
+        let tree = mos.store.tree();
+        let top = tree.top(id.vdev)?;
+        let (map, length) = match space_maps.map_of(id) {
+            Some(found) => found,
+            None => {
+                let map = space_map::create(mos).await?;
+                mos.write_words(part_of(top, ConfigKey::MetaslabArray)?, id.index as u64, &[map.0])
+                    .await?;
+                (map, 0)
+            }
+        };
+        self.flushed.insert(id, map);
+        let mut changes = space_maps
+            .stored
+            .borrow()
+            .get(&id)
+            .map(|stored| stored.unflushed.clone())
+            .unwrap_or_default();
+        let runs = space_maps
+            .space
+            .borrow()
+            .metaslab(id)
+            .histogram()
+            .0
+            .iter()
+            .fold(0u64, |sum, &count| sum.saturating_add(count));
+        if length > CONDENSE_BYTES.max(runs.saturating_mul(2 * 8))
+            && self.afford(space_maps, txg, Prices(&tree).entries(runs))
+        {
+            match space_maps.allocated(id).await {
+                Ok(allocated) => {
+                    space_map::clear(mos, map).await?;
+                    changes = Delta { allocated, ..Delta::default() };
+                }
+                Err(error) => log::warn!("cannot condense {error}"),
+            }
+        }
+        if !changes.is_empty() || length == 0 {
+            self.append(space_maps, mos, top, id, map, &changes).await?;
+        }
+        if self.uses_logs {
+            // OpenZFS wants a log for every txg that a metaslab names.
+            self.open_log(mos, txg).await?;
+            let zap = part_of(top, ConfigKey::TopZap)?;
+            if mos.get_object(zap, VdevZapKey::UnflushedTxgs).await?.is_none() {
+                let txgs = mos.create(ObjectType::UINT64_METADATA, 4096, NO_BONUS).await?;
+                mos.set_word(zap, VdevZapKey::UnflushedTxgs, txgs.0).await?;
+            }
+            let txgs = mos.need_object(zap, VdevZapKey::UnflushedTxgs).await?;
+            mos.write_words(txgs, id.index as u64, &[txg.0]).await?;
+        }
+        Ok(map)
+    }
+
+    async fn append(
+        &self,
+        space_maps: &SpaceMaps,
+        mos: &mut Mos,
+        top: &Top,
+        id: MetaslabId,
+        map: ObjectId,
+        changes: &Delta,
+    ) -> Result<()> {
+        let (origin, histogram) = {
+            let space = space_maps.space.borrow();
+            let metaslab = space.metaslab(id);
+            (
+                metaslab.range.start,
+                if self.uses_logs {
+                    metaslab.histogram_before_frees()
+                } else {
+                    metaslab.histogram()
+                },
+            )
+        };
+        let mut phys =
+            space_map::append(mos, map, top.ashift, space_map::entries(changes.entries(), origin))
+                .await?;
+        phys.histogram = histogram.to_stored(top.ashift);
+        mos.set_bonus(map, &phys.to_bytes()).await
+    }
+
+    /// OpenZFS asserts that a histogram promises no more than there is, and it may look with
+    /// the logs or without. So between flushes, a histogram follows the metaslab only downwards.
+    async fn lower_histogram(
+        space_maps: &SpaceMaps,
+        mos: &mut Mos,
+        top: &Top,
+        id: MetaslabId,
+        map: ObjectId,
+    ) -> Result<()> {
+        let mut phys = space_map::header(mos, map).await?;
+        let current = space_maps.space.borrow().metaslab(id).histogram().to_stored(top.ashift);
+        if current.iter().rev().ge(phys.histogram.iter().rev()) {
+            return Ok(());
+        }
+        phys.histogram = current;
+        mos.set_bonus(map, &phys.to_bytes()).await
+    }
+
+    /// Has this txg flush every metaslab, which leaves the next import little to read.
+    pub fn flush_all(&mut self) {
+        self.flushes_all = true;
+    }
+
+    /// Flushes the metaslabs that have waited longest, and deletes the logs that no other needs.
+    pub async fn flush_oldest(
+        &mut self,
+        space_maps: &SpaceMaps,
+        mos: &mut Mos,
+        txg: Txg,
+    ) -> Result<()> {
+        self.spare = space_maps.pipeline.lease_queues.reserve.share_of_floor(txg);
+        if !self.uses_logs {
+            return Ok(());
+        }
+        let tree = mos.store.tree();
+        let prices = Prices(&tree);
+        let mut waiting: Vec<_> = (space_maps.stored.borrow().iter())
+            .filter(|(id, stored)| {
+                stored.unflushed_txg != Txg(0) && tree.top(id.vdev).is_ok_and(Top::is_concrete)
+            })
+            .map(|(&id, stored)| (stored.unflushed_txg, id, stored.unflushed.range_count()))
+            .collect();
+        waiting.sort_unstable();
+        let logs = space_maps.logs.borrow().clone();
+        let count_from = |txg: Txg| waiting.partition_point(|&(since, ..)| since < txg) as u64;
+        let summary: Vec<_> = logs
+            .iter()
+            .map(|(&txg, log)| Row {
+                bytes: log.bytes,
+                metaslabs: count_from(txg + 1) - count_from(txg),
+            })
+            .collect();
+        let mut quota =
+            if self.flushes_all { u64::MAX } else { schedule::metaslabs_per_txg(&summary) };
+        let mut ranges: usize = waiting.iter().map(|&(.., count)| count).sum();
+        self.oldest_log = txg;
+        for (since, id, count) in waiting {
+            let cost = prices.metadata(MOS_BLOCK, MOS_COPIES) + prices.entries(count as u64);
+            if (quota == 0 && ranges <= MAX_UNFLUSHED_RANGES) || !self.afford(space_maps, txg, cost)
+            {
+                self.oldest_log = since;
+                break;
+            }
+            self.flush(space_maps, mos, txg, id).await?;
+            (quota, ranges) = (quota.saturating_sub(1), ranges - count);
+        }
+        for (old, log) in logs.range(..self.oldest_log) {
+            space_map::free(mos, log.object).await?;
+            let zap = mos.need_object(DIRECTORY, DirectoryKey::LogSpacemapZap).await?;
+            mos.unset(zap, hex(old.0)).await?;
+        }
+        Ok(())
+    }
+
+    /// Stores the allocations and frees since the last call.
+    pub async fn write(&mut self, space_maps: &SpaceMaps, mos: &mut Mos, txg: Txg) -> Result<()> {
+        let tree = mos.store.tree();
+        let mut entries = Vec::new();
+        let unwritten = space_maps.space.borrow_mut().take_unwritten();
+        for (id, changes) in unwritten {
+            let top = tree.top(id.vdev)?;
+            if changes.is_empty() || !top.is_concrete() {
+                continue;
+            }
+            if !self.uses_logs {
+                let map = self.flush(space_maps, mos, txg, id).await?;
+                self.append(space_maps, mos, top, id, map, &changes).await?;
+                continue;
+            }
+            if space_maps
+                .stored
+                .borrow()
+                .get(&id)
+                .is_none_or(|stored| stored.unflushed_txg == Txg(0))
+            {
+                self.flush(space_maps, mos, txg, id).await?;
+            }
+            let map = self.flushed.get(&id).copied().or(space_maps.map_of(id).map(|(map, _)| map));
+            if let Some(map) = map.filter(|_| !changes.allocated.is_empty()) {
+                Self::lower_histogram(space_maps, mos, top, id, map).await?;
+            }
+            entries.extend(
+                space_map::entries(changes.entries(), 0)
+                    .map(|entry| Entry { vdev: Some(id.vdev), ..entry }),
+            );
+        }
+        if !entries.is_empty() {
+            let object = self.open_log(mos, txg).await?;
+            self.log = Some(Log {
+                object,
+                bytes: space_map::append(mos, object, LOG_SHIFT, entries).await?.length,
+            });
+        }
+        Ok(())
+    }
+
+    /// Frees the maps of a vdev that leaves the pool in this txg. Call it before [`Self::write`].
+    pub async fn free_vdev(&mut self, mos: &mut Mos, top: &Top) -> Result<()> {
+        let array = part_of(top, ConfigKey::MetaslabArray)?;
+        for map in mos
+            .read_words(array, 0, top.metaslab_count() as u64)
+            .await?
+            .into_iter()
+            .filter_map(|map| ObjectId(map).some())
+        {
+            space_map::free(mos, map).await?;
+        }
+        mos.free(array).await?;
+        self.flushed.retain(|id, _| id.vdev != top.id);
+        let zap = part_of(top, ConfigKey::TopZap)?;
+        if let Some(txgs) = mos.get_object(zap, VdevZapKey::UnflushedTxgs).await? {
+            mos.unset(zap, VdevZapKey::UnflushedTxgs).await?;
+            mos.free(txgs).await?;
+        }
+        Ok(())
+    }
+
+    /// Notes where the maps ended up, once the MOS has been written for the last time.
+    pub async fn capture(&mut self, mos: &Mos) -> Result<()> {
+        for &map in self.flushed.values() {
+            self.dnodes.insert(map, Rc::new(mos.dnode(map).await?.into_owned()));
+        }
+        Ok(())
+    }
+
+    /// Brings the books up to a txg that has been committed.
+    pub fn on_committed(&mut self, space_maps: &SpaceMaps, txg: Txg) {
+        let Self { uses_logs, log, flushed, dnodes, oldest_log, .. } = std::mem::take(self);
+        let mut stored = space_maps.stored.borrow_mut();
+        for (id, map) in flushed {
+            let unflushed_txg = if uses_logs { txg } else { Txg(0) };
+            stored.insert(
+                id,
+                super::Stored {
+                    map: dnodes.get(&map).map(|dnode| (map, dnode.clone())),
+                    unflushed_txg,
+                    unflushed: Delta::default(),
+                },
+            );
+        }
+        for (id, changes) in
+            space_maps.space.borrow_mut().on_committed(txg).into_iter().filter(|_| uses_logs)
+        {
+            let unflushed = &mut stored.entry(id).or_default().unflushed;
+            for (action, range) in changes.entries() {
+                let is_new = unflushed.apply(action, range);
+                debug_assert!(
+                    is_new || action == Action::Free,
+                    "space is leased only while it is free"
+                );
+            }
+        }
+        let mut logs = space_maps.logs.borrow_mut();
+        logs.retain(|&old, _| old >= oldest_log);
+        logs.extend(log.map(|log| (txg, log)));
+    }
+}

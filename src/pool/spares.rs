@@ -1,0 +1,242 @@
+//! Hot spares, and the cache devices that OpenZFS may have given a pool.
+//!
+//! An idle spare is not kept open, so that pools can share it. Its labels say
+//! whether it is still a spare, and are read again before it is used.
+
+use std::collections::BTreeSet;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use super::members::TreeMember;
+use super::{Hooks, Pool};
+use crate::disk::{Access, Disk};
+use crate::error::{Context, Result, refuse};
+use crate::format::Guid;
+use crate::format::key::{ConfigKey, DirectoryKey};
+use crate::format::nvlist::NvList;
+use crate::format::pool_state::PoolState;
+use crate::format::uberblock::FEATURES_VERSION;
+use crate::object::{DIRECTORY, Mos};
+use crate::pool::api::{Health, VdevStatus};
+use crate::pool::opening::discover;
+use crate::pool::report::{Report, describe};
+use crate::pool::vdevs::is_named;
+use crate::vdev::{Class, LabelSet, Leaf, Node, Tree, labels};
+
+/// In the MOS directory, and again in the list that each names.
+const NAMES: [DirectoryKey; 2] = [DirectoryKey::Spares, DirectoryKey::L2Cache];
+
+#[derive(Default)]
+pub struct Spares {
+    /// In the order of [`NAMES`]. Their leaves have no disks.
+    lists: [Vec<Node>; 2],
+    is_dirty: [bool; 2],
+    /// Those that could not be opened, or failed in use, since the last `clear`.
+    unusable: BTreeSet<Guid>,
+    /// The members that no spare was found for, when the spares were last looked at.
+    pub without_spare: BTreeSet<Guid>,
+}
+
+impl Spares {
+    pub async fn load(mos: &Mos) -> Result<Self> {
+        let mut spares = Spares::default();
+        for (list, name) in spares.lists.iter_mut().zip(NAMES) {
+            let Some(object) = mos.get_object(DIRECTORY, name).await? else { continue };
+            let stored = mos.read_nvlist(object).await.at(|| format!("the list of {name}"))?;
+            let nodes = stored.list_array(name).unwrap_or_default().iter().map(Node::decode);
+            *list = nodes.collect::<Result<_>>()?;
+        }
+        Ok(spares)
+    }
+
+    pub async fn store(&mut self, mos: &mut Mos) -> Result<()> {
+        for ((list, is_dirty), name) in self.lists.iter().zip(&mut self.is_dirty).zip(NAMES) {
+            if std::mem::take(is_dirty) {
+                let mut nodes: Vec<_> = list.iter().map(|node| node.encode(0, false)).collect();
+                nodes.iter_mut().for_each(|node| _ = node.remove(ConfigKey::Id));
+                mos.write_nvlist(name, &NvList::new().with(name, nodes)).await?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Takes spares that [`Pool::label_spares`] has labelled.
+    pub fn add(&mut self, spares: Vec<Node>) {
+        self.is_dirty[0] |= !spares.is_empty();
+        self.lists[0].extend(spares);
+        self.without_spare.clear();
+    }
+
+    /// For one that has just been detached.
+    pub async fn take_back(&mut self, node: &Node) {
+        self.without_spare.clear();
+        for (node, leaf) in node.leaves() {
+            let has_failed = leaf.health() == Health::Faulted;
+            if write_labels(node.guid, leaf).await.is_err() || has_failed {
+                self.unusable.insert(node.guid);
+            }
+        }
+    }
+
+    pub fn report(&self, tree: &Tree, report: &mut Report) {
+        let Self { lists: [spares, caches], unusable, .. } = self;
+        for spare in spares {
+            let (health, remark) = match () {
+                () if is_in_use(tree, spare.guid) => (Health::Online, "INUSE"),
+                () if unusable.contains(&spare.guid) => (Health::Unavailable, "cannot open"),
+                () => (Health::Online, "AVAIL"),
+            };
+            let described = describe(spare, 0, Class::Spare, &report.remarks);
+            report.status.vdevs.push(VdevStatus {
+                health,
+                remark: Some(remark.into()),
+                ..described
+            });
+        }
+        report.status.notices.extend(caches.iter().map(|cache| {
+            format!(
+                "The cache device {} is kept for OpenZFS, and not used.",
+                path_of(cache).display()
+            )
+        }));
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.lists[0].is_empty()
+    }
+
+    /// Those that have not failed since they were last checked.
+    pub fn usable(&self) -> Vec<Guid> {
+        self.lists[0]
+            .iter()
+            .map(|spare| spare.guid)
+            .filter(|guid| !self.unusable.contains(guid))
+            .collect()
+    }
+
+    pub fn forget(&mut self, guid: Guid) {
+        for (list, is_dirty) in self.lists.iter_mut().zip(&mut self.is_dirty) {
+            *is_dirty |= list.extract_if(.., |node| node.guid == guid).count() > 0;
+        }
+    }
+}
+
+fn path_of(node: &Node) -> &Path {
+    Path::new(node.config.string(ConfigKey::Path).unwrap_or_default())
+}
+
+fn is_in_use(tree: &Tree, guid: Guid) -> bool {
+    tree.root.leaves().any(|(node, _)| node.guid == guid)
+}
+
+async fn write_labels(guid: Guid, leaf: &Leaf) -> Result<()> {
+    let label = NvList::new()
+        .with(ConfigKey::Version, FEATURES_VERSION)
+        .with(ConfigKey::State, u64::from(PoolState::Spare))
+        .with(ConfigKey::Guid, guid.0)
+        .with(ConfigKey::Path, &*leaf.path);
+    labels::initialize(&Leaf::new(&leaf.path, leaf.disk.clone()), &label).await
+}
+
+impl Pool {
+    async fn find_spare(&self, spare: &Node, access: Access) -> Result<(PathBuf, Arc<dyn Disk>)> {
+        let (host, recorded, pool) = (&*self.host, path_of(spare), self.config.guid());
+        let Some(path) =
+            discover::find_member(host, recorded, &self.places, pool, &[spare.guid]).await
+        else {
+            refuse!(
+                "the hot spare {} is missing, or has been put to another use",
+                recorded.display()
+            )
+        };
+        let disk = host.open(&path, access, true)?;
+        if let Some(format) = discover::format_of(&*disk).await {
+            refuse!("the hot spare {} now holds {}", path.display(), format.what);
+        }
+        Ok((path, disk))
+    }
+
+    /// Finds out anew which spares could be used.
+    pub async fn check_spares(&mut self) {
+        let mut unusable = BTreeSet::new();
+        for spare in &self.spares.lists[0] {
+            if self.find_spare(spare, Access::Peek).await.is_err() {
+                unusable.insert(spare.guid);
+            }
+        }
+        let spares = &mut self.spares;
+        (spares.unusable, spares.without_spare) = (unusable, BTreeSet::new());
+    }
+
+    pub fn spare_at(&self, path: &Path) -> Option<Guid> {
+        let spares = &self.spares.lists[0];
+        spares.iter().find(|spare| self.host.is_same(path_of(spare), path)).map(|spare| spare.guid)
+    }
+
+    pub fn is_idle_spare(&self, name: &str) -> bool {
+        let (tree, spares) = (self.store.tree(), &self.spares.lists[0]);
+        spares.iter().any(|spare| is_named(spare, 0, name) && !is_in_use(&tree, spare.guid))
+    }
+
+    /// Labels members that have been vetted as hot spares, and lets go of their disks. It comes
+    /// before the commit, since a bad spare is no reason to suspend the pool.
+    pub async fn label_spares(&self, spares: &mut [Node]) -> Result<()> {
+        if let Some(known) = spares.iter().find(|spare| self.spare_at(path_of(spare)).is_some()) {
+            refuse!("{} is a hot spare of this pool already", path_of(known).display());
+        }
+        for spare in spares {
+            let Some(leaf) = spare.leaf.take() else { continue };
+            self.host.wipe_foreign(Path::new(&*leaf.path))?;
+            write_labels(spare.guid, &leaf).await?;
+            spare.leaf = Some(Leaf::new(&leaf.path, None));
+            spare.config.set(ConfigKey::IsSpare, 1u64);
+        }
+        Ok(())
+    }
+
+    /// Returns false if `name` is no spare or cache device.
+    pub async fn remove_spare(
+        &mut self,
+        hooks: &mut impl Hooks,
+        name: &str,
+        dry_run: bool,
+    ) -> Result<bool> {
+        let is_meant = |node: &&Node| {
+            is_named(node, 0, name) || self.host.is_same(path_of(node), Path::new(name))
+        };
+        let Some(node) = self.spares.lists.iter().flatten().find(is_meant).cloned() else {
+            return Ok(false);
+        };
+        if is_in_use(&self.store.tree(), node.guid) {
+            refuse!("'{name}' stands in for a member; 'zublk pool detach' frees it first");
+        }
+        if !dry_run {
+            // Its labels stay, because another pool may have it as a spare too.
+            self.spares.forget(node.guid);
+            self.commit(hooks).await?;
+        }
+        Ok(true)
+    }
+
+    /// A spare as a member, if it can take the place of `member`.
+    pub async fn open_spare(&self, guid: Guid, member: &TreeMember<'_>) -> Result<Node> {
+        let known = self.spares.lists[0].iter().find(|spare| spare.guid == guid);
+        let Some(spare) = known.filter(|_| !is_in_use(&self.store.tree(), guid)) else {
+            refuse!("that hot spare is in use")
+        };
+        let (path, disk) = self.find_spare(spare, Access::Write).await?;
+        let set = LabelSet::read(&*disk, member.top.ashift).await;
+        let leaf = Leaf::new(&path.to_string_lossy(), Some(disk));
+        let has_served = set.configs().any(|label| label.has(ConfigKey::VdevTree));
+        if has_served && let Err(conflict) = self.history_of(member.top, &leaf).await.check(&set) {
+            refuse!("the hot spare {} {conflict}; remove it, and add it again with -f", leaf.path);
+        }
+        member.check_fit(&leaf)?;
+        // It may have the uberblocks of a pool that it served before.
+        write_labels(guid, &leaf).await?;
+        let mut node = spare.clone();
+        node.set_leaf(leaf);
+        node.config.set(ConfigKey::IsSpare, 1u64);
+        Ok(node)
+    }
+}

@@ -1,0 +1,125 @@
+//! Where queues pick up leases, without a lock.
+//!
+//! One task, the keeper, owns all free space. It keeps each shelf stocked with
+//! runs for the open txg, and answers the requests that a shelf cannot.
+//!
+//! Invariant: a run is good for one txg only. Whoever takes or asks for one
+//! holds that txg open, so nothing is taken once the commit has begun, and
+//! leases come back without the queues' help.
+
+use std::future::poll_fn;
+use std::sync::atomic::AtomicUsize;
+use std::sync::{Arc, OnceLock};
+use std::task::Poll;
+
+use crossbeam_queue::{ArrayQueue, SegQueue};
+use futures_util::task::AtomicWaker;
+use smallvec::SmallVec;
+
+use super::{Reserve, TXG_SLOTS, slot};
+use crate::error::Result;
+use crate::format::{Txg, VdevId};
+use crate::runtime::atomic::{AtomicBool, Ordering};
+use crate::vdev::{Class, Extent};
+
+const SHELF_RUNS: usize = 256;
+
+/// Room for one copy of one block.
+#[derive(Clone, Debug)]
+pub struct Need {
+    pub txg: Txg,
+    pub class: Class,
+    /// The block's physical size.
+    pub size: usize,
+    /// The vdevs of its earlier copies.
+    pub avoid: SmallVec<[VdevId; 2]>,
+    /// Metadata may use the space that is kept from data.
+    pub is_metadata: bool,
+}
+
+pub struct Request {
+    pub need: Need,
+    answer: OnceLock<Result<Option<Extent>>>,
+    asker: AtomicWaker,
+}
+
+impl Request {
+    pub fn answer(&self, run: Result<Option<Extent>>) {
+        let _ = self.answer.set(run);
+        self.asker.wake();
+    }
+}
+
+pub struct LeaseQueues {
+    pub reserve: Arc<Reserve>,
+    /// Of the last block of data that a lease had no room left for.
+    pub usual_size: AtomicUsize,
+    ready: [[ArrayQueue<Extent>; Self::PREFILLED.len()]; TXG_SLOTS],
+    requests: SegQueue<Arc<Request>>,
+    is_called: AtomicBool,
+    allocator_task: AtomicWaker,
+}
+
+impl Default for LeaseQueues {
+    fn default() -> Self {
+        Self {
+            reserve: Arc::default(),
+            usual_size: AtomicUsize::new(0),
+            ready: std::array::from_fn(|_| std::array::from_fn(|_| ArrayQueue::new(SHELF_RUNS))),
+            requests: SegQueue::new(),
+            is_called: AtomicBool::new(false),
+            allocator_task: AtomicWaker::new(),
+        }
+    }
+}
+
+impl LeaseQueues {
+    /// The classes that queues write to.
+    pub const PREFILLED: [Class; 3] = [Class::Normal, Class::Special, Class::Log];
+
+    pub fn ready_runs(&self, txg: Txg, class: Class) -> Option<&ArrayQueue<Extent>> {
+        Some(&self.ready[slot(txg)][Self::PREFILLED.iter().position(|&stocked| stocked == class)?])
+    }
+
+    /// Drops the runs of a txg that has ended.
+    pub fn clear(&self, txg: Txg) {
+        for ready_runs in &self.ready[slot(txg)] {
+            while ready_runs.pop().is_some() {}
+        }
+    }
+
+    pub fn wake_allocator_task(&self) {
+        if !self.is_called.swap(true, Ordering::AcqRel) {
+            self.allocator_task.wake();
+        }
+    }
+
+    /// For the keeper: returns once there may be something to do.
+    pub async fn called(&self) {
+        poll_fn(|context| {
+            self.allocator_task.register(context.waker());
+            if self.is_called.swap(false, Ordering::AcqRel) {
+                Poll::Ready(())
+            } else {
+                Poll::Pending
+            }
+        })
+        .await;
+    }
+
+    pub fn next_request(&self) -> Option<Arc<Request>> {
+        self.requests.pop()
+    }
+
+    pub(super) async fn ask(&self, need: Need) -> Result<Option<Extent>> {
+        let request =
+            Arc::new(Request { need, answer: OnceLock::new(), asker: AtomicWaker::new() });
+        self.requests.push(request.clone());
+        self.wake_allocator_task();
+        poll_fn(|context| {
+            request.asker.register(context.waker());
+            request.answer.get().cloned().map_or(Poll::Pending, Poll::Ready)
+        })
+        .await
+    }
+}

@@ -36,7 +36,7 @@ pub(super) fn has_valid_embedded_checksum(
     if !is_halved(pointer) {
         return checksum::verify_embedded(kind, block, verifier);
     }
-    let (length, seal_end, plain) = if kind == ChecksumKind::Zilog2 {
+    let (length, trailer_end, plain) = if kind == ChecksumKind::Zilog2 {
         let used =
             words::get(block, zil::CHAIN_HEADER / 8 - 6).clamp(1, block.len() as u64) as usize;
         (
@@ -47,14 +47,14 @@ pub(super) fn has_valid_embedded_checksum(
     } else {
         (block.len(), block.len(), ChecksumKind::Sha256)
     };
-    let (mut sealed, first) = (block[..length].to_vec(), seal_end / 8 - 4);
+    let (mut copy, first) = (block[..length].to_vec(), trailer_end / 8 - 4);
     let expected = Checksum(std::array::from_fn(|word| words::get(block, first + word)));
     verifier
         .0
         .into_iter()
         .enumerate()
-        .for_each(|(word, value)| words::put(&mut sealed, first + word, value));
-    matches_half(kind, checksum::compute(plain, &sealed, &[0; 32], false), expected)
+        .for_each(|(word, value)| words::put(&mut copy, first + word, value));
+    matches_half(kind, checksum::compute(plain, &copy, &[0; 32], false), expected)
 }
 
 impl Store {

@@ -4,6 +4,21 @@
 //! the logical birth is payload), or ordinary. An encrypted one keeps its salt and IV in the
 //! third address and the top half of the fill. Accessors accept any bits; `validate` says
 //! whether a pointer from disk may be followed.
+//!
+//! A `blkptr_t` is 16 words:
+//!
+//! | Word | On disk | Holds |
+//! |---|---|---|
+//! | 0 to 5 | `blk_dva` | Three addresses |
+//! | 6 | `blk_prop` | From bit 0: lsize (16 bits), psize (16), compression (7), embedded (1), checksum (8), type (8), level (5), crypt (1), dedup (1), little-endian (1) |
+//! | 7, 8 | `blk_prop2`, `blk_pad` | Nothing that we use |
+//! | 9, 10 | `blk_birth_word` | The physical and the logical birth txg |
+//! | 11 | `blk_fill` | How many data blocks, or dnodes, lie beneath |
+//! | 12 to 15 | `blk_cksum` | The checksum of the block as it is stored |
+//!
+//! A `dva_t` is two words. The first has the asize in bits 0 to 23 and the vdev in bits 32 to 55.
+//! The second has the offset, and the gang flag in bit 63. Sizes and offsets count 512-byte
+//! sectors; lsize and psize are stored minus one.
 
 use std::fmt;
 
@@ -22,6 +37,7 @@ pub(super) const SECTOR_SHIFT: u32 = 9;
 
 /// Where one copy of a block lies.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+#[doc(alias = "dva_t")]
 pub struct Dva {
     pub vdev: VdevId,
     pub offset: VdevOffset,
@@ -106,6 +122,7 @@ const MAX_PAYLOAD: usize = 112;
 const ENCRYPTED_FILL: Bits = Bits::new(0, 32);
 
 #[derive(Clone, Copy, Default, PartialEq, Eq, Hash)]
+#[doc(alias = "blkptr_t")]
 pub struct BlockPointer(pub [u64; 16]);
 
 impl BlockPointer {

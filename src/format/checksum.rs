@@ -1,8 +1,8 @@
-//! Block checksums, both those kept in a block pointer and those sealed into the block.
+//! Block checksums, both those kept in a block pointer and those embedded in the block.
 //!
-//! A sealed block holds a magic number and four words. Its checksum is taken while those
-//! words hold a *verifier*, which ties the block to its place, and then replaces them.
-//! The magic number tells the byte order of the writer.
+//! An embedded checksum (`zio_eck_t`) is a trailer of five words: `zec_magic`, which tells the
+//! byte order of the writer, and `zec_cksum`. The checksum is taken while `zec_cksum` holds a
+//! *verifier*, which ties the block to its place, and then replaces the verifier.
 
 mod fletcher;
 #[cfg(test)]
@@ -17,15 +17,16 @@ pub use fletcher::fletcher4_variants;
 
 const ZEC_MAGIC: u64 = 0x0210_da7a_b10c_7a11;
 const MAGIC_SIZE: usize = 8;
-/// The bytes that a seal takes from its block.
+/// The bytes that an embedded checksum takes from its block.
 pub const TRAILER_SIZE: usize = 40;
 
-/// Where a log block's chain header keeps its count of used bytes, and its seal.
+/// Where a log block's chain header keeps its count of used bytes, and its trailer.
 const CHAIN_USED_OFFSET: usize = 136;
 const CHAIN_TRAILER_OFFSET: usize = 144;
 const LOG_BLOCK_UNIT: usize = 4096;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+#[doc(alias = "zio_cksum_t")]
 pub struct Checksum(pub [u64; 4]);
 
 /// The pool's secret, which keys the salted checksums.
@@ -53,6 +54,7 @@ fn word(bytes: [u8; 8], big_endian: bool) -> u64 {
 /// A checksum function, numbered as in a block pointer.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 #[repr(u8)]
+#[doc(alias = "zio_checksum")]
 pub enum ChecksumKind {
     Off = 2,
     Label = 3,
@@ -112,7 +114,7 @@ impl ChecksumKind {
         }
     }
 
-    /// Whether the checksum is sealed into the block.
+    /// Whether the checksum is embedded in the block.
     pub fn is_embedded(self) -> bool {
         matches!(self, Self::Label | Self::GangHeader | Self::Zilog | Self::Zilog2)
     }
@@ -138,7 +140,7 @@ pub fn compute(kind: ChecksumKind, data: &[u8], salt: &Salt, byteswap: bool) -> 
     }
 }
 
-/// Whether the seal that ends at byte `end` was written by a big-endian host.
+/// Whether the trailer that ends at byte `end` was written by a big-endian host.
 pub(super) fn is_big_endian_trailer(bytes: &[u8], end: usize) -> bool {
     super::words::get(bytes, (end - TRAILER_SIZE) / 8) == ZEC_MAGIC.swap_bytes()
 }
@@ -159,7 +161,7 @@ fn trailer_offset(kind: ChecksumKind, block: &[u8]) -> Option<usize> {
     }
 }
 
-/// How much of `block` its seal covers. The seal always lies within that.
+/// How much of `block` its embedded checksum covers. The trailer always lies within that.
 fn covered(kind: ChecksumKind, block: &[u8], big_endian: bool) -> Option<usize> {
     if kind != ChecksumKind::Zilog2 {
         return Some(block.len());
@@ -172,10 +174,10 @@ fn covered(kind: ChecksumKind, block: &[u8], big_endian: bool) -> Option<usize> 
 /// Writes the block's own checksum into it.
 ///
 /// # Panics
-/// If `kind` is not embedded, or the block is shorter than its seal or than its chain
+/// If `kind` is not embedded, or the block is shorter than its trailer or than its chain
 /// header says.
 pub fn embed_checksum(kind: ChecksumKind, block: &mut [u8], verifier: Checksum) {
-    let offset = trailer_offset(kind, block).expect("a sealed block has room for a seal");
+    let offset = trailer_offset(kind, block).expect("the block has room for a trailer");
     let covered = covered(kind, block, false).expect("a log block holds its used bytes");
     let words = offset + MAGIC_SIZE..offset + TRAILER_SIZE;
     block[offset..words.start].copy_from_slice(&ZEC_MAGIC.to_le_bytes());
@@ -184,7 +186,7 @@ pub fn embed_checksum(kind: ChecksumKind, block: &mut [u8], verifier: Checksum) 
     block[words].copy_from_slice(&checksum.to_bytes(false));
 }
 
-/// Whether the block, in either byte order, was sealed with `verifier` and is intact.
+/// Whether the block, in either byte order, was checksummed with `verifier` and is intact.
 pub fn verify_embedded(kind: ChecksumKind, block: &[u8], verifier: Checksum) -> bool {
     stored_and_actual(kind, block, verifier).is_some_and(|(stored, actual)| stored == actual)
 }

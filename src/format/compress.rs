@@ -11,6 +11,7 @@ mod zstandard;
 use super::FormatError;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[doc(alias = "zio_compress")]
 pub enum Compression {
     Off,
     Lzjb,

@@ -1,4 +1,13 @@
 //! Keys and values of the classic dedup table. Of `fast_dedup`, only the log can be read.
+//!
+//! The table (DDT) is a fat ZAP with keys of five words:
+//!
+//! | Part | Words |
+//! |---|---|
+//! | Key (`ddt_key_t`) | `ddk_cksum` (4); `ddk_prop`, with the sizes and the compression |
+//! | Value | Four slots of `ddp_dva` (6), `ddp_refcnt` and `ddp_phys_birth` |
+//!
+//! A value is stored compressed, after one byte that names the compression and the byte order.
 
 use super::block_pointer::{self, BlockPointer, CRYPT, Dva, SECTOR};
 use super::checksum::{Checksum, ChecksumKind};
@@ -26,6 +35,7 @@ const ENTRY_RECORD: u64 = 1;
 
 /// What makes two blocks the same.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[doc(alias = "ddt_key_t")]
 pub struct DedupKey {
     checksum: [u64; 4],
     properties: u64,
@@ -75,9 +85,13 @@ impl DedupKey {
 
 /// One stored instance of a block. It is in use if `birth` is not zero.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[doc(alias = "ddt_phys_t")]
 pub struct DedupSlot {
+    #[doc(alias = "ddp_dva")]
     pub dvas: [Dva; 3],
+    #[doc(alias = "ddp_refcnt")]
     pub references: u64,
+    #[doc(alias = "ddp_phys_birth")]
     pub birth: Txg,
 }
 
@@ -94,6 +108,7 @@ impl DedupSlot {
 
 /// Slots by the number of copies that the writer asked for.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[doc(alias = "ddt_univ_phys_t")]
 pub struct DedupEntry(pub [DedupSlot; 4]);
 
 impl DedupEntry {
@@ -155,23 +170,37 @@ impl DedupEntry {
 
 record! {
     /// One of a table's 64 histogram buckets, which go by the logarithm of the reference count.
+    #[doc(alias = "ddt_stat_t")]
     pub struct DedupStat {
+        #[doc(alias = "dds_blocks")]
         pub blocks: u64,
+        #[doc(alias = "dds_lsize")]
         pub lsize: u64,
+        #[doc(alias = "dds_psize")]
         pub psize: u64,
+        #[doc(alias = "dds_dsize")]
         pub dsize: u64,
+        #[doc(alias = "dds_ref_blocks")]
         pub referenced_blocks: u64,
+        #[doc(alias = "dds_ref_lsize")]
         pub referenced_lsize: u64,
+        #[doc(alias = "dds_ref_psize")]
         pub referenced_psize: u64,
+        #[doc(alias = "dds_ref_dsize")]
         pub referenced_dsize: u64,
     }
 
     /// The header of one of a `fast_dedup` table's two logs.
+    #[doc(alias = "ddt_log_header_t")]
     pub struct LogPhys {
+        #[doc(alias = "dlh_info")]
         pub info: u64,
+        #[doc(alias = "dlh_length")]
         pub length: u64,
+        #[doc(alias = "dlh_first_txg")]
         pub first_txg: Txg,
         /// The last key that has been flushed.
+        #[doc(alias = "dlh_checkpoint")]
         pub checkpoint: [u64; 5],
     }
 }
@@ -194,6 +223,7 @@ impl DedupStat {
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
+#[doc(alias = "ddt_histogram_t")]
 pub struct Histogram(Vec<DedupStat>);
 
 impl Default for Histogram {

@@ -4,6 +4,22 @@
 //! at the very end, an optional spill pointer. For a decoded dnode, neither
 //! `pointers.len() << ((levels - 1) * (indirect_shift - 7))` nor `(max_block + 1) * block_size`
 //! overflows a word.
+//!
+//! | Byte | `dnode_phys_t` | [`Dnode`] |
+//! |---|---|---|
+//! | 0 | `dn_type` | `object_type` |
+//! | 1 | `dn_indblkshift` | `indirect_shift` |
+//! | 2 | `dn_nlevels` | `levels` |
+//! | 3 | `dn_nblkptr` | the length of `pointers` |
+//! | 4 | `dn_bonustype` | `bonus_type` |
+//! | 5, 6, 7 | `dn_checksum`, `dn_compress`, `dn_flags` | `checksum`, `compress`, `flags` |
+//! | 8 | `dn_datablkszsec` | `block_size`, in sectors |
+//! | 10 | `dn_bonuslen` | the length of `bonus` |
+//! | 12 | `dn_extra_slots` | `extra_slots` |
+//! | 16 | `dn_maxblkid` | `max_block` |
+//! | 24 | `dn_used` | `used` |
+//! | 64 | `dn_blkptr`, then `dn_bonus` | `pointers`, `bonus` |
+//! | the last 128 | `dn_spill` | `spill` |
 
 use smallvec::{SmallVec, smallvec};
 
@@ -32,6 +48,7 @@ const MAX_POINTERS: usize = 3;
 const POINTER_SHIFT: u8 = BlockPointer::SIZE.ilog2() as u8;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
+#[doc(alias = "dnode_phys_t")]
 pub struct Dnode {
     pub object_type: ObjectType,
     pub indirect_shift: u8,

@@ -1,4 +1,10 @@
 //! Gang headers, which stand in for a block that had to be stored in pieces.
+//!
+//! | Byte | `zio_gbh_phys_t` |
+//! |---|---|
+//! | 0 | Three block pointers, whose data, joined in order, is the block's |
+//! | 384 | Zeros |
+//! | 472 | An embedded checksum (`zio_eck_t`) |
 
 use super::block_pointer::BlockPointer;
 use super::checksum::{self, Checksum, ChecksumKind};
@@ -6,13 +12,13 @@ use super::checksum::{self, Checksum, ChecksumKind};
 pub const HEADER_SIZE: usize = 512;
 const CHILDREN: usize = 3;
 
-/// What ties a header to its place. Every copy is sealed with the first copy's address.
+/// What ties a header to its place. Every copy is checksummed with the first copy's address.
 pub fn verifier(pointer: &BlockPointer) -> Checksum {
     let first = pointer.dva(0);
     Checksum([first.vdev.0.into(), first.offset.0, pointer.physical_birth().0, 0])
 }
 
-/// Writes a sealed header of up to three children, and zeros whatever follows it in `out`.
+/// Writes a checksummed header of up to three children, and zeros whatever follows it in `out`.
 pub fn encode(children: &[BlockPointer], verifier: Checksum, out: &mut [u8]) {
     assert!(children.len() <= CHILDREN, "a gang header holds three pointers");
     out.fill(0);

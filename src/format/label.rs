@@ -1,7 +1,18 @@
 //! The four labels of a member disk: two at its start and two at its end.
 //!
-//! A label is 8 KiB of padding, a boot environment block, a configuration and a ring of
-//! uberblocks. Each part is sealed with its own offset on the disk as the verifier.
+//! ```text
+//! | label 0 | label 1 | boot area | allocatable space ... | label 2 | label 3 |
+//! 0        256K      512K        4M
+//! ```
+//!
+//! | KiB | `vdev_label_t` | Holds |
+//! |---|---|---|
+//! | 0 | `vl_pad1` | Nothing |
+//! | 8 | `vl_be` | The boot environment block |
+//! | 16 | `vl_vdev_phys` | The config, as an XDR nvlist (`vdev_phys_t`) |
+//! | 128 | `vl_uberblock` | The ring of uberblocks |
+//!
+//! Each part ends in an embedded checksum, whose verifier is the part's offset on the disk.
 
 use super::checksum::{self, Checksum, ChecksumKind, TRAILER_SIZE};
 use super::nvlist::NvList;

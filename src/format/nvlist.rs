@@ -3,6 +3,11 @@
 //! Decoding keeps every pair, its type and its place, so that a list can be changed and
 //! written back without losing what another implementation put there. Names and strings
 //! are C strings on disk, so encoding ends each at its first NUL.
+//!
+//! A packed list is a header of four bytes (the encoding, the byte order, two zeros), a version,
+//! flags, and the pairs (`nvpair_t`). In XDR, which labels and the MOS's config use, a pair is its
+//! encoded size, its decoded size, its name, a type (`data_type_t`), a count and the values; two
+//! zeros end the list. History records use the native encoding.
 
 mod native;
 mod show;
@@ -23,6 +28,7 @@ const XDR: u8 = 1;
 const LITTLE_ENDIAN: u8 = 1;
 
 #[derive(Clone, Debug, PartialEq)]
+#[doc(alias = "nvlist_t")]
 pub struct NvList {
     flags: u32,
     pairs: Vec<(String, Value)>,

@@ -1,4 +1,15 @@
 //! The block at the root of a set of objects.
+//!
+//! | Byte | `objset_phys_t` | [`Objset`] |
+//! |---|---|---|
+//! | 0 | `os_meta_dnode` | `meta_dnode` |
+//! | 512 | `os_zil_header` | `zil` |
+//! | 704 | `os_type` | `kind` |
+//! | 712 | `os_flags` | `flags` |
+//! | 720, 752 | `os_portable_mac`, `os_local_mac` | kept as read |
+//! | 1024, 1536, 2048 | `os_userused_dnode`, `os_groupused_dnode`, `os_projectused_dnode` | `accounting` |
+//!
+//! The block is 1, 2 or 4 KiB long, and has the accounting dnodes that fit.
 
 use super::FormatError;
 use super::dnode::{self, Dnode, SLOT};
@@ -21,6 +32,7 @@ const INDIRECT_SHIFT: u8 = 17;
 const DATASET_LEVELS: u8 = 6;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[doc(alias = "dmu_objset_type_t")]
 pub enum ObjsetKind {
     Meta,
     Filesystem,
@@ -49,6 +61,7 @@ impl ObjsetKind {
 }
 
 #[derive(Clone, Debug)]
+#[doc(alias = "objset_phys_t")]
 pub struct Objset {
     /// The object whose blocks hold all the other dnodes.
     pub meta_dnode: Dnode,

@@ -2,6 +2,14 @@
 //!
 //! The top two bits of a word tell a one-word entry (0 or 1) from a debug entry (2) and from the
 //! start of a two-word entry (3). No entry straddles a block, so blocks decode on their own.
+//!
+//! | Entry | Fields, from the top bit |
+//! |---|---|
+//! | One word | 0, offset (47 bits), free (1), run (15) |
+//! | Two words | 3 (2 bits), padding (2), run (36), vdev (24); then free (1), offset (63) |
+//! | Debug | 2 (2 bits), and the rest is skipped |
+//!
+//! The header, [`SpaceMapPhys`], is the object's bonus buffer.
 
 use super::words::{self, Bits, record};
 use super::{FormatError, ObjectId, VdevId};
@@ -24,14 +32,19 @@ const WIDE_ACTION: Bits = Bits::new(63, 1);
 const WIDE_OFFSET: Bits = Bits::new(0, 63);
 
 record! {
+    #[doc(alias = "space_map_phys_t")]
     pub struct SpaceMapPhys {
+        #[doc(alias = "smp_object")]
         pub object: ObjectId,
         /// Bytes of entries.
+        #[doc(alias = "smp_length")]
         pub length: u64,
         /// Allocations minus frees.
+        #[doc(alias = "smp_alloc")]
         pub allocated: i64,
         pub pad: [u64; 5],
         /// Free runs by power of two, starting from the map's shift.
+        #[doc(alias = "smp_histogram")]
         pub histogram: [u64; 32],
     }
 }

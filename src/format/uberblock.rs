@@ -1,4 +1,14 @@
 //! Uberblocks: the root of the pool as of one txg, and the multihost heartbeat.
+//!
+//! A slot of a label's ring holds the fields of [`Uberblock`] in order, then zeros, and ends in
+//! an embedded checksum:
+//!
+//! | Byte | Holds |
+//! |---|---|
+//! | 0 | `ub_magic`, `ub_version`, `ub_txg`, `ub_guid_sum`, `ub_timestamp` |
+//! | 40 | `ub_rootbp`, the pointer to the MOS |
+//! | 168 | `ub_software_version`, the three MMP words, `ub_checkpoint_txg`, `ub_raidz_reflow_info` |
+//! | the last 40 | `zio_eck_t` |
 
 use super::block_pointer::BlockPointer;
 use super::checksum::{self, ChecksumKind};
@@ -16,27 +26,40 @@ const MMP_SEQUENCE: (Bits, u64) = (Bits::new(32, 16), 2);
 const MMP_FAIL_INTERVALS: (Bits, u64) = (Bits::new(48, 16), 4);
 
 record! {
+    #[doc(alias = "uberblock_t")]
     pub struct Uberblock {
+        #[doc(alias = "ub_magic")]
         pub magic: u64,
+        #[doc(alias = "ub_version")]
         pub version: u64,
+        #[doc(alias = "ub_txg")]
         pub txg: Txg,
         /// The wrapping sum of the guids of all vdevs, the root included.
+        #[doc(alias = "ub_guid_sum")]
         pub guid_sum: u64,
         /// Seconds since 1970.
+        #[doc(alias = "ub_timestamp")]
         pub timestamp: u64,
+        #[doc(alias = "ub_rootbp")]
         pub root: BlockPointer,
+        #[doc(alias = "ub_software_version")]
         pub software_version: u64,
+        #[doc(alias = "ub_mmp_magic")]
         pub mmp_magic: u64,
         /// Nanoseconds between heartbeats, or zero when multihost is off.
+        #[doc(alias = "ub_mmp_delay")]
         pub mmp_delay: u64,
+        #[doc(alias = "ub_mmp_config")]
         pub mmp_config: u64,
+        #[doc(alias = "ub_checkpoint_txg")]
         pub checkpoint_txg: Txg,
+        #[doc(alias = "ub_raidz_reflow_info")]
         pub raidz_reflow_info: u64,
     }
 }
 
 impl Uberblock {
-    /// Fills and seals `out`, the whole of the ring slot at `at`.
+    /// Fills and checksums `out`, the whole of the ring slot at `at`.
     pub fn encode_slot(&self, at: DiskOffset, out: &mut [u8]) {
         out.fill(0);
         words::place(out, 0, &self.to_bytes());

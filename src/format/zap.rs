@@ -2,6 +2,18 @@
 //!
 //! Block 0 is either a whole microzap or the header of a fat ZAP. A fat ZAP's pointer table maps
 //! the top bits of a hash to a leaf. Entries with equal hashes must differ in `cd`.
+//!
+//! | Word | Microzap (`mzap_phys_t`) | Fat ZAP (`zap_phys_t`) |
+//! |---|---|---|
+//! | 0 | `mz_block_type` | `zap_block_type` |
+//! | 1 | `mz_salt` | `zap_magic` |
+//! | 2 | `mz_normflags` | `zap_ptrtbl`: `zt_blk`, `zt_numblks`, `zt_shift`, `zt_nextblk`, `zt_blks_copied` |
+//! | 7 | | `zap_freeblk`, `zap_num_leafs`, `zap_num_entries` |
+//! | 10 | | `zap_salt`, `zap_normflags`, `zap_flags` |
+//!
+//! A microzap's entries (`mzap_ent_phys_t`) start at word 8 and take 64 bytes each: `mze_value`
+//! at byte 0, `mze_cd` at 8, `mze_name` at 14. A fat ZAP's pointer table fills the second half of
+//! block 0, until it outgrows that and gets blocks of its own.
 
 mod leaf;
 
@@ -190,6 +202,7 @@ impl Head {
 
 /// A ZAP of one block, with short names and one word for each.
 #[derive(Clone, Debug, PartialEq, Eq)]
+#[doc(alias = "mzap_phys_t")]
 pub struct Micro {
     /// A microzap cannot store flags.
     pub hashing: Hashing,
@@ -252,6 +265,7 @@ impl Micro {
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
+#[doc(alias = "zap_phys_t")]
 pub struct FatHeader {
     pub hashing: Hashing,
     /// Where the pointer table starts, once it has outgrown this block.

@@ -2,10 +2,19 @@
 //!
 //! A block is allocated before it is written, so its pointer holds a verifier in place of a
 //! checksum: two random words, the objset and a sequence number. The log ends at the first block
-//! that fails its own seal or does not name a successor with the next sequence number.
+//! that fails its embedded checksum or does not name a successor with the next sequence number.
 //!
-//! Log blocks are decoded in the byte order of their seal, because only the records tell which
+//! Log blocks are decoded in the byte order of their checksum trailer, because only the records tell which
 //! bytes are user data and must not be swapped.
+//!
+//! | Byte | A block (`zil_chain_t`) | Byte | A record (`lr_t`) |
+//! |---|---|---|---|
+//! | 8 | `zc_next_blk` | 0 | `lrc_txtype`, `lrc_reclen`, `lrc_txg`, `lrc_seq` |
+//! | 136 | `zc_nused` | 32 | `lr_foid`, `lr_offset`, `lr_length` (`lr_write_t`, `lr_truncate_t`) |
+//! | 144 | `zc_eck` | 64 | `lr_blkptr` (`lr_write_t`) |
+//! | 184 | Records | 192 | The data of a copied write |
+//!
+//! A volume's log has `TX_WRITE`, `TX_TRUNCATE` and `TX_CLONE_RANGE` records.
 
 use super::block_pointer::BlockPointer;
 use super::checksum::{self, Checksum, ChecksumKind};
@@ -17,7 +26,7 @@ pub const REPLAY_NEEDED: u64 = 1;
 /// A header flag: `claim_record_sequence` is set.
 pub const CLAIM_SEQUENCE_VALID: u64 = 2;
 
-/// The bytes of a block that are not records: the next pointer, the length used and the seal.
+/// The bytes of a block that are not records: the next pointer, the length used and the checksum.
 pub const CHAIN_HEADER: usize = 184;
 /// A write record without its data.
 pub const WRITE_HEADER: usize = 192;
@@ -37,22 +46,32 @@ const CLONE_RANGE: u64 = 24;
 const CASE_INSENSITIVE: u64 = 1 << 63;
 
 record! {
+    #[doc(alias = "zil_header_t")]
     pub struct ZilHeader {
         /// The txg in which an import claimed the log's blocks, or zero.
+        #[doc(alias = "zh_claim_txg")]
         pub claim_txg: Txg,
         /// The last record replayed.
+        #[doc(alias = "zh_replay_seq")]
         pub replay_sequence: u64,
+        #[doc(alias = "zh_log")]
         pub log: BlockPointer,
+        #[doc(alias = "zh_claim_blk_seq")]
         pub claim_block_sequence: u64,
+        #[doc(alias = "zh_flags")]
         pub flags: u64,
+        #[doc(alias = "zh_claim_lr_seq")]
         pub claim_record_sequence: u64,
         pub pad: [u64; 3],
     }
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
+#[doc(alias = "lr_t")]
 pub struct Record<'a> {
+    #[doc(alias = "lrc_txg")]
     pub txg: Txg,
+    #[doc(alias = "lrc_seq")]
     pub sequence: u64,
     pub body: Body<'a>,
 }
@@ -127,15 +146,15 @@ impl Record<'_> {
 
 /// Finishes a block whose records fill `block[CHAIN_HEADER..used]`.
 ///
-/// Only `used` rounded up to `MIN_BLOCK` is sealed, and only that much needs writing.
+/// Only `used` rounded up to `MIN_BLOCK` is checksummed, and only that much needs writing.
 pub fn finish_block(block: &mut [u8], used: usize, this: &BlockPointer, next: &BlockPointer) {
     assert!(used >= CHAIN_HEADER, "the length used includes the chain header");
-    let sealed = &mut block[..used.next_multiple_of(MIN_BLOCK)];
-    sealed[..CHAIN_HEADER].fill(0);
-    sealed[used..].fill(0);
-    next.write_to(&mut sealed[NEXT_AT..]);
-    words::put(sealed, USED_WORD, used as u64);
-    checksum::embed_checksum(ChecksumKind::Zilog2, sealed, this.checksum());
+    let written = &mut block[..used.next_multiple_of(MIN_BLOCK)];
+    written[..CHAIN_HEADER].fill(0);
+    written[used..].fill(0);
+    next.write_to(&mut written[NEXT_AT..]);
+    words::put(written, USED_WORD, used as u64);
+    checksum::embed_checksum(ChecksumKind::Zilog2, written, this.checksum());
 }
 
 /// The verifier of the block that follows the one at `pointer`.

@@ -54,7 +54,7 @@ pub trait Hooks {
     fn report(&self, _pool: &Pool, _report: &mut Report) {}
 
     /// For `inspect check`, after every pointer: accounts for the space that only the job knows of.
-    async fn audit(&self, _pool: &Pool, _census: &mut Audit) -> Result<()> {
+    async fn audit(&self, _pool: &Pool, _audit: &mut Audit) -> Result<()> {
         Ok(())
     }
 }

@@ -99,7 +99,8 @@ async fn assert_way_out(rig: Rig, volume: &str) {
     let used = rig.bytes(POOL, "used").await;
     rig.destroy(volume).await.unwrap();
     assert_eq!(wait(&rig.pool).await.health, Health::Online);
-    assert!(rig.bytes(POOL, "used").await < used / 2);
+    let left = rig.bytes(POOL, "used").await;
+    assert!(left < used / 2, "{left} of {used} bytes are still used");
     assert_eq!(check(&rig.export().await).await.faults, [""; 0]);
 }
 
@@ -317,8 +318,9 @@ fn a_wedged_pool_imports_writable_with_its_flushed_writes() {
                 _ => return assert_way_out(rig, "huge").await,
             }
             let written = write(&rig, "huge", 16 * K, sequence(0..1, 1));
-            assert_eq!(future::zip(written, assert_holds(&rig, &offsets)).await.0, 1);
-            assert_eq!(rig::status_of(&rig.pool).await.notices, [""; 0]);
+            let written = future::zip(written, assert_holds(&rig, &offsets)).await.0;
+            assert_eq!(rig::status_of(&rig.pool).await.notices, [""; 0], "{way_out}");
+            assert_eq!(written, 1, "{way_out}");
             let rig = Rig::import(&rig.export().await, &options()).await.unwrap();
             assert_holds(&rig, &offsets).await;
             assert_eq!(check(&rig.export().await).await.faults, [""; 0]);

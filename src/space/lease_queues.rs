@@ -1,6 +1,6 @@
 //! Where queues pick up leases, without a lock.
 //!
-//! One task, the keeper, owns all free space. It keeps each shelf stocked with
+//! One task, the keeper, owns all free space. It keeps each shelf prefilled with
 //! runs for the open txg, and answers the requests that a shelf cannot.
 //!
 //! Invariant: a run is good for one txg only. Whoever takes or asks for one
@@ -78,7 +78,10 @@ impl LeaseQueues {
     pub const PREFILLED: [Class; 3] = [Class::Normal, Class::Special, Class::Log];
 
     pub fn ready_runs(&self, txg: Txg, class: Class) -> Option<&ArrayQueue<Extent>> {
-        Some(&self.ready[slot(txg)][Self::PREFILLED.iter().position(|&stocked| stocked == class)?])
+        Some(
+            &self.ready[slot(txg)]
+                [Self::PREFILLED.iter().position(|&prefilled| prefilled == class)?],
+        )
     }
 
     /// Drops the runs of a txg that has ended.

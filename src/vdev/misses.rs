@@ -15,7 +15,7 @@ const OUT: u64 = u64::MAX;
 /// How many of a member's losses the pool has stored.
 #[derive(Default)]
 pub struct StoredLosses {
-    sealed: AtomicU64,
+    prepared: AtomicU64,
     committed: AtomicU64,
 }
 
@@ -23,13 +23,13 @@ impl Leaf {
     /// Call it before the DTL is stored. `is_out` is what the config will say.
     pub fn prepare_losses(&self, is_out: bool) {
         let losses = if is_out { OUT } else { self.state.losses.load(SeqCst) };
-        self.state.stored_losses.sealed.store(losses, SeqCst);
+        self.state.stored_losses.prepared.store(losses, SeqCst);
     }
 
     /// Call it once the txg is committed.
     pub(super) fn commit_losses(&self) {
         let stored = &self.state.stored_losses;
-        stored.committed.store(stored.sealed.load(SeqCst), SeqCst);
+        stored.committed.store(stored.prepared.load(SeqCst), SeqCst);
     }
 
     fn are_losses_committed(&self) -> bool {

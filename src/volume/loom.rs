@@ -72,9 +72,9 @@ fn a_run_is_taken_only_for_the_txg_that_it_was_leased_for() {
         let shared = Arc::new((Gate::new(FIRST), LeaseQueues::default()));
         let run_of = |txg: Txg| Extent::new(VdevId(0), txg.0..txg.0 + 1);
         let (gate, lease_queues) = &*shared;
-        let stock =
+        let refill =
             |txg| lease_queues.ready_runs(txg, Class::Normal).unwrap().push(run_of(txg)).unwrap();
-        stock(FIRST);
+        refill(FIRST);
         let other = shared.clone();
         let queue = spawn(move || {
             let hold = other.0.enter();
@@ -84,9 +84,9 @@ fn a_run_is_taken_only_for_the_txg_that_it_was_leased_for() {
                 Some(run_of(hold.txg))
             );
         });
-        // The third txg has the first one's shelf.
+        // The third txg has the first one's lease queue.
         for _ in 0..3 {
-            stock(gate.open() + 1);
+            refill(gate.open() + 1);
             let closed = gate.close();
             if !gate.is_drained(closed) {
                 break;

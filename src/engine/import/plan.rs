@@ -190,7 +190,7 @@ async fn plan_with(
     let entries = found.uberblocks().await?;
     let newest = &entries[0].uberblock;
     if is_writable {
-        let mut root = found.sketch(newest.txg)?;
+        let mut root = found.tree_from_labels(newest.txg)?;
         found.attach(&mut root);
         multihost::check_activity(host, &crate::vdev::Tree::new(root)?, newest, found.label())
             .await?;

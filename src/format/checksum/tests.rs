@@ -1,6 +1,6 @@
 use super::*;
 
-const SEALED: [ChecksumKind; 4] =
+const EMBEDDED: [ChecksumKind; 4] =
     [ChecksumKind::Label, ChecksumKind::GangHeader, ChecksumKind::Zilog, ChecksumKind::Zilog2];
 const VERIFIER: Checksum = Checksum([1, 2, 3, 4]);
 
@@ -62,7 +62,7 @@ fn every_fletcher4_variant_agrees_with_the_scalar_one() {
 #[test]
 fn a_seal_notices_any_changed_bit_and_a_wrong_verifier() {
     let mut rng = fastrand::Rng::with_seed(2);
-    for kind in SEALED {
+    for kind in EMBEDDED {
         let mut block = random(&mut rng, 4096);
         block[CHAIN_USED_OFFSET..][..8].copy_from_slice(&200u64.to_le_bytes());
         embed_checksum(kind, &mut block, VERIFIER);
@@ -94,7 +94,7 @@ fn a_log_seal_covers_only_the_used_pages() {
 
 #[test]
 fn big_endian_seals_verify() {
-    for kind in SEALED {
+    for kind in EMBEDDED {
         let mut block = random(&mut fastrand::Rng::with_seed(3), 4096);
         let offset = trailer_offset(kind, &block).unwrap();
         block[CHAIN_USED_OFFSET..][..8].copy_from_slice(&200u64.to_be_bytes());

@@ -3,6 +3,18 @@
 //! A leaf is a header, a table of hash buckets and an array of chunks. A chunk is an entry, a
 //! piece of a name or value, or free. OpenZFS trusts the counts and the free list, so a leaf is
 //! always written afresh. Decoding uses no chunk twice, which bounds its work and its output.
+//!
+//! | Byte | `zap_leaf_phys_t` |
+//! |---|---|
+//! | 0 | `lh_block_type` |
+//! | 16 | `lh_prefix` |
+//! | 24 | `lh_magic` |
+//! | 28 | `lh_nfree`, `lh_nentries`, `lh_prefix_len`, `lh_freelist`, of two bytes each, and `lh_flags` |
+//! | 48 | `l_hash`: a two-byte chunk number for each 32 bytes of the block |
+//! | after it | Chunks of 24 bytes (`zap_leaf_chunk_t`) |
+//!
+//! An entry chunk has `le_type` and `le_value_intlen` (a byte each), `le_next`, `le_name_chunk`,
+//! `le_name_numints`, `le_value_chunk` and `le_value_numints` (two each), `le_cd` and `le_hash`.
 
 use super::{
     Entry, Hashing, Key, LEAF_BLOCK, MAX_HASH_BITS, Value, WORD_KEYS, before_nul, is_fat_block_size,
@@ -45,6 +57,7 @@ const PIECE: usize = 21;
 const NEXT_AT: usize = 22;
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[doc(alias = "zap_leaf_phys_t")]
 pub struct Leaf {
     /// The top `prefix_length` bits that every hash here shares, moved down to bit 0.
     pub prefix: u64,

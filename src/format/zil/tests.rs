@@ -34,7 +34,7 @@ fn sample(rng: &mut Rng) -> Vec<Record<'static>> {
 }
 
 /// Block 1 of a log, in a buffer that held something else before.
-fn sealed(records: &[Record<'_>]) -> Vec<u8> {
+fn block_of(records: &[Record<'_>]) -> Vec<u8> {
     let mut block = vec![0xaa; SIZE];
     let mut used = CHAIN_HEADER;
     for record in records {
@@ -52,7 +52,7 @@ fn read<'a>(block: &'a [u8], this: &BlockPointer) -> Option<Vec<Record<'a>>> {
 #[test]
 fn fields_lie_where_openzfs_reads_them() {
     let body = Body::Copied { object: ObjectId(1), offset: 512, data: b"abc" };
-    let block = words::from_bytes(&sealed(&[Record { txg: Txg(7), sequence: 8, body }]));
+    let block = words::from_bytes(&block_of(&[Record { txg: Txg(7), sequence: 8, body }]));
     assert_eq!(block[1..17], link(ChecksumKind::Zilog2, 2).0);
     assert_eq!(block[17], 384);
     assert_eq!(block[23..31], [9, 200, 7, 8, 1, 512, 3, 0]);
@@ -64,7 +64,7 @@ fn fields_lie_where_openzfs_reads_them() {
 fn blocks_round_trip_in_both_forms() {
     for mut rng in cases(300) {
         let records = sample(&mut rng);
-        let mut block = sealed(&records);
+        let mut block = block_of(&records);
         let this = link(ChecksumKind::Zilog2, 1);
         assert!(checksum::verify_embedded(ChecksumKind::Zilog2, &block, this.checksum()));
         assert_eq!(decode_block(&block, &this).unwrap().0, link(ChecksumKind::Zilog2, 2));
@@ -82,7 +82,7 @@ fn blocks_round_trip_in_both_forms() {
 fn a_big_endian_block_keeps_its_data() {
     let body = Body::Copied { object: ObjectId(1), offset: 512, data: DATA };
     let records = [Record { txg: Txg(7), sequence: 8, body }];
-    let mut block = sealed(&records);
+    let mut block = block_of(&records);
     words::swap_array(&mut block[..CHAIN_HEADER + WRITE_HEADER], 8);
     byteswap::to_little_endian(ObjectType::INTENT_LOG, 0, &mut block);
     assert_eq!(read(&block, &link(ChecksumKind::Zilog2, 1)).unwrap(), records);
@@ -92,7 +92,7 @@ fn a_big_endian_block_keeps_its_data() {
 fn an_encrypted_log_gives_only_what_is_in_the_clear() {
     let pointer = samples::pointer(&mut Rng::with_seed(1));
     let record = |body| Record { txg: Txg(7), sequence: 8, body };
-    let mut block = sealed(&[
+    let mut block = block_of(&[
         record(Body::Copied { object: ObjectId(1), offset: 2, data: DATA }),
         record(Body::Indirect { object: ObjectId(1), offset: 2, length: 3, pointer }),
     ]);
@@ -110,7 +110,7 @@ fn an_encrypted_log_gives_only_what_is_in_the_clear() {
 fn damage_ends_the_walk() {
     let this = link(ChecksumKind::Zilog2, 1);
     samples::survives_damage(
-        |rng| sealed(&sample(rng)),
+        |rng| block_of(&sample(rng)),
         |bytes| {
             let Some((_, records)) = decode_block(bytes, &this) else { return false };
             let records: Vec<_> = records.take(SIZE).collect();

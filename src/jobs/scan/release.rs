@@ -35,8 +35,8 @@ fn replaced_child(group: &Node) -> Option<&Node> {
 /// The members that have been replaced, and the hot spares that are no longer needed.
 fn replaced_members(tree: &Tree) -> impl Iterator<Item = TreeMember<'_>> {
     let children = tree.root.descendants().into_iter().filter_map(replaced_child);
-    let seats = children.filter_map(|child| TreeMember::of(tree, child.guid).ok());
-    seats.filter(|member| !member.top.depends_on(member.leaf))
+    let members = children.filter_map(|child| TreeMember::of(tree, child.guid).ok());
+    members.filter(|member| !member.top.depends_on(member.leaf))
 }
 
 /// Whether it joined its vdev last, so that the vdev is as it was without it.

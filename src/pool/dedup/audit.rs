@@ -75,9 +75,9 @@ pub(super) async fn audit(mos: &Mos, table: &Table, audit: &mut Audit) -> Result
     }
     // Under `fast_dedup`, OpenZFS may have pruned the entries with a single reference.
     let allowed = u64::from(mos.features.is_enabled(Feature::FastDedup));
-    let mut strays: Vec<_> = audit.references.drain().filter(|&(_, n)| n > allowed).collect();
-    strays.sort_unstable_by_key(|(address, _)| address.to_words());
-    for (address, count) in strays {
+    let mut unlisted: Vec<_> = audit.references.drain().filter(|&(_, n)| n > allowed).collect();
+    unlisted.sort_unstable_by_key(|(address, _)| address.to_words());
+    for (address, count) in unlisted {
         audit.fault(format!("{address} has {count} references, but is not in the dedup table"));
     }
     Ok(())

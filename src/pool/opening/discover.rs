@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use super::probe::{self, BRIEF};
 use super::support;
-use crate::disk::{Disk, Host, signatures_on};
+use crate::disk::{Access, Disk, Host, signatures_on};
 use crate::error::{Result, damaged, refuse};
 use crate::format::key::ConfigKey;
 use crate::format::nvlist::NvList;
@@ -50,6 +50,8 @@ pub struct Found {
     pub former: BTreeMap<Guid, Member>,
     /// Members that are left alone because they have been formatted since.
     formatted: BTreeMap<Guid, Member>,
+    /// The members are open exclusively, so that a second open would find them in use.
+    is_exclusive: bool,
 }
 
 pub fn is_in_state(label: &NvList, state: PoolState) -> bool {
@@ -226,14 +228,28 @@ async fn scan(
         let former: Vec<_> =
             members.iter().filter(|(_, member)| is_former(member)).map(|(&guid, _)| guid).collect();
         let former = former.iter().filter_map(|guid| members.remove_entry(guid)).collect();
-        Found { guid, members, former, formatted: BTreeMap::new() }
+        Found { guid, members, former, formatted: BTreeMap::new(), is_exclusive: false }
     };
     pools.into_iter().map(sort_out).collect()
 }
 
 impl Found {
+    /// Opens the members again, exclusively, unless that has been done.
+    pub fn open_members(&mut self, host: &dyn Host, access: Access) -> Result<()> {
+        if !self.is_exclusive {
+            for member in self.members.values_mut() {
+                member.disk = host.open(&member.path, access, true)?;
+            }
+            self.is_exclusive = true;
+        }
+        Ok(())
+    }
+
     /// Leaves out the members that have been formatted, but for those that `is_kept` picks.
     pub fn leave_out_formatted(&mut self, is_kept: impl Fn(&Member) -> bool) -> Result<()> {
+        if self.is_exclusive {
+            return Ok(());
+        }
         let is_left = |member: &Member| member.format.is_some() && !is_kept(member);
         if self.members.values().all(is_left) {
             let problems: Vec<_> =
@@ -290,7 +306,7 @@ impl Found {
     }
 
     /// The tree as far as the labels tell it, with no disks.
-    pub fn sketch(&self, txg: Txg) -> Result<Node> {
+    pub fn tree_from_labels(&self, txg: Txg) -> Result<Node> {
         let labels = self.labels(txg);
         let newest = labels.last().copied().unwrap_or(self.label());
         let mut tops = BTreeMap::new();
@@ -357,10 +373,11 @@ impl Found {
             problems: Vec::new(),
             vdevs: Vec::new(),
         };
-        let mut root = match support::check_label(label).and_then(|()| self.sketch(Txg(u64::MAX))) {
-            Ok(root) => root,
-            Err(error) => return FoundPool { problems: vec![error.to_string()], ..found },
-        };
+        let mut root =
+            match support::check_label(label).and_then(|()| self.tree_from_labels(Txg(u64::MAX))) {
+                Ok(root) => root,
+                Err(error) => return FoundPool { problems: vec![error.to_string()], ..found },
+            };
         // Only the MOS tells a removed vdev from a missing one, and knows the classes.
         if let Ok(stored) = super::open::stored_tree(self).await {
             root = stored;

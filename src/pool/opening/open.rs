@@ -9,7 +9,7 @@ use super::discover::{Found, Member};
 use super::support;
 use crate::block::Store;
 use crate::dataset::Dsl;
-use crate::disk::{Access, Host};
+use crate::disk::Host;
 use crate::error::{Context, Error, Result, damaged, refuse};
 use crate::format::key::{ConfigKey, DirectoryKey};
 use crate::format::uberblock::Uberblock;
@@ -41,14 +41,6 @@ pub struct Opened {
 }
 
 impl Found {
-    /// Opens the members anew, now for keeps.
-    pub fn open_members(&mut self, host: &dyn Host, access: Access) -> Result<()> {
-        for member in self.members.values_mut() {
-            member.disk = host.open(&member.path, access, true)?;
-        }
-        Ok(())
-    }
-
     /// Reads the rings anew, and gives one uberblock for each txg, the best first.
     pub async fn uberblocks(&mut self) -> Result<Vec<RingEntry>> {
         join_bounded(16, self.members.values_mut().map(Member::read_rings)).await;
@@ -90,7 +82,7 @@ impl Found {
         cache_size: u64,
     ) -> Result<(Mos, Config, Vec<String>)> {
         support::check_label(self.label())?;
-        let mut root = self.sketch(uberblock.txg)?;
+        let mut root = self.tree_from_labels(uberblock.txg)?;
         let absent = self.attach(&mut root);
         let has_enough = root.health() != Health::Unavailable;
         let store = Arc::new(Store::new(Tree::new(root)?, cache_size.max(MIN_CACHE), false));

@@ -1,7 +1,11 @@
 //! How many metaslabs to flush in each txg.
 //!
 //! Flushing more costs writes now; flushing less costs memory, and time at the
-//! next import, which reads every log. Two heuristics bound those.
+//! next import, which reads every log.
+//!
+//! The idea is OpenZFS's, from its log space map feature (`spa_log_spacemap.c`): predict the
+//! coming logs from the last few, and flush at the least steady rate that keeps the logs within a
+//! limit; flush more when the unflushed ranges take too much memory. The limits are our own.
 
 /// Logs, and their bytes, that an import may have to read.
 const MAX_LOGS: u64 = 256;

@@ -16,7 +16,7 @@ fn entry(source: u64, destination: u64, asize: u64) -> MappingEntry {
     MappingEntry { source: VdevOffset(source), destination }
 }
 
-fn sealed(entries: impl IntoIterator<Item = MappingEntry>) -> Mapping {
+fn mapping_of(entries: impl IntoIterator<Item = MappingEntry>) -> Mapping {
     let mut mapping = Mapping::default();
     entries.into_iter().for_each(|entry| mapping.push(entry).unwrap());
     mapping.build_index();
@@ -49,7 +49,7 @@ fn the_guide_finds_what_a_plain_search_does() {
                 entry
             })
             .collect();
-        let mapping = sealed(entries.clone());
+        let mapping = mapping_of(entries.clone());
         for offset in (0..2 * next + 512).step_by(512).map(VdevOffset) {
             assert_eq!(
                 mapping.position(offset),
@@ -61,7 +61,7 @@ fn the_guide_finds_what_a_plain_search_does() {
 
 #[test]
 fn impossible_entries_and_unmapped_ranges_are_errors() {
-    let mut mapping = sealed([entry(4096, 0, 4096), entry(12288, 8192, 4096)]);
+    let mut mapping = mapping_of([entry(4096, 0, 4096), entry(12288, 8192, 4096)]);
     for bad in [entry(8192, 0, 512), entry(1 << 20, 0, 0), entry(u64::MAX - 511, 0, 1024)] {
         assert!(mapping.push(bad).is_err(), "{bad:?}");
     }
@@ -81,7 +81,7 @@ fn a_split_block_is_pieced_together_from_both_sides_and_healed() {
             &*machine,
             Kind::Mirror,
             &members,
-            sealed((0..6).map(|piece| entry(piece * PIECE, place(piece), PIECE))),
+            mapping_of((0..6).map(|piece| entry(piece * PIECE, place(piece), PIECE))),
         );
         let (whole, mut block) =
             (Extent::new(VdevId(1), 0..6 * PIECE), Buffer::new(6 * PIECE as usize));
@@ -121,7 +121,7 @@ fn an_unchecked_block_never_comes_from_a_stale_member_and_is_resilvered() {
             let machine = Machine::new(1);
             let members: Vec<_> =
                 (0..members).map(|_| machine.add_drive(label::MIN_DISK_SIZE)).collect();
-            let mapping = sealed([entry(0, 2 * HALF, HALF), entry(HALF, 0, HALF)]);
+            let mapping = mapping_of([entry(0, 2 * HALF, HALF), entry(HALF, 0, HALF)]);
             let tree = tree(&*machine, kind, &members, mapping);
             let (extent, mut block) =
                 (Extent::new(VdevId(vdev), 0..2 * HALF), Buffer::new(2 * HALF as usize));
@@ -176,7 +176,7 @@ fn a_million_entries_keep_nine_tenths_of_the_rate() {
         })
         .collect();
     let runtime = Runtime::new().unwrap();
-    let tree = tree(&System, Kind::Mirror, &[file.path().into()], sealed(entries.clone()));
+    let tree = tree(&System, Kind::Mirror, &[file.path().into()], mapping_of(entries.clone()));
     let sum = |bytes: &[u8]| checksum::compute(ChecksumKind::Fletcher4, bytes, &[0; 32], false);
     let right = sum(&block);
     let verify = |bytes: &[u8]| sum(bytes) == right;

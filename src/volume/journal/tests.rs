@@ -11,7 +11,7 @@ fn uberblock(txg: u64) -> Uberblock {
 fn the_digests_and_the_layout_are_fixed() {
     assert_eq!(version_1::boot(b"a boot id\n"), 1);
     assert_eq!(version_1::anchor(&uberblock(5)), 2);
-    assert_eq!(anchor(&uberblock(5)), 3);
+    assert_eq!(anchor(&uberblock(5)), 0xfb75_0043_3f73_ea1b);
     assert_eq!((HEADER_WORDS, TXG_SLOTS, RECORD_WORDS), (8, 3, 21));
 }
 

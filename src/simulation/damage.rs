@@ -33,14 +33,14 @@ const MUTATIONS: u64 = 150;
 const MAX_STEPS: u64 = 50_000;
 
 /// A metadata block, and where its pointer is: in which block, and at which byte.
-struct Block {
+pub(super) struct Block {
     pointer: BlockPointer,
-    bytes: Vec<u8>,
+    pub bytes: Vec<u8>,
     parent: Option<(usize, usize)>,
 }
 
 impl Block {
-    fn read(drive: &Drive, pointer: BlockPointer, parent: Option<(usize, usize)>) -> Self {
+    pub fn read(drive: &Drive, pointer: BlockPointer, parent: Option<(usize, usize)>) -> Self {
         let mut stored = vec![0; pointer.psize()];
         drive.peek(Leaf::position(pointer.dva(0).offset.0), &mut stored);
         let mut bytes = vec![0; pointer.lsize()];
@@ -52,7 +52,7 @@ impl Block {
     }
 
     /// The bytes at which it has pointers.
-    fn places(&self) -> Vec<usize> {
+    pub fn places(&self) -> Vec<usize> {
         let of_dnode = |start: usize| {
             let (count, bonus_type) = (usize::from(self.bytes[start + 3]), self.bytes[start + 4]);
             // A dataset's root is the second 128 bytes of its bonus buffer.

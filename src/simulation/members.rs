@@ -514,8 +514,11 @@ fn a_member_that_is_offline_cannot_be_given_another_use() {
         offline(&rig, 1, false).await.unwrap();
         let before = drive(&rig.machine, 1).write_count();
         let members = vec![disk(1).into()];
-        let vdevs =
-            vec![engine::api::VdevSpec { class: Class::Spare, layout: Layout::Single, members }];
+        let vdevs = vec![crate::pool::api::VdevSpec {
+            class: Class::Spare,
+            layout: Layout::Single,
+            members,
+        }];
         let add = VdevCommand::Add { vdevs, properties: Vec::new(), force: true, dry_run: false };
         let attach = VdevCommand::Attach {
             vdev: disk(0),

@@ -18,6 +18,7 @@ mod durability;
 mod faults;
 mod full;
 mod imports;
+mod legacy;
 mod life;
 mod logs;
 mod members;

@@ -53,7 +53,7 @@ impl World {
         })
     }
 
-    pub fn pool(&self) -> Pool {
+    pub fn pool(&self) -> PoolHandle {
         self.pool.borrow().clone().expect("the pool is imported")
     }
 

@@ -12,6 +12,16 @@ const COMPLAINTS: [&str; 6] = ["leaked space", "mismatch", "MISMATCH", "ASSERT",
 
 /// Panics unless zdb finds nothing wrong.
 pub fn audit(machine: &Machine) {
+    run(machine, &[("-bcc", "No leaks"), ("-dd", ""), ("-mmm", "")]);
+}
+
+/// Panics unless zdb can verify every block, and finds `dataset`. It does not look for leaks.
+pub fn read_all(machine: &Machine, dataset: &str) {
+    run(machine, &[("-Lbcc", "bp count"), ("-Ldd", dataset)]);
+}
+
+/// Runs zdb with each set of flags, and looks for the text that goes with it.
+fn run(machine: &Machine, passes: &[(&str, &str)]) {
     let Some(zdb) = std::env::var_os("ZUBLK_ZDB") else {
         assert!(std::env::var_os("CI").is_none(), "in CI, ZUBLK_ZDB must name OpenZFS's zdb");
         static TOLD: Once = Once::new();
@@ -23,7 +33,7 @@ pub fn audit(machine: &Machine) {
     for (path, drive) in machine.fork().drives().iter().filter(|(_, drive)| drive.is_plugged()) {
         drive.save(&folder.path().join(path.file_name().unwrap())).unwrap();
     }
-    for flags in ["-bcc", "-dd", "-mmm"] {
+    for &(flags, expected) in passes {
         let mut command = Command::new(&zdb);
         let output = command.args(["-e", "-p"]).arg(folder.path()).args([flags, POOL]).output();
         let output = output.expect("ZUBLK_ZDB names a program");
@@ -32,7 +42,7 @@ pub fn audit(machine: &Machine) {
             COMPLAINTS.iter().any(|word| line.contains(word)) && !line.contains("error log")
         };
         let complaints: Vec<_> = text.lines().filter(is_complaint).take(20).collect();
-        let is_clean = complaints.is_empty() && (flags != "-bcc" || text.contains("No leaks"));
+        let is_clean = complaints.is_empty() && text.contains(expected);
         if !(output.status.success() && is_clean) {
             let last: Vec<_> = text.lines().rev().take(8).collect();
             panic!(

@@ -37,7 +37,8 @@ pub struct Bench(pub PoolHandle);
 
 impl Bench {
     pub async fn import(host: Arc<dyn Host>, force: bool) -> Result<Self> {
-        let options = pool::api::ImportOptions { force, cache_size: None, ..import_options() };
+        let options =
+            crate::pool::api::ImportOptions { force, cache_size: None, ..import_options() };
         Box::pin(engine::import(host, &options, None)).await.map(Self)
     }
 

@@ -24,10 +24,13 @@ pub async fn take(pool: &mut Pool, hooks: &mut impl Hooks) -> Result<Reply> {
     }
     pool.check_no_checkpoint("take a checkpoint")?;
     if pool.is_removing() {
-        refuse!("cannot take a checkpoint while a vdev is being removed; wait, or stop that");
+        refuse!(
+            "cannot take a checkpoint while a vdev is being removed; wait for the removal, or \
+             cancel it"
+        );
     }
     if pool.dsl.available(pool.dsl.root) == 0 {
-        refuse!("the pool is full, and under a checkpoint nothing could be freed");
+        refuse!("the pool is full, and no space could be freed while a checkpoint exists");
     }
     pool.check_room_to_grow()?;
     // The checkpoint has every write so far, but not its own record in the history.
@@ -52,7 +55,7 @@ pub async fn take(pool: &mut Pool, hooks: &mut impl Hooks) -> Result<Reply> {
 
 #[derive(Default)]
 pub struct CheckpointDiscard {
-    /// Bytes that there were to free when it began, or was taken up again.
+    /// Bytes left to free when the discard began or resumed.
     total: u64,
 }
 

@@ -1,7 +1,7 @@
-//! Work that goes on beside the volumes, a step in each txg. A job uses the pool, and no other job.
+//! Background jobs, which do one step in each txg. A job uses the pool, and no other job.
 //!
-//! Invariant: a job's lasting state is in the MOS, stored in the txg that did
-//! the work. What it keeps in memory can be dropped at any time and loaded again.
+//! Invariant: a job's persistent state is in the MOS, stored in the txg that did the work. What it
+//! keeps in memory can be dropped at any time and loaded again.
 
 pub mod checkpoint;
 pub mod monitor;
@@ -20,7 +20,7 @@ use crate::pool::{Hooks, Pool};
 
 /// Commits call a job through its [`Hooks`].
 pub trait Job: Hooks + Default {
-    /// Between commits, at least once a second while the pool is writable.
+    /// Called between commits, at least once a second while the pool is writable.
     async fn tick(_pool: &mut Pool, _jobs: &mut impl JobSet<Self>) -> Result<()> {
         Ok(())
     }
@@ -35,7 +35,7 @@ pub trait JobSet<J>: Hooks {
 /// A command that runs long. The engine gives it a step whenever no other command waits, and
 /// drops it when its caller stops waiting.
 pub trait LongCommand<H: Hooks> {
-    /// Gives the reply once it is done.
+    /// Returns the reply once the command has finished.
     fn step<'a>(&'a mut self, pool: &'a mut Pool, hooks: &'a mut H) -> Step<'a>;
 }
 

@@ -1,7 +1,7 @@
 //! Watching the members: faulting those that keep failing, closing those that have been pulled,
-//! calling up hot spares, and growing vdevs under `autoexpand`.
+//! activating hot spares, and growing vdevs under `autoexpand`.
 //!
-//! Invariant: no member is faulted while the others lack anything that it has.
+//! Invariant: no member is faulted while it holds data that the others lack.
 
 use std::collections::BTreeMap;
 use std::sync::atomic::Ordering::Relaxed;
@@ -22,20 +22,20 @@ use crate::vdev::{Health, Kind};
 /// This many failed transfers within [`ERROR_PERIOD`] fault a member.
 const MAX_ERRORS: u64 = 10;
 const ERROR_PERIOD: Duration = Duration::from_secs(600);
-/// Between looks for members that have been pulled.
+/// How often to check for members that have been pulled.
 const LOOK_INTERVAL: Duration = Duration::from_millis(500);
-/// Between looks at the members' sizes, with autoexpand.
+/// How often to check the members' sizes, with autoexpand.
 const GROWTH_INTERVAL: Duration = Duration::from_secs(5);
 
 #[derive(Default)]
 pub struct Monitor {
-    /// For each member, when its period began, and its errors by then.
+    /// For each member: the start of its current error period, and its error count at that time.
     periods: BTreeMap<Guid, (Duration, u64)>,
-    /// The faulted members that are still there.
+    /// Faulted members that have already been checked for having been pulled.
     examined: Vec<Guid>,
     next_growth: Duration,
     next_look: Duration,
-    /// Why the disk that was last offered for a member was turned down.
+    /// Why the last attempt to bring each member online was refused.
     refusals: BTreeMap<Guid, String>,
 }
 
@@ -50,7 +50,7 @@ impl Monitor {
     }
 }
 
-/// Whether it has failed with nothing beside it to take its place.
+/// Whether a data member has failed, and no replacement or working spare covers for it.
 fn needs_spare(member: &TreeMember<'_>) -> bool {
     let is_alone = match member.parent.kind {
         Kind::Replacing => false,
@@ -77,9 +77,9 @@ async fn activate_spares(pool: &mut Pool, hooks: &mut impl Hooks) -> Result<()> 
     };
     for guid in pool.spares.usable() {
         let Ok(new) = pool.open_spare(guid, &member).await else { continue };
-        log::warn!("{} stands in for {}", new.name(0), member.leaf.path);
+        log::warn!("hot spare {} takes over from {}", new.name(0), member.leaf.path);
         if member.parent.kind != Kind::Spare {
-            // The spare goes back by itself if the member recovers.
+            // Detach the spare automatically if the member recovers.
             pool.edit_tree(|root| {
                 if let Some(node) = root.find_mut(member.node.guid) {
                     node.config.set(ConfigKey::Unspare, 1u64);
@@ -99,12 +99,12 @@ pub async fn expand(pool: &mut Pool, id: VdevId) -> Result<bool> {
     let tree = pool.store.tree();
     for (node, leaf) in tree.top(id)?.node.leaves() {
         if let Some(disk) = leaf.working_disk().and_then(|disk| disk.grown()) {
-            // Anything may lie where its last two labels now belong.
+            // Labels 2 and 3 move to the new end of the disk, which may hold stale data.
             match labels::wipe(&*disk, &[2, 3], 0, &[]).await {
                 Ok(()) => {
                     pool.replace_leaf(node.guid, Leaf { disk: Some(disk), ..leaf.clone() })?
                 }
-                Err(error) => log::warn!("{} keeps its size: {error}", leaf.path),
+                Err(error) => log::warn!("cannot expand {}: {error}", leaf.path),
             }
         }
     }
@@ -148,7 +148,7 @@ impl Monitor {
                 }
             }
         }
-        // One that has vanished is let go, so that udev can bring it back when it returns.
+        // Close a member that has vanished, so that udev can bring it online when it returns.
         for (guid, state) in gone {
             pool.close_member(guid).await?;
             state.set_condition(Condition::Working);
@@ -163,18 +163,18 @@ impl Monitor {
         Ok(())
     }
 
-    /// Counts a member's errors anew from now on.
+    /// Starts a new error period for a member.
     pub fn restart_error_count(&mut self, guid: Guid, leaf: &Leaf) {
         let errors = leaf.state.read_errors.load(Relaxed) + leaf.state.write_errors.load(Relaxed);
         self.periods.insert(guid, (runtime::now(), errors));
     }
 
-    /// For a member that an administrator has faulted, which is not to be taken for a pulled one.
+    /// Notes that an administrator faulted the member, so that it is not mistaken for a pulled one.
     pub fn note_offline(&mut self, guid: Guid) {
         self.examined.push(guid);
     }
 
-    /// Keeps a refusal for the status, since udev's `online` tells nobody.
+    /// Keeps a refusal for `pool status`, since nobody sees the output of an `online` run by udev.
     pub fn note_online_result(&mut self, pool: &Pool, guid: Guid, outcome: &Result<()>) {
         if let (Err(Error::Refused(_)), Ok(member)) =
             (outcome, TreeMember::of(&pool.store.tree(), guid))

@@ -1,11 +1,11 @@
-//! Sequential rebuild: copying all that a mirror has allocated, with no look at checksums.
+//! Sequential rebuild: copying all that a mirror has allocated, without verifying checksums.
 //!
 //! Invariants:
-//! - The copies are unverified, so they go only to members that joined empty for the rebuild,
-//!   and leave out what those have been given since. Any other member waits for a resilver.
-//! - A stored offset is one below which the copies have been flushed.
-//! - A rebuild that meets any trouble is cancelled. Its members keep their DTLs,
-//!   so a resilver takes over.
+//! - The copies are unverified, so they go only to members that joined empty for the rebuild, and
+//!   skip the ranges written to those members since. Any other member waits for a resilver.
+//! - All copies below the stored offset have been flushed.
+//! - A rebuild that meets any error is cancelled. Its members keep their DTLs, so a resilver takes
+//!   over.
 //! - The scrub that checks the copies starts in the commit that ends the last rebuild.
 
 use std::cell::{Cell, RefCell};
@@ -33,19 +33,20 @@ use crate::vdev::{Kind, Leaf, LeafState, Shape, Top};
 const MAX_TRANSFER: u64 = 1 << 20;
 /// Transfers under way at once.
 const WIDTH: usize = 16;
-/// Ranges of new data that are remembered, in some 10 MiB. Any more are copied like the old.
+/// The most newly written ranges to track (about 10 MiB). Further ones are copied like old data.
 const MAX_FRESH: usize = 256 << 10;
 
 /// What the task and the engine share.
 #[derive(Default)]
 struct Copying {
-    /// As of the last flush.
+    /// The progress as of the last flush.
     phys: RefCell<RebuildPhys>,
-    /// Bytes copied since.
+    /// Bytes copied since the last flush.
     unflushed: Cell<u64>,
-    /// What is left of the metaslab in hand.
+    /// The ranges of the current metaslab that remain to be copied.
     left: RefCell<RangeSet>,
-    /// Allocated ahead of the copy since the targets joined, and so written to them as well.
+    /// Ranges ahead of the copy that were allocated after the targets joined, so the targets
+    /// already have them.
     fresh: RefCell<RangeSet>,
     targets: Vec<Arc<LeafState>>,
     is_done: Cell<bool>,
@@ -64,8 +65,8 @@ pub struct Rebuilds {
     worker: Worker,
 }
 
-/// The members to read from. One that is being replaced goes first: its copy then takes
-/// nothing from the mirror that the mirror had, whichever side may have rotted.
+/// The members to read from. One that is being replaced comes first: its replacement then gets the
+/// same bytes, so the mirror loses no good copy even if another side is corrupt.
 fn sources(top: &Top) -> Vec<&Leaf> {
     let replaced = top.node.descendants().into_iter().filter(|node| {
         matches!(node.kind, Kind::Replacing | Kind::Spare)
@@ -83,7 +84,7 @@ async fn copy(sources: &[&Leaf], targets: &[&Leaf], range: Range<u64>, txg: Txg)
         (Leaf::position(range.start), Buffer::new((range.end - range.start) as usize));
     for source in sources {
         if source.start_read(at, &mut data).finish_read().await.is_ok() {
-            // A failed write is in the member's losses.
+            // A failed write is recorded in the member's DTL and its count of lost writes.
             join_all(
                 targets.iter().map(|leaf| leaf.start_write(at, &data).finish_write(Some(txg))),
             )
@@ -186,7 +187,9 @@ impl Copying {
                 Ok(()) => {}
                 Err(Error::Closed) => return Err(Error::Closed),
                 Err(error) => {
-                    log::warn!("the rebuild of vdev {vdev} gives way to a resilver: {error}");
+                    log::warn!(
+                        "the rebuild of vdev {vdev} failed, so a resilver takes over: {error}"
+                    );
                     self.phys.borrow_mut().errors = 1;
                     break;
                 }
@@ -225,7 +228,7 @@ impl Rebuilds {
         self.active().any(|(_, rebuild)| rebuild.targets.has(leaf))
     }
 
-    /// Of those that run, taken together, or else of the last one.
+    /// The combined status of the running rebuilds, or else the status of the last one.
     fn status(&self) -> Option<ScanStatus> {
         let each = self.vdevs.values().map(|Rebuild { copying, .. }| {
             let phys = copying.phys.borrow();
@@ -257,8 +260,8 @@ impl Rebuilds {
         })
     }
 
-    /// Starts one, or starts it over, for a member that has just joined. No scan may be running. The next
-    /// commit stores it.
+    /// Starts or restarts a vdev's rebuild for a member that has just joined. No scan may be
+    /// running. The next commit stores the rebuild.
     pub async fn start(&mut self, pool: &Pool, top: &Top, new: &Leaf) {
         let is_target = |leaf: &&Leaf| leaf.is(new) || self.has_target(leaf);
         let targets: Vec<_> = top.leaves().filter(is_target).collect();
@@ -312,7 +315,8 @@ impl Hooks for Rebuilds {
         *self = Self::default();
         for top in pool.store.tree().concrete() {
             let Some(stored) = pool.rebuilds.get(top.id) else { continue };
-            // Those that it was not meant for have a txg past its window.
+            // Members that are not targets of this rebuild miss a txg past its window, so
+            // `ResilverTargets` leaves them out.
             let empty = top.leaves().filter(|leaf| leaf.state.misses(Txg::INITIAL));
             self.vdevs.entry(top.id).or_default().take_up(empty.collect(), stored.clone());
         }

@@ -15,7 +15,7 @@ use crate::space::{MOS_COPIES, Prices, Priority};
 #[derive(Default)]
 pub struct Reclaim {
     is_running: bool,
-    /// The most that has been waiting since it began.
+    /// The most bytes that have been waiting to be freed since freeing began.
     peak: u64,
 }
 
@@ -42,11 +42,11 @@ impl Hooks for Reclaim {
             let prices = Prices(&writer.tree);
             let each = prices.entries(MOS_COPIES)
                 + if pool.dedup.has_entries() { prices.dedup_entry() } else { 0 };
-            // With room for one gang at least.
+            // Include room to free at least one gang block.
             let wanted = blocks as u64 * each + prices.mapping(zvol::MAX_BLOCK_SIZE);
             let reserve = &pool.pipeline.lease_queues.reserve;
             let bytes = match pool.checkpoint.txg() {
-                // The lowest floor is kept for discarding the checkpoint.
+                // Leave the last of the reserve for discarding the checkpoint.
                 Some(_) => reserve.claim_up_to(writer.txg, wanted, Priority::Owed),
                 None => reserve.grant(writer.txg, wanted),
             };
@@ -74,7 +74,7 @@ impl Hooks for Reclaim {
         if is_running && pool.is_reclaim_stalled() {
             report.status.notices.push(
                 "Part of a destroyed dataset cannot be read, so its space is not free yet. Bring \
-                 back the members that are away, or detach them."
+                 the missing members online, or detach them."
                     .into(),
             );
         }

@@ -1,7 +1,7 @@
 //! Replaying the volumes' intent logs: at the import, and later if the pool is too full then.
 //!
 //! Invariant: a log stays claimed, and whole, until all of it has been committed to its volume.
-//! Until then the volume is read through the log, and takes no change.
+//! Until then the volume is read through the log, and accepts no writes.
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
@@ -17,7 +17,7 @@ use crate::pool::{Hooks, Pool};
 use crate::runtime;
 use crate::volume::Queue;
 
-/// How long a replay keeps the commands waiting, once the pool is imported.
+/// How long a replay may delay commands, once the pool is imported.
 const SLICE: Duration = Duration::from_secs(1);
 
 /// The logs that wait are in `Pool::unreplayed`, since volumes are read through them.
@@ -28,7 +28,7 @@ enum Progress {
     Done,
     Paused,
     OutOfSpace,
-    /// The next record cannot be read, or makes no sense.
+    /// The next record cannot be read, or is invalid.
     Failed(Error),
 }
 
@@ -49,7 +49,8 @@ impl Job for Replay {
             match progress {
                 Progress::Paused => {}
                 Progress::OutOfSpace => log.stall(&pool.pipeline.lease_queues.reserve),
-                // Clients may have read what the log still had at the import. None of that is given up.
+                // Clients may already have read the records that were readable at import, so keep
+                // the log if the replay ends before them.
                 Progress::Failed(error) if last < log.end => log.set_failure(Some(error)),
                 Progress::Done if last < log.end => log.set_failure(Some(Error::Checksum)),
                 Progress::Done | Progress::Failed(_) => {
@@ -79,7 +80,7 @@ fn explain_waiting_logs(pool: &Pool) -> impl Iterator<Item = String> {
     pool.unreplayed.iter().map(|(&id, log)| explain_unreplayed(&pool.dsl.name(id), log))
 }
 
-/// Goes on after the record `last`, and returns the last one that has been applied.
+/// Replays the records after `last`, and returns the last one that has been applied.
 async fn replay_log(
     pool: &mut Pool,
     hooks: &mut impl Hooks,
@@ -113,7 +114,8 @@ async fn destroy_logs(pool: &mut Pool, hooks: &mut impl Hooks, ids: Vec<ObjectId
 }
 
 impl Replay {
-    /// Replays the volumes' claimed logs, as far as there is room. The file systems' stay for OpenZFS.
+    /// Replays the volumes' claimed logs, as far as there is room. The logs of file systems are
+    /// left for OpenZFS.
     pub async fn start(
         pool: &mut Pool,
         jobs: &mut impl JobSet<Self>,
@@ -153,7 +155,7 @@ impl Replay {
         pool.check_logs_work(log_vdevs)?;
         destroy_logs(pool, jobs, done).await?;
         pool.open_volumes().await?;
-        // Each log that goes gives space back, which may be enough for another.
+        // Destroying a replayed log frees space, which may be enough to replay another.
         while Self.is_due(pool) {
             Self::tick(pool, jobs).await?;
         }

@@ -1,4 +1,4 @@
-//! Writing a volume's blocks anew through its data path, so that they land on today's vdevs.
+//! Rewriting a volume's blocks through its data path, so that they spread over the current vdevs.
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -19,15 +19,15 @@ pub struct VolumeRewrite {
     name: String,
     volume: Arc<Volume>,
     position: u64,
-    /// The bytes that it shared with snapshots at the start.
+    /// The bytes that the volume shared with snapshots at the start.
     shared: u64,
     written: u64,
     /// Blocks that could not be read.
     unread: u64,
 }
 
-/// Rewrites the start of `rest`, and returns where it got to, the bytes of data on the way, and
-/// how many of its blocks could not be read.
+/// Rewrites the start of `rest`. Returns the offset reached, the bytes of data covered, and the
+/// number of unreadable blocks.
 async fn rewrite_some(
     pipeline: Arc<Pipeline>,
     volume: Arc<Volume>,
@@ -69,31 +69,35 @@ impl VolumeRewrite {
             refuse!("'{name}' is not a volume that zublk can serve");
         };
         if pool.dsl.settings(id)?.dedup {
-            refuse!("'{name}' has dedup=on, so its blocks would be shared again where they are");
+            refuse!(
+                "'{name}' has dedup=on, so rewritten blocks would be deduplicated against the \
+                 old ones and not move"
+            );
         }
-        // What it shares with a snapshot, the pool will hold twice.
+        // Blocks shared with a snapshot will be stored twice.
         let shared = dataset.phys.referenced.saturating_sub(dataset.phys.unique);
         let available = pool.dsl.available_to_head(dataset.phys.dir);
         if shared > available {
             refuse!(
-                "out of space: snapshots keep {} of '{name}' where it is, and only {} is available for the new copy",
+                "out of space: snapshots keep {} of '{name}' at its old location, and only {} is \
+                 available for the new copy",
                 format_size(shared),
                 format_size(available)
             );
         }
-        // What is in no tree yet cannot be skipped over as a hole.
+        // Commit first, or writes that are not in the block tree yet would be skipped as holes.
         pool.commit(hooks).await?;
         Ok(Self { name: name.into(), volume, position: 0, shared, written: 0, unread: 0 })
     }
 
-    /// Does one stretch, and gives the reply if that was the last.
+    /// Rewrites one batch. Returns the reply once the whole volume is done.
     async fn advance(&mut self, pool: &mut Pool, hooks: &mut impl Hooks) -> Result<Option<Reply>> {
         pool.check_writable()?;
         if self.volume.has_failed() {
-            refuse!("it has lost writes; see 'zublk pool status'");
+            refuse!("the volume has lost writes; see 'zublk pool status'");
         }
         if self.volume.is_closed() {
-            refuse!("it was destroyed or rolled back meanwhile");
+            refuse!("the volume was destroyed or rolled back during the rewrite");
         }
         let rest = self.position..self.volume.size();
         if !rest.is_empty() {

@@ -1,9 +1,8 @@
 //! Telling members which of their space is free.
 //!
-//! Invariant: a range is trimmed only while the trim has it on lease, and holds
-//! that lease's txg open. Space that an older uberblock or a checkpoint needs is
-//! not free, so it cannot be leased. An import forgets what the last txgs freed,
-//! which is why a trim lets a few commits pass first.
+//! Invariant: a range is trimmed only while the trim has it on lease, and holds that lease's txg
+//! open. Space that an older uberblock or a checkpoint needs is not free, so it cannot be leased.
+//! An import does not know what the last txgs freed, so a trim first waits for a few commits.
 
 use std::cell::{Cell, RefCell};
 use std::collections::BTreeMap;
@@ -31,17 +30,17 @@ const MIN_RANGE: u64 = 32 << 10;
 const MAX_BURST: u64 = 128 << 20;
 const MAX_RANGES: usize = 32;
 const WIDTH: usize = 4;
-/// Commits after which nothing that was freed before them is needed.
+/// After this many commits, no older uberblock needs the space that was freed before them.
 const DEFER_TXGS: u64 = 3;
 
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
 struct Progress {
     state: TrimState,
-    /// In the member's allocatable space.
+    /// How far the trim has come, as an offset in the member's allocatable space.
     offset: u64,
 }
 
-/// By the ZAP of each member, which it keeps even when its guid changes.
+/// Keyed by each member's ZAP, which stays the same even when its guid changes.
 type Records = BTreeMap<ObjectId, Progress>;
 
 /// What the task and the engine share.
@@ -58,12 +57,12 @@ pub struct Trim {
     trimming: Rc<Trimming>,
     stored: Records,
     rate: Rate,
-    /// The first commit after which it is safe.
+    /// Trimming may start once this txg is committed.
     earliest: Txg,
     worker: Worker,
 }
 
-/// Adds the parts of `range` that could be leased, but for slivers beside those that could not.
+/// Adds the free parts of `range` to `parts`, except for small pieces next to space in use.
 fn free_parts(metaslab: &Metaslab, range: Range<u64>, sector: u64, parts: &mut RangeSet) {
     let length = range.end - range.start;
     if metaslab.is_free(range.clone()) {
@@ -106,7 +105,7 @@ impl Trimming {
         edit(self.records.borrow_mut().entry(zap).or_default());
     }
 
-    /// Leases and trims what is still free of `ranges`. Returns its size.
+    /// Leases and trims what is still free of `ranges`. Returns the bytes trimmed.
     async fn trim(
         &self,
         space_maps: &SpaceMaps,
@@ -178,7 +177,7 @@ impl Trimming {
         };
         let (mut free, sector) = context.between_commits(look).await?;
         while !free.is_empty() {
-            // Leases come back only with a commit, and writers must not run short meanwhile.
+            // Leased space is released only by a commit, so limit it or writers could run out.
             let available = space_maps
                 .space
                 .borrow()
@@ -274,7 +273,7 @@ impl Trim {
         let was_running = !trim.stored.is_empty();
         match () {
             () if !chosen.is_empty() || (was_running && rate.is_some()) => {}
-            () if cancel => refuse!("no trim is running there"),
+            () if cancel => refuse!("no trim is running on those members"),
             () if was_running => {
                 refuse!("a trim is running already; -c cancels it, and -r sets its rate")
             }
@@ -306,7 +305,7 @@ impl Hooks for Trim {
         let mut trim = Trim { earliest: pool.pipeline.committed() + DEFER_TXGS, ..Trim::default() };
         let (tree, mos) = (pool.store.tree(), &pool.dsl.mos);
         for zap in tree.root.leaves().filter_map(|(node, _)| node.object(ConfigKey::LeafZap)) {
-            // A secure trim waits for OpenZFS, as an ordinary one would not erase what it promised to.
+            // Leave a secure trim for OpenZFS to resume: an ordinary trim would not erase the data.
             if mos.get_word(zap, VdevZapKey::TrimState).await?.map(TrimState::from)
                 == Some(TrimState::Active)
                 && mos.get_word(zap, VdevZapKey::TrimSecure).await? != Some(1)

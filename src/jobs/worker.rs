@@ -1,10 +1,10 @@
 //! The task that does a job's I/O, and how fast it may go.
 //!
 //! Invariants:
-//! - A task looks at the pool's structure only [`WorkerContext::between_commits`]. What it
-//!   notes there, the commits keep true: they strike out whatever they free.
-//! - It holds the open txg over each burst of I/O, and no longer. A block that the
-//!   commit under way frees stays whole until two more have followed.
+//! - A task reads the pool's structure only inside [`WorkerContext::between_commits`]. Commits keep
+//!   its work lists valid by removing whatever they free.
+//! - It holds the open txg over each burst of I/O, and no longer. A block that the commit under way
+//!   frees stays intact until two more have followed.
 //! - Every wait ends when the task is told to stop.
 
 use std::cell::Cell;
@@ -19,11 +19,11 @@ use crate::volume::{Pipeline, State};
 
 /// How long a task that failed waits for its next try.
 const RETRY_INTERVAL: Duration = Duration::from_secs(1);
-/// What a seek counts as against a burst.
+/// The cost of a seek, in bytes of a burst's budget.
 pub const SEEK_COST: u64 = 32 << 10;
 /// A burst delays a request or two. With this many between bursts, that is under one in a hundred.
 const REQUESTS_BETWEEN_BURSTS: u64 = 400;
-/// The members count as busy for this long after another's request.
+/// The members count as busy for this long after a request that is not the job's.
 const BUSY_MEMORY: Duration = Duration::from_millis(200);
 const PROBE: Duration = Duration::from_millis(1);
 
@@ -38,7 +38,7 @@ pub enum Urgency {
     High = 25,
 }
 
-/// A task's view of the pool and of its own orders.
+/// What a task sees: the pool's pipeline, its own throttle, and whether it has been told to stop.
 pub struct WorkerContext {
     pub pipeline: Arc<Pipeline>,
     rate: Rate,
@@ -150,7 +150,8 @@ impl WorkerContext {
         work(hold.txg).await
     }
 
-    /// Makes the repairs so far durable. A member that cannot has that in its losses.
+    /// Makes the repairs so far durable. A member whose flush fails has those txgs added to its
+    /// DTL.
     pub async fn flush(&self) -> Result<()> {
         self.holding(async |open| {
             let (tree, first) = (self.pipeline.store.tree(), self.pipeline.committed() + 1);
@@ -186,7 +187,8 @@ impl WorkerContext {
         })
     }
 
-    /// Follows a burst of `bytes`. The task has no I/O under way, so all that is seen is another's.
+    /// Throttles the task after a burst of `bytes`. It has no I/O in flight, so any traffic seen
+    /// here is from others.
     pub async fn pause(&self, bytes: u64) -> Result<()> {
         let (start, (first, _)) = (runtime::now(), self.traffic());
         let (mut seen, mut nap) = (first, PROBE);
@@ -204,7 +206,7 @@ impl WorkerContext {
             }
             (seen, nap) = (finished, (2 * nap).min(8 * PROBE));
         }
-        // In short naps, because the rate may change.
+        // Sleep in short steps, because the rate may change.
         while let Some(microseconds) = bytes.saturating_mul(1_000_000).checked_div(self.rate.get())
             && let Some(left) = (self.burst_started.get() + Duration::from_micros(microseconds))
                 .checked_sub(runtime::now())
@@ -217,7 +219,7 @@ impl WorkerContext {
         Ok(())
     }
 
-    /// Halves the past now and then, so that the speed shown follows a change.
+    /// Counts `bytes` towards the speed shown. Older bytes decay, so that it follows a change.
     fn count(&self, bytes: u64) {
         let (moved, since) = self.speed.get();
         let span = runtime::now().saturating_sub(since);

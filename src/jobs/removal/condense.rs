@@ -1,10 +1,11 @@
-//! Writing a removed vdev's mapping anew, without the entries that are wholly obsolete.
+//! Condensing: rewriting a removed vdev's mapping without the entries that are wholly obsolete.
 //!
 //! Invariants:
-//! - It goes by the obsolete map as that was when it began. Later marks go to a new map.
+//! - Condensing uses the obsolete map as it was at the start. Ranges that become obsolete later go
+//!   to a new map.
 //! - It resumes from the end of the new mapping, as OpenZFS does.
-//! - A request that still holds an old pointer has ended before its entry goes:
-//!   the map has only committed txgs, and the swap is in a later commit.
+//! - A request that still holds an old pointer ends before its entry is dropped: the obsolete map
+//!   covers only committed txgs, and the mappings are swapped in a later commit.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -21,7 +22,8 @@ use crate::pool::Pool;
 use crate::pool::indirect;
 use crate::vdev::{Mapping, Top};
 
-/// It pays once this share of what was live has become obsolete, or the map has grown this long.
+/// Condense once 1/`OBSOLETE_SHARE` of the live bytes are obsolete, or the obsolete map has reached
+/// `MAX_MAP_BYTES`.
 const OBSOLETE_SHARE: u64 = 4;
 const MAX_MAP_BYTES: u64 = 16 << 20;
 
@@ -31,16 +33,17 @@ pub struct Work {
     old: Arc<Mapping>,
     counts: Vec<u32>,
     new: Mapping,
-    /// The first of the old entries that is yet to be looked at.
+    /// The index of the next old entry to process.
     next: usize,
 }
 
 #[derive(Default)]
 pub struct Condensing {
     work: Option<Work>,
-    /// The bytes of each mapping that its stored counts leave live, once known.
+    /// Each mapping's live bytes according to its stored obsolete counts, computed on first use.
     live: BTreeMap<VdevId, u64>,
-    /// Its records are damaged. That costs only memory, so the pool goes on.
+    /// Set if the metadata for condensing is damaged. Not condensing only costs memory, so the pool
+    /// keeps running.
     is_given_up: bool,
 }
 
@@ -88,7 +91,7 @@ impl Condensing {
         Ok(None)
     }
 
-    /// Reads all that the next condensing needs. A new one has no next mapping yet.
+    /// Reads all that condensing needs. Unless it is being resumed, `next_mapping` is not set yet.
     async fn prepare_condensing(&mut self, pool: &Pool) -> Result<Option<Work>> {
         let record = match read_record(&pool.dsl.mos).await? {
             Some(record) => record,
@@ -116,7 +119,7 @@ impl Condensing {
         Ok(Some(Work { vdev: top.id, record, old, counts, new, next }))
     }
 
-    /// The condensing to begin, if none is running and one would pay.
+    /// The condensing to begin, if none is running and one is worthwhile.
     pub(super) async fn next_work(&mut self, pool: &mut Pool) -> Result<Option<Work>> {
         if self.work.is_some()
             || self.is_given_up
@@ -126,7 +129,8 @@ impl Condensing {
         }
         match self.prepare_condensing(pool).await {
             Err(error) if !error.is_transient() => {
-                pool.notices.push(format!("The mappings of removed vdevs cannot shrink: {error}."));
+                pool.notices
+                    .push(format!("The mappings of removed vdevs cannot be condensed: {error}."));
                 self.is_given_up = true;
                 Ok(None)
             }
@@ -134,7 +138,7 @@ impl Condensing {
         }
     }
 
-    /// In a commit.
+    /// Call it during a commit.
     pub(super) async fn begin(&mut self, mos: &mut Mos, mut work: Work) -> Result<()> {
         if work.record.next_mapping == ObjectId::NONE {
             work.record.next_mapping = indirect::create_mapping(mos).await?;

@@ -1,11 +1,11 @@
 //! Copying a vdev's allocated ranges in disk order, with no regard to blocks.
 //!
 //! Invariants:
-//! - A copy is made while its txg is held open, into space leased for that txg.
-//!   That txg's commit maps it.
-//! - `unmapped` has every allocated byte below `loaded` that is not in the
-//!   mapping. A free takes its bytes out, whether or not they have been copied.
-//! - A copy lies inside one metaslab at both ends.
+//! - A copy is made while its txg is held open, into space leased for that txg. That txg's commit
+//!   maps it.
+//! - `unmapped` has every allocated byte below `loaded` that is not in the mapping. Freed bytes are
+//!   removed from it, whether or not they have been copied.
+//! - A copy lies inside one metaslab at both source and destination.
 
 use std::cell::{Cell, RefCell};
 use std::collections::VecDeque;
@@ -22,14 +22,15 @@ use crate::runtime::{Buffer, join_all, join_bounded};
 use crate::space::{Attempt, MetaslabId, Need};
 use crate::vdev::{Class, Extent, Leaf, Top, Tree};
 
-/// Free gaps up to this size are copied along, which saves an entry.
+/// Free gaps up to this size are copied too, which saves a mapping entry.
 const MAX_GAP: u64 = 32 << 10;
 const MAX_COPIES: usize = 128;
 const TRANSFER: u64 = 1 << 20;
 const WIDTH: usize = 16;
-/// Commits to wait for when nothing can be leased. Frees return after three.
+/// Commits to wait for when no space can be leased. Freed space is reusable after three.
 const SPACE_ATTEMPTS: usize = 6;
-/// Unreadable bytes in one batch past which the source counts as failing, not as scratched.
+/// With more unreadable bytes than this in one batch, the source is failing as a whole, and does
+/// not just have bad sectors.
 const MAX_UNREADABLE: u64 = 1 << 20;
 
 pub struct Copy {
@@ -74,7 +75,7 @@ pub fn next_segment(allocated: &RangeSet, start: u64, limit: u64) -> Option<Rang
     Some(start..end)
 }
 
-/// What a metaslab that takes no more blocks holds now, the txg being committed included.
+/// The allocated ranges of a non-allocating metaslab, less the frees of the txg being committed.
 pub async fn still_allocated(space_maps: &SpaceMaps, id: MetaslabId) -> Result<RangeSet> {
     if space_maps.space.borrow().metaslab(id).allocated() == 0 {
         return Ok(RangeSet::default());
@@ -85,7 +86,7 @@ pub async fn still_allocated(space_maps: &SpaceMaps, id: MetaslabId) -> Result<R
     Ok(allocated)
 }
 
-/// The members that should hold all of a disk or mirror.
+/// The working members of a disk or mirror vdev whose DTLs are empty.
 pub fn complete_sides(top: &Top) -> Vec<&Leaf> {
     top.leaves().filter(|leaf| leaf.is_working() && leaf.state.is_complete()).collect()
 }
@@ -126,7 +127,7 @@ impl Copier {
         }
     }
 
-    /// Returns the bytes that it found room for.
+    /// Returns the bytes copied, or zero if no space could be leased.
     async fn copy_batch(&self, txg: Txg) -> Result<u64> {
         let tree = self.space_maps.pipeline.store.tree();
         let copies = self.place(&tree, txg, batch_size(&self.rate)).await?;
@@ -138,7 +139,7 @@ impl Copier {
         Ok(bytes)
     }
 
-    /// Takes up the next metaslab, if there is one.
+    /// Loads the next metaslab's allocated ranges. Returns false if none is left.
     async fn load_next(&self) -> Result<bool> {
         let tree = self.space_maps.pipeline.store.tree();
         let top = tree.top(self.vdev)?;
@@ -160,7 +161,8 @@ impl Copier {
         let source = tree.top(self.vdev)?;
         let classes = [Class::Dedup, Class::Special, Class::Normal];
         for class in classes.into_iter().skip_while(|&class| class != source.class()) {
-            // OpenZFS begins a removal without looking at the sectors of the other special class.
+            // OpenZFS starts a removal without checking the ashift of the other special class, so
+            // it may differ.
             if tree.concrete().any(|top| top.class() == class && top.ashift != source.ashift) {
                 continue;
             }
@@ -211,7 +213,8 @@ impl Copier {
         let transfers = parts.map(async |(copy, skip)| {
             let target = tree.top(copy.destination.vdev)?;
             let length = TRANSFER.min(copy.destination.length - skip) as usize;
-            // Side to side, so that one rotten side cannot spoil every copy.
+            // Copy each mirror side to a different side, so one corrupt side cannot spoil every
+            // copy.
             let count = reader.sides.len().min(target.leaves().count());
             let reads = (0..count).map(async |side| {
                 let mut bytes = Buffer::new(length);
@@ -237,9 +240,9 @@ struct Reader<'a> {
 }
 
 impl Reader<'_> {
-    /// Prefers `side`. A sector that no side gives becomes zeros: it may lie in a gap, or its
-    /// block may have a copy elsewhere, and only the verification can tell. Nothing becomes zeros
-    /// while no side answers at all.
+    /// Reads from `side` first. A sector that no side can read is filled with zeros: it may lie in
+    /// a free gap, or its block may have another copy, which only the verification can tell. If no
+    /// side answers at all, the read fails instead.
     async fn read(&self, side: usize, offset: u64, out: &mut [u8]) -> Result<()> {
         let mut result = Err(Error::NoReplicas);
         for leaf in self.sides.iter().cycle().skip(side).take(self.sides.len()) {

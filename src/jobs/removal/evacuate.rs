@@ -1,13 +1,13 @@
-//! Removal by rewriting, for pools in which no mapping can do. It leaves a hole.
+//! Removal by rewriting block pointers, for pools that cannot use a mapping. It leaves a hole vdev.
 //!
-//! The vdev's blocks are found and read between commits, a stage at a time, and
-//! the next commit gives them new places. Only a head's own blocks can move, so
-//! anything else that is on the vdev pins it.
+//! The vdev's blocks are found and read between commits, a batch at a time, and the next commit
+//! writes them elsewhere. Only blocks that belong to a head alone can move; any other block on the
+//! vdev prevents the removal.
 //!
 //! Invariants:
-//! - To OpenZFS the vdev only takes no new blocks. It never sees a removal, which
-//!   it would try to finish with a mapping.
-//! - The vdev goes only when its space maps are empty, whatever the walk has found.
+//! - OpenZFS sees only a non-allocating vdev. It never sees a removal, which it would try to finish
+//!   with a mapping.
+//! - The vdev is removed only when its space maps are empty, whatever the traversal has found.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
@@ -37,11 +37,11 @@ use crate::vdev::Effort;
 use crate::volume::{Pipeline, Volume};
 
 const WIDTH: usize = 32;
-/// How long the search for one stage may hold a commit up.
+/// How long the search for one batch may delay a commit.
 const SEARCH_TIME: Duration = Duration::from_millis(100);
-/// Tours in a row that may end with nothing gained. Freed space returns after three txgs.
+/// Consecutive traversals that may move nothing. Freed space is reusable only after three txgs.
 const IDLE_TRAVERSALS: u32 = 6;
-/// Tours, a second apart, before a block that gives read errors counts as lost.
+/// Traversals, a second apart, before a block that gives read errors counts as lost.
 const READ_TRAVERSALS: u32 = 4;
 
 /// Why a block cannot move.
@@ -58,7 +58,7 @@ enum Obstacle {
 struct Obstacles(BTreeMap<Obstacle, BTreeSet<ObjectId>>);
 
 impl Obstacle {
-    /// Of all a dataset's blocks, or of some of them.
+    /// The obstacle that applies to all or some of a dataset's blocks, if any.
     async fn of_dataset(dsl: &Dsl, id: ObjectId) -> Option<Self> {
         let dataset = dsl.datasets.get(&id)?;
         if dataset.is_snapshot() {
@@ -67,7 +67,8 @@ impl Obstacle {
         if dsl.dir_of(id).ok()?.is_encrypted() {
             return Some(Self::Unsupported);
         }
-        // What a block is charged changes with its vdev, and so would its owner's quota accounts.
+        // A block's charged size depends on its vdev, so moving it would change its owner's quota
+        // accounting.
         let objects = Objects::open(dsl.mos.store.clone(), dataset.phys.root).await.ok()?;
         (!objects.phys.accounting.is_empty()).then_some(Self::Files)
     }
@@ -86,24 +87,28 @@ impl Obstacle {
         }
     }
 
-    /// What stands before and after the datasets' names.
+    /// The text before the list of datasets, and the advice after it.
     fn words(self) -> (&'static str, &'static str) {
         match self {
             Self::Snapshot => ("snapshots keep blocks on it", "destroy them"),
-            Self::Dedup => {
-                ("it has deduplicated blocks of", "set dedup=off and run 'zublk vol rewrite'")
-            }
+            Self::Dedup => (
+                "it holds deduplicated blocks of these datasets",
+                "set dedup=off and run 'zublk vol rewrite'",
+            ),
             Self::Unsupported => (
-                "it has blocks that are encrypted, or have skein or edonr checksums, of",
+                "it holds blocks that are encrypted, or have skein or edonr checksums, in these \
+                 datasets",
                 "copy them anew under OpenZFS",
             ),
             Self::Files => (
-                "it has files, whose quota accounts only OpenZFS can keep, of",
+                "it holds files, whose quota accounting only OpenZFS can update, in these \
+                 datasets",
                 "copy them anew under OpenZFS",
             ),
             Self::Unreadable => (
                 "no good copy is left of some blocks of",
-                "bring back any member that is away, or overwrite or destroy the damaged data; --accept-data-loss goes on without lost data, but not without lost metadata",
+                "bring any missing member online, or overwrite or destroy the damaged data; \
+                 --accept-data-loss skips unreadable data, but not unreadable metadata",
             ),
         }
     }
@@ -114,7 +119,8 @@ impl Obstacles {
         self.0.entry(obstacle).or_default().insert(dataset);
     }
 
-    /// Whether the vdev cannot be emptied. What is unreadable may have nothing to do with it.
+    /// Whether the vdev certainly cannot be emptied. Unreadable blocks do not count, since they may
+    /// not be on this vdev.
     fn is_final(&self) -> bool {
         self.0.keys().any(|&obstacle| obstacle != Obstacle::Unreadable)
     }
@@ -128,7 +134,7 @@ impl Obstacles {
         let cause = obstacle_to_mapping(&pool.store.tree()).map(|cause| format!(", as {cause}"));
         let (name, cause) = (pool.vdev_name(vdev), cause.unwrap_or_default());
         Some(format!(
-            "{name} can leave only if all of its blocks are rewritten{cause}, but {reasons}"
+            "{name} can be removed only if all of its blocks are rewritten{cause}, but {reasons}"
         ))
     }
 }
@@ -138,16 +144,17 @@ pub struct Evacuation {
     pub total: u64,
     traversal: Traversal,
     obstacles: Obstacles,
-    /// What the vdev held when this tour began, and how many tours have not lessened that.
+    /// The vdev's allocated bytes when this traversal began. `idle_traversals` counts the
+    /// traversals that have not reduced them.
     held: u64,
     idle_traversals: u32,
-    /// For the next commit to move.
+    /// The blocks that the next commit moves, by dataset.
     to_move: BTreeMap<ObjectId, Vec<BlockToMove>>,
-    /// When the rate allows the next stage.
+    /// When the rate limit allows the next batch.
     next_batch: Duration,
-    /// Whether the engine is to be roused for that once this txg is committed.
+    /// Whether to wake the engine for the next batch once this txg is committed.
     wants_turn: bool,
-    /// The volumes' new trees, for when this txg is committed.
+    /// The volumes' new block trees, to publish when this txg is committed.
     changed: Vec<(Arc<Volume>, Dnode)>,
 }
 
@@ -161,7 +168,7 @@ impl Evacuation {
         self.traversal.on_committed(dsl, mos_root);
         if std::mem::take(&mut self.wants_turn) {
             let (pipeline, due) = (pipeline.clone(), self.next_batch);
-            // The engine tends its jobs before it commits.
+            // Requesting a commit wakes the engine, which ticks its jobs before it commits.
             let wake = async move {
                 runtime::sleep_until(due).await;
                 pipeline.request_commit(pipeline.gate.open());
@@ -171,7 +178,8 @@ impl Evacuation {
     }
 }
 
-/// A tour that skips what is older than the vdev, unless mappings may lead there.
+/// A traversal that skips blocks older than the vdev, unless a mapping may have put such blocks on
+/// it.
 fn traversal_of(pool: &Pool, vdev: VdevId) -> Result<Traversal> {
     let tree = pool.store.tree();
     let has_mappings = tree.tops.iter().any(|top| top.node.mapping.is_some());
@@ -180,7 +188,8 @@ fn traversal_of(pool: &Pool, vdev: VdevId) -> Result<Traversal> {
     Ok(Traversal::new(&pool.dsl, pool.uberblock.root, added - 1))
 }
 
-/// Refuses what is known to obstacle a vdev. The datasets that change meanwhile are judged later.
+/// Refuses the removal if a block that cannot move is on the vdev. Datasets that change during this
+/// search are checked by the removal itself.
 pub(super) async fn check_obstacles(
     pool: &mut Pool,
     hooks: &mut impl Hooks,
@@ -228,7 +237,7 @@ async fn relocate_in_mos(
     pool.dsl.charge(pool.dsl.special_dir("$MOS")?, Bucket::Head, change)?;
     writer.freed.extend(ledger.killed);
     writer.obsolete.extend(ledger.remapped);
-    // The books keep each space map's dnode, and take it up again only after a flush.
+    // `SpaceMaps` caches each space map's dnode, and reloads it only after a flush.
     for top in writer.tree.concrete() {
         for id in (0..top.metaslab_count()).map(|index| MetaslabId { vdev: top.id, index }) {
             if pool.space_maps.map_of(id).is_some_and(|(map, _)| objects.contains(&map)) {
@@ -240,13 +249,14 @@ async fn relocate_in_mos(
 }
 
 impl Evacuation {
-    /// No lease and no log may be left on the vdev.
+    /// No lease and no intent log block may be left on the vdev.
     pub(super) async fn begin(
         pool: &mut Pool,
         hooks: &mut impl Hooks,
         vdev: VdevId,
     ) -> Result<Self> {
-        // A livelist names blocks that are long freed, and goes with any edit of its clone.
+        // A livelist points to blocks that were freed long ago. Any edit of a clone drops its
+        // livelist, so make an empty edit.
         pool.commit_with(hooks, async |pool, _, writer| {
             let listed = pool
                 .dsl
@@ -313,7 +323,7 @@ impl Evacuation {
                 let obstacle = obstacle.or_else(|| Obstacle::of_block(of_dataset, &visit.pointer));
                 obstacle.map(|obstacle| self.obstacles.add(obstacle, objset.dataset)).is_none()
             });
-            // The rest of the tour only looks for more to name.
+            // The removal will fail. The rest of the traversal only collects obstacles to report.
             if self.obstacles.is_final() {
                 continue;
             }
@@ -327,7 +337,9 @@ impl Evacuation {
             let reads = join_bounded(WIDTH, reads).await;
             if reads.iter().any(Result::is_err) && !tree.top(queued.vdev)?.answers().await {
                 let name = tree.top(queued.vdev)?.name();
-                return Ok(NextStep::Stop(format!("too few members of {name} answer to read it")));
+                return Ok(NextStep::Stop(format!(
+                    "{name} cannot be read: too few of its members answer"
+                )));
             }
             for (visit, read) in chunk.found.iter().zip(reads) {
                 let (place, pointer) = (visit.place, visit.pointer);
@@ -341,7 +353,7 @@ impl Evacuation {
                         self.obstacles.add(Obstacle::Unreadable, objset.dataset);
                         return None;
                     }
-                    // It goes on failing its checksum at the new place.
+                    // Write zeros, so that the block still fails its checksum at the new address.
                     Some(Buffer::zeroed(pointer.psize()))
                 });
                 bytes += pointer.psize() as u64;
@@ -360,7 +372,8 @@ impl Evacuation {
         Ok(NextStep::Continue)
     }
 
-    /// Something is left on the vdev. Another tour finds what moved or had no room meanwhile.
+    /// Ends a traversal that left data on the vdev. Either stops the removal, or starts another
+    /// traversal for the blocks that were missed or found no room.
     async fn end_traversal(&mut self, pool: &Pool, vdev: VdevId, held: u64) -> Result<NextStep> {
         let is_reclaiming = pool.dsl.is_reclaiming().await?;
         if (self.obstacles.is_final()
@@ -376,7 +389,8 @@ impl Evacuation {
         self.idle_traversals = if held < self.held { 0 } else { self.idle_traversals + 1 };
         if self.idle_traversals == IDLE_TRAVERSALS {
             return Ok(NextStep::Stop(format!(
-                "{} is left on it, for which the other vdevs have no room, or which nothing points to; 'zublk inspect check' finds the latter",
+                "{} is left on it: either the other vdevs have no room, or nothing points to \
+                 that space; 'zublk inspect check' finds leaks",
                 format_size(held)
             )));
         }
@@ -390,7 +404,8 @@ impl Evacuation {
     pub(super) async fn step(&mut self, pool: &mut Pool, writer: &mut Writer) -> Result<()> {
         self.traversal.follow(&pool.dsl.events);
         let to_move = std::mem::take(&mut self.to_move);
-        // A head must not change after its snapshot in one txg. The next tour finds these again.
+        // A head must not change after its snapshot in the same txg. The next traversal finds these
+        // blocks again.
         if !pool.dsl.events.is_empty() {
             return Ok(());
         }

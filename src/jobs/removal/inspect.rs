@@ -1,4 +1,4 @@
-//! Mappings as the offline tools see them.
+//! Reporting and auditing the mappings of removed vdevs, for `zublk inspect`.
 
 use std::sync::Arc;
 
@@ -40,7 +40,7 @@ async fn obsolete_counts(pool: &Pool, top: &Top, mapping: &Mapping) -> Result<Ve
 }
 
 impl Removal {
-    /// Of a vdev that has been removed, or is being.
+    /// The mapping of a vdev that has been removed, or is being removed.
     fn mapping_of(&self, top: &Top) -> Option<Arc<Mapping>> {
         match &self.running {
             Some(Running::Mapped(mapped)) if mapped.vdev == top.id => Some(mapped.mapping.clone()),
@@ -67,7 +67,8 @@ impl Removal {
         Ok(reports)
     }
 
-    /// Accounts for a running removal's copies, and holds the obsolete counts against the pointers.
+    /// Accounts for a running removal's copies, and checks the obsolete counts against the block
+    /// pointers.
     pub(super) async fn audit_mappings(&self, pool: &Pool, audit: &mut Audit) -> Result<()> {
         for top in &pool.store.tree().tops {
             let Some(mapping) = self.mapping_of(top) else { continue };
@@ -88,7 +89,8 @@ impl Removal {
                 let (count, unreached) = (u64::from(count), source.length - live);
                 if count > unreached || (is_precise && count < unreached) {
                     audit.miscount(format!(
-                        "{count} bytes of the mapping entry {source} are counted as obsolete, and {unreached} are"
+                        "{count} bytes of the mapping entry {source} are counted as obsolete, \
+                         but {unreached} are unreferenced"
                     ));
                 }
             }

@@ -1,9 +1,11 @@
-//! Removal by mapping, in OpenZFS's form, so that either side can finish what the other began.
+//! Removal by mapping, in OpenZFS's format, so that either implementation can finish what the other
+//! began.
 //!
 //! Invariants:
-//! - Below the mapping's end, each allocated byte of the source is allocated at
-//!   its destination too, and each other mapped byte is counted as obsolete.
-//! - `copied` counts the bytes that were mapped, or freed before they were, so it ends at `to_copy`.
+//! - Below the mapping's end, each allocated byte of the source is allocated at its destination
+//!   too, and each other mapped byte is counted as obsolete.
+//! - `copied` counts the bytes that were mapped, or freed before they were, so it ends at
+//!   `to_copy`.
 //! - Reads go to the source until every block has been verified at its new place.
 
 use std::cell::{Cell, RefCell};
@@ -42,12 +44,13 @@ use crate::vdev::{Class, Extent, Kind, Mapping, Node, Top, Tree, labels};
 
 /// How long a copy may wait for its commit.
 const COMMIT_INTERVAL: Duration = Duration::from_secs(1);
-/// Times that the work is taken up again after an error that may pass.
+/// How many times the task is restarted after a transient error.
 const RETRIES: u32 = 3;
 
 struct Verification {
     verifier: Rc<Verifier>,
-    /// Each working member when it began, with the count of the writes that it had lost.
+    /// The members that were working when the verification began, each with its count of lost
+    /// writes.
     members: Vec<(Guid, u64)>,
     is_walked: bool,
 }
@@ -105,7 +108,7 @@ impl Mapped {
         Self { vdev, mapping, progress, verification: None, worker: None, retries: 0 }
     }
 
-    /// Bytes, once the verification has begun.
+    /// The bytes verified so far, or `None` before the verification has begun.
     pub fn verified(&self) -> Option<u64> {
         Some(self.verification.as_ref()?.verifier.verified.get())
     }
@@ -148,7 +151,7 @@ impl Removal {
         Ok(())
     }
 
-    /// No lease and no log may be left on the vdev.
+    /// No lease and no intent log block may be left on the vdev.
     pub(super) async fn begin_mapped(
         pool: &mut Pool,
         jobs: &mut impl JobSet<Self>,
@@ -172,7 +175,8 @@ impl Removal {
             }
             let (entries, births) =
                 (indirect::create_mapping(mos).await?, indirect::create_births(mos).await?);
-            // An import reads the directory before any mapping, so all of it has to move now.
+            // An import reads the MOS directory before it has any mapping, so rewrite the directory
+            // now to move it off the vdev.
             let directory = mos.dnode(DIRECTORY).await?;
             let length = (directory.max_block + 1).0.saturating_mul(directory.block_size as u64);
             let bytes = mos.read(DIRECTORY, 0, length).await?;
@@ -201,7 +205,7 @@ impl Removal {
         .await
     }
 
-    /// Keeps the right task going.
+    /// Starts or restarts the task that is due: first the copy, then the verification.
     pub(super) async fn advance_mapped(
         &mut self,
         pool: &Pool,
@@ -245,7 +249,8 @@ impl Removal {
             }
             return Ok(NextStep::Continue);
         }
-        // A member that has joined, come back or lost a write since may lack some copies.
+        // A member that has joined, come back or lost a write since the verification began may lack
+        // some copies, so verify again.
         let members = working_members(&tree, vdev);
         let is_valid = |known: &Verification| members.iter().all(|now| known.members.contains(now));
         mapped.verification.take_if(|known| known.is_walked && !is_valid(known));
@@ -272,19 +277,22 @@ impl Removal {
         let (count, datasets) = &*verifier.lost.borrow();
         Ok(if *count > 0 && !queued.accepts_loss {
             NextStep::Stop(format!(
-                "no good copy is left of {count} of its blocks, in {}. Nothing has been taken off {}. Bring back any member that is away, or overwrite or destroy the damaged data, and try again; --accept-data-loss goes on without it",
+                "no good copy is left of {count} of its blocks, in {}. {} stays in the pool with \
+                 all its data. Bring any missing member online, or overwrite or destroy the \
+                 damaged data, and try again; --accept-data-loss removes the vdev despite the \
+                 damage",
                 traversal::list(&pool.dsl, datasets),
                 top.name()
             ))
         } else if is_reclaiming {
-            // The trees that wait to be freed have not been verified, so they go first.
+            // Destroyed datasets were not verified, so wait until they have been freed.
             NextStep::Continue
         } else {
             NextStep::Release
         })
     }
 
-    /// Maps this txg's copies, but for what has been freed since they were made.
+    /// Maps this txg's copies, except for what has been freed since they were made.
     pub(super) async fn step_mapped(&mut self, pool: &mut Pool, writer: &mut Writer) -> Result<()> {
         let Self { running: Some(Running::Mapped(mapped)), record, is_record_dirty, .. } = self
         else {
@@ -327,7 +335,8 @@ impl Removal {
             .await?;
         Arc::make_mut(&mut mapped.mapping).births.push(birth);
         if mapped.worker.is_none() {
-            // That was the last of the copying, and the engine tends its jobs before it commits.
+            // The copy task has ended. Request another commit, since the engine ticks its jobs
+            // before each.
             pool.pipeline.request_commit(writer.txg + 1);
         }
         Ok(())
@@ -362,8 +371,8 @@ impl Removal {
         let tree = pool.store.tree();
         let top = tree.top(vdev)?;
         let finished = pool.commit_with(jobs, async |pool, jobs, writer| {
-            // The copies are younger than their blocks, so a resilver of the txgs that a member
-            // has missed would pass them over.
+            // A copy is written later than its block's birth txg, so a resilver of only the txgs
+            // that a member missed would skip it. Mark every txg as missed.
             let entries = mapping.entries().iter();
             let holders: BTreeSet<_> = entries.map(|entry| entry.destination.vdev).collect();
             let holders = tree.concrete().filter(|top| holders.contains(&top.id));
@@ -394,7 +403,8 @@ impl Removal {
         (self.is_record_dirty, self.running) = (true, None);
     }
 
-    /// In a commit, with the task stopped: frees the copies and all that told of them.
+    /// Frees the copies, the mapping and its related objects. Call it during a commit, with the
+    /// task stopped.
     pub(super) async fn undo_mapped(&mut self, pool: &mut Pool, writer: &Writer) -> Result<()> {
         let Some(mapped) = self.mapped() else { return Ok(()) };
         let (vdev, mapping, tree) = (mapped.vdev, mapped.mapping.clone(), pool.store.tree());

@@ -1,14 +1,14 @@
-//! Taking top-level vdevs out of a pool, and shrinking the mappings that they leave.
+//! Removing top-level vdevs, and condensing the mappings that they leave.
 //!
-//! A vdev leaves in one of two ways. [`mapped`] is OpenZFS's: its allocated
-//! ranges are copied, and an indirect vdev leads to them. Where no mapping can
-//! do, [`evacuate`] rewrites the pointers to its blocks and leaves a hole.
+//! A vdev is removed in one of two ways. [`mapped`] is OpenZFS's: its allocated ranges are copied,
+//! and an indirect vdev leads to them. Where a mapping is impossible, [`evacuate`] rewrites the
+//! pointers to its blocks and leaves a hole vdev.
 //!
 //! Invariants:
-//! - Every vdev in the queue (`Pool::removing`) has stopped taking blocks, so what it holds only shrinks.
+//! - Every vdev in the queue (`Pool::removing`) is non-allocating, so what it holds only shrinks.
 //! - Only the first in the queue is being emptied.
-//! - A vdev is whole until the commit that takes it out of the config, so a
-//!   removal can be given up at any moment.
+//! - A vdev stays intact until the commit that takes it out of the config, so a removal can be
+//!   cancelled at any moment.
 
 mod condense;
 mod copy;
@@ -40,7 +40,7 @@ use crate::pool::{Hooks, Pool};
 use crate::runtime;
 use crate::units::format_size;
 
-/// A vdev that is leaving, or waits its turn.
+/// A vdev that is being removed, or is queued for removal.
 #[derive(Clone, Copy)]
 struct QueuedVdev {
     vdev: VdevId,
@@ -51,7 +51,7 @@ struct QueuedVdev {
 enum NextStep {
     Continue,
     Release,
-    /// It stays in the pool, for this reason.
+    /// The removal fails for this reason, and the vdev stays in the pool.
     Stop(String),
 }
 
@@ -78,9 +78,10 @@ pub struct Removal {
     /// The latest removal by mapping, and the head of the chain of indirect vdevs.
     record: RemovingPhys,
     is_record_dirty: bool,
-    /// The queued vdevs that go even if some of their blocks have no good copy. An import forgets it.
+    /// The queued vdevs to remove even if some of their blocks have no good copy. This is not
+    /// stored, so an import resets it.
     accepts_loss: BTreeSet<VdevId>,
-    /// The work on the first in the queue, once it has begun.
+    /// The removal of the first vdev in the queue, once it has begun.
     running: Option<Running>,
     outcome: Option<Outcome>,
     /// The removal was cancelled under OpenZFS, which knows nothing of the rest of the queue.
@@ -98,7 +99,7 @@ impl Removal {
         }
     }
 
-    /// The first in the queue as it stands now, or else the last removal.
+    /// The progress of the first vdev in the queue, or else the outcome of the last removal.
     fn removal_progress(&self, pool: &Pool) -> Option<Outcome> {
         let (Self { record, running, outcome, .. }, queue) = (self, &pool.removing);
         let allocated = |vdev| pool.space_maps.space.borrow().allocated(vdev);

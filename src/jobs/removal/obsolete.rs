@@ -1,11 +1,11 @@
-//! Recording which parts of a mapping no pointer leads through any more.
+//! Recording which parts of a mapping no block pointer uses any more.
 //!
-//! A place becomes obsolete when its block is freed, or when the last pointer
-//! to it is remapped. While a snapshot keeps the old pointer it waits on a remap
-//! deadlist, and then on the pool's obsolete list.
+//! A range becomes obsolete when its block is freed, or when the last pointer to it is remapped.
+//! While a snapshot keeps the old pointer it waits on a remap deadlist, and then on the pool's
+//! obsolete list.
 //!
-//! Invariant: an entry's obsolete bytes are its stored count, plus its share of
-//! the vdev's obsolete map, of the map that is being condensed, and of that list.
+//! Invariant: an entry's obsolete bytes are its stored count, plus its share of the vdev's obsolete
+//! map, of the map that is being condensed, and of that list.
 
 use std::collections::BTreeMap;
 
@@ -22,7 +22,7 @@ use crate::vdev::{Extent, Mapping};
 
 #[derive(Default)]
 pub struct Obsolete {
-    /// Since the last pass over the MOS.
+    /// Ranges that have become obsolete since the last sync pass.
     marked: BTreeMap<VdevId, RangeSet>,
     has_list: bool,
 }
@@ -43,7 +43,7 @@ impl Obsolete {
     }
 }
 
-/// What a pointer on a remap deadlist, or on the obsolete list, stands for.
+/// The extent that a pointer on a remap deadlist, or on the obsolete list, describes.
 pub fn place_of(pointer: &BlockPointer) -> Extent {
     let dva = pointer.dva(0);
     Extent { vdev: dva.vdev, offset: dva.offset, length: dva.asize }
@@ -62,13 +62,15 @@ pub fn count(mapping: &Mapping, counts: &mut [u32], offset: VdevOffset, length: 
         match u32::try_from(sum).ok().filter(|_| sum <= mapping.entries()[index].destination.asize)
         {
             Some(sum) => counts[index] = sum,
-            None => damaged!("more of the mapping entry at {offset} is obsolete than it has"),
+            None => {
+                damaged!("the obsolete count of the mapping entry at {offset} exceeds its size")
+            }
         }
     }
     Ok(())
 }
 
-/// Adds an obsolete map that has no unsynced edits.
+/// Adds an obsolete map's ranges to `counts`. The map must have no unsynced edits.
 pub async fn count_map(
     mos: &Objects,
     map: ObjectId,
@@ -94,7 +96,7 @@ impl Obsolete {
         Ok(())
     }
 
-    /// Works the obsolete list off.
+    /// Takes a batch of entries off the pool's obsolete list, and frees the list once it is empty.
     pub(super) async fn step(&mut self, pool: &mut Pool, writer: &mut Writer) -> Result<()> {
         let Some(list) = obsolete_list(pool).await? else { return Ok(()) };
         let mos = &mut pool.dsl.mos;
@@ -126,7 +128,7 @@ impl Obsolete {
             if top.node.object(ConfigKey::IndirectObject).is_none()
                 || ranges.overlaps(top.asize..u64::MAX)
             {
-                damaged!("a place on {} is obsolete, but no mapping has it", top.name());
+                damaged!("a range of {} is marked obsolete, but no mapping covers it", top.name());
             }
             let zap = indirect::part(&top.node, ConfigKey::TopZap)?;
             if mos.get_object(zap, VdevZapKey::ObsoleteMap).await?.is_none() {

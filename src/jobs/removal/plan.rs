@@ -1,4 +1,4 @@
-//! Whether vdevs can leave, how, and at what cost. Nothing here changes the pool.
+//! Whether vdevs can be removed, how, and at what cost. Nothing here changes the pool.
 
 use super::copy::{complete_sides, next_segment};
 use super::task::MAX_BATCH;
@@ -21,7 +21,8 @@ fn data_vdevs(tree: &Tree) -> impl Iterator<Item = &Top> {
     tree.concrete().filter(|top| top.class() != Class::Log)
 }
 
-/// Why no mapping can do: its entries have one length for both ends.
+/// Why the pool cannot use a mapping, whose entries need a block to have the same allocated size at
+/// source and destination.
 pub fn obstacle_to_mapping(tree: &Tree) -> Option<String> {
     if let Some(raidz) = data_vdevs(tree).find(|top| top.node.kind == Kind::Raidz) {
         return Some(format!("the pool has {}", raidz.name()));
@@ -32,14 +33,17 @@ pub fn obstacle_to_mapping(tree: &Tree) -> Option<String> {
     Some(format!("{one} has ashift {} and {another} has {}", first.ashift, other.ashift))
 }
 
-/// What must hold when a vdev's turn comes.
+/// Checks what must hold when a vdev's removal begins, and chooses the method.
 pub(super) async fn check_turn(pool: &Pool, vdev: VdevId) -> Result<Method> {
     let tree = pool.store.tree();
     let top = tree.top(vdev)?;
     pool.check_no_checkpoint("remove a vdev")?;
     pool.check_logs_are_replayed().await?;
     if !top.answers().await {
-        refuse!("too few members of {} answer to read it; bring them back first", top.name());
+        refuse!(
+            "{} cannot be read: too few of its members answer; bring them online first",
+            top.name()
+        );
     }
     if obstacle_to_mapping(&tree).is_some() {
         return Ok(Method::Rewriting);
@@ -67,7 +71,8 @@ pub(super) async fn plan_removal(pool: &Pool, vdevs: &[VdevId], force: bool) -> 
         let is_changing = |kind| matches!(kind, Kind::Replacing | Kind::Spare);
         if top.node.descendants().iter().any(|node| is_changing(node.kind)) {
             refuse!(
-                "a member of {} is being replaced, or a spare stands in for it; let that finish, or detach one of the two",
+                "a member of {} is being replaced, or a hot spare is in use for it; let that \
+                 finish, or detach one of the two",
                 top.name()
             );
         }
@@ -95,7 +100,7 @@ pub(super) async fn plan_removal(pool: &Pool, vdevs: &[VdevId], force: bool) -> 
     Ok(method)
 }
 
-/// How much more the volumes' blocks may be charged on the worst of the vdevs that stay.
+/// The factor by which the volumes' charged size may grow on the least efficient remaining vdev.
 fn growth(pool: &Pool, tree: &Tree, stays: impl Fn(&Top) -> bool) -> f64 {
     let (mut before, mut after) = (1.0, 1.0);
     for dataset in pool.dsl.datasets.values().filter(|dataset| !dataset.is_snapshot()) {
@@ -109,7 +114,8 @@ fn growth(pool: &Pool, tree: &Tree, stays: impl Fn(&Top) -> bool) -> f64 {
     after / before
 }
 
-/// The data must fit, and then the reservations. The size of what leaves does not matter.
+/// Checks that the data fits on the remaining vdevs, and then the reservations. The capacity of the
+/// removed vdevs does not matter.
 fn check_room(pool: &Pool, tree: &Tree, vdevs: &[VdevId], method: Method) -> Result<()> {
     let leaves = |top: &Top| vdevs.contains(&top.id);
     let stays = |top: &Top| top.is_allocating() && !leaves(top);
@@ -187,7 +193,8 @@ pub(super) async fn estimate_removal(
     Ok(lines)
 }
 
-/// Runs a long look at the pool while commits go on, none of which is the command's doing.
+/// Runs a long read-only `task` while commits continue. The history does not attribute those
+/// commits to the running command.
 pub(super) async fn run_beside_commits<T: 'static>(
     pool: &mut Pool,
     hooks: &mut impl Hooks,

@@ -1,7 +1,7 @@
-//! The vdevs that are to leave: starting, taking turns, and giving up.
+//! The queue of vdevs to remove: starting, advancing and cancelling removals.
 //!
-//! A vdev that waits has `non_allocating` in its config and a user property in
-//! its ZAP. OpenZFS honours the first and ignores the second.
+//! A vdev that waits has `non_allocating` in its config and a user property in its ZAP. OpenZFS
+//! honours the first and ignores the second.
 
 use super::NextStep;
 use super::Removal;
@@ -90,7 +90,7 @@ impl Removal {
         Ok(Reply::Done(Vec::new()))
     }
 
-    /// Lets those of `vdevs` that are queued leave without their lost blocks.
+    /// Allows those of `vdevs` that are queued to be removed despite unreadable blocks.
     pub fn accept_loss(&mut self, pool: &Pool, vdevs: &[VdevId]) {
         self.accepts_loss.extend(vdevs.iter().filter(|vdev| pool.removing.contains(vdev)));
     }
@@ -103,7 +103,7 @@ impl Removal {
         Ok(Reply::Done(Vec::new()))
     }
 
-    /// A running removal by mapping must have been loaded.
+    /// Rebuilds the queue from the vdevs' ZAPs. Call `load_mapped` first.
     pub(super) async fn load_queue(&mut self, pool: &mut Pool) -> Result<()> {
         let running = self.mapped().map(|mapped| mapped.vdev);
         for top in pool.store.tree().concrete() {
@@ -114,7 +114,8 @@ impl Removal {
             let is_waiting =
                 is_marked && !top.is_allocating() && !is_set_non_allocating(pool, top).await?;
 
-            // Our own cancel takes the mark away.
+            // zublk clears the mark when it cancels, so a mark that remains means that OpenZFS
+            // cancelled.
             let was_canceled =
                 (self.record.state, self.record.vdev) == (ScanState::Canceled, top.id.0.into());
             let is_withdrawn = is_marked && !is_waiting && was_canceled;
@@ -150,7 +151,8 @@ impl Removal {
     pub(super) async fn advance_queue(pool: &mut Pool, jobs: &mut impl JobSet<Self>) -> Result<()> {
         while let Some(&vdev) = pool.removing.front() {
             let job = jobs.own();
-            // Only now, since the commit that took it out may have been concluded by a resume.
+            // Dequeue here and not in `complete_removal`: its commit may have been finished only
+            // when a suspended pool resumed.
             if !pool.store.tree().top(vdev)?.is_concrete() {
                 pool.removing.pop_front();
                 job.accepts_loss.remove(&vdev);
@@ -165,7 +167,8 @@ impl Removal {
                 }
                 None if job.is_withdrawn => return Self::abort_removal(pool, jobs, None).await,
                 None => {
-                    // Much may have happened since it was queued, under OpenZFS too.
+                    // Check again: the pool may have changed since the vdev was queued, even under
+                    // OpenZFS.
                     match check_turn(pool, vdev).await {
                         Ok(method) => Self::begin_removal(pool, jobs, vdev, method).await?,
                         Err(Error::Refused(reason)) => {
@@ -204,7 +207,7 @@ impl Removal {
         }
     }
 
-    /// Keeps every vdev of the queue in the pool.
+    /// Cancels the running removal and all queued ones. Their vdevs stay in the pool.
     async fn abort_removal(
         pool: &mut Pool,
         jobs: &mut impl JobSet<Self>,

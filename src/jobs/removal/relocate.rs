@@ -1,7 +1,8 @@
-//! Giving blocks of one objset new places, as if they had been overwritten with the same bytes.
+//! Moving blocks of one objset to new addresses, as if they had been overwritten with the same
+//! bytes.
 //!
-//! A block is moved as it is stored, so its checksum and its format stay. One
-//! that has left its tree since it was found is passed over.
+//! A block is moved as it is stored, so its checksum and its format stay. A block that was
+//! overwritten or freed after it was found is skipped.
 
 use std::collections::BTreeMap;
 
@@ -25,11 +26,13 @@ const BATCH_BYTES: usize = 2 << 20;
 pub struct BlockToMove {
     pub place: Bookmark,
     pub pointer: BlockPointer,
-    /// Of a block of level 0. The others are written anew with what is under them.
+    /// The on-disk bytes of a level 0 block. An indirect block has none: it moves when a pointer
+    /// below it is rewritten.
     pub stored: Option<Buffer>,
 }
 
-/// Some block that can be reached under an indirect one, with its pointer.
+/// Finds any block below an indirect block, as a change that keeps its pointer. Applying that
+/// change rewrites the indirect block.
 async fn any_under(
     store: &Store,
     dnode: &Dnode,
@@ -134,7 +137,7 @@ impl Mover<'_> {
     }
 }
 
-/// The objset's own block moves with its next sync.
+/// Moves `to_move` within one objset. The objset's root block moves with its next sync.
 pub async fn relocate(
     objects: &mut Objects,
     writer: &mut Writer,
@@ -149,7 +152,8 @@ pub async fn relocate(
         by_object.entry(block.place.object).or_default().push(block);
     }
     for (object, mut to_move) in by_object {
-        // Each stage of a walk passes the blocks above its bookmark again.
+        // Each chunk of a walk visits the indirect blocks above its bookmark again, so drop
+        // duplicates.
         to_move.sort_by_key(|block| block.place);
         to_move.dedup_by_key(|block| block.place);
         let accounting = objects.phys.accounting.iter().position(|&(number, _)| number == object);
@@ -158,7 +162,7 @@ pub async fn relocate(
             (_, Some(index)) => &mut objects.phys.accounting[index].1,
             _ => match objects.dnode_mut(ObjectId(object)).await {
                 Ok(dnode) => dnode,
-                // It has been freed.
+                // The object has been freed.
                 Err(Error::Damaged(_)) => continue,
                 Err(error) => return Err(error),
             },

@@ -1,4 +1,4 @@
-//! A removal's task: a worker like a scrub's, whose result the engine comes back for.
+//! A removal's background task: a [`Worker`] that keeps its result for the engine to collect.
 
 use std::cell::Cell;
 use std::rc::Rc;
@@ -9,7 +9,7 @@ pub use crate::jobs::worker::{Rate, WorkerContext};
 use crate::jobs::worker::{Urgency, Worker};
 use crate::volume::Pipeline;
 
-/// The most that is read while a txg is held open, and so the longest entry.
+/// The most that is read while a txg is held open, and so the longest mapping entry.
 pub const MAX_BATCH: u64 = 16 << 20;
 const MIN_BATCH: u64 = 64 << 10;
 
@@ -37,14 +37,14 @@ impl RemovalTask {
         let result = task.result.clone();
         task.worker.start(pipeline, rate, Urgency::High, async move |context| {
             result.set(Some(work(context).await));
-            // The engine tends its jobs before it commits.
+            // Requesting a commit wakes the engine, which ticks its jobs before it commits.
             context.pipeline.request_commit(context.pipeline.gate.open());
             Ok(())
         });
         task
     }
 
-    /// How it went, once it has ended.
+    /// The task's result, once it has ended.
     pub fn take_result(&self) -> Option<Result<()>> {
         self.result.take()
     }

@@ -2,11 +2,11 @@
 //!
 //! Invariants:
 //! - A walk starts from a committed root and ends within a txg, so nothing under it is reused.
-//! - Each leg follows its blocks: to a snapshot that is taken of its head, and
-//!   to the successor of a snapshot that is destroyed.
+//! - Each objset walk follows its blocks: to a snapshot that is taken of its head, and to the
+//!   successor of a snapshot that is destroyed.
 //!
-//! It does not see what destroying has queued. It would miss a new pointer to an old block,
-//! so dedup shares no block that lies on a vdev which is leaving.
+//! A traversal does not see destroyed datasets that wait to be freed. It would also miss a new
+//! pointer to an old block, so dedup shares no block on a vdev that is being removed.
 
 use std::collections::{BTreeSet, VecDeque};
 use std::sync::Arc;
@@ -21,11 +21,11 @@ use crate::object::{Order, Visit, Walk};
 use crate::runtime;
 use crate::vdev::Tree;
 
-/// Blocks found in one stage, each of which may cost a seek.
+/// The most blocks in one chunk. Each may cost a seek.
 const MAX_FOUND: usize = 1024;
 const MAX_NAMES: usize = 20;
 
-/// The blocks of one dataset, or of the MOS, that were born in some txgs.
+/// The blocks of one dataset, or of the MOS, that were born in a range of txgs.
 #[derive(Clone)]
 pub struct ObjsetWalk {
     pub dataset: ObjectId,
@@ -39,14 +39,15 @@ pub struct Traversal {
     objsets: VecDeque<ObjsetWalk>,
 }
 
-/// Part of a leg.
+/// The result of one step of an [`ObjsetWalk`].
 pub struct Chunk {
     /// The blocks on the vdev, and the metadata that could not be read.
     pub found: Vec<Visit>,
     rest: Option<Bookmark>,
 }
 
-/// Whether some copy of a block, or of a piece of it, lies on `vdev`. If in doubt, it does.
+/// Whether some copy of a block, or of a piece of it, lies on `vdev`. Returns true if that cannot
+/// be determined.
 pub async fn touches(store: &Store, tree: &Tree, pointer: &BlockPointer, vdev: VdevId) -> bool {
     let is_on = |extent| {
         tree.resolve(extent, |_| {}).map_or(true, |pieces| pieces.iter().any(|at| at.vdev == vdev))
@@ -54,7 +55,7 @@ pub async fn touches(store: &Store, tree: &Tree, pointer: &BlockPointer, vdev: V
     store.extents(tree, pointer).await.map_or(true, |extents| extents.into_iter().any(is_on))
 }
 
-/// Datasets for a message.
+/// Formats the names of `datasets` for a message.
 pub fn list(dsl: &Dsl, datasets: &BTreeSet<ObjectId>) -> String {
     let name = |&id: &ObjectId| id.some().map_or_else(|| "<metadata>".into(), |id| dsl.name(id));
     let mut names: Vec<_> = datasets.iter().take(MAX_NAMES).map(name).collect();
@@ -66,7 +67,7 @@ pub fn list(dsl: &Dsl, datasets: &BTreeSet<ObjectId>) -> String {
 }
 
 impl Traversal {
-    /// Of the blocks born after `after`. Call it between commits.
+    /// A traversal of the blocks born after `after`. Call it between commits.
     pub fn new(dsl: &Dsl, mos_root: BlockPointer, after: Txg) -> Self {
         let objset = |dataset, root, previous: Txg, until| ObjsetWalk {
             dataset,
@@ -89,7 +90,7 @@ impl Traversal {
         self.objsets.retain(|objset| is_wanted(objset.dataset));
     }
 
-    /// In a commit, with its command's events.
+    /// Follows the snapshots and destroys in `events`. Call it during the commit that has them.
     pub fn follow(&mut self, events: &[Event]) {
         for event in events {
             let (from, to) = match *event {
@@ -100,14 +101,14 @@ impl Traversal {
             for objset in self.objsets.iter_mut().filter(|objset| objset.dataset == from) {
                 match to {
                     Some(to) => objset.dataset = to,
-                    // It stays, as it may be under way, but no block is late enough for it.
+                    // The walk may be in progress, so keep it queued, but make it match no block.
                     None => objset.after = Txg(u64::MAX),
                 }
             }
         }
     }
 
-    /// Takes up the roots of the txg that has just been committed.
+    /// Switches to the roots of the txg that has just been committed.
     pub fn on_committed(&mut self, dsl: &Dsl, mos_root: BlockPointer) {
         for objset in &mut self.objsets {
             objset.root = match objset.dataset.some() {
@@ -121,7 +122,7 @@ impl Traversal {
         self.objsets.front().cloned()
     }
 
-    /// Moves on past a stage of the current leg.
+    /// Advances the current objset walk past `chunk`.
     pub fn advance(&mut self, chunk: &Chunk) {
         match (chunk.rest, self.objsets.front_mut()) {
             (Some(rest), Some(objset)) => objset.resume = rest,
@@ -144,7 +145,7 @@ impl ObjsetWalk {
             Walk::new(store.clone(), self.dataset, self.root, self.after, Order::ParentsFirst)
                 .resume_at(self.resume);
         let (mut found, mut bytes, mut visits) = (Vec::new(), 0, 0);
-        // The way down to the bookmark is walked again, and must not use the stage up.
+        // Resuming revisits the path down to the bookmark, which alone must not fill the chunk.
         let mut has_advanced = false;
         while let Some(visit) = walk.next().await {
             let is_full =

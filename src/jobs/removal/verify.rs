@@ -1,9 +1,9 @@
-//! Checking every block of a copied vdev at its new place, before the vdev is let go.
+//! Verifying every block of a copied vdev at its new address, before the vdev is removed.
 //!
-//! Blocks are read through the tree as it will be, on every side of every
-//! mirror. A bad one is written again from any good copy, old or new, and read
-//! once more. One whose checksum cannot be tested is compared with the source instead.
-//! What the source passed on is not held against the destination's members.
+//! Blocks are read through the vdev tree as it will be after the removal, on every side of every
+//! mirror. A bad one is rewritten from any good copy, old or new, and read once more. One whose
+//! checksum cannot be verified is compared with the source instead. Damage copied from the source
+//! does not count as errors of the destination's members.
 
 use std::cell::{Cell, RefCell};
 use std::collections::BTreeSet;
@@ -25,13 +25,13 @@ use crate::limits::Limits;
 use crate::runtime::{self, Buffer, join_all, join_bounded};
 use crate::vdev::{Class, Effort, Extent, Leaf, Node, Tree};
 
-/// Neighbours are read as one transfer of up to this size, across gaps of up to that.
+/// Neighbours are read as one transfer of up to `MAX_RUN`, across gaps of up to `MAX_GAP`.
 const MAX_RUN: u64 = 1 << 20;
 const MAX_GAP: u64 = 32 << 10;
 const WIDTH: usize = 16;
-/// The format's largest.
+/// The largest block that the format allows.
 const MAX_BLOCK: u64 = 16 << 20;
-/// Before a block that gives read errors counts as lost.
+/// Attempts before a block that gives read errors counts as lost.
 const READ_TRIES: u32 = 4;
 const RETRY_INTERVAL: Duration = Duration::from_secs(1);
 
@@ -40,7 +40,7 @@ pub struct Verifier {
     pub limits: Limits,
     pub vdev: VdevId,
     pub rate: Rate,
-    /// What the vdev will become.
+    /// The indirect vdev that will replace the source.
     pub indirect: Node,
     pub traversal: RefCell<Traversal>,
     /// Bytes that the verified blocks took on the vdev.
@@ -52,10 +52,10 @@ pub struct Verifier {
 /// One copy of a block, of which some part is on the vdev.
 #[derive(Clone)]
 struct BlockCopy<'a> {
-    /// Its block's place in the batch.
+    /// The index of its block in the batch.
     index: usize,
     pointer: &'a BlockPointer,
-    /// As the pointer names it, and where it is in the future tree.
+    /// The extent in the block pointer. `pieces` is where that resolves to after the removal.
     named: Extent,
     pieces: SmallVec<[Extent; 2]>,
 }
@@ -80,7 +80,8 @@ impl Verifier {
     pub async fn run(&self, context: &WorkerContext) -> Result<()> {
         let mut tries = 1;
         while self.traversal.borrow().current().is_some() {
-            // The hold keeps the blocks from being reused, which a repair would otherwise damage.
+            // Holding the txg keeps freed blocks from being reused; a repair would overwrite their
+            // new contents.
             match context.holding(async |_| self.verify_chunk(tries == READ_TRIES).await).await? {
                 Some(bytes) => {
                     tries = 1;
@@ -95,7 +96,7 @@ impl Verifier {
         context.flush().await
     }
 
-    /// Returns the bytes read, or nothing if a loss may be due to a read error that passes.
+    /// Returns the bytes read, or `None` to retry because a read error may have been transient.
     async fn verify_chunk(&self, is_last_try: bool) -> Result<Option<u64>> {
         let Some(objset) = self.traversal.borrow().current() else { return Ok(Some(0)) };
         let read_errors = || -> u64 {
@@ -123,7 +124,7 @@ impl Verifier {
         Ok(Some(pointers.iter().map(|pointer| pointer.psize() as u64).sum()))
     }
 
-    /// While a vdev is out, a failed read says nothing about the data.
+    /// Fails if a vdev does not answer, since a failed read then says nothing about the data.
     async fn check_members(&self) -> Result<()> {
         for top in self.store.tree().concrete().filter(|top| top.class() != Class::Log) {
             if !top.answers().await {
@@ -133,8 +134,8 @@ impl Verifier {
         Ok(())
     }
 
-    /// Verifies and repairs some blocks. Returns the indexes of those that have no good copy,
-    /// and fails if a destination does not keep what it is given.
+    /// Verifies and repairs some blocks. Returns the indexes of those that have no good copy, and
+    /// fails if a destination does not read back what was written to it.
     async fn check(&self, pointers: &[BlockPointer]) -> Result<BTreeSet<usize>> {
         let present = self.store.tree();
         let mut root = present.root.clone();
@@ -195,7 +196,7 @@ impl Verifier {
         Ok(())
     }
 
-    /// Those that some working member does not hold right.
+    /// The copies that are unreadable or corrupt on some working member.
     async fn find_bad<'a>(
         &self,
         future: &Tree,
@@ -251,7 +252,7 @@ impl Verifier {
     /// Returns false if no good copy is left.
     async fn repair(&self, present: &Tree, future: &Tree, copy: &BlockCopy<'_>) -> Result<bool> {
         let BlockCopy { pointer, named, .. } = *copy;
-        // The source may have rotted since it was copied.
+        // Try the destination too: the source may have been corrupted since it was copied.
         for (tree, effort) in [(present, Effort::Normal), (future, Effort::Speculative)] {
             if let Ok((good, _)) = self.store.read_stored(tree, pointer, effort).await {
                 let padded = Buffer::padded(&good[..pointer.psize()], named.length as usize);
@@ -301,7 +302,8 @@ impl Verifier {
         Ok(true)
     }
 
-    /// Gangs are rare, so they are left to the block layer, which repairs within one tree.
+    /// Gang blocks are rare, so they are left to the block layer, which repairs within one vdev
+    /// tree.
     async fn check_gang(&self, present: &Tree, future: &Tree, pointer: &BlockPointer) -> bool {
         let is_whole_in = async |tree| {
             let read = self.store.read_stored(tree, pointer, Effort::Thorough).await;

@@ -1,4 +1,4 @@
-//! From an entry of the error log to the datasets that have its block.
+//! Finding the datasets that reference a block in the error log.
 
 use std::collections::BTreeMap;
 use std::ops::Range;
@@ -15,18 +15,18 @@ use crate::pool::Pool;
 use crate::pool::api::DataError;
 use crate::runtime;
 
-/// For one listing. Past it, the snapshots are no longer searched.
+/// The most lookups for one listing. Beyond it, snapshots are no longer searched.
 const MAX_LOOKUPS: usize = 200_000;
 
 pub(super) struct AffectedBlock {
     dataset: ObjectId,
-    /// None if the way to it is damaged too.
+    /// `None` if the metadata above the block is damaged too.
     pub pointer: Option<BlockPointer>,
-    /// Of the object, as far as that is known.
+    /// The byte range of the object that the block covers. Empty if unknown.
     bytes: Range<u64>,
 }
 
-/// What stands at `place` under `root`, and the bytes of the object that it holds.
+/// The block pointer at `place` under `root`, and the byte range of the object that it covers.
 async fn pointer_at(
     pool: &Pool,
     root: BlockPointer,
@@ -52,7 +52,8 @@ async fn pointer_at(
 }
 
 impl Scan {
-    /// The datasets that could have a casualty's block: its own, and those that share its past.
+    /// The datasets that may reference a bad block: its own, and the snapshots and clones that may
+    /// share the block.
     fn candidates(
         &self,
         pool: &Pool,
@@ -117,7 +118,7 @@ impl Scan {
         affected_blocks
     }
 
-    /// Blocks that nothing has any more are left out.
+    /// Lists the data errors, except for blocks that no dataset references any more.
     pub async fn data_errors(&mut self, pool: &Pool) -> Result<Vec<DataError>> {
         self.collect_bad_blocks(pool);
         let (graph, mut lookups) = (DatasetGraph::new(&pool.dsl, pool.uberblock.root), 0);

@@ -1,8 +1,8 @@
 //! The lists of blocks that could not be read.
 //!
-//! One list has what was known before the running scan, and the other what has
-//! been found since it began. A scan that has looked at everything puts its list
-//! in the place of the older one. Any other adds to it, so no error is forgotten unseen.
+//! One list has what was known before the running scan, and the other what has been found since it
+//! began. After a scan that has read everything, its list replaces the older one. After any other,
+//! the two are merged, so no error is dropped without being checked again.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -20,7 +20,7 @@ use crate::object::{DIRECTORY, Mos};
 use crate::pool::Pool;
 
 const NAMES: [DirectoryKey; 2] = [DirectoryKey::ErrlogLast, DirectoryKey::ErrlogScrub];
-/// In each list. Errors past it are counted by the scan, but not listed.
+/// The most entries in each list. Further errors are counted by the scan, but not listed.
 const MAX_BAD_BLOCKS: usize = 100_000;
 
 /// With the feature head_errlog, the objset is a head, and the birth tells which
@@ -31,7 +31,7 @@ pub(super) type BadBlock = (Bookmark, Txg);
 struct List {
     bad_blocks: BTreeSet<BadBlock>,
     unstored: Vec<BadBlock>,
-    /// The stored list has entries that this has not.
+    /// The stored list has entries that are no longer here, so it must be rewritten.
     is_outdated: bool,
 }
 
@@ -39,7 +39,7 @@ struct List {
 pub(super) struct ErrorLog {
     /// In the order of [`NAMES`].
     lists: [List; 2],
-    /// The form of the stored lists.
+    /// Whether the stored lists are in the head_errlog format.
     is_by_head: bool,
 }
 
@@ -52,7 +52,7 @@ fn spell([first, second, third, fourth]: [u64; 4]) -> String {
     format!("{first:x}:{second:x}:{third:x}:{fourth:x}")
 }
 
-/// The head in whose line a block of `dataset` was born.
+/// The head dataset of the DSL directory in which a block of `dataset` was born.
 fn head_of(dsl: &Dsl, dataset: ObjectId, birth: Txg) -> Option<ObjectId> {
     let line = std::iter::successors(dsl.datasets.get(&dataset), |later| {
         let is_inherited = birth >= Txg::INITIAL && birth <= later.phys.previous_txg;
@@ -74,7 +74,8 @@ impl List {
         }
     }
 
-    /// Gives each entry of a dataset the dataset that `assign` names, or drops it.
+    /// Moves each entry to the dataset that `assign` returns, or drops it on `None`. Entries of the
+    /// MOS stay.
     fn reassign(&mut self, assign: impl Fn(ObjectId, Txg) -> Option<ObjectId>) {
         let moved = self.bad_blocks.iter().filter_map(|&(place, birth)| {
             let objset = ObjectId(place.objset)
@@ -136,7 +137,7 @@ async fn free(mos: &mut Mos, name: DirectoryKey, is_by_head: bool) -> Result<()>
     mos.set_word(DIRECTORY, name, 0).await
 }
 
-/// A damaged list of errors is no reason to stop a pool.
+/// Logs a permanent error and returns `None`: a damaged error log must not stop the pool.
 fn or_damaged<T>(result: Result<T>) -> Result<Option<T>> {
     match result {
         Err(error) if !error.is_transient() => {
@@ -161,7 +162,7 @@ impl ErrorLog {
         self.is_by_head
     }
 
-    /// Those from before the running scan.
+    /// The errors known before the running scan began.
     pub fn earlier(&self) -> &BTreeSet<BadBlock> {
         &self.lists[0].bad_blocks
     }
@@ -174,7 +175,8 @@ impl ErrorLog {
         self.lists[1].add(bad_block);
     }
 
-    /// At the end of a scan, which `has_seen_all` the earlier errors or not.
+    /// Ends a scan. Its errors replace the earlier ones if `has_seen_all`, and are added to them
+    /// otherwise.
     pub fn rotate(&mut self, has_seen_all: bool) {
         let [earlier, recent] = &mut self.lists;
         if has_seen_all {
@@ -200,7 +202,7 @@ impl Scan {
         Ok(())
     }
 
-    /// Takes in what reads have found since the last time.
+    /// Adds the bad blocks that reads have reported since the last call.
     pub(super) fn collect_bad_blocks(&mut self, pool: &Pool) {
         let dsl = &pool.dsl;
         let is_scanning = self.current.function().is_some() || self.error_scrub.is_unfinished();
@@ -240,7 +242,7 @@ impl Scan {
         }
     }
 
-    /// For when head_errlog has just been enabled.
+    /// Converts both lists when head_errlog has just been enabled.
     async fn convert_error_log(&mut self, pool: &Pool) {
         let graph = DatasetGraph::new(&pool.dsl, pool.uberblock.root);
         for index in 0..NAMES.len() {

@@ -1,6 +1,6 @@
 //! A scrub of only the blocks in the error log, a few in each commit.
 //!
-//! The log is short, so one that is taken up after an import starts from its beginning.
+//! The log is short, so after an import an unfinished error scrub starts over.
 
 use std::ops::Bound;
 use std::time::Duration;
@@ -20,8 +20,8 @@ use crate::pool::api::{JobState, ScanKind, ScanStatus};
 use crate::runtime;
 use crate::vdev::Effort;
 
-/// The stored pause flag of one that runs. OpenZFS crashes on an error scrub that it
-/// imports unpaused, and takes any flag but zero for a pause.
+/// The pause flag stored for a running error scrub. OpenZFS crashes when it imports an unpaused
+/// one, and treats any nonzero flag as paused.
 const PAUSED_FOR_OPENZFS: u64 = 2;
 /// Reading a bad sector can take seconds, and the commit waits.
 const BLOCKS_PER_TXG: usize = 32;
@@ -34,7 +34,7 @@ pub(super) struct ErrorScrub {
     cursor: Option<BadBlock>,
     /// When the rate allows the next blocks.
     next_turn: Duration,
-    /// The format has no place for these.
+    /// The on-disk format has no fields for these counters.
     bytes_read: u64,
     bytes_repaired: u64,
 }
@@ -111,7 +111,7 @@ impl Scan {
         Ok(())
     }
 
-    /// Or resumes a paused one.
+    /// Starts an error scrub, or resumes a paused one.
     pub(super) fn begin_error_scrub(&mut self, pool: &Pool) -> Result<()> {
         self.collect_bad_blocks(pool);
         if self.error_scrub.is_unfinished() {
@@ -120,7 +120,7 @@ impl Scan {
         }
         self.errors.rotate(false);
         if self.errors.earlier().is_empty() {
-            refuse!("there are no known data errors to look at again");
+            refuse!("there are no known data errors to scrub");
         }
         self.error_scrub.forget();
         self.error_scrub.phys = ErrorScrubPhys {
@@ -196,7 +196,7 @@ impl Scan {
         }
         let mut phys = self.error_scrub.phys.clone();
         if phys.state == ScanState::ErrorScrubbing && !self.errors.is_by_head() {
-            // OpenZFS could not resume it.
+            // Without head_errlog OpenZFS cannot resume it, so store it as cancelled.
             (phys.state, phys.paused_flags, phys.end_time) =
                 (ScanState::Canceled, 0, phys.start_time);
         } else if self.error_scrub.is_running() {

@@ -64,7 +64,7 @@ impl Current {
             _ if self.function().is_some() => JobState::Paused,
             _ => return None,
         };
-        // Shared blocks are met more than once, so the sums may outgrow the pool.
+        // Shared blocks are visited more than once, so the counts may exceed the total.
         let total = ahead.to_examine.saturating_sub(ahead.skipped);
         let issued = checked.examined.saturating_sub(checked.skipped);
         Some(ScanStatus {
@@ -113,13 +113,13 @@ impl Scan {
         }
         let last_scrubbed =
             Txg(mos.get_word(DIRECTORY, DirectoryKey::LastScrubbedTxg).await?.unwrap_or(0));
-        // The scrub that checks a rebuild may have had to give way to a resilver.
+        // The scrub that checks a rebuild may have been interrupted by a resilver.
         let scrubbed = match stored.phys.function {
             ScanFunction::Scrub => Txg(u64::MAX),
             _ => last_scrubbed,
         };
         let ScanPhys { function, state, min_txg, max_txg, errors, .. } = stored.phys;
-        // OpenZFS before 2.3 keeps no more than the last scan.
+        // OpenZFS before 2.3 does not store the last scrubbed txg, so infer it from the last scan.
         let is_clean = (function, state, min_txg, errors)
             == (ScanFunction::Scrub, ScanState::Finished, Txg(0), 0);
         self.resilver.scrubbed = last_scrubbed.max(if is_clean { max_txg } else { Txg(0) });
@@ -144,7 +144,7 @@ impl Scan {
         let window = Window { after: position.phys.min_txg, before: position.phys.max_txg };
         let current = &mut self.current;
         current.targets = ResilverTargets::new(tree.leaves(), window);
-        // Nothing says any more whether every member was asked for what it has not found.
+        // Whether every member was tried for the unreadable blocks is not stored, so assume not.
         let is_in_doubt = position.is_scanning() && position.phys.errors > 0;
         current.task = Rc::new(ScanTask::new(position));
         current.task.has_left_blocks.set(is_in_doubt);
@@ -153,7 +153,7 @@ impl Scan {
         self.show_commit_to_scan(pool);
     }
 
-    /// Ends any scan that is there. The next commit stores the new one.
+    /// Starts a scan, cancelling any other. The next commit stores it.
     pub(super) async fn begin_scan(
         &mut self,
         pool: &mut Pool,
@@ -243,7 +243,8 @@ impl Scan {
             self.review_scan(pool, txg).await?;
         }
         self.choose_scan(pool).await?;
-        // No wait may come between the position and the losses that could belie it.
+        // Do not await between reading the position and checking for lost writes: a repair lost in
+        // between would be stored as done.
         let (tree, current) = (pool.store.tree(), &mut self.current);
         let position = current.task.checked.borrow().clone();
         if position.is_scanning() {
@@ -256,7 +257,8 @@ impl Scan {
         let (tree, removed) = (pool.store.tree(), count_removed(pool));
         let current = &mut self.current;
         if std::mem::replace(&mut current.removed, removed) != removed {
-            // The backlog's addresses have moved, and the copies there were never resilvered.
+            // A removal has finished: the sorted queue's addresses are stale, and the removal's
+            // copies were never resilvered.
             current.worker.stop().await;
             current.task.rewind();
             current.targets.clear();
@@ -268,13 +270,13 @@ impl Scan {
             self.end_scan(pool, ScanState::Canceled).await;
             return Ok(());
         }
-        // A tree that waits to be freed has not been resilvered, yet freeing will read it.
+        // Wait for destroyed datasets to be freed: the scan skips them, but freeing reads them.
         let is_reclaiming = is_at_end && pool.dsl.is_reclaiming().await?;
         if !is_at_end || (is_reclaiming && !pool.is_reclaim_stalled()) {
             return Ok(());
         }
         if is_reclaiming {
-            // It may wait for ever, so the scan ends, and vouches for no member.
+            // Freeing is stalled, perhaps for good, so end the scan without clearing any DTL.
             self.current.task.has_left_blocks.set(true);
             self.current.task.has_missed_member.set(true);
         }
@@ -297,7 +299,7 @@ impl Scan {
             current.targets.clear_dtls();
         }
         self.end_scan(pool, ScanState::Finished).await;
-        // Without a member that it needed, a scrub has not checked a rebuild.
+        // A scrub that lacked a member it needed does not count as having verified a rebuild.
         if phys.function == ScanFunction::Scrub
             && (has_asked_all || !self.has_unchecked_rebuild(pool))
         {
@@ -346,8 +348,9 @@ impl Scan {
         }
     }
 
-    /// The scan may be past the table and past the new reference to a block that has just become
-    /// shared, and the old reference may be gone by its turn.
+    /// Checks the blocks that dedup has just made shared. The scan could miss them: it may be past
+    /// both the dedup table and the new reference, and the old one may be freed before it is
+    /// reached.
     async fn scan_newly_shared_blocks(&self, pool: &Pool) -> Result<()> {
         let current = &self.current;
         let births = current.phys().min_txg + 1..=current.phys().max_txg;
@@ -361,7 +364,7 @@ impl Scan {
         join_bounded(WIDTH, checks).await.into_iter().collect()
     }
 
-    /// Returns whether there is anything to commit.
+    /// Carries out a `pool scrub` action. Returns whether there is anything to commit.
     pub(super) async fn apply(
         &mut self,
         pool: &mut Pool,

@@ -28,7 +28,7 @@ pub struct Scan {
     resilver: resilver::Policy,
     errors: error_log::ErrorLog,
     error_scrub: error_scrub::ErrorScrub,
-    /// A replacement has become whole, so that the member it stands in for can go.
+    /// A replacement is fully resilvered, so the replaced member can be detached.
     is_detach_due: bool,
 }
 
@@ -50,7 +50,8 @@ impl Scan {
         self.current.function() == Some(ScanFunction::Resilver)
     }
 
-    /// The members have changed, so a resilver or scrub that got nowhere is worth another try.
+    /// The members have changed, so a resilver or scrub that failed to repair them is worth another
+    /// try.
     pub fn allow_retry(&mut self) {
         self.resilver.reset_attempts();
     }
@@ -115,9 +116,10 @@ impl Hooks for Scan {
     }
 
     fn report(&self, pool: &Pool, report: &mut Report) {
-        // A scan wipes the record of an error scrub, so one that is there is the newer.
+        // Starting a scan clears the error scrub's record, so a record that exists is the newer
+        // one.
         let scan = self.error_scrub.status().or_else(|| self.current.status());
-        // The rebuilds have reported already.
+        // `report` already holds the status of the rebuilds.
         let status = [report.status.scan.take(), scan].into_iter().flatten().max_by_key(|status| {
             (matches!(status.state, JobState::Running | JobState::Paused), status.end_time)
         });

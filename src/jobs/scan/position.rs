@@ -1,8 +1,8 @@
 //! How far a scrub or resilver has come, in OpenZFS's terms.
 //!
-//! A scan goes through the dedup table's shared blocks, then the MOS, then each
-//! line of snapshots from its oldest on. Of a dataset it reads only what is newer
-//! than the one before. The queue holds the datasets whose turn has come.
+//! A scan goes through the dedup table's shared blocks, then the MOS, then each chain of snapshots
+//! from its oldest on. In each dataset it reads only the blocks born after the previous snapshot.
+//! The queue holds the datasets that are ready to be visited.
 //!
 //! Invariant: the bookmark and the queue name only datasets that exist.
 
@@ -27,9 +27,9 @@ const SHARED_CLASS: u64 = 1;
 
 #[derive(Clone, Default, PartialEq, Eq)]
 pub(super) struct Position {
-    /// Its queue object is not kept up here.
+    /// `phys.queue`, the number of the queue's object, is not maintained here.
     pub phys: ScanPhys,
-    /// Each with the txg up to which its blocks have been seen, or zero.
+    /// The datasets to visit, each with the txg up to which its blocks have been scanned, or zero.
     pub queue: BTreeMap<ObjectId, Txg>,
 }
 
@@ -40,12 +40,12 @@ pub(super) struct DatasetNode {
     pub snapshot_txg: Option<Txg>,
 }
 
-/// What a scan needs to know of a commit.
+/// The datasets of one committed txg, with their roots and ancestry.
 #[derive(Default)]
 pub(super) struct DatasetGraph {
     pub mos: BlockPointer,
     pub datasets: BTreeMap<ObjectId, DatasetNode>,
-    /// Each dataset, after the snapshot that it follows or was cloned from.
+    /// Pairs of (previous snapshot or origin, dataset).
     succession: BTreeSet<(ObjectId, ObjectId)>,
 }
 
@@ -63,7 +63,7 @@ impl DatasetGraph {
         graph
     }
 
-    /// With no dataset, those that begin a line.
+    /// The datasets that follow `id`, or those with no previous snapshot for `ObjectId::NONE`.
     pub fn successors(&self, id: ObjectId) -> impl Iterator<Item = ObjectId> {
         self.succession.range((id, ObjectId(0))..=(id, ObjectId(u64::MAX))).map(|pair| pair.1)
     }
@@ -79,7 +79,7 @@ pub(super) fn successor(dataset: ObjectId, events: &[Event]) -> Option<ObjectId>
 }
 
 impl Position {
-    /// For the blocks born after `min_txg` and before `max_txg`.
+    /// The start of a scan of the blocks born after `min_txg` and before `max_txg`.
     pub fn start(function: ScanFunction, min_txg: Txg, max_txg: Txg, to_examine: u64) -> Self {
         let phys = ScanPhys {
             function,
@@ -130,7 +130,8 @@ impl Position {
             let (old, new) = match *event {
                 Event::Snapshotted { head, snapshot } => (head, Some(snapshot)),
                 Event::Destroyed { dataset, next } => (dataset, next),
-                // A rollback leaves only blocks that have had their turn, and a promotion moves none.
+                // A rollback leaves only blocks that the snapshot's visit covers, and a promotion
+                // moves none.
                 _ => continue,
             };
             if let Some((seen, new)) = self.queue.remove(&old).zip(new) {

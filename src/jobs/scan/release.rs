@@ -1,8 +1,8 @@
 //! Detaching the members that have been replaced, once no scan needs them.
 //!
 //! Invariant: no member leaves while it may have the only good copy of a block: before a scrub has
-//! checked a sequential rebuild, or while blocks are listed as lost that it has not been asked
-//! for. Only `--accept-data-loss` overrides this.
+//! checked a sequential rebuild, or while the error log has blocks that no scan has tried to read
+//! from it. Only `--accept-data-loss` overrides this.
 
 use super::Scan;
 use crate::error::{Error, Result};
@@ -39,7 +39,8 @@ fn replaced_members(tree: &Tree) -> impl Iterator<Item = TreeMember<'_>> {
     members.filter(|member| !member.top.depends_on(member.leaf))
 }
 
-/// Whether it joined its vdev last, so that the vdev is as it was without it.
+/// Whether the member was the last to join its vdev, so that detaching it restores the earlier
+/// layout.
 fn joined_last(member: &TreeMember<'_>) -> bool {
     let is_exchange = |node: &Node| matches!(node.kind, Kind::Replacing | Kind::Spare);
     member.parent.children.last().is_some_and(|last| last.guid == member.node.guid)
@@ -69,19 +70,20 @@ impl Scan {
             return None;
         };
         Some(format!(
-            "{} may have the only good copy of some data, as {cause}. Bring back any member that is away, and let 'zublk pool scrub' run to its end",
+            "{} may have the only good copy of some data, as {cause}. Bring any missing member \
+             online, and let 'zublk pool scrub' run to its end",
             leaf.path
         ))
     }
 
-    /// Whether a rebuild or a replacement is over but for a scrub.
+    /// Whether a rebuild or a replacement needs only a scrub to finish.
     pub(super) fn awaits_scrub(&self, pool: &Pool) -> bool {
         self.has_unchecked_rebuild(pool)
             || replaced_members(&pool.store.tree())
                 .any(|member| self.reason_to_keep(pool, &member).is_some())
     }
 
-    /// A relieved member that nothing holds back.
+    /// A replaced member that can be detached now.
     pub(super) fn replaced_member(&self, pool: &Pool) -> Option<Guid> {
         pool.check_no_checkpoint("detach").ok()?;
         let tree = pool.store.tree();
@@ -98,7 +100,7 @@ impl Scan {
             while let Some(guid) = jobs.own().replaced_member(pool) {
                 let tree = pool.store.tree();
                 let TreeMember { top, leaf, .. } = TreeMember::of(&tree, guid)?;
-                // The one that takes over may have died since its last write.
+                // The replacement may have failed since its last write, so probe the other members.
                 if !top.silent_leaves(Some(leaf)).await.is_empty() {
                     break;
                 }
@@ -122,6 +124,9 @@ impl Scan {
         let doubts = replaced_members(&tree)
             .filter(|_| !is_scanning)
             .filter_map(|member| self.reason_to_keep(pool, &member));
-        report.status.notices.extend(doubts.map(|doubt| format!("{doubt}. Until then it stays.")));
+        report
+            .status
+            .notices
+            .extend(doubts.map(|doubt| format!("{doubt}. Until then it stays attached.")));
     }
 }

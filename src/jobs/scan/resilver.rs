@@ -16,7 +16,8 @@ use crate::pool::dtl::{Window, is_stale};
 use crate::pool::report::Report;
 use crate::vdev::{Leaf, Node};
 
-/// Resilvers in a row that lost writes may spoil, before the next waits for a change.
+/// How many resilvers in a row may fail through lost writes. The next waits until the
+/// [`Conditions`] change.
 const MAX_ATTEMPTS: u32 = 3;
 
 /// What the outcome of a resilver depends on.
@@ -29,19 +30,20 @@ struct Conditions {
 struct Attempt {
     conditions: Conditions,
     losses: u64,
-    /// Under the same circumstances.
+    /// Consecutive attempts under the same conditions.
     count: u32,
 }
 
 #[derive(Default)]
 pub(super) struct Policy {
-    /// The last resilver, as it began, for as long as a member stays stale.
+    /// The conditions at the start of the last resilver. Kept while any member is stale.
     attempt: Option<Attempt>,
-    /// A scrub gave way to a resilver, or has to follow a rebuild.
+    /// A scrub was interrupted by a resilver, or has to follow a rebuild.
     pub is_scrub_pending: bool,
-    /// A member may have come back, so a scrub may settle what the last one could not.
+    /// A member may have come back, so a scrub may repair what the last one could not.
     may_scrub: bool,
-    /// The vdevs whose unreadable blocks a scan has asked every member for, since one last came back.
+    /// The vdevs on which a scan has tried every member for the unreadable blocks. Cleared when a
+    /// member comes back.
     pub searched: BTreeSet<VdevId>,
     /// The rebuilds of the txgs before this one have been checked by a scrub.
     pub scrubbed: Txg,
@@ -55,7 +57,8 @@ impl Policy {
     }
 }
 
-/// No scan reaches the blocks that only a checkpoint has, or the copies that a removal is making.
+/// Whether DTLs must be kept after a scan, because no scan reaches the blocks that only a
+/// checkpoint has, or the copies that a removal is making.
 pub(super) fn are_dtls_pinned(pool: &Pool) -> bool {
     pool.dsl.mos.features.is_active(Feature::ZpoolCheckpoint) || pool.is_removing()
 }
@@ -74,7 +77,7 @@ async fn last_copy(pool: &Pool) -> Result<Txg> {
     Ok(last)
 }
 
-/// Takes `keys` off the members that `is_chosen` picks, and returns those.
+/// Removes `keys` from the members that `is_chosen` selects, and returns the members changed.
 fn unmark(
     pool: &mut Pool,
     keys: &[ConfigKey],
@@ -99,7 +102,7 @@ fn unmark(
     Ok(marked)
 }
 
-/// OpenZFS flags the members that must wait for the next resilver. Here their DTLs say so.
+/// Clears OpenZFS's flags on members whose resilver is deferred. zublk tracks that in the DTLs.
 pub(super) async fn undefer_resilvers(pool: &mut Pool) -> Result<()> {
     let txg = pool.pipeline.gate.open();
     for leaf in unmark(pool, &[ConfigKey::ResilverDefer], |_| true)? {
@@ -141,14 +144,15 @@ impl Scan {
             && self.next_attempt(pool).is_some()
     }
 
-    /// Starts the resilver or the scrub that should run, if it does not.
+    /// Starts a resilver or a scrub if one is due and not running yet.
     pub(super) async fn choose_scan(&mut self, pool: &mut Pool) -> Result<()> {
         let tree = pool.store.tree();
         if pool.rebuilds.is_active() {
             return Ok(());
         }
         if self.current.function() == Some(ScanFunction::Resilver) {
-            // A member that came later waits for the next one, unless this has hardly begun.
+            // A member that became stale later waits for the next resilver, unless this one is
+            // under 10% done.
             let is_waiting = |leaf| is_stale(leaf) && !self.current.targets.has(leaf);
             let is_early =
                 self.current.status().is_some_and(|status| status.issued < status.total / 10);
@@ -158,7 +162,8 @@ impl Scan {
         }
         let stale = Window::around(tree.leaves().filter(|leaf| leaf.is_working()));
         if let Some((mut window, attempt)) = stale.zip(self.next_attempt(pool)) {
-            // A copy is newer than the pointers to it say.
+            // A removal's copies are newer than their blocks' birth txgs, so if any were made after
+            // the window's start, resilver from txg 0.
             match last_copy(pool).await {
                 Ok(txg) if txg <= window.after => {}
                 Err(error) if error.is_transient() => return Err(error),
@@ -219,15 +224,18 @@ impl Scan {
         for (node, leaf) in tree.root.leaves().filter(|(_, leaf)| is_stale(leaf)) {
             let is_target = self.is_resilvering() && self.current.targets.has(leaf);
             let remark = if is_target { "(resilvering)" } else { "(awaiting resilver)" };
-            // A rebuild has named its own targets.
+            // Keep the remark that a rebuild has set for its targets.
             report.remarks.entry(node.guid).or_insert(remark.into());
             if is_repairing || !pool.store.is_writable() {
                 continue;
             }
             let cause = if are_dtls_pinned(pool) {
-                "It is resilvered once more when the checkpoint is gone, or the removal has ended"
+                "It will be resilvered again once the checkpoint is discarded or the removal has \
+                 ended"
             } else {
-                "Bring back any member that is away, then run 'zublk pool clear' to try again. If one is gone for good, 'zublk pool detach --accept-data-loss' gives up what only it has"
+                "Bring any missing member online, then run 'zublk pool clear' to try again. If \
+                 one is gone for good, 'zublk pool detach --accept-data-loss' detaches it and \
+                 loses the data that only it holds"
             };
             report.status.notices.push(format!("{} may still lack some data. {cause}.", leaf.path));
         }

@@ -1,7 +1,7 @@
 //! The blocks that a scan has found and is yet to read, in disk order.
 //!
-//! Invariant: each has one address, on a concrete vdev, and is struck out by the
-//! commit that frees it. Any other block is read as soon as it is found.
+//! Invariant: each has one address, on a concrete vdev, and is removed from the queue by the commit
+//! that frees it. Any other block is read as soon as it is found.
 
 use std::collections::BTreeMap;
 use std::ops::Range;
@@ -18,16 +18,17 @@ const MAX_RUN: u64 = 1 << 20;
 
 pub(super) struct Block {
     pub pointer: BlockPointer,
-    /// None where no dataset is known to have it.
+    /// `None` if no dataset is known to reference the block.
     pub place: Option<Bookmark>,
-    /// It lies behind a removed vdev's mapping, so its birth does not tell who has missed it.
+    /// The block is reached through a removed vdev's mapping, so its birth txg does not show which
+    /// members lack it.
     pub is_mapped: bool,
 }
 
 #[derive(Default)]
 pub(super) struct SortedQueue {
     vdevs: BTreeMap<VdevId, BTreeMap<u64, Block>>,
-    /// Added since it was last empty.
+    /// Bytes added since the queue was last empty.
     pub bytes: u64,
 }
 
@@ -63,7 +64,7 @@ impl SortedQueue {
         self.vdevs.values().map(BTreeMap::len).sum::<usize>() >= limit
     }
 
-    /// Gives back a block that cannot wait.
+    /// Queues a block, or returns it if it cannot be queued and must be read now.
     pub fn add(&mut self, tree: &Tree, mut block: Block) -> Option<Block> {
         let Some(home) = block.home(tree) else { return Some(block) };
         block.is_mapped = home != block.pointer.dva(0);
@@ -83,7 +84,7 @@ impl SortedQueue {
         self.vdevs.values_mut().flat_map(BTreeMap::values_mut).map(|block| &mut block.place)
     }
 
-    /// The next `budget` bytes or so, from all the vdevs alike.
+    /// Takes about `budget` bytes, evenly from all the vdevs.
     pub fn take(&mut self, tree: &Tree, budget: u64) -> Vec<Run> {
         let (mut runs, mut taken) = (Vec::new(), 0);
         let longest = MAX_RUN.min(budget / self.vdevs.len().max(1) as u64);
@@ -117,7 +118,7 @@ impl Run {
     pub async fn check_whole(&self, store: &Store, tree: &Tree, is_thorough: bool) -> Option<u64> {
         let first = self.0.first()?.pointer.dva(0);
         let top = tree.top(first.vdev).ok()?;
-        // The whole run is written to a member that lacks any of it.
+        // A repair writes the whole run, so every block in it must have a checksum to verify.
         if self.0.len() > 1 && !self.0.iter().all(|block| Store::has_checksum(&block.pointer)) {
             return None;
         }

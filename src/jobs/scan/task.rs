@@ -1,10 +1,10 @@
 //! The task of a scrub or resilver.
 //!
-//! It works in rounds: walk the trees until the backlog is large enough, read
-//! the backlog in disk order, and flush the repairs.
+//! It works in rounds: walk the trees until the sorted queue is large enough, read its blocks in
+//! disk order, and flush the repairs.
 //!
-//! Invariant: only the end of a round is ever stored as the scan's position, so
-//! everything before a stored position has been checked and durably repaired.
+//! Invariant: only the end of a round is ever stored as the scan's position, so everything before a
+//! stored position has been checked and durably repaired.
 
 use std::cell::{Cell, RefCell};
 use std::collections::BTreeMap;
@@ -30,19 +30,19 @@ use crate::volume::log::read_log;
 
 /// Runs or blocks read at once.
 pub(super) const WIDTH: usize = 32;
-/// Of a block that failed with an I/O error, before it counts as lost.
+/// Retries of a block that failed with an I/O error, before it counts as lost.
 const RETRIES: usize = 2;
 /// How long the walk may keep a commit waiting.
 const SLICE_TIME: Duration = Duration::from_millis(20);
-/// What looking at a pointer counts as against a burst.
+/// The cost of visiting a pointer, in bytes of a burst's budget.
 const VISIT_COST: u64 = 1 << 10;
 
 /// What the task and the engine share.
 #[derive(Default)]
 pub(super) struct ScanTask {
-    /// The end of the last round.
+    /// The position at the end of the last round.
     pub checked: RefCell<Position>,
-    /// Where the walk is.
+    /// The position of the walk, which runs ahead of the reads.
     pub ahead: RefCell<Position>,
     pub sorted_queue: RefCell<SortedQueue>,
     pub graph: RefCell<DatasetGraph>,
@@ -50,20 +50,20 @@ pub(super) struct ScanTask {
     pub issued: Cell<u64>,
     /// Some block could not be repaired, though it may not be lost.
     pub has_left_blocks: Cell<bool>,
-    /// Some block could not be read, and a member that may have it could not be asked.
+    /// Some block could not be read, and a member that may have it was unavailable.
     pub has_missed_member: Cell<bool>,
 }
 
-/// A walk that can go on for as long as nothing is committed.
+/// A walk that stays valid until the next commit.
 struct Cursor {
     walk: Walk,
     committed: Txg,
     next: Option<Visit>,
 }
 
-/// What one turn between commits has found.
+/// One time slice of the walk, between two commits.
 struct WalkSlice {
-    /// To be read before the turn ends.
+    /// Blocks that cannot be queued, and are read before the slice ends.
     urgent: Vec<Block>,
     cost: u64,
     budget: u64,
@@ -90,8 +90,8 @@ fn is_missed(tree: &Tree, dva: Dva, birth: Txg) -> bool {
         })
 }
 
-/// Whether a member that is out of use, or does not answer, may have a block. It may have a good
-/// copy though the others should have one too.
+/// Whether a member that is out of use, or does not answer, may hold a block. Its copy may be good
+/// even if all the others are bad.
 async fn may_be_elsewhere(tree: &Tree, pointer: &BlockPointer) -> bool {
     let leads_to = |dva: Dva, top: &Top| {
         let pieces = tree.transfer(dva, pointer.psize()).and_then(|at| tree.resolve(at, |_| {}));
@@ -111,7 +111,7 @@ impl ScanTask {
         Self { checked: position.clone().into(), ahead: position.into(), ..Self::default() }
     }
 
-    /// Gives up the round. The task must have ended.
+    /// Drops the progress of the current round. The task must have ended.
     pub fn rewind(&self) {
         self.ahead.replace(self.checked.borrow().clone());
         self.sorted_queue.take();
@@ -180,7 +180,7 @@ impl ScanTask {
         Ok(())
     }
 
-    /// One turn of the walk. Returns its cost.
+    /// Runs one slice of the walk. Returns its cost.
     async fn find(
         &self,
         context: &WorkerContext,
@@ -229,7 +229,8 @@ impl ScanTask {
             _ => (BlockPointer::HOLE, false),
         };
         if is_head && !root.is_hole() && phys.bookmark.object == 0 {
-            // The walk reports an objset that cannot be read, and a log may end anywhere.
+            // Only missing members matter here: the walk reports an unreadable objset, and an
+            // unreadable block is a normal end of a log.
             if let Err(error) = self.check_log(store, root, committed).await {
                 self.check_members_present(&store.tree(), &root, &error).await?;
             }
@@ -239,7 +240,8 @@ impl ScanTask {
         Ok(Cursor { walk: walk.resume_at(phys.bookmark), committed, next: None })
     }
 
-    /// A log that waits to be replayed. One that is being written is ended instead.
+    /// Checks an intent log that waits to be replayed. A log that is being written is retired
+    /// instead.
     async fn check_log(
         &self,
         store: &Arc<Store>,
@@ -268,7 +270,8 @@ impl ScanTask {
         slice: &mut WalkSlice,
     ) -> Result<bool> {
         let tree = store.tree();
-        // Each turn gets past at least one stopping place, however often the walk begins anew.
+        // Each slice passes at least one stopping place, so the walk advances even if every commit
+        // restarts it.
         let mut has_moved = false;
         loop {
             let next = match cursor.next.take() {
@@ -287,7 +290,7 @@ impl ScanTask {
             let block =
                 Block { pointer: visit.pointer, place: Some(visit.place), is_mapped: false };
             match visit.error {
-                // What lies beneath must not be skipped for an error that has passed.
+                // The block is readable again, so retry the round and do not skip its children.
                 Some(error)
                     if error.is_transient() && store.read_cached(&block.pointer).await.is_ok() =>
                 {
@@ -299,7 +302,7 @@ impl ScanTask {
         }
     }
 
-    /// One leaf of the table.
+    /// Scans one leaf block of the dedup table.
     async fn find_in_dedup_table(&self, store: &Arc<Store>, slice: &mut WalkSlice) -> Result<()> {
         let ScanPhys { dedup_bookmark: start, dedup_class_max, .. } = self.ahead.borrow().phys;
         let (root, tree, mut bookmark) = (self.graph.borrow().mos, store.tree(), start);
@@ -307,7 +310,8 @@ impl ScanTask {
             let mos = Objects::open(store.clone(), root).await?;
             Table::load(&mos).await?.page(&mos, &mut bookmark, dedup_class_max).await
         };
-        // The walk of the MOS reports a damaged table, and the datasets have its blocks too.
+        // Skip a damaged table: the walk of the MOS reports it, and the datasets reference its
+        // blocks too.
         let pointers = match page.await {
             Ok(pointers) => pointers,
             Err(error) => self.check_members_present(&tree, &root, &error).await.map(|()| None)?,
@@ -324,7 +328,7 @@ impl ScanTask {
         slice.cost += VISIT_COST;
         let (pointer, phys) = (block.pointer, &mut self.ahead.borrow_mut().phys);
         let birth = pointer.physical_birth();
-        // Remapping makes the physical birth the later one, and dedup the logical.
+        // Use the earlier birth txg: remapping raises the physical one, and dedup the logical one.
         if pointer.is_embedded() || birth.min(pointer.birth()) > phys.max_txg {
             return;
         }
@@ -371,7 +375,7 @@ impl ScanTask {
         phys.processed = phys.processed.saturating_add(repaired);
     }
 
-    /// Fails if members have dropped out, which says nothing about the blocks on them.
+    /// Fails if members have dropped out, since the read error then says nothing about the block.
     async fn check_members_present(
         &self,
         tree: &Tree,
@@ -417,13 +421,15 @@ impl ScanTask {
             self.has_left_blocks.set(true);
         }
         if !Store::has_checksum(&block.pointer) {
-            // A member that counted as having it would give any bytes in its place.
+            // Keep the DTLs: without a checksum, a member that lacks the block would return garbage
+            // undetected.
             self.has_left_blocks.set(true);
         }
         if let Some(place) = block.place.filter(|_| !is_unsupported) {
             store.report(place, block.pointer.birth());
         }
-        // A resilver that is taken up with errors starts over, and so learns again what it left.
+        // A resilver counts unsupported blocks as errors: with errors it restarts after an import,
+        // and so finds again that it must keep the DTLs.
         let is_counted = if is_unsupported { self.is_resilver() } else { block.place.is_some() };
         if is_counted {
             let phys = &mut self.ahead.borrow_mut().phys;

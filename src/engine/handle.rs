@@ -12,7 +12,7 @@ use crate::volume::{Pipeline, Queue};
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Ending {
     Export,
-    /// Gives up whatever a suspended pool could not write.
+    /// Discards whatever a suspended pool could not write.
     ForcedExport,
     Destroy,
 }
@@ -55,13 +55,14 @@ impl PoolHandle {
         &self.remarks
     }
 
-    /// Whether every write that an earlier server acknowledged was taken up from the journal.
-    /// Only then may that server's devices resume.
+    /// Whether every write that an earlier server acknowledged was recovered from the journal. Only
+    /// then may that server's devices resume.
     pub fn has_resumed(&self) -> bool {
         self.has_resumed
     }
 
-    /// Lets a later server resume. Call it once no device is left that may not.
+    /// Allows a later server to resume the devices. Call it once every remaining device is safe to
+    /// resume.
     pub fn arm_resume(&self) {
         self.pipeline.journal.arm();
     }
@@ -71,12 +72,12 @@ impl PoolHandle {
         self.pipeline.journal.is_armed()
     }
 
-    /// The last one committed.
+    /// The last committed txg.
     pub fn txg(&self) -> Txg {
         self.pipeline.committed()
     }
 
-    /// Current as of the last command that returned.
+    /// The volumes being served, as of the last command that returned.
     pub fn served(&self) -> Arc<Vec<Served>> {
         self.published.served.load_full()
     }

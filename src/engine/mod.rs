@@ -43,7 +43,7 @@ impl Engine {
         self.pool.publish(&self.jobs);
     }
 
-    /// Lets go of the members.
+    /// Closes the members.
     async fn close(mut self) {
         self.pool.close(&mut self.jobs).await;
     }

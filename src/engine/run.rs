@@ -1,4 +1,4 @@
-//! The engine's loop, and its end.
+//! The engine's main loop, and exporting or destroying the pool.
 
 use std::collections::VecDeque;
 
@@ -62,7 +62,7 @@ impl Engine {
         }
     }
 
-    /// They take turns. One whose caller has stopped waiting is dropped.
+    /// Steps the long commands in turn. One whose caller has stopped waiting is dropped.
     async fn step_long_command(&mut self, running: &mut LongCommands) {
         running.retain(|(_, reply)| !reply.is_closed());
         let Some((mut command, reply)) = running.pop_front() else { return };

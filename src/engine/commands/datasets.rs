@@ -16,7 +16,8 @@ fn scope(recursive: bool, dependents: bool) -> Scope {
     }
 }
 
-/// Whether a command can add to the MOS without bound. The others are the ways out of a full pool.
+/// Whether a command can add to the MOS without bound. The others stay allowed on a full pool, so
+/// that space can be freed.
 fn takes_space(command: &DatasetCommand) -> bool {
     use DatasetCommand::*;
     match command {
@@ -67,7 +68,8 @@ impl Engine {
             })
             .await?;
         if let Some(head) = head {
-            // It holds a snapshot's data now, whatever it had lost.
+            // The rollback restored a snapshot's data, so writes that the volume lost no longer
+            // matter.
             self.pool.failed.remove(&self.pool.dsl.dataset(head)?.phys.guid);
         }
         Ok(reply)
@@ -78,7 +80,8 @@ impl Engine {
             self.pool.check_room_to_grow()?;
         }
         let mut assignments = Vec::new();
-        // The blocks of a dataset that is still unread would be leaked.
+        // Retry unreadable datasets first: destroying one that is still unreadable leaks its
+        // blocks.
         if let DatasetCommand::Destroy { dry_run: false, .. }
         | DatasetCommand::Rollback { dry_run: false, .. } = command
             && let Err(error) = Box::pin(self.retry_unread()).await
@@ -154,7 +157,8 @@ impl Engine {
             .commit_with(&mut self.jobs, async |pool, _, writer| {
                 pool.set_aside_pending_writes();
                 let changed = change(&mut pool.dsl, writer).await;
-                // The open txg must not go on spending what has just been reserved.
+                // Update the budgets now, or the open txg could use space that has just been
+                // reserved.
                 pool.update_budgets();
                 changed
             })

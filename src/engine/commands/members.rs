@@ -39,7 +39,7 @@ impl Engine {
                     .await
                     .map(|()| Vec::new())
             }
-            VdevCommand::Add { .. } => refuse!("adding vdevs changes no member"),
+            VdevCommand::Add { .. } => refuse!("adding vdevs is not a command on a member"),
         };
         remarks.map(Reply::Done)
     }
@@ -59,7 +59,7 @@ impl Engine {
         }
         self.pool.dsl.mos.features.require(Feature::DeviceRebuild)?;
         if !matches!(self.pool.store.tree().top(vdev)?.shape, Shape::Mirror) {
-            refuse!("a raidz cannot be rebuilt in sequence; leave -s out");
+            refuse!("a raidz cannot be rebuilt sequentially; leave -s out");
         }
         if self.jobs.scan.is_resilvering() {
             refuse!("a resilver is running; wait for it, or leave -s out");
@@ -131,7 +131,7 @@ impl Engine {
             let new = self.pool.open_spare(spare, &member).await?;
             return self.add_member(guid, new, Kind::Spare, is_sequential).await;
         }
-        // A member that is out of use gives up its disk, if that is to be used anew.
+        // To reuse the disk of a member that is out of use, close it first.
         let is_reused = !member.leaf.is_working()
             && self.pool.host.is_same(Path::new(&*member.leaf.path), &path);
         drop(tree);
@@ -162,7 +162,7 @@ impl Engine {
             .scan
             .reason_to_keep(&self.pool, &TreeMember::of(&self.pool.store.tree(), guid)?)
         {
-            refuse!("{doubt}. --accept-data-loss detaches it all the same");
+            refuse!("{doubt}. --accept-data-loss detaches it anyway");
         }
         self.pool.drop_member(&mut self.jobs, guid).await
     }
@@ -198,7 +198,7 @@ impl Engine {
         Ok(())
     }
 
-    /// Opens and labels a disk that is to stand beside the member `beside`, or to replace it.
+    /// Opens and labels a disk that is to be attached to the member `beside`, or to replace it.
     async fn prepare_disk(
         &self,
         beside: Guid,
@@ -215,7 +215,8 @@ impl Engine {
         Ok(node)
     }
 
-    /// Puts `new` beside a member, under a vdev of the kind `group`, and starts to fill it.
+    /// Puts `new` beside a member, under a vdev of the kind `group`, and starts its resilver or
+    /// rebuild.
     async fn add_member(
         &mut self,
         beside: Guid,

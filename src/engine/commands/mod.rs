@@ -64,7 +64,7 @@ impl Engine {
                 // A client may have suspended the pool just after the command was committed.
                 if reply.is_ok() || self.pool.is_running() {
                     self.pool.refresh_volumes().await.inspect_err(|error| {
-                        // Resuming tries it again.
+                        // Resuming the pool retries the refresh.
                         if error.is_transient() {
                             self.pool.pipeline.suspend(error.clone());
                         }

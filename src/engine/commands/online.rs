@@ -1,9 +1,9 @@
 //! Taking members out of use and back into it: `offline`, `online` and `clear`.
 //!
 //! Invariants:
-//! - No member is taken out of use while the others lack anything that it has.
-//! - A member that is behind is a whole older pool until it is written to. So it is let in only
-//!   while the members that have the rest work.
+//! - No member is taken out of use while it holds data that the others lack.
+//! - A stale member holds a consistent older state of the pool until it is written to. So it is
+//!   brought online only while the members that have the newer txgs are working.
 
 use std::sync::atomic::Ordering::Relaxed;
 
@@ -19,7 +19,8 @@ use crate::vdev::{Class, Condition};
 use crate::volume::State;
 
 impl Engine {
-    /// Gives a member a working disk, and a fresh start. The next commit stores that.
+    /// Reopens a member's disk, clears its fault and restarts its error period. The next commit
+    /// stores that.
     async fn bring_online(&mut self, guid: Guid) -> Result<()> {
         let leaf = TreeMember::of(&self.pool.store.tree(), guid)?.leaf.clone();
         leaf.check_not_hung().await?;
@@ -62,7 +63,7 @@ impl Engine {
         self.bring_back(&[guid], force).await?.pop().map_or(Ok(()), Err)?;
         let has_grown = (expand || self.pool.property("autoexpand") != 0)
             && monitor::expand(&mut self.pool, vdev).await?;
-        // Its labels are as old as its data.
+        // The member's labels are stale too, so rewrite them.
         self.pool.config.is_dirty = true;
         self.commit().await?;
         let tree = self.pool.store.tree();
@@ -86,7 +87,8 @@ impl Engine {
         if top.depends_on(leaf) && leaf.is_working() {
             if top.class() == Class::Log {
                 refuse!(
-                    "no valid replicas: it is the last member of a log; 'zublk pool remove' takes that out"
+                    "no valid replicas: it is the last member of a log; 'zublk pool remove' \
+                     removes the log vdev"
                 );
             }
             refuse!("no valid replicas: the other members lack data that only {} has", leaf.path);
@@ -117,11 +119,12 @@ impl Engine {
             return Err(error);
         }
         drop(tree);
-        // The disk is free to be unplugged, or looked at.
+        // Close the disk, so that it can be unplugged or inspected.
         self.pool.close_member(guid).await
     }
 
-    /// Before any member of a suspended pool is used again: refuses if another host has taken it.
+    /// Refuses if another host has imported the suspended pool. Call it before any member is used
+    /// again.
     async fn check_not_taken(&mut self) -> Result<()> {
         let pool = &mut self.pool;
         if !pool.multihost.is_fenced() {
@@ -129,13 +132,14 @@ impl Engine {
         }
         let guids: Vec<_> = pool.store.tree().root.leaves().map(|(node, _)| node.guid).collect();
         for guid in guids {
-            // Those that are still away are reported when the pool tries to go on.
+            // Members that are still missing are reported when the pool tries to resume.
             let _ = pool.reopen_unchecked(guid).await;
         }
         pool.multihost.unfence(pool.config.name()).await
     }
 
-    /// Revives members, and commits that or resumes the pool. Returns why some stay out.
+    /// Brings members online, and resumes the pool if it is suspended. Returns the errors of the
+    /// members that stay out.
     async fn bring_back(&mut self, guids: &[Guid], force: bool) -> Result<Vec<Error>> {
         let is_out = |engine: &Self, guid| {
             TreeMember::of(&engine.pool.store.tree(), guid)
@@ -148,7 +152,7 @@ impl Engine {
         self.check_not_taken().await?;
         let (mut errors, mut returned) = (Vec::new(), Vec::new());
         if self.pool.pipeline.state() == State::Suspended {
-            // Those that have died unnoticed must not be counted on.
+            // Reopen the other members too, since some may have failed unnoticed.
             let tree = self.pool.store.tree();
             let others = tree.root.leaves().filter(|(node, _)| !guids.contains(&node.guid));
             let working = others.filter(|(_, leaf)| leaf.is_working()).map(|(node, _)| node.guid);

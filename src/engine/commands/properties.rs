@@ -15,7 +15,7 @@ impl Engine {
                 "'readonly' can be chosen only at import, and a feature disabled only at creation"
             );
         }
-        // `autoexpand` may be the way out of a full pool.
+        // Only user properties need room: setting `autoexpand` must work on a full pool.
         if settings.iter().any(|(name, value)| name.contains(':') && !value.is_empty()) {
             self.pool.check_room_to_grow()?;
         }

@@ -7,7 +7,7 @@ use crate::format::ObjectId;
 use crate::jobs::replay::Replay;
 
 impl Engine {
-    /// Takes up the datasets that can be read again, and returns remarks on them.
+    /// Loads the datasets that can be read again, and returns remarks on them.
     pub(super) async fn retry_unread(&mut self) -> Result<Vec<String>> {
         let (mut back, mut remarks) = (Vec::new(), Vec::new());
         if !self.pool.is_running()
@@ -24,7 +24,8 @@ impl Engine {
                 }
             }
         }
-        // The history is to tell of the command with the commit that carries it out.
+        // Hide the caller, so that the history records the command in its own commit and not in
+        // these.
         let caller = self.pool.caller.take();
         let served = async {
             self.pool.open_volumes().await?;
@@ -49,11 +50,12 @@ impl Engine {
             }
         }
         self.pool.caller = caller;
-        served.at(|| "taking up the datasets that could not be read")?;
+        served.at(|| "reloading the datasets that could not be read")?;
         Ok(remarks)
     }
 
-    /// Each with whether it is an unread head. A snapshot may have its contents from such a head.
+    /// The datasets to read again, each with whether it is an unreadable head. Snapshots are
+    /// included, since they may take their volume metadata from such a head.
     fn datasets_to_retry(&self) -> Vec<(ObjectId, bool)> {
         let unknown = self.pool.dsl.datasets.iter().filter(|(_, dataset)| {
             let is_unservable =

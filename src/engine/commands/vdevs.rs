@@ -117,7 +117,7 @@ impl Engine {
         Ok(reply)
     }
 
-    /// The only way to a removal that gives blocks up.
+    /// Starts a removal that accepts the loss of unreadable blocks. No other command does.
     pub(super) async fn remove_accepting_loss(
         &mut self,
         names: &[String],

@@ -25,9 +25,9 @@ use crate::volume::Journal;
 const CACHE_PER_RECORD: u64 = 1536;
 const RECORDS: std::ops::RangeInclusive<u64> = 256..=64 << 10;
 
-/// Imports a pool. Its commit task is spawned on this thread, which must keep running its
-/// runtime, and do little else, until `PoolHandle::export` returns. Acknowledged writes are kept in
-/// the file `journal`, and taken up from it if it is this pool's and current.
+/// Imports a pool. Its commit task is spawned on this thread, which must keep running its runtime,
+/// and do little else, until `PoolHandle::export` returns. Acknowledged writes are kept in the file
+/// `journal`, and recovered from it if it is this pool's and current.
 pub async fn import(
     host: Arc<dyn Host>,
     options: &ImportOptions,
@@ -54,7 +54,11 @@ async fn attempt(
         .map_or(Ok(None), |path| Journal::resume(path, &opened.uberblock))?
         .filter(|_| opened.uberblock.txg == newest);
     if !is_writable && left.take().is_some() {
-        remarks.push("The volumes lack the last writes of a server that crashed. The next writable import takes those up.".into());
+        remarks.push(
+            "The volumes lack the last writes of a server that crashed. The next writable import \
+             recovers them."
+                .into(),
+        );
     }
     let recovery = match &left {
         Some(_) => Recovery::Journal,

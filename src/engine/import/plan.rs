@@ -27,7 +27,8 @@ pub(super) struct Plan {
     pub remarks: Vec<String>,
 }
 
-/// The state that the checkpoint saved. Of the present, only the MOS's directory need be readable.
+/// Opens the state that the checkpoint saved. Of the current state, only the MOS directory has to
+/// be readable.
 async fn open_checkpoint(
     found: &Found,
     entries: &[RingEntry],
@@ -57,7 +58,7 @@ async fn try_checkpoint(
     engine.load().await
 }
 
-/// The newest txg that is whole, if the options allow going back to it.
+/// Opens the newest intact txg, if the options allow rewinding to it.
 async fn open_whole(
     found: &Found,
     entries: &[RingEntry],
@@ -110,14 +111,14 @@ async fn open_whole(
         remarks.push(format!("Txg {} is damaged. Going back to txg {txg} loses about {seconds} seconds of writes, and all that came after.", newest.txg));
         return Ok(opened);
     }
-    // No rewind would mend it, and damage in one dataset need not stop the others.
+    // No rewind would repair the damage, and damage in one dataset need not stop the others.
     if let Ok(opened) = open(newest, false).await {
         remarks.push(format!("Some data cannot be read: {fault}."));
         return Ok(opened);
     }
     Err(fault).at(|| {
         if verify {
-            "no recent txg is whole ('-o readonly=on' may still reach the data)"
+            "no recent txg is intact ('-o readonly=on' may still reach the data)"
         } else {
             "no recent txg can be read"
         }
@@ -129,7 +130,8 @@ pub(super) async fn plan(machine: &Arc<dyn Host>, options: &ImportOptions) -> Re
     let outcome = Box::pin(plan_with(machine, &mut found, options)).await;
     let ahead = found.logs_ahead();
     match outcome {
-        // Only a log device has the newest uberblock, and no member at hand has that txg's blocks.
+        // Only a log device has the newest uberblock, and no available member has that txg's
+        // blocks.
         Err(error) if !ahead.is_empty() && matches!(error.root(), Error::Failed(_)) => {
             let logs = ahead.iter().filter_map(|guid| found.members.remove(guid));
             let logs = Vec::from_iter(logs.map(|log| log.path.display().to_string())).join(", ");
@@ -142,7 +144,8 @@ pub(super) async fn plan(machine: &Arc<dyn Host>, options: &ImportOptions) -> Re
             let options = ImportOptions { allow_missing_log: true, ..options.clone() };
             let mut plan = Box::pin(plan_with(machine, &mut found, &options)).await?;
             plan.remarks.push(format!(
-                "The writes that only {logs} knows of are given up, and it is left out; 'zublk pool online -f' takes it back."
+                "The writes that only {logs} shows are discarded, and it is left out of the \
+                 pool; 'zublk pool online -f' brings it back."
             ));
             Ok(plan)
         }
@@ -185,8 +188,8 @@ async fn plan_with(
         refuse!("--rebuild-space-maps needs a writable import; reading needs no space maps");
     }
     found.open_members(host, if is_writable { Access::Write } else { Access::Read })?;
-    // Read once from here on: a failing disk could show a different newest txg each time, and
-    // the difference would be taken for a rewind.
+    // Read the uberblocks only once from here on: a failing disk could show a different newest txg
+    // each time, which would look like a rewind.
     let entries = found.uberblocks().await?;
     let newest = &entries[0].uberblock;
     if is_writable {
@@ -224,7 +227,8 @@ async fn plan_with(
         }
         if opened.has_lost_log() && !options.allow_missing_log {
             refuse!(
-                "the pool's log is gone: {}. -m imports it without, and loses the flushed writes of its last seconds that only the log had",
+                "the pool's log is gone: {}. -m imports it without the log, and loses the \
+                 flushed writes of its last seconds that only the log had",
                 opened.problems.join("; ")
             );
         }
@@ -233,7 +237,10 @@ async fn plan_with(
             Box::pin(try_checkpoint(machine.clone(), trial, options))
                 .await
                 .at(|| "the checkpoint cannot be used")?;
-            remarks.push("Rewinding discards all that came after the checkpoint, and uses the checkpoint up.".into());
+            remarks.push(
+                "Rewinding discards all that came after the checkpoint, and the checkpoint itself."
+                    .into(),
+            );
         }
     }
     remarks

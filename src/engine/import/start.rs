@@ -1,4 +1,5 @@
-//! An import's first commits: taking up the journal or the intent logs, and starting the jobs.
+//! An import's first commits: recovering the journal or replaying the intent logs, and starting the
+//! jobs.
 
 use crate::engine::Engine;
 use crate::engine::create::store_salt;
@@ -40,7 +41,8 @@ impl Engine {
     }
 
     pub(super) async fn start_reading(&mut self, remarks: &mut Vec<String>) -> Result<()> {
-        // Reading needs no space maps, and a damaged pool may be here for that reason.
+        // Reading needs no space maps, and a damaged pool may be imported read-only because they
+        // are unreadable.
         if let Err(error) =
             self.pool.space_maps.load(&self.pool.dsl.mos).await.and(self.load().await)
         {
@@ -105,7 +107,8 @@ impl Engine {
         self.pool.space_maps.lease_older_blocks().await?;
         self.pool.space_maps.start_allocator_task();
         self.pool.check_writable()?;
-        // A journal that does not fit must fail here, and not leave the pool without its floor.
+        // A journal that does not fit must fail here, and not use up the pool's reserved slop
+        // space.
         let (txg, reserve) =
             (self.pool.pipeline.gate.open(), self.pool.pipeline.lease_queues.reserve.clone());
         self.pool.update_budgets();

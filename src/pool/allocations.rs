@@ -1,4 +1,4 @@
-//! Telling the space maps of the blocks that a txg has made and dropped.
+//! Recording a txg's allocations and frees in the space maps.
 
 use smallvec::SmallVec;
 
@@ -11,7 +11,7 @@ use crate::object::Writer;
 use crate::runtime;
 use crate::vdev::{Extent, Top};
 
-/// Blocks or runs between turns for the keeper of the leases.
+/// Blocks or runs to process before yielding to the allocator task.
 const TURN: usize = 1024;
 
 impl Pool {
@@ -21,7 +21,7 @@ impl Pool {
         writer: &mut Writer,
     ) -> Result<()> {
         while !(writer.allocated.is_empty() && writer.freed.is_empty()) {
-            // A gang's header has to be read back.
+            // Finish the writes first: a gang block's header has to be read back.
             writer.drain().await?;
             let mut extents = Vec::new();
             for pointer in &std::mem::take(&mut writer.allocated) {
@@ -41,7 +41,8 @@ impl Pool {
         Ok(())
     }
 
-    /// In order, and neighbours as one run: most of a commit's time would go into this otherwise.
+    /// Records `extents` sorted and with neighbours merged. One at a time, they would take most of
+    /// a commit's time.
     async fn record(&self, txg: Txg, action: Action, mut extents: Vec<Extent>) -> Result<()> {
         extents.sort_unstable_by_key(|extent| (extent.vdev, extent.offset));
         extents.dedup_by(|next, run| {
@@ -78,7 +79,7 @@ impl Pool {
         }
         let extents = match self.store.extents(&writer.tree, pointer).await {
             Err(error) if !error.is_transient() => {
-                log::error!("the pieces of {pointer} are leaked: {error}");
+                log::error!("the space of {pointer} is leaked: {error}");
                 return Ok(());
             }
             extents => extents?,
@@ -95,7 +96,8 @@ impl Pool {
                 if writer.tree.top(extent.vdev).is_ok_and(Top::is_allocating) {
                     freed.push(extent);
                 } else {
-                    // A removal may take up the metaslab at any wait, and would copy what is free.
+                    // Record it now: a removal may load the metaslab at any await, and would copy
+                    // the freed range.
                     self.space_maps.space.borrow_mut().record(writer.txg, Action::Free, extent)?;
                 }
             }

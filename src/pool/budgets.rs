@@ -1,4 +1,4 @@
-//! Sharing out the pool's space: the slop, and what each volume and command may take.
+//! Dividing the pool's space: the slop, and what each volume and command may use.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -23,12 +23,12 @@ enum Holder {
     Pool,
 }
 
-/// An account outlives the commits, as it holds the charges of the open txg.
+/// The accounts, by holder. They persist across commits, since they hold the open txg's charges.
 #[derive(Default)]
 pub(super) struct Accounts(BTreeMap<Holder, Arc<Account>>);
 
 impl Accounts {
-    /// Moves an account here from `old`, with new figures.
+    /// Moves an account here from `old`, with a new headroom and prepaid amount.
     fn renew(&mut self, old: &Self, holder: Holder, headroom: u64, prepaid: u64) -> Arc<Account> {
         let account = self.0.entry(holder).or_insert_with(|| {
             let account = old.0.get(&holder).cloned().unwrap_or_default();
@@ -75,7 +75,8 @@ impl Pool {
         let (dataset, own) = (&self.dsl.dataset(id)?.phys, &self.dsl.dir_of(id)?.phys);
         let (tree, checkpoint) = (self.store.tree(), self.checkpoint.txg());
         let used = self.dsl.dir(self.dsl.root)?.phys.used;
-        // A checkpoint keeps what an overwrite would free, so no reservation can hold past the capacity.
+        // A checkpoint keeps the blocks that an overwrite would free, so reservations cannot be
+        // honoured once usage exceeds the capacity.
         let is_honoured = checkpoint.is_none() || used <= self.dsl.capacity;
         let honoured = |bytes| if is_honoured { bytes } else { 0 };
 
@@ -92,7 +93,7 @@ impl Pool {
             let (quota, reserved, used) = (dir.phys.quota, dir.phys.reserved, dir.phys.used);
             if quota > 0 || reserved > 0 {
                 let headroom = if quota == 0 { u64::MAX } else { quota.saturating_sub(used) };
-                // The root's own reservation is no part of what it is charged.
+                // The root's own reservation is not included in its used space.
                 let prepaid = if id == self.dsl.root { 0 } else { reserved.saturating_sub(used) };
                 join(Holder::Directory(id), headroom, prepaid);
             }
@@ -116,7 +117,7 @@ impl Pool {
         })
     }
 
-    /// Works out again what each volume may take.
+    /// Recomputes how much space each volume may use.
     pub fn update_budgets(&mut self) {
         self.dsl.capacity = self.capacity(Top::is_allocating);
         let (size, raw) = self.normal_size(Top::is_allocating);
@@ -132,7 +133,7 @@ impl Pool {
         self.accounts = accounts;
     }
 
-    /// Replaces the estimates of a committed txg by what it took.
+    /// Replaces a committed txg's estimated charges by its actual usage.
     pub fn release_claims(&mut self, txg: Txg) {
         self.update_budgets();
         self.accounts.0.values().for_each(|account| account.release(txg));
@@ -155,19 +156,22 @@ impl Pool {
         Ok(())
     }
 
-    /// Freeing what a checkpoint keeps gives nothing back, and still costs metadata.
+    /// Whether the pool is too full to free destroyed datasets. Under a checkpoint, freeing returns
+    /// no space and still writes metadata.
     pub fn is_reclaim_out_of_space(&self) -> bool {
         let reserve = &self.pipeline.lease_queues.reserve;
         self.checkpoint.txg().is_some()
             && reserve.eventual_room(Priority::Owed) < reserve.slop() / 32
     }
 
-    /// Whether freeing waits for something that only the administrator may be able to give.
+    /// Whether freeing is waiting for space or for missing members, which may need the
+    /// administrator.
     pub fn is_reclaim_stalled(&self) -> bool {
         self.is_reclaim_out_of_space() || crate::runtime::now() < self.dsl.reclaim_pause
     }
 
-    /// Before a command: lets deferred frees come back, if the floor is not free without them.
+    /// Before a command: if the space kept for freeing is used up, commits until the deferred frees
+    /// are reusable.
     pub async fn make_room(&mut self, hooks: &mut impl Hooks) -> Result<()> {
         for _ in 0..DEFERRED_TXGS {
             if self.pipeline.lease_queues.reserve.room(Priority::Freeing) == 0 {

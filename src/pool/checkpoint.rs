@@ -1,14 +1,14 @@
 //! The checkpoint: a saved uberblock, and the freed space that it still needs.
 //!
 //! Invariants:
-//! - A block born by the checkpoint's txg is not freed. It stays allocated in its
-//!   metaslab, and is listed in its vdev's checkpoint map. That holds from the first
-//!   free of the txg that saves the uberblock.
+//! - A block born by the checkpoint's txg is not freed. It stays allocated in its metaslab, and is
+//!   listed in its vdev's checkpoint map. That holds from the first free of the txg that saves the
+//!   uberblock.
 //! - A map's entries are all frees, and none crosses into another metaslab.
-//! - The feature is active with the uberblock while the checkpoint exists, and
-//!   without it while the maps are being freed, each from its end.
-//! - A rewind makes the saved uberblock the newest before it writes anything else,
-//!   since what the checkpoint had free holds the state that is being given up.
+//! - The feature is active with the uberblock while the checkpoint exists, and without it while the
+//!   maps are being freed, each from its end.
+//! - A rewind makes the saved uberblock the newest before it writes anything else, since new writes
+//!   go to space that the discarded state still uses.
 
 use std::collections::BTreeMap;
 
@@ -48,7 +48,7 @@ struct Map {
 pub struct Checkpoint {
     pub state: State,
     maps: BTreeMap<VdevId, Map>,
-    /// Kept in this txg, and in no map yet.
+    /// Ranges kept for the checkpoint in this txg, and not yet written to its space maps.
     unwritten: BTreeMap<MetaslabId, RangeSet>,
 }
 
@@ -71,8 +71,9 @@ pub async fn rewind_target(mos: &Mos) -> Result<Uberblock> {
     }
 }
 
-/// Gives up all that came after the checkpoint, whose vdevs `tree` has. Returns the pool's new
-/// uberblock, which keeps its `checkpoint_txg`: its logs may lead into the time that was given up.
+/// Discards everything after the checkpoint; `tree` has the checkpoint's vdevs. Returns the pool's
+/// new uberblock. It keeps its `checkpoint_txg`, because its intent logs may continue into the
+/// discarded txgs.
 pub async fn rewind(tree: &Tree, saved: &Uberblock, newest: Txg) -> Result<Uberblock> {
     if saved.checkpoint_txg != saved.txg {
         refuse!("the newest txg is damaged; import with -F alone first, then export and rewind");
@@ -92,7 +93,10 @@ fn zap_of(top: &Top) -> Result<ObjectId> {
 
 fn extent_of(top: &Top, entry: format::Entry) -> Result<Extent> {
     if entry.action != Action::Free {
-        damaged!("the checkpoint map of {} allocates", top.name());
+        damaged!(
+            "the checkpoint map of {} has an allocation entry, but may hold only frees",
+            top.name()
+        );
     }
     Ok(Extent::new(top.id, entry.offset..entry.offset + entry.length))
 }
@@ -158,7 +162,8 @@ impl Checkpoint {
         Ok(())
     }
 
-    /// Frees one txg's share of what a discarded checkpoint kept. Returns whether that was the last.
+    /// Frees one txg's share of what a discarded checkpoint kept. Returns whether that was the
+    /// last.
     pub async fn free_some(
         &mut self,
         mos: &mut Mos,
@@ -188,7 +193,7 @@ impl Checkpoint {
         let block_size = dnode.block_size as u64;
         phys.length =
             phys.length.min(dnode.max_block.0.saturating_add(1).saturating_mul(block_size));
-        // Each word of the map becomes an entry in another.
+        // Each 8-byte word of this map becomes an entry in another space map.
         let per_byte = Prices(&mos.store.tree()).entries(1).div_ceil(8).max(1);
         let wanted = space_maps.pipeline.limits.discarded_map_bytes * per_byte;
         let bytes = space_maps.pipeline.lease_queues.reserve.grant(txg, wanted).div_ceil(per_byte);
@@ -205,7 +210,7 @@ impl Checkpoint {
         });
         match freed {
             Err(error) if error.is_transient() => return Err(error),
-            // Otherwise no txg could ever be committed again.
+            // Leak the space: failing here would fail every later commit too.
             Err(error) => log::error!("some of the checkpoint's space is leaked: {error}"),
             Ok(()) => {}
         }

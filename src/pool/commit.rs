@@ -1,19 +1,18 @@
 //! Committing a txg.
 //!
-//! 1. Open the next txg, and wait for the requests in this one.
-//! 2. Fold the volumes' records into their trees, run the command if there is
-//!    one, and give each job a step.
-//! 3. Write the MOS until the space maps describe the blocks that hold them.
-//! 4. Flush every member, then write the uberblock: the commit point.
-//! 5. Only now let the queues see the new trees, and take the leases back.
+//! 1. Open the next txg, and wait for the requests in this one. 2. Fold the volumes' records into
+//! their trees, run the command if there is one, and give each job a step. 3. Write the MOS until
+//! the space maps describe the blocks that hold them. 4. Flush every member, then write the
+//! uberblock: the commit point. 5. Only now let the queues see the new trees, and release the
+//! leases.
 //!
 //! Invariants:
 //! - Nothing that an uberblock reaches is overwritten, or unflushed when it is written.
-//! - A failure before step 4's uberblock leaves the disks as the last commit had
-//!   them, and the txg can be done again from its records. After that, only the
-//!   uberblock is written again: another txg of the same number might mix with it.
-//! - Step 3 ends, however fragmented the pool: a block of the MOS, gang or not, is
-//!   overwritten in place unless it has grown, and it can grow only so often.
+//! - A failure before step 4's uberblock leaves the disks as the last commit had them, and the txg
+//!   can be committed again from its records. After that, only the uberblock is written again:
+//!   another txg of the same number could be confused with it.
+//! - Step 3 ends, however fragmented the pool: a block of the MOS, gang or not, is overwritten in
+//!   place unless it has grown, and it can grow only so often.
 //! - The space for steps 2 and 3 was claimed before the txg's changes were admitted.
 
 use std::cell::Cell;
@@ -31,13 +30,14 @@ use crate::runtime;
 use crate::space::Allocator;
 use crate::vdev::{Class, labels};
 
-/// Five or six are usual: a block is rewritten in place once it is large enough.
+/// The most sync passes in a commit. Five or six are usual, since a block is rewritten in place
+/// once it is large enough.
 const MAX_PASSES: usize = 200;
 /// How long a change may wait for its commit.
 const COMMIT_INTERVAL: Duration = Duration::from_secs(5);
 const TICK: Duration = Duration::from_secs(1);
 
-/// A txg whose blocks are all durable.
+/// A txg whose blocks are all durable. Only its uberblock remains to be written.
 pub(super) struct PreparedTxg {
     pub uberblock: Uberblock,
     label: Option<NvList>,
@@ -64,7 +64,8 @@ impl Pool {
                 || is_timely())
     }
 
-    /// Returns when a commit is due, `is_done` holds, the pool's state changes, or a tick has passed.
+    /// Returns when a commit is due, `is_done` holds, the pool's state changes, or a tick has
+    /// passed.
     pub async fn wait_for_work(&self, hooks: &impl Hooks, is_done: impl Fn() -> bool) {
         let state = self.pipeline.state();
         let look = || is_done() || self.is_commit_due(hooks) || self.pipeline.state() != state;
@@ -109,8 +110,8 @@ impl Pool {
         committed
     }
 
-    /// Commits the open txg, with whatever `task` does to the metadata in it.
-    /// A task that refuses must not have changed anything.
+    /// Commits the open txg, with whatever `task` does to the metadata in it. A task that refuses
+    /// (`Error::Refused`) must not have changed anything.
     pub async fn commit_with<H: Hooks, T>(
         &mut self,
         hooks: &mut H,
@@ -216,7 +217,8 @@ impl Pool {
             self.store_config(&mut writer).await?;
             self.map_writer.flush_oldest(&self.space_maps, &mut self.dsl.mos, txg).await?;
         }
-        // A member that fails its flush has lost this txg, which the txg itself should record.
+        // A member whose flush fails gains this txg in its DTL. Repeat, so that this txg stores
+        // that DTL.
         loop {
             self.converge(hooks, &mut writer).await?;
             writer
@@ -262,10 +264,10 @@ impl Pool {
             }
             self.dsl.sync_mos(writer).await?;
         }
-        damaged!("txg {} did not settle in {MAX_PASSES} passes", writer.txg)
+        damaged!("txg {} did not converge in {MAX_PASSES} passes", writer.txg)
     }
 
-    /// Writes the uberblock of a sealed txg, if there is one, and moves on from it.
+    /// Writes the uberblock of the prepared txg, if there is one, and completes that txg.
     pub(super) async fn write_uberblock(&mut self, hooks: &mut impl Hooks) -> Result<()> {
         let Some(UnfinishedCommit::Prepared(prepared)) = &self.unfinished else { return Ok(()) };
         let tree = self.store.tree();

@@ -22,10 +22,10 @@ const BIASES: [(Class, &str); 3] =
 
 #[derive(Clone)]
 pub struct Config {
-    /// All but the vdev tree.
+    /// The config without its vdev tree.
     pub list: NvList,
     pub is_dirty: bool,
-    /// The MOS has a newer one than the labels.
+    /// The MOS has a newer config than the labels.
     is_label_due: bool,
     /// The DTL objects that the stored config names.
     dtls: BTreeSet<ObjectId>,
@@ -91,7 +91,7 @@ impl Config {
         self.set(ConfigKey::Hostname, host.host_name());
     }
 
-    /// The host may have been given its id since the import.
+    /// Adds the host id if the config has none: the host may have been given one since the import.
     pub fn add_host_id(&mut self, host: &dyn Host) {
         let id = host.host_id();
         if id != 0 && !self.list.has(ConfigKey::Hostid) {
@@ -187,15 +187,17 @@ async fn sync_vdev_objects(mos: &mut Mos, root: &mut Node) -> Result<()> {
     Ok(())
 }
 
-/// The last txg that an uberblock's metadata knows. A rewind to a checkpoint gives it a later number.
+/// The last txg that an uberblock's metadata includes. After a rewind to a checkpoint, the
+/// uberblock's own txg is later.
 pub fn last_txg(uberblock: &Uberblock) -> Txg {
     if uberblock.checkpoint_txg == Txg(0) { uberblock.txg } else { uberblock.checkpoint_txg }
 }
 
 impl Pool {
-    /// A member that is out of use misses every txg that this commit makes durable or passes over,
-    /// whoever wrote its blocks: this server, or one whose journal or log it took up. The config
-    /// says so too, which tells a later import that the member lacks what the logs gain next.
+    /// Adds to the DTL of each member that is out of use every txg that this commit makes durable
+    /// or skips, including those recovered from an earlier server's journal or log. The config also
+    /// marks the member as absent, so that a later import knows that it lacks the log blocks
+    /// written next.
     fn note_absences(&mut self, txg: Txg) -> Result<()> {
         let first = (last_txg(&self.uberblock) + 1).max(Txg::INITIAL).min(txg);
         for (node, leaf) in self.store.tree().root.leaves() {

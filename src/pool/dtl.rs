@@ -1,10 +1,9 @@
-//! Which members may forget their dirty-time logs (DTLs) after a resilver or a rebuild.
+//! Which members may have their dirty-time logs (DTLs) cleared after a resilver or a rebuild.
 //!
-//! Invariant: a job clears a DTL only if all of it lies in the job's window of
-//! txgs. A member that is away or loses a write while the job runs gets a txg
-//! past the window, in the commit that stores the job's progress. So whoever
-//! finishes the job, after an export or a crash too, leaves that member's DTL alone.
-//! OpenZFS looks at the window only for a member with `resilver_txg` or
+//! Invariant: a job clears a DTL only if all of it lies in the job's window of txgs. A member that
+//! is missing or loses a write while the job runs gets a txg past the window, in the commit that
+//! stores the job's progress. So whoever finishes the job, after an export or a crash too, leaves
+//! that member's DTL alone. OpenZFS looks at the window only for a member with `resilver_txg` or
 //! `rebuild_txg`, so while a job is stored, every member with a DTL has that key.
 
 use std::sync::Arc;
@@ -17,7 +16,7 @@ use crate::volume::{Pipeline, Volume};
 /// A DTL may name txgs that were still to come when it was stored, but only a few.
 const MAX_TXGS_AHEAD: u64 = 8;
 
-/// No stored txg can rightly be later.
+/// The latest txg that a valid DTL or job record can name.
 pub fn horizon(pipeline: &Pipeline) -> Txg {
     pipeline.gate.open() + MAX_TXGS_AHEAD
 }
@@ -27,13 +26,13 @@ pub(super) fn trim_to_horizon(pipeline: &Pipeline, is_import: bool) {
     for leaf in pipeline.store.tree().leaves().filter(|leaf| !leaf.state.is_complete()) {
         leaf.state.edit_missing(|missing| _ = missing.remove(horizon(pipeline).0..u64::MAX));
         if is_import {
-            // The import read from it before it knew what it had missed.
+            // The import read from the member before loading its DTL, so these errors are spurious.
             leaf.state.checksum_errors.store(0, Relaxed);
         }
     }
 }
 
-/// The txgs between two others.
+/// The txgs strictly between `after` and `before`.
 #[derive(Clone, Copy, Default)]
 pub struct Window {
     pub after: Txg,
@@ -41,7 +40,7 @@ pub struct Window {
 }
 
 impl Window {
-    /// The smallest that holds the leaves' DTLs.
+    /// The smallest window that covers the leaves' DTLs.
     pub fn around<'a>(leaves: impl IntoIterator<Item = &'a Leaf>) -> Option<Self> {
         let windows =
             leaves.into_iter().filter(|leaf| !leaf.state.is_complete()).filter_map(|leaf| {
@@ -64,13 +63,13 @@ pub fn is_stale(leaf: &Leaf) -> bool {
     leaf.is_working() && !leaf.state.is_complete()
 }
 
-/// The members that a job is on course to make whole.
+/// The members whose DTLs a resilver or rebuild will clear if it finishes.
 #[derive(Default)]
 pub struct ResilverTargets {
     window: Window,
-    /// Each with its losses at the start.
+    /// Each member with its count of lost writes at the start.
     members: Vec<(Arc<LeafState>, u64)>,
-    /// The commit with which the intent logs of the job's time end.
+    /// The txg whose commit retires the intent logs that were written during the job.
     logs_end: Option<Txg>,
 }
 
@@ -93,7 +92,9 @@ impl ResilverTargets {
         self.members.clear();
     }
 
-    /// Drops those that have missed some of the job, and marks all who only seem to be among them.
+    /// Drops the targets that are out of use or have lost a write. Every member that is not a
+    /// target, but whose DTL ends within the window, gets a txg past it, so that no resumed job
+    /// clears that DTL.
     pub fn drop_lagging<'a>(&mut self, leaves: impl Iterator<Item = &'a Leaf>, txg: Txg) {
         let earlier = std::mem::take(&mut self.members);
         let before = self.window.before;
@@ -110,8 +111,9 @@ impl ResilverTargets {
         }
     }
 
-    /// No job reads a log that is being written, so the logs end before the job does.
-    /// Call it in each commit once the copying is done; it returns whether they have.
+    /// Retires the volumes' intent logs before the job ends, since no job repairs a log that is
+    /// being written. Call it in each commit once the copying is done; it returns whether they are
+    /// retired.
     pub fn have_logs_ended<'a>(
         &mut self,
         volumes: impl Iterator<Item = &'a Arc<Volume>>,

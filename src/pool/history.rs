@@ -113,7 +113,7 @@ impl Ring {
         mos.write(self.id, start, head).await?;
         mos.write(self.id, phys.create_length, tail).await?;
         phys.end += length;
-        // A prefix that left the ring too little room would end the history.
+        // End the prefix only if that leaves the ring enough room for later records.
         if phys.create_length == 0
             && record.has(HistoryKey::Command)
             && phys.end < phys.physical_end / 2
@@ -160,7 +160,7 @@ impl Ring {
     }
 }
 
-/// Stands in a listing for what it lacks.
+/// A placeholder in a listing for records that are missing or damaged.
 fn remark(text: &str) -> HistoryRecord {
     describe(&NvList::new().with(HistoryKey::Command, format!("({text})")))
 }
@@ -271,7 +271,7 @@ impl History {
         }
         match append(&mut dsl.mos, &host.host_name(), records).await {
             Err(error) if !error.is_transient() => {
-                log::warn!("the history is not being kept: {error}");
+                log::warn!("cannot write the pool's history: {error}");
                 Ok(())
             }
             result => result,

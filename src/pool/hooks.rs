@@ -11,7 +11,7 @@ use crate::vdev::Extent;
 
 /// One copy of a block that the txg being committed frees.
 pub struct Freed {
-    /// The places on removed vdevs that its address leads through.
+    /// The extents on removed vdevs through which its address is mapped.
     pub indirect: SmallVec<[Extent; 2]>,
     /// The space that becomes free. A hook adds any copy that it has made of it.
     pub extents: SmallVec<[Extent; 2]>,
@@ -30,7 +30,8 @@ pub trait Hooks {
         false
     }
 
-    /// Once in each commit, after the volumes and the command. `Dsl::events` has that command's.
+    /// Once in each commit, after the volumes and the command. `Dsl::events` has that command's
+    /// events.
     async fn step(&mut self, _pool: &mut Pool, _writer: &mut Writer) -> Result<()> {
         Ok(())
     }

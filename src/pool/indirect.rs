@@ -99,7 +99,8 @@ pub async fn append_entries(
     mos.set_bonus(mapping, &phys.to_bytes()).await
 }
 
-/// Without the births. A hole decodes as an impossible entry, which bounds the memory taken.
+/// Reads a mapping without its births. A hole decodes as an invalid entry, so a corrupt count
+/// cannot exhaust memory.
 pub async fn read_entries(mos: &Objects, id: ObjectId) -> Result<Mapping> {
     let phys = header(mos, id).await?;
     let mut mapping = Mapping::default();

@@ -1,7 +1,7 @@
 //! What an import does about intent logs, and emptying them when vdevs change.
 //!
-//! Invariant: every block that a log or the journal needs is held before
-//! anything is allocated, and stays allocated until its writes are committed.
+//! Invariant: every block that a log or the journal needs is leased before anything is allocated,
+//! and stays allocated until its writes are committed.
 
 use std::sync::Arc;
 
@@ -23,7 +23,7 @@ const CLAIM_WIDTH: usize = 32;
 pub struct LogChange {
     dataset: ObjectId,
     header: ZilHeader,
-    /// All that is claimed. The space maps have the blocks of committed txgs already.
+    /// All the claimed blocks. Those of committed txgs are already in the space maps.
     claimed: Vec<BlockPointer>,
     freed: Vec<BlockPointer>,
 }
@@ -34,20 +34,21 @@ pub enum Recovery {
     Replay,
     /// The journal has all that the volumes' logs have, and more.
     Journal,
-    /// The pool has gone back in time, so its logs belong to a future that was given up.
+    /// The pool was rewound, so its logs belong to discarded txgs.
     Rewound,
 }
 
-/// Why a volume whose log waits takes no writes.
+/// Explains why a volume with an unreplayed log accepts no writes.
 pub fn explain_unreplayed(name: &str, log: &Unreplayed) -> String {
     match log.failure() {
         Some(error) => format!(
-            "{name} has flushed writes in its log, which cannot be read now: {error}. It takes no \
-             more writes until the members are back; if they are lost, export and import the pool."
+            "{name} has flushed writes in its log, which cannot be read now: {error}. It accepts \
+             no writes until the members are back; if they are lost, export and import the pool."
         ),
         None => format!(
-            "{name} has flushed writes in its log, and the pool has no room to replay them. It can \
-             be read, with those writes, and takes no more until space is freed or a vdev is added."
+            "{name} has flushed writes in its log, and the pool has no room to replay them. It \
+             can be read, with those writes, but accepts no new writes until space is freed or a \
+             vdev is added."
         ),
     }
 }
@@ -62,7 +63,8 @@ impl Pool {
         Ok(Some(self.remaining_log(id, header).await?).filter(|header| !header.log.is_hole()))
     }
 
-    /// Every head that has a log. One that cannot be read has none that could matter.
+    /// Every head that has a log. A permanently unreadable head is skipped, since its log could not
+    /// be replayed anyway.
     pub async fn log_headers(&self) -> Result<Vec<(ObjectId, ZilHeader)>> {
         let mut headers = Vec::new();
         for &id in self.dsl.datasets.keys() {
@@ -97,8 +99,8 @@ impl Pool {
         logs.filter(|top| top.is_whole_with(Leaf::is_working)).map(|top| top.id).collect()
     }
 
-    /// Fails if a log vdev has dropped out since the import began. Its blocks would pass for
-    /// unwritten, and only `import -m` may give those up.
+    /// Fails if a log vdev has dropped out since the import began. Its blocks would look unwritten,
+    /// and only `import -m` may discard log records.
     pub fn check_logs_work(&self, at_first: &[VdevId]) -> Result<()> {
         let (tree, working) = (self.store.tree(), self.working_logs());
         match at_first.iter().find(|id| !working.contains(id)) {
@@ -110,7 +112,8 @@ impl Pool {
         }
     }
 
-    /// Leases, for `txg`, the free space in which an uncommitted block lies. Returns false if it is not free.
+    /// Leases, for `txg`, the free space in which an uncommitted block lies. Returns false if it is
+    /// not free.
     pub async fn lease_block(&self, txg: Txg, pointer: &BlockPointer) -> Result<bool> {
         let extents = self.store.extents(&self.store.tree(), pointer).await?;
         for &extent in &extents {
@@ -128,7 +131,7 @@ impl Pool {
         Ok(true)
     }
 
-    /// Reads every log, holds what it needs, and writes nothing.
+    /// Reads every log, leases the blocks that it needs, and writes nothing.
     pub async fn plan_logs(
         &self,
         recovery: Recovery,
@@ -179,7 +182,7 @@ impl Pool {
                 log_changes.push(discard(self.log_blocks(&header).await?));
                 continue;
             }
-            // The journal's own blocks are held already, so only the log's are held here.
+            // The journal's data blocks are leased already, so only the log's own are leased here.
             let can_claim = async |pointer: &BlockPointer| {
                 let is_data =
                     pointer.object_type() != crate::format::object_type::ObjectType::INTENT_LOG;
@@ -270,7 +273,7 @@ impl Pool {
         Ok(None)
     }
 
-    /// Refuses if a volume whose name passes `is_meant` lacks writes that only its log has.
+    /// Refuses if a volume whose name matches `is_meant` lacks writes that only its log has.
     pub fn check_replayed(&self, is_meant: impl Fn(&str) -> bool) -> Result<()> {
         let mut logs = self.unreplayed.iter().map(|(&id, log)| (self.dsl.name(id), log));
         match logs.find(|(name, _)| is_meant(name)) {
@@ -301,7 +304,8 @@ impl Pool {
         Ok(())
     }
 
-    /// Commits, and ends every log that exists now. New ones start only on vdevs that still take blocks.
+    /// Commits, and retires every log that exists now. New ones start only on vdevs that still take
+    /// blocks.
     pub async fn reset_logs(&mut self, hooks: &mut impl Hooks) -> Result<()> {
         let caller = self.caller.take();
         // The open txg may have leases from before a vdev stopped taking blocks.

@@ -2,10 +2,10 @@
 //!
 //! Invariants:
 //! - A new member has every txg so far in its DTL before it is in the tree.
-//! - No member leaves, or goes offline, unless the others have every txg that it has, and have
-//!   just been seen to answer and to take a commit.
-//! - A change whose commit fails before its uberblock is due is taken back at once.
-//! - Its labels are erased only after the commit that drops it.
+//! - No member leaves, or goes offline, unless the others have every txg that it has, and have just
+//!   answered a probe and completed a commit.
+//! - A change whose commit fails before its uberblock is due is undone at once.
+//! - A member's labels are erased only after the commit that drops it.
 
 use std::sync::Arc;
 
@@ -17,7 +17,7 @@ use crate::pool::commit::UnfinishedCommit;
 use crate::units::format_size;
 use crate::vdev::{Kind, Leaf, Node, Top, Tree, labels};
 
-/// A member, and where it stands.
+/// A member, with its parent and its top-level vdev.
 pub struct TreeMember<'a> {
     pub top: &'a Top,
     pub parent: &'a Node,
@@ -72,8 +72,8 @@ impl<'a> TreeMember<'a> {
 }
 
 impl Pool {
-    /// Puts `new` beside a member, under a vdev of the kind `group`. Returns the tree as it was, for
-    /// [`Self::commit_attach`].
+    /// Puts `new` beside a member, under a vdev of the kind `group`. Returns the tree as it was,
+    /// for [`Self::commit_attach`].
     pub fn attach(
         &mut self,
         beside: Guid,
@@ -84,7 +84,8 @@ impl Pool {
         let (tree, open) = (self.store.tree(), self.pipeline.gate.open());
         let TreeMember { top, node, leaf: old, .. } = TreeMember::of(&tree, beside)?;
         let Some(leaf) = new.leaf.clone() else { return Ok(tree) };
-        // Writes that are under way in the open txg go by the old tree.
+        // Writes in flight in the open txg still use the old tree, so the new member misses that
+        // txg too.
         leaf.state.lose(Txg::INITIAL..=open);
         new.config.set(
             if is_sequential { ConfigKey::RebuildTxg } else { ConfigKey::ResilverTxg },
@@ -98,14 +99,16 @@ impl Pool {
                 node.rename(&format!("{}/old", old.path));
             }
             root.graft(beside, new, group);
-            // What lies past the last metaslab was never used.
+            // The vdev may shrink to fit the new member: the space past its last metaslab was never
+            // used.
             root.children[top.id.0 as usize].config.set(ConfigKey::Asize, asize.min(top.asize));
             Ok(())
         })?;
         Ok(tree)
     }
 
-    /// For a disk that is no hot spare: if the commit fails, it loses its labels again.
+    /// Commits the attach of a disk that is not a hot spare. If the attach is undone, its labels
+    /// are erased.
     pub async fn commit_attach(
         &mut self,
         hooks: &mut impl Hooks,
@@ -128,7 +131,7 @@ impl Pool {
     ) -> Result<()> {
         let Err(error) = self.commit(hooks).await else { return Ok(()) };
         if matches!(self.unfinished, Some(UnfinishedCommit::Prepared(_))) {
-            // Some member may have the uberblock, so there is no way back.
+            // Some member may have the uberblock, so the change cannot be undone.
             return Err(error)
                 .at(|| "the change takes effect when 'zublk pool clear' resumes the pool");
         }
@@ -140,7 +143,8 @@ impl Pool {
         Err(error)
     }
 
-    /// Refuses unless the other members can stand in for this one. It commits, and changes no member.
+    /// Refuses unless the other members can serve all of this one's data. It commits, and changes
+    /// no member.
     pub async fn check_dispensable(&mut self, hooks: &mut impl Hooks, guid: Guid) -> Result<()> {
         let tree = self.store.tree();
         let TreeMember { top, leaf, .. } = TreeMember::of(&tree, guid)?;
@@ -162,7 +166,7 @@ impl Pool {
                 leaf.path
             );
         }
-        // A member that cannot write, or has lost what it was given, shows it only in a commit.
+        // Only a commit reveals a member that cannot write, or has lost earlier writes.
         self.config.is_dirty = true;
         self.commit_unattributed(hooks).await.and_then(|()| check_txgs())
     }
@@ -174,7 +178,7 @@ impl Pool {
         let heir = parent.children.last().filter(|_| is_original);
         let kept_spare =
             heir.filter(|heir| heir.number(ConfigKey::IsSpare) != 0).map(|heir| heir.guid);
-        // A hot spare goes back once the member that it stood in for has been replaced.
+        // A hot spare is released once the member that it covered for has been replaced.
         let frees_spare = parent.kind == Kind::Replacing
             && top.node.parent_of(parent.guid).is_some_and(|above| above.kind == Kind::Spare);
         let old_path = format!("{}/old", leaf.path);
@@ -199,7 +203,8 @@ impl Pool {
         if node.number(ConfigKey::IsSpare) != 0 {
             self.spares.take_back(node).await;
         } else if let Some(disk) = leaf.disk.as_ref().filter(|_| !leaf.state.is_hung()) {
-            // It may be offline, and its old labels would pass for the pool's.
+            // Use a new `Leaf`, since this one may be offline. Labels left on it would look like a
+            // member's.
             labels::erase(&Leaf::new(&leaf.path, Some(disk.clone()))).await;
         }
         Ok(())

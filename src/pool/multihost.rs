@@ -1,13 +1,13 @@
 //! Keeping a pool on shared disks from being imported twice, by OpenZFS's protocol.
 //!
-//! The host that has the pool rewrites its last uberblock, with a later time, into the
-//! last slot of its members' rings. Another host watches the rings before it imports.
+//! The host that has the pool rewrites its last uberblock, with a later time, into the last slot of
+//! its members' rings. Another host watches the rings before it imports.
 //!
 //! Invariants:
 //! - Each heartbeat ranks above all that this host wrote before, whatever the clock does.
-//! - Once no heartbeat has been written for [`FAIL_TIMEOUT`], or another host's uberblock is
-//!   seen, every member is faulted. That stops all I/O, a commit's and the queues' too.
-//! - An importer watches for twice the lapse, so by then the former host has stopped.
+//! - Once no heartbeat has been written for [`FAIL_TIMEOUT`], or another host's uberblock is seen,
+//!   every member is faulted. That stops all I/O, a commit's and the queues' too.
+//! - An importer watches for twice that timeout, so by then the former host has stopped.
 
 use std::cell::{Cell, RefCell};
 use std::collections::BTreeSet;
@@ -29,7 +29,7 @@ use crate::volume::{Pipeline, State};
 const INTERVAL: Duration = Duration::from_secs(1);
 const FAIL_INTERVALS: u16 = 10;
 const FAIL_TIMEOUT: Duration = INTERVAL.saturating_mul(FAIL_INTERVALS as u32);
-/// Intervals to watch for a host that never gives up by itself.
+/// Intervals to watch for a host that does not suspend the pool when its heartbeats fail.
 const IMPORT_INTERVALS: u32 = 20;
 const MAX_WATCH: Duration = Duration::from_secs(3600);
 const WIDTH: usize = 16;
@@ -56,7 +56,7 @@ async fn read_rings(top: &Top, leaf: &Leaf) -> Vec<Uberblock> {
     entries.into_iter().map(|entry| entry.uberblock).collect()
 }
 
-/// Each member's best uberblock, be the member faulted or not.
+/// Each member's best uberblock, even if the member is faulted.
 async fn best_uberblocks(tree: &Tree) -> Vec<Option<Uberblock>> {
     let members = tree.concrete().flat_map(|top| top.leaves().map(move |leaf| (top, leaf)));
     let reads = members.map(async |(top, leaf)| {
@@ -74,7 +74,7 @@ async fn is_active(tree: &Tree, last: &Uberblock) -> Result<bool> {
             silence.as_secs() / 2
         );
     }
-    // Hosts that begin together should not end together.
+    // Add jitter, so that hosts that start watching together do not finish together.
     let length = silence + silence * (runtime::random() % 256) as u32 / 1024;
     log::info!("watching for {} seconds whether another host has the pool", length.as_secs());
     let end = runtime::now() + length;
@@ -120,14 +120,14 @@ fn check_host_id(host: &dyn Host) -> Result<()> {
     Ok(())
 }
 
-/// What the engine shares with the tasks that beat.
+/// What the engine shares with the heartbeat tasks.
 struct Heartbeat {
     pipeline: Arc<Pipeline>,
     /// The last committed uberblock, as the last heartbeat had it.
     beat: RefCell<Uberblock>,
-    /// The last one that was made, which may be on the disks already.
+    /// The last uberblock that a commit prepared, which may be on the disks already.
     prepared: RefCell<Uberblock>,
-    /// When the last heartbeat that was written began.
+    /// The start time of the last successful heartbeat.
     last_written: Cell<Duration>,
     /// Members whose heartbeat has not returned. One that hangs holds up no other.
     busy: RefCell<BTreeSet<Guid>>,
@@ -249,7 +249,8 @@ pub struct Multihost {
 }
 
 impl Multihost {
-    /// The last look before an import's first commit: loading takes long enough for a rival to win.
+    /// A last check before an import's first commit: another host may have imported the pool while
+    /// this one was loading it.
     pub(super) async fn check_no_rival(
         &self,
         pipeline: &Pipeline,
@@ -300,7 +301,8 @@ impl Multihost {
         }
     }
 
-    /// Only when the pool is closed: the heartbeat outlasts an export's last commit, and a failed one.
+    /// Call it only when the pool is closed: the heartbeat must continue through an export's last
+    /// commit, and after a failed commit.
     pub(super) async fn stop(&mut self) {
         if let Some(heartbeat) = self.heartbeat.take() {
             heartbeat.stop().await;
@@ -334,10 +336,11 @@ impl Multihost {
         let Some(best) = found.max_by_key(Uberblock::rank) else {
             fail!("cannot tell whether another host has the pool: no member can be read");
         };
-        // A host that has found us silent may be just about to write.
+        // A host that saw no heartbeat from us may be just about to write.
         if heartbeat.is_foreign(&best) || is_active(&tree, &best).await? {
             return Err(Error::Fenced(format!(
-                "another host has taken the pool; 'zublk pool export -f {name}' lets go of it here, without writing"
+                "another host has taken the pool; 'zublk pool export -f {name}' exports it here, \
+                 without writing"
             )));
         }
         heartbeat.note_beat(runtime::now());

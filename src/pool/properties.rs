@@ -23,7 +23,7 @@ pub struct PoolSettings {
     pub enabled: Vec<Feature>,
     pub disabled: Vec<Feature>,
     comment: Option<String>,
-    /// No value removes a user property.
+    /// The properties to store. `None` removes a user property.
     stored: Vec<(String, Option<zap::Value>)>,
 }
 
@@ -67,7 +67,10 @@ impl PoolSettings {
                     Some(zap::Value::word(ashift.into()))
                 }
                 _ => {
-                    refuse!("'ashift' must be from 9 to 16, or 0 to go by the disks, not '{shown}'")
+                    refuse!(
+                        "'ashift' must be from 9 to 16, or 0 to detect it from the disks, not \
+                         '{shown}'"
+                    )
                 }
             },
             "multihost" if switch()? && host.host_id() == 0 => refuse!(
@@ -83,7 +86,7 @@ impl PoolSettings {
                 return Ok(());
             }
             "comment" => refuse!("a comment has at most {MAX_COMMENT} printable ASCII characters"),
-            // These are what zublk does in any case.
+            // zublk always behaves like this, so there is nothing to store.
             _ if matches!((name, text), ("cachefile", "none") | ("failmode", "wait")) => {
                 return Ok(());
             }

@@ -23,7 +23,8 @@ fn find_leaf(tree: &Tree, guid: Guid) -> Result<(&Top, &Leaf)> {
 }
 
 impl Pool {
-    /// The pool's history, with what the working members of `top` other than `judged` remember.
+    /// The pool's commit history, extended from the labels of a working member of `top` other than
+    /// `judged`.
     pub async fn history_of(&self, top: &Top, judged: &Leaf) -> CommitHistory {
         let config = Some(txg_of(&self.config.list)).filter(|&txg| txg <= self.uberblock.txg);
         let mut history = CommitHistory::new(
@@ -33,7 +34,8 @@ impl Pool {
         );
         history.add(&self.uberblock);
         let others = top.leaves().filter(|leaf| !Arc::ptr_eq(&leaf.state, &judged.state));
-        // One ring is as good as all of them, and a member with nothing under way is not hung.
+        // One member's uberblock ring is enough. Prefer the least busy, which is least likely to be
+        // hung.
         if let Some(witness) = others
             .filter(|leaf| leaf.is_working())
             .min_by_key(|leaf| (!leaf.state.is_complete(), leaf.load()))
@@ -44,8 +46,8 @@ impl Pool {
         history
     }
 
-    /// A member with a handle that works, which is not in the tree yet unless it is the old one.
-    /// With `force`, a disk that has been formatted since will do.
+    /// Finds and opens a member's disk. A newly opened disk is not put into the tree yet. With
+    /// `force`, a disk that has been formatted since is accepted.
     async fn find_disk(&mut self, guid: Guid, force: bool) -> Result<(Leaf, Arc<dyn Disk>)> {
         let tree = self.store.tree();
         let (top, leaf) = find_leaf(&tree, guid)?;
@@ -95,7 +97,7 @@ impl Pool {
         if is_open { Ok(()) } else { self.replace_leaf(guid, leaf) }
     }
 
-    /// Gives a member that is out of use a handle to read its labels by.
+    /// Opens the disk of a member that is out of use, only so that its labels can be read.
     pub async fn reopen_unchecked(&mut self, guid: Guid) -> Result<()> {
         let (leaf, _) = self.find_disk(guid, false).await?;
         self.install(guid, leaf)
@@ -132,7 +134,7 @@ impl Pool {
         self.install(guid, leaf)
     }
 
-    /// Makes a disk that [`Self::reopen`] refuses an empty member, to be resilvered in full.
+    /// Relabels a disk that [`Self::reopen`] refuses as an empty member, to be resilvered in full.
     pub async fn overwrite(&mut self, hooks: &mut impl Hooks, guid: Guid) -> Result<()> {
         self.check_writable()?;
         let (leaf, disk) = self.find_disk(guid, true).await?;
@@ -140,11 +142,12 @@ impl Pool {
         let (top, known) = find_leaf(&tree, guid)?;
         if top.depends_on(known) {
             refuse!(
-                "{} may have data that the other members lack, so it stays as it is",
+                "{} may have data that the other members lack, so it is not overwritten",
                 leaf.path
             );
         }
-        // A crash from here on leaves a disk that is refused as before, or that counts for nothing.
+        // Commit a full DTL first, so that after a crash the disk is either still refused or
+        // treated as empty.
         leaf.state.lose(Txg::INITIAL..=self.pipeline.gate.open());
         self.commit(hooks).await?;
         let config =

@@ -1,10 +1,10 @@
-//! Going on after a suspension or a crash of the server.
+//! Resuming after a suspension or a crash of the server.
 //!
-//! Both start from the last commit and the records of the txgs after it. The
-//! data that those records point to was never flushed, so it is read back first.
-//! A record whose data is gone is withdrawn, which leaves the block as it was,
-//! and its volume fails rather than serve that. A log vdev may hold a flushed
-//! copy of such a write, so then the volume goes on from its log, as after a power cut.
+//! Both start from the last commit and the records of the txgs after it. The data that those
+//! records point to was never flushed, so it is read back first. A record whose data is gone is
+//! withdrawn, which leaves the block as it was, and its volume fails rather than serve the stale
+//! block. A log vdev may hold a flushed copy of such a write, so then the volume recovers from its
+//! log, as after a power cut.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -30,8 +30,8 @@ impl Pool {
         lost.map_or(Ok(()), |lost| Err(Error::NoReplicas).at(|| lost.name()))
     }
 
-    /// Refuses to go on while only a member that is out of use has some committed txg. The
-    /// others are a whole older pool until they are given an uberblock whose blocks they lack.
+    /// Refuses to resume while some committed txg is only on a member that is out of use. The other
+    /// members hold a consistent older state of the pool, which a new uberblock would destroy.
     pub fn check_nothing_is_away(&self) -> Result<()> {
         self.check_data_vdevs()?;
         for top in self.store.tree().concrete().filter(|top| top.class() != Class::Log) {
@@ -61,7 +61,8 @@ impl Pool {
             for (index, dataset, error) in
                 join_bounded(VERIFY_WIDTH, checks).await.into_iter().flatten()
             {
-                // An absent member may have it. That is given up only if nobody was told that it is durable.
+                // A missing member may have the data. Discard it only if no flush has reported it
+                // as durable.
                 let is_flushed = || {
                     self.volumes.get(&dataset).is_some_and(|volume| volume.log.has_records_of(txg))
                 };
@@ -77,7 +78,7 @@ impl Pool {
         Ok(lost)
     }
 
-    /// Takes up the records that a dead server left, and holds their blocks.
+    /// Loads the journal records that a dead server left, and leases their blocks.
     pub async fn adopt_journal(&self, remarks: &mut Vec<String>) -> Result<()> {
         let (pipeline, txg) = (&self.pipeline, self.pipeline.gate.open());
         self.store.tree().flush(txg - 1..=txg, |top| top.class() != Class::Log).await?;
@@ -87,7 +88,7 @@ impl Pool {
         }
         let volumes_with_losses = pipeline.volumes_with_losses();
         let loss = if self.store.tree().leaves().all(Leaf::is_working) {
-            "writes that had not been flushed, because a member did not keep them"
+            "writes that had not been flushed, because a member failed to store them"
         } else {
             "its last writes, perhaps flushed ones too, because no member that is present has them"
         };
@@ -106,7 +107,7 @@ impl Pool {
         Ok(())
     }
 
-    /// Fails the volumes whose uncommitted data is gone, unless that would give up a flushed write.
+    /// Fails the volumes whose uncommitted data is gone, unless that would discard a flushed write.
     async fn give_up_lost_records(&mut self) -> Result<()> {
         let lost = self.find_lost_records().await?;
         for &(txg, _, id) in &lost {
@@ -118,7 +119,7 @@ impl Pool {
             }
         }
         for (txg, index, id) in lost {
-            self.fail_volume(id, "a member did not keep them");
+            self.fail_volume(id, "a member failed to store them");
             self.pipeline.withdraw(txg, index);
         }
         Ok(())
@@ -131,7 +132,7 @@ impl Pool {
         let current = self.store.tree();
         let mut root = self.committed_tree.root.clone();
         for (_, leaf) in current.root.leaves() {
-            // Not by guid, which a detach passes from a mirror to its last member.
+            // Match by state and not by guid: a detach passes a mirror's guid to its last member.
             root.visit_mut(&mut |node| {
                 if node.leaf.as_ref().is_some_and(|old| Arc::ptr_eq(&old.state, &leaf.state)) {
                     node.set_leaf(leaf.clone());
@@ -175,10 +176,11 @@ impl Pool {
         while !self.pipeline.gate.is_drained(open) {
             runtime::sleep(Duration::from_millis(1)).await;
         }
-        // A member that is behind cannot vouch for anything; the read-back brings the others level.
+        // Trust the working members again: the read-back below repairs whatever they missed.
         tree.leaves().filter(|leaf| leaf.is_working()).for_each(|leaf| {
             leaf.state.trust();
-            // What a failed flush left in its cache reads back well, and is still not durable.
+            // After a failed flush, data in the member's cache reads back correctly but is not
+            // durable.
             leaf.state.note_unflushed();
         });
         let resumed = async {
@@ -192,7 +194,8 @@ impl Pool {
                 let (writer, volumes) = self.begin(hooks).await?;
                 self.finish(hooks, writer, volumes).await?;
             }
-            // A command whose commit was concluded only now could not hand over the tree that it changed.
+            // A command whose commit completed only now could not publish the block trees that it
+            // changed.
             for (&id, volume) in &self.volumes {
                 volume.set_committed(self.data_of(id).await?);
             }

@@ -23,7 +23,7 @@ use crate::pool::report::{Report, describe};
 use crate::pool::vdevs::is_named;
 use crate::vdev::{Class, LabelSet, Leaf, Node, Tree, labels};
 
-/// In the MOS directory, and again in the list that each names.
+/// The keys of the two lists, both in the MOS directory and inside each stored nvlist.
 const NAMES: [DirectoryKey; 2] = [DirectoryKey::Spares, DirectoryKey::L2Cache];
 
 #[derive(Default)]
@@ -60,14 +60,14 @@ impl Spares {
         Ok(())
     }
 
-    /// Takes spares that [`Pool::label_spares`] has labelled.
+    /// Adds spares that [`Pool::label_spares`] has labelled.
     pub fn add(&mut self, spares: Vec<Node>) {
         self.is_dirty[0] |= !spares.is_empty();
         self.lists[0].extend(spares);
         self.without_spare.clear();
     }
 
-    /// For one that has just been detached.
+    /// Makes a spare available again after it has been detached.
     pub async fn take_back(&mut self, node: &Node) {
         self.without_spare.clear();
         for (node, leaf) in node.leaves() {
@@ -156,7 +156,7 @@ impl Pool {
         Ok((path, disk))
     }
 
-    /// Finds out anew which spares could be used.
+    /// Checks again which spares are usable.
     pub async fn check_spares(&mut self) {
         let mut unusable = BTreeSet::new();
         for spare in &self.spares.lists[0] {
@@ -178,8 +178,8 @@ impl Pool {
         spares.iter().any(|spare| is_named(spare, 0, name) && !is_in_use(&tree, spare.guid))
     }
 
-    /// Labels members that have been vetted as hot spares, and lets go of their disks. It comes
-    /// before the commit, since a bad spare is no reason to suspend the pool.
+    /// Labels checked disks as hot spares, and closes them. This comes before the commit, so that a
+    /// bad spare does not suspend the pool.
     pub async fn label_spares(&self, spares: &mut [Node]) -> Result<()> {
         if let Some(known) = spares.iter().find(|spare| self.spare_at(path_of(spare)).is_some()) {
             refuse!("{} is a hot spare of this pool already", path_of(known).display());
@@ -218,7 +218,7 @@ impl Pool {
         Ok(true)
     }
 
-    /// A spare as a member, if it can take the place of `member`.
+    /// Opens a spare as a member, if it can replace `member`.
     pub async fn open_spare(&self, guid: Guid, member: &TreeMember<'_>) -> Result<Node> {
         let known = self.spares.lists[0].iter().find(|spare| spare.guid == guid);
         let Some(spare) = known.filter(|_| !is_in_use(&self.store.tree(), guid)) else {

@@ -44,7 +44,7 @@ pub struct Pool {
     pub properties: Fields,
     pub space_maps: Rc<SpaceMaps>,
     pub map_writer: SpaceMapWriter,
-    /// The last one committed, and the vdevs that it describes.
+    /// The last committed uberblock, and the vdev tree that it describes.
     pub uberblock: Uberblock,
     pub committed_tree: Arc<Tree>,
     /// Every volume that can be served, and the snapshots that are.
@@ -65,13 +65,13 @@ pub struct Pool {
     /// The data vdevs that take no more blocks and are to be removed, in order.
     pub removing: VecDeque<VdevId>,
     pub published: Arc<Published>,
-    /// Lasting things to tell the user in the status.
+    /// Notices that `pool status` keeps showing.
     pub notices: Vec<String>,
-    /// Who gave the command that is running, until the history has it.
+    /// Who gave the running command, until the history has recorded it.
     pub caller: Option<Caller>,
     pub(super) unfinished: Option<UnfinishedCommit>,
     pub last_commit: Duration,
-    /// Until then a failed commit is not tried again: the logs would go unclaimed.
+    /// Until this is set, a failed commit is not retried: a retry would leave the logs unclaimed.
     pub is_imported: bool,
 }
 
@@ -177,7 +177,7 @@ impl Pool {
         Ok(output)
     }
 
-    /// Lets go of the members.
+    /// Stops the pool's tasks and closes the members.
     pub async fn close(mut self, hooks: &mut impl Hooks) {
         self.pipeline.end();
         Box::pin(hooks.stop()).await;

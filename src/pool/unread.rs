@@ -1,7 +1,8 @@
-//! Writing a pool of which some dataset cannot be read, and serving that one once it can.
+//! Writing to a pool that has an unreadable ("unread") dataset, and serving that dataset once it is
+//! readable.
 //!
 //! An unclaimed log lies in space that the maps call free, so the pool may be written only when
-//! such a log has been claimed, is known to be empty, or has been given up with `import -m`.
+//! such a log has been claimed, is known to be empty, or has been discarded with `import -m`.
 //!
 //! Invariants:
 //! - Nothing but the claim of its log changes an unread head.
@@ -18,8 +19,8 @@ use crate::object::Objects;
 use crate::units::format_size;
 use crate::volume::log::read_log;
 
-/// The claim txg of a log that was given up: no record is as late, so none is replayed. It is
-/// never stored.
+/// The claim txg of a discarded log. No record is that late, so none is replayed. It is never
+/// stored.
 const NEVER: Txg = Txg(u64::MAX);
 
 impl Pool {
@@ -28,8 +29,8 @@ impl Pool {
         Ok(self.dsl.dataset(id)?.is_unread() && self.dsl.marked_txg(id).await?.is_some())
     }
 
-    /// The part of a head's log that is still its own. If the pool was written while the log was
-    /// unclaimed, that is only the blocks that the space maps had by then.
+    /// The part of a head's log that is still valid. If the pool was written while the log was
+    /// unclaimed, that is only the blocks that were already allocated in the space maps.
     pub async fn remaining_log(&self, id: ObjectId, header: ZilHeader) -> Result<ZilHeader> {
         if header.log.is_hole() || header.claim_txg != Txg(0) {
             return Ok(header);
@@ -40,7 +41,7 @@ impl Pool {
         Ok(ZilHeader { claim_txg: NEVER, claim_block_sequence, ..header })
     }
 
-    /// Reads a head's log, and holds nothing.
+    /// Tests whether a head's log can be read, without leasing its blocks.
     pub async fn try_log(&self, id: ObjectId) -> Result<()> {
         let root = self.dsl.dataset(id)?.phys.root;
         if root.is_hole() {
@@ -91,12 +92,16 @@ impl Pool {
             let name = self.dsl.name(id);
             if is_owed && !gives_up_logs {
                 refuse!(
-                    "{name} cannot be read ({error}), and writing the pool could overwrite its writes of the last seconds. Bring the members back and try again; '-o readonly=on' reaches the other datasets, and -m gives those writes up and keeps the rest of {name}"
+                    "{name} cannot be read ({error}), and writing the pool could overwrite its \
+                     writes of the last seconds. Bring the members back and try again; '-o \
+                     readonly=on' reaches the other datasets, and -m discards those writes and \
+                     keeps the rest of {name}"
                 );
             }
             if is_owed {
                 remarks.push(format!(
-                    "What was written to {name} in the seconds before the pool stopped is given up."
+                    "What was written to {name} in the seconds before the pool stopped is \
+                     discarded."
                 ));
             }
             records.into_iter().for_each(|(txg, index)| self.pipeline.withdraw(txg, index));
@@ -148,7 +153,8 @@ impl Pool {
             let (error, name) = (head.read_error.as_ref()?, self.dsl.name(id));
             Some(match head.is_unread() {
                 true => format!(
-                    "{name} cannot be read, and is kept as it is: {error}. Once the members are back, 'zublk pool clear' takes it up."
+                    "{name} cannot be read, and is kept as it is: {error}. Once the members are \
+                     back, 'zublk pool clear' loads it again."
                 ),
                 false => format!("{name} is damaged, and is not served: {error}."),
             })

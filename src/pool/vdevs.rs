@@ -125,7 +125,7 @@ impl Pool {
         Ok(())
     }
 
-    /// Lets go of a member's disk, and gives up whatever has not been flushed to it.
+    /// Closes a member's disk. Unflushed writes to it count as lost.
     pub async fn close_member(&mut self, guid: Guid) -> Result<()> {
         let tree = self.store.tree();
         let found =
@@ -136,13 +136,14 @@ impl Pool {
         self.replace_leaf(guid, closed.clone())?;
         closed.flush(self.pipeline.committed() + 1..=open).await;
         if !closed.state.is_complete() {
-            // Repairs pass it by from now on.
+            // It misses all repairs from now on, so a running resilver must not clear its DTL.
             closed.state.disqualify(open);
         }
         Ok(())
     }
 
-    /// In the committed tree too, which would otherwise keep the old handle open.
+    /// Replaces a member's leaf, also in the committed tree, which would otherwise keep the old
+    /// handle open.
     pub fn replace_leaf(&mut self, guid: Guid, leaf: Leaf) -> Result<()> {
         let mut committed = self.committed_tree.root.clone();
         // A detach that is yet to be committed may have changed its guid.

@@ -12,7 +12,7 @@ use crate::object::{Change, Objects, Rewrite, Writer, tree};
 use crate::space::Prices;
 use crate::volume::{Volume, log};
 
-/// Blocks freed in each txg of a shrinking.
+/// Blocks freed in each txg while a volume shrinks.
 const SHRINK_BLOCKS: u64 = 64 << 10;
 
 /// A volume or snapshot that should have a device now.
@@ -62,7 +62,8 @@ impl Pool {
                 changes.iter().map(|change| change.pointer).filter(|pointer| !pointer.is_hole());
             writer.allocated.extend(written.chain(superseded.iter().copied()));
             writer.freed.extend(superseded);
-            // Now, so that these lists are gone before that of the replaced blocks grows.
+            // Record them now, so that these lists are freed before the list of replaced blocks
+            // grows.
             self.record_allocations(hooks, writer).await?;
             let mut log = volume.log.plan(writer, id, !volume.is_closed()).await?;
             let mut data = None;
@@ -120,7 +121,8 @@ impl Pool {
         Ok(data)
     }
 
-    /// Stops serving a volume that has lost an acknowledged write, so that it never serves stale data.
+    /// Stops serving a volume that has lost an acknowledged write, so that it never serves stale
+    /// data.
     pub fn fail_volume(&mut self, id: ObjectId, reason: &str) {
         self.pipeline.journal.note_lost_data();
         if let Some(volume) = self.volumes.get(&id).filter(|volume| !volume.has_failed()) {
@@ -152,7 +154,8 @@ impl Pool {
             volume.rates(Prices(&self.store.tree()), self.dedup.has_entries()).per_free();
         volume.set_size(size);
         while !tail.is_empty() {
-            // What a snapshot or the checkpoint keeps is not freed, but listed.
+            // Blocks that a snapshot or the checkpoint keeps are not freed, and listing them takes
+            // space.
             if self.kept_through(id)? != Txg(0) {
                 self.check_room_to_grow()?;
             }
@@ -178,7 +181,7 @@ impl Pool {
         Ok(objects.dnode(zvol::DATA).await?.into_owned())
     }
 
-    /// Ends the serving of some datasets, and commits what they had under way.
+    /// Stops serving some datasets, and commits their pending writes.
     pub async fn close_volumes(&mut self, hooks: &mut impl Hooks, ids: &[ObjectId]) -> Result<()> {
         for volume in ids.iter().filter_map(|id| self.volumes.get(id)) {
             volume.close();
@@ -196,7 +199,7 @@ impl Pool {
         Ok(())
     }
 
-    /// The same, but no client can reach a new one yet.
+    /// Like [`Self::refresh_volumes`], but does not publish the volumes to clients.
     pub async fn open_volumes(&mut self) -> Result<Vec<Served>> {
         let mut served = Vec::new();
         let mut volumes = std::collections::BTreeMap::new();

@@ -25,7 +25,7 @@ messages! {
         DiscardCheckpoint,
         /// Clears error counts, reopens faulted members and resumes a suspended pool.
         Clear { vdev: Option<String> },
-        /// Writes a volume's blocks anew, over today's vdevs.
+        /// Rewrites a volume's blocks, which spreads them over the current vdevs.
         Rewrite { volume: String },
     }
 
@@ -48,10 +48,10 @@ messages! {
     pub enum VdevCommand {
         Add { vdevs: Vec<VdevSpec>, properties: Settings, force: bool, dry_run: bool },
         Attach { vdev: String, member: PathBuf, sequential: bool, force: bool },
-        /// Without `member`, a new disk stands at the old path.
+        /// Without `member`, the new disk is at the old member's path.
         Replace { vdev: String, member: Option<PathBuf>, sequential: bool, force: bool },
         Detach { vdev: String },
-        /// Also a member that may have the only good copy of some blocks.
+        /// Detaches a member even if it may have the only good copy of some blocks.
         DetachAcceptingLoss { vdev: String },
         /// Also resumes a suspended pool.
         Online { vdev: String, expand: bool },
@@ -74,9 +74,9 @@ messages! {
 
     pub enum RemovalCommand {
         /// Data vdevs, logs and spares alike. With no vdevs, sets the rate of the running removal.
-        /// `force` goes ahead with less redundancy than usual, and gives no data up.
+        /// `force` goes ahead with less redundancy than usual, and never accepts data loss.
         Start { vdevs: Vec<String>, force: bool, dry_run: bool, rate: Option<u64> },
-        /// Gives up the blocks that have no good copy. The vdevs may be leaving already.
+        /// Accepts the loss of blocks that have no good copy. The removal may be running already.
         StartAcceptingLoss { vdevs: Vec<String>, force: bool, rate: Option<u64> },
         Cancel,
     }

@@ -32,7 +32,7 @@ messages! {
 
     pub struct MappingReport {
         pub vdev: VdevId,
-        /// Where each stretch of the vdev ends, and the txg that copied it.
+        /// Where each range of the vdev ends, and the txg that copied it.
         pub births: Vec<(u64, Txg)>,
         pub entries: Vec<MappingEntryReport>,
     }
@@ -46,9 +46,9 @@ messages! {
         pub blocks: u64,
         pub logical: u64,
         pub physical: u64,
-        /// By the block pointers.
+        /// Bytes in use according to the block pointers.
         pub allocated: u64,
-        /// By the space maps.
+        /// Bytes in use according to the space maps.
         pub mapped: u64,
         pub fault_count: u64,
         /// The first thousand.

@@ -48,7 +48,8 @@ messages! {
         pub new_name: Option<String>,
         /// Folders or members to search (`-d`), as absolute paths.
         pub places: Vec<PathBuf>,
-        /// After a crash or a restart in the same boot: those of `places` that were working members.
+        /// After a crash or a restart in the same boot: those of `places` that were working
+        /// members.
         pub working: Vec<PathBuf>,
         /// Pool properties (`-o`), `readonly` among them.
         pub properties: Settings,
@@ -57,14 +58,14 @@ messages! {
         pub allow_missing_log: bool,
         /// `-F`
         pub rewind: bool,
-        /// Gives up the writes that only absent members have.
+        /// Discards the writes that only missing members have.
         pub allow_incomplete: bool,
-        /// Takes members that have been formatted since the pool last had them.
+        /// Overwrites members that have been formatted since the pool last used them.
         pub overwrite_formatted: bool,
         /// `-D`
         pub destroyed: bool,
         pub rewind_to_checkpoint: bool,
-        /// Makes the space maps anew from a traversal of the whole pool.
+        /// Rebuilds the space maps from a traversal of the whole pool.
         pub rebuild_space_maps: bool,
         /// Bytes of metadata cache.
         pub cache_size: Option<u64>,

@@ -98,11 +98,11 @@ messages! {
         pub end_time: u64,
         pub total: u64,
         pub copied: u64,
-        /// Of all the pool's mappings.
+        /// Bytes of memory that all the pool's mappings use.
         pub mapping_memory: u64,
-        /// Vdevs that wait their turn.
+        /// Vdevs that are queued for removal after this one.
         pub waiting: Vec<String>,
-        /// Why it stopped short, if it did. `remove -w` then fails with this.
+        /// Why the removal failed, if it did. `remove -w` then fails with this.
         pub failure: Option<String>,
     }
 
@@ -137,7 +137,7 @@ messages! {
         /// A dataset or snapshot, or `<metadata>`.
         pub dataset: String,
         pub object: u64,
-        /// Bytes of the object.
+        /// The affected byte ranges of the object.
         pub ranges: Vec<Range<u64>>,
     }
 

@@ -1,5 +1,5 @@
-//! Checking a whole pool: every copy of every block against its checksum, the
-//! space that they take against the space maps, and the datasets' accounts.
+//! Checking a whole pool: every copy of every block against its checksum, the space that they take
+//! against the space maps, and the datasets' space accounting.
 
 use super::Audit;
 use crate::error::{Error, Result};
@@ -121,7 +121,7 @@ impl Audit {
         let mos = self.walk(pool, ObjectId::NONE, pool.uberblock.root, Txg(0)).await;
         if has_accounts && mos.used as u64 != pool.special_usage("$MOS") {
             self.fault(format!(
-                "$MOS is charged {} bytes for {}",
+                "$MOS is charged {} bytes, but its blocks use {}",
                 pool.special_usage("$MOS"),
                 mos.used
             ));
@@ -184,7 +184,7 @@ impl Audit {
             });
         }
         for vdev in std::mem::take(&mut self.used).into_keys() {
-            self.fault(format!("blocks point to vdev {vdev}, which holds none"));
+            self.fault(format!("blocks point to vdev {vdev}, which holds no data"));
         }
     }
 }

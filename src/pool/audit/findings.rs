@@ -19,7 +19,7 @@ pub struct Audit {
     pub mapped: BTreeMap<VdevId, RangeSet>,
     /// The pointers to each deduplicated block, by its first address.
     pub references: HashMap<Dva, u64>,
-    /// The first fault that leaves in doubt what is in use.
+    /// The first fault that makes the set of allocated ranges uncertain.
     pub(super) doubt: Option<String>,
     pub(super) miscounts: Vec<String>,
 }

@@ -1,7 +1,7 @@
 //! Finding all the space that is in use, with no help from the metaslabs' maps.
 //!
 //! Invariant: it fails unless it has seen every pointer, and no two blocks share space. Only the
-//! blocks of the maps that are to be replaced may be out of reach.
+//! blocks of the maps that are to be replaced may be unreadable.
 
 use std::collections::{BTreeMap, BTreeSet, HashSet};
 
@@ -22,7 +22,7 @@ use crate::pool::{Hooks, Pool};
 use crate::runtime::{self, join_bounded};
 use crate::vdev::{Extent, labels};
 
-/// Visits between turns for the thread's other tasks, such as the watchdog's.
+/// Blocks to visit before yielding to the thread's other tasks, such as the watchdog's.
 const TURN: usize = 4096;
 
 type Ranges = BTreeMap<VdevId, RangeSet>;
@@ -31,7 +31,7 @@ fn walk(pool: &Pool, id: ObjectId, root: BlockPointer, after: Txg) -> Walk {
     Walk::new(pool.store.clone(), id, root, after, Order::ParentsFirst)
 }
 
-/// The objects that a block describes, if it is one of dnodes.
+/// The dnodes in a block, with their object numbers. Empty for any other kind of block.
 async fn dnodes_in(pool: &Pool, visit: &Visit) -> Result<Vec<(ObjectId, Dnode)>> {
     if (visit.place.object, visit.place.level) != (0, 0) {
         return Ok(Vec::new());
@@ -123,8 +123,8 @@ async fn pieces(pool: &Pool, pointer: &BlockPointer) -> Vec<Extent> {
         .collect()
 }
 
-/// The space that can still be reached from earlier roots of the MOS. A block in `live` is taken
-/// for one of the present, and so is all that is under it.
+/// The space that can still be reached from earlier roots of the MOS. A block in `live` is assumed
+/// to be still in use, and is skipped with its children.
 async fn reach(pool: &Pool, roots: Vec<BlockPointer>, live: &Ranges) -> Ranges {
     let mut pending: Vec<_> =
         roots.into_iter().map(|root| (ObjectId::NONE, root, Txg(0))).collect();
@@ -186,7 +186,8 @@ pub async fn traverse(pool: &Pool, hooks: &impl Hooks) -> Result<SpaceInUse> {
     let found = count_mos(pool, &mut audit, &indexes, &kept).await?;
     count_datasets(pool, &mut audit).await?;
 
-    // Before the queues are counted: what is under a queued block may have been freed already.
+    // Do this before counting the blocks that wait to be freed: their children may be free already,
+    // so they must not count as live.
     let recent = stored.range(txg - SAFE_REWIND..txg).map(|(_, older)| older.root).collect();
     let mut older = reach(pool, recent, &audit.used).await;
     let saved = match checkpoint::rewind_target(&pool.dsl.mos).await {
@@ -205,7 +206,10 @@ pub async fn traverse(pool: &Pool, hooks: &impl Hooks) -> Result<SpaceInUse> {
     if let Some((&vdev, run)) =
         checkpoint.iter().find_map(|(id, set)| Some((id, set.iter().next()?)))
     {
-        damaged!("the checkpoint needs {}, but its own map lacks that", Extent::new(vdev, run));
+        damaged!(
+            "the checkpoint needs {}, but the checkpoint's space map does not list it",
+            Extent::new(vdev, run)
+        );
     }
     subtract(&mut older, &audit.used);
     // A traversal can take hours, with no heartbeat to keep other hosts away.

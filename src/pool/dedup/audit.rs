@@ -1,4 +1,4 @@
-//! The dedup tables as `inspect check` sees them, and the little that is read of `fast_dedup`.
+//! Auditing the dedup tables for `inspect check`, and the minimal reading of `fast_dedup` tables.
 
 use std::collections::BTreeMap;
 
@@ -45,7 +45,7 @@ async fn audit_part(mos: &Objects, class: Class, part: &Part, audit: &mut Audit)
                     } else {
                         audit.miscount(text)
                     }
-                    // The table can still hand the block to a new write.
+                    // Count the block as in use: a new write can still be deduplicated against it.
                     if found == 0 {
                         occupy(mos, audit, &key.pointer(part.kind, slot)).await?;
                     }
@@ -115,7 +115,7 @@ async fn unreferenced(mos: &Objects, kind: ChecksumKind) -> Result<BTreeMap<Dedu
     Ok(slots)
 }
 
-/// The sums of the `fast_dedup` tables, but for what is still in their logs.
+/// The sums of the `fast_dedup` tables, excluding what is still in their logs.
 pub(super) async fn fast_figures(mos: &Objects) -> Result<DedupStat> {
     let mut totals = Vec::new();
     if let Some(statistics) = mos.get_object(DIRECTORY, DirectoryKey::DdtStatistics).await? {

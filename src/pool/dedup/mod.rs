@@ -1,11 +1,11 @@
 //! Deduplication of volumes' blocks.
 //!
-//! The queues know nothing of the table: they write every block, with the table's
-//! checksum. The commit then enters each new block, or frees it in favour of its twin.
+//! The queues know nothing of the table: they write every block, with the table's checksum. The
+//! commit then adds each new block to the table, or frees it and points to an existing duplicate.
 //!
 //! Invariants:
-//! - A slot counts the pointers to it that have the dedup bit and are yet to be freed.
-//!   A snapshot shares its head's pointers, and so adds none.
+//! - A slot counts the pointers to it that have the dedup bit and are yet to be freed. A snapshot
+//!   shares its head's pointers, and so adds none.
 //! - A block may always be stored without the bit, and is whenever sharing is in doubt.
 //! - We never share a gang block: OpenZFS 2.3.2 frees its header with any one reference.
 //! - References are dropped in batches, but in the txg that dropped their pointers.
@@ -37,13 +37,14 @@ const READ_AHEAD: usize = 64;
 #[derive(Default)]
 pub struct Dedup {
     table: Table,
-    /// The figures of a `fast_dedup` table, which never change under us.
+    /// The statistics of a `fast_dedup` table. They are constant, since zublk never writes such a
+    /// pool.
     foreign: DedupStat,
     dropped: Vec<BlockPointer>,
     promoted: Vec<BlockPointer>,
 }
 
-/// Pointers with the same checksum and shape, as their places in a list, and their entry.
+/// Pointers with the same dedup key, as indexes into a list, and that key's table entry.
 struct SameKey<'a> {
     kind: ChecksumKind,
     key: DedupKey,
@@ -90,7 +91,8 @@ fn is_leaving(tree: &Tree, pointer: &BlockPointer) -> bool {
     })
 }
 
-/// The entry once it has the new pointers too, and what becomes of each that it takes.
+/// Adds the new pointers to their entry. Returns the updated entry, and a replacement for each
+/// pointer that it accepted.
 async fn share(
     writer: &Writer,
     same: &SameKey<'_>,
@@ -143,7 +145,8 @@ impl Dedup {
         audit::audit(mos, &self.table, audit).await
     }
 
-    /// Leaves out the keys whose leaves are lost. Their blocks are not shared, and never freed.
+    /// Looks up a batch of keys, leaving out those whose ZAP leaves are permanently unreadable.
+    /// Their blocks are not shared, and never freed.
     async fn look_up<'a>(
         &self,
         mos: &Mos,
@@ -213,7 +216,8 @@ impl Dedup {
         if !settings.dedup {
             return Ok(());
         }
-        // A write may be meant to restore a damaged block, and must not be thrown away for it.
+        // A write may be meant to restore a damaged block, so it must not be deduplicated against
+        // that block unverified.
 
         let verify = settings.dedup_verify || has_errors;
         let keyed = sort_by_key(changes.iter().map(|change| &change.pointer));

@@ -26,9 +26,9 @@ pub(super) const CHECKSUMS: [ChecksumKind; 5] = {
 };
 /// Nearly every change rewrites a leaf of its own, so leaves are small.
 const LEAF_SIZE: usize = 8 << 10;
-/// Well short of what the largest pointer table of a ZAP can reach with such leaves.
+/// Well below what a ZAP's largest pointer table can address with such leaves.
 const MAX_ENTRIES: u64 = 128 << 20;
-/// A bookmark's cursor has a hash's top bits in this many low ones.
+/// A bookmark's cursor holds this many of a hash's top bits, in its low bits.
 const HASH_BITS: u32 = 48;
 
 /// In the order in which a scan visits them.
@@ -121,7 +121,8 @@ impl Table {
         Ok(None)
     }
 
-    /// Fails if the leaf is lost that a key would move to on becoming unique.
+    /// Fails if `key`'s leaf in the unique class is unreadable, so that its entry could not move
+    /// there.
     pub(super) async fn probe_unique(
         &self,
         mos: &Objects,
@@ -136,7 +137,7 @@ impl Table {
 
     async fn create_part(mos: &mut Mos, kind: ChecksumKind, class: Class) -> Result<Part> {
         let object = mos.create(ObjectType::DDT_ZAP, LEAF_SIZE, NO_BONUS).await?;
-        // Edon-R is not trusted to be its own hash.
+        // An Edon-R checksum is not trusted as a ZAP hash, so its keys are hashed again.
         let flags = HASH64 | WORD_KEYS | if kind == ChecksumKind::Edonr { 0 } else { PRE_HASHED };
         let hashing = Hashing { salt: runtime::random() | 1, normalization: 0, flags };
         mos.format_fat_zap(object, hashing, LEAF_SIZE, Vec::new()).await?;
@@ -144,7 +145,8 @@ impl Table {
         Ok(Part { kind, object, histogram: Histogram::default(), is_dirty: true })
     }
 
-    /// Puts `new` in the place of what [`Self::find`] gave. An entry with no references goes.
+    /// Replaces the entry that [`Self::find`] returned by `new`. An entry with no references is
+    /// deleted.
     pub(super) async fn replace(
         &mut self,
         mos: &mut Mos,
@@ -213,7 +215,8 @@ impl Table {
         };
         let hash = if at == (class, checksum) { cursor << (64 - HASH_BITS) } else { 0 };
         let (entries, next) = part.page(mos, hash).await?;
-        // OpenZFS indexes an array by the checksum, so it never goes past the last one.
+        // OpenZFS indexes an array by the bookmark's checksum, so that must not go past the last
+        // one.
         *bookmark = match (next, ahead.next()) {
             (Some(hash), _) => [at.0, 0, at.1, hash >> (64 - HASH_BITS)],
             (None, Some(((class, checksum), _))) => [class, 0, checksum, 0],

@@ -63,9 +63,10 @@ pub async fn read_labels(disk: &dyn Disk) -> Vec<NvList> {
     LabelSet::read_configs(disk).await.configs().cloned().collect()
 }
 
-/// Labelling a member wipes its first and last label, so a signature there came later. One
-/// anywhere else, or at an end that has moved since, may be older, or part of a volume.
-/// OpenZFS does not wipe the second 4K, where md keeps its superblock, so there the dates decide.
+/// Detects whether a member has been formatted as something else. Labelling a member wipes its
+/// first and last label, so a signature there was written later. A signature anywhere else, or at
+/// an end that has moved since, may be older, or part of a volume. OpenZFS does not wipe the second
+/// 4K, where md keeps its superblock, so there the timestamps decide.
 pub async fn format_of(disk: &dyn Disk) -> Option<Format> {
     let mut format = None;
     for number in [0, label::LABELS - 1] {
@@ -124,7 +125,7 @@ pub async fn find_member(
         }
     }
     let mut copies = Vec::new();
-    // Commits wait meanwhile.
+    // Use a short timeout, since commits wait for this search.
     for (path, disk) in probe::answering(host, host.candidates(&wider), |_| 4 * BRIEF).await {
         if is_member(&*disk, pool, guids).await {
             let member = Member::read(path.clone(), disk).await;
@@ -135,7 +136,7 @@ pub async fn find_member(
 }
 
 impl Member {
-    /// With its pool's guid and its own.
+    /// Reads a disk's labels. Returns its pool's guid, its own guid and the member.
     async fn read(path: PathBuf, disk: Arc<dyn Disk>) -> Option<(Guid, Guid, Self)> {
         let set = LabelSet::read_configs(&*disk).await;
         // Txg 0 marks a member that never made it into a commit.
@@ -177,7 +178,8 @@ impl Member {
         self.labels.iter().any(|label| label.u64(ConfigKey::Guid) == Some(guid.0))
     }
 
-    /// Whether a later commit, which `other` was given, has its vdev without it.
+    /// Whether the labels of `other` come from a later commit that removed this member from its
+    /// vdev.
     fn is_dropped_by(&self, other: &Self) -> bool {
         let vdev =
             |label: &NvList| label.list(ConfigKey::VdevTree).and_then(|top| top.u64(ConfigKey::Id));
@@ -245,7 +247,7 @@ impl Found {
         Ok(())
     }
 
-    /// Leaves out the members that have been formatted, but for those that `is_kept` picks.
+    /// Leaves out the members that have been formatted, except those that `is_kept` picks.
     pub fn leave_out_formatted(&mut self, is_kept: impl Fn(&Member) -> bool) -> Result<()> {
         if self.is_exclusive {
             return Ok(());
@@ -275,7 +277,8 @@ impl Found {
     }
 
     /// The newest label that `txg` could have written, or failing that the oldest, of each member.
-    /// The best comes last. One of a later commit that ended beats that of a member that was away.
+    /// The best comes last. A label from a later, completed commit ranks above that of a member
+    /// that was missing.
     fn labels(&self, txg: Txg) -> Vec<&NvList> {
         let pick = |member| {
             let Member { labels, set, .. }: &Member = member;
@@ -317,7 +320,7 @@ impl Found {
             .u64(ConfigKey::VdevChildren)
             .unwrap_or(tops.last_key_value().map_or(0, |(id, _)| id.saturating_add(1)));
         if count > MAX_TOP_LEVELS {
-            damaged!("a label speaks of {count} top-level vdevs");
+            damaged!("a label claims {count} top-level vdevs");
         }
         let holes = newest.u64_array(ConfigKey::HoleArray).unwrap_or_default();
         let children = (0..count).map(|id| match tops.get(&id) {
@@ -334,7 +337,8 @@ impl Found {
         self.members.get(&guid).or_else(|| self.members.values().find(had_it))
     }
 
-    /// Gives each leaf its disk, if that was found and still fits. Returns what is wrong with the others.
+    /// Gives each leaf its disk, if that was found and still fits. Returns what is wrong with the
+    /// others.
     pub fn attach(&self, root: &mut Node) -> Vec<String> {
         let mut problems = Vec::new();
         for top in &mut root.children {
@@ -393,7 +397,7 @@ impl Found {
             .iter()
             .any(|top| top.class == Class::Log && top.health == Health::Unavailable)
         {
-            found.problems.push("its log is missing; -m imports it without".into());
+            found.problems.push("its log is missing; -m imports it without the log".into());
         }
         found
     }

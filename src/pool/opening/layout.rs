@@ -15,10 +15,11 @@ use crate::vdev::{Class, Kind, Leaf, Node, labels};
 
 const MAX_CHILDREN: usize = 255;
 const LARGEST_SECTOR: u32 = 8 << 10;
-/// Members of a vdev may differ by this much without a word.
+/// Members of a vdev may differ in size by this much without `-f`.
 const SIZE_TOLERANCE: u64 = 16 << 20;
 
-/// Opens a new member, unless it is in use, too small, or holds something that `force` must override.
+/// Opens a new member, unless it is in use, too small, or holds something that `force` must
+/// override.
 pub async fn open_member(host: &dyn Host, path: &Path, force: bool) -> Result<Node> {
     let shown = path.display();
     let Some(text) = path.to_str() else { refuse!("{shown}: a member's path must be UTF-8") };
@@ -31,7 +32,8 @@ pub async fn open_member(host: &dyn Host, path: &Path, force: bool) -> Result<No
     }
     if disk.info().logical_sector > LARGEST_SECTOR {
         refuse!(
-            "{shown} has sectors of {} bytes, and an uberblock has at most {LARGEST_SECTOR}",
+            "{shown} has sectors of {} bytes, which is more than the largest uberblock \
+             ({LARGEST_SECTOR} bytes)",
             disk.info().logical_sector
         );
     }
@@ -183,7 +185,8 @@ pub async fn build(
     Ok((tops, spares))
 }
 
-/// Refuses new vdevs that are not as redundant as the others, as the weakest decides the pool's fate.
+/// Refuses new vdevs that are not as redundant as the others, since losing the weakest vdev loses
+/// the pool.
 pub fn check_redundancy<'a>(
     existing: impl Iterator<Item = &'a Node>,
     new: &'a [Node],

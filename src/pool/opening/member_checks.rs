@@ -1,4 +1,5 @@
-//! What each member counts for at an import. Only [`MemberChecks::wipe_stale_labels`] and [`MemberChecks::repair_recent`] write.
+//! Checking at import how current each member is. Only [`MemberChecks::wipe_stale_labels`] and
+//! [`MemberChecks::repair_recent`] write.
 //!
 //! Invariants:
 //! - A writable import never chooses between two histories: the user does.
@@ -19,7 +20,7 @@ use crate::vdev::{Admission, Class, CommitHistory, Conflict, Effort, Leaf};
 
 const OVERRIDE: &str = "--allow-incomplete imports the pool without them";
 
-/// Txgs that the pool had on a vdev, and that the members at hand do not show.
+/// Txgs that the pool had on a vdev, and that the available members lack.
 struct Lack {
     vdev: VdevId,
     txgs: RangeSet,
@@ -94,7 +95,7 @@ impl Found {
                 note(survivor, Conflict::Diverged { own: survivor.set.completed() });
             }
         }
-        // One that the last commit did without has none of what the logs have gained since.
+        // A member that was out of use at the last commit lacks all log blocks written since.
         for (_, leaf) in tree.root.leaves().filter(|(node, _)| node.is_marked_out()) {
             leaf.state.lose(base + 1..=next);
         }
@@ -119,7 +120,8 @@ impl Found {
             admission.record_doubt(top, leaf, next);
             if admission.is_unproven && leaf.state.misses(Txg::INITIAL) {
                 checks.remarks.push(format!(
-                    "{} is not as the pool left it, so all of it needs a resilver.",
+                    "{} may have changed since the pool last used it, so all of it needs a \
+                     resilver.",
                     leaf.path
                 ));
             }
@@ -150,20 +152,22 @@ impl MemberChecks {
             let top = tree.top(*vdev)?;
             let is_log = top.class() == Class::Log;
             if options.allow_incomplete || (is_log && options.allow_missing_log) {
-                // They are lost, and no resilver or search for the end of a log may wait for them.
+                // These txgs are lost. Drop them from the DTLs, so that no resilver or log replay
+                // waits for them.
                 for leaf in top.leaves().filter(|leaf| leaf.is_working()) {
                     leaf.state.edit_missing(|missing| {
                         lacking.iter().for_each(|txgs| _ = missing.remove(txgs));
                     });
                 }
-                self.remarks
-                    .push(format!("{lack}. They are given up; a scrub lists what is lost."));
+                self.remarks.push(format!(
+                    "{lack}. Those writes are discarded; a scrub lists what is lost."
+                ));
                 continue;
             }
             if has_logs && lacking.overlaps(newest.txg.0 + 1..newest.txg.0 + 2) {
                 refuse!("{lack}, perhaps flushed ones; bring that member back, or {OVERRIDE}");
             }
-            // A DTL errs on the safe side, so only the blocks can tell.
+            // A DTL may list txgs that the member does have, so read the blocks to find out.
             let Some(first) = lacking.iter().next().filter(|_| !is_log) else { continue };
             let is_in_doubt = |birth: Txg| lacking.overlaps(birth.0..birth.0.saturating_add(1));
             match opened.verify(Txg(first.start.saturating_sub(1)), is_in_doubt).await {
@@ -185,7 +189,7 @@ impl MemberChecks {
         }
     }
 
-    /// Wipes what must not outlast the first commit.
+    /// Wipes the stale labels, which must be gone before the first commit.
     pub async fn wipe_stale_labels(&self, store: &Store) -> Result<()> {
         let tree = store.tree();
         for (vdev, leaf, admission) in &self.admissions {
@@ -195,15 +199,16 @@ impl MemberChecks {
         Ok(())
     }
 
-    /// A member that a power cut kept from an uberblock has that txg's blocks; a copy from just
-    /// before has not. Reading them all tells, and repairs it.
+    /// Verifies and repairs the blocks of recent txgs. A member that missed an uberblock in a power
+    /// cut has that txg's blocks, but a disk image taken just before has not, and only reading them
+    /// tells the two apart.
     pub async fn repair_recent(&self, opened: &Opened) {
         let Some(after) = self.uneven_after else { return };
         let store = &opened.dsl.mos.store;
         store.allow_writes();
         for (_, mut walk) in opened.walks(after) {
             while let Some(visit) = walk.next().await {
-                // What no member has is for a scrub to report.
+                // A block that no member has is left for a scrub to report.
                 let _ = store.verify(&visit.pointer, Effort::Thorough).await;
             }
         }

@@ -1,4 +1,5 @@
-//! From disks to a pool's metadata in memory: finding the members, checking them, and reading the MOS.
+//! From disks to a pool's metadata in memory: finding the members, checking them, and reading the
+//! MOS.
 
 pub mod discover;
 pub mod layout;

@@ -27,7 +27,7 @@ use crate::volume::{Journal, Pipeline};
 
 pub const DEFAULT_CACHE: u64 = 96 << 20;
 const MIN_CACHE: u64 = 1 << 20;
-/// Blocks that are freed stay whole for this many txgs, so that is how far back a pool can go.
+/// Blocks that are freed stay intact for this many txgs, so that is how far back a pool can go.
 pub const SAFE_REWIND: u64 = 2;
 
 pub struct Opened {
@@ -55,12 +55,12 @@ impl Found {
                 set.uberblocks.iter().map(|entry| (entry.uberblock.txg <= completed, entry)),
             );
         }
-        // A commit that ended comes before one of the same txg that was cut short.
+        // A completed commit ranks above an interrupted one of the same txg.
         all.sort_by_key(|&(is_completed, RingEntry { uberblock, .. })| {
             std::cmp::Reverse((uberblock.txg, is_completed, uberblock.rank()))
         });
         let mut all: Vec<_> = all.into_iter().map(|(_, entry)| entry.clone()).collect();
-        // Of one commit, the last heartbeat stands for it.
+        // Among the uberblocks of one commit, keep the latest heartbeat.
         all.dedup_by(|next, kept| {
             if is_same_commit(&next.uberblock, &kept.uberblock)
                 && next.uberblock.rank() > kept.uberblock.rank()
@@ -75,7 +75,7 @@ impl Found {
         Ok(all)
     }
 
-    /// The MOS, through the tree that it describes itself.
+    /// Opens the MOS through the vdev tree in its own config.
     pub async fn open_mos(
         &self,
         uberblock: &Uberblock,
@@ -94,7 +94,7 @@ impl Found {
             let place =
                 [absent, vec!["cannot read the pool's metadata".into()]].concat().join("; ");
             match error.root() {
-                // The members at hand may have missed only the last txgs.
+                // The available members may have missed only the last txgs.
                 Error::NoReplicas if has_enough => Error::Failed(format!("{place}: {error}")),
                 Error::NoReplicas => Error::Refused(format!("{place}: {error}")),
                 Error::Io(_) => Error::At { place, cause: Box::new(error) },
@@ -105,7 +105,7 @@ impl Found {
         let tree = Tree::new(root)?;
         if tree.guid_sum() != uberblock.guid_sum || tree.root.guid != self.guid {
             damaged!(
-                "the config of txg {} does not have the vdevs that its uberblock sums up",
+                "the config of txg {} does not match the vdev guid sum in its uberblock",
                 uberblock.txg
             );
         }
@@ -159,7 +159,7 @@ impl Opened {
         self.into_pool(host, Journal::create(None, 1)?, txg, txg + 1, Limits::default()).await
     }
 
-    /// A pool that has read all that it needs, but for the space maps.
+    /// A pool that has read all that it needs, except the space maps.
     pub async fn into_pool(
         self,
         host: Arc<dyn Host>,

@@ -8,12 +8,12 @@ use crate::disk::{Access, Disk, Host, read_within};
 use crate::format::DiskOffset;
 use crate::runtime::{Buffer, join_bounded};
 
-/// Disks that can hang at once, and cost one wait in all.
+/// Disks probed at once, so that up to this many hung ones cost a single timeout.
 const WIDTH: usize = 256;
-/// For a disk that the pool can do without, while clients wait.
+/// The timeout for a disk that the pool can do without, while clients are waiting.
 pub const BRIEF: Duration = Duration::from_millis(500);
 
-/// Those of the disks that answer a read in time, opened for a look.
+/// The disks that answer a read in time, opened with `Access::Peek`.
 pub async fn answering(
     host: &dyn Host,
     paths: Vec<PathBuf>,

@@ -20,7 +20,8 @@ impl Opened {
             let after = self.recent().max(phys.previous_txg);
             let mut walk = Walk::new(store, id, phys.root, after, Order::ParentsFirst);
             while let Some(visit) = walk.next().await {
-                // A member may bring the block back, and then a rewind would have lost writes for nothing.
+                // Ignore transient errors: a returning member may have the block, and a rewind
+                // would lose writes for nothing.
                 let damage = visit.error.filter(|error| !error.is_transient());
                 damage.map_or(Ok(()), Err).at(|| self.dsl.name(id))?;
             }
@@ -28,7 +29,7 @@ impl Opened {
         Ok(())
     }
 
-    /// The part that writing the pool cannot do without.
+    /// Verifies only the MOS, without which the pool cannot be written.
     pub async fn verify_recent_mos(&self, options: &ImportOptions) -> Result<()> {
         let (store, root) = (&self.dsl.mos.store, self.uberblock.root);
         let indexes = map_indexes(&self.dsl.mos).await?;

@@ -17,7 +17,7 @@ const LAST_LEGACY_VERSION: u64 = 28;
 pub enum Support {
     /// zublk reads and writes it.
     Used,
-    /// zublk never starts it, and keeps what OpenZFS made with it intact.
+    /// zublk never activates it, and keeps what OpenZFS made with it intact.
     Kept,
     /// While it is active, the pool can only be read.
     ReadOnly,
@@ -31,14 +31,16 @@ pub fn support(feature: Feature) -> Support {
         | ExtensibleDataset | Sha512 | Blake3 | ZstdCompress | SpacemapV2 | LogSpacemap
         | DeviceRemoval | ObsoleteCounts | ZpoolCheckpoint | AllocationClasses | DeviceRebuild
         | HeadErrlog | VdevZapsV2 => Support::Used,
-        // Without these two checksums, even a dataset's log is out of reach.
+        // zublk lacks Skein and Edon-R, so it could not even read the log of a dataset that uses
+        // them.
         BlockCloning | FastDedup | Skein | Edonr => Support::ReadOnly,
         Draid | RaidzExpansion => Support::Refused,
         _ => Support::Kept,
     }
 }
 
-/// New pools leave out what would keep zublk from a volume or the pool once OpenZFS used it.
+/// Whether new pools enable a feature. They leave out those that, once OpenZFS used them, would
+/// stop zublk from serving a volume or writing the pool.
 pub fn is_default(feature: Feature) -> bool {
     support(feature) <= Support::Kept
 }
@@ -61,7 +63,8 @@ pub fn check_label(label: &NvList) -> Result<()> {
     Ok(())
 }
 
-/// Refuses a pool that we could not read. Otherwise gives the features that keep us from writing it.
+/// Refuses a pool that we could not read. Otherwise gives the features that keep us from writing
+/// it.
 pub fn check_features(features: &Features) -> Result<Vec<String>> {
     let known = features.active().map(|feature| (feature.name().to_owned(), support(feature)));
     let unknown = features.unknown.iter().map(|(guid, is_readable)| {

@@ -1,4 +1,4 @@
-//! The task that stocks the depot with leases, and answers requests for them.
+//! The allocator task, which refills the lease queues and answers requests for leases.
 
 use std::rc::Rc;
 use std::sync::atomic::Ordering::Relaxed;
@@ -19,7 +19,7 @@ const MIN_RUN: u64 = 128 << 10;
 const METADATA_RUN: u64 = 256 << 10;
 /// Runs kept ready for each class, if there is plenty of space.
 const READY_RUNS: u64 = 32;
-/// A shorter run is not worth a place on a shelf.
+/// A shorter run is not worth queueing.
 const MIN_READY_RUN: usize = 16 << 10;
 
 impl SpaceMaps {
@@ -46,7 +46,7 @@ impl SpaceMaps {
             while let Some(request) = lease_queues.next_request() {
                 request.answer(self.lease(&request.need).await);
             }
-            // A request that is still under way must not wait for a keeper that has gone.
+            // Keep running until the requests in flight have drained, or they would wait for ever.
             let open = self.pipeline.gate.open();
             if self.pipeline.state() == State::Ended {
                 if [open - 1, open].into_iter().all(|txg| self.pipeline.gate.is_drained(txg)) {
@@ -86,14 +86,15 @@ impl SpaceMaps {
             match attempt {
                 Attempt::Leased(run) => return Ok(Some(run)),
                 Attempt::Load(id) => self.load_metaslab(id).await?,
-                // A gang would only take more.
+                // A gang block would need even more space, so fail now.
                 Attempt::Full if !need.is_metadata && has_no_room() => return Err(Error::NoSpace),
                 Attempt::Full => return Ok(None),
             }
         }
     }
 
-    /// Fills the shelves of a txg that is open or about to be. Returns a metaslab to load for more.
+    /// Refills the ready runs of a txg that is open or about to be. Returns a metaslab to load for
+    /// more.
     pub fn refill(&self, txg: Txg) -> Option<MetaslabId> {
         let tree = self.pipeline.store.tree();
         let mut to_load = None;

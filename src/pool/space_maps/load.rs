@@ -131,8 +131,8 @@ impl SpaceMaps {
         .await
     }
 
-    /// Takes up a committed tree: the metaslabs that vdevs have gained, the vdevs that have gone,
-    /// and those that take blocks again.
+    /// Adopts a committed vdev tree: adds new metaslabs, drops removed vdevs, and notes which vdevs
+    /// are allocating.
     pub fn follow(&self, tree: &Tree) {
         let mut space = self.space.borrow_mut();
         for top in &tree.tops {
@@ -155,9 +155,9 @@ impl SpaceMaps {
         Some((*object, SpaceMapPhys::from_bytes(&dnode.bonus).length))
     }
 
-    /// What a metaslab has allocated as of the last commit, which is when this returns.
+    /// A metaslab's allocated ranges, as of the last commit before this returns.
     pub async fn allocated(&self, id: MetaslabId) -> Result<RangeSet> {
-        // The hold keeps the map's blocks from being reused while they are read.
+        // Holding the open txg keeps the map's blocks from being reused while they are read.
         let _hold = self.pipeline.gate.enter();
         let tree = self.pipeline.store.tree();
         let top = tree.top(id.vdev)?;

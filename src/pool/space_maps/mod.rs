@@ -1,12 +1,11 @@
 //! Space maps on disk, and the task that hands free space out.
 //!
-//! A metaslab's allocated ranges are its own map, plus its entries in the log
-//! space maps from its unflushed txg on. Those entries are also kept in memory,
-//! netted out. Flushing a metaslab appends them to its own map, and a log goes
-//! once every metaslab has been flushed past it.
+//! A metaslab's allocated ranges are its own map, plus its entries in the log space maps from its
+//! unflushed txg on. Those entries are also kept in memory, netted out. Flushing a metaslab appends
+//! them to its own map, and a log is deleted once every metaslab has been flushed past it.
 //!
-//! Invariant: [`SpaceMaps`] is as of the last commit, so a metaslab can be loaded
-//! while the next one is being written. [`SpaceMapWriter`] holds what that one changes.
+//! Invariant: [`SpaceMaps`] is as of the last commit, so a metaslab can be loaded while the next
+//! one is being written. [`SpaceMapWriter`] holds what that one changes.
 
 mod allocator_task;
 mod load;
@@ -36,7 +35,8 @@ const LOG_SHIFT: u8 = 9;
 #[derive(Default)]
 struct Stored {
     map: Option<(ObjectId, Rc<Dnode>)>,
-    /// Logs of this txg and later have entries that its own map lacks. Zero if it has never used them.
+    /// Logs of this txg and later have entries that its own map lacks. Zero if it has never used
+    /// them.
     unflushed_txg: Txg,
     unflushed: Delta,
 }
@@ -55,6 +55,6 @@ pub struct SpaceMaps {
     allocator_task: Cell<Option<Task<()>>>,
     /// What is wrong with the metaslabs that are kept out of use.
     pub quarantined: RefCell<Vec<String>>,
-    /// From a traversal until the commit that stores the new maps.
+    /// Set from a traversal until the commit that stores the new maps.
     rebuild: RefCell<Option<Rc<rebuild::Rebuild>>>,
 }

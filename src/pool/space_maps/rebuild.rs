@@ -1,13 +1,14 @@
-//! Making the space maps anew from a traversal of the pool.
+//! Rebuilding the space maps from a traversal of the pool.
 //!
-//! The books start out as if no metaslab had a map, and all that is in use were waiting to be
-//! flushed. The next commit drops the old maps and flushes every metaslab.
+//! The [`SpaceMaps`] start out as if no metaslab had a map, and all that is in use were waiting to
+//! be flushed. The next commit drops the old maps and flushes every metaslab.
 //!
 //! Invariants:
 //! - No entry of an old map is read, and nothing is written before the traversal is complete.
-//! - The old maps' own blocks count as in use, and are freed like any others. So the rebuild is
-//!   one ordinary txg, and a power cut leaves the old maps or the new ones.
-//! - Until that txg is committed, what only the older uberblocks reach is held too.
+//! - The old maps' own blocks count as in use, and are freed like any others. So the rebuild is one
+//!   ordinary txg, and a power cut leaves the old maps or the new ones.
+//! - Until that txg is committed, space that only older uberblocks reference is leased, so that it
+//!   is not overwritten.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::rc::Rc;
@@ -26,7 +27,7 @@ use crate::space::{Delta, Histogram, Metaslab, MetaslabId, Space};
 use crate::units::format_size;
 use crate::vdev::Extent;
 
-/// Where the space maps that do not describe metaslabs are named, besides the config.
+/// The vdev ZAP keys that name space maps other than the metaslabs'. The config names the DTLs.
 const KEPT_BY_VDEVS: [VdevZapKey; 2] = [VdevZapKey::CheckpointMap, VdevZapKey::ObsoleteMap];
 
 /// What a walk of the whole pool has found.
@@ -52,7 +53,7 @@ pub(super) struct Rebuild {
     txg: Txg,
     maps: Vec<ObjectId>,
     indexes: BTreeSet<ObjectId>,
-    /// Of both.
+    /// The blocks of `maps` and `indexes`.
     blocks: Vec<BlockPointer>,
     /// What `$MOS` is charged for their blocks that cannot be reached.
     unreached: Usage,
@@ -83,7 +84,8 @@ pub async fn map_indexes(mos: &Mos) -> Result<BTreeSet<ObjectId>> {
     Ok(indexes)
 }
 
-/// The space maps that stay. All others go, so the lists of them need not be readable.
+/// The space maps that a rebuild keeps. All others are replaced, so their indexes need not be
+/// readable.
 pub async fn kept_maps(mos: &Mos) -> Result<BTreeSet<ObjectId>> {
     let tree = mos.store.tree();
     let nodes = tree.root.descendants();
@@ -139,20 +141,25 @@ impl SpaceMaps {
             }
         }
         if let Some(vdev) = used.keys().next() {
-            damaged!("blocks point to vdev {vdev}, which holds none");
+            damaged!("blocks point to vdev {vdev}, which holds no data");
         }
         self.space.replace(space);
         let rebuild = Rebuild { txg, maps, indexes, blocks, unreached, older };
         self.rebuild.replace(Some(Rc::new(rebuild)));
         remarks.push(format!("The new space maps have {} in use.", format_size(total)));
         remarks.extend(miscounts.first().map(|first| {
-            format!("New maps do not correct {} wrong counts, such as: {first}.", miscounts.len())
+            format!(
+                "Rebuilding the space maps does not fix {} other accounting errors, such as: \
+                 {first}.",
+                miscounts.len()
+            )
         }));
         Ok(())
     }
 
-    /// Keeps the older uberblocks whole during a rebuild. Call it once the logs and the journal
-    /// hold their blocks, which may have taken that space, and before anything is leased.
+    /// Leases the blocks of older uberblocks, to keep them intact during a rebuild. Call it after
+    /// the logs and the journal have leased their blocks, which may lie in that space, and before
+    /// any other lease.
     pub async fn lease_older_blocks(&self) -> Result<()> {
         let Some(rebuild) = self.rebuild.borrow().clone() else { return Ok(()) };
         let (tree, txg) = (self.pipeline.store.tree(), self.pipeline.gate.open());
@@ -206,7 +213,8 @@ impl SpaceMapWriter {
         for &map in &rebuild.maps {
             space_map::free(mos, map).await?;
         }
-        // The config names the metaslab arrays, so those stay, empty. A flush makes the others.
+        // The config names the metaslab arrays, so those stay, empty. A flush recreates the other
+        // indexes.
         let zaps = writer.tree.concrete().filter_map(|top| top.node.object(ConfigKey::TopZap));
         let places: Vec<_> = zaps.map(|zap| (zap, VdevZapKey::UnflushedTxgs.as_ref())).collect();
         for (zap, name) in

@@ -16,11 +16,11 @@ pub(super) const MAX_UNFLUSHED_RANGES: usize = 256 << 10;
 /// One log in the summary, oldest first.
 pub(super) struct Row {
     pub bytes: u64,
-    /// The metaslabs that must be flushed before it can go.
+    /// The metaslabs that must be flushed before this log can be deleted.
     pub metaslabs: u64,
 }
 
-/// The least steady rate at which each log goes before newer ones fill the limits.
+/// The lowest steady flush rate that deletes each log before newer ones exceed the limits.
 pub(super) fn metaslabs_per_txg(summary: &[Row]) -> u64 {
     let recent = &summary[summary.len().saturating_sub(5)..];
     let incoming =

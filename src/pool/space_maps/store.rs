@@ -31,7 +31,7 @@ pub struct SpaceMapWriter {
     dnodes: BTreeMap<ObjectId, Rc<Dnode>>,
     /// The logs before this txg are deleted.
     oldest_log: Txg,
-    /// Bytes that are left for flushing and condensing, which a full pool can put off.
+    /// The budget left for flushing and condensing, in bytes. A full pool can postpone both.
     spare: u64,
 }
 
@@ -127,7 +127,7 @@ impl SpaceMapWriter {
             self.append(space_maps, mos, top, id, map, &changes).await?;
         }
         if self.uses_logs {
-            // OpenZFS wants a log for every txg that a metaslab names.
+            // OpenZFS expects a log for every txg that is some metaslab's unflushed txg.
             self.open_log(mos, txg).await?;
             let zap = part_of(top, ConfigKey::TopZap)?;
             if mos.get_object(zap, VdevZapKey::UnflushedTxgs).await?.is_none() {
@@ -168,8 +168,8 @@ impl SpaceMapWriter {
         mos.set_bonus(map, &phys.to_bytes()).await
     }
 
-    /// OpenZFS asserts that a histogram promises no more than there is, and it may look with
-    /// the logs or without. So between flushes, a histogram follows the metaslab only downwards.
+    /// OpenZFS asserts that a histogram shows no more free space than there is, whether or not it
+    /// has applied the logs. So between flushes, a stored histogram is only ever lowered.
     async fn lower_histogram(
         space_maps: &SpaceMaps,
         mos: &mut Mos,
@@ -186,7 +186,7 @@ impl SpaceMapWriter {
         mos.set_bonus(map, &phys.to_bytes()).await
     }
 
-    /// Has this txg flush every metaslab, which leaves the next import little to read.
+    /// Makes this txg flush every metaslab, which leaves the next import little to read.
     pub fn flush_all(&mut self) {
         self.flushes_all = true;
     }
@@ -313,7 +313,7 @@ impl SpaceMapWriter {
         Ok(())
     }
 
-    /// Brings the books up to a txg that has been committed.
+    /// Updates the [`SpaceMaps`] for a txg that has been committed.
     pub fn on_committed(&mut self, space_maps: &SpaceMaps, txg: Txg) {
         let Self { uses_logs, log, flushed, dnodes, oldest_log, .. } = std::mem::take(self);
         let mut stored = space_maps.stored.borrow_mut();

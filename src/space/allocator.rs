@@ -14,9 +14,10 @@ use crate::vdev::{Class, Extent, Tree};
 struct Lease {
     txg: Txg,
     rest: Option<Extent>,
-    /// The keeper had no run for a block of this size.
+    /// The allocator task had no run for a block of this size.
     refused: Option<usize>,
-    /// The keeper had no run but on a vdev to avoid, so there is no use in asking for a better one.
+    /// The allocator task only had a run on a vdev to avoid, so asking for a better one is
+    /// pointless.
     is_last_resort: bool,
 }
 
@@ -34,7 +35,8 @@ impl Allocator {
     }
 
     /// Room for a block in its class, or in one that the class spills to. `None`
-    /// means that no free run is long enough, and `NoSpace` that data may take no more. The caller holds the txg open.
+    /// means that no free run is long enough, and `NoSpace` that data may take no more. The caller
+    /// holds the txg open.
     pub async fn allocate(&self, tree: &Tree, mut need: Need) -> Result<Option<Extent>> {
         loop {
             if tree.allocating(need.class) > 0
@@ -107,7 +109,7 @@ impl Allocator {
                 cell.set(Lease { refused: Some(need.size), ..cell.get() });
                 return Ok(None);
             };
-            // It fails only for a vdev that is newer than the caller's tree.
+            // `bump` fails only for a vdev that is newer than the caller's tree.
             if let Some(extent) = bump(run) {
                 cell.set(Lease { is_last_resort: need.avoid.contains(&run.vdev), ..cell.get() });
                 return Ok(Some(extent));

@@ -1,4 +1,4 @@
-//! Free runs, by place and by size.
+//! Free runs, by offset and by size.
 
 use std::collections::BTreeSet;
 use std::ops::Range;
@@ -50,7 +50,7 @@ impl Histogram {
         stored
     }
 
-    /// A size that the largest run has at least.
+    /// A lower bound on the size of the largest run.
     pub fn largest(&self) -> u64 {
         self.0.iter().rposition(|&count| count > 0).map_or(0, |bucket| 1 << bucket)
     }

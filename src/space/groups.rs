@@ -39,14 +39,14 @@ struct Group {
     metaslabs: Vec<Metaslab>,
     /// The sum over the metaslabs.
     available: u64,
-    /// Where each copy of a block goes: to a metaslab of its own, and the lowest that will do.
-    /// OpenZFS cannot cancel a removal past a metaslab that was never used.
+    /// The active metaslab for each copy of a block: a separate one if possible, and the lowest
+    /// that fits, because OpenZFS cannot cancel a removal past a metaslab that was never used.
     active: [Option<usize>; 3],
     /// Bytes leased, each weighed against the free space at the time. The vdev
     /// that lags goes next, so vdevs fill in proportion.
     progress: f64,
-    /// The committed config keeps new blocks off it. A log or the journal can carry a block over
-    /// a crash that undoes a newer config.
+    /// The vdev is non-allocating in the committed config. That config decides, because a crash
+    /// undoes a newer one, while blocks in a log or the journal survive it.
     is_closed: bool,
 }
 
@@ -59,7 +59,8 @@ pub struct Space {
     reserve: Arc<Reserve>,
     /// What the commit under way has leased for its metadata.
     metadata_leases: Vec<Extent>,
-    /// Runs for data are cut to a multiple of such blocks, so that they leave no gaps.
+    /// The usual size of a data block. Runs for data are cut to a multiple of it, so that they
+    /// leave no gaps.
     pub usual_size: usize,
 }
 
@@ -214,8 +215,8 @@ impl Space {
             true => available,
             false => self.available_for_data(tree, need.class),
         };
-        // On a full pool the long runs are what overwrites have freed, and the next ones need them
-        // whole. So metadata goes into the gaps.
+        // On a full pool, the long runs are those that overwrites have freed, and later overwrites
+        // need them unbroken. So metadata goes into the gaps.
         let fills_gaps = need.is_metadata && is_normal && available < self.reserve.slop() / 4 * 5;
         let mut tops: Vec<_> = self
             .open_tops(tree, need.class)
@@ -239,7 +240,7 @@ impl Space {
                 None => metaslab.best_run(wanted),
             };
             let Some(mut run) = run else { return Attempt::Load(id) };
-            // Raidz allocates in units of parity + 1 sectors; a stray sector would be useless.
+            // Raidz allocates in units of parity + 1 sectors; a leftover sector would be useless.
             run.end -= (run.end - run.start) % top.allocation_size(1);
             if !need.is_metadata {
                 let (length, usual) =
@@ -259,7 +260,7 @@ impl Space {
         Attempt::Full
     }
 
-    /// Leases a given extent, which blocks that no txg has committed already occupy.
+    /// Leases a specific extent, such as one that an uncommitted block already occupies.
     pub fn lease_extent(&mut self, txg: Txg, extent: Extent) -> Result<()> {
         let id = self.locate(extent)?;
         self.edit(id, |metaslab| metaslab.lease(txg, extent.range()));
@@ -314,8 +315,8 @@ impl Space {
         changes
     }
 
-    /// Takes back what a failed commit recorded. The blocks of the volumes are leases again,
-    /// and the next try has all the room for metadata that this one had.
+    /// Undoes what a failed commit recorded. The volumes' blocks become leases again, and the
+    /// metadata leases are released, so that the retry has the same room.
     pub fn undo(&mut self, txg: Txg) {
         for id in self.busy.clone() {
             self.edit(id, |metaslab| metaslab.undo(txg));

@@ -1,11 +1,11 @@
-//! Where queues pick up leases, without a lock.
+//! Lock-free queues from which the I/O threads take leases.
 //!
-//! One task, the keeper, owns all free space. It keeps each shelf prefilled with
-//! runs for the open txg, and answers the requests that a shelf cannot.
+//! The allocator task owns all free space. It refills each queue with ready runs for the open txg,
+//! and answers the requests that those cannot satisfy.
 //!
-//! Invariant: a run is good for one txg only. Whoever takes or asks for one
-//! holds that txg open, so nothing is taken once the commit has begun, and
-//! leases come back without the queues' help.
+//! Invariant: a run is valid for one txg only. Whoever takes or requests one holds that txg open,
+//! so nothing is taken once the commit has begun, and leases are released without the I/O threads'
+//! help.
 
 use std::future::poll_fn;
 use std::sync::atomic::AtomicUsize;
@@ -52,7 +52,7 @@ impl Request {
 
 pub struct LeaseQueues {
     pub reserve: Arc<Reserve>,
-    /// Of the last block of data that a lease had no room left for.
+    /// The size of the last data block that did not fit in its lease.
     pub usual_size: AtomicUsize,
     ready: [[ArrayQueue<Extent>; Self::PREFILLED.len()]; TXG_SLOTS],
     requests: SegQueue<Arc<Request>>,
@@ -74,7 +74,7 @@ impl Default for LeaseQueues {
 }
 
 impl LeaseQueues {
-    /// The classes that queues write to.
+    /// The classes that the I/O threads write to.
     pub const PREFILLED: [Class; 3] = [Class::Normal, Class::Special, Class::Log];
 
     pub fn ready_runs(&self, txg: Txg, class: Class) -> Option<&ArrayQueue<Extent>> {
@@ -97,7 +97,7 @@ impl LeaseQueues {
         }
     }
 
-    /// For the keeper: returns once there may be something to do.
+    /// For the allocator task: returns once there may be something to do.
     pub async fn called(&self) {
         poll_fn(|context| {
             self.allocator_task.register(context.waker());

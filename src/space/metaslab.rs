@@ -1,12 +1,12 @@
 //! One metaslab.
 //!
 //! Invariants:
-//! - Each byte is in one state: allocated, leased for a txg, freed and not yet
-//!   reusable, or free. Only the last is ever handed out.
-//! - A lease is nothing on disk. What the commit has not turned into an
-//!   allocation by the end of the lease's txg is free again.
-//! - What txg T frees is reusable once T + 2 is committed, which keeps older
-//!   uberblocks whole and outlasts every reader.
+//! - Each byte is in one state: allocated, leased for a txg, freed and not yet reusable, or free.
+//!   Only the last is ever handed out.
+//! - A lease is not recorded on disk. What the commit has not turned into an allocation by the end
+//!   of the lease's txg is free again.
+//! - What txg T frees is reusable once T + 2 is committed, which keeps older uberblocks intact and
+//!   outlasts every reader.
 //! - All of this is kept whether or not the free runs are loaded.
 
 use std::ops::Range;
@@ -18,7 +18,7 @@ use crate::format::{RangeSet, Txg};
 
 pub struct Metaslab {
     pub range: Range<u64>,
-    /// As the space maps will say once this txg is committed.
+    /// Allocated bytes, as the space maps will have them once this txg is committed.
     allocated: u64,
     free: Option<FreeSet>,
     /// Stands in for the free runs while they are not loaded.
@@ -28,9 +28,9 @@ pub struct Metaslab {
     leased: [RangeSet; TXG_SLOTS],
     /// Freed in this txg, the one before, and the one before that.
     deferred: [RangeSet; 3],
-    /// Since the last commit.
+    /// The changes since the last commit.
     changed: Delta,
-    /// Since entries were last taken.
+    /// The changes since the last `take_unwritten`.
     unwritten: Delta,
     is_quarantined: bool,
     pub(super) last_used: Txg,
@@ -92,7 +92,8 @@ impl Metaslab {
         self.free.as_ref().map_or(0, |free| free.ranges().range_count())
     }
 
-    /// Of the runs that are free on disk. Leased and deferred ones are not joined to their neighbours.
+    /// The histogram of the runs that are free on disk. Leased and deferred ones are not merged
+    /// with their neighbours.
     pub fn histogram(&self) -> Histogram {
         let mut histogram = self.histogram_before_frees();
         histogram.add(self.deferred[0].iter());
@@ -136,7 +137,7 @@ impl Metaslab {
         self.free = Some(free);
     }
 
-    /// Nothing is leased from it again.
+    /// Stops all further leases from this metaslab.
     pub fn quarantine(&mut self) {
         self.is_quarantined = true;
     }

@@ -3,11 +3,11 @@
 use crate::format::block_pointer::BlockPointer;
 use crate::vdev::{Class, Top, Tree};
 
-/// Of each block of the MOS.
+/// The number of copies of each MOS block.
 pub const MOS_COPIES: u64 = 3;
 /// The usual size of a block of the MOS: dnodes, space maps, ZAP leaves and indirect blocks.
 pub const MOS_BLOCK: usize = 16 << 10;
-/// An entry of a log space map. Those of a metaslab's own map are no longer.
+/// The size of a log space map entry. Entries in a metaslab's own map are never larger.
 const ENTRY_SIZE: u64 = 16;
 /// A leaf of the dedup table, and a share of the blocks above it.
 const DEDUP_LEAF: usize = 8 << 10;
@@ -22,25 +22,26 @@ impl Prices<'_> {
         self.0.concrete().filter(|top| top.class() == Class::Normal).map(cost).max().unwrap_or(0)
     }
 
-    /// In one piece, with its parity and padding.
+    /// A block in one piece, with its parity and padding.
     pub fn whole(self, size: usize) -> u64 {
         self.worst(|top| top.allocation_size(size))
     }
 
-    /// What a dataset is charged for it in one piece.
+    /// What a dataset is charged for a block in one piece.
     pub fn charged(self, size: usize) -> u64 {
         let tops = self.0.concrete().filter(|top| top.class() != Class::Log);
         tops.map(|top| top.deflate(top.allocation_size(size))).max().unwrap_or(0)
     }
 
-    /// The sectors of `top` in a gang that is cut down to single ones. Gangs are cut at the pool's
-    /// smallest sector, so on a vdev with larger ones a piece may be only a third full.
+    /// The number of pieces on `top` of a gang block that is split down to single sectors. Gang
+    /// blocks are split at the pool's smallest sector size, so on a vdev with larger sectors a
+    /// piece may be only a third full.
     fn pieces(self, top: &Top, size: usize) -> u64 {
         let (sector, smallest) = (1 << top.ashift, *self.0.sectors.start());
         size.div_ceil(sector) as u64 * if sector == smallest || size <= sector { 1 } else { 3 }
     }
 
-    /// As such a gang, which has fewer headers than pieces.
+    /// A gang block split down to single sectors. It has fewer headers than pieces.
     pub fn ganged(self, size: usize) -> u64 {
         self.worst(|top| (2 * self.pieces(top, size) - 1) * top.allocation_size(1))
     }
@@ -50,12 +51,13 @@ impl Prices<'_> {
         bytes.saturating_mul(MOS_COPIES * self.ganged(MOS_BLOCK).div_ceil(MOS_BLOCK as u64))
     }
 
-    /// Telling a space map of `count` ranges.
+    /// Appending `count` entries to a space map.
     pub fn entries(self, count: u64) -> u64 {
         self.in_mos(count.saturating_mul(ENTRY_SIZE))
     }
 
-    /// Telling it of a block that may be a gang, whose headers have at least two copies.
+    /// The space map entries for a block that may be a gang block, whose headers have at least two
+    /// copies.
     pub fn mapping(self, size: usize) -> u64 {
         self.entries(self.worst(|top| 3 * self.pieces(top, size) - 2))
     }

@@ -1,14 +1,15 @@
 //! The free space of the normal class that is promised to uncommitted txgs, in bytes on the vdevs.
 //!
-//! A change claims the most that its commit can cost before it is acknowledged. Below the claims
-//! lies a floor, a part of the slop, that depends on what the change is for.
+//! A change claims the most that its commit can cost before it is acknowledged. A claim must leave
+//! a floor free: a part of the slop that depends on what the change is for.
 //!
 //! Invariants:
-//! - What can be leased now covers the claims of both uncommitted txgs. So a commit never waits
-//!   for space, and no lease for one txg takes what the next has claimed.
+//! - What can be leased now covers the claims of both uncommitted txgs. So a commit never waits for
+//!   space, and no lease for one txg takes what the next has claimed.
 //! - The lowest floor is for what any commit writes to the MOS, and for the jobs and commands that
 //!   free space. So a pool can always commit, and can always be emptied.
-//! - A claim may miss the one lease that is being made meanwhile. The floors are far larger.
+//! - A claim may not see one lease that is made concurrently. The floors are far larger than a
+//!   lease.
 
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
@@ -21,13 +22,13 @@ use crate::format::Txg;
 /// What a change is for. Its value is the floor that it leaves, in sixteenths of the slop.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Priority {
-    /// It gives back more than it takes.
+    /// The change frees more space than it takes.
     Freeing = 4,
     /// It has been admitted or acknowledged already: a lease for data, or the replay of a log.
     Owed = 5,
-    /// A reservation has paid for it.
+    /// A reservation covers it.
     Reserved = 6,
-    /// It takes space that was promised to nobody.
+    /// It takes unreserved space.
     Growth = 8,
 }
 
@@ -61,7 +62,7 @@ impl Reserve {
 
     pub fn floor(&self, priority: Priority) -> u64 {
         let floor = self.slop() / 16 * priority as u64;
-        // Another writer may have left a pool fuller than we would.
+        // Another implementation may have left the pool fuller than zublk would.
         if priority == Priority::Freeing { floor.min(self.unallocated() / 2) } else { floor }
     }
 
@@ -72,7 +73,8 @@ impl Reserve {
     /// What could be claimed now, or by how much the claims are too large.
     fn balance(&self, priority: Priority) -> i128 {
         let claimed: i128 = self.claimed.iter().map(|bytes| i128::from(bytes.load(SeqCst))).sum();
-        // Growth competes on equal terms for what is free now, or overwrites could starve it.
+        // For the space that is free right now, `Growth` uses the floor of `Reserved`, or
+        // overwrites could starve it.
         let now = i128::from(self.available.load(SeqCst))
             - i128::from(self.floor(priority.min(Priority::Reserved)));
         now.min(i128::from(self.unallocated()) - i128::from(self.floor(priority))) - claimed
@@ -82,7 +84,8 @@ impl Reserve {
         self.balance(priority).max(0) as u64
     }
 
-    /// The room once everything under way has been committed, if that takes nothing for good.
+    /// The room once everything in flight has been committed, assuming that it uses no additional
+    /// space.
     pub fn eventual_room(&self, priority: Priority) -> u64 {
         self.unallocated().saturating_sub(self.floor(priority))
     }
@@ -101,13 +104,13 @@ impl Reserve {
     }
 
     /// What one job that frees space may spend in `txg` without a claim. If even the floor is not
-    /// free, three txgs in four get nothing, so that what the fourth has freed comes back.
+    /// free, three txgs in four get nothing, so that the fourth's deferred frees become reusable.
     pub fn share_of_floor(&self, txg: Txg) -> u64 {
         let floor = self.floor(Priority::Freeing);
         if self.available.load(SeqCst) >= floor || txg.0.is_multiple_of(4) { floor / 6 } else { 0 }
     }
 
-    /// That share, and up to half of the room, but no more than `wanted`.
+    /// Grants [`Self::share_of_floor`] plus up to half of the room, but no more than `wanted`.
     pub fn grant(&self, txg: Txg, wanted: u64) -> u64 {
         let share = wanted.min(self.share_of_floor(txg));
         share + self.claim_up_to(txg, wanted - share, Priority::Freeing)
@@ -119,14 +122,15 @@ impl Reserve {
         if self.claim(txg, bytes, priority) { bytes } else { 0 }
     }
 
-    /// Keeps the commit of `txg` off the lowest floor, by a claim for the next txg, which it returns.
+    /// Keeps the commit of `txg` from using the lowest floor, by claiming that for the next txg.
+    /// Returns the bytes claimed.
     pub fn protect_floor(&self, txg: Txg) -> u64 {
         let floor = self.floor(Priority::Freeing);
         self.claimed[slot(txg + 1)].fetch_add(floor, SeqCst);
         floor
     }
 
-    /// Call it once `txg` is committed, and the figures say what it took.
+    /// Drops the claims of `txg`. Call it once `txg` is committed and the totals include its usage.
     pub fn release(&self, txg: Txg) {
         self.claimed[slot(txg)].store(0, SeqCst);
     }

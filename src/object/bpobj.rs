@@ -23,14 +23,14 @@ const HEADER_SIZE: usize = 48;
 const ENTRY: u64 = BlockPointer::SIZE as u64;
 /// Pointers read at once.
 const PAGE: u64 = 4096;
-/// Each snapshot that OpenZFS destroys can add a level.
+/// The deepest nesting of lists. Each snapshot that OpenZFS destroys can add a level.
 const MAX_DEPTH: usize = 1 << 20;
 
 pub async fn create(objects: &mut Objects) -> Result<ObjectId> {
     objects.create(ObjectType::BPOBJ, BLOCK_SIZE, (ObjectType::BPOBJ_HDR, HEADER_SIZE)).await
 }
 
-/// A list that may be the shared one.
+/// Creates an empty list, or returns the pool's shared empty one if `empty_bpobj` is enabled.
 pub async fn create_empty(mos: &mut Mos) -> Result<ObjectId> {
     if !mos.features.is_enabled(Feature::EmptyBpobj) {
         return create(mos).await;
@@ -43,7 +43,7 @@ pub async fn create_empty(mos: &mut Mos) -> Result<ObjectId> {
     mos.need_object(DIRECTORY, DirectoryKey::EmptyBpobj).await
 }
 
-/// Gives up one use of the shared list, if `id` is that.
+/// Drops one reference to the shared empty list. Returns false if `id` is another list.
 async fn release_shared(mos: &mut Mos, id: ObjectId) -> Result<bool> {
     if mos.get_object(DIRECTORY, DirectoryKey::EmptyBpobj).await? != Some(id) {
         return Ok(false);
@@ -59,7 +59,7 @@ async fn release_shared(mos: &mut Mos, id: ObjectId) -> Result<bool> {
 pub async fn header(objects: &Objects, id: ObjectId) -> Result<BpobjPhys> {
     let phys = BpobjPhys::from_bytes(&objects.bonus(id, ObjectType::BPOBJ_HDR).await?);
     let dnode = objects.dnode(id).await?;
-    // Edits that wait in memory have not moved the last block yet.
+    // Allow for unsynced edits, which `max_block` does not include yet.
     if phys.count.saturating_mul(ENTRY)
         > ((dnode.max_block.0 + 1) * dnode.block_size as u64)
             .saturating_add(objects.dirty_bytes() as u64)
@@ -123,8 +123,8 @@ pub async fn append(
     Ok((id, added))
 }
 
-/// Takes a list's sub-lists out of it, and gives them with the list itself, unless that is now
-/// empty. OpenZFS recurses on the kernel's stack, so lists must not nest ever deeper.
+/// Detaches a list's sub-lists and returns them, plus the list itself unless it is now empty.
+/// OpenZFS recurses on the kernel's stack, so the nesting must stay shallow.
 async fn flatten(mos: &mut Mos, id: ObjectId) -> Result<Vec<u64>> {
     let phys = header(mos, id).await?;
     let Some(array) = phys.subobjects.some() else { return Ok(vec![id.0]) };

@@ -53,7 +53,7 @@ impl Features {
         self.counts.iter().filter(|(_, count)| **count > 0).map(|(feature, _)| *feature)
     }
 
-    /// Refuses what a disabled feature is needed for.
+    /// Refuses the operation unless `feature` is enabled.
     pub fn require(&self, feature: Feature) -> Result<()> {
         if !self.is_enabled(feature) {
             refuse!(

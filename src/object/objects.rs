@@ -35,7 +35,7 @@ pub struct Objects {
     pub root: BlockPointer,
     pub phys: Objset,
     edits: BTreeMap<ObjectId, Edit>,
-    /// Trees that were cut off, whose blocks are yet to be freed.
+    /// Block trees of freed or truncated objects, whose blocks are yet to be freed.
     detached_trees: Vec<Dnode>,
     dirty_bytes: usize,
     /// No lower object is free.
@@ -279,13 +279,15 @@ impl Objects {
                 None => slots[..SLOT].fill(0),
             }
         }
-        // OpenZFS takes any change to the meta dnode, a remapped pointer too, for a modification.
+        // Write the meta dnode only if a dnode changed: OpenZFS treats any change to it, even a
+        // remapped pointer, as a modification.
         if !dnode_blocks.is_empty() {
             Self::store_blocks(writer, ledger, &mut self.phys.meta_dnode, dnode_blocks).await?;
         }
         let mut root =
             writer.write(ledger, ObjectType::OBJSET, 0, &self.phys.encode(), &self.root).await?;
-        // A dataset with a key stays authenticated: its MACs do not cover the log header.
+        // Keep an encrypted dataset's authentication bit. Its MACs stay valid, since they do not
+        // cover the log header.
         root.0[6] |= self.root.0[6] & 1 << 61;
         root.set_fill(
             self.phys

@@ -1,12 +1,12 @@
 //! Copy-on-write of one object's tree: new data pointers in, a new dnode out.
 //!
 //! Invariants:
-//! - Only the indirect blocks above a change are read and written, so punching
-//!   a hole costs what was allocated in it.
+//! - Only the indirect blocks above a change are read and written, so punching a hole costs what
+//!   was allocated in it.
 //! - Every pointer that leaves the tree goes to the ledger exactly once.
 //! - An indirect block with only holes in it becomes a hole.
-//! - In a row of pointers that is written anyway, those that lead through a
-//!   removed vdev are remapped. The ledger hears of each place that they leave.
+//! - In a row of pointers that is written anyway, those that lead through a removed vdev are
+//!   remapped. The ledger records each address that they leave.
 
 use std::ops::Range;
 
@@ -21,8 +21,8 @@ use crate::runtime::{self, join_bounded};
 /// Indirect blocks read ahead at once.
 const READ_AHEAD: usize = 32;
 
-/// One block's new pointer, or a hole over many. With the pointer that the block
-/// has already, it only writes the indirect blocks above it anew.
+/// One block's new pointer, or a hole over many. A change to the pointer that the block already has
+/// only rewrites the indirect blocks above it.
 #[derive(Clone, Debug)]
 pub struct Change {
     pub blocks: Range<u64>,
@@ -43,8 +43,8 @@ pub struct Rewrite<'a> {
     pub writer: &'a mut Writer,
     pub ledger: &'a mut Ledger,
     pub dnode: &'a mut Dnode,
-    /// If given, the changes under an indirect block that is lost for good end
-    /// up here, and their range goes on failing to read. Otherwise that is an error.
+    /// If given, the changes under a permanently unreadable indirect block are collected here, and
+    /// their range stays unreadable. Otherwise such a block is an error.
     pub rejected: Option<&'a mut Vec<Change>>,
 }
 
@@ -61,8 +61,9 @@ impl Rewrite<'_> {
         Ok(())
     }
 
-    /// Moves each first address on to where removals have put it, as far as it stays in one piece.
-    /// A gang header is sealed with its address, and a dedup table goes by it.
+    /// Remaps each pointer's first DVA through the mappings of removed vdevs, as long as it stays
+    /// in one piece. Gang and dedup pointers are skipped: a gang header's embedded checksum covers
+    /// its address, and the dedup table identifies a block by its address.
     fn remap(&mut self, row: &mut [BlockPointer]) {
         let tree = &self.writer.tree;
         let next_hop = |dva: Dva| {
@@ -229,7 +230,7 @@ impl Rewrite<'_> {
         Ok(is_changed)
     }
 
-    /// The holes under a punched hole were punched with it.
+    /// A child of a hole. It inherits the hole's birth txg, since both were punched together.
     fn child_of_hole(&self, hole: &BlockPointer, level: u8) -> BlockPointer {
         match hole.birth() {
             birth if birth.0 == 0 => BlockPointer::HOLE,

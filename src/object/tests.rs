@@ -66,7 +66,8 @@ impl Bench {
         Walk::new(self.mos.store.clone(), ObjectId::NONE, self.mos.root, Txg(0), order)
     }
 
-    /// Writes the MOS and reads it afresh. It must reach just the blocks that the ledgers leave alive.
+    /// Writes the MOS and reads it afresh. It must reach just the blocks that the ledgers leave
+    /// alive.
     async fn commit(&mut self) {
         let (store, allocator) =
             (self.mos.store.clone(), Allocator::new(self.lease_queues.clone()));

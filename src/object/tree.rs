@@ -18,13 +18,14 @@ pub fn span_shift(dnode: &Dnode, level: u8) -> u32 {
     fan_shift(dnode) * u32::from(level)
 }
 
-/// Holds an indirect block's pointer to what its place demands, which bounds every descent.
+/// Checks that an indirect block's pointer has the right level and size, which bounds every
+/// descent.
 pub(super) fn check_indirect(dnode: &Dnode, pointer: &BlockPointer, level: u8) -> Result<()> {
     if pointer.is_embedded()
         || pointer.level() != level
         || pointer.lsize() != 1 << dnode.indirect_shift
     {
-        damaged!("{pointer} stands where an indirect block of level {level} belongs");
+        damaged!("{pointer} should be an indirect block of level {level}, but is not");
     }
     Ok(())
 }
@@ -79,7 +80,7 @@ pub async fn lookup_run(
     Ok((pointer, BlockId(((block.0 >> shift) + 1) << shift)))
 }
 
-/// Fills `out` with the pointers of the blocks from `first` on, but for those already there.
+/// Fills `out` with the pointers of the blocks from `first` on, except where `is_known`.
 pub async fn lookup_many(
     store: &Store,
     dnode: &Dnode,
@@ -126,7 +127,7 @@ pub async fn read_block(
         return Ok(None);
     }
     if pointer.lsize() != dnode.block_size || pointer.level() != 0 {
-        damaged!("{pointer} stands where a block of {} bytes belongs", dnode.block_size);
+        damaged!("{pointer} should be a level 0 block of {} bytes, but is not", dnode.block_size);
     }
     store.read_cached(&pointer).await.map(Some)
 }

@@ -26,7 +26,7 @@ const READ_AHEAD: usize = 16;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Order {
     ParentsFirst,
-    /// For freeing: a block is still whole when its children are read.
+    /// For freeing: a block is not yet freed when its children are read.
     ChildrenFirst,
 }
 
@@ -104,7 +104,7 @@ impl Walk {
             |block: u64, level: i64| u128::from(block) << span_shift(dnode, level as u8).min(63);
         let end = scale(place.block.saturating_add(1), place.level);
         if place.object != 0 {
-            // A bookmark in the meta dnode stands before the first object of its block.
+            // A bookmark in the meta dnode comes before the first object of its block.
             return resume.object != 0
                 && (place.object, end)
                     <= (resume.object, scale(resume.block, resume.level.min(9)));
@@ -196,7 +196,7 @@ impl Walk {
                 .as_ref()
                 .is_some_and(|dnode| place.level == 0 && pointer.lsize() != dnode.block_size)
         {
-            damaged!("{pointer} stands where a block of type {} belongs", expected.0);
+            damaged!("{pointer} has the wrong type or size for a block of type {}", expected.0);
         }
         let block = self.store.read_cached(&pointer).await?;
         match dnode {

@@ -19,12 +19,12 @@ use crate::vdev::{Class, Tree};
 const BATCH_BLOCKS: usize = 14;
 const BATCH_BLOCK_SIZE: usize = 128 << 10;
 
-/// What changes to one objset's blocks mean for its owner's accounts.
+/// What changes to one objset's blocks mean for its owner's space accounting.
 pub struct Ledger {
     /// How many copies its metadata gets.
     pub copies: u8,
-    /// Whether a block written earlier in this txg may be overwritten. The MOS
-    /// needs that to converge; a dataset's may already belong to a snapshot.
+    /// Whether a block written earlier in this txg may be overwritten. The MOS needs that to
+    /// converge; a dataset's block may already belong to a snapshot.
     pub is_mos: bool,
     pub born: Usage,
     /// The per-dataset features that the new blocks need.
@@ -90,11 +90,11 @@ pub struct Writer {
     /// Whether holes remember when they were punched.
     pub hole_birth: bool,
     pub compression: Compression,
-    /// New blocks, of which the space maps are yet to learn.
+    /// New blocks that are not yet recorded in the space maps.
     pub allocated: Vec<BlockPointer>,
-    /// Blocks that nothing points to any more, of which the space maps are yet to learn.
+    /// Unreferenced blocks whose frees are not yet recorded in the space maps.
     pub freed: Vec<BlockPointer>,
-    /// Places on removed vdevs that remapping has left with no pointer to them.
+    /// Extents on removed vdevs that no pointer uses any more after remapping.
     pub obsolete: Vec<BlockPointer>,
 }
 
@@ -145,7 +145,8 @@ impl Writer {
         let policy = Policy {
             object_type,
             level,
-            // OpenZFS keeps the MACs of an encrypted dataset in an objset block that is not compressed.
+            // OpenZFS keeps the MACs of an encrypted dataset in an objset block that is not
+            // compressed.
             compression: if object_type == ObjectType::OBJSET {
                 Compression::Off
             } else {
@@ -171,7 +172,7 @@ impl Writer {
             self.store.cache.forget(old);
         }
         self.store.cache.insert(Arc::new(Cached::new(&pointer, data)));
-        // The keeper of the leases shares this thread, and the queues wait on it.
+        // Yield to the allocator task, which shares this thread and which the I/O threads wait for.
         if self.allocated.len().is_multiple_of(16) {
             runtime::yield_now().await;
         }
@@ -182,14 +183,14 @@ impl Writer {
         self.batch.write(&self.tree).await
     }
 
-    /// Goes on with the pool's newest tree.
+    /// Switches to the pool's current vdev tree.
     pub async fn follow_tree(&mut self) -> Result<()> {
         self.drain().await?;
         self.tree = self.store.tree();
         Ok(())
     }
 
-    /// What stands where a block has been freed.
+    /// The hole pointer that replaces a freed block.
     pub fn hole(&self, object_type: ObjectType, level: u8, size: usize) -> BlockPointer {
         if self.hole_birth {
             BlockPointer::punched(object_type, level, size, self.txg)

@@ -19,7 +19,7 @@ const MAX_TABLE_SHIFT: u32 = 23;
 const MAX_ENTRIES: usize = 4 << 20;
 pub const NO_BONUS: (ObjectType, usize) = (ObjectType::NONE, 0);
 
-/// How sets and maps of numbers spell their keys.
+/// The key for a number in a ZAP that is keyed by numbers.
 pub fn hex(number: u64) -> Key {
     Key::from(&*format!("{number:x}"))
 }
@@ -117,7 +117,8 @@ impl Fat {
                 continue;
             }
             if self.header.next_table_block != 0 {
-                // OpenZFS doubles a table bit by bit. Its half-made copy would go stale.
+                // OpenZFS doubles a table incrementally. Drop its half-made copy, which would go
+                // stale.
                 self.erase(
                     objects,
                     self.header.next_table_block,
@@ -303,7 +304,8 @@ impl Objects {
         })
     }
 
-    /// One leaf's entries from `hash` on, in hash order, and the hash at which the next leaf starts.
+    /// One leaf's entries from `hash` on, in hash order, and the hash at which the next leaf
+    /// starts.
     pub async fn page(&self, id: ObjectId, hash: u64) -> Result<(Vec<Entry>, Option<u64>)> {
         let (mut entries, next) = match self.form(id).await? {
             Form::Micro(micro, _) => (micro.entries, None),

@@ -1,6 +1,7 @@
 //! Taking a checkpoint, and discarding it a part in each txg.
 //!
-//! Invariant: the checkpoint's state changes before the first free of the txg that stores the change.
+//! Invariant: the checkpoint's state changes before the first free of the txg that stores the
+//! change.
 
 use super::{Job, JobSet};
 use crate::error::{Result, refuse};

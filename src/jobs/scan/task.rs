@@ -384,7 +384,8 @@ impl ScanTask {
     ) -> Result<()> {
         let birth = pointer.physical_birth();
         for top in tree.concrete().filter(|top| top.class() != Class::Log) {
-            // A member that the vdev depends on is never faulted, so it may be gone yet seem to work.
+            // A member that the vdev depends on is never faulted, so it may be gone yet seem to
+            // work.
             let mut silent = Vec::new();
             for leaf in top.leaves().filter(|leaf| error.is_transient() && leaf.is_working()) {
                 if !leaf.answers().await {

@@ -13,8 +13,8 @@ pub struct AsyncMutex {
 pub struct AsyncMutexGuard<'a>(&'a AsyncMutex);
 
 impl AsyncMutex {
-    /// Waits for a turn, unless another's turn makes `is_done` true first.
-    /// That is how many waiters come to share one flush.
+    /// Waits for the lock, unless `is_done` becomes true first because another holder did the work.
+    /// This lets many waiters share one flush.
     pub async fn enter_unless(&self, is_done: impl Fn() -> bool) -> Option<AsyncMutexGuard<'_>> {
         let look = || {
             if is_done() {

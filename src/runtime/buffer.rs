@@ -6,11 +6,12 @@ use std::sync::LazyLock;
 
 use nix::sched::{CpuSet, sched_getaffinity};
 
-/// What O_DIRECT asks of memory, at most.
+/// The strictest memory alignment that O_DIRECT requires.
 pub const ALIGNMENT: usize = 4096;
-/// Idle bytes that one thread keeps: a share of 48 MiB, but enough for a few large requests.
+/// Bytes of free buffers that one thread keeps: its share of 48 MiB, but enough for a few large
+/// requests.
 static FREE_LIMIT: LazyLock<usize> = LazyLock::new(|| {
-    // The main thread's CPUs: this one may be pinned.
+    // Count the main thread's CPUs, since this thread may be bound to one.
     let allowed = sched_getaffinity(nix::unistd::Pid::this()).unwrap_or_default();
     let cpus = (0..CpuSet::count()).filter(|&cpu| allowed.is_set(cpu) == Ok(true)).count();
     ((48 << 20) / cpus.max(1)).clamp(3 << 20, 24 << 20)
@@ -70,7 +71,7 @@ impl Drop for Buffer {
             return;
         }
         let capacity = self.memory.len() - ALIGNMENT;
-        // The pool is already gone when the thread is ending.
+        // The thread-local free list is already destroyed if the thread is exiting.
         let _ = FREE_BUFFERS.try_with(|pool| {
             let pool = &mut *pool.borrow_mut();
             if let Some(idle) = pool.by_shift.get_mut(capacity.ilog2() as usize)

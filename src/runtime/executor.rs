@@ -69,7 +69,8 @@ impl Wake for TaskWaker {
         if is_local != Ok(true) {
             self.inbox.woken.push(self.task);
             if !self.inbox.is_signaled.swap(true, Ordering::AcqRel) {
-                // It fails only when the counter is full, which rings too.
+                // The write fails only when the eventfd's counter is full, which also wakes the
+                // thread.
                 let _ = self.inbox.wakeup.write(1);
             }
         }
@@ -128,7 +129,8 @@ impl Executor {
 
     fn gather(&self) {
         let next_timer = self.timers.borrow().first_key_value().map(|(key, _)| key.0);
-        // The ring may have taken the bell's completion outside a park, while making room.
+        // The ring may have consumed the wake-up eventfd's completion outside `park`, while making
+        // room for new entries.
         let is_idle =
             self.ready.borrow().is_empty() && !self.inbox.is_signaled.load(Ordering::Acquire);
         self.recent.set(None);
@@ -207,7 +209,7 @@ impl Runtime {
 
 impl Drop for Runtime {
     fn drop(&mut self) {
-        // Tasks go first: their I/O in flight needs the driver to end.
+        // Drop the tasks first: they need the driver to complete their in-flight I/O.
         while !self.0.tasks.borrow().is_empty() {
             drop(self.0.tasks.take());
         }

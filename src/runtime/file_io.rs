@@ -1,10 +1,10 @@
 //! Reads, writes, flushes and hole punching on the thread's ring.
 //!
 //! Invariants:
-//! - A result is the file's own. What the kernel merely put off (EAGAIN from a full queue beneath a
-//!   stacked device, EINTR, ECANCELED) or did only in part is sent again.
-//! - A read fills a buffer of its own, and copies that out when it has ended. The kernel cannot be
-//!   made to let go of memory, and the caller may give up on the read, or leak it.
+//! - Only errors from the file itself are returned. Short transfers and transient failures (EAGAIN
+//!   from a full queue beneath a stacked device, EINTR, ECANCELED) are resubmitted.
+//! - A read fills a private buffer, and copies it out on completion. The caller may abandon or leak
+//!   the read, and the kernel cannot be forced to stop using the memory.
 #![allow(unsafe_code)]
 
 use std::io::{self, ErrorKind};
@@ -17,16 +17,17 @@ use io_uring::{opcode, squeue, types};
 use super::Buffer;
 use super::ring::{self, Operation};
 
-/// Tries in a row that move no byte. All but the first may wait, so only a broken file needs more.
+/// Limit on consecutive attempts that transfer nothing. Every retry may block, so only a broken
+/// file reaches it.
 const MOST_TRIES: u8 = 64;
-/// A longer transfer goes in several.
+/// A longer transfer is split.
 const LONGEST: usize = 1 << 30;
 
 /// A file to read or write.
 #[derive(Clone, Copy)]
 pub struct Target<'a> {
     pub file: BorrowedFd<'a>,
-    /// The kernel would wait for it while taking the entry, and so stop this whole thread.
+    /// Submitting I/O for this file can block in the kernel, which would stall the whole thread.
     pub may_block: bool,
 }
 
@@ -39,12 +40,12 @@ enum Work {
     PunchHole { offset: u64, length: u64 },
 }
 
-/// It is under way from the moment that it is made.
+/// A file operation. It starts when it is created, not when it is first polled.
 #[must_use]
 pub struct FileIo<'a> {
-    /// First, so that it is dropped before the buffer.
+    /// Declared first, so that it is dropped before the buffer.
     operation: Operation<'a>,
-    /// What a read fills, and where that is to go.
+    /// A read's private buffer, and the caller's slice to copy it to.
     read: Option<(Buffer, &'a mut [u8])>,
     target: Target<'a>,
     work: Work,
@@ -158,14 +159,14 @@ impl Future for FileIo<'_> {
                         return Poll::Ready(Ok(()));
                     }
                 },
-                // One of the kernel's threads can wait for room in the queue.
+                // Retry on a kernel worker thread, which can wait for room in the device's queue.
                 Err(error) if is_put_off(&error) && self.tries < MOST_TRIES => {
                     self.target.may_block = true;
                 }
                 Err(error) => return Poll::Ready(Err(error)),
             }
             self.tries += 1;
-            // SAFETY: these are some of the bytes that it began with.
+            // SAFETY: the remaining bytes are part of the buffer that the operation began with.
             self.operation = unsafe { self.work.submit(self.target) };
         }
     }

@@ -1,4 +1,4 @@
-//! The engine's only mutex. Tests swap in a counter of its uses, to show that the data path has none.
+//! The engine's only mutex type. Tests count its uses, to show that the data path takes no lock.
 
 #[cfg(test)]
 pub use super::simulated::count_lock;

@@ -1,7 +1,7 @@
-//! Memory that the kernel still uses for a transfer which nobody waits for.
+//! Memory that the kernel is still using for an abandoned transfer.
 //!
-//! Invariant: a [`super::Buffer`] that is dropped while part of it is on loan is neither
-//! freed nor recycled until all such loans have ended.
+//! Invariant: a [`super::Buffer`] that is dropped while it contains a pinned range is neither freed
+//! nor recycled until all its pinned ranges are released.
 
 use std::sync::Arc;
 use std::sync::atomic::AtomicUsize;
@@ -13,12 +13,12 @@ use slab::Slab;
 struct Entry {
     /// Where the transfer's bytes begin.
     address: usize,
-    /// Once its buffer has been dropped.
+    /// The buffer's memory, kept here once the buffer has been dropped.
     memory: Option<Arc<Box<[u8]>>>,
 }
 
 static PINNED: Mutex<Slab<Entry>> = Mutex::new(Slab::new());
-/// The entries without memory. While there are none, dropping a buffer takes no lock.
+/// Counts the entries without `memory`. While it is zero, dropping a buffer takes no lock.
 static UNCLAIMED: AtomicUsize = AtomicUsize::new(0);
 
 pub(super) struct PinnedRange(usize);
@@ -38,7 +38,7 @@ impl Drop for PinnedRange {
     }
 }
 
-/// Takes `memory` if any of it is on loan, and says whether it has.
+/// Takes ownership of `memory` if it contains a pinned range, and returns whether it did.
 pub(super) fn claim(memory: &mut Box<[u8]>) -> bool {
     if UNCLAIMED.load(SeqCst) == 0 {
         return false;

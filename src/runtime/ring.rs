@@ -3,8 +3,8 @@
 //! Invariants:
 //! - The kernel writes only to memory that the owner of the [`Operation`] owns too, so a future that
 //!   is leaked leaks that memory with it. Borrowed memory is only ever read by the kernel.
-//! - An operation does not finish dropping until the kernel is done with it. The one way out is
-//!   [`abandon`], which keeps its buffer from being used again instead.
+//! - Dropping an operation blocks until the kernel is done with it. The only exception is
+//!   [`abandon`], which instead keeps the operation's buffer from being reused.
 //! - Entries reach the kernel in batches, at the latest when the executor's turn ends.
 #![allow(unsafe_code)]
 
@@ -28,19 +28,19 @@ use super::executor::Driver;
 use super::pinned::PinnedRange;
 
 const ENTRIES: u32 = 512;
-/// The kernel keeps any more than these aside.
+/// Size of the completion queue. The kernel keeps any excess on an overflow list.
 const COMPLETIONS: u32 = 2048;
 /// What a ring counts against `RLIMIT_MEMLOCK`, from Linux 6.14 on.
 pub const LOCKED_BYTES: u64 = 72 << 10;
 /// After a completion, the thread waits this long inside the ring, which counts as iowait.
 const BUSY_WAIT: Duration = Duration::from_millis(10);
-/// The disks would idle while a long turn prepares more transfers than this.
+/// Submit early once this many transfers are queued, so the disks do not idle during a long turn.
 const EARLY_BATCH: usize = 8;
 const WAKEUP: u64 = u64::MAX;
 const IGNORED: u64 = u64::MAX - 1;
 const TICK: u64 = u64::MAX - 2;
 static TICK_LENGTH: types::Timespec = types::Timespec::new().sec(1);
-/// An operation that has seen this many has been under way for a whole one.
+/// An operation that has seen two ticks has been in flight for at least one full tick interval.
 const LATE_TICKS: u8 = 2;
 
 /// Whatever has to outlive an abandoned operation.
@@ -54,11 +54,11 @@ enum State {
 
 struct Slot {
     state: State,
-    /// Of a read's or write's bytes.
+    /// The address of a read's or write's buffer.
     address: Option<usize>,
-    /// Only these can be abandoned.
+    /// Only file I/O can be abandoned.
     is_file_io: bool,
-    /// Those that have passed since it was first asked whether it is late.
+    /// Timer ticks since `is_late` was first called on this operation.
     ticks: Option<u8>,
 }
 
@@ -71,14 +71,14 @@ struct Ring {
     alarm: EventFd,
     /// Something has completed since the last wait began.
     is_busy: bool,
-    /// Reads and writes that the kernel has yet to hear of.
+    /// Reads and writes that are queued but not yet submitted.
     held_transfers: usize,
     /// One timer serves all the operations that may become late.
     is_tick_wanted: bool,
     is_tick_armed: bool,
-    /// Some operations may be holding the kernel's worker threads.
+    /// Late operations may be occupying all of the kernel's worker threads.
     needs_workers: bool,
-    /// The kernel's own limit on those, once it has been raised.
+    /// The kernel's original limit on worker threads, saved when we first raise it.
     usual_workers: Option<u32>,
 }
 
@@ -185,7 +185,8 @@ impl Ring {
         {
             // SAFETY: `self` owns the ring.
             let ring = unsafe { BorrowedFd::borrow_raw(self.ring.as_raw_fd()) };
-            // The ring shows the work that it has now, and the alarm that which comes later.
+            // The ring's descriptor reports work that is ready now, and the eventfd reports later
+            // work.
             let mut watched =
                 [ring, self.alarm.as_fd()].map(|it| PollFd::new(it, PollFlags::POLLIN));
             let _ = ppoll(&mut watched, limit.map(Into::into), None);
@@ -211,17 +212,19 @@ impl Ring {
         }
     }
 
-    /// Flushes and most file I/O share a few kernel threads, all of which one hung member can hold.
+    /// Raises the limit on kernel worker threads. Flushes and most file I/O share a few of them,
+    /// and one hung member can occupy them all.
     fn add_workers(&mut self) {
         let set = |limit| {
-            // Zero changes nothing, and the old limits come back.
+            // A limit of zero leaves that limit unchanged. The call returns the old limits in
+            // place.
             let mut limits = [limit, 0];
             self.ring.submitter().register_iowq_max_workers(&mut limits).map(|()| limits[0])
         };
         let Some(usual) = self.usual_workers.or_else(|| set(0).ok()) else { return };
         let _ = set(usual.saturating_add(self.operations.len() as u32));
         self.usual_workers = Some(usual);
-        // Only new work starts a thread for the work that is queued.
+        // The kernel starts a worker for queued work only when new work arrives, so send a no-op.
         let nudge = opcode::Nop::new().build().flags(squeue::Flags::ASYNC).user_data(IGNORED);
         // SAFETY: it points to no memory.
         unsafe { self.push(&nudge) };
@@ -230,7 +233,7 @@ impl Ring {
 
 impl Drop for Ring {
     fn drop(&mut self) {
-        // Only abandoned operations are left, and nothing will tell when they end.
+        // Only abandoned operations are left. Leak them, since we cannot learn when they complete.
         self.operations.drain().for_each(std::mem::forget);
     }
 }
@@ -373,7 +376,8 @@ pub fn abandon<T>(value: T, keep: Keep) {
     ABANDONING.set(None);
 }
 
-/// For a `drop` that would wait for I/O: what to keep until that ends, if it must not wait.
+/// Called by a `drop` that would wait for I/O. Inside [`abandon`] it must not wait, and gets the
+/// value to keep alive until the I/O completes.
 pub fn abandoning() -> Option<Keep> {
     ABANDONING.with_borrow(Clone::clone)
 }
@@ -438,7 +442,8 @@ pub(super) unsafe fn submit_file_io<'a>(
         }
         ring.held_transfers = (ring.held_transfers + 1) % EARLY_BATCH;
         if ring.held_transfers == 0 {
-            // Entries that the kernel turns down stay, for the end of the turn.
+            // Entries that the kernel rejects stay queued, and are submitted at the end of the
+            // turn.
             let _ = ring.ring.submit();
         }
     });

@@ -26,8 +26,8 @@ impl ByteSemaphore {
         Rc::new(Self { total, available: Cell::new(total), waiting, first_ticket })
     }
 
-    /// Asking for more than there is takes all of it. The future must be run to
-    /// its end: one that is dropped keeps its place in the line for ever.
+    /// A request for more than the total gets the total. The future must be run to completion: a
+    /// dropped one is never removed from the wait queue.
     pub async fn take(self: &Rc<Self>, amount: usize) -> Grant {
         let amount = amount.min(self.total);
         let ahead = self.waiting.borrow().len();

@@ -9,7 +9,8 @@ use super::atomic::{AtomicU64, Ordering, fence};
 #[derive(Default)]
 pub struct Signal {
     event: Event,
-    /// A waiter counts itself in before its last look, and a notifier looks here after its change.
+    /// A waiter increments this before its last check of the condition, and a notifier reads it
+    /// after changing the condition, so no wake-up is lost.
     waiters: AtomicU64,
 }
 

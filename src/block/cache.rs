@@ -4,7 +4,7 @@
 //! - A block is known by its address, birth and checksum, so an entry is never
 //!   stale and nothing needs invalidating.
 //! - A hit takes no lock and allocates nothing.
-//! - Entries are evicted, least lately used first, to stay within the capacity.
+//! - The least recently used entries are evicted to stay within the capacity.
 
 use std::borrow::Cow;
 use std::hash::BuildHasher;
@@ -23,12 +23,12 @@ const WAYS: usize = 8;
 const BYTES_PER_SLOT: usize = 4096;
 /// The words that tell blocks apart: first address, birth and checksum.
 const KEY_WORDS: [usize; 7] = [0, 1, 10, 12, 13, 14, 15];
-/// The words of a pointer to a single copy of data. The others are zero, but for a fill of one.
+/// The words that a pointer to single-copy data uses. The rest are zero, except a fill count of 1.
 const PACKED_WORDS: [usize; 8] = [0, 1, 6, 10, 12, 13, 14, 15];
 
 enum Contents {
     Plain(Box<[u8]>),
-    /// Most of the cache is the lowest indirect blocks of volumes, which fit in half the room.
+    /// Level-1 indirect blocks of volumes make up most of the cache, and pack into half the space.
     Packed(Box<[[u64; 8]]>),
 }
 
@@ -37,7 +37,7 @@ pub struct Cached {
     key: [u64; 7],
     is_used: AtomicBool,
     length: usize,
-    /// An indirect block's is cut short after its last pointer.
+    /// For an indirect block, truncated after its last pointer.
     contents: Contents,
 }
 
@@ -77,7 +77,7 @@ impl Cached {
         Self { key: key(pointer), is_used: AtomicBool::new(false), length, contents }
     }
 
-    /// Of an indirect block; a hole past its end.
+    /// The pointer at `index` of an indirect block, or a hole if `index` is past its end.
     pub fn pointer(&self, index: usize) -> BlockPointer {
         match &self.contents {
             Contents::Plain(bytes) => {
@@ -173,7 +173,8 @@ impl Cache {
         }
     }
 
-    /// Clears the mark of an entry that was used since the last look.
+    /// Second-chance eviction: returns whether the entry was used since the last sweep, and clears
+    /// that mark.
     fn is_spared(&self, index: usize) -> bool {
         self.slots[index].load().as_ref().is_some_and(|cached| cached.is_used.swap(false, Relaxed))
     }
@@ -196,7 +197,7 @@ impl Cache {
         }
     }
 
-    /// Makes room at once for a block that has been replaced.
+    /// Evicts a block that has been replaced, to free its memory at once.
     pub fn forget(&self, pointer: &BlockPointer) {
         if let Some(index) = self.find(key(pointer), |index, _| index) {
             self.replace(index, 0, None);

@@ -1,8 +1,9 @@
 //! Gang blocks: a block cut up, under a tree of headers, to fit fragmented space.
 //!
 //! Invariants:
-//! - A header's children add up to its block, and each is smaller, so a walk ends.
-//! - A gang address counts its children's space too, but only the header lies there.
+//! - A header's children add up to its block's size, and each is smaller, so traversal terminates.
+//! - The allocated size in a gang DVA includes the children, but only the header is at that
+//!   address.
 
 use smallvec::SmallVec;
 
@@ -17,7 +18,7 @@ use crate::runtime::Buffer;
 use crate::space::Allocator;
 use crate::vdev::{Effort, Extent, Findings, Tree};
 
-/// Thirds of 16 MiB come down to a sector in ten steps.
+/// Splitting 16 MiB into thirds reaches one sector in ten levels.
 const MAX_DEPTH: usize = 32;
 
 impl Store {
@@ -48,7 +49,7 @@ impl Store {
             || total != pointer.psize()
             || children.iter().any(BlockPointer::is_embedded)
         {
-            damaged!("the gang header of {pointer} does not add up");
+            damaged!("the sizes in the gang header of {pointer} do not add up");
         }
         Ok((children, findings))
     }
@@ -148,7 +149,7 @@ impl Store {
         Self::write_gang_header(tree, pointer, &children).await
     }
 
-    /// Writes other bytes of the same length into a gang that only this txg knows of.
+    /// Overwrites a gang block that was born in this txg with new data of the same length.
     pub(super) async fn overwrite_gang(
         &self,
         tree: &Tree,

@@ -49,7 +49,7 @@ impl Store {
         self.is_writable.load(Ordering::Relaxed)
     }
 
-    /// Until then not even a bad copy is repaired.
+    /// Until this is called, nothing is written, not even the repair of a bad copy.
     pub fn allow_writes(&self) {
         self.is_writable.store(true, Ordering::Relaxed);
     }

@@ -26,7 +26,8 @@ fn is_halved(pointer: &BlockPointer) -> bool {
     pointer.uses_crypt() && pointer.object_type() != ObjectType::OBJSET
 }
 
-/// Whether a log block or gang header, which carries its own checksum, is whole and in its place.
+/// Verifies the embedded checksum of a log block or gang header, which also shows that the block
+/// belongs at this location.
 pub(super) fn has_valid_embedded_checksum(
     pointer: &BlockPointer,
     kind: ChecksumKind,
@@ -81,7 +82,7 @@ impl Store {
         }
     }
 
-    /// Room for `size` bytes in the sectors of any of the pointer's vdevs.
+    /// `size` rounded up to whole sectors, whichever of the pointer's vdevs is read.
     pub(super) fn padded_size(tree: &Tree, pointer: &BlockPointer, size: usize) -> usize {
         pointer
             .dvas()
@@ -90,8 +91,8 @@ impl Store {
             .unwrap_or(size)
     }
 
-    /// Reads `size` bytes from the first of a pointer's addresses that has them
-    /// right, into `out`, which has [`Self::padded_size`]. Bad copies are rewritten.
+    /// Reads `size` bytes into `out` from the first DVA that passes the checksum, and rewrites bad
+    /// copies. `out` must be [`Self::padded_size`] long.
     pub(super) async fn fetch(
         &self,
         tree: &Tree,
@@ -134,7 +135,7 @@ impl Store {
             }
         }
         if spare.is_none() {
-            // A plain mismatch is reported only when no copy has a cause that may pass.
+            // Report a checksum error only if no copy failed for a reason that may be transient.
             let worst = failed
                 .into_iter()
                 .map(|(_, error)| error)
@@ -144,7 +145,7 @@ impl Store {
         out[size..].fill(0);
         for (extent, error) in failed.into_iter().filter(|_| effort != Effort::Speculative) {
             findings.bad_copies += 1;
-            // A copy that gave an error may yet be the good one, if no checksum can tell.
+            // Without a checksum, a copy that gave an I/O error may still be the good one.
             let may_write = fetch.has_checksum
                 || !matches!(error.root(), Error::Io(_))
                 || tree.leaves().any(|leaf| leaf.is_working() && leaf.state.misses(fetch.birth));
@@ -230,7 +231,7 @@ impl Store {
         if pointer.is_embedded() {
             return Self::decode(pointer, &pointer.embedded_payload()?, out);
         }
-        // The dnodes of an encrypted dataset are in the clear, but for their bonus buffers.
+        // An encrypted dataset's dnodes are plaintext, except for their bonus buffers.
         if pointer.is_encrypted() && pointer.object_type() != ObjectType::DNODE {
             return Err(Error::Unsupported("reading an encrypted block".into()));
         }
@@ -248,7 +249,7 @@ impl Store {
         Self::decode(pointer, &stored[..pointer.psize()], out)
     }
 
-    /// Whether the bytes on disk are the block's own, in one piece.
+    /// Whether the block is stored in one piece, with no decoding needed.
     fn is_verbatim(pointer: &BlockPointer) -> bool {
         Self::is_simple(pointer)
             && pointer.compression() == Ok(Compression::Off)
@@ -344,7 +345,7 @@ impl Store {
         .await
     }
 
-    /// The quick way, from the place of the first block on: one copy, and no second try.
+    /// Fast path: reads adjacent blocks in one transfer, from one copy and with no retry.
     async fn read_run(
         &self,
         tree: &Tree,

@@ -26,7 +26,7 @@ pub struct Policy {
     pub class: Class,
     /// A block stored in at most this many bytes goes to the special class.
     pub small_block: usize,
-    /// Metadata may use the space that is kept from data.
+    /// Metadata may use space that is reserved and unavailable to data.
     pub is_metadata: bool,
 }
 
@@ -82,7 +82,7 @@ impl Run {
     }
 }
 
-/// Blocks of one txg that have their places, and are yet to be written.
+/// Blocks of one txg that are allocated but not yet written.
 pub struct Batch {
     txg: Txg,
     staging: Buffer,
@@ -137,8 +137,8 @@ impl Batch {
         Some((length, length.next_multiple_of(sector)))
     }
 
-    /// Adds a block, and gives its pointer with a fill of one. It takes the
-    /// place of `reusable`, a block that only this txg knows of, if it fits there.
+    /// Adds a block, and returns its pointer with a fill count of 1. If it fits, it overwrites
+    /// `reusable`, a block that was born in this txg.
     pub async fn add(
         &mut self,
         store: &Store,
@@ -167,8 +167,9 @@ impl Batch {
         let least = compressed.map_or(data.len(), |(_, padded)| padded);
         // Metadata is lz4 or lzjb, which both ignore padding.
         let reused = reusable.filter(|old| old.lsize() == data.len() && old.psize() >= least);
-        // A new gang adds many entries to the space maps, which could make them outgrow theirs
-        // without end. So a gang that is outgrown is followed by one that never will be.
+        // A new gang block adds many space map entries, so the space maps could outgrow their own
+        // blocks on every sync pass. An outgrown gang block is therefore reallocated at its
+        // uncompressed size, which it cannot outgrow.
         let fresh = if reusable.is_some_and(BlockPointer::is_gang) { data.len() } else { least };
         let psize = reused.map_or(fresh, BlockPointer::psize);
         let is_transferable = data.len().is_multiple_of(sector)
@@ -236,9 +237,9 @@ impl Batch {
         self.write_with(tree, &[]).await
     }
 
-    /// The same, for a batch whose blocks were lent from `lent`.
+    /// As [`Self::write`], for a batch with blocks that refer to the caller's buffer `lent`.
     pub async fn write_with(&mut self, tree: &Tree, lent: &[u8]) -> Result<()> {
-        // A raidz's runs are single blocks, and its neighbours are joined here.
+        // On a raidz each run is a single block, so adjacent ones are merged here.
         self.runs.sort_unstable_by_key(|run| (run.vdev, run.offset));
         let are_neighbours = |run: &Run, next: &Run| {
             run.vdev == next.vdev

@@ -37,12 +37,12 @@ pub trait Disk: Send + Sync {
     fn flush(&self) -> Transfer<'_>;
     /// Tells the disk that a range holds nothing. It may read as anything afterwards.
     fn trim(&self, offset: DiskOffset, length: u64) -> Transfer<'_>;
-    /// While the result lives, the member takes no new transfer, through this handle or another.
-    /// It is kept with an abandoned transfer, which could otherwise land on top of a later one.
+    /// While the result lives, the member accepts no new transfer through any handle. An abandoned
+    /// transfer holds it, so that a late write cannot overwrite a newer one.
     fn fence(&self) -> Keep {
         Arc::new(())
     }
-    /// Whether the kernel has lost it, as when it is pulled. It takes no I/O to tell.
+    /// Whether the kernel has removed the device, as after an unplug. The check does no I/O.
     fn is_gone(&self) -> bool {
         false
     }
@@ -73,7 +73,7 @@ impl Future for Transfer<'_> {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Access {
-    /// Read-only, beside whoever else has the disk.
+    /// Read-only, without locking out other users of the disk.
     Peek,
     /// Read-only, keeping writers out.
     Read,
@@ -93,7 +93,7 @@ pub trait Host: Send + Sync {
     fn is_same(&self, one: &Path, other: &Path) -> bool;
     /// What a disk holds other than ZFS, such as "an ext4 file system".
     fn foreign_contents(&self, path: &Path) -> Option<String>;
-    /// Erases the signatures and partitions by which its past contents could be found.
+    /// Erases the signatures and partitions of the disk's previous contents.
     fn wipe_foreign(&self, path: &Path) -> Result<()>;
     /// Whether OpenZFS has the pool imported here. It claims disks, but not files.
     fn is_in_kernel(&self, pool: Guid) -> bool;

@@ -1,4 +1,4 @@
-//! A transfer that can be given up while the disk still has it.
+//! A transfer that can be abandoned while it is still in flight.
 
 use std::io;
 use std::pin::Pin;
@@ -13,7 +13,7 @@ use crate::runtime::ring::{self, Keep};
 
 #[must_use]
 pub struct Request<'a> {
-    /// Until it has ended.
+    /// `None` once the transfer has completed.
     transfer: Option<Transfer<'a>>,
     is_read: bool,
     can_be_abandoned: bool,
@@ -67,8 +67,8 @@ impl<'a> Request<'a> {
         Self::new(disk.trim(offset, length), true)
     }
 
-    /// Its result, or nothing once the caller should start to count the time. Only a request
-    /// that can be abandoned gives nothing, and on the ring only after a second or two.
+    /// Gives the result, or `None` once the caller should start its timeout. Only a request that
+    /// can be abandoned gives `None`, and on io_uring only after a second or two.
     pub fn poll_promptly(&mut self, context: &mut Context<'_>) -> Poll<Option<io::Result<()>>> {
         if let Poll::Ready(result) = Pin::new(&mut *self).poll(context) {
             return Poll::Ready(Some(result));
@@ -102,7 +102,7 @@ impl Future for Request<'_> {
 
 impl Drop for Request<'_> {
     fn drop(&mut self) {
-        // A read can harm nothing, however late it ends.
+        // A read is safe to abandon, however late it completes.
         if self.is_read && self.can_be_abandoned && self.transfer.is_some() {
             self.abandon(Arc::new(()));
         }

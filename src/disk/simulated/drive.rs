@@ -29,9 +29,9 @@ pub struct Faults {
     /// A failed write may still change any of its sectors.
     pub write: f64,
     pub flush: f64,
-    /// That a failed flush also drops the cache.
+    /// The chance that a failed flush also drops the cache.
     pub forget: f64,
-    /// That a write reports success, and lands somewhere else between the labels.
+    /// The chance that a write reports success, but lands elsewhere between the labels.
     pub misdirect: f64,
     /// Not a chance: how much longer each transfer takes.
     pub delay: Duration,
@@ -42,7 +42,7 @@ pub struct Faults {
 /// Flushes that a drive reports and does not do, as if the engine had left them out.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Lie {
-    /// Those that cover no write to a label: the log's, and the one before the uberblock.
+    /// Skips flushes that cover no label write: the intent log's, and the one before the uberblock.
     ExceptAfterLabels,
     Always,
 }
@@ -147,7 +147,7 @@ impl State {
 pub struct Drive {
     state: Mutex<State>,
     fuse: Arc<Fuse>,
-    /// Its faults, or whether it is plugged in.
+    /// Notified when the faults change, or the drive is plugged in or unplugged.
     changed: Signal,
 }
 
@@ -264,7 +264,7 @@ impl Drive {
         std::mem::take(&mut self.state.lock().has_forgotten)
     }
 
-    /// How many writes it has taken, which differs between two runs that are not the same.
+    /// The number of writes so far. Tests compare it to detect that two runs diverged.
     pub fn write_count(&self) -> u64 {
         self.state.lock().writes
     }
@@ -313,7 +313,7 @@ struct Handle {
     generation: u64,
 }
 
-/// A write that has not ended well.
+/// A write that was interrupted or has failed.
 struct Unfinished<'a>(&'a Handle, u64, &'a [u8]);
 
 impl Drop for Unfinished<'_> {

@@ -17,9 +17,9 @@ use super::usage;
 use crate::disk::Access;
 use crate::error::{Result, refuse};
 
-/// For a process that is about to let go, such as udev's probe.
+/// How long to wait for a process that holds the disk briefly, such as udev's probe.
 const TIMEOUT: Duration = Duration::from_secs(2);
-/// With no process in sight, the kernel may still be tearing down a killed server's ring.
+/// How long to wait if no process holds it: the kernel may be tearing down a killed server's ring.
 const KERNEL_TIMEOUT: Duration = Duration::from_secs(5);
 const RETRY: Duration = Duration::from_millis(20);
 

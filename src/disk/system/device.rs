@@ -25,7 +25,7 @@ use crate::runtime::{Buffer, FileIo, Target};
 const FILE_LOGICAL_SECTOR: u32 = 512;
 const FILE_PHYSICAL_SECTOR: u32 = 4096;
 
-/// The member of each [`Fence`].
+/// The members that currently have a [`Fence`].
 static FENCED: parking_lot::Mutex<Vec<Node>> = parking_lot::Mutex::new(Vec::new());
 
 pub struct Device {
@@ -37,7 +37,7 @@ pub struct Device {
     is_buffered: bool,
     /// io_uring asks a FUSE server from the submitting thread, and waits for its answer there.
     is_on_fuse: bool,
-    /// When it was opened, the kernel knew of no write cache, and so passed no flush on.
+    /// The kernel reported no write cache when the device was opened, so flushes do not reach it.
     writes_through: bool,
     /// The whole disk, if sysfs shows it.
     watched: Option<Node>,
@@ -152,15 +152,16 @@ impl Disk for Device {
             return finished(Err(fenced()));
         }
         if self.writes_through {
-            // The call returns at once, where io_uring would wake a thread to make it. If the
-            // disk has gained a cache since, this queue waits for the flush.
+            // Without a write cache this returns at once, whereas io_uring would wake a worker
+            // thread. If the disk has gained a cache since it was opened, this thread blocks.
             return finished(file.sync_data());
         }
         let flush = Transfer::File(FileIo::flush(self.target()));
         if !self.is_buffered {
             return flush;
         }
-        // Pages that could not be written count as clean, and would answer a read-back.
+        // After a failed flush the kernel marks the unwritten pages clean. Drop them, or a
+        // read-back would be served from the page cache.
         Transfer::Other(Box::pin(async move {
             flush.await.inspect_err(|_| {
                 let _ = posix_fadvise(file, 0, 0, PosixFadviseAdvice::POSIX_FADV_DONTNEED);
@@ -178,7 +179,7 @@ impl Disk for Device {
     }
 }
 
-/// Its claim keeps other processes out, and the descriptor's number from being used again.
+/// Holds the claim, which keeps other processes out and the descriptor number from being reused.
 struct Fence {
     claim: Arc<Claim>,
     fences: Arc<AtomicUsize>,
@@ -233,7 +234,7 @@ fn set_direct(file: &File, is_direct: bool) -> io::Result<()> {
     Ok(())
 }
 
-/// Turns O_DIRECT on if the member can do with its sectors, and gives their size.
+/// Enables O_DIRECT if the member suits its alignment, and returns that alignment.
 fn prefer_direct(file: &File, member: &Range<u64>) -> io::Result<Option<u32>> {
     let stated = kernel::direct_alignment(file);
     // Some file systems do not state their alignment, so try it.

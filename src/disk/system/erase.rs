@@ -1,4 +1,4 @@
-//! Taking a disk over, so that nothing finds what it held before.
+//! Erasing a disk's previous contents, so that no tool detects them.
 
 use std::fs::{self, File};
 use std::io;
@@ -10,12 +10,12 @@ use std::time::Duration;
 use super::node::{self, Node};
 use super::{gpt, kernel, signatures};
 
-/// Formats that we do not know keep their superblocks this near to an end, as ZFS does its labels.
+/// Bytes erased at each end, where unknown formats are likely to keep superblocks, as ZFS does.
 const MARGIN: u64 = 1 << 20;
 /// udev may be probing a partition.
 const TRIES: usize = 100;
 
-/// The caller holds the claim, so this takes none.
+/// Does not claim the disk, because the caller has already.
 pub fn erase_past(path: &Path) -> io::Result<()> {
     let (file, node) = (File::options().read(true).write(true).open(path)?, Node::at(path)?);
     let partitions = node.partitions();
@@ -45,7 +45,7 @@ fn zero(file: &File, range: Range<u64>) -> io::Result<()> {
     file.write_all_at(&bytes, range.start)
 }
 
-/// The kernel reads no partition table anew while a disk is claimed.
+/// Deletes a partition explicitly: the kernel does not reread the table of a claimed disk.
 fn forget_partition(disk: &File, number: u64) {
     for left in (0..TRIES).rev() {
         match kernel::delete_partition(disk, number as i32) {
@@ -53,7 +53,7 @@ fn forget_partition(disk: &File, number: u64) {
                 std::thread::sleep(Duration::from_millis(20));
             }
             Err(error) => {
-                return log::warn!("the kernel keeps the old partition {number}: {error}");
+                return log::warn!("cannot delete the old partition {number} from the kernel: {error}");
             }
             Ok(()) => return,
         }

@@ -1,5 +1,5 @@
 //! Finding the ZFS partition of a disk or image. Only the primary table
-//! counts: a backup alone is what a disk's earlier life left behind.
+//! counts: a backup table without a primary is a leftover from the disk's previous use.
 
 use std::fs::File;
 use std::ops::Range;

@@ -93,8 +93,8 @@ pub fn cached_node(path: &Path) -> Option<Node> {
     }
 }
 
-/// What O_DIRECT asks of offsets and memory on this file: zero if there is no
-/// O_DIRECT, and nothing if the file system does not say.
+/// The alignment that O_DIRECT needs for offsets and memory on this file: zero if O_DIRECT is
+/// unsupported, and `None` if the file system does not say.
 pub fn direct_alignment(file: &File) -> Option<u32> {
     let facts = statx(file.as_raw_fd(), c"", libc::AT_EMPTY_PATH, libc::STATX_DIOALIGN)?;
     Some(facts.stx_dio_offset_align.max(facts.stx_dio_mem_align))

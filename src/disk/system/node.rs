@@ -61,7 +61,7 @@ impl Node {
         self.attribute(attribute)?.parse().ok()
     }
 
-    /// Whether this whole disk has been unplugged, or its transport has given it up.
+    /// Whether this whole disk has been unplugged, or its transport has declared it dead.
     pub fn is_gone(self) -> bool {
         self.sysfs("dev").is_some_and(|file| file.try_exists().is_ok_and(|exists| !exists))
             || self.attribute("device/state").is_some_and(|state| state.ends_with("offline"))
@@ -105,7 +105,7 @@ impl Node {
         Some(OsString::from_vec(path).into())
     }
 
-    /// The stretch of another node that a partition or loop device shows.
+    /// The underlying node of a partition or loop device, and the byte range that it exposes.
     pub fn beneath(self) -> Option<(Self, Range<u64>)> {
         let (node, start) = match self.whole_disk() {
             Some(disk) => (disk, self.number("start")?.saturating_mul(SECTOR)),

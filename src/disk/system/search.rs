@@ -1,7 +1,7 @@
 //! Where to look for members.
 //!
-//! A search of `/dev` leaves out zublk's own volumes and what is stacked on them. They hold
-//! guests' pools, and reading one whose server is dead waits for the very import that searches.
+//! A search of `/dev` skips zublk's own volumes and what is stacked on them. They hold guests'
+//! pools, and reading one whose server is dead would deadlock: the read waits for this import.
 
 use std::collections::HashSet;
 use std::fs;
@@ -32,7 +32,7 @@ pub fn candidates(places: &[PathBuf]) -> Vec<PathBuf> {
     }
     let (mut found, held): (Vec<_>, Vec<_>) =
         found.into_iter().partition(|&(_, node)| stand_ins(node).is_empty());
-    // They come last, so that a name from `places` wins.
+    // Mappings are added last, so that a name from `places` takes precedence.
     let mappings = held.into_iter().flat_map(|(_, node)| uppermost(node, STACK_LIMIT));
     found.extend(mappings.filter_map(|node| Some((mapping_path(node)?, node))));
     // A member in a partition should go by the partition's name.

@@ -38,8 +38,8 @@ const MD_MAGIC: &[u8] = b"\xfc\x4e\x2b\xa9";
 const SWAP_PLACES: &[Place] =
     &[Start(4 * KIB - 10), Start(8 * KIB - 10), Start(16 * KIB - 10), Start(64 * KIB - 10)];
 
-/// Containers come before what shows through them, and the boot sector's mark,
-/// which many formats carry, comes last.
+/// Container formats come before the formats that they may contain. The boot sector signature,
+/// which many formats have, comes last.
 #[rustfmt::skip]
 const SIGNATURES: &[(&str, &[u8], &[Place])] = &[
     ("an md RAID member", MD_MAGIC, &[
@@ -99,7 +99,7 @@ pub struct Signature {
 }
 
 impl Signature {
-    /// Whether it is only a second copy, in the sectors that OpenZFS leaves as it finds them.
+    /// Whether this is only a backup copy, in sectors that OpenZFS does not overwrite.
     pub fn is_leftover_backup(&self) -> bool {
         (4 * KIB..8 * KIB).contains(&self.offset) && [F2FS, GPT].contains(&self.what)
     }

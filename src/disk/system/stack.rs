@@ -67,7 +67,7 @@ fn write_back_from(node: Node, depth: usize, loops: &[(Node, Node)]) -> io::Resu
     let above = node.partitions().into_iter().chain(node.related("holders")).chain(looped);
     // One failure is no reason to leave the rest unwritten.
     let mut outcomes: Vec<_> = above.map(|upper| write_back_from(upper, depth, loops)).collect();
-    // The request below misses btrfs, but reaches other file systems in any mount namespace.
+    // The ioctl below does not sync btrfs, but does sync other file systems in any mount namespace.
     if let Some(place) = usage::mount_point(&fs::read("/proc/self/mountinfo")?, node) {
         outcomes.push(File::open(place).and_then(|root| Ok(nix::unistd::syncfs(root)?)));
     }

@@ -1,4 +1,4 @@
-//! Who is using a disk, in words.
+//! Describing, for error messages, what is using a disk.
 
 use std::ffi::OsString;
 use std::fs::{self, File};
@@ -11,10 +11,10 @@ use super::kernel;
 use super::node::{Node, entries};
 use crate::disk::Access;
 
-/// It opens every device that changes, for an instant, and minds nothing.
+/// udev briefly opens every device that changes, which does not count as a use.
 const UDEV: [&str; 3] = ["systemd-udevd", "(udev-worker)", "udevd"];
 
-/// A use that will not end by itself.
+/// Describes a use by the kernel, such as a mount or swap. Waiting will not end such a use.
 pub fn by_kernel(node: Node, access: Access) -> Option<String> {
     if let Some(cause) = direct_use(node, access) {
         return Some(format!("it {cause}"));
@@ -92,7 +92,7 @@ pub fn by_process(node: Node) -> Option<String> {
     })
 }
 
-/// Naming a use is slow, so quick tests find the device first.
+/// Describing a use is slow, so cheap tests first find which device is busy.
 pub fn of_any(devices: &[PathBuf]) -> Option<(usize, String)> {
     if devices.is_empty() {
         return None;

@@ -1,11 +1,11 @@
 //! Giving up on a member that has stopped answering.
 //!
 //! Invariants:
-//! - A hung member is faulted only if the others of its vdev have all that it has, and answer.
-//! - A transfer is abandoned only on a member that is out of use. It then counts as failed, so
-//!   the DTL has it, and everything that is written to its place afterwards.
-//! - The disk is fenced until it has ended the transfer, so no resilver can come before that.
-//! - Time is counted in wake-ups, so that a machine which slept finds no member overdue.
+//! - A hung member is faulted only if the rest of its vdev has all of its data, and responds.
+//! - A transfer is abandoned only on a member that is out of use. It then counts as failed, so the
+//!   DTL covers it and every later write to the same place.
+//! - The disk is fenced until the transfer completes, so a late write cannot undo a resilver.
+//! - Time is counted in timer wake-ups, so that a system suspend makes no member overdue.
 
 use std::io;
 use std::sync::atomic::AtomicBool;
@@ -24,7 +24,7 @@ use crate::runtime::{self, Buffer, join_all};
 
 /// How long a member may finish nothing while a read or write waits.
 pub const DEADLINE: Duration = Duration::from_secs(20);
-/// The same for a flush or trim, which may have much to do.
+/// The same for a flush or trim, which can take much longer.
 const LONG_DEADLINE: Duration = Duration::from_secs(60);
 /// How long any transfer may take, though others finish.
 const LONGEST: Duration = Duration::from_secs(120);
@@ -33,7 +33,8 @@ const PROBE_DEADLINE: Duration = Duration::from_secs(10);
 /// The largest sector.
 const PROBE_SIZE: usize = 64 << 10;
 
-/// Two members must not each be faulted on the strength of the other.
+/// Serializes the decision to fault, so that two members are not both faulted because each seemed
+/// to cover for the other.
 static VERDICT: parking_lot::Mutex<()> = parking_lot::Mutex::new(());
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -45,17 +46,17 @@ pub(super) enum Work {
 
 #[derive(Default)]
 pub(super) struct Watch {
-    /// The tree in use, if the member is in it.
+    /// The current vdev tree, if the member is in it.
     home: Mutex<Weak<Tree>>,
     /// It is the only member of its vdev.
     is_alone: AtomicBool,
     pub is_hung: AtomicBool,
-    /// When the others may next be asked whether they can do without it.
+    /// The earliest time for the next check of whether the vdev can do without this member.
     next_check: Mutex<Duration>,
 }
 
 impl Tree {
-    /// Makes this the tree that says which members can be done without.
+    /// Makes this the tree that decides whether a hung member is redundant.
     pub fn take_over(self: &Arc<Self>, former: Option<&Self>) {
         for top in &self.tops {
             let is_alone = top.leaves().count() == 1;
@@ -83,7 +84,7 @@ impl Top {
         join_all(probes).await.into_iter().flatten().collect()
     }
 
-    /// Whether enough members answer that a failed read says something about the data.
+    /// Whether enough members respond that a failed read means damaged data, not an outage.
     pub async fn answers(&self) -> bool {
         let silent = self.silent_leaves(None).await;
         self.is_whole_with(|leaf| leaf.is_working() && !silent.iter().any(|other| other.is(leaf)))
@@ -134,7 +135,8 @@ impl Leaf {
     }
 
     async fn wait_long(&self, request: &mut Request<'_>, work: Work) -> io::Result<()> {
-        // Reads go on under a frozen file system, so they say nothing for writes.
+        // Reads still complete on a frozen file system, so they do not count as progress for a
+        // write.
         let finished = || {
             let io = self.state.io();
             io.writes + if work == Work::Read { io.reads } else { 0 }
@@ -183,7 +185,7 @@ impl Leaf {
             Some(top) => top.silent_leaves(Some(self)).await,
             None => Vec::new(),
         };
-        // If they all hung together and have just come back, so will this one.
+        // If all the members hung together and the others just recovered, give this one time to.
         runtime::sleep(STEP).await;
         let (_alone, tree) = (VERDICT.lock(), home());
         let top = tree.iter().flat_map(|tree| &tree.tops).find(is_own);

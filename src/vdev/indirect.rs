@@ -15,13 +15,13 @@ use crate::runtime::{self, join_bounded};
 /// Past this many combinations, they are drawn at random.
 const MAX_COMBINATIONS: usize = 4096;
 
-/// Where a vdev's bytes went. Once it is in a tree it never changes: a new one replaces it.
+/// Where a removed vdev's data was moved. Immutable once in a tree: a change replaces it.
 #[derive(Clone, Debug, Default)]
 pub struct Mapping {
     /// Sorted and disjoint.
     entries: Vec<MappingEntry>,
-    /// For each stretch of `1 << stretch_shift` bytes, the first entry that ends past its start.
-    /// It spares a lookup most of the cache misses of a binary search. Empty while entries come.
+    /// An index: for each `1 << stretch_shift` bytes, the first entry that ends past their start.
+    /// It avoids most cache misses of a binary search. Empty while entries are being added.
     guide: Vec<u32>,
     stretch_shift: u32,
     pub births: Vec<BirthEntry>,
@@ -197,7 +197,7 @@ fn assemble(
         }
         (fetch.verify)(out)
     };
-    // One whole side of a mirror is the likeliest survivor.
+    // Try each mirror side as a whole first: that combination is the likeliest to be intact.
     let sides = readable.iter().map(Vec::len).max().unwrap_or(0);
     if (0..sides).any(|side| attempt(&readable, &mut |count| side % count)) {
         return true;

@@ -1,4 +1,4 @@
-//! The words that describe a vdev.
+//! The enums and counters that describe a vdev.
 
 use serde::{Deserialize, Serialize};
 
@@ -20,9 +20,9 @@ pub enum Health {
     Faulted,
     Offline,
     Unavailable,
-    /// Of a member that was pulled while the pool had it.
+    /// Only for a member that was unplugged while the pool was imported.
     Removed,
-    /// Of a whole pool only.
+    /// Only for a whole pool.
     Suspended,
 }
 
@@ -51,7 +51,7 @@ pub struct IoCounts {
     pub write_nanoseconds: u64,
 }
 
-/// Why a member fails, where that calls for more than a look at its cable.
+/// A cause of a member's failure that needs its own advice in `pool status`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Trouble {
     /// The file system or thin device that holds it is full.
@@ -60,7 +60,7 @@ pub enum Trouble {
 }
 
 impl Trouble {
-    /// What the status has beside the member.
+    /// The text that `pool status` shows beside the member.
     pub fn remark(self) -> &'static str {
         match self {
             Self::NoSpace => "no space on its host",

@@ -1,7 +1,7 @@
-//! What a member's four labels say, without what earlier owners of the disk left in them.
+//! The contents of a member's four labels, without leftovers from the disk's previous pools.
 //!
-//! The labels at the front decide whose disk it is. Those at the end move when
-//! its size changes, so anything may lie there.
+//! The two labels at the front identify the disk. The position of the other two depends on the
+//! disk's size, so after a resize anything may be there.
 
 use std::cmp::Reverse;
 
@@ -45,16 +45,16 @@ fn is_same_member(one: &NvList, other: &NvList) -> bool {
 
 #[derive(Default)]
 pub struct LabelSet {
-    /// Its own valid configs with their labels' numbers, newest first.
+    /// The member's own valid configs, each with its label number, newest first.
     configs: Vec<(usize, NvList)>,
-    /// Its own, the best first.
+    /// The member's own uberblocks, best first.
     pub uberblocks: Vec<RingEntry>,
     /// The labels that hold another owner's config or uberblocks.
     pub leftovers: Vec<usize>,
 }
 
 impl LabelSet {
-    /// Leaves the rings unread.
+    /// Reads the configs, but not the uberblock rings.
     pub async fn read_configs(disk: &dyn Disk) -> Self {
         let read = labels::read_configs(disk).await.into_iter().enumerate();
         let mut configs: Vec<_> =
@@ -76,7 +76,8 @@ impl LabelSet {
     pub async fn read_rings(&mut self, disk: &dyn Disk, ashift: u8) {
         let mut found = labels::read_uberblocks(disk, ashift).await;
         let has_config = |number| self.configs.iter().any(|(own, _)| *own == number);
-        // A ring beside a torn config is the member's if it shares an uberblock with one that is.
+        // An end label with no valid config belongs to this member if its ring shares an uberblock
+        // with a label that does.
         for number in (0..label::LABELS).filter(|&number| !is_front(number) && !has_config(number))
         {
             let (ring, rest): (Vec<_>, Vec<_>) =
@@ -120,16 +121,16 @@ impl LabelSet {
         self.uberblocks.iter().map(|entry| &entry.uberblock).find(|found| found.txg <= txg)
     }
 
-    /// The newest txg whose commit is known to have ended, so that every working member was
-    /// given it. A later uberblock may be from a commit that was cut short.
+    /// The newest txg whose commit is known to have finished, so that it was sent to every working
+    /// member. A later uberblock may be from an interrupted commit.
     pub fn completed(&self) -> Txg {
         let newest = self.newest().map_or(Txg(0), |newest| newest.txg);
         let before = self.newest_by(Txg(newest.0.saturating_sub(1)));
         before.map_or(Txg(0), |found| found.txg).max(self.committed_config().map_or(Txg(0), txg_of))
     }
 
-    /// The newest txg up to `limit` that both ends of the disk have seen. In a copy of a disk
-    /// that was in use, the end is newer than the data before it.
+    /// The newest txg up to `limit` that the labels at both ends have. In a copy taken from a live
+    /// disk, the end labels are newer than the data before them.
     pub fn reached(&self, limit: Txg) -> Txg {
         let newest_at = |front| {
             let end = self.uberblocks.iter().filter(|entry| is_front(entry.label) == front);

@@ -2,8 +2,8 @@
 //!
 //! Invariants:
 //! - Labels 0 and 2 get a new config, and are flushed, before the uberblock
-//!   that needs it; 1 and 3 only afterwards. One pair always fits an uberblock.
-//! - A txg writes a single slot of the ring, so a torn write costs only itself.
+//!   that needs it; 1 and 3 only afterwards. So one pair always matches the newest uberblock.
+//! - A txg writes a single slot of the ring, so a torn write damages no older uberblock.
 
 use std::ops::RangeInclusive;
 use std::sync::atomic::Ordering::Relaxed;
@@ -19,7 +19,7 @@ use crate::runtime::{Buffer, join_bounded};
 
 /// Transfers under way at once.
 const WIDTH: usize = 64;
-/// Of a read that fails. After a power cut, one label may be alone in having the newest uberblock.
+/// Retries of a failed read. After a power cut, only one label may have the newest uberblock.
 const RETRIES: usize = 2;
 /// With no change of config, this many top-level vdevs get each uberblock.
 pub(super) const UBERBLOCK_VDEVS: usize = 3;
@@ -81,7 +81,7 @@ pub async fn read_uberblocks(disk: &dyn Disk, ashift: u8) -> Vec<RingEntry> {
     found
 }
 
-/// Writes one area of some labels, and says how many took it.
+/// Writes one area of some labels, and returns how many writes succeeded.
 async fn write_areas(
     leaf: &Leaf,
     labels: &[usize],
@@ -149,7 +149,7 @@ pub async fn wipe(
     Ok(())
 }
 
-/// Makes a member that has left the pool look unused. A failure costs only a later `-f`.
+/// Makes a member that has left the pool look unused. If this fails, reusing the disk needs `-f`.
 pub async fn erase(leaf: &Leaf) {
     let _ = write_areas(leaf, &[0, 1, 2, 3], 0, label::LABEL_SIZE as usize, |_, _| Ok(())).await;
     if let Some(disk) = leaf.working_disk() {
@@ -157,7 +157,7 @@ pub async fn erase(leaf: &Leaf) {
     }
 }
 
-/// Fails if a vdev that holds data took its config on no member.
+/// Fails if some data vdev could not write its config to any member.
 async fn write_configs(tree: &Tree, labels: &[usize], pool: &NvList) -> Result<()> {
     for top in tree.concrete() {
         let config = pool
@@ -177,7 +177,8 @@ async fn write_configs(tree: &Tree, labels: &[usize], pool: &NvList) -> Result<(
     Ok(())
 }
 
-/// Writes an uberblock to some labels of a leaf, and says how many took it. `slot` picks from the ring's slot count.
+/// Writes an uberblock to some labels of a leaf, and returns how many writes succeeded. `slot`
+/// chooses the slot, given the number of slots in the ring.
 pub async fn write_uberblock(
     top: &Top,
     leaf: &Leaf,

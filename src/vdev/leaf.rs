@@ -35,7 +35,7 @@ struct Traffic {
     nanoseconds: AtomicU64,
 }
 
-/// What is known of a member, whichever disk handle stands for it.
+/// A member's state, which is kept when its disk is reopened.
 #[derive(Default)]
 pub struct LeafState {
     condition: AtomicU8,
@@ -55,18 +55,19 @@ pub struct LeafState {
     missing: Mutex<RangeSet>,
     /// One past the newest txg in `missing`, so that most reads need no lock.
     missing_end: AtomicU64,
-    /// The newest txg that it cannot vouch for.
+    /// The newest txg in which it may have lost a write.
     doubtful: AtomicU64,
-    /// The newest uberblock that all its labels took since the import. Zero if none did.
+    /// The txg of the newest uberblock written to all its labels since the import, or zero.
     pub(super) last_uberblock: AtomicU64,
     /// The condition or the DTL differs from what the pool has stored.
     is_dirty: AtomicBool,
     pub(super) watch: Watch,
     /// A write or flush has failed for lack of space, since the errors were last cleared.
     is_host_full: AtomicBool,
-    /// The kernel lost its disk, and no other has been offered since.
+    /// The kernel removed its disk, and no disk has been opened in its place.
     pub is_removed: AtomicBool,
-    /// The handle that was last given up. A request that waits may still hold it, and its claim.
+    /// The previous disk handle. A waiting request may still hold it, and with it the exclusive
+    /// claim.
     pub former_disk: Mutex<Option<Weak<dyn Disk>>>,
 }
 
@@ -76,7 +77,7 @@ impl LeafState {
             [usize::from(self.condition.load(SeqCst))]
     }
 
-    /// Whether it went out of use with transfers unanswered.
+    /// Whether it was taken out of use with transfers still outstanding.
     pub fn is_hung(&self) -> bool {
         self.watch.is_hung.load(SeqCst) && self.condition() != Condition::Working
     }
@@ -92,7 +93,7 @@ impl LeafState {
             self.is_host_full.store(false, Relaxed);
         }
         if self.condition.swap(condition as u8, SeqCst) != condition as u8 {
-            // Repairs pass a leaf by while it is out of use.
+            // Going out of use counts as a loss, because repairs skip such a leaf.
             self.losses.fetch_add(u64::from(condition != Condition::Working), SeqCst);
             self.is_dirty.store(true, SeqCst);
         }
@@ -128,7 +129,7 @@ impl LeafState {
         self.edit_missing(|missing| missing.insert(txgs.start().0..(*txgs.end() + 1).0));
     }
 
-    /// Keeps a repair of earlier txgs than `txg` from counting as a repair of all that it lacks.
+    /// Adds `txg` to the DTL, so that a resilver of earlier txgs cannot mark the member complete.
     pub fn disqualify(&self, txg: Txg) {
         self.losses.fetch_add(1, SeqCst);
         self.edit_missing(|missing| missing.insert(txg.0..(txg + 1).0));
@@ -235,7 +236,7 @@ impl Leaf {
         !self.is_working() && state.is_removed.load(SeqCst)
     }
 
-    /// Whether it took every write from `txg` on.
+    /// Whether it is working, and has received every write from `txg` on.
     pub fn vouches_from(&self, txg: Txg) -> bool {
         self.is_working() && self.state.doubtful.load(SeqCst) < txg.0
     }
@@ -268,7 +269,7 @@ impl Leaf {
         self.start(data.len(), self.working_disk().map(write))
     }
 
-    /// Of its allocatable space.
+    /// Trims `range`, in offsets of the leaf's allocatable space.
     pub async fn trim(&self, range: Range<u64>) -> Result<()> {
         let disk = self.working_disk().ok_or(Error::NoReplicas).at(|| &self.path)?;
         if range.is_empty() {
@@ -278,7 +279,7 @@ impl Leaf {
         self.wait(&mut trim, Work::FlushOrTrim).await.at(|| &self.path)
     }
 
-    /// Makes its finished writes durable. If it cannot, it has lost `uncommitted`.
+    /// Makes its completed writes durable. On failure, the txgs `uncommitted` go into its DTL.
     pub async fn flush(&self, uncommitted: RangeInclusive<Txg>) {
         let state = &*self.state;
         let wanted = state.writes.requests.load(SeqCst);
@@ -302,7 +303,7 @@ impl Leaf {
         if matches!(error.kind(), io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded)
             && !self.state.is_host_full.swap(true, Relaxed)
         {
-            log::error!("{}: what holds this member has no space left: {error}", self.path);
+            log::error!("{}: no space is left where this member is stored: {error}", self.path);
         }
     }
 
@@ -336,7 +337,7 @@ impl Pending<'_> {
         self.finish(Work::Read, &state.reads, &state.read_errors).await
     }
 
-    /// A failure goes into the DTL under `birth`. Labels have none.
+    /// A failure is recorded in the DTL under `birth`, which is `None` for a label write.
     pub async fn finish_write(mut self, birth: Option<Txg>) -> Result<()> {
         let state = &self.leaf.state;
         let result = self.finish(Work::Write, &state.writes, &state.write_errors).await;

@@ -1,10 +1,10 @@
-//! Comparing a member's labels and uberblocks with the pool's history, before the member counts.
+//! Comparing a member's labels and uberblocks with the pool's history, before the member is used.
 //!
 //! Invariants:
 //! - A member with a finished commit that the pool never made is not written to.
-//! - A commit that was cut short acknowledged nothing. Its uberblock is wiped, and no conflict.
-//! - Every txg that a member was to be given, and does not show, goes into its DTL. If the DTL
-//!   did not expect that, nothing vouches for the member's past, and all older txgs go in too.
+//! - An interrupted commit acknowledged nothing, so its uberblock is wiped and is not a conflict.
+//! - Every txg that a member should have but does not show goes into its DTL. If the DTL did not
+//!   already explain the gap, the member's older data is suspect, and all older txgs go in too.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -18,10 +18,11 @@ use crate::format::key::ConfigKey;
 use crate::format::uberblock::Uberblock;
 use crate::format::{RangeSet, Txg, VdevId};
 
-/// A power cut can keep one uberblock from a member, and a journal's replay skips a txg.
+/// Txgs that a member may lag by without being suspect: a power cut can lose one uberblock, and a
+/// journal replay skips a txg.
 const CUT_SHORT: u64 = 2;
 
-/// The pool's recent commits, as the members that follow it show them.
+/// The pool's recent commits, collected from the uberblock rings of the members that agree with it.
 pub struct CommitHistory {
     commits: BTreeMap<Txg, Vec<Uberblock>>,
     newest: Txg,
@@ -59,17 +60,17 @@ impl std::fmt::Display for Conflict {
     }
 }
 
-/// The terms on which a member joins.
+/// The result of checking a member that may join the pool: what it lacks, and what to wipe.
 pub struct Admission {
     /// The newest txg that it shows.
     pub reached: Txg,
-    /// The newest finished txg that it was to be given.
+    /// The newest finished txg that it should have.
     due: Txg,
-    /// Whether nothing vouches for the txgs that it shows.
+    /// Whether its data is suspect even for the txgs that it shows.
     pub is_unproven: bool,
-    /// Its uberblocks of commits that were cut short, by label and slot.
+    /// Its uberblocks of interrupted commits, by label and slot.
     uncommitted: Vec<(usize, usize)>,
-    /// The labels that hold something of another owner's.
+    /// The labels that hold leftovers from the disk's previous use.
     pub leftovers: Vec<usize>,
 }
 
@@ -96,7 +97,7 @@ impl CommitHistory {
         set.uberblocks.iter().for_each(|entry| self.add(&entry.uberblock));
     }
 
-    /// Whether the pool made this commit, if the rings still tell.
+    /// Whether the pool made this commit, or `None` if the rings do not record its txg.
     fn has(&self, uberblock: &Uberblock) -> Option<bool> {
         match self.commits.get(&uberblock.txg) {
             Some(known) => Some(known.iter().any(|known| is_same_commit(known, uberblock))),
@@ -123,7 +124,7 @@ impl CommitHistory {
         }
     }
 
-    /// Judges the disk that has the labels `set`, for the place of `leaf`.
+    /// Checks whether the disk with the labels `set` may serve as `leaf`.
     pub fn judge(
         &self,
         tree: &Tree,
@@ -139,7 +140,8 @@ impl CommitHistory {
             None => newest > set.completed() && leaf.state.misses(newest),
         };
         let last = if is_stray { set.completed() } else { newest };
-        // The rings have moved on, and the pool has it down as absent at a time when it was in use.
+        // The pool's rings no longer cover the member's last txg, and the DTL says that the member
+        // was absent in a txg that its own labels show.
         let is_unexplained = is_known(set.newest_by(last)).is_none()
             && leaf.state.misses(last)
             && leaf.state.misses(set.completed());
@@ -157,7 +159,7 @@ impl CommitHistory {
         let unexpected = absence.as_ref().map_or(due.0, |txgs| due.0.min(txgs.start - 1));
         let bearable = if absence.is_some() { CUT_SHORT } else { 1 }
             + if is_given_all { 0 } else { data_vdevs as u64 };
-        // Commits go on for as long as any vdev takes their uberblocks, so one that fails falls behind.
+        // A commit succeeds if any vdev takes its uberblock, so a failing vdev can rightly lag.
         let last_taken = leaf.state.last_uberblock.load(Relaxed);
         let is_as_left = last_taken != 0 && reached.0 >= last_taken;
         let is_older_copy =
@@ -173,8 +175,8 @@ impl CommitHistory {
     }
 }
 
-/// Whether a member's label says that it did without the others, in a txg in which the pool had
-/// those and did without this one.
+/// Whether the member was used separately: its label marks the other members as absent in a txg in
+/// which the pool had them and lacked this member.
 fn went_on_alone(top: &Top, leaf: &Leaf, set: &LabelSet) -> bool {
     let Some(config) = set.committed_config() else { return false };
     let (Some(own), txg) = (top_of(config), txg_of(config)) else { return false };
@@ -188,7 +190,7 @@ fn went_on_alone(top: &Top, leaf: &Leaf, set: &LabelSet) -> bool {
     };
     let holders = top.node.leaves().filter(|(_, other)| !other.state.misses(txg));
     let holders: Vec<_> = holders.map(|(node, _)| node).collect();
-    // One that is being filled from the start claims nothing.
+    // A member whose DTL covers every txg is still being resilvered, so its label proves nothing.
     leaf.state.misses(txg)
         && !leaf.state.missing().covers(Txg::INITIAL.0..(txg.max(Txg::INITIAL) + 1).0)
         && !holders.is_empty()
@@ -203,8 +205,8 @@ impl Admission {
 
     /// Puts the txgs that it does not show into its DTL. `open` is the newest txg with any write.
     ///
-    /// Returns those that the others cannot give either, and leaves them out: repeated power cuts
-    /// keep uberblocks from any number of members, so only the blocks can tell.
+    /// Txgs that the other members lack too are returned instead: repeated power cuts can lose
+    /// uberblocks on any number of members, so only reading the blocks shows what is missing.
     pub fn record_lag(&self, top: &Top, leaf: &Leaf, open: Txg) -> RangeSet {
         let mut lag = RangeSet::default();
         if !self.is_behind() {
@@ -221,7 +223,8 @@ impl Admission {
             lag.remove(held.clone());
             leaf.state.lose(Txg(held.start)..=Txg(held.end - 1));
         }
-        // A resilver that is under way has passed those txgs by.
+        // A running resilver may already be past those txgs, so it must not mark the member
+        // complete.
         if lag.is_empty()
             && top.is_whole_with(|other| {
                 is_other(other) && other.is_working() && !other.state.misses(open)
@@ -232,8 +235,8 @@ impl Admission {
         lag
     }
 
-    /// Has an unproven member resilvered in full. It goes on counting for the txgs that the
-    /// others lack, since it may have the only copy of those.
+    /// Schedules a full resilver of an unproven member. Txgs that the other members lack stay out
+    /// of its DTL, since it may have the only copy of those.
     pub fn record_doubt(&self, top: &Top, leaf: &Leaf, open: Txg) {
         if !self.is_unproven {
             return;
@@ -248,7 +251,8 @@ impl Admission {
         }
     }
 
-    /// Wipes what could pass for the pool's once its labels are rewritten. Call it before that.
+    /// Wipes stale labels and uberblocks. Call it before the labels are rewritten, after which they
+    /// could be mistaken for the pool's.
     pub async fn wipe_stale_labels(&self, top: &Top, disk: &dyn Disk) -> Result<()> {
         labels::wipe(disk, &self.leftovers, top.ashift, &self.uncommitted).await
     }

@@ -76,7 +76,8 @@ pub(super) async fn repair_all(
     findings
 }
 
-/// Why no good block came of `replicas`. It is [`Error::Checksum`] only if trying again cannot help.
+/// The error to report when no replica is good. It is [`Error::Checksum`] only if a retry cannot
+/// help.
 pub(super) fn failure<'a>(replicas: impl IntoIterator<Item = &'a Replica>) -> Error {
     let errors = replicas.into_iter().filter_map(|replica| replica.as_ref().err());
     errors

@@ -1,7 +1,8 @@
-//! Which txgs a vdev can give, and whether the disks know yet what its members have missed.
+//! Which txgs a vdev can read, and whether its members' missed writes are recorded on disk yet.
 //!
-//! Invariant: a flush counts on the intent log only while the committed pool knows of every
-//! member that lacks part of it. Otherwise an import on that member would take the gap for the log's end.
+//! Invariant: a flush relies on the intent log only while the committed state records every member
+//! that lacks part of the log. Otherwise an import from such a member would mistake the gap for the
+//! end of the log.
 
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::SeqCst;
@@ -9,7 +10,7 @@ use std::sync::atomic::Ordering::SeqCst;
 use super::{Leaf, Top, Tree};
 use crate::format::{RangeSet, Txg};
 
-/// In place of a count: the member is stored as out of use, and so vouches for nothing newer.
+/// In place of a count: the config marks the member out of use, which covers all later losses.
 const OUT: u64 = u64::MAX;
 
 /// How many of a member's losses the pool has stored.
@@ -47,7 +48,8 @@ impl Tree {
 }
 
 impl Top {
-    /// The txgs, past and to come, that the DTLs of the members that `is_used` picks leave whole.
+    /// The txgs, past and future, that can be read in full from the members that `is_used` picks,
+    /// according to their DTLs.
     pub fn txgs_held(&self, is_used: impl Fn(&Leaf) -> bool) -> RangeSet {
         let mut edges = vec![0, u64::MAX];
         for leaf in self.leaves() {
@@ -64,7 +66,7 @@ impl Top {
         held
     }
 
-    /// The txgs that it can give only with members that are out of use.
+    /// The txgs that can be read only with members that are out of use.
     pub fn txgs_away(&self) -> RangeSet {
         let mut away = self.txgs_held(|_| true);
         self.txgs_held(Leaf::is_working).iter().for_each(|held| _ = away.remove(held));

@@ -55,9 +55,9 @@ pub struct Node {
     pub config: NvList,
     pub children: Vec<Node>,
     pub leaf: Option<Leaf>,
-    /// Of a top-level vdev. All but the log class are stored in its ZAP.
+    /// For a top-level vdev. Any class but log is stored in the vdev's ZAP.
     pub class: Class,
-    /// Of an indirect vdev, once loaded.
+    /// For an indirect vdev, once loaded.
     pub mapping: Option<Arc<Mapping>>,
 }
 
@@ -88,7 +88,8 @@ impl Node {
         if let Some(disk) = &leaf.disk {
             self.kind = if disk.info().is_block_device { Kind::Disk } else { Kind::File };
             if self.config.string(ConfigKey::Path) != Some(&leaf.path) {
-                // They described the old place, and OpenZFS would go by them.
+                // These keys describe the old location, and OpenZFS would use them to find the
+                // disk.
                 for stale in [
                     ConfigKey::Devid,
                     ConfigKey::PhysPath,
@@ -106,7 +107,7 @@ impl Node {
         self.leaf = Some(leaf);
     }
 
-    /// Leaves come back without disks.
+    /// Decoded leaves have no open disks.
     pub fn decode(list: &NvList) -> Result<Self> {
         Self::decode_at(list, 0)
     }
@@ -132,7 +133,7 @@ impl Node {
         let leaf = matches!(kind, Kind::Disk | Kind::File).then(|| {
             let leaf = Leaf::new(list.string(ConfigKey::Path).unwrap_or("unknown"), None);
             let is_set = |name| list.u64(name).is_some_and(|value| value != 0);
-            // A fault lasts over an import only if an administrator asked for it.
+            // A fault persists across an import only if an administrator set it.
             if is_set(ConfigKey::Faulted)
                 && list.string(ConfigKey::AuxState) == Some(EXTERNAL_FAULT)
             {

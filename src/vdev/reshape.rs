@@ -1,6 +1,6 @@
 //! Putting a member into a tree, and taking one out.
 //!
-//! Invariant: whichever node stands at the top level has the vdev's own keys.
+//! Invariant: the keys in `TOP_KEYS` always move to whichever node is at the top level.
 
 use super::{Kind, Node};
 use crate::format::Guid;
@@ -80,7 +80,8 @@ impl Node {
         }
         if is_top {
             parent.hand_over(&mut last);
-            // Otherwise the labels of a member that left while it was away would pass for a second vdev.
+            // Keep the top-level guid. Otherwise the labels of a member that was detached while
+            // absent would seem to describe a second vdev.
             last.guid = parent.guid;
         }
         *parent = last;

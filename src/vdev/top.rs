@@ -63,10 +63,10 @@ pub struct Fetch<'a> {
 /// What a successful read came across.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Findings {
-    /// Copies that were unreadable or wrong, with no DTL to excuse them.
+    /// Copies that were unreadable or wrong, though no DTL lists them as missing.
     pub bad_copies: u32,
     pub repaired_bytes: u64,
-    /// Bad or missing copies on working leaves that are still so.
+    /// Bad or missing copies on working leaves that were not repaired.
     pub unrepaired: u32,
 }
 
@@ -91,7 +91,7 @@ impl Fetch<'_> {
         }
     }
 
-    /// Deals with a leaf that did not give `right`, whether or not it `was_read`.
+    /// Repairs a leaf that did not return `right`, whether or not it `was_read`.
     pub(super) async fn repair(
         &self,
         leaf: &Leaf,
@@ -107,7 +107,7 @@ impl Fetch<'_> {
             self.count_checksum_error(leaf);
         }
         findings.bad_copies = u32::from(!leaf.state.misses(self.birth));
-        // Bytes that no checksum vouches for go only where the block is known to be missing.
+        // Without a checksum, write only to a leaf whose DTL says that it lacks the block.
         if self.may_repair
             && (self.has_checksum || leaf.state.misses(self.birth))
             && leaf
@@ -226,11 +226,11 @@ impl Top {
         self.depends_on_without(leaf, &[])
     }
 
-    /// As [`Self::depends_on`], if the members `silent` cannot be counted on in its place.
+    /// As [`Self::depends_on`], but without relying on the unresponsive members `silent`.
     pub fn depends_on_without(&self, leaf: &Leaf, silent: &[&Leaf]) -> bool {
         let is_it = |other: &Leaf| other.is(leaf);
         let stays = |other: &Leaf| !is_it(other) && !silent.iter().any(|silent| silent.is(other));
-        // What the members have can become less only where a gap begins, or more where one ends.
+        // Redundancy changes only at the boundaries of DTL ranges, so test just those txgs.
         let gaps = self.leaves().flat_map(|leaf| leaf.state.missing().iter().collect::<Vec<_>>());
         gaps.flat_map(|gap| [gap.start, gap.end]).chain([0]).map(Txg).any(|txg| {
             let has = |other: &Leaf| other.is_working() && !other.state.misses(txg);
@@ -251,7 +251,7 @@ impl Top {
         (label::usable_size(disk_size) >> self.ashift << self.ashift) * self.columns.len() as u64
     }
 
-    /// The part of a member that a range of the vdev takes up. A raidz deals sectors out in turn.
+    /// The part of a member that a range of the vdev occupies. A raidz assigns sectors round-robin.
     pub fn share_of(&self, leaf: &Leaf, range: Range<u64>) -> Range<u64> {
         let holds =
             |column: &Vec<Leaf>| column.iter().any(|own| Arc::ptr_eq(&own.state, &leaf.state));

@@ -97,7 +97,7 @@ impl Tree {
         if (dva.offset + top.allocation_size(psize)).0 > top.asize
             || dva.offset.0.trailing_zeros() < top.ashift.into()
         {
-            damaged!("{dva} is not a place on vdev {}", top.id);
+            damaged!("{dva} is not a valid address on vdev {}", top.id);
         }
         Ok(Extent { vdev: dva.vdev, offset: dva.offset, length: top.transfer_size(psize) as u64 })
     }
@@ -131,7 +131,7 @@ impl Tree {
             }
             pending[first..].reverse();
         }
-        damaged!("the mappings for {extent} go round in a circle")
+        damaged!("the mappings for {extent} form a cycle")
     }
 
     /// Reads and verifies one copy of a block, given its [`Self::transfer`].

@@ -111,7 +111,7 @@ fn a_split_block_is_pieced_together_from_both_sides_and_healed() {
     });
 }
 
-/// The dirty-time logs alone tell its good bytes from bad. Through vdev 1 it is in two pieces.
+/// With no checksum, only the DTLs tell good copies from bad. Vdev 1 maps the block in two pieces.
 #[test]
 fn an_unchecked_block_never_comes_from_a_stale_member_and_is_resilvered() {
     const BIRTH: Txg = Txg(5);

@@ -1,8 +1,7 @@
 //! Neighbouring blocks of a RAID-Z, moved with one transfer for each child.
 //!
-//! The vdev deals its sectors out to the children in turn, so a run of whole
-//! allocations is one stretch on each. The run owns its padding too, which is
-//! written as zeros.
+//! A raidz assigns its sectors to the children round-robin, so a run of whole allocations is one
+//! contiguous range on each child. The run includes its padding, which is written as zeros.
 
 use std::ops::Range;
 
@@ -18,7 +17,7 @@ use crate::vdev::{Leaf, mirror};
 /// The children's stretches, one after another in memory.
 struct Image {
     geometry: Geometry,
-    /// Of the vdev.
+    /// The run's sectors, numbered across the whole vdev.
     sectors: Range<u64>,
     /// Bytes from the start of one child's stretch to the next's.
     stride: usize,
@@ -36,7 +35,7 @@ impl Image {
         Buffer::new(self.geometry.children * self.stride)
     }
 
-    /// All that a child has of the run. It may be nothing.
+    /// A child's part of the run, which may be empty.
     fn stretch(&self, child: usize) -> Column {
         let [offset, end] = [self.sectors.start, self.sectors.end].map(|sector| {
             sector.saturating_sub(child as u64).div_ceil(self.geometry.children as u64)

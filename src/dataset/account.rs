@@ -102,7 +102,7 @@ impl Dsl {
         Ok(self.referenced(id)? - kept)
     }
 
-    /// Opens a head's objset, lets `edit` change it, writes it and settles the accounts.
+    /// Opens a head's objset, lets `edit` change it, writes it and updates the space accounting.
     pub async fn edit_objset<T>(
         &mut self,
         writer: &mut Writer,

@@ -1,4 +1,4 @@
-//! Working a dataset's accounts out afresh, to compare with what is stored.
+//! Recomputing a dataset's space accounting, to compare it with the stored values.
 
 use super::{Bucket, Dsl, deadlist};
 use crate::error::Result;
@@ -6,7 +6,8 @@ use crate::format::ObjectId;
 use crate::object::{Usage, bpobj};
 
 impl Dsl {
-    /// What is wrong with the accounts of a dataset in which a walk found `born` since its previous snapshot.
+    /// Lists the accounting errors of a dataset. `born` is the space that a traversal found to be
+    /// born since the previous snapshot.
     pub async fn audit(&self, id: ObjectId, born: Usage) -> Result<Vec<String>> {
         let (dataset, tree) = (self.dataset(id)?, self.mos.store.tree());
         let phys = &dataset.phys;

@@ -1,4 +1,4 @@
-//! Keeping OpenZFS's bookmarks true while their dataset changes. We make none.
+//! Keeping OpenZFS's bookmarks consistent while their dataset changes. zublk creates none.
 //!
 //! A bookmark may count the bytes that it referenced and that were freed before
 //! the next snapshot. Such a bookmark also keeps its txg as a deadlist key.
@@ -117,7 +117,8 @@ impl Dsl {
             .collect())
     }
 
-    /// Before a snapshot goes. Returns whether a bookmark keeps its deadlist key.
+    /// Updates the bookmarks before a snapshot is destroyed. Returns whether a bookmark still needs
+    /// the snapshot's deadlist key.
     pub(super) async fn outlive_snapshot(
         &mut self,
         head: ObjectId,
@@ -142,7 +143,8 @@ impl Dsl {
         Ok(keeps_key)
     }
 
-    /// After a rollback or promotion has changed what follows a snapshot.
+    /// Recomputes bookmarks' counts after a rollback or promotion has changed what follows a
+    /// snapshot.
     pub(super) async fn recount_bookmarks(
         &mut self,
         head: ObjectId,

@@ -220,7 +220,8 @@ impl Dsl {
         self.write_objset(writer, head, objects, async |_, _, _| Ok(())).await
     }
 
-    /// A head that starts from a snapshot must not take the snapshot's log for its own.
+    /// Clears the ZIL header of a head made from a snapshot, so that it does not use the snapshot's
+    /// log.
     pub(super) async fn forget_log(&mut self, writer: &mut Writer, head: ObjectId) -> Result<()> {
         let mut objects =
             Objects::open(writer.store.clone(), self.dataset(head)?.phys.root).await?;

@@ -1,4 +1,4 @@
-//! Deadlists: the blocks that the snapshot before a dataset has, and it has not.
+//! Deadlists: the blocks that a dataset's previous snapshot references and the dataset does not.
 //!
 //! Invariants:
 //! - A block is listed under the largest key below its birth.
@@ -58,7 +58,7 @@ pub async fn usage(mos: &Objects, id: ObjectId) -> Result<Usage> {
     Ok(Usage::new(phys.used, phys.compressed, phys.uncompressed))
 }
 
-/// Of the blocks under some keys: those born after the range's start, up to its end.
+/// The space of the blocks under a range of keys: born after the range's start, up to its end.
 pub async fn usage_under(
     mos: &Objects,
     id: ObjectId,

@@ -14,7 +14,7 @@ use crate::format::key::{DirectoryKey, DslKey};
 use crate::format::{ObjectId, Txg};
 use crate::object::{DIRECTORY, bpobj};
 
-/// How much may go along with what was named.
+/// What may be destroyed besides the named dataset.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Scope {
     Alone,
@@ -43,7 +43,7 @@ impl Dsl {
     /// What destroying `name` takes with it, in the order in which it must go.
     pub async fn plan_destroy(&self, name: &str, scope: Scope) -> Result<Vec<ObjectId>> {
         let (path, list) = name::split(name);
-        // Destroying this hidden child gives up a receive into a dataset that exists.
+        // Destroying this hidden child aborts a receive into an existing dataset.
         let receive = path.ends_with("/%recv").then(|| self.lookup(path)).flatten();
         let head = receive.map_or_else(|| self.find(path), Ok)?;
         let dir = self.dataset(head)?.phys.dir;
@@ -125,7 +125,7 @@ impl Dsl {
                 self.subtree(dataset.phys.dir)
             });
         }
-        // A receive in progress goes with its dataset unasked.
+        // A receive in progress is destroyed with its dataset, even without -r.
         let goes_along = |id| {
             self.dir_of(id).is_ok_and(|dir| dir.is_hidden() && inside.contains(&dir.phys.parent))
         };
@@ -201,7 +201,7 @@ impl Dsl {
 
     /// Destroys a dataset that nothing depends on. A head's log must be gone already.
     pub async fn destroy(&mut self, id: ObjectId) -> Result<()> {
-        // A snapshot that was waiting for its last clone goes with that.
+        // A snapshot marked for deferred destroy is destroyed with its last clone.
         let Some(dataset) = self.datasets.get(&id) else { return Ok(()) };
         if dataset.is_snapshot() {
             return self.destroy_snapshot(id).await;
@@ -295,7 +295,7 @@ impl Dsl {
         Ok(())
     }
 
-    /// From a head, and from every clone that branched off after `key`.
+    /// Removes a deadlist key from a head, and from every clone that branched off after `key`.
     async fn remove_key(&mut self, head: ObjectId, key: Txg) -> Result<()> {
         let (mut pending, mut seen) = (vec![head], BTreeSet::new());
         while let Some(head) = pending.pop() {

@@ -94,7 +94,7 @@ impl Dsl {
         let phys = DirPhys::from_bytes(&mos.bonus(id, ObjectType::DSL_DIR).await?);
         // Names made before OpenZFS limited their depth are still bounded by their length.
         if phys.parent != parent || self.dirs.contains_key(&id) || depth > name::MAX_LENGTH / 2 {
-            damaged!("it is listed under {parent}, which does not fit its parent, {}", phys.parent);
+            damaged!("it is listed under {parent}, but its recorded parent is {}", phys.parent);
         }
         let dir = Dir {
             name,

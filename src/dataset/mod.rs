@@ -69,16 +69,16 @@ pub struct Dataset {
     pub contents: Contents,
     /// Why its contents, or its log, could not be read.
     pub read_error: Option<Error>,
-    /// Of a head.
+    /// Empty for a snapshot.
     pub snapshots: BTreeMap<String, ObjectId>,
-    /// Of a snapshot. A head's are its directory's.
+    /// A snapshot's properties. A head's are stored in its directory.
     pub properties: Fields,
     pub fields: Fields,
     /// The count of `zfs hold` tags.
     pub holds: u64,
 }
 
-/// A change in the family of datasets, for the jobs that keep a place in it.
+/// A change in the dataset graph, for background jobs that keep a position in it.
 #[derive(Clone, Debug)]
 pub enum Event {
     Snapshotted {
@@ -104,11 +104,11 @@ pub struct Dsl {
     pub dirs: BTreeMap<ObjectId, Dir>,
     pub datasets: BTreeMap<ObjectId, Dataset>,
     pub root: ObjectId,
-    /// The bytes that datasets may use in all, as the pool last reckoned it.
+    /// The bytes that all datasets together may use, as the pool last computed it.
     pub capacity: u64,
-    /// Since the pool last took them.
+    /// The events since the pool last collected them.
     pub events: Vec<Event>,
-    /// All that is left to free is out of reach, so the next try waits until this time.
+    /// When to retry freeing, if everything that is left to free was unreadable.
     pub reclaim_pause: std::time::Duration,
     dirty_dirs: BTreeSet<ObjectId>,
     dirty_datasets: BTreeSet<ObjectId>,
@@ -138,7 +138,7 @@ impl Dataset {
         self.phys.flags & DATASET_INCONSISTENT != 0
     }
 
-    /// Whether a head takes two names of snapshots, or of bookmarks, for the same.
+    /// Whether two snapshot or bookmark names are equal under this head's case sensitivity.
     fn equates(&self, one: &str, other: &str) -> bool {
         one == other
             || (self.phys.flags & DATASET_CASE_INSENSITIVE != 0 && one.eq_ignore_ascii_case(other))
@@ -358,7 +358,8 @@ impl Dsl {
         Ok(())
     }
 
-    /// Keeps up the counts that OpenZFS's limits go by, where it has begun them.
+    /// Updates the counts behind OpenZFS's `filesystem_limit` and `snapshot_limit`, where they
+    /// exist.
     async fn count(&mut self, dir: ObjectId, field: DslKey, change: i64) -> Result<()> {
         let counted: Vec<_> = self
             .ancestry(dir)
@@ -392,7 +393,7 @@ impl Dsl {
         })
     }
 
-    /// Follows a change in a directory's snapshots.
+    /// Updates the snapshot counts after a directory gains or loses snapshots.
     async fn count_snapshots(&mut self, dir: ObjectId, change: i64) -> Result<()> {
         if self.mos.features.is_enabled(Feature::ExtensibleDataset) && !self.dir(dir)?.is_hidden() {
             self.set_dir_field(

@@ -30,14 +30,14 @@ pub fn check(name: &str) -> Result<()> {
     check_spelling(name)
 }
 
-/// All but the limits, which a name that exists may be over.
+/// Checks everything but length and depth, since an existing name may exceed those limits.
 pub fn check_spelling(name: &str) -> Result<()> {
     let (path, snapshot) = split(name);
     path.split('/').chain(snapshot).try_for_each(|part| check_part(name, part))
 }
 
-/// Refuses a change that takes a name past a limit, or further past it. One that is over a limit
-/// already can so be shortened in steps.
+/// Refuses a change that takes a name past a limit, or further past it. A name that is already too
+/// long can therefore be shortened in steps.
 pub fn check_growth(old: &str, new: &str) -> Result<()> {
     let depth = |name: &str| name.split('/').count();
     if new.len() > MAX_LENGTH.max(old.len()) || depth(new) > MAX_DEPTH.max(depth(old)) {

@@ -88,7 +88,8 @@ impl Dsl {
         Ok(())
     }
 
-    /// SNAP is what is dead in a directory's own line, and was born after its origin.
+    /// Recomputes the SNAP bucket: the blocks born after the directory's origin that are on the
+    /// deadlists of its head and snapshots.
     async fn recount_snapshots(
         &mut self,
         dir: ObjectId,

@@ -85,7 +85,8 @@ impl Dsl {
         Ok(Some((queue, phys)))
     }
 
-    /// The checksum, if we lack it, of a destroyed dataset that is yet to be freed.
+    /// Finds a queued destroyed dataset whose checksum we do not support, and returns that
+    /// checksum.
     pub async fn unreadable_queued_tree(&self) -> Result<Option<ChecksumKind>> {
         let Some((queue, phys)) = self.tree_queue().await? else { return Ok(None) };
         for index in phys.begin..phys.end {
@@ -213,9 +214,10 @@ impl Dsl {
                     }
                 }
                 match found.error {
-                    // One tree that is out of reach must stop neither the commit nor the others.
+                    // An unreadable tree must not stop the commit or the freeing of the other
+                    // trees.
                     Some(error) if error.is_transient() => {
-                        log::warn!("the blocks under {} are freed later: {error}", found.pointer);
+                        log::warn!("the blocks under {} will be freed later: {error}", found.pointer);
                         writer.freed.truncate(at_bookmark.0);
                         (released, is_held_up) = (at_bookmark.1, true);
                         self.mos.write(queue, place, &entry.to_bytes()).await?;
@@ -230,7 +232,8 @@ impl Dsl {
                 left.free(writer, found.pointer);
             }
             if is_held_up {
-                // It stays in the queue, with no block late enough to be visited.
+                // The entry stays queued, with a minimum txg that makes a traversal skip every
+                // block.
                 entry.min_txg = Txg(u64::MAX);
                 self.mos.write(queue, place, &entry.to_bytes()).await?;
             } else {
@@ -259,7 +262,7 @@ impl Dsl {
         Ok(released + leaked)
     }
 
-    /// One part of one livelist.
+    /// Frees one sublist of one destroyed clone's livelist.
     async fn reclaim_clone(&mut self, writer: &mut Writer) -> Result<Usage> {
         let clones = self.deleted_clones().await?;
         let Some(&livelist) = clones.first() else { return Ok(Usage::default()) };

@@ -119,8 +119,7 @@ impl Dsl {
         Ok(())
     }
 
-    /// Refuses the name that the pool was loaded under, if the names in it were made for the
-    /// shorter name `former` and do not fit now.
+    /// Refuses the pool's new name if it makes names too long that fit under the old name `former`.
     pub async fn check_pool_name(&self, former: &str) -> Result<()> {
         let name = self.dir_name(self.root);
         if name.len() <= former.len() {

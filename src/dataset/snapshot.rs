@@ -35,7 +35,7 @@ impl Dsl {
             };
             let top = self.dataset(self.find(path)?)?.phys.dir;
             for dir in if recursive { self.subtree(top) } else { vec![top] } {
-                // OpenZFS too passes over a partly received child, and all that is below it.
+                // OpenZFS also skips a partly received child and everything below it.
                 let mut below_top = self.ancestry(dir).take_while(|&(id, _)| id != top);
                 if below_top.any(|(_, dir)| {
                     dir.is_hidden()
@@ -191,7 +191,7 @@ impl Dsl {
         Ok((head, self.order_destruction(name, later, scope).await?))
     }
 
-    /// Makes a head as its latest snapshot is. Its log must be gone already.
+    /// Resets a head to its latest snapshot. Its log must be gone already.
     pub async fn roll_back(&mut self, writer: &mut Writer, head: ObjectId) -> Result<()> {
         let old = self.dataset(head)?.phys.clone();
         let Dataset { phys: target, contents, .. } = self.dataset(old.previous)?.clone();

@@ -1,11 +1,11 @@
 //! Datasets that cannot be read, and the mark that lets a pool be written without them.
 //!
-//! A head is *unread* if its error may pass. Its mark, in the pool's directory, names its root
-//! block and the last txg whose space maps knew of its log.
+//! A head is *unread* if reading it failed with a transient error. Its mark, an entry in the pool's
+//! directory, records its root block and the last txg whose space maps covered its log.
 //!
 //! Invariants:
-//! - A mark counts only while the head has that root, so any change, OpenZFS's too, ends it.
-//! - The log of a marked head is claimed already, or has no write that anyone is owed.
+//! - A mark is valid only while the head has that root, so any change, even by OpenZFS, voids it.
+//! - The log of a marked head is already claimed, or holds no write that must be kept.
 
 use super::{Bucket, Contents, Dataset, Dsl, zvol};
 use crate::error::{Context, Error, Result};
@@ -51,7 +51,7 @@ impl Dsl {
         self.datasets.entry(id).and_modify(|dataset| dataset.take_description(Err(error)));
     }
 
-    /// Has another try at a dataset's contents.
+    /// Retries reading a dataset's contents.
     pub async fn read_again(&mut self, id: ObjectId) -> Result<()> {
         let is_encrypted = self.dir_of(id)?.is_encrypted();
         let read = zvol::describe(self.mos.store.clone(), self.dataset(id)?, is_encrypted).await;
@@ -59,8 +59,8 @@ impl Dsl {
         Ok(())
     }
 
-    /// After loading the datasets again: the heads that were unread stay so, and no other may be,
-    /// since it could have uncommitted writes.
+    /// Call it after reloading the datasets. Heads that were unread stay unread. Fails if any other
+    /// head is now unreadable, since it could have uncommitted writes.
     pub async fn keep_unread(&mut self, before: &Self) -> Result<()> {
         for id in self.heads() {
             let earlier = before.datasets.get(&id).filter(|earlier| earlier.is_unread());
@@ -88,7 +88,7 @@ impl Dsl {
         self.mos.set(DIRECTORY, &*name, Value::words(&words)).await
     }
 
-    /// Whether it has a mark, even one that no longer counts.
+    /// Whether it has a mark, even one that is no longer valid.
     pub async fn has_mark(&self, id: ObjectId) -> Result<bool> {
         Ok(self.mos.get(DIRECTORY, &*self.dataset(id)?.mark_name()).await?.is_some())
     }

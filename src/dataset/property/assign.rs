@@ -42,7 +42,7 @@ pub fn check_user_property(name: &str, text: &str) -> Result<()> {
     Ok(())
 }
 
-/// Refuses what the pool's features, or we, cannot do.
+/// Refuses an algorithm that zublk does not support, or whose pool feature is not enabled.
 fn check_algorithm(features: &Features, name: &str, text: &str, stored: u64) -> Result<()> {
     let needed = match (name, stored & !VERIFY) {
         ("compression", 15) => Feature::Lz4Compress,

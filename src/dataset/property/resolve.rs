@@ -21,7 +21,7 @@ pub enum SyncMode {
     Disabled,
 }
 
-/// The properties that serving a volume goes by.
+/// The properties that affect how a volume is served.
 #[derive(Clone, Debug)]
 pub struct Settings {
     pub compression: Compression,
@@ -94,7 +94,8 @@ impl Dsl {
             }
             stored => Compression::from_id(stored as u8).unwrap_or(Compression::Off),
         };
-        // A checksum that we lack, or none, gives way to one that we have: each block names its own.
+        // Replace an unsupported checksum, or `off`, by a supported one. That is safe because each
+        // block pointer records its own checksum type.
         let checksum = |stored: u64, fallback| match ChecksumKind::from_id(stored as u8) {
             Some(kind @ (ChecksumKind::Sha256 | ChecksumKind::Sha512 | ChecksumKind::Blake3)) => {
                 kind

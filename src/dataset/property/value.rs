@@ -20,7 +20,7 @@ pub enum Value {
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub enum Source {
-    /// A figure that nobody sets.
+    /// A read-only statistic.
     None,
     Default,
     Local,

@@ -1,11 +1,11 @@
-//! Quotas and reservations, as the queues see them. Figures are what datasets are charged.
+//! Quotas and reservations on the write path. Sizes are as charged to datasets, without parity.
 //!
 //! Each level that has a quota or a reservation has one account, which all the volumes beneath it
 //! share. A change is charged from the volume upwards, and passes on only what the level's
 //! reservation does not cover.
 //!
-//! Invariant: a level's usage as of the last commit, plus its pending charges, is past its limit
-//! by one change at most.
+//! Invariant: a level's usage as of the last commit, plus its pending charges, exceeds its limit by
+//! at most one change.
 
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
@@ -42,7 +42,8 @@ impl Account {
         self.pending[slot(txg)].load(SeqCst)
     }
 
-    /// Call it once `txg` is committed, and [`Self::set`] has been told what it took.
+    /// Drops the pending charges of `txg`. Call it once `txg` is committed and [`Self::set`] has
+    /// been given the new figures.
     pub fn release(&self, txg: Txg) {
         self.pending[slot(txg)].store(0, SeqCst);
     }

@@ -1,11 +1,11 @@
 //! Letting a change into the open txg: is there room in the txg, and in the pool?
 //!
-//! A txg is bounded in records, in bytes, in blocks to free and in the space that it claims. Its
-//! commit is asked for at half of any bound, and if the one before is still being written,
-//! writers are slowed more and more as the bound comes near.
+//! A txg is limited in records, bytes, blocks to free and claimed space. Its commit is requested at
+//! half of any limit. If the previous txg is still being written, writers are delayed more and more
+//! as the limit nears.
 //!
-//! A change that finds no space waits for as long as commits can bring some. It fails only when
-//! the committed state has none.
+//! A change that finds no space waits for as long as commits may free some. It fails only when the
+//! committed state has none.
 
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
@@ -21,7 +21,8 @@ use crate::space::{Priority, slot};
 /// Blocks that one txg's discards may free; each is held in memory until the commit ends.
 pub(super) const MAX_FREES: u64 = 128 << 10;
 const MAX_BYTES: u64 = 1 << 30;
-/// A txg may claim a third of the room, or this much, as what it frees comes back only later.
+/// A txg may claim a third of the free space, or this much if that is more. The rest is held back
+/// because the space that a txg frees is reusable only later.
 const MIN_CLAIMS: u64 = 4 << 20;
 // Loads, in thousandths of a bound.
 const COMMIT_LOAD: u64 = 500;
@@ -29,7 +30,7 @@ const DELAY_LOAD: u64 = 700;
 const FULL_LOAD: u64 = 1000;
 /// The delay halfway from where it starts to the bound.
 const DELAY_SCALE: Duration = Duration::from_millis(2);
-/// Commits with nothing in them after which no more space is to come. Frees return after three.
+/// Empty commits to wait for before reporting ENOSPC. Freed space is reusable after three.
 const IDLE_COMMITS: u32 = 6;
 
 pub(super) struct Ticket<'a> {
@@ -53,21 +54,21 @@ impl Volume {
         waited: &mut Waited,
     ) -> Result<()> {
         let pipeline = &*self.pipeline;
-        // A vdev that is away has its free space with it.
+        // The shortage may be due to a missing vdev, so suspend the pool instead of failing.
         if self.is_outage() {
             pipeline.suspend(Error::NoReplicas);
             return pipeline.await_running().await;
         }
         let is_busy = pipeline.has_changes(txg) || pipeline.has_changes(txg - 1);
         let may_improve = match shortage {
-            // A commit has ended since the change was turned away.
+            // A txg has closed since the change was refused.
             _ if pipeline.gate.open() > txg => true,
             Shortage::Transient => {
                 waited.idle_commits = if is_busy { 0 } else { waited.idle_commits + 1 };
                 waited.idle_commits <= IDLE_COMMITS
             }
             Shortage::Pool if pipeline.is_freeing.load(Relaxed) => true,
-            // Overwrites and discards give space back, which only their commit can show.
+            // Pending overwrites and discards may free space, so wait once for their commit.
             _ => is_busy && !std::mem::replace(&mut waited.has_seen_earlier_changes, true),
         };
         if may_improve { pipeline.await_commit(txg).await } else { Err(Error::NoSpace) }

@@ -9,7 +9,7 @@
 //!   be a gang: the indirect blocks above it, its dataset's part of the MOS, and its entries in
 //!   space maps, deadlists and the dedup table. It also covers the data, which is allocated
 //!   anyway, once more, because the replay of the log writes that a second time.
-//! - An indirect block is paid for once in a txg, or more often, but never less.
+//! - An indirect block is reserved for at least once in each txg that dirties it.
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -29,7 +29,7 @@ use crate::space::{MOS_BLOCK, MOS_COPIES, Prices, Priority, slot};
 /// Blocks of the MOS that a volume's first change in a txg may dirty: dnodes of its dataset, its
 /// directories and its deadlist, and the ends of that list.
 const MOS_BLOCKS: u64 = 6;
-/// Nearly empty blocks of its objset that it dirties, the levels above its dnode among them.
+/// Nearly empty objset blocks that the same change dirties, including the levels above its dnode.
 const OBJSET_BLOCKS: u64 = 8;
 const SMALL_BLOCK: usize = 4 << 10;
 
@@ -65,20 +65,20 @@ impl Cost {
 pub struct Rates {
     block: Cost,
     indirect: Cost,
-    /// Of the volume's first change in a txg.
+    /// The extra cost of the volume's first change in a txg.
     first: Cost,
     /// Bytes on the vdevs, for dropping a block of data and an indirect block.
     dropped_block: u64,
     dropped_indirect: u64,
-    /// Of the tree, once it reaches the end of the volume.
+    /// The depth of the block tree once it covers the whole volume.
     levels: u32,
     fan_shift: u32,
 }
 
-/// The terms on which a volume takes space, as of a commit.
+/// The limits and costs that apply to a volume's changes, as of a commit.
 #[derive(Default)]
 pub struct Budget {
-    /// From its own up to the pool's.
+    /// From the volume's own account up to the pool's.
     pub accounts: Vec<Arc<Account>>,
     pub guarantee: Guarantee,
     pub rates: Rates,
@@ -93,7 +93,7 @@ pub(super) struct Demand {
     pub blocks: Range<u64>,
     /// For a hole, how many blocks it may drop.
     pub frees: Option<u64>,
-    /// It was acknowledged once already.
+    /// The change was acknowledged before, and is being replayed.
     pub is_owed: bool,
 }
 
@@ -106,8 +106,8 @@ pub(super) enum Shortage {
     Quota,
 }
 
-/// The indirect blocks that have been paid for, as hashes of their txg and place. One that is
-/// pushed out is only paid for again.
+/// The indirect blocks that already have space reserved, as hashes of their txg and position. An
+/// evicted entry only causes a second reservation.
 pub(super) struct Paid(Box<[AtomicU64]>);
 
 impl Paid {
@@ -179,7 +179,7 @@ impl Volume {
     pub fn set_budget(&self, new: Budget) {
         let terms = |it: &Budget| (it.guarantee, it.rates, it.kept_through, it.has_checkpoint);
         let old = self.budget.load();
-        // A store has to look at every thread.
+        // Skip an unchanged budget: storing into an `ArcSwap` has to visit every thread.
         if terms(&old) != terms(&new)
             || !old.accounts.iter().map(Arc::as_ptr).eq(new.accounts.iter().map(Arc::as_ptr))
         {
@@ -196,15 +196,15 @@ impl Volume {
             .max(1)
     }
 
-    /// The cost, and the keys of the blocks in it that no other change of the txg has paid for.
+    /// The cost, and the keys of the indirect blocks in it that the txg has not yet reserved for.
     fn cost(&self, rates: &Rates, txg: Txg, demand: &Demand) -> (Cost, SmallVec<[u64; 12]>) {
         let Range { start, end } = demand.blocks;
         let shift = (end - start).ilog2();
         let (mut cost, lowest) = match demand.frees {
             None => (Cost::default().plus(end - start, rates.block), 1),
             Some(frees) => {
-                // The committed tree does not show the blocks of the txg before. Their own claims
-                // are released before this txg drops them.
+                // Count the previous txg's uncommitted blocks too. The committed tree does not show
+                // them, and their own claims are released before this txg frees them.
                 let earlier = self.pipeline.tables[slot(txg - 1)].load.records.load(Relaxed);
                 let has_earlier =
                     txg - 1 > self.pipeline.committed() && !self.pending[slot(txg - 1)].is_empty();
@@ -214,7 +214,8 @@ impl Volume {
             }
         };
         let mut keys = SmallVec::new();
-        // The dnode stands above the top level. Whoever paid for a block paid for those above it.
+        // The dnode counts as the level above the top. If a block is reserved for, so are its
+        // ancestors.
         for level in lowest.min(rates.levels)..=rates.levels {
             let (is_dnode, known) = (level == rates.levels, keys.len());
             let index = |block: u64| match is_dnode {

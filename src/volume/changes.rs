@@ -3,7 +3,7 @@
 //! Invariants:
 //! - A record is one block's new pointer, or a hole over an aligned power of two
 //!   of blocks. Of two records over a block, the later index wins.
-//! - A record counts once it carries its txg, which is stored last.
+//! - A record is valid once its txg field is set, which is stored last.
 //! - Only the holder of a block's lock changes that block's index entry.
 //! - The index is twice as large as the table, so probing ends.
 
@@ -30,14 +30,14 @@ const SHIFT: usize = 3;
 /// The volume's record before this one, plus one.
 const PREVIOUS: usize = 4;
 const POINTER: usize = 5;
-/// Marks the txg of a record that no longer counts.
+/// Set in the txg field of a withdrawn record.
 const WITHDRAWN: u64 = 1 << 63;
 
 #[derive(Clone, Copy, Debug)]
 pub struct Record {
     pub dataset: ObjectId,
     pub first: BlockId,
-    /// The log of the number of blocks.
+    /// Log2 of the number of blocks.
     pub shift: u32,
     pub pointer: BlockPointer,
 }
@@ -76,7 +76,7 @@ impl Pending {
 #[derive(Default)]
 pub(super) struct Load {
     pub records: AtomicU64,
-    /// Those of them that were given up.
+    /// Admitted records that were never published.
     pub abandoned: AtomicU64,
     pub bytes: AtomicU64,
     /// Committed blocks that its holes will free.
@@ -210,7 +210,7 @@ pub struct Gathered {
     pub superseded: Vec<BlockPointer>,
 }
 
-/// One volume's records, on their way to being [`Gathered`].
+/// One volume's records, while they are being turned into a [`Gathered`].
 #[derive(Default)]
 struct Sorting {
     /// What the records of several blocks cover.

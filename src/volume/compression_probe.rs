@@ -1,20 +1,21 @@
-//! Sparing the compressor the blocks that it would fail on, such as a guest's encrypted ones.
+//! Skipping compression for blocks that will not compress, such as a guest's encrypted data.
 //!
-//! A sample cannot see long repeats of random bytes. So it is trusted only for
-//! a few blocks, after the compressor has failed on one that looked the same.
+//! A sample cannot detect long repeats of random bytes. So it is trusted only for a few blocks,
+//! after compression has failed on a block that also looked random.
 
 use std::cell::Cell;
 
 const SAMPLES: usize = 32;
-/// Of the 256 bytes sampled, noise has 162 different ones, give or take 5.
+/// Random data has 162 distinct values among the 256 bytes sampled, give or take 5.
 const DIFFERENT_BYTES: u8 = 148;
-/// Compression has to save an eighth, which as a run of one value would give four such words.
+/// A block with this many sampled words whose halves are equal is not random. A run of one value
+/// that saves the required eighth would give four.
 const FLAT_WORDS: usize = 3;
 /// A larger block is judged in pieces of this size.
 const PIECE: usize = 16 << 10;
 /// A smaller block costs the compressor little more than the sample would.
 const SMALLEST: usize = 4 << 10;
-/// Blocks passed by after each failure of the compressor.
+/// Random-looking blocks that skip compression after each failed attempt.
 const CREDIT: u8 = 31;
 
 #[derive(Default)]
@@ -25,7 +26,7 @@ pub(super) struct CompressionProbe {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Decision {
     Compress,
-    /// It looks like noise. Compress it, and tell [`CompressionProbe::learn`] the outcome.
+    /// The block looks random. Compress it, and tell [`CompressionProbe::learn`] the outcome.
     Try,
     PassBy,
 }
@@ -34,7 +35,7 @@ fn is_noise(piece: &[u8]) -> bool {
     let words = piece.as_chunks::<8>().0;
     let (stride, mut seen, mut flat) = (words.len() / SAMPLES, [0u8; 256], 0);
     for number in 0..SAMPLES {
-        // The place within each stretch moves, so that records of any usual size show all their fields.
+        // Vary the offset within each stride, so that fixed-size records have all fields sampled.
         let word = words[number * stride + ((number * 39) & (stride - 1))];
         flat += usize::from(word[..4] == word[4..]);
         word.into_iter().for_each(|byte| seen[usize::from(byte)] = 1);

@@ -12,7 +12,7 @@ use crate::runtime::Signal;
 use crate::runtime::atomic::{AtomicU64, Ordering, fence};
 use crate::space::{TXG_SLOTS, slot};
 
-/// Threads count on lines of their own, as far as these go.
+/// Holders are counted per thread, each on its own cache line, up to this many threads.
 const SHARDS: usize = if cfg!(zublk_loom) { 1 } else { 16 };
 
 pub struct Gate {

@@ -49,7 +49,7 @@ const MAGIC_VALUE: u64 = u64::from_be_bytes(*b"zublkjn2");
 
 // The values of `STANDING`: whether the devices that exist may resume from the journal.
 const ARMED: u64 = 0;
-/// Devices from before it, or from before a loss, may still exist.
+/// Devices from before this journal, or from before a lost write, may exist and must not resume.
 const UNARMED: u64 = 1;
 const LOST_DATA: u64 = 2;
 
@@ -146,7 +146,7 @@ impl Journal {
         let memory = MmapOptions::new().map_raw(&file).at(|| path.display())?;
         let journal = Self::over(memory, capacity as usize);
         if header[MAGIC] != MAGIC_VALUE {
-            // It is whole in version 1 until the last of these.
+            // The file stays a valid version 1 journal until the last of these stores.
             for (word, value) in
                 [(BOOT, boot), (ANCHORS + 1 - index, anchor(uberblock)), (MAGIC, MAGIC_VALUE)]
             {
@@ -187,7 +187,7 @@ impl Journal {
             [..RECORD_WORDS]
     }
 
-    /// Names `next` beside `current`, and no other.
+    /// Records `current` and `next` as the only uberblocks that the journal may resume from.
     pub fn anchor(&self, current: &Uberblock, next: &Uberblock) {
         let anchors = &self.words()[ANCHORS..ANCHORS + 2];
         let keep = usize::from(anchors[1].load(SeqCst) == anchor(current));
@@ -195,7 +195,8 @@ impl Journal {
         anchors[1 - keep].store(anchor(next), SeqCst);
     }
 
-    /// From now on a later server may resume from it. Until then, the intent logs have writes that it lacks.
+    /// Lets a later server resume from the journal. Before this call, the intent logs may have
+    /// writes that the journal lacks.
     pub fn activate(&self, current: &Uberblock) {
         self.anchor(current, current);
         self.words()[MAGIC].store(MAGIC_VALUE, SeqCst);
@@ -205,7 +206,8 @@ impl Journal {
         let _ = self.words()[STANDING].compare_exchange(from, to, SeqCst, SeqCst);
     }
 
-    /// Leaves the losses so far to the server, which fails the old devices before it arms the journal.
+    /// Clears the lost-data state, but leaves the journal unarmed: the server must delete the old
+    /// devices before it calls [`Self::arm`].
     pub fn hand_over_losses(&self) {
         self.change_standing(LOST_DATA, UNARMED);
     }

@@ -60,7 +60,7 @@ pub struct Queue {
     /// The blocks that small writes last changed, which the next is likely to change again.
     recent: RefCell<VecDeque<(BlockPointer, Buffer)>>,
     compression_probe: compression_probe::CompressionProbe,
-    /// For writes that give way to reads.
+    /// Limits in-flight writes while another volume is being read.
     throttled_bytes: Rc<runtime::semaphore::ByteSemaphore>,
 }
 
@@ -198,7 +198,7 @@ impl Volume {
         VolumeOffset(block.0 << self.block_size.ilog2())
     }
 
-    /// Cuts a request where its blocks stop sharing a lock word, or would make too large a batch.
+    /// Splits a request at lock word boundaries, and where a batch would become too large.
     fn pieces(
         &self,
         offset: VolumeOffset,

@@ -75,7 +75,7 @@ impl Pipeline {
         }
     }
 
-    /// Takes up the records that an earlier server left for the uncommitted txgs.
+    /// Loads the records that an earlier server left for the uncommitted txgs.
     pub fn adopt_records(&self) {
         for txg in self.committed().0 + 1..=self.gate.open().0 {
             self.tables[slot(Txg(txg))].load.records.store(self.journal.capacity() as u64, SeqCst);
@@ -86,7 +86,8 @@ impl Pipeline {
         Txg(self.committed.load(SeqCst))
     }
 
-    /// Opens the next txg, whose volumes are prepared, and returns the closed one once it is quiet.
+    /// Opens the next txg, whose volumes are prepared, and returns the closed one once it has
+    /// quiesced.
     pub async fn advance(&self) -> Txg {
         self.tables[slot(self.gate.open() + 1)].clear();
         let closed = self.gate.close();
@@ -104,7 +105,7 @@ impl Pipeline {
         txg > self.committed() && self.tables[slot(txg)].load.records.load(Relaxed) > 0
     }
 
-    /// The same, but for the records that were given up.
+    /// Whether `txg` has any records, not counting abandoned ones.
     pub(super) fn has_changes(&self, txg: Txg) -> bool {
         let load = &self.tables[slot(txg)].load;
         txg > self.committed() && load.records.load(Relaxed) > load.abandoned.load(Relaxed)
@@ -167,7 +168,8 @@ impl Pipeline {
         self.deadline.store(deadline.map_or(0, |time| time.as_nanos() as u64), SeqCst);
     }
 
-    /// A host that wakes from a freeze may run its queues before its heartbeat.
+    /// Suspends the pool if the multihost deadline has passed. After a freeze, the queues may run
+    /// before the heartbeat task notices.
     pub(super) fn suspend_if_late(&self) {
         let deadline = self.deadline.load(Relaxed);
         if deadline != 0 && runtime::now() > Duration::from_nanos(deadline) {

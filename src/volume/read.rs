@@ -24,7 +24,8 @@ impl Volume {
     fn uncommitted(&self, hold: &Hold<'_>, block: BlockId) -> Option<BlockPointer> {
         [hold.txg, hold.txg - 1].into_iter().find_map(|txg| {
             let pending = &self.pending[slot(txg)];
-            // Once a txg is committed, its tree may know better: dedup replaces pointers.
+            // Once a txg is committed, use the tree instead of its records: dedup replaces
+            // pointers.
             let is_open = !pending.is_empty() && txg > self.pipeline.committed();
             is_open.then(|| self.pipeline.changes(txg).find(pending, self.dataset, block))?
         })
@@ -66,7 +67,7 @@ impl Volume {
         error
     }
 
-    /// Whether too many members are gone for a failed read to say anything about the data.
+    /// Whether so many members are missing that a failed read means an outage, not damaged data.
     pub(super) fn is_outage(&self) -> bool {
         let is_lost = |tree: &Tree| {
             tree.concrete()

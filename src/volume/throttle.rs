@@ -1,7 +1,7 @@
 //! Keeping one volume's flood of writes from delaying another volume's reads.
 //!
-//! A read waits behind whatever the members already have. So while one volume is
-//! being read, the others' writes go to the members a few at a time.
+//! A read waits behind the I/O that is already queued on the members. So while one volume is being
+//! read, other volumes' writes are issued a few at a time.
 
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
@@ -9,7 +9,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use crate::format::ObjectId;
 use crate::runtime;
 
-/// Bytes of such writes that a queue has at the members, for each vdev.
+/// Bytes of throttled writes that a queue may have in flight, for each vdev.
 pub(super) const BYTES_IN_FLIGHT: usize = 64 << 10;
 /// Milliseconds for which a volume counts as being read. A reader that pauses for longer is not
 /// waiting on its reads.

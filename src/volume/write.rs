@@ -36,7 +36,7 @@ enum Failure {
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Purpose {
     Client,
-    /// It was acknowledged once already.
+    /// The replay of a write that was acknowledged before.
     Owed,
     /// The same bytes at a new place. The data given is ignored.
     Relocation,
@@ -83,7 +83,7 @@ impl Volume {
         self.finish_change(queue).await
     }
 
-    /// Writes one block anew, unless it is a hole, so that it lands on today's vdevs.
+    /// Rewrites one block, unless it is a hole, so that it is allocated on the current vdevs.
     pub async fn relocate(&self, queue: &Queue, block: BlockId) -> Result<()> {
         self.check_range(self.start_of(block), self.block_size as u64)?;
         self.store_piece(queue, self.start_of(block), &[], Purpose::Relocation).await
@@ -116,7 +116,7 @@ impl Volume {
         self.punch(blocks, purpose).await
     }
 
-    /// The log of a volume that is yet to be replayed would undo any other change.
+    /// Makes a new change wait for a pending log replay, which would otherwise overwrite it.
     async fn await_turn(&self, purpose: Purpose) -> Result<()> {
         if purpose != Purpose::Owed && self.is_unreplayed() {
             Box::pin(self.await_replay()).await?;
@@ -262,7 +262,7 @@ impl Volume {
     ) -> Result<(), Failure> {
         let store = &*self.pipeline.store;
         let tree = store.tree();
-        let (policy, is_screened, copies_to_log) = {
+        let (policy, uses_probe, copies_to_log) = {
             let settings = self.settings.load();
             let policy = Policy {
                 object_type: ObjectType::ZVOL,
@@ -275,8 +275,8 @@ impl Volume {
                 is_metadata: false,
             };
             // Dedup needs equal blocks to be stored alike.
-            let is_screened = settings.compression != Compression::Off && !settings.dedup;
-            (policy, is_screened, settings.favours_latency && tree.allocating(Class::Log) > 0)
+            let uses_probe = settings.compression != Compression::Off && !settings.dedup;
+            (policy, uses_probe, settings.favours_latency && tree.allocating(Class::Log) > 0)
         };
         // The part of `data` that falls in a block, and where in the block it starts.
         let part = |block: u64| {
@@ -310,7 +310,7 @@ impl Volume {
             pointers.push(if policy.compression != Compression::Off && is_zero(bytes) {
                 BlockPointer::HOLE
             } else {
-                let decision = is_screened.then(|| queue.compression_probe.judge(bytes));
+                let decision = uses_probe.then(|| queue.compression_probe.judge(bytes));
                 let policy = match decision {
                     Some(Decision::PassBy) => Policy { compression: Compression::Off, ..policy },
                     _ => policy,
@@ -327,7 +327,7 @@ impl Volume {
             });
         }
         let lent = patched.as_ref().filter(|_| count == 1).map_or(data, |(_, whole)| whole);
-        // Only writes that are at the members hold grants, so the txg is not kept open for long.
+        // Only in-flight writes hold grants, so this wait does not keep the txg open for long.
         let share = count * self.block_size / tree.allocating(Class::Normal).max(1);
         let grant = match self.pipeline.readers.has_other_than(self.dataset) {
             true => Some(queue.throttled_bytes.take(share).await),

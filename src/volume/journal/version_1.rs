@@ -1,4 +1,4 @@
-//! The header of the journals that b180f78 wrote. Their records are as today's.
+//! The header of version 1 journals. Their records have the current format.
 //!
 //! Its digests were those of rustc-hash 2.1, which is why that crate's version is fixed.
 

@@ -73,7 +73,7 @@ pub struct Log {
     requested: AtomicU64,
     completed: AtomicU64,
     pub(super) unreplayed: ArcSwapOption<Unreplayed>,
-    /// Whether that is set, which every request asks.
+    /// Whether the log awaits replay: a lock-free flag, because every request checks it.
     is_unreplayed: AtomicBool,
 }
 
@@ -131,8 +131,8 @@ impl Log {
 
     /// Ends the chain with the commit of `open`, the open txg. A later flush begins a new one.
     ///
-    /// An end is never put off: after a failed write, the tail on disk may name a block of that
-    /// txg that no space map has.
+    /// An end that is already scheduled is never postponed: after a failed write, the tail on disk
+    /// may point to a block of that txg that no space map records.
     pub fn retire(&self, open: Txg) {
         let mut chain = self.chain.lock();
         chain.is_wanted = false;
@@ -151,8 +151,8 @@ impl Log {
         self.chain.lock().last_copied >= txg
     }
 
-    /// Gives `writer` the blocks that its txg allocates and frees. A closed volume may not start
-    /// a chain, of which its successor would know nothing.
+    /// Gives `writer` the log blocks that its txg allocates and frees. A closed volume must not
+    /// start a chain, because the `Volume` that replaces it would not know of the chain.
     pub async fn plan(
         &self,
         writer: &mut Writer,

@@ -34,7 +34,7 @@ pub(super) async fn read_if_written(
             .dvas()
             .any(|dva| tree.top(dva.vdev).is_ok_and(|top| top.is_whole_with(Leaf::is_working)))
     };
-    // An import that may not do without a log vdev has been refused by now.
+    // A missing log vdev ends the log. If that was not allowed, the import has already failed.
     let is_on_log = tree.top(pointer.dva(0).vdev).is_ok_and(|top| top.class() == Class::Log);
     if is_on_log && !is_reachable() {
         return Ok(None);
@@ -47,8 +47,8 @@ pub(super) async fn read_if_written(
     }
 }
 
-/// Writes a claimed block again as it is. A power cut may have left it on only some members, and
-/// the log must not get shorter when one of those fails.
+/// Rewrites a claimed block unchanged. A power cut may have left it on only some members, and the
+/// log must not get shorter when one of those fails.
 pub async fn complete(store: &Store, tree: &Tree, pointer: &BlockPointer) -> Result<()> {
     let is_spread = pointer.dvas().count() > 1
         || tree.top(pointer.dva(0).vdev).is_ok_and(|top| top.leaves().count() > 1);
@@ -172,9 +172,9 @@ pub async fn read_log(
 }
 
 impl Volume {
-    /// Applies a claimed log as ordinary writes, from the record after `last`, which it moves on.
-    /// Returns false if it stopped at the time `until`. Doing it again is harmless, for as long as
-    /// the log is there.
+    /// Applies a claimed log as ordinary writes, from the record after `last`, and advances `last`.
+    /// Returns false if it stopped at the time `until`. Repeating a replay is harmless while the
+    /// log exists.
     pub async fn replay(
         &self,
         queue: &Queue,
@@ -196,7 +196,7 @@ impl Volume {
             Ok(!is_late)
         })
         .await?;
-        // The claim has seen these records, so this is not where the log was cut.
+        // The claim read further than this, so the log is damaged rather than at its end.
         if !is_late
             && header.flags & CLAIM_SEQUENCE_VALID != 0
             && seen < header.claim_record_sequence

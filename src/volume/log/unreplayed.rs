@@ -162,7 +162,7 @@ impl Volume {
         Ok(())
     }
 
-    /// Lays the log over what has been read at `offset`. The caller holds a txg open.
+    /// Applies the log's writes to the data read at `offset`. The caller holds a txg open.
     pub(in crate::volume) async fn overlay(
         &self,
         unreplayed: &Unreplayed,

@@ -37,7 +37,7 @@ impl Volume {
         if self.settings.load().sync == SyncMode::Disabled || !self.pipeline.store.is_writable() {
             return Ok(());
         }
-        // It has acknowledged nothing, and a new log would take the place of the one that it needs.
+        // The volume has accepted no writes, and a new log would replace the unreplayed one.
         if self.is_unreplayed() {
             return Ok(());
         }
@@ -76,8 +76,8 @@ impl Volume {
         }
     }
 
-    /// Writes changes that have no room in the trees as a new log, which `claim_txg` has claimed.
-    /// No block of theirs was born before that.
+    /// Writes changes that do not fit in the pool's trees as a new log, claimed in `claim_txg`.
+    /// None of their blocks was born before that txg.
     pub async fn write_claimed_log(
         &self,
         writer: &mut Writer,
@@ -94,7 +94,7 @@ impl Volume {
             };
             zil::Record { txg, sequence, body }
         });
-        // The smallest blocks, as a log's cannot be gangs.
+        // Use the smallest block size, because log blocks cannot be gang blocks.
         let next = async |_, verifier| {
             let (tree, allocator) = (&writer.tree, &writer.allocator);
             allocate(tree, allocator, txg, zil::MIN_BLOCK, Class::Log, true, verifier).await
@@ -131,7 +131,8 @@ impl Volume {
         if pipeline.state() != State::Running {
             return Ok(false);
         }
-        // The newer txg is looked at first: whatever it builds on is then seen in the older.
+        // Read the newer txg's position first, so that every record it depends on is seen in the
+        // older.
         let marks = [txg, txg - 1].map(|txg| (txg, self.pending[slot(txg)].newest()));
         let (tail, mut sequence, logged) = {
             let chain = log.chain.lock();

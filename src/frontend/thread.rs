@@ -12,8 +12,8 @@ const PR_SET_IO_FLUSHER: libc::c_int = 57;
 const CAPABILITY_VERSION_3: u32 = 0x2008_0522;
 const CAP_SYS_ADMIN: u32 = 21;
 
-/// Keeps this thread's allocations from waiting for writeback, which may be
-/// waiting for this thread. Every thread that I/O waits for needs it.
+/// Keeps this thread's allocations from waiting for writeback, which may be waiting for this
+/// thread. Call it on every thread that volume I/O depends on.
 pub fn become_io_flusher() {
     let [on, unused]: [libc::c_ulong; 2] = [1, 0];
     // SAFETY: this option takes no pointers.

@@ -15,7 +15,8 @@ use crate::runtime::{self, Runtime, ring};
 /// Bytes of ublk requests in flight, over all workers and devices.
 const UBLK_BYTES: usize = 32 << 20;
 const MOST_WORKERS: usize = 64;
-/// A user's locked memory has room for the rings of this many pools, or other programs.
+/// One pool's rings use at most this fraction (1/N) of `RLIMIT_MEMLOCK`, to leave room for other
+/// pools and programs.
 const LOCKED_MEMORY_SHARES: u64 = 8;
 
 enum Message<S> {
@@ -91,8 +92,8 @@ impl<S: Backend> Workers<S> {
         let _ = self.0[worker].inbox_sender.try_send(message);
     }
 
-    /// Fails every ublk request, in flight or to come, without waiting for its
-    /// volume. The kernel then lets devices go even though a member hangs.
+    /// Fails every current and future ublk request without waiting for its volume, so that the
+    /// kernel can delete the devices even while a member hangs.
     pub fn sever(&self) {
         (0..self.0.len()).for_each(|worker| self.post(worker, Message::Sever));
     }
@@ -102,7 +103,7 @@ impl<S: Backend> Workers<S> {
         self.ask_all(Message::Pause, deadline)
     }
 
-    /// Whether every worker comes round to a message within `limit`.
+    /// Whether every worker answers a ping within `limit`.
     pub fn are_responsive(&self, limit: Duration) -> bool {
         self.ask_all(Message::Ping, Instant::now() + limit)
     }

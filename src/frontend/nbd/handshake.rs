@@ -11,7 +11,7 @@ use crate::frontend::request::SECTOR;
 
 const LARGEST_OPTION: u32 = 16 << 10;
 
-/// What a handshake settles.
+/// What a handshake negotiates.
 pub struct Terms<S> {
     pub store: Arc<S>,
     pub is_structured: bool,
@@ -34,7 +34,7 @@ struct Handshake<'a, S> {
     output: Vec<u8>,
 }
 
-/// Gives nothing if the client leaves in good order.
+/// Gives `None` if the client disconnects cleanly.
 pub async fn negotiate<S: Backend>(
     connection: &Connection<S>,
     reader: &mut Reader<'_>,

@@ -79,7 +79,7 @@ impl<S: Backend> Exports<S> {
         Arc::new(Self { state, client_left: Condvar::new(), pause: AtomicBool::new(false) })
     }
 
-    /// Replaces what new clients can choose from. Those who are connected stay so.
+    /// Replaces the list of exports for new clients. Connected clients stay connected.
     pub fn offer(&self, exports: impl IntoIterator<Item = (String, Arc<S>)>) {
         self.state.lock().exports = exports.into_iter().collect();
     }
@@ -102,7 +102,7 @@ impl<S: Backend> Exports<S> {
     }
 
     pub fn admit(self: &Arc<Self>, socket: UnixStream, workers: &impl Inboxes<Connection<S>>) {
-        // Only speed depends on it.
+        // A failure is ignored: the buffer size affects only speed.
         let _ = setsockopt(&socket, sockopt::SndBuf, &SEND_BUFFER);
         self.assign(Arc::new(socket), None, workers);
     }
@@ -148,7 +148,7 @@ pub struct Connection<S> {
     exports: Arc<Exports<S>>,
     key: usize,
     socket: Arc<UnixStream>,
-    /// Where an earlier server left off.
+    /// The connection's state, if it was inherited from an earlier server.
     paused: Option<Paused<S>>,
 }
 

@@ -14,9 +14,9 @@ use crate::frontend::inbox::Inboxes;
 pub struct Paused<S> {
     pub socket: Arc<UnixStream>,
     pub terms: Terms<S>,
-    /// Taken from the socket, and not acted on.
+    /// Bytes read from the socket but not yet processed.
     pub unread: Vec<u8>,
-    /// What the client has yet to get of the replies.
+    /// Reply bytes not yet sent to the client.
     pub unsent: Vec<u8>,
 }
 
@@ -26,7 +26,7 @@ impl<S: Backend> Exports<S> {
         self.state.lock().clients.iter().any(|(_, client)| client.is_negotiating)
     }
 
-    /// It cannot be undone. A connection whose requests outlast `deadline` is left out.
+    /// Pauses the connections permanently. One whose requests outlast `deadline` is left out.
     pub fn pause(&self, deadline: Instant) -> Vec<Paused<S>> {
         self.pause.store(true, SeqCst);
         let mut state = self.state.lock();

@@ -1,6 +1,6 @@
 //! A socket on the thread's ring, in batches.
 //!
-//! Invariant: a transfer that a pause ends has moved no byte that is not accounted for.
+//! Invariant: when a pause interrupts a transfer, every byte that it moved is accounted for.
 #![allow(unsafe_code)]
 
 use std::future::poll_fn;
@@ -86,7 +86,7 @@ impl Socket<'_> {
     }
 }
 
-/// Takes in as many requests at a time as have come.
+/// Buffers the socket, so that one receive can fetch many requests.
 pub struct Reader<'a> {
     pub socket: Socket<'a>,
     buffer: Buffer,
@@ -109,7 +109,7 @@ impl<'a> Reader<'a> {
         self.unread = 0..all.len();
     }
 
-    /// When a pause ends it, nothing has been taken.
+    /// If a pause interrupts it, no input has been consumed.
     pub async fn fill(&mut self, out: &mut [u8]) -> io::Result<()> {
         let mut done = 0;
         loop {
@@ -138,7 +138,7 @@ impl<'a> Reader<'a> {
         count
     }
 
-    /// Nothing may be unread.
+    /// The buffer must have no unread bytes.
     async fn refill(&mut self) -> io::Result<()> {
         self.unread = 0..0;
         if self.buffer.len() != RECEIVE_BUFFER {

@@ -76,7 +76,7 @@ struct Session<S: Backend> {
     unsent: RefCell<Vec<u8>>,
 }
 
-/// Sends `unsent` first. When a pause ends it, that and the reader hold what to go on from.
+/// Sends `unsent` first. After a pause, `unsent` and the reader hold the state to resume from.
 pub async fn transmit<S: Backend>(
     reader: &mut Reader<'_>,
     terms: Terms<S>,
@@ -93,7 +93,7 @@ pub async fn transmit<S: Backend>(
     }
     let receive = async {
         let outcome = session.receive(reader, &budget).await;
-        // All of it is free only when the last reply has gone.
+        // Wait for the last reply to be sent, which is when the whole budget is free.
         budget.take(BYTES_IN_FLIGHT).await;
         outcome
     };

@@ -30,7 +30,7 @@ use crate::error::{Context, Error, Result, refuse};
 use control::{Control, Info};
 pub(super) use queue::{Attachment, dispatcher};
 
-/// A device's cost when idle goes by these, and not by the number of CPUs.
+/// Caps on a device's size in the kernel, so that its idle cost does not grow with the CPU count.
 const MOST_QUEUES: usize = 8;
 const MOST_TAGS: u16 = 256;
 const LARGEST_DEPTH: u16 = 64;
@@ -50,7 +50,7 @@ const PROBE_PATIENCE: Duration = Duration::from_secs(5);
 /// request times out. While the server lives, a timeout does nothing.
 const REQUEST_TIMEOUT: Duration = Duration::from_secs(2);
 
-/// Which device, beyond doubt.
+/// Identifies a device uniquely, even though ids are reused.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Identity {
     pub id: u32,
@@ -112,7 +112,7 @@ impl Shape {
 /// A device that this process serves.
 pub struct Device {
     pub identity: Identity,
-    /// Disconnected once the workers have let go of it.
+    /// Disconnected once the workers have released the device.
     queues: Receiver<io::Result<()>>,
 }
 
@@ -128,7 +128,7 @@ impl Device {
     }
 }
 
-/// Whether the machine has any ublk device. It takes no rights to tell.
+/// Whether the machine has any ublk device. The check needs no privileges.
 pub fn has_devices() -> bool {
     !control::all_ids().is_empty()
 }
@@ -325,7 +325,7 @@ impl Driver {
     }
 
     /// Whether the kernel may miss the end of a server while every tag of a queue is in use.
-    /// That was mended in the release that brought resizing.
+    /// The bug was fixed in the kernel release that added resizing.
     pub fn needs_spare_tags(&self) -> bool {
         !self.can_resize
     }
@@ -342,7 +342,7 @@ impl Driver {
         Ok(true)
     }
 
-    /// Whatever waits for the device fails, and its dirty pages are lost: write them back first.
+    /// Pending requests fail and the device's dirty pages are lost, so write those back first.
     pub fn delete(&self, identity: Identity) -> Result<()> {
         let Some(info) = self.info(identity) else { return Ok(()) };
         let is_live = u32::from(info.state) == sys::UBLK_S_DEV_LIVE;

@@ -38,7 +38,7 @@ use crate::runtime::{self, Buffer, ring};
 
 type Descriptor = sys::ublksrv_io_desc;
 
-/// What a request counts as at least, for the engine's state and buffers.
+/// The least that a request is charged to the budget, to cover the engine's state and buffers.
 const SMALLEST_CHARGE: usize = 32 << 10;
 
 /// One queue of one device, on its way to a worker.
@@ -59,9 +59,9 @@ pub struct Target<S: Backend> {
     descriptors: MmapRaw,
     /// Its part of the worker's budget for writes, so that a volume that must wait leaves room for others.
     share: Rc<ByteSemaphore>,
-    /// Why a fetch was turned down.
+    /// Why the driver rejected a fetch.
     failure: Cell<Option<io::Error>>,
-    /// Last, so that its report ends only after the mapping has.
+    /// Declared last, so that its `report` channel closes only after the descriptors are unmapped.
     attachment: Attachment<S>,
 }
 
@@ -131,7 +131,7 @@ impl<S: Backend> Target<S> {
 
 type Outcome = (Result<()>, Option<Buffer>);
 
-/// It owns all that it uses, so that it can outlive a severed request.
+/// Owns all that it uses, so that it can keep running after its ublk request has been failed.
 async fn carry_out<S: Backend>(
     target: Rc<Target<S>>,
     request: Request,
@@ -148,7 +148,7 @@ type Begin<S, F> = fn(Option<Pin<Box<F>>>, Rc<Target<S>>, Request, Option<Buffer
 /// What all the devices on one worker share.
 pub struct Dispatcher<S: Backend, F> {
     engine_queue: Rc<S::Queue>,
-    /// Apart, so that throttled writers do not hold readers up.
+    /// Separate from the write budget, so that throttled writers do not delay readers.
     read_budget: Rc<ByteSemaphore>,
     write_budget: Rc<ByteSemaphore>,
     write_share: usize,
@@ -239,7 +239,7 @@ impl<S: Backend, F: Future<Output = Outcome> + 'static> Dispatcher<S, F> {
         if let Some(error) =
             fetched.err().filter(|error| error.raw_os_error() != Some(libc::ENODEV))
         {
-            log::error!("ublkb{}: the driver turned tag {tag} down: {error}", target.attachment.id);
+            log::error!("ublkb{}: the driver rejected tag {tag}: {error}", target.attachment.id);
             target.failure.set(Some(error));
         }
     }

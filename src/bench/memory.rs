@@ -1,7 +1,7 @@
 //! A machine with one member in memory, which the queues copy to and from themselves.
 //!
 //! A file on tmpfs would not do: io_uring hands its I/O to threads of its own,
-//! and its writers take turns.
+//! and writes to one file are serialized.
 
 use std::io;
 use std::ops::Range;
@@ -34,7 +34,7 @@ impl Memory {
     }
 }
 
-/// It ends in the executor's next turn, as a disk's would at the earliest.
+/// Completes in the executor's next turn, which is the earliest that a real disk could.
 fn finished<'a>() -> Transfer<'a> {
     Transfer::Other(Box::pin(async {
         yield_now().await;

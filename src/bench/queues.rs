@@ -121,7 +121,7 @@ fn drive(rig: &Rig, job: Job, number: usize, deadline: Option<Instant>) -> Resul
     })
 }
 
-/// The last commit counts, so that no work is left out.
+/// The time includes the final commit, so that no work is left out.
 fn measure(rig: &Rig, job: Job, queues: usize) -> Result<Measured> {
     let (start, cpu) = (Instant::now(), cpu_time());
     let deadline = Some(start + Duration::from_secs(setting("BENCH_SECONDS", 4)));
@@ -166,7 +166,7 @@ fn fio(file: &Path, job: Job) -> Result<f64> {
     Ok(["read", "write"].iter().filter_map(|way| report["jobs"][0][way]["iops"].as_f64()).sum())
 }
 
-/// Prints the median of the ratios of `queues` queues to `baseline`, taken in turns.
+/// Prints the median ratio of `queues` queues to `baseline`, running the two alternately.
 fn compare(
     host: Arc<dyn Host>,
     member: &Path,
@@ -212,7 +212,7 @@ pub fn scaling() -> Result<()> {
     compare(host(), member, "two queues / one, in memory", 2, |rig, job| {
         Ok(measure(rig, job, 1)?.per_second)
     })?;
-    // Above, one queue may have a second CPU for its commits, and two may have no third.
+    // In the runs above, one queue had a spare CPU for its commits, and two may have had none.
     let allowed = sched_getaffinity(Pid::this()).map_err(std::io::Error::from)?;
     confine(&allowed, 2)?;
     compare(host(), member, "the same, with a CPU per queue", 2, |rig, job| {

@@ -129,7 +129,7 @@ mod tests {
             rig.sync().unwrap();
             round(&mut costs);
             let harness = allocation_counter::measure(|| runtime.block_on(async {})).count_total;
-            // A request that meets a commit, or an empty shelf of leases, is not steady.
+            // A request that meets a commit or an empty lease queue is not in the steady state.
             let unsteady = costs.iter().filter(|&&cost| cost != (harness, 0)).count();
             assert!(unsteady <= 8, "{layout:?}: {unsteady} of {costs:?}");
             rig.end().unwrap();

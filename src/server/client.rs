@@ -38,7 +38,7 @@ impl Client {
         Self { run }
     }
 
-    /// Gives the remarks from the server's start.
+    /// Returns the notices that the server produced at startup.
     pub(super) fn greet(&self) -> Result<Vec<String>> {
         match self.call(&self.open()?, &Request::Greet)? {
             Reply::Done(remarks) => Ok(remarks),
@@ -57,14 +57,14 @@ impl Client {
         self.call(&self.open()?, &Request::execute(command, command_line))
     }
 
-    /// Has the server become this program. Gives the remarks from its start.
+    /// Has the server exec this program. Returns the new server's startup notices.
     pub fn reload(&self) -> Result<Vec<String>> {
         let program = super::process::own_program()?;
         match self.call(&self.open()?, &Request::Reload { program }) {
             Ok(Reply::Done(remarks)) => Ok(remarks),
             Ok(_) => Ok(Vec::new()),
             Err(Error::Failed(text)) if text.contains("unknown variant `Reload`") => refuse!(
-                "its server is too old to hand over. Run 'systemctl restart {}', or without systemd \
+                "its server is too old to reload. Run 'systemctl restart {}', or without systemd \
                  'kill -USR2' the server and import the pool: that keeps the ublk devices, but not NBD connections",
                 super::systemd::unit_name(&self.run.pool)
             ),
@@ -133,7 +133,7 @@ impl Client {
                 ErrorKind::UnexpectedEof | ErrorKind::BrokenPipe | ErrorKind::ConnectionReset
             )
         };
-        // A server that turns us away may have answered and closed already.
+        // A server that rejects the request may have answered and closed already.
         let sent = protocol::send(stream, request, LARGEST_REQUEST)
             .or_else(|error| if is_gone(&error) { Ok(()) } else { Err(error) });
         match sent.and_then(|()| protocol::receive::<Response>(stream, LARGEST_RESPONSE)) {

@@ -64,13 +64,13 @@ impl Server {
         }
     }
 
-    /// Gives a remark if it fails.
+    /// Saves the member list for the next import. Returns a notice for the user if that fails.
     pub fn note_members(&self) -> Option<String> {
         let _turn = self.remembering.lock();
         remember_members(&self.run, &self.pool, &self.options, self.is_remembered)
     }
 
-    /// A write to such a member would wait for itself.
+    /// Refuses a member that is on one of this pool's volumes, since a write to it would deadlock.
     fn refuse_own_volumes(&self, command: &Command) -> Result<()> {
         let members = match command {
             Command::Vdev(VdevCommand::Add { vdevs, .. }) => {
@@ -89,7 +89,7 @@ impl Server {
         Ok(())
     }
 
-    /// Takes down the devices that a command would pull away from their users, unless one is busy.
+    /// Deletes the devices of the volumes that a command affects. Fails if one is busy.
     fn take_down_affected(
         &self,
         devices: &mut Devices,
@@ -141,7 +141,7 @@ impl Server {
     }
 }
 
-/// Gives a remark if it fails.
+/// Saves how to import the pool again. Returns a notice for the user if that fails.
 pub fn remember_members(
     run: &RunDirectory,
     pool: &PoolHandle,
@@ -159,11 +159,11 @@ pub fn remember_members(
         Ok::<_, crate::error::Error>(())
     };
     remember().err().map(|error| {
-        format!("the pool may not come back by itself after a crash or a boot: {error}")
+        format!("the pool may not be imported automatically after a crash or a boot: {error}")
     })
 }
 
-/// The value of a property that takes devices away.
+/// The value of `property` that leaves a volume or snapshot without a device.
 fn hiding_value(property: &str) -> Option<&'static str> {
     match property {
         "volmode" => Some("none"),

@@ -21,7 +21,7 @@ use super::protocol::{self, LARGEST_REQUEST, LARGEST_RESPONSE, Request, Response
 use crate::engine::Ending;
 use crate::pool::api::Command;
 
-/// In each lane.
+/// The limit for each lane, that is, each class of request.
 const MOST_CLIENTS: usize = 256;
 /// Beyond this many clients that have not finished their request, the oldest is dropped.
 const MOST_UNHEARD: usize = 64;

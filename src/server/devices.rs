@@ -27,7 +27,7 @@ use crate::pool::Served;
 use crate::units::format_size;
 use crate::volume::Volume;
 
-/// How long a holder has to let go. Programs that udev runs open a device briefly.
+/// How long to wait for a device to be closed. Programs that udev runs open it briefly.
 const HOLDER_TIMEOUT: Duration = Duration::from_secs(2);
 /// Deleting or resuming a device is mostly waiting, so this many go at once.
 const AT_ONCE: usize = 16;
@@ -56,7 +56,7 @@ pub struct Devices {
     run: RunDirectory,
     workers: Arc<Workers<Volume>>,
     exports: Arc<Exports<Volume>>,
-    /// Or why there is none.
+    /// The ublk driver, or why it is unavailable.
     driver: Result<Driver>,
     entries: BTreeMap<Guid, Entry>,
     is_started: bool,
@@ -162,9 +162,10 @@ impl Devices {
         lasting(|| over_nbd().or_else(over_ublk)).map_or(Ok(()), |busy| Err(Error::Refused(busy)))
     }
 
-    /// Saves the dirty pages that deleting a busy device would throw away.
+    /// Writes back the dirty pages that deleting a busy device would discard.
     ///
-    /// A child does the waiting: killed in the middle of it, this process could never end.
+    /// A child process does it: if the server were killed while waiting on its own device, it could
+    /// never exit.
     pub fn write_back(&self) {
         let attached = self.entries.values().filter_map(|entry| entry.attached.as_ref());
         let paths: Vec<_> = attached.map(|attached| attached.record.identity.path()).collect();
@@ -213,7 +214,7 @@ impl Devices {
         Ok(())
     }
 
-    /// Gives what is new to tell the user.
+    /// Makes the devices and exports match `served`. Returns any new notices for the user.
     pub fn reconcile(&mut self, served: &[Served]) -> Vec<String> {
         let wanted: BTreeMap<_, _> = served.iter().map(|served| (served.guid, served)).collect();
         let is_gone = |entry: &Entry| {
@@ -270,7 +271,7 @@ impl Devices {
         remarks
     }
 
-    /// Why there is no driver is told once, when the pool is imported.
+    /// Omits the reason why the driver is unavailable, except when the pool is imported.
     fn without_ublk(&self, subject: &str, cause: &Error) -> String {
         let socket = self.run.file(NBD_SOCKET);
         let fact = format!("{subject} served over NBD alone, at {}", socket.display());
@@ -379,7 +380,7 @@ fn in_parallel<T: Sync, U: Send>(items: &[T], work: impl Fn(&T) -> U + Sync) -> 
     })
 }
 
-/// What `look` finds, unless it goes away in a moment.
+/// What `look` finds, if it still finds it after a short wait.
 fn lasting<T>(look: impl Fn() -> Option<T>) -> Option<T> {
     let deadline = Instant::now() + HOLDER_TIMEOUT;
     loop {

@@ -1,9 +1,9 @@
 //! Exporting and destroying the pool, and with it ending the server.
 //!
 //! Invariants:
-//! - Page caches are written back, and then devices go, before the engine acts.
-//! - An ending is clean only if the engine has committed everything.
-//! - A forced export comes to an end, whatever the members do.
+//! - Page caches are written back, and then devices are deleted, before the engine exports.
+//! - An export is clean only if the engine has committed everything.
+//! - A forced export always finishes, even if members hang.
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -21,21 +21,21 @@ use crate::error::{Error, Result};
 use crate::pool::Caller;
 use crate::pool::api::{Command, Health, PoolStatus, Reply};
 
-/// A pool that moves no data for this long, though it has work, is taken for stuck. By then a
-/// hung member that its vdev can do without has been faulted.
+/// A pool that has work but transfers no data for this long counts as stuck. By then, a hung member
+/// that is redundant has been faulted.
 const STALL_TIMEOUT: Duration = Duration::from_secs(crate::vdev::DEADLINE.as_secs() + 10);
-/// Readers and a scrub can keep a pool moving while its commit hangs.
+/// An overall limit, because reads and a scrub can show progress while the commit hangs.
 const LONGEST_WAIT: Duration = Duration::from_secs(15 * 60);
-/// How long an abandoned pool has to let its members go.
+/// How long an abandoned pool has to close its members.
 const RELEASE_TIMEOUT: Duration = Duration::from_secs(15);
-/// At shutdown, how long mounts and VMs may hold a volume without using it.
-/// Outside a service that is all they get, for systemd kills us after 90 seconds.
+/// At shutdown, how long to wait for mounts and VMs that hold an idle volume open. Outside a
+/// service this is the total wait, because systemd kills the process after 90 seconds.
 const SHUTDOWN_TIMEOUT: Duration = Duration::from_secs(60);
 const POLL: Duration = Duration::from_millis(200);
 
 /// Tells the main thread to clean up and return.
 pub struct Shutdown {
-    /// Who asked, unless a signal did.
+    /// The client that asked, or `None` for a signal.
     pub peer: Option<Peer>,
     pub outcome: Result<()>,
     /// Whether the pool holds every acknowledged write.
@@ -62,7 +62,7 @@ impl Server {
                 self.is_working().and_then(|is_working| self.force(caller, is_working, true))
             }
             _ if self.is_suspended() => Err(Error::Refused(format!(
-                "{}; or give its unwritten data up with 'zublk pool export -f'",
+                "{}; or discard its unwritten data with 'zublk pool export -f'",
                 Error::Suspended
             ))),
             _ => match self.finish_export(ending, caller, true) {
@@ -95,7 +95,7 @@ impl Server {
         }
         let concluded = self.force(Caller::default(), !self.is_suspended(), false);
         if concluded.is_err() && self.devices.try_lock().is_some_and(|devices| devices.is_none()) {
-            // A user's export came first, and has the last word.
+            // A user's export got there first, and decides the outcome.
             return;
         }
         let is_clean = matches!(concluded, Ok(ExportOutcome::Exported));
@@ -132,7 +132,7 @@ impl Server {
         self.status().is_some_and(|status| status.health == Health::Suspended)
     }
 
-    /// While it is, systemd is asked to wait.
+    /// Whether the pool is making progress. Also asks systemd to extend its timeout.
     fn is_moving(&self, progress: &mut Progress) -> bool {
         systemd::ask_for_time();
         let status = self.status();
@@ -140,7 +140,7 @@ impl Server {
             && progress.goes_on(status.as_deref(), Instant::now())
     }
 
-    /// Gives nothing if the pool is suspended or gets stuck first.
+    /// Gives `None` if the pool is suspended or gets stuck first.
     fn wait_while_moving<T>(&self, outcome: &Receiver<T>) -> Option<T> {
         let mut progress = Progress::new(STALL_TIMEOUT, LONGEST_WAIT, Instant::now());
         loop {
@@ -170,7 +170,7 @@ impl Server {
         Ok(self.wait_while_moving(&committed).is_some() && !self.is_suspended())
     }
 
-    /// While the pool works, this is a plain export: nothing needs to be given up.
+    /// A forced export. If the pool still works, it is a plain export and loses nothing.
     fn force(
         self: &Arc<Self>,
         caller: Caller,

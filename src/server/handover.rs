@@ -1,10 +1,11 @@
-//! Giving a pool to a new server under its clients: by exec for a reload, and through systemd for a
-//! restart.
+//! Handing a pool to a new server while its clients stay attached: by exec for a reload, and
+//! through systemd for a restart.
 //!
 //! Invariants:
-//! - To the pool and the ublk devices, a handover is a crash. It may therefore be cut short at any
-//!   point, and no step waits without a limit. The steps only keep the sockets, and the pause short.
-//! - Whatever can refuse a reload comes before the first request is held back.
+//! - The pool and the ublk devices see a handover as a crash, so it may be interrupted at any
+//!   point, and every step has a timeout. The steps only preserve the sockets and shorten the
+//!   pause.
+//! - Every check that can refuse a reload runs before the first request is held back.
 
 use std::convert::Infallible;
 use std::os::fd::AsFd;
@@ -31,7 +32,7 @@ use crate::pool::api::Command;
 const CLIENT_TIMEOUT: Duration = Duration::from_secs(5);
 /// For a commit, and for the requests in flight.
 const POOL_TIMEOUT: Duration = Duration::from_secs(20);
-/// The watchdog gives the next import as long as the unit gives a first one.
+/// The systemd timeout for the import after a reload: as long as the unit allows the first import.
 const IMPORT_MICROSECONDS: u32 = 15 * 60 * 1_000_000;
 const DEVICES_AT_ONCE: usize = 16;
 
@@ -88,7 +89,7 @@ impl Server {
         let _clients_held = self.nbd.hold();
         let outgoing = self.quiesce(&devices.lacking_spare_tags(), asker);
         systemd::notify(NotifyState::ExtendTimeoutUsec(IMPORT_MICROSECONDS));
-        // If the program has gone since it was tried, this one starts again.
+        // If the new program has disappeared since it was checked, re-execute the current one.
         for program in [program, Path::new("/proc/self/exe")] {
             let mut command = Program::new(program);
             command.arg0("zublk").args(["serve", "--launched", "--", &self.run.pool]);
@@ -106,7 +107,7 @@ impl Server {
         let devices = self.devices.try_lock_for(CLIENT_TIMEOUT);
         let lacking = match devices.as_deref() {
             Some(Some(devices)) => devices.lacking_spare_tags(),
-            // An export has just ended, and the main thread is about to.
+            // An export has just finished, and the main thread is about to exit.
             Some(None) => loop {
                 std::thread::park();
             },
@@ -125,7 +126,7 @@ impl Server {
         held
     }
 
-    /// What is committed need not be read back by the next server.
+    /// Commits, so that the next server has less uncommitted data to read back.
     fn commit(self: &Arc<Self>) {
         let sync = |server: &Self| block_on(server.pool.execute(Command::Sync, Caller::default()));
         if let (false, Ok(done)) = (self.is_suspended(), self.in_background(sync)) {
@@ -133,7 +134,7 @@ impl Server {
         }
     }
 
-    /// Stops serving, for good.
+    /// Stops serving permanently.
     fn quiesce<'a>(
         self: &'a Arc<Self>,
         lacking_spare_tags: &[String],
@@ -151,7 +152,7 @@ impl Server {
             wait_until(POOL_TIMEOUT, || !matches!(child.try_wait(), Ok(None)));
         }
         wait_until(CLIENT_TIMEOUT, || !self.exports.is_negotiating());
-        // Each leaves less for the next, and only the last is part of the pause.
+        // Each commit leaves less for the next, and clients are paused only during the last.
         self.commit();
         self.commit();
         let deadline = Instant::now() + POOL_TIMEOUT;

@@ -23,8 +23,8 @@ use crate::frontend::nbd::{Paused, Terms};
 use crate::pool::Served;
 use crate::volume::Volume;
 
-/// Of the manifest and the run directory's files together. A server takes over from its own
-/// version and every earlier one.
+/// The version of the manifest and the run directory's files together. A server can take over from
+/// its own version and every earlier one.
 pub const VERSION: u32 = 2;
 const MEMFD: &str = "zublk-handover";
 /// "PID FD FD ...", across an exec.
@@ -57,14 +57,14 @@ struct Entry {
     unsent: u64,
 }
 
-/// The leaving server's side.
+/// The state that the old server passes on.
 pub struct OutgoingState<'a> {
     pub is_remembered: bool,
-    /// On the run directory.
+    /// The lock on the run directory.
     pub lock: BorrowedFd<'a>,
     pub control: BorrowedFd<'a>,
     pub nbd: BorrowedFd<'a>,
-    /// The control client that waits to hear how it went.
+    /// The control client that is waiting for the result of the reload.
     pub asker: Option<BorrowedFd<'a>>,
     pub connections: Vec<(Guid, Paused<Volume>)>,
 }

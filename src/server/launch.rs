@@ -15,8 +15,8 @@ use crate::pool::api::ImportOptions;
 
 const POLL: Duration = Duration::from_millis(10);
 
-/// The server may be an older binary. That ignores an option which it does not know, but refuses
-/// such a pool property, so a rebuild is handed over with this one.
+/// The server may be an older binary, which ignores unknown options but refuses unknown pool
+/// properties. A rebuild request is also sent as this property, so it is never silently ignored.
 const REBUILD: &str = "rebuild-space-maps";
 
 fn hand_over(options: &ImportOptions) -> ImportOptions {
@@ -80,7 +80,7 @@ fn launch_alone(run: &RunDirectory, options: &ImportOptions) -> Result<Vec<Strin
         let Some(own_words) = load(&run.file(FAILURE))? else { return Err(error) };
         if !run.has(PID) {
             run.remove(&[LOG]);
-            // The user is told, and a mistyped import is no fault of the machine's.
+            // The user sees the error, and a mistyped import should not leave a failed unit behind.
             if systemd::is_usable() {
                 systemd::reset(std::slice::from_ref(&run.pool));
             }

@@ -46,7 +46,7 @@ pub fn create(root: &Path, name: &str, device: &Path) -> Result<()> {
     symlink(device, &link).at(|| link.display())
 }
 
-/// Leaves a link that has been taken over for another device.
+/// Removes the link, unless it now points to another device.
 pub fn remove(root: &Path, name: &str, device: &Path) {
     let Ok(link) = path(root, name) else { return };
     if fs::read_link(&link).is_ok_and(|target| target == device) {

@@ -22,7 +22,7 @@ fn trusted_user(stream: &UnixStream) -> Option<u32> {
     let user = getsockopt(stream, sockopt::PeerCredentials).ok()?.uid();
     let is_trusted = user == 0 || user == geteuid().as_raw();
     if !is_trusted {
-        log::warn!("turned away a client of user {user}");
+        log::warn!("rejected a connection from user {user}");
     }
     is_trusted.then_some(user)
 }

@@ -11,10 +11,12 @@ use crate::error::Result;
 use crate::pool::api::{Command, Health, PoolStatus, Reply, Value, VdevCommand, VdevStatus};
 
 const LOOK_INTERVAL: Duration = Duration::from_secs(1);
-/// Searches for a removed member begin again when the kernel's disks change, and then grow rarer.
+/// The longest interval between searches for a removed member. The interval is reset when the
+/// kernel's disks change, and then grows.
 const RAREST_SEARCH: Duration = Duration::from_secs(64);
 
-/// A disk that fails is faulted. One that a user faulted has no errors.
+/// Whether to bring the member online automatically. A faulted member qualifies only if it has
+/// errors: one without was faulted by the user.
 fn is_missed(member: &VdevStatus) -> bool {
     matches!(member.health, Health::Unavailable | Health::Removed)
         || member.health == Health::Faulted && (member.read_errors, member.write_errors) != (0, 0)
@@ -52,7 +54,7 @@ fn bring_back(pool: &str, places: &[PathBuf], is_chosen: fn(&VdevStatus) -> bool
     let is_back = |seen: &&VdevStatus| {
         seen.health != Health::Unavailable && missed.iter().any(|it| it.guid == seen.guid)
     };
-    // A suspended pool may need them all, and refuse the first.
+    // A suspended pool may need all of them, and so refuse the first on its own.
     let outcomes = remembered::members(&found).into_iter().filter(is_back).map(|seen| {
         let online = VdevCommand::Online { vdev: seen.guid.to_string(), expand: false };
         client.execute(Command::Vdev(online), &format!("zublk pool online {pool} {}", seen.name))
@@ -64,7 +66,7 @@ impl Server {
     /// Keeps the list of working members current, and looks for those that were pulled.
     pub fn watch_members(&self) -> Infallible {
         let report = |outcome: Result<()>| outcome.unwrap_or_else(|error| log::warn!("{error}"));
-        // udev could tell us nothing of a member that came during the import.
+        // A member that appeared during the import was missed by the udev rule.
         report(bring_back(&self.run.pool, &self.options.places, is_missed));
         let (mut working, mut disks) = (None, Vec::new());
         let (mut next_search, mut pause) = (Instant::now(), LOOK_INTERVAL);

@@ -57,7 +57,7 @@ pub fn update(pool: &str, members: &[PathBuf]) -> Result<()> {
         }
     } else {
         remove_file(&path);
-        // An administrator's own drop-ins keep it.
+        // This fails, harmlessly, if the folder also holds an administrator's drop-ins.
         let _ = fs::remove_dir(folder);
     }
     systemd::reload()

@@ -39,7 +39,8 @@ pub fn own_program() -> io::Result<PathBuf> {
 pub fn inherit(descriptor: RawFd) -> Option<OwnedFd> {
     // SAFETY: it takes no pointers.
     let flags = unsafe { libc::fcntl(descriptor, libc::F_GETFD) };
-    // Whatever this program owns is closed by exec, so one that is not has no owner.
+    // Every descriptor that this program opens is close-on-exec, so one without that flag is
+    // inherited and has no owner yet.
     if descriptor <= libc::STDERR_FILENO || flags != 0 {
         return None;
     }

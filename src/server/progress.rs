@@ -4,13 +4,14 @@ use std::time::{Duration, Instant};
 
 use crate::pool::api::PoolStatus;
 
-/// More than multihost's heartbeats write meanwhile, which go on whatever else hangs.
+/// The bytes that count as progress. It exceeds what multihost heartbeats write during the timeout,
+/// since those continue while everything else hangs.
 const STEP: u64 = 1 << 20;
 
 pub struct Progress {
     timeout: Duration,
     deadline: Instant,
-    /// When the members had last moved a step, and their count of bytes then.
+    /// When progress was last seen, and the members' total byte count at that time.
     last_step: (Instant, Option<u64>),
 }
 
@@ -19,7 +20,7 @@ impl Progress {
         Self { timeout, deadline: now + longest, last_step: (now, None) }
     }
 
-    /// False once the members have stood still for the patience, or the longest wait is over.
+    /// False once the members have made no progress for the timeout, or the deadline has passed.
     pub fn goes_on(&mut self, status: Option<&PoolStatus>, now: Instant) -> bool {
         let moved = status.map(|status| {
             let counts =

@@ -6,7 +6,7 @@
 //!
 //! | Version | Adds |
 //! |---|---|
-//! | 1 | What b180f78 has. Its commands carry no version |
+//! | 1 | The first release's messages. Its commands carry no version |
 //! | 2 | `Reload`, and the health `Removed` |
 
 use std::io::{self, ErrorKind, Read, Write};
@@ -32,7 +32,7 @@ pub enum Request {
         #[serde(default = "first_version")]
         version: u32,
     },
-    /// The server becomes this program, which gives the answer.
+    /// The server execs this program, which sends the response.
     Reload { program: PathBuf },
     /// On success the server closes the connection by ending.
     Export {
@@ -52,7 +52,7 @@ fn first_version() -> u32 {
     1
 }
 
-/// Puts a reply in the words that a client of `version` has.
+/// Converts a reply to the variants that a client of `version` knows.
 pub fn for_version(version: u32, mut reply: Reply) -> Reply {
     fn without_removed(vdev: &mut VdevStatus) {
         if vdev.health == Health::Removed {

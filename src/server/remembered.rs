@@ -43,7 +43,7 @@ pub fn options_for_next_time(first: &ImportOptions, status: &PoolStatus) -> Impo
     let read_only = is_read_only(first).then(|| ("readonly".into(), "on".into()));
     ImportOptions {
         pool: status.guid.to_string(),
-        // A read-only import cannot write its new name down.
+        // A read-only import cannot store the pool's new name on disk.
         new_name: first.new_name.clone().filter(|_| read_only.is_some()),
         places,
         working: working_members(status),

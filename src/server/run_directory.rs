@@ -37,10 +37,10 @@ pub const RESTART: &str = "restart.json";
 pub const LAUNCH: &str = "launch.json";
 pub const FAILURE: &str = "failure.json";
 pub const LAUNCH_LOCK: &str = "launch.lock";
-/// Of a detached server.
+/// The log of a detached server.
 pub const LOG: &str = "log";
 
-/// The folder that holds every pool's.
+/// The parent folder of every pool's run directory.
 pub fn root() -> Result<PathBuf> {
     let variable = |name| std::env::var_os(name).filter(|value| !value.is_empty());
     if let Some(chosen) = variable(VARIABLE) {
@@ -183,7 +183,7 @@ fn is_at(file: &File, path: &Path) -> bool {
     file.metadata().is_ok_and(|open| fs::metadata(path).ok().map(identity) == Some(identity(open)))
 }
 
-/// Logs a failure, for nothing depends on the file being gone.
+/// Only logs a failure, since nothing depends on the file being gone.
 pub fn remove_file(path: &Path) {
     if let Some(error) =
         fs::remove_file(path).err().filter(|error| error.kind() != ErrorKind::NotFound)

@@ -1,4 +1,4 @@
-//! A server's life, from the lock on its run directory to its last word.
+//! A server's lifecycle, from locking its run directory to exiting.
 
 use std::convert::Infallible;
 use std::fs::File;
@@ -29,7 +29,7 @@ use crate::pool::Caller;
 use crate::pool::api::{Command, ImportOptions, Reply};
 use crate::volume::Volume;
 
-/// Between a service's attempts to get back to the clients of a crashed server.
+/// The delay between a service's attempts to import a pool whose clients are waiting.
 const RETRY_PAUSE: Duration = Duration::from_secs(5);
 
 #[derive(Clone, Debug, Default)]
@@ -48,7 +48,7 @@ pub(super) struct Server {
     pub options: ImportOptions,
     pub workers: Arc<Workers<Volume>>,
     pub exports: Arc<Exports<Volume>>,
-    /// On the run directory.
+    /// The lock on the run directory.
     pub lock: File,
     pub control: Arc<Listener>,
     pub nbd: Arc<Listener>,
@@ -59,7 +59,7 @@ pub(super) struct Server {
     pub devices: Mutex<Option<Devices>>,
     /// Whether the pool is to come back after a boot.
     pub is_remembered: bool,
-    /// Held while the members are written down.
+    /// Held while the member list is saved.
     pub remembering: Mutex<()>,
     pub shutdown: Sender<Shutdown>,
     engine: EngineThread,
@@ -89,14 +89,15 @@ pub fn serve(options: ServeOptions) -> Result<()> {
             let has_clients = had_journal && !Record::all(&run).is_empty();
             if has_clients && !is_unattended && remembered::is_read_only(&options) {
                 refuse!(
-                    "a server that crashed left devices that only a writable import can resume; import it that way, or fail them with 'zublk device delete' first"
+                    "a server that crashed left devices that only a writable import can resume; import it that way, or delete them with 'zublk device delete' first"
                 );
             }
             // Threads inherit the mask, so that these reach only the thread that waits for them.
             signals::all().thread_block().map_err(std::io::Error::from)?;
             Ok((EngineThread::import(options.clone(), run.file(files::JOURNAL))?, options))
         }) {
-            // Clients wait for us, and the cause may pass: the dead server can still hold a member.
+            // Clients are waiting, and the error may be transient: the dead server can still hold a
+            // member.
             Err(error) if is_unattended && !(Record::all(&run).is_empty() && inherited.connections.is_empty()) => {
 let text = format!("cannot resume pool '{}', and will try again: {error}", run.pool);
 log::error!("{text}");
@@ -119,7 +120,7 @@ answer(&mut inherited, Err(text));
     let server = started.inspect_err(|error| {
         answer(&mut inherited, Err(error.to_string()));
         if launched && run.has(files::LAUNCH_LOCK) {
-            // Without it, the launcher points to our log.
+            // If this cannot be saved, the launcher refers the user to our log.
             let _ = save(&run.file(files::FAILURE), &error.to_string());
         }
         if !had_journal && !run.has(files::PID) {
@@ -134,7 +135,7 @@ answer(&mut inherited, Err(text));
 
     let Shutdown { peer, outcome, is_clean } = ended.recv().map_err(std::io::Error::other)?;
     systemd::notify(NotifyState::Stopping);
-    // Or the members could be written down again after this.
+    // Take the lock, or another thread could save the member list after it is removed below.
     let _turn = server.remembering.try_lock_for(RETRY_PAUSE);
     run.remove(&[files::CONTROL_SOCKET, files::NBD_SOCKET, files::RESTART, files::PID]);
     if Record::all(&run).is_empty() {
@@ -151,7 +152,8 @@ answer(&mut inherited, Err(text));
         peer.respond(
             &outcome.clone().map(|()| Reply::Done(Vec::new())).map_err(|error| error.to_string()),
         );
-        // The client takes the end of its connection for the end of the process.
+        // Keep the connection open until exit: the client takes its closing to mean that we have
+        // exited.
         std::mem::forget(peer);
     }
     run.prune();
@@ -190,7 +192,7 @@ fn choose_options(
         }
         if options.places == restart.places {
             options.working = restart.working;
-            // The file of version 1 does not say.
+            // Version 1 of the file does not list the working members.
             if options.working.is_empty() {
                 options.working = restart.places.into_iter().filter(|it| !it.is_dir()).collect();
             }
@@ -219,7 +221,8 @@ fn prepare_process() -> Result<()> {
     Ok(())
 }
 
-/// Deletes a dead server's devices, and drops its connections, unless the pool is just as that server showed it.
+/// Deletes a dead server's devices and drops its connections, unless the pool holds exactly what
+/// that server had served.
 fn drop_stale_devices(
     run: &RunDirectory,
     pool: &PoolHandle,
@@ -232,7 +235,7 @@ fn drop_stale_devices(
     let may_resume = is_unchanged && (is_read_only || pool.has_resumed());
     let remarks = if may_resume { Vec::new() } else { devices.fail_waiting()? };
     inherited.connections.retain(|_| may_resume);
-    // Only now may the next server take what it finds for ours.
+    // The stale devices are gone, so the next server may resume any device that it finds.
     match view {
         Some(view) => save(&run.file(files::READER), &view)?,
         None => run.remove(&[files::READER]),
@@ -273,7 +276,7 @@ fn start(
         exports.resume(paused, &*workers);
     }
     remarks.extend(devices.start(&pool.served())?);
-    // It syncs a file system, which may be waiting for one of the devices.
+    // This syncs a file system, which may be waiting for one of the devices, so they start first.
     remarks.extend(super::commands::remember_members(run, &pool, &options, is_remembered));
     remarks.iter().for_each(|remark| log::warn!("{remark}"));
     let listen = |kept: Option<_>, name| {

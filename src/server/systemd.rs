@@ -88,7 +88,8 @@ pub fn store(descriptors: &[BorrowedFd<'_>]) -> std::io::Result<()> {
     descriptors.chunks(128).try_for_each(|some| sd_notify::notify_with_fds(&states, some))
 }
 
-/// Its copies would keep the run directory locked, and connections open, after we close ours.
+/// Drops systemd's copies of our descriptors, which would keep the run directory locked and
+/// connections open after we close ours.
 pub fn empty_store() {
     if let Err(error) = sd_notify::notify(&[NotifyState::FdStoreRemove, NotifyState::FdName(STORE)])
     {

@@ -21,7 +21,7 @@ pub fn device_name(kernel_name: &str) -> Option<String> {
     let driver = Driver::open().ok()?;
     let mut records = RunDirectory::all().into_iter().filter_map(|run| Record::find(&run, id));
     let name = records.find(|record| driver.exists(record.identity))?.name;
-    // udev makes the partitions' links, and can have a space in one only as it does in by-label.
+    // udev makes the partitions' links, and needs a space escaped as in /dev/disk/by-label.
     Some(partition.map_or_else(
         || name.clone(),
         |number| format!("{}-part{number}", name.replace(' ', r"\x20")),
@@ -51,7 +51,7 @@ fn displaced(name: &str) -> impl Iterator<Item = (&str, &str)> {
     })
 }
 
-/// Has udev decide anew on the links that `name` displaces, or did.
+/// Has udev re-evaluate the partition links that conflict, or conflicted, with the volume `name`.
 pub(super) fn give_back_link(run: &RunDirectory, name: &str) {
     for (_, volume) in displaced(name) {
         let records = Record::all(run).into_iter();
@@ -59,9 +59,10 @@ pub(super) fn give_back_link(run: &RunDirectory, name: &str) {
     }
 }
 
-/// Waits until udev has given up the links that `name` displaces, for it would take ours with them.
+/// Waits until udev has removed the partition links that conflict with `name`. Otherwise it would
+/// remove our link in their place.
 pub(super) fn claim_link(run: &RunDirectory, name: &str) {
-    // Ours are absolute.
+    // udev's links are relative, and ours are absolute.
     let is_udevs =
         |(link, _)| Path::new(links::ROOT).join(link).read_link().is_ok_and(|it| it.is_relative());
     let deadline = Instant::now() + TIMEOUT;
@@ -71,7 +72,7 @@ pub(super) fn claim_link(run: &RunDirectory, name: &str) {
     }
 }
 
-/// Restores a volume's link that udev made or removed for a partition, on older facts.
+/// Restores volume links that udev, acting on stale events, replaced or removed for a partition.
 pub fn restore_links() -> Result<()> {
     let (driver, root) = (Driver::open()?, Path::new(links::ROOT));
     for run in RunDirectory::all() {

@@ -39,7 +39,7 @@ pub fn seconds(text: &str) -> Result<Duration, String> {
         .ok_or("not a number of seconds".into())
 }
 
-/// Links stay as they are, since they are often the stable names.
+/// Symbolic links are not resolved, since they are often the stable names.
 fn absolute(path: &Path) -> Outcome<PathBuf> {
     let path = path::absolute(path).at(|| format!("cannot use '{}'", path.display()))?;
     if path.to_str().is_none() {

@@ -23,7 +23,7 @@ pub enum Verb {
     /// List a member's uberblocks, oldest first
     #[command(after_help = examples(&["zublk inspect uberblocks /dev/sdb"]))]
     Uberblocks(Member),
-    /// List and draw each vdev's metaslabs: how full, how fragmented, and the sizes of free runs
+    /// List and draw each vdev's metaslabs: how full, how fragmented, and the free segment sizes
     #[command(after_help = examples(&["zublk inspect spacemap tank"]))]
     Spacemap(Pool),
     /// Show where the contents of removed vdevs went

@@ -72,7 +72,7 @@ pub fn offer(text: &str) -> Outcome<bool> {
     }
 }
 
-/// A reader that has gone changes neither the command's work nor its status.
+/// A closed pipe changes neither the command's work nor its exit status.
 pub fn print(text: &str) -> Outcome {
     offer(text).map(drop)
 }

@@ -68,7 +68,7 @@ impl Catalogue {
         let is_known = name.contains(':')
             || self.entries().any(|(known, ..)| known == name)
             || owners.iter().any(|owner| owner.properties().iter().any(|has| has.name == name));
-        // With nothing to list, a name that only the server knows gets the benefit of the doubt.
+        // With no pool or dataset to check against, accept the name: the server may know it.
         if !is_known && !owners.is_empty() {
             usage!("there is no property '{word}'; '{}' lists them", self.listing);
         }

@@ -25,7 +25,7 @@ use crate::units::parse_size;
 pub struct Serve {
     #[command(flatten)]
     places: Places,
-    /// Take the pool even if another host had it last
+    /// Import the pool even if another host used it last
     #[arg(short)]
     force: bool,
     /// Memory for the metadata cache

@@ -60,7 +60,7 @@ impl Scrub {
     }
 }
 
-/// Move the data off vdevs, verify it, and release them. Also removes logs and spares
+/// Move the data off vdevs, verify it, and remove them. Also removes logs and spares
 #[derive(Args)]
 #[command(group(ArgGroup::new("work").args(["stop", "rate", "devices"]).required(true).multiple(true)))]
 #[command(after_help = examples(&[
@@ -75,7 +75,7 @@ pub struct Remove {
     /// Go ahead though another vdev is degraded, or a member is not resilvered yet
     #[arg(short, requires = "devices")]
     force: bool,
-    /// Give up the blocks that have no good copy, also in a removal that is running
+    /// Accept the loss of blocks that have no good copy, also in a removal that is running
     #[arg(long, requires = "devices")]
     accept_data_loss: bool,
     /// Cancel the removal that is running
@@ -172,7 +172,7 @@ impl Trim {
     }
 }
 
-/// Keep the whole pool as it is now, for 'import --rewind-to-checkpoint'
+/// Save the pool's current state, for 'import --rewind-to-checkpoint'
 #[derive(Args)]
 #[command(after_help = examples(&["zublk pool checkpoint tank", "zublk pool checkpoint -d -w tank"]))]
 pub struct Checkpoint {

@@ -50,8 +50,8 @@ pub struct Create {
     mountpoint: Option<String>,
     /// The new pool's name
     pool: String,
-    /// Disks or files, grouped by mirror, raidz1, raidz2 or raidz3, and set aside by log, special,
-    /// dedup or spare
+    /// Disks or files, grouped by mirror, raidz1, raidz2 or raidz3. The words log, special, dedup
+    /// and spare assign the vdevs after them to that role
     #[arg(value_name = "VDEV", required = true)]
     vdevs: Vec<String>,
 }
@@ -104,13 +104,13 @@ pub struct Import {
     all: bool,
     #[command(flatten)]
     places: Places,
-    /// Take the pool even if another host had it last
+    /// Import the pool even if another host used it last
     #[arg(short)]
     force: bool,
     /// Go on without a log that is missing or unreadable, and lose the writes that only it holds
     #[arg(short = 'm')]
     allow_missing_log: bool,
-    /// Go back to the last whole txg if the newest is damaged
+    /// Rewind to the last intact txg (transaction group) if the newest is damaged
     #[arg(short = 'F')]
     rewind: bool,
     /// Say what would happen, and write nothing
@@ -119,22 +119,22 @@ pub struct Import {
     /// List or import destroyed pools
     #[arg(short = 'D')]
     destroyed: bool,
-    /// Accepted for zpool's sake: zublk never mounts anything
+    /// Ignored, for compatibility with zpool: zublk never mounts anything
     #[arg(short = 'N')]
     _no_mount: bool,
     /// Set a property of the pool, such as readonly=on (repeatable)
     #[arg(short = 'o', value_name = "PROPERTY=VALUE", value_parser = setting)]
     properties: Vec<(String, String)>,
-    /// Import though the members at hand missed writes, and lose those
+    /// Import even if the available members missed writes, and lose those writes
     #[arg(long, requires = "pool")]
     allow_incomplete: bool,
     /// Use members that have since been formatted, and destroy what they hold now
     #[arg(long, requires = "pool")]
     overwrite_formatted: bool,
-    /// Go back to the checkpoint, which uses it up. With '-o readonly=on', only look
+    /// Rewind to the checkpoint and discard it. With '-o readonly=on', only view its state
     #[arg(long, requires = "pool")]
     rewind_to_checkpoint: bool,
-    /// Make damaged or leaking space maps anew, which reads all of the pool's metadata
+    /// Rebuild damaged or leaking space maps, which reads all of the pool's metadata
     #[arg(long, requires = "pool")]
     rebuild_space_maps: bool,
     /// Memory for the metadata cache
@@ -245,7 +245,7 @@ pub struct Export {
     /// Export every pool
     #[arg(short, conflicts_with = "pools")]
     all: bool,
-    /// End even a suspended pool, giving up what it could not write
+    /// Export even a suspended pool, discarding what it could not write
     #[arg(short)]
     force: bool,
     /// The pools to export
@@ -286,7 +286,7 @@ impl Reload {
 #[derive(Args)]
 #[command(after_help = examples(&["zublk pool destroy tank"]))]
 pub struct Destroy {
-    /// Accepted for zpool's sake: a volume that is in use still stops it
+    /// Ignored, for compatibility with zpool: the command still fails if a volume is in use
     #[arg(short = 'f')]
     _force: bool,
     /// The pool to destroy

@@ -61,7 +61,7 @@ struct Copying {
     wait: bool,
 }
 
-/// Make a disk a mirror, or widen a mirror, by copying it to another
+/// Attach a new disk to a member, to make a mirror or add a side to one
 #[derive(Args)]
 #[command(after_help = examples(&["zublk pool attach -w tank /dev/sdb /dev/sdc"]))]
 pub struct Attach {
@@ -96,7 +96,7 @@ pub struct Replace {
     pool: String,
     /// The member to replace: its path, name or guid
     device: String,
-    /// The new disk or file, unless it stands at the old one's path
+    /// The new disk or file; omit it if it is at the old one's path
     new_device: Option<String>,
 }
 
@@ -150,10 +150,10 @@ impl Detach {
 #[derive(Args)]
 #[command(after_help = examples(&["zublk pool online tank sdb", "zublk pool online -e tank sdb sdc"]))]
 pub struct Online {
-    /// Use the room that the disk has gained
+    /// Expand the vdev to use the space that the disk has gained
     #[arg(short)]
     expand: bool,
-    /// Overwrite a member that has another history, or that has been formatted
+    /// Overwrite a member that has diverged from the pool, or that has been formatted
     #[arg(short)]
     force: bool,
     /// The pool to change

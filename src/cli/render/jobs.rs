@@ -149,9 +149,9 @@ pub(super) fn removal(removal: &RemovalStatus, now: u64) -> Vec<String> {
             ]
         }
     };
-    lines.extend(removal.failure.iter().map(|cause| format!("It stopped short: {cause}")));
+    lines.extend(removal.failure.iter().map(|cause| format!("It did not finish: {cause}")));
     if !removal.waiting.is_empty() {
-        lines.push(format!("Waiting their turn: {}", removal.waiting.join(", ")));
+        lines.push(format!("Queued for removal: {}", removal.waiting.join(", ")));
     }
     if removal.mapping_memory > 0 {
         lines.push(format!(

@@ -45,7 +45,7 @@ pub struct Style {
 }
 
 impl Style {
-    /// Words for people, which scripts are spared.
+    /// Text for human readers, which is left out of scripted output.
     pub fn note(self, text: &str) -> &str {
         if self.scripted { "" } else { text }
     }
@@ -107,7 +107,7 @@ pub fn document(
     format!("{}\n", json!({ "output_version": version, key: object(members) }))
 }
 
-/// `part` in `whole`, rounded down. Nothing is 0% of nothing.
+/// `part` as a percentage of `whole`, rounded down. Zero if `whole` is zero.
 fn percent(part: u64, whole: u64) -> u64 {
     hundredths_of_percent(part, whole) / 100
 }

@@ -61,7 +61,7 @@ fn table(vdev: &VdevMapReport, style: Style) -> String {
     table.render(style)
 }
 
-/// Rounds up, so that only nothing is drawn as nothing.
+/// Rounds up, so that only zero is drawn as empty.
 fn scale(part: u64, whole: u64, steps: u64) -> usize {
     (u128::from(part.min(whole)) * u128::from(steps)).div_ceil(whole.max(1).into()) as usize
 }

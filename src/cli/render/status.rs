@@ -71,7 +71,7 @@ fn diagnosis(pool: &PoolStatus) -> Option<(&'static str, String)> {
         )
     } else if pool.activities.iter().any(|activity| activity.kind == ActivityKind::Resilver) {
         (
-            "A member is being resilvered, and is no full copy until that is done.",
+            "A member is being resilvered, and lacks some data until that is done.",
             format!("Wait for it: 'zublk pool wait -t resilver {name}'."),
         )
     } else if has_member(Health::Removed) {

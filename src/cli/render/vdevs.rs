@@ -87,7 +87,7 @@ pub(super) fn class_name(class: Class) -> &'static str {
     }
 }
 
-/// A sound spare's state is its remark: whether it is in use.
+/// A healthy spare shows its remark, available or in use, as its state.
 pub(super) fn state_and_remark(vdev: &VdevStatus) -> (&str, &str) {
     match vdev.remark.as_deref() {
         Some(state @ ("AVAIL" | "INUSE")) if vdev.health == Health::Online => (state, ""),

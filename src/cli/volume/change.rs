@@ -44,7 +44,7 @@ impl Properties {
     }
 }
 
-/// Make a volume, or without -V a file system that groups volumes and hands properties down
+/// Make a volume, or without -V a file system that groups volumes and passes on properties
 #[derive(Args)]
 #[command(after_help = examples(&[
     "zublk vol create -s -V 100G tank/vm",
@@ -104,7 +104,7 @@ pub struct Destroy {
     /// As -v, for scripts
     #[arg(short = 'p')]
     exact: bool,
-    /// Accepted for zfs's sake: a volume that is in use still stops it
+    /// Ignored, for compatibility with zfs: the command still fails if a volume is in use
     #[arg(short = 'f')]
     _force: bool,
     /// What to destroy
@@ -182,7 +182,7 @@ impl Inherit {
     }
 }
 
-/// Take snapshots, all at one moment, with every write that has been acknowledged
+/// Take snapshots atomically, including every write that has been acknowledged
 #[derive(Args)]
 #[command(after_help = examples(&["zublk vol snapshot tank/vm@monday", "zublk vol snapshot -r tank@backup"]))]
 pub struct Snapshot {
@@ -250,7 +250,7 @@ pub struct Rollback {
     /// Destroy later snapshots and their clones
     #[arg(short = 'R')]
     dependents: bool,
-    /// Accepted for zfs's sake: a volume that is in use still stops it
+    /// Ignored, for compatibility with zfs: the command still fails if a volume is in use
     #[arg(short = 'f')]
     _force: bool,
     /// The snapshot to go back to
@@ -271,7 +271,7 @@ impl Rollback {
     }
 }
 
-/// Make a clone the owner of the snapshots that it came from, so that its origin can go
+/// Make a clone the owner of its origin's snapshots, so that the origin can be destroyed
 #[derive(Args)]
 #[command(after_help = examples(&["zublk vol promote tank/vm2"]))]
 pub struct Promote {
@@ -321,7 +321,7 @@ impl Rename {
     }
 }
 
-/// Write volumes' blocks anew, over today's vdevs and classes. Snapshots keep the old blocks
+/// Rewrite volumes' blocks over the current vdevs and classes. Snapshots keep the old blocks
 #[derive(Args)]
 #[command(after_help = examples(&["zublk vol rewrite tank/vm"]))]
 pub struct Rewrite {

@@ -212,7 +212,7 @@ pub fn scaling() -> Result<()> {
     compare(host(), member, "two queues / one, in memory", 2, |rig, job| {
         Ok(measure(rig, job, 1)?.per_second)
     })?;
-    // In the runs above, one queue had a spare CPU for its commits, and two may have had none.
+    // Above, a single queue may have a spare CPU for its commits, while two queues may not.
     let allowed = sched_getaffinity(Pid::this()).map_err(std::io::Error::from)?;
     confine(&allowed, 2)?;
     compare(host(), member, "the same, with a CPU per queue", 2, |rig, job| {

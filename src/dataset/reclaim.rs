@@ -217,7 +217,10 @@ impl Dsl {
                     // An unreadable tree must not stop the commit or the freeing of the other
                     // trees.
                     Some(error) if error.is_transient() => {
-                        log::warn!("the blocks under {} will be freed later: {error}", found.pointer);
+                        log::warn!(
+                            "the blocks under {} will be freed later: {error}",
+                            found.pointer
+                        );
                         writer.freed.truncate(at_bookmark.0);
                         (released, is_held_up) = (at_bookmark.1, true);
                         self.mos.write(queue, place, &entry.to_bytes()).await?;

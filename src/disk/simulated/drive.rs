@@ -264,7 +264,7 @@ impl Drive {
         std::mem::take(&mut self.state.lock().has_forgotten)
     }
 
-    /// The number of writes so far. Tests compare it to detect that two runs diverged.
+    /// The number of writes so far, so that a test can check that a drive was left untouched.
     pub fn write_count(&self) -> u64 {
         self.state.lock().writes
     }

@@ -53,7 +53,9 @@ fn forget_partition(disk: &File, number: u64) {
                 std::thread::sleep(Duration::from_millis(20));
             }
             Err(error) => {
-                return log::warn!("cannot delete the old partition {number} from the kernel: {error}");
+                return log::warn!(
+                    "cannot delete the old partition {number} from the kernel: {error}"
+                );
             }
             Ok(()) => return,
         }

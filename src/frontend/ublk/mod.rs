@@ -30,7 +30,7 @@ use crate::error::{Context, Error, Result, refuse};
 use control::{Control, Info};
 pub(super) use queue::{Attachment, dispatcher};
 
-/// Caps on a device's size in the kernel, so that its idle cost does not grow with the CPU count.
+/// Caps on queues and tags, so that a device's idle cost does not grow with the CPU count.
 const MOST_QUEUES: usize = 8;
 const MOST_TAGS: u16 = 256;
 const LARGEST_DEPTH: u16 = 64;

@@ -93,7 +93,13 @@ impl Dsl {
         let mos = &*self.mos;
         let phys = DirPhys::from_bytes(&mos.bonus(id, ObjectType::DSL_DIR).await?);
         // Names made before OpenZFS limited their depth are still bounded by their length.
-        if phys.parent != parent || self.dirs.contains_key(&id) || depth > name::MAX_LENGTH / 2 {
+        if depth > name::MAX_LENGTH / 2 {
+            damaged!("it is nested more than {} deep", name::MAX_LENGTH / 2);
+        }
+        if self.dirs.contains_key(&id) {
+            damaged!("it is listed more than once");
+        }
+        if phys.parent != parent {
             damaged!("it is listed under {parent}, but its recorded parent is {}", phys.parent);
         }
         let dir = Dir {

@@ -1,7 +1,8 @@
 //! Background jobs, which do one step in each txg. A job uses the pool, and no other job.
 //!
 //! Invariant: a job's persistent state is in the MOS, stored in the txg that did the work. What it
-//! keeps in memory can be dropped at any time and loaded again.
+//! keeps in memory can be dropped at any time and loaded again, at the cost of repeating work or of
+//! asking again for `--accept-data-loss`.
 
 pub mod checkpoint;
 pub mod monitor;

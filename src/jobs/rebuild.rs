@@ -206,7 +206,7 @@ impl Rebuild {
         self.copying.phys.borrow().state == RebuildState::Active
     }
 
-    fn take_up(&mut self, mut targets: Vec<&Leaf>, phys: RebuildPhys) {
+    fn resume(&mut self, mut targets: Vec<&Leaf>, phys: RebuildPhys) {
         let window = Window { after: phys.min_txg, before: phys.max_txg };
         self.targets = ResilverTargets::new(targets.iter().copied(), window);
         targets.retain(|leaf| self.targets.has(leaf));
@@ -275,7 +275,7 @@ impl Rebuilds {
             ..RebuildPhys::default()
         };
         self.worker.stop().await;
-        self.vdevs.entry(top.id).or_default().take_up(targets, phys);
+        self.vdevs.entry(top.id).or_default().resume(targets, phys);
     }
 
     /// Keeps what `txg` frees, and what it writes, from being copied.
@@ -318,7 +318,7 @@ impl Hooks for Rebuilds {
             // Members that are not targets of this rebuild miss a txg past its window, so
             // `ResilverTargets` leaves them out.
             let empty = top.leaves().filter(|leaf| leaf.state.misses(Txg::INITIAL));
-            self.vdevs.entry(top.id).or_default().take_up(empty.collect(), stored.clone());
+            self.vdevs.entry(top.id).or_default().resume(empty.collect(), stored.clone());
         }
         Ok(())
     }

@@ -262,7 +262,7 @@ async fn wedge(
     }
     add(&rig, "huge", HUGE, 16 * K, true).await.unwrap();
     add(&rig, "filler", 1 << 30, 128 * K, true).await.unwrap();
-    write(&rig, "filler", M, sequence(0..20 * M, M)).await;
+    write(&rig, "filler", M, sequence(0..super::variable("FILL").unwrap_or(22) * M, M)).await;
     let machine = rig.export().await;
     let pool = Box::pin(engine::import(machine.clone(), &options(), Some(journal))).await.unwrap();
     let rig = Rig { machine: machine.clone(), pool };
@@ -271,7 +271,7 @@ async fn wedge(
     scatter(&volume, &rig, 1).await;
     rig.sync().await;
     volume.set_budget(Default::default());
-    let offsets = scatter(&volume, &rig, 400).await;
+    let offsets = scatter(&volume, &rig, super::variable("SCAT").unwrap_or(300) as usize).await;
     rig.pool.abandon();
     rig.pool.export(Ending::ForcedExport, Caller::default()).await.unwrap();
     (machine, offsets)
@@ -371,6 +371,8 @@ fn freeing_under_a_checkpoint_leaves_room_to_discard_it() {
         assert_eq!(wait(&rig.pool).await.health, Health::Online);
         rig.execute(Command::DiscardCheckpoint).await.unwrap();
         assert_eq!(wait(&rig.pool).await.notices, [""; 0]);
+        rig.destroy("thick").await.unwrap();
+        write(&rig, "filler", M, sequence(0..8 * M, M)).await;
         assert_way_out(rig, "filler").await;
     });
 }

@@ -22,7 +22,7 @@ use crate::format::{Txg, VdevId};
 use crate::runtime::atomic::{AtomicBool, Ordering};
 use crate::vdev::{Class, Extent};
 
-const SHELF_RUNS: usize = 256;
+const READY_RUNS: usize = 256;
 
 /// Room for one copy of one block.
 #[derive(Clone, Debug)]
@@ -65,7 +65,7 @@ impl Default for LeaseQueues {
         Self {
             reserve: Arc::default(),
             usual_size: AtomicUsize::new(0),
-            ready: std::array::from_fn(|_| std::array::from_fn(|_| ArrayQueue::new(SHELF_RUNS))),
+            ready: std::array::from_fn(|_| std::array::from_fn(|_| ArrayQueue::new(READY_RUNS))),
             requests: SegQueue::new(),
             is_called: AtomicBool::new(false),
             allocator_task: AtomicWaker::new(),

@@ -35,7 +35,7 @@ const PROBE_SIZE: usize = 64 << 10;
 
 /// Serializes the decision to fault, so that two members are not both faulted because each seemed
 /// to cover for the other.
-static VERDICT: parking_lot::Mutex<()> = parking_lot::Mutex::new(());
+static FAULTING: parking_lot::Mutex<()> = parking_lot::Mutex::new(());
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Work {
@@ -187,7 +187,7 @@ impl Leaf {
         };
         // If all the members hung together and the others just recovered, give this one time to.
         runtime::sleep(STEP).await;
-        let (_alone, tree) = (VERDICT.lock(), home());
+        let (_alone, tree) = (FAULTING.lock(), home());
         let top = tree.iter().flat_map(|tree| &tree.tops).find(is_own);
         if !top.is_some_and(|top| top.depends_on_without(self, &silent)) {
             log::error!("{} has stopped answering, so it is faulted", self.path);

@@ -175,7 +175,8 @@ async fn read_stripe(
     let is_found = rounds.into_iter().any(|columns| {
         let mut search = Search { geometry, stripe, columns, out: &mut *out, fetch, attempts: 0 };
         let absent = search.columns.iter().filter(|column| column.is_none()).count();
-        (0..(geometry.parity + 1).saturating_sub(absent)).any(|doubted| search.doubting(doubted, 0))
+        (0..(geometry.parity + 1).saturating_sub(absent))
+            .any(|suspects| search.try_suspects(suspects, 0))
     });
     if !is_found {
         for (column, held) in stripe.iter().zip(&replicas) {
@@ -212,13 +213,13 @@ struct Search<'a> {
 
 impl Search<'_> {
     /// Tries every way to leave out `count` more columns, from `first` on.
-    fn doubting(&mut self, count: usize, first: usize) -> bool {
+    fn try_suspects(&mut self, count: usize, first: usize) -> bool {
         if count == 0 {
             return self.attempt();
         }
         (first..self.columns.len()).any(|index| {
             let Some(bytes) = self.columns[index].take() else { return false };
-            let is_found = self.attempts < MAX_ATTEMPTS && self.doubting(count - 1, index + 1);
+            let is_found = self.attempts < MAX_ATTEMPTS && self.try_suspects(count - 1, index + 1);
             self.columns[index] = Some(bytes);
             is_found
         })

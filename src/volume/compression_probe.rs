@@ -28,7 +28,7 @@ pub(super) enum Decision {
     Compress,
     /// The block looks random. Compress it, and tell [`CompressionProbe::learn`] the outcome.
     Try,
-    PassBy,
+    Skip,
 }
 
 fn is_noise(piece: &[u8]) -> bool {
@@ -51,7 +51,7 @@ impl CompressionProbe {
         }
         let Some(left) = self.credit.get().checked_sub(1) else { return Decision::Try };
         self.credit.set(left);
-        Decision::PassBy
+        Decision::Skip
     }
 
     pub fn learn(&self, has_shrunk: bool) {
@@ -83,14 +83,13 @@ mod tests {
         assert_eq!(compression_probe.judge(&block), Decision::Try);
         compression_probe.learn(false);
         let verdicts: Vec<_> = (0..32).map(|_| compression_probe.judge(&block)).collect();
-        assert_eq!(verdicts, [&[Decision::PassBy; 31][..], &[Decision::Try]].concat());
+        assert_eq!(verdicts, [&[Decision::Skip; 31][..], &[Decision::Try]].concat());
     }
 
     #[test]
     fn nearly_all_noise_is_known_as_such() {
         for length in [4 << 10, 16 << 10, 128 << 10] {
-            let is_passed =
-                |&seed: &u64| trusting().judge(&noise(seed, length)) == Decision::PassBy;
+            let is_passed = |&seed: &u64| trusting().judge(&noise(seed, length)) == Decision::Skip;
             assert!((0..100).filter(is_passed).count() >= 90, "{length}");
         }
     }

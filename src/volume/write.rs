@@ -312,7 +312,7 @@ impl Volume {
             } else {
                 let decision = uses_probe.then(|| queue.compression_probe.judge(bytes));
                 let policy = match decision {
-                    Some(Decision::PassBy) => Policy { compression: Compression::Off, ..policy },
+                    Some(Decision::Skip) => Policy { compression: Compression::Off, ..policy },
                     _ => policy,
                 };
                 let block = Block { data: bytes, reusable: None, lent_at };

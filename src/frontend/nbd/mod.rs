@@ -34,7 +34,7 @@ pub use pause::Paused;
 use socket::{Reader, Socket};
 
 const MOST_CONNECTIONS: usize = 512;
-const HANDSHAKE_PATIENCE: Duration = Duration::from_secs(30);
+const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(30);
 const SEND_BUFFER: usize = 2 << 20;
 
 struct Client<S> {
@@ -170,7 +170,7 @@ impl<S: Backend> Connection<S> {
             (terms, unsent)
         } else {
             let negotiation = handshake::negotiate(self, &mut reader);
-            let outcome = runtime::timeout(HANDSHAKE_PATIENCE, negotiation).await;
+            let outcome = runtime::timeout(HANDSHAKE_TIMEOUT, negotiation).await;
             let Some(terms) = outcome.ok_or_else(|| violation("the handshake took too long"))??
             else {
                 return Ok(());

@@ -44,8 +44,8 @@ const FLAGS: u64 = (sys::UBLK_F_USER_RECOVERY
 const TAG_BITS: u32 = 40;
 const TAG_MARK: u64 = 0x7a_75_62;
 /// How long the kernel may take to finish with a dead server.
-const RECOVERY_PATIENCE: Duration = Duration::from_secs(120);
-const PROBE_PATIENCE: Duration = Duration::from_secs(5);
+const RECOVERY_TIMEOUT: Duration = Duration::from_secs(120);
+const PROBE_TIMEOUT: Duration = Duration::from_secs(5);
 /// With every tag of a queue in flight, some kernels notice a dead server only when a
 /// request times out. While the server lives, a timeout does nothing.
 const REQUEST_TIMEOUT: Duration = Duration::from_secs(2);
@@ -148,7 +148,7 @@ pub fn spare_a_tag(kernel_name: &str) -> io::Result<()> {
 
 /// udev probes a disk under a shared lock. Stopping it meanwhile would log an I/O error.
 fn keep_udev_out(identity: Identity) -> Option<File> {
-    let (device, deadline) = (File::open(identity.path()).ok()?, Instant::now() + PROBE_PATIENCE);
+    let (device, deadline) = (File::open(identity.path()).ok()?, Instant::now() + PROBE_TIMEOUT);
     while device.try_lock().is_err() && Instant::now() < deadline {
         std::thread::sleep(Duration::from_millis(10));
     }
@@ -257,7 +257,7 @@ impl Driver {
         store: &Arc<S>,
         shape: Shape,
     ) -> Result<Device> {
-        let deadline = Instant::now() + RECOVERY_PATIENCE;
+        let deadline = Instant::now() + RECOVERY_TIMEOUT;
         let recover = || loop {
             if self.info(identity).is_none_or(|info| u32::from(info.state) == sys::UBLK_S_DEV_DEAD)
             {

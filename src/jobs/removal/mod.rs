@@ -79,7 +79,7 @@ pub struct Removal {
     record: RemovingPhys,
     is_record_dirty: bool,
     /// The queued vdevs to remove even if some of their blocks have no good copy. This is not
-    /// stored, so an import resets it.
+    /// stored, so an import or a failed commit resets it.
     accepts_loss: BTreeSet<VdevId>,
     /// The removal of the first vdev in the queue, once it has begun.
     running: Option<Running>,

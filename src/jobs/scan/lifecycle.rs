@@ -135,11 +135,11 @@ impl Scan {
             );
         }
         self.current = Current { stored, queue_object, ..Current::default() };
-        self.take_up_scan(pool, position);
+        self.resume_scan(pool, position);
         Ok(())
     }
 
-    fn take_up_scan(&mut self, pool: &Pool, position: Position) {
+    fn resume_scan(&mut self, pool: &Pool, position: Position) {
         let (tree, removed) = (pool.store.tree(), count_removed(pool));
         let window = Window { after: position.phys.min_txg, before: position.phys.max_txg };
         let current = &mut self.current;
@@ -171,7 +171,7 @@ impl Scan {
             "scan setup",
             &format!("func={} mintxg={after} maxtxg={before}", u64::from(function)),
         );
-        self.take_up_scan(pool, Position::start(function, after, before, allocated));
+        self.resume_scan(pool, Position::start(function, after, before, allocated));
     }
 
     pub(super) async fn begin_scrub(&mut self, pool: &mut Pool) {

@@ -9,8 +9,8 @@ fn uberblock(txg: u64) -> Uberblock {
 /// Journals of released versions hold these, so they may never change.
 #[test]
 fn the_digests_and_the_layout_are_fixed() {
-    assert_eq!(version_1::boot(b"a boot id\n"), 1);
-    assert_eq!(version_1::anchor(&uberblock(5)), 2);
+    assert_eq!(version_1::boot(b"a boot id\n"), 0x71aa_7fbb_df6d_1ddf);
+    assert_eq!(version_1::anchor(&uberblock(5)), 0xd835_9fa0_1c1a_d3fb);
     assert_eq!(anchor(&uberblock(5)), 0xfb75_0043_3f73_ea1b);
     assert_eq!((HEADER_WORDS, TXG_SLOTS, RECORD_WORDS), (8, 3, 21));
 }

@@ -357,7 +357,7 @@ impl<const IS_RAIDZ: bool> Scenario for Interrupted<IS_RAIDZ> {
             return expect_no_failure(world).await;
         }
         let (interruption, commits, _) = TRIAL.get();
-        // A snapshot would pin the vdev in a raidz pool.
+        // A snapshot would prevent the removal in a raidz pool.
         let change = async || {
             if IS_RAIDZ { drop(world.sync().await) } else { world.change_datasets().await }
         };
@@ -367,6 +367,11 @@ impl<const IS_RAIDZ: bool> Scenario for Interrupted<IS_RAIDZ> {
         assert!(remove(world, vec!["mirror-1".into()], false, None).await);
         let last = world.pool().txg() + commits;
         while world.pool().txg() < last {
+            // A rewriting asks for one commit after another, so a longer wait would miss some.
+            if IS_RAIDZ {
+                runtime::sleep(Duration::from_micros(200)).await;
+                continue;
+            }
             change().await;
             // The removal gives way to the clients, and would otherwise take a great many txgs.
             world.is_quiet.set(true);

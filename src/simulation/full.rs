@@ -97,10 +97,11 @@ async fn assert_way_out(rig: Rig, volume: &str) {
     zdb::audit(&machine);
     let rig = Rig::import(&machine, &options()).await.unwrap();
     let used = rig.bytes(POOL, "used").await;
+    let own = rig.bytes(&format!("{POOL}/{volume}"), "used").await;
     rig.destroy(volume).await.unwrap();
     assert_eq!(wait(&rig.pool).await.health, Health::Online);
     let left = rig.bytes(POOL, "used").await;
-    assert!(left < used / 2, "{left} of {used} bytes are still used");
+    assert!(left + own * 9 / 10 < used, "of {used} bytes {own} were its own, and {left} are left");
     assert_eq!(check(&rig.export().await).await.faults, [""; 0]);
 }
 
@@ -262,7 +263,7 @@ async fn wedge(
     }
     add(&rig, "huge", HUGE, 16 * K, true).await.unwrap();
     add(&rig, "filler", 1 << 30, 128 * K, true).await.unwrap();
-    write(&rig, "filler", M, sequence(0..super::variable("FILL").unwrap_or(22) * M, M)).await;
+    write(&rig, "filler", M, sequence(0..22 * M, M)).await;
     let machine = rig.export().await;
     let pool = Box::pin(engine::import(machine.clone(), &options(), Some(journal))).await.unwrap();
     let rig = Rig { machine: machine.clone(), pool };
@@ -271,7 +272,7 @@ async fn wedge(
     scatter(&volume, &rig, 1).await;
     rig.sync().await;
     volume.set_budget(Default::default());
-    let offsets = scatter(&volume, &rig, super::variable("SCAT").unwrap_or(300) as usize).await;
+    let offsets = scatter(&volume, &rig, 300).await;
     rig.pool.abandon();
     rig.pool.export(Ending::ForcedExport, Caller::default()).await.unwrap();
     (machine, offsets)

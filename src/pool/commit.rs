@@ -1,10 +1,11 @@
 //! Committing a txg.
 //!
-//! 1. Open the next txg, and wait for the requests in this one. 2. Fold the volumes' records into
-//! their trees, run the command if there is one, and give each job a step. 3. Write the MOS until
-//! the space maps describe the blocks that hold them. 4. Flush every member, then write the
-//! uberblock: the commit point. 5. Only now let the queues see the new trees, and release the
-//! leases.
+//! 1. Open the next txg, and wait for the requests in this one.
+//! 2. Apply the volumes' records to their trees, run the command if there is one, and give each
+//!    job a step.
+//! 3. Write the MOS until the space maps describe the blocks that hold them.
+//! 4. Flush every member, then write the uberblock: the commit point.
+//! 5. Only now let the queues see the new trees, and release the leases.
 //!
 //! Invariants:
 //! - Nothing that an uberblock reaches is overwritten, or unflushed when it is written.

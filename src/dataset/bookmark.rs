@@ -6,6 +6,7 @@
 use super::{Dsl, deadlist};
 use crate::error::{Result, damaged};
 use crate::format::block_pointer::BlockPointer;
+use crate::format::bookmark::BookmarkPhys;
 use crate::format::feature::Feature;
 use crate::format::key::DslKey;
 use crate::format::object_type::ObjectType;
@@ -13,35 +14,14 @@ use crate::format::{ObjectId, Txg};
 use crate::object::Usage;
 use crate::object::zap::Value;
 
-// Words of a bookmark. The first form has only three.
-const TXG: usize = 1;
-const REDACTION: usize = 3;
-const FLAGS: usize = 4;
-const FREED: usize = 8;
-const WORDS: usize = 12;
-const COUNTS_FREED: u64 = 1;
-const SNAPSHOT_EXISTS: u64 = 2;
-
 pub(super) struct Bookmark {
     pub name: String,
-    words: Vec<u64>,
+    pub phys: BookmarkPhys,
 }
 
 impl Bookmark {
-    pub fn txg(&self) -> Txg {
-        Txg(self.words[TXG])
-    }
-
-    pub fn counts_freed(&self) -> bool {
-        self.words.len() >= WORDS && self.words[FLAGS] & COUNTS_FREED != 0
-    }
-
-    pub fn is_redaction(&self) -> bool {
-        self.words.get(REDACTION).is_some_and(|&object| object != 0)
-    }
-
     fn add_freed(&mut self, usage: Usage) {
-        if let [used, compressed, uncompressed, ..] = &mut self.words[FREED..] {
+        if let [used, compressed, uncompressed] = self.phys.freed_mut() {
             usage.apply(used, compressed, uncompressed);
         }
     }
@@ -52,11 +32,13 @@ impl Dsl {
         let Some(zap) = self.dataset(head)?.object_field(DslKey::Bookmarks) else {
             return Ok(Vec::new());
         };
-        let decode = |entry: crate::object::zap::Entry| match entry.value.as_words() {
-            Some(words) if words.len() >= 3 => {
-                Ok(Bookmark { name: entry.key.text().into_owned(), words })
-            }
-            _ => damaged!("the bookmark '{}' is too short", entry.key.text()),
+        let decode = |entry: crate::object::zap::Entry| match entry
+            .value
+            .as_words()
+            .and_then(BookmarkPhys::from_words)
+        {
+            Some(phys) => Ok(Bookmark { name: entry.key.text().into_owned(), phys }),
+            None => damaged!("the bookmark '{}' is too short", entry.key.text()),
         };
         self.mos.entries(zap).await?.into_iter().map(decode).collect()
     }
@@ -69,7 +51,7 @@ impl Dsl {
         let all = self.bookmarks(head).await?;
         Ok(all
             .into_iter()
-            .filter(|bookmark| bookmark.counts_freed() && txgs.contains(&bookmark.txg()))
+            .filter(|bookmark| bookmark.phys.counts_freed() && txgs.contains(&bookmark.phys.txg()))
             .collect())
     }
 
@@ -84,7 +66,7 @@ impl Dsl {
                 zap
             }
         };
-        self.mos.set(zap, &*bookmark.name, Value::words(&bookmark.words)).await
+        self.mos.set(zap, &*bookmark.name, Value::words(bookmark.phys.words())).await
     }
 
     pub(super) async fn note_killed_in_bookmarks(
@@ -97,7 +79,7 @@ impl Dsl {
             .counting_bookmarks(head, self.dataset(head)?.phys.previous_txg..=Txg(u64::MAX))
             .await?
         {
-            let txg = bookmark.txg();
+            let txg = bookmark.phys.txg();
             killed
                 .iter()
                 .filter(|pointer| pointer.birth() <= txg)
@@ -113,7 +95,7 @@ impl Dsl {
             .counting_bookmarks(head, txg + 1..=Txg(u64::MAX))
             .await?
             .iter()
-            .map(Bookmark::txg)
+            .map(|bookmark| bookmark.phys.txg())
             .collect())
     }
 
@@ -130,12 +112,12 @@ impl Dsl {
         for mut bookmark in
             self.counting_bookmarks(head, phys.previous_txg..=phys.creation_txg).await?
         {
-            if bookmark.txg() == phys.creation_txg {
-                bookmark.words[FLAGS] &= !SNAPSHOT_EXISTS;
+            if bookmark.phys.txg() == phys.creation_txg {
+                bookmark.phys.forget_snapshot();
                 keeps_key = true;
             } else {
                 bookmark.add_freed(
-                    deadlist::usage_under(&self.mos, next_deadlist, ..bookmark.txg()).await?,
+                    deadlist::usage_under(&self.mos, next_deadlist, ..bookmark.phys.txg()).await?,
                 );
             }
             self.put_bookmark(head, &bookmark).await?;
@@ -155,7 +137,7 @@ impl Dsl {
         for mut bookmark in
             self.counting_bookmarks(head, phys.creation_txg..=phys.creation_txg).await?
         {
-            bookmark.words[FREED..FREED + 3].fill(0);
+            bookmark.phys.freed_mut().fill(0);
             bookmark.add_freed(freed);
             self.put_bookmark(head, &bookmark).await?;
         }
@@ -174,7 +156,7 @@ impl Dsl {
             .bookmarks(head)
             .await?
             .into_iter()
-            .filter(|bookmark| txgs.contains(&bookmark.txg()))
+            .filter(|bookmark| txgs.contains(&bookmark.phys.txg()))
         {
             self.mos.unset(zap, &*bookmark.name).await?;
             if let Some(successor) = successor {
@@ -182,8 +164,8 @@ impl Dsl {
                 continue;
             }
             for (is_counted, feature) in [
-                (bookmark.counts_freed(), Feature::BookmarkWritten),
-                (bookmark.words.len() > 3, Feature::BookmarkV2),
+                (bookmark.phys.counts_freed(), Feature::BookmarkWritten),
+                (bookmark.phys.is_version_2(), Feature::BookmarkV2),
             ] {
                 if is_counted {
                     self.mos.decrement(feature).await?;

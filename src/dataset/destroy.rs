@@ -10,7 +10,7 @@ use super::{Bucket, Dsl, Event, deadlist, name};
 use crate::error::{Result, refuse};
 use crate::format::dsl::DATASET_DEFER_DESTROY;
 use crate::format::feature::Feature;
-use crate::format::key::{DirectoryKey, DslKey};
+use crate::format::key::{DirectoryKey, DslKey, PoolPropsKey};
 use crate::format::{ObjectId, Txg};
 use crate::object::{DIRECTORY, bpobj};
 
@@ -160,7 +160,7 @@ impl Dsl {
         if self.dir_of(id)?.is_encrypted() {
             refuse!("cannot destroy '{name}': it is encrypted (feature encryption)");
         }
-        if self.bookmarks(id).await?.iter().any(|bookmark| bookmark.is_redaction()) {
+        if self.bookmarks(id).await?.iter().any(|bookmark| bookmark.phys.is_redaction()) {
             refuse!(
                 "cannot destroy '{name}': a bookmark of it uses the feature redaction_bookmarks"
             );
@@ -363,9 +363,9 @@ impl Dsl {
             self.mos.free(zap).await?;
         }
         if let Some(properties) = self.mos.get_object(DIRECTORY, DirectoryKey::PoolProps).await?
-            && self.mos.get_object(properties, "bootfs").await? == Some(id)
+            && self.mos.get_object(properties, PoolPropsKey::BootFs).await? == Some(id)
         {
-            self.mos.unset(properties, "bootfs").await?;
+            self.mos.unset(properties, PoolPropsKey::BootFs).await?;
         }
         self.datasets.remove(&id);
         self.events.push(Event::Destroyed { dataset: id, next });

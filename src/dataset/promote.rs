@@ -42,7 +42,7 @@ impl Dsl {
         }
         let own_bookmarks = self.bookmarks(head).await?;
         for bookmark in self.bookmarks(former).await? {
-            if bookmark.txg() > branch.creation_txg {
+            if bookmark.phys.txg() > branch.creation_txg {
                 continue;
             }
             let under = |head| format!("{}#{}", self.name(head), bookmark.name);

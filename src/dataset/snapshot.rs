@@ -165,9 +165,11 @@ impl Dsl {
         };
         let later: Vec<_> = self.snapshots(head).into_iter().filter(is_later).collect();
         let bookmarks = self.bookmarks(head).await?;
-        let bookmarks: Vec<_> =
-            bookmarks.iter().filter(|bookmark| bookmark.txg() > target.phys.creation_txg).collect();
-        if bookmarks.iter().any(|bookmark| bookmark.is_redaction()) {
+        let bookmarks: Vec<_> = bookmarks
+            .iter()
+            .filter(|bookmark| bookmark.phys.txg() > target.phys.creation_txg)
+            .collect();
+        if bookmarks.iter().any(|bookmark| bookmark.phys.is_redaction()) {
             refuse!(
                 "cannot roll back to '{name}': a later bookmark uses the feature redaction_bookmarks"
             );

@@ -9,6 +9,7 @@ use crate::format::ObjectId;
 use crate::format::block_pointer::BlockPointer;
 use crate::format::dsl::DATASET_INCONSISTENT;
 use crate::format::feature::Feature;
+use crate::format::key::ZvolKey;
 use crate::format::object_type::ObjectType;
 use crate::format::objset::ObjsetKind;
 use crate::object::zap::NO_BONUS;
@@ -19,7 +20,6 @@ use crate::vdev::Tree;
 /// The object that holds the data.
 pub const DATA: ObjectId = ObjectId(1);
 const PROPERTIES: ObjectId = ObjectId(2);
-const SIZE: &str = "size";
 
 pub const DEFAULT_BLOCK_SIZE: usize = 16 << 10;
 pub const MAX_BLOCK_SIZE: usize = 128 << 10;
@@ -49,7 +49,7 @@ pub(super) async fn describe(
     } else if block_size > MAX_SERVED_BLOCK_SIZE {
         "its blocks are larger than 1M (feature large_blocks)".into()
     } else {
-        return match objects.get_word(PROPERTIES, SIZE).await? {
+        return match objects.get_word(PROPERTIES, ZvolKey::Size).await? {
             Some(size) if size <= MAX_SIZE && block_size.is_power_of_two() => {
                 Ok(Contents::Volume { size, block_size })
             }
@@ -63,7 +63,7 @@ pub(super) async fn format(objects: &mut Objects, size: u64, block_size: usize) 
     objects.create_at(DATA, ObjectType::ZVOL, block_size, NO_BONUS);
     objects.create_at(PROPERTIES, ObjectType::ZVOL_PROP, 512, NO_BONUS);
     objects.format_zap(PROPERTIES, 0).await?;
-    objects.set_word(PROPERTIES, SIZE, size).await
+    objects.set_word(PROPERTIES, ZvolKey::Size, size).await
 }
 
 pub(super) fn check_size(size: u64, block_size: usize) -> Result<()> {
@@ -120,7 +120,7 @@ impl Dsl {
         new_size: u64,
     ) -> Result<()> {
         self.edit_objset(writer, id, async |objects, _, _| {
-            objects.set_word(PROPERTIES, SIZE, new_size).await
+            objects.set_word(PROPERTIES, ZvolKey::Size, new_size).await
         })
         .await?;
         if let Contents::Volume { size, .. } = &mut self.dataset_mut(id)?.contents {

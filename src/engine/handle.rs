@@ -36,6 +36,7 @@ pub struct PoolHandle {
     pub(super) guid: Guid,
     pub(super) remarks: Arc<[String]>,
     pub(super) has_resumed: bool,
+    pub(super) opened_txg: Txg,
     pub(super) pipeline: Arc<Pipeline>,
     pub(super) published: Arc<Published>,
     pub(super) requests: async_channel::Sender<Request>,
@@ -75,6 +76,11 @@ impl PoolHandle {
     /// The last committed txg.
     pub fn txg(&self) -> Txg {
         self.pipeline.committed()
+    }
+
+    /// The txg that the import started from. After a rewind, it is not the newest on the disks.
+    pub fn opened_txg(&self) -> Txg {
+        self.opened_txg
     }
 
     /// The volumes being served, as of the last command that returned.

@@ -7,6 +7,11 @@ use super::zap;
 /// The value of [`ConfigKey::AuxState`] for a fault that an administrator asked for.
 pub const EXTERNAL_FAULT: &str = "external";
 
+/// After a property's name: its value as it was received.
+pub const RECEIVED_SUFFIX: &str = "$recvd";
+/// After a property's name: it inherits, although it has a received value.
+pub const INHERIT_SUFFIX: &str = "$inherit";
+
 macro_rules! keys {
     ($(
         $(#[$attribute:meta])*
@@ -167,6 +172,16 @@ keys! {
         RemapDeadlist = "com.delphix:remap_deadlist",
         SnapshotCount = "com.joyent:snapshot_count",
         SnapshotsChanged = "com.ixsystems:snapshots_changed",
+    }
+
+    /// An entry in a volume's ZAP of properties (`DMU_OT_ZVOL_PROP`).
+    pub enum ZvolKey {
+        Size = "size",
+    }
+
+    /// An entry in the ZAP of pool properties that holds an object's number.
+    pub enum PoolPropsKey {
+        BootFs = "bootfs",
     }
 
     /// A pair in a record of the pool's history (`ZPOOL_HIST_*`).

@@ -8,11 +8,12 @@
 //! | KiB | `vdev_label_t` | Holds |
 //! |---|---|---|
 //! | 0 | `vl_pad1` | Nothing |
-//! | 8 | `vl_be` | The boot environment block |
+//! | 8 | `vl_be` | The boot environment block (`vdev_boot_envblock_t`) |
 //! | 16 | `vl_vdev_phys` | The config, as an XDR nvlist (`vdev_phys_t`) |
 //! | 128 | `vl_uberblock` | The ring of uberblocks |
 //!
-//! Each part ends in an embedded checksum, whose verifier is the part's offset on the disk.
+//! The boot environment, the config and each slot of the ring end in an embedded checksum, whose
+//! verifier is their offset on the disk.
 
 use super::checksum::{self, Checksum, ChecksumKind, TRAILER_SIZE};
 use super::nvlist::NvList;

@@ -1,6 +1,7 @@
 //! Bytes to types and back, with no I/O.
 
 pub mod block_pointer;
+pub mod bookmark;
 pub mod byteswap;
 pub mod checksum;
 pub mod compress;

@@ -7,7 +7,7 @@
 //! |---|---|---|
 //! | 0 | `mz_block_type` | `zap_block_type` |
 //! | 1 | `mz_salt` | `zap_magic` |
-//! | 2 | `mz_normflags` | `zap_ptrtbl`: `zt_blk`, `zt_numblks`, `zt_shift`, `zt_nextblk`, `zt_blks_copied` |
+//! | 2 | `mz_normflags` | `zap_ptrtbl` (`zap_table_phys_t`): `zt_blk`, `zt_numblks`, `zt_shift`, `zt_nextblk`, `zt_blks_copied` |
 //! | 7 | | `zap_freeblk`, `zap_num_leafs`, `zap_num_entries` |
 //! | 10 | | `zap_salt`, `zap_normflags`, `zap_flags` |
 //!

@@ -140,7 +140,7 @@ fn root_attributes(now: u64, txg: Txg) -> (Value, Vec<u8>) {
         ("ZPL_DACL_COUNT", &[ROOT_ACL.len() as u64]),
         ("ZPL_DACL_ACES", &ROOT_ACL),
     ];
-    // The header: magic, layout, its own length in words, and the one length that varies.
+    // `sa_hdr_phys_t`: magic, layout, its own length in words, and the one length that varies.
     let acl_length = size_of_val(&ROOT_ACL) as u64;
     let mut bonus = vec![ATTRIBUTE_MAGIC | (ROOT_LAYOUT << 32) | (1 << 42) | (acl_length << 48)];
     let mut layout = Value { width: 2, bytes: Vec::new() };

@@ -6,6 +6,7 @@
 use std::sync::Arc;
 
 use super::{Hooks, Pool};
+use crate::dataset::Contents;
 use crate::error::{Context, Error, Result, refuse};
 use crate::format::block_pointer::BlockPointer;
 use crate::format::uberblock::Uberblock;
@@ -75,6 +76,14 @@ impl Pool {
             }
         }
         Ok(headers)
+    }
+
+    /// Whether a volume has writes from before the last import that only its log holds.
+    pub async fn has_claimed_volume_log(&self) -> Result<bool> {
+        let is_filesystem =
+            |id| self.dsl.dataset(id).is_ok_and(|it| matches!(it.contents, Contents::Filesystem));
+        let headers = self.log_headers().await?;
+        Ok(headers.iter().any(|(id, header)| header.claim_txg != Txg(0) && !is_filesystem(*id)))
     }
 
     /// The blocks of a log that the space maps have as allocated.

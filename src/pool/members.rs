@@ -175,18 +175,19 @@ impl Pool {
         let tree = self.store.tree();
         let TreeMember { top, parent, node, leaf } = TreeMember::of(&tree, guid)?;
         let is_original = parent.children[0].guid == guid;
-        let heir = parent.children.last().filter(|_| is_original);
-        let kept_spare =
-            heir.filter(|heir| heir.number(ConfigKey::IsSpare) != 0).map(|heir| heir.guid);
+        let replacement = parent.children.last().filter(|_| is_original);
+        let kept_spare = replacement
+            .filter(|replacement| replacement.number(ConfigKey::IsSpare) != 0)
+            .map(|replacement| replacement.guid);
         // A hot spare is released once the member that it covered for has been replaced.
         let frees_spare = parent.kind == Kind::Replacing
             && top.node.parent_of(parent.guid).is_some_and(|above| above.kind == Kind::Spare);
         let old_path = format!("{}/old", leaf.path);
         self.edit_tree(|root| {
-            let heir = heir.and_then(|heir| root.find_mut(heir.guid));
-            if let Some(heir) = heir.filter(|_| kept_spare.is_some() || frees_spare) {
-                heir.config.remove(ConfigKey::IsSpare);
-                heir.config.set(ConfigKey::Unspare, 1u64);
+            let replacement = replacement.and_then(|replacement| root.find_mut(replacement.guid));
+            if let Some(replacement) = replacement.filter(|_| kept_spare.is_some() || frees_spare) {
+                replacement.config.remove(ConfigKey::IsSpare);
+                replacement.config.set(ConfigKey::Unspare, 1u64);
             }
             for sibling in
                 root.find_mut(parent.guid).into_iter().flat_map(|group| &mut group.children)

@@ -11,6 +11,7 @@ use arc_swap::ArcSwap;
 use super::Served;
 use super::api::{Health, IoCounts, PoolStatus, Value, VdevSpace, VdevStatus};
 use super::{Hooks, Pool};
+use crate::format::key::{ConfigKey, EXTERNAL_FAULT};
 use crate::format::{Guid, VdevId};
 use crate::space::Histogram;
 use crate::vdev::{Class, Kind, Leaf, Node, Top};
@@ -65,6 +66,9 @@ pub fn describe(
     let cause = match health {
         Health::Unavailable if node.leaf.is_some() => Some("cannot open"),
         Health::Unavailable if node.kind != Kind::Missing => Some("insufficient replicas"),
+        Health::Faulted if node.config.string(ConfigKey::AuxState) == Some(EXTERNAL_FAULT) => {
+            Some("external device fault")
+        }
         Health::Faulted => Some("too many errors"),
         _ => None,
     };

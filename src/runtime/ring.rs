@@ -2,14 +2,16 @@
 //!
 //! Invariants:
 //! - The kernel writes only to memory that the owner of the [`Operation`] owns too, so a future that
-//!   is leaked leaks that memory with it. Borrowed memory is only ever read by the kernel.
+//!   is leaked leaks that memory with it. Borrowed memory is only ever read by the kernel: a leaked
+//!   write may store or send any bytes, but cannot harm the process's memory.
+//! - An operation that outlives its ring ends the process when it is used or dropped.
 //! - Dropping an operation blocks until the kernel is done with it. The only exception is
 //!   [`abandon`], which instead keeps the operation's buffer from being reused.
 //! - Entries reach the kernel in batches, at the latest when the executor's turn ends.
 #![allow(unsafe_code)]
 
 use std::any::Any;
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 use std::hash::{BuildHasher, RandomState};
 use std::io;
 use std::marker::PhantomData;
@@ -84,6 +86,8 @@ struct Ring {
 
 thread_local! {
     static RING: RefCell<Option<Ring>> = const { RefCell::new(None) };
+    /// How many rings this thread has dropped.
+    static GENERATION: Cell<u32> = const { Cell::new(0) };
     static ABANDONING: RefCell<Option<Keep>> = const { RefCell::new(None) };
 }
 
@@ -235,6 +239,7 @@ impl Drop for Ring {
     fn drop(&mut self) {
         // Only abandoned operations are left. Leak them, since we cannot learn when they complete.
         self.operations.drain().for_each(std::mem::forget);
+        GENERATION.set(GENERATION.get() + 1);
     }
 }
 
@@ -324,6 +329,7 @@ impl Driver for RingDriver {
 #[must_use]
 pub struct Operation<'a> {
     key: Option<usize>,
+    generation: u32,
     borrows: PhantomData<(&'a mut [u8], *const ())>,
 }
 
@@ -347,20 +353,30 @@ unsafe fn submit_at<'a>(entry: squeue::Entry, address: Option<usize>) -> Operati
         });
         // SAFETY: the caller's promise, and dropping the operation waits for it.
         unsafe { ring.push(&entry.user_data(key as u64)) };
-        Operation { key: Some(key), borrows: PhantomData }
+        Operation { key: Some(key), generation: GENERATION.get(), borrows: PhantomData }
     })
 }
 
 impl Operation<'_> {
+    /// Its place in the ring, until it has completed.
+    fn key(&self) -> Option<usize> {
+        // Unwinding would free a buffer that the kernel may still write to.
+        if self.key.is_some() && self.generation != GENERATION.get() {
+            log::error!("an operation has outlived its io_uring");
+            std::process::abort();
+        }
+        self.key
+    }
+
     /// Asks the kernel to end it early. It then gives ECANCELED, or its result if that came first.
     pub fn cancel(&self) {
-        self.key.into_iter().for_each(|key| with_ring(|ring| ring.cancel(key)));
+        self.key().into_iter().for_each(|key| with_ring(|ring| ring.cancel(key)));
     }
 
     /// Whether it has been under way for a second or two since this was first asked. The
     /// task that last polled it is woken when that happens.
     pub fn is_late(&self) -> bool {
-        let Some(key) = self.key else { return false };
+        let Some(key) = self.key() else { return false };
         with_ring(|ring| {
             ring.is_tick_wanted = true;
             *ring.operations[key].ticks.get_or_insert(0) >= LATE_TICKS
@@ -386,7 +402,7 @@ impl Future for Operation<'_> {
     type Output = io::Result<usize>;
 
     fn poll(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<Self::Output> {
-        let key = self.key.expect("an operation completes once");
+        let key = self.key().expect("an operation completes once");
         with_ring(|ring| match &mut ring.operations[key].state {
             State::Waiting(Some(waker)) if waker.will_wake(context.waker()) => Poll::Pending,
             State::Waiting(waker) => {
@@ -407,7 +423,7 @@ impl Future for Operation<'_> {
 
 impl Drop for Operation<'_> {
     fn drop(&mut self) {
-        let Some(key) = self.key else { return };
+        let Some(key) = self.key() else { return };
         with_ring(|ring| {
             ring.cancel(key);
             while matches!(ring.operations[key].state, State::Waiting(_)) {

@@ -8,7 +8,7 @@ use nix::sys::socket::{getsockopt, sockopt};
 
 use super::process::Watched;
 use super::protocol::{self, LARGEST_REQUEST, LARGEST_RESPONSE, Request, Response};
-use super::run_directory::{CONTROL_SOCKET, PID, RunDirectory};
+use super::run_directory::{CONTROL_SOCKET, PID, RETRYING, RunDirectory, load};
 use crate::engine::Ending;
 use crate::error::{Context, Error, Result, fail, refuse};
 use crate::pool::api::{Command, Reply};
@@ -18,7 +18,8 @@ const TIMEOUT: Duration = Duration::from_secs(60);
 
 /// The pools that have a server, sorted.
 pub fn running_pools() -> Vec<String> {
-    let running = RunDirectory::all().into_iter().filter(|run| run.has(PID) && run.has_server());
+    let is_running = |run: &RunDirectory| run.has(PID) && (run.has_server() || run.has(RETRYING));
+    let running = RunDirectory::all().into_iter().filter(is_running);
     running.map(|run| run.pool).collect()
 }
 
@@ -103,6 +104,15 @@ impl Client {
                     refuse!("pool '{pool}' is another user's; run zublk as that user or as root")
                 }
                 _ => return Err(error).at(|| self.run.file(CONTROL_SOCKET).display().to_string()),
+            }
+            if let (false, Ok(Some(cause))) =
+                (self.run.has_server(), load::<String>(&self.run.file(RETRYING)))
+            {
+                refuse!(
+                    "pool '{pool}' could not be resumed: {cause}. Unless it has been stopped, its \
+                     server tries again every 5 seconds; 'zublk pool import' would resume the \
+                     ublk devices, but drop the NBD connections"
+                );
             }
             match (self.run.has_server(), self.run.has(PID)) {
                 (true, _) if Instant::now() < deadline => {

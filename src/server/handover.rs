@@ -7,8 +7,10 @@
 //!   pause.
 //! - Every check that can refuse a reload runs before the first request is held back.
 
+use std::collections::BTreeSet;
 use std::convert::Infallible;
 use std::os::fd::AsFd;
+use std::os::unix::fs::MetadataExt;
 use std::os::unix::process::CommandExt;
 use std::path::Path;
 use std::process::{Command as Program, Stdio};
@@ -22,11 +24,11 @@ use super::client::Client;
 use super::control::Peer;
 use super::inheritance::{OutgoingState, VERSION};
 use super::serve::Server;
-use super::{run_directory, systemd};
+use super::{remembered, run_directory, systemd};
 use crate::error::{Context, Error, Result, refuse};
 use crate::frontend::ublk;
 use crate::pool::Caller;
-use crate::pool::api::Command;
+use crate::pool::api::{Command, Reply};
 
 /// For commands and handshakes that are under way.
 const CLIENT_TIMEOUT: Duration = Duration::from_secs(5);
@@ -79,6 +81,7 @@ impl Server {
                 "a volume has lost writes, so no device could resume; export the pool and import it"
             );
         }
+        self.check_members_in_place()?;
         let root = run_directory::root()?;
         let _held = self.hold_commands(asker);
         let devices = self.devices.try_lock_for(CLIENT_TIMEOUT);
@@ -118,6 +121,28 @@ impl Server {
             log::error!("systemd cannot keep the connections: {error}");
         }
         std::process::exit(0)
+    }
+
+    /// The next server opens a member that is a file by its path. Disks it finds under any name.
+    fn check_members_in_place(&self) -> Result<()> {
+        let Reply::Status(status) =
+            block_on(self.pool.execute(Command::Status, Caller::default()))?
+        else {
+            return Ok(());
+        };
+        let id = |path: &Path| path.metadata().ok().map(|facts| (facts.dev(), facts.ino()));
+        let open = std::fs::read_dir("/proc/self/fd")?.flatten();
+        let open = BTreeSet::from_iter(open.filter_map(|entry| id(&entry.path())));
+        for member in remembered::working_members(&status) {
+            let is_in_place = id(&member).is_some_and(|id| open.contains(&id) || !member.is_file());
+            if !is_in_place && !member.starts_with("/dev") {
+                refuse!(
+                    "the member {} has been moved or deleted, so the next server would not find it",
+                    member.display()
+                );
+            }
+        }
+        Ok(())
     }
 
     fn hold_commands(&self, asker: Option<&Peer>) -> impl Sized {

@@ -25,7 +25,8 @@ pub fn working_members(status: &PoolStatus) -> Vec<PathBuf> {
     working.map(|member| PathBuf::from(&member.name)).collect()
 }
 
-/// Keeps nothing that the user meant for one import only, such as `-f` or a rewind.
+/// Keeps nothing that the user meant for one import only, such as `-f` or a rewind. A read-only
+/// import changes nothing on disk, so the next one needs all its flags to show the same data.
 pub fn options_for_next_time(first: &ImportOptions, status: &PoolStatus) -> ImportOptions {
     let members = members(&status.vdevs).into_iter().map(|member| PathBuf::from(&member.name));
     let mut places: Vec<PathBuf> = members.collect();
@@ -41,15 +42,14 @@ pub fn options_for_next_time(first: &ImportOptions, status: &PoolStatus) -> Impo
         }
     }
     let read_only = is_read_only(first).then(|| ("readonly".into(), "on".into()));
+    let flags = if read_only.is_some() { first.clone() } else { ImportOptions::default() };
     ImportOptions {
         pool: status.guid.to_string(),
-        // A read-only import cannot store the pool's new name on disk.
-        new_name: first.new_name.clone().filter(|_| read_only.is_some()),
         places,
         working: working_members(status),
         properties: read_only.into_iter().collect(),
         cache_size: first.cache_size,
-        ..ImportOptions::default()
+        ..flags
     }
 }
 

@@ -36,6 +36,8 @@ pub const RESTART: &str = "restart.json";
 /// From a launcher to the server that it starts, and back.
 pub const LAUNCH: &str = "launch.json";
 pub const FAILURE: &str = "failure.json";
+/// Why a server whose clients are waiting could not import the pool at its last try.
+pub const RETRYING: &str = "retrying.json";
 pub const LAUNCH_LOCK: &str = "launch.lock";
 /// The log of a detached server.
 pub const LOG: &str = "log";

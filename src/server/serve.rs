@@ -26,7 +26,7 @@ use crate::error::{Error, Result, refuse};
 use crate::frontend::nbd::Exports;
 use crate::frontend::{Workers, become_io_flusher};
 use crate::pool::Caller;
-use crate::pool::api::{Command, ImportOptions, Reply};
+use crate::pool::api::{ImportOptions, Reply};
 use crate::volume::Volume;
 
 /// The delay between a service's attempts to import a pool whose clients are waiting.
@@ -98,16 +98,8 @@ pub fn serve(options: ServeOptions) -> Result<()> {
         }) {
             // Clients are waiting, and the error may be transient: the dead server can still hold a
             // member.
-            Err(error) if is_unattended && !(Record::all(&run).is_empty() && inherited.connections.is_empty()) => {
-let text = format!("cannot resume pool '{}', and will try again: {error}", run.pool);
-log::error!("{text}");
-answer(&mut inherited, Err(text));
-(inherited.control, inherited.nbd) = (None, None);
-                // Meanwhile a user can stop us, delete the devices, or import with other options.
-                drop(lock);
-                signals::all().thread_unblock().map_err(std::io::Error::from)?;
-                systemd::ask_for_time();
-                std::thread::sleep(RETRY_PAUSE);
+            Err(error) if is_unattended && has_waiting_clients(&run, &inherited) => {
+                pause_before_retry(&run, lock, &mut inherited, &error)?;
             }
             imported => break (lock, had_journal, imported),
         }
@@ -158,6 +150,36 @@ answer(&mut inherited, Err(text));
     }
     run.prune();
     outcome.inspect(|()| log::info!("pool '{}' is no longer served", run.pool))
+}
+
+fn has_waiting_clients(run: &RunDirectory, inherited: &Inheritance) -> bool {
+    !Record::all(run).is_empty() || !inherited.connections.is_empty()
+}
+
+fn pause_before_retry(
+    run: &RunDirectory,
+    lock: File,
+    inherited: &mut Inheritance,
+    error: &Error,
+) -> Result<()> {
+    let text = format!("cannot resume pool '{}', and will try again: {error}", run.pool);
+    log::error!("{text}");
+    let is_saved = save(&run.file(files::RETRYING), &error.to_string()).is_ok();
+    // Meanwhile a user can stop us, delete the devices, or import with other options.
+    drop(lock);
+    // Commands must not wait for us. New NBD clients may.
+    inherited.control = None;
+    answer(inherited, Err(text));
+    signals::ending().thread_unblock().map_err(std::io::Error::from)?;
+    systemd::ask_for_time();
+    std::thread::sleep(RETRY_PAUSE);
+    // Every server that starts removes the file. Such a server may have taken writes that our
+    // clients never saw, and it has the NBD socket's name.
+    if is_saved && !run.has(files::RETRYING) {
+        inherited.nbd = None;
+        inherited.connections.clear();
+    }
+    Ok(())
 }
 
 /// Tells the client that asked the last server to reload.
@@ -230,7 +252,7 @@ fn drop_stale_devices(
     inherited: &mut Inheritance,
     is_read_only: bool,
 ) -> Result<Vec<String>> {
-    let view = is_read_only.then(|| (pool.guid(), pool.txg()));
+    let view = is_read_only.then(|| (pool.guid(), pool.opened_txg()));
     let is_unchanged = load(&run.file(files::READER)).is_ok_and(|last_view| last_view == view);
     let may_resume = is_unchanged && (is_read_only || pool.has_resumed());
     let remarks = if may_resume { Vec::new() } else { devices.fail_waiting()? };
@@ -257,6 +279,7 @@ fn start(
     let workers = Arc::new(Workers::start(move || for_queues.queue())?);
     let exports = Exports::new();
     let mut devices = Devices::new(run.clone(), workers.clone(), exports.clone());
+    run.remove(&[files::RETRYING]);
     let mut remarks = pool.remarks().to_vec();
     remarks.extend(drop_stale_devices(
         run,
@@ -347,11 +370,9 @@ impl Server {
         let caller = |command_line| Caller { command_line, user: peer.user.into() };
         match request {
             Request::Greet => peer.respond(&Ok(Reply::Done(self.remarks.clone()))),
-            Request::Execute {
-                command: command @ Command::Rewrite { .. }, command_line, ..
-            } => {
-                let rewriting = self.pool.execute(command, caller(command_line));
-                if let Some(reply) = peer.while_waiting(rewriting) {
+            Request::Execute { command, command_line, .. } if command.is_long() => {
+                let running = self.pool.execute(command, caller(command_line));
+                if let Some(reply) = peer.while_waiting(running) {
                     peer.respond(&reply.map_err(|error| error.to_string()));
                 }
             }

@@ -14,8 +14,12 @@ use super::{process, systemd};
 /// The unit's `RestartKillSignal`.
 const HANDOVER: Signal = Signal::SIGUSR2;
 
+pub fn ending() -> SigSet {
+    SigSet::from_iter([Signal::SIGTERM, Signal::SIGINT, Signal::SIGHUP])
+}
+
 pub fn all() -> SigSet {
-    SigSet::from_iter([Signal::SIGTERM, Signal::SIGINT, Signal::SIGHUP, HANDOVER])
+    ending() | HANDOVER
 }
 
 /// Every thread must have them blocked.

@@ -5,6 +5,9 @@ use std::io::{Read, Write};
 use std::os::unix::net::UnixStream;
 use std::path::PathBuf;
 
+use nix::sys::signal::{Signal, kill};
+use nix::unistd::Pid;
+
 use crate::machine::{Machine, THIS_BUILD};
 
 /// An NBD client that never flushes and never reconnects.
@@ -28,6 +31,10 @@ impl Client {
         self.0
             .write_all(&[&head[..], &offset, &(1u32 << 20).to_be_bytes(), data].concat())
             .unwrap();
+        self.await_success();
+    }
+
+    fn await_success(&mut self) {
         let mut reply = [0; 16];
         self.0.read_exact(&mut reply).unwrap();
         assert_eq!(reply[..8], [0x67, 0x44, 0x66, 0x98, 0, 0, 0, 0]);
@@ -96,6 +103,94 @@ fn a_read_only_pool_stays_so_through_a_reload() {
     machine.ok("pool reload renamed");
     machine.read_only_io("renamed/v", "read -P 7 0 1M");
     machine.refused("vol snapshot renamed/v@s", "read-only");
+}
+
+#[test]
+fn a_view_of_the_checkpoint_outlasts_a_reload() {
+    let Some(machine) = with_volume(THIS_BUILD.into()) else { return };
+    machine.io("tank/v", "write -P 7 0 1M");
+    machine.ok("pool checkpoint tank");
+    machine.io("tank/v", "write -P 8 0 1M");
+    machine.ok("pool export tank");
+    machine.ok("pool import -d . -o readonly=on --rewind-to-checkpoint tank");
+    let mut client = Client::new(&machine, "tank/v");
+    client.expect(0, 7);
+    machine.ok("pool reload tank");
+    client.expect(0, 7);
+}
+
+#[test]
+fn a_missing_log_device_stops_neither_a_reload_nor_a_recovery() {
+    let Some(machine) = with_volume(THIS_BUILD.into()) else { return };
+    machine.disk("log", 64);
+    machine.ok("pool add -f tank log ./log");
+    let mut client = Client::new(&machine, "tank/v");
+    client.write(0, 7);
+    machine.io("tank/v", "write -P 8 1M 1M; flush");
+    machine.kill_server("tank");
+    fs::remove_file(machine.path("log")).unwrap();
+    machine.ok("pool import -d . tank");
+    client = Client::new(&machine, "tank/v");
+    client.write(2, 9);
+    machine.ok("pool reload tank");
+    (0..3).for_each(|megabyte| client.expect(megabyte, 7 + megabyte));
+    drop(client);
+    // Without the journal, nothing shows that the log held no writes.
+    machine.kill_server("tank");
+    fs::remove_file(machine.run_directory().join("tank/journal")).unwrap();
+    machine.refused("pool import -d . tank", "-m imports it");
+}
+
+#[test]
+fn a_reload_is_refused_while_a_member_has_another_name() {
+    let Some(machine) = with_volume(THIS_BUILD.into()) else { return };
+    fs::rename(machine.path("b"), machine.path("c")).unwrap();
+    machine.refused("pool reload tank", "has been moved or deleted");
+    fs::rename(machine.path("c"), machine.path("b")).unwrap();
+    machine.ok("pool reload tank");
+}
+
+#[test]
+fn a_server_that_cannot_import_says_why_and_keeps_its_clients() {
+    let Some(machine) = with_volume(THIS_BUILD.into()) else { return };
+    let mut client = Client::new(&machine, "tank/v");
+    client.write(0, 7);
+    machine.ok("pool sync tank");
+    // A successor that is told to look elsewhere stands for any import that fails. The old server
+    // cannot correct the file, because the name of its temporary copy is taken.
+    let folder = machine.run_directory().join("tank");
+    let (restart, blocker) = (folder.join("restart.json"), folder.join("restart.json.new"));
+    let options = fs::read_to_string(&restart).unwrap();
+    fs::write(
+        &restart,
+        options.replace(machine.path("").to_str().unwrap().trim_end_matches('/'), "/nowhere"),
+    )
+    .unwrap();
+    fs::create_dir(&blocker).unwrap();
+    machine.refused("pool reload tank", "will try again");
+    machine.refused("pool reload -a", "could not be resumed");
+    let pid = fs::read_to_string(folder.join("pid")).unwrap().trim().parse().unwrap();
+    kill(Pid::from_raw(pid), Signal::SIGUSR2).unwrap();
+    fs::remove_dir(blocker).unwrap();
+    fs::write(restart, options).unwrap();
+    Client::new(&machine, "tank/v").expect(0, 7);
+    client.expect(0, 7);
+}
+
+#[test]
+fn a_long_write_of_zeros_is_answered_once_across_a_reload() {
+    let Some(machine) = with_volume(THIS_BUILD.into()) else { return };
+    machine.ok("vol create -s -V 64M -o compression=off tank/z");
+    let mut client = Client::new(&machine, "tank/z");
+    client.write(63, 7);
+    let head = [0x25, 0x60, 0x95, 0x13, 0, 2, 0, 6, 0, 0, 0, 0, 0, 0, 0, 0];
+    let request = [&head[..], &0u64.to_be_bytes(), &(64u32 << 20).to_be_bytes()].concat();
+    client.0.write_all(&request.repeat(8)).unwrap();
+    machine.ok("pool reload tank");
+    for _ in 0..8 {
+        client.await_success();
+    }
+    client.expect(63, 0);
 }
 
 #[test]

@@ -1,11 +1,11 @@
 //! Setting and inheriting properties.
 
-use super::resolve::{INHERIT, RECEIVED};
 use super::table::{self, Applies, Kind, LEVEL_SHIFT, Target, VERIFY, ZSTD};
 use crate::dataset::{Contents, Dsl, Fields, zvol};
 use crate::error::{Result, refuse};
 use crate::format::ObjectId;
 use crate::format::feature::Feature;
+use crate::format::key::{INHERIT_SUFFIX, RECEIVED_SUFFIX};
 use crate::format::object_type::ObjectType;
 use crate::object::zap::Value;
 use crate::object::{Features, Writer};
@@ -260,7 +260,7 @@ impl Dsl {
     ) -> Result<()> {
         let name = &*assignment.name;
         self.put_property(id, name, assignment.value.clone()).await?;
-        self.put_property(id, &format!("{name}{INHERIT}"), None).await?;
+        self.put_property(id, &format!("{name}{INHERIT_SUFFIX}"), None).await?;
         let dir = self.dataset(id)?.phys.dir;
         match (name, assignment.number()) {
             ("quota", Some(bytes)) => self.dir_mut(dir)?.phys.quota = bytes,
@@ -293,9 +293,18 @@ impl Dsl {
         for id in datasets {
             if self.resolve(id, property, false).is_some() {
                 self.put_property(id, property, None).await?;
-                if self.property_store(id).await?.1.contains_key(&format!("{property}{RECEIVED}")) {
-                    self.put_property(id, &format!("{property}{INHERIT}"), Some(Value::word(0)))
-                        .await?;
+                if self
+                    .property_store(id)
+                    .await?
+                    .1
+                    .contains_key(&format!("{property}{RECEIVED_SUFFIX}"))
+                {
+                    self.put_property(
+                        id,
+                        &format!("{property}{INHERIT_SUFFIX}"),
+                        Some(Value::word(0)),
+                    )
+                    .await?;
                 }
             }
         }

@@ -2,13 +2,13 @@
 
 use std::collections::BTreeSet;
 
-use super::resolve::RECEIVED;
 use super::table::{Applies, DEFINITIONS, Definition, Kind};
 use super::{DatasetInfo, DatasetKind, Property, Source, Value};
 use crate::dataset::{Bucket, Contents, Dataset, Dsl, zvol};
 use crate::error::Result;
 use crate::format::ObjectId;
 use crate::format::dsl::DATASET_DEFER_DESTROY;
+use crate::format::key::RECEIVED_SUFFIX;
 
 fn ratio(compressed: u64, uncompressed: u64) -> Value {
     Value::Ratio(
@@ -94,7 +94,7 @@ impl Dsl {
             self.ancestry(phys.dir).map(|(_, dir)| &dir.properties).chain([&dataset.properties]);
         let names = stores
             .flat_map(|fields| fields.keys())
-            .map(|key| key.strip_suffix(RECEIVED).unwrap_or(key));
+            .map(|key| key.strip_suffix(RECEIVED_SUFFIX).unwrap_or(key));
         for name in
             names.filter(|name| name.contains(':') && !name.contains('$')).collect::<BTreeSet<_>>()
         {

@@ -8,11 +8,8 @@ use crate::format::ObjectId;
 use crate::format::checksum::ChecksumKind;
 use crate::format::compress::Compression;
 use crate::format::feature::Feature;
+use crate::format::key::{INHERIT_SUFFIX, RECEIVED_SUFFIX};
 use crate::object::zap::Value;
-
-/// A value that came with `zfs receive`, and the mark that hides it.
-pub(super) const RECEIVED: &str = "$recvd";
-pub(super) const INHERIT: &str = "$inherit";
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum SyncMode {
@@ -46,8 +43,8 @@ fn own<'a>(fields: &'a Fields, name: &str) -> Option<(&'a Value, bool)> {
     }
     let received = || {
         fields
-            .get(&format!("{name}{RECEIVED}"))
-            .filter(|_| !fields.contains_key(&format!("{name}{INHERIT}")))
+            .get(&format!("{name}{RECEIVED_SUFFIX}"))
+            .filter(|_| !fields.contains_key(&format!("{name}{INHERIT_SUFFIX}")))
     };
     fields.get(name).map(|value| (value, false)).or_else(|| Some((received()?, true)))
 }

@@ -47,12 +47,19 @@ async fn attempt(
     journal: Option<&Path>,
     fold: Fold,
 ) -> Result<PoolHandle> {
-    let Plan { mut opened, checks, settings, mut newest, mut remarks } =
+    let Plan { mut opened, checks, settings, mut newest, lost_log, mut remarks } =
         Box::pin(plan(&host, options)).await?;
     let is_writable = !settings.is_read_only;
     let mut left = journal
         .map_or(Ok(None), |path| Journal::resume(path, &opened.uberblock))?
         .filter(|_| opened.uberblock.txg == newest);
+    // A journal has every write that the last server acknowledged, so it stands in for the log.
+    if let Some(refusal) = &lost_log
+        && !left.as_ref().is_some_and(Journal::is_armed)
+    {
+        return Err(refusal.clone());
+    }
+    let opened_txg = opened.uberblock.txg;
     if !is_writable && left.take().is_some() {
         remarks.push(
             "The volumes lack the last writes of a server that crashed. The next writable import \
@@ -91,6 +98,11 @@ async fn attempt(
         if !is_writable {
             return engine.start_reading(&mut remarks).await;
         }
+        if let Some(refusal) = lost_log
+            && engine.pool.has_claimed_volume_log().await?
+        {
+            return Err(refusal);
+        }
         engine.pool.caller = Some(Caller {
             command_line: options.command_line.clone(),
             user: nix::unistd::getuid().as_raw().into(),
@@ -107,6 +119,7 @@ async fn attempt(
     let pool = PoolHandle {
         guid: engine.pool.config.guid(),
         remarks: remarks.into(),
+        opened_txg,
         has_resumed: engine.pool.pipeline.journal.is_armed(),
         pipeline: engine.pool.pipeline.clone(),
         published: engine.pool.published.clone(),

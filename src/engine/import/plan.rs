@@ -24,6 +24,8 @@ pub(super) struct Plan {
     pub settings: PoolSettings,
     /// The highest txg that any member has seen.
     pub newest: Txg,
+    /// The refusal to give, unless a journal makes up for a log vdev that is gone.
+    pub lost_log: Option<Error>,
     pub remarks: Vec<String>,
 }
 
@@ -213,6 +215,7 @@ async fn plan_with(
     } else {
         open_whole(found, &entries, options, is_writable, &mut remarks).await?
     };
+    let mut lost_log = None;
     if is_writable {
         if !opened.lacking.is_empty() {
             refuse!(
@@ -226,11 +229,11 @@ async fn plan_with(
             );
         }
         if opened.has_lost_log() && !options.allow_missing_log {
-            refuse!(
+            lost_log = Some(Error::Refused(format!(
                 "the pool's log is gone: {}. -m imports it without the log, and loses the \
                  flushed writes of its last seconds that only the log had",
                 opened.problems.join("; ")
-            );
+            )));
         }
         if options.rewind_to_checkpoint {
             let trial = open_checkpoint(found, &entries, options).await?;
@@ -252,12 +255,13 @@ async fn plan_with(
         }
     }
     remarks.extend(opened.dsl.describe_long_names());
-    Ok(Plan { opened, checks, settings, newest: newest.txg, remarks })
+    Ok(Plan { opened, checks, settings, newest: newest.txg, lost_log, remarks })
 }
 
 /// Says what an import would do, such as how much time a rewind loses, and writes nothing.
 pub async fn preview_import(host: Arc<dyn Host>, options: &ImportOptions) -> Result<Vec<String>> {
-    let Plan { opened, mut remarks, .. } = plan(&host, options).await?;
+    let Plan { opened, mut remarks, lost_log, .. } = plan(&host, options).await?;
+    lost_log.map_or(Ok(()), Err)?;
     if options.rebuild_space_maps {
         Engine::new(Box::pin(opened.into_reader(host)).await?)
             .load_maps(true, &mut remarks)

@@ -36,6 +36,12 @@ impl<S: Backend> Exports<S> {
             .filter_map(|(_, client)| client.task.as_ref())
             .for_each(Waker::wake_by_ref);
         self.client_left.wait_while_until(&mut state, |state| !state.clients.is_empty(), deadline);
+        if !state.clients.is_empty() {
+            log::warn!(
+                "{} NBD connections did not pause in time, and will be dropped",
+                state.clients.len()
+            );
+        }
         std::mem::take(&mut state.paused)
     }
 

@@ -5,7 +5,8 @@
 //!   read until its reply is sent, so a client that does not read its replies
 //!   stalls only itself, and other requests of over 4 MiB on its worker.
 //! - Every request that was begun is run to its end, even if the client is gone.
-//! - A pause leaves each request either wholly unread, or answered.
+//! - A pause leaves each request either wholly unread, or answered. One that writes out zeros may be
+//!   stopped midway and count as unread, since it can take seconds and is harmless to repeat.
 
 use std::cell::{Cell, RefCell};
 use std::collections::VecDeque;
@@ -34,6 +35,8 @@ use crate::volume::Extent;
 const BYTES_IN_FLIGHT: usize = 4 << 20;
 const REQUESTS_IN_FLIGHT: usize = 128;
 const REPLIES_PER_SEND: usize = 32;
+/// How many bytes of zeros are written out between checks for a pause.
+const FILL_PIECE: u32 = 8 << 20;
 const MOST_EXTENTS: usize = 4096;
 
 thread_local! {
@@ -74,6 +77,9 @@ struct Session<S: Backend> {
     sender: Cell<Option<Waker>>,
     /// The replies that a pause kept from being sent.
     unsent: RefCell<Vec<u8>>,
+    is_pausing: Cell<bool>,
+    /// The requests that a pause stopped midway.
+    stopped: RefCell<Vec<u8>>,
 }
 
 /// Sends `unsent` first. After a pause, `unsent` and the reader hold the state to resume from.
@@ -83,8 +89,16 @@ pub async fn transmit<S: Backend>(
     queue: Rc<S::Queue>,
     unsent: &mut Vec<u8>,
 ) -> io::Result<()> {
-    let (replies, sender) = Default::default();
-    let session = Rc::new(Session { terms, queue, replies, sender, unsent: RefCell::default() });
+    let (replies, sender, is_pausing, stopped) = Default::default();
+    let session = Rc::new(Session {
+        terms,
+        queue,
+        replies,
+        sender,
+        unsent: RefCell::default(),
+        is_pausing,
+        stopped,
+    });
     let (socket, budget) = (reader.socket, ByteSemaphore::new(BYTES_IN_FLIGHT));
     if !unsent.is_empty() {
         let _grant = (budget.take(unsent.len()).await, None);
@@ -93,8 +107,12 @@ pub async fn transmit<S: Backend>(
     }
     let receive = async {
         let outcome = session.receive(reader, &budget).await;
+        session.is_pausing.set(outcome.as_ref().is_err_and(is_pause));
         // Wait for the last reply to be sent, which is when the whole budget is free.
         budget.take(BYTES_IN_FLIGHT).await;
+        if session.is_pausing.get() {
+            reader.put_back(&session.stopped.take());
+        }
         outcome
     };
     let outcome = future::or(receive, session.send(socket)).await;
@@ -136,8 +154,10 @@ impl<S: Backend> Session<S> {
             taken.inspect_err(|_| reader.put_back(&bytes))?;
             let session = self.clone();
             runtime::spawn(async move {
-                let outcome = session.answer(header, data).await;
-                session.reply(header, outcome, grant);
+                match session.answer_unless_stopped(header, data).await {
+                    Some(outcome) => session.reply(header, outcome, grant),
+                    None => session.stopped.borrow_mut().extend(bytes),
+                }
             })
             .detach();
         }
@@ -211,6 +231,27 @@ impl<S: Backend> Session<S> {
             Err(errno::UNSUPPORTED)
         } else {
             Ok(action)
+        }
+    }
+
+    async fn answer_unless_stopped(
+        &self,
+        mut rest: Header,
+        mut data: Option<Buffer>,
+    ) -> Option<Result<Option<Buffer>, u32>> {
+        loop {
+            let is_last = rest.length <= FILL_PIECE || self.check(rest) != Ok(Some(Action::Fill));
+            let flags = rest.flags & !command_flag::FUA;
+            let piece = if is_last { rest } else { Header { length: FILL_PIECE, flags, ..rest } };
+            let outcome = self.answer(piece, data.take()).await;
+            if is_last || outcome.is_err() {
+                return Some(outcome);
+            }
+            if self.is_pausing.get() {
+                return None;
+            }
+            rest.offset += u64::from(FILL_PIECE);
+            rest.length -= FILL_PIECE;
         }
     }
 

@@ -25,6 +25,7 @@ const MAX_BAD_BLOCKS: usize = 100_000;
 
 /// With the feature head_errlog, the objset is a head, and the birth tells which
 /// of its snapshots have the block. Without, it is any dataset, and the birth is zero.
+#[doc(alias = "zbookmark_err_phys_t")]
 pub(super) type BadBlock = (Bookmark, Txg);
 
 #[derive(Default)]

@@ -91,3 +91,10 @@ messages! {
         History(Vec<HistoryRecord>),
     }
 }
+
+impl Command {
+    /// Whether it runs in steps between other commands, and only while its client waits.
+    pub fn is_long(&self) -> bool {
+        matches!(self, Self::Rewrite { .. })
+    }
+}

@@ -1,0 +1,63 @@
+//! A dataset's bookmark: the value of one entry in its ZAP of bookmarks.
+//!
+//! | Word | `zfs_bookmark_phys_t` |
+//! |---|---|
+//! | 0 to 2 | `zbm_guid`, `zbm_creation_txg`, `zbm_creation_time`. The first form ends here |
+//! | 3 | `zbm_redaction_obj` |
+//! | 4 | `zbm_flags` |
+//! | 5 to 7 | `zbm_referenced_bytes_refd`, and the same compressed and uncompressed |
+//! | 8 to 10 | `zbm_referenced_freed_before_next_snap`, and the same compressed and uncompressed |
+//! | 11 | `zbm_ivset_guid` |
+
+use super::Txg;
+
+const TXG: usize = 1;
+const REDACTION: usize = 3;
+const FLAGS: usize = 4;
+const FREED: usize = 8;
+const SHORT_WORDS: usize = 3;
+const WORDS: usize = 12;
+
+const COUNTS_FREED: u64 = 1;
+const SNAPSHOT_EXISTS: u64 = 2;
+
+/// It keeps the length that it was stored with.
+#[doc(alias = "zfs_bookmark_phys_t")]
+pub struct BookmarkPhys(Vec<u64>);
+
+impl BookmarkPhys {
+    /// `None` if there are too few words.
+    pub fn from_words(words: Vec<u64>) -> Option<Self> {
+        (words.len() >= SHORT_WORDS).then_some(Self(words))
+    }
+
+    pub fn words(&self) -> &[u64] {
+        &self.0
+    }
+
+    pub fn txg(&self) -> Txg {
+        Txg(self.0[TXG])
+    }
+
+    pub fn is_version_2(&self) -> bool {
+        self.0.len() > SHORT_WORDS
+    }
+
+    pub fn is_redaction(&self) -> bool {
+        self.0.get(REDACTION).is_some_and(|&object| object != 0)
+    }
+
+    pub fn counts_freed(&self) -> bool {
+        self.0.len() >= WORDS && self.0[FLAGS] & COUNTS_FREED != 0
+    }
+
+    /// The bytes freed before the next snapshot: used, compressed and uncompressed.
+    pub fn freed_mut(&mut self) -> &mut [u64] {
+        self.0.get_mut(FREED..FREED + 3).unwrap_or_default()
+    }
+
+    /// Records that the snapshot which it was made from has been destroyed.
+    pub fn forget_snapshot(&mut self) {
+        self.0.get_mut(FLAGS).into_iter().for_each(|flags| *flags &= !SNAPSHOT_EXISTS);
+    }
+}

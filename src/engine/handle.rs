@@ -74,6 +74,7 @@ impl PoolHandle {
     }
 
     /// The last committed txg.
+    #[cfg(test)]
     pub fn txg(&self) -> Txg {
         self.pipeline.committed()
     }

@@ -10,7 +10,7 @@ errors() { pool status -p tank | awk 'NF >= 5 && $3 ~ /^[0-9]+$/ { sum += $3 + $
 for sectors in '512 0' '512 3' '4096 0' '512 5' '512 7'; do
   read -r logical exponent <<<"$sectors"
   note "sectors of $logical bytes, and physical ones of $((logical << exponent))"
-  scsi_disks 2 dev_size_mb=128 sector_size="$logical" physblk_exp="$exponent"
+  scsi_disks 2 dev_size_mb=256 sector_size="$logical" physblk_exp="$exponent"
   openzfs pool create theirs "${scsi[1]}"
   openzfs pool export theirs
   pool create tank "${scsi[0]}"

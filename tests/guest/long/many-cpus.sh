@@ -46,17 +46,18 @@ pool export tank
 note "1,000 volumes"
 echo 1024 >/sys/module/ublk_drv/parameters/ublks_max
 import_pool tank
-vol create -s -V 1M -o volmode=dev tank/many
-vol snapshot tank/many@{1..998}
+# Snapshots are the quickest to make: 37 volumes with 26 each, and tank/v.
+for number in {1..37}; do vol create -s -V 1M -o volmode=dev "tank/many$number"; done
+for number in {1..26}; do vol snapshot tank/many{1..37}@"$number"; done
 udevadm control --stop-exec-queue
-vol set snapdev=visible tank/many
+vol set snapdev=visible tank
 links=(/dev/zublk/tank/*)
 expect_equal "${#links[@]}" 1000 "the devices"
 memory=$(awk '$1 == "RssAnon:" { print int($2 / 1024) }' "/proc/$(server)/status")
 mappings=$(wc -l <"/proc/$(server)/maps")
 note "$memory MiB, $mappings mappings"
 ((memory < 512 && mappings < 16384)) || fail "that is too much"
-cmp -n 1M "$(device tank/many@998)" /dev/zero
+cmp -n 1M "$(device tank/many37@26)" /dev/zero
 verify tank/v
 pool export tank
 audit tank

@@ -51,6 +51,7 @@ start_load
 links down first-b
 eventually health_is tank DEGRADED
 links up first-b
+eventually pool online tank "$PWD/first/b"
 eventually health_is tank ONLINE
 stop_load
 pool wait -t resilver tank

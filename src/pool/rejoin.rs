@@ -68,7 +68,8 @@ impl Pool {
         self.close_member(guid).await?;
         let recorded = PathBuf::from(&*closed.path);
         let path = discover::find_member(&*self.host, &recorded, &self.places, pool, &guids).await;
-        let path = path.ok_or(Error::NoReplicas).at(|| format!("cannot find {}", closed.path))?;
+        let absent = || std::io::Error::other("no disk that can be read has its labels");
+        let path = path.ok_or_else(absent).at(|| format!("cannot find {}", closed.path))?;
         let disk = match self.host.open(&path, Access::Write, true) {
             Ok(disk) => disk,
             Err(error) => {

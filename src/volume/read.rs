@@ -10,7 +10,7 @@ use crate::format::block_pointer::BlockPointer;
 use crate::format::dsl::Bookmark;
 use crate::format::{BlockId, Txg, VolumeOffset};
 use crate::object::tree;
-use crate::runtime::{Buffer, join_each};
+use crate::runtime::{Buffer, join_all, join_each};
 use crate::space::slot;
 use crate::vdev::{Class, Leaf, Tree};
 
@@ -52,12 +52,23 @@ impl Volume {
                     known >> index & 1 != 0
                 })
                 .await;
-            found.map_err(|error| self.bad_block(first, Txg(0), error))?;
+            if let Err(error) = found {
+                return Err(Box::pin(self.failed_read(first, Txg(0), error)).await);
+            }
         }
         Ok(pointers)
     }
 
-    pub(super) fn bad_block(&self, block: BlockId, birth: Txg, error: Error) -> Error {
+    /// Suspends the pool if the members do not answer, and otherwise lists the block as damaged.
+    pub(super) async fn failed_read(&self, block: BlockId, birth: Txg, error: Error) -> Error {
+        // Behind a link that is down, a member fails every request and still counts as working.
+        if error.is_transient() && self.pipeline.store.is_writable() && !self.is_outage() {
+            let tree = self.pipeline.store.tree();
+            let needed = tree.concrete().filter(|top| top.class() != Class::Log);
+            if join_all(needed.map(|top| top.answers())).await.contains(&false) {
+                self.pipeline.suspend(error.clone());
+            }
+        }
         if !self.is_outage() {
             self.pipeline.store.report(
                 Bookmark { objset: self.dataset.0, object: zvol::DATA.0, level: 0, block: block.0 },
@@ -112,9 +123,10 @@ impl Volume {
             (count * self.block_size != out.len()).then(|| Buffer::new(count * self.block_size));
         let read =
             store.read_many(&store.tree(), &pointers, whole.as_deref_mut().unwrap_or(out)).await;
-        read.map_err(|(index, error)| {
-            self.bad_block(first + index as u64, pointers[index].birth(), error)
-        })?;
+        if let Err((index, error)) = read {
+            let (block, birth) = (first + index as u64, pointers[index].birth());
+            return Err(Box::pin(self.failed_read(block, birth, error)).await);
+        }
         if let Some(whole) = whole {
             out.copy_from_slice(&whole[skipped..][..out.len()]);
         }

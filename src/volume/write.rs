@@ -246,8 +246,9 @@ impl Volume {
             return Ok((bytes, false));
         }
         let mut bytes = Buffer::new(self.block_size);
-        let read = self.pipeline.store.read(tree, &pointer, &mut bytes).await;
-        read.map_err(|error| self.bad_block(block, pointer.birth(), error))?;
+        if let Err(error) = self.pipeline.store.read(tree, &pointer, &mut bytes).await {
+            return Err(Box::pin(self.failed_read(block, pointer.birth(), error)).await);
+        }
         Ok((bytes, pointer.is_hole()))
     }
 

@@ -185,6 +185,26 @@ fn a_resilver_copies_only_what_was_missed() {
 }
 
 #[test]
+fn a_read_waits_out_an_outage_that_no_member_has_been_faulted_for() {
+    with_mirror(async |rig| {
+        let set = |read| {
+            for side in [0, 1] {
+                rig.machine.drive(disk(side)).set_faults(Faults { read, ..Faults::default() });
+            }
+        };
+        set(1.0);
+        let restore = async {
+            runtime::sleep(Duration::from_secs(1)).await;
+            assert_eq!(status_of(&rig.pool).await.health, Health::Suspended);
+            set(0.0);
+            rig.execute(Command::Clear { vdev: None }).await.unwrap();
+        };
+        assert_eq!(futures_lite::future::zip(rig.unreadable(), restore).await.0, [0u64; 0]);
+        assert_eq!(status_of(&rig.pool).await.data_errors, 0);
+    });
+}
+
+#[test]
 fn a_paused_scrub_keeps_its_place_over_an_export() {
     with_mirror(async |rig| {
         rig.machine.drive(disk(0)).poke(rig.find(0, BLOCKS - 1), b"rot");

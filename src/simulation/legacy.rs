@@ -9,7 +9,7 @@ use std::sync::Arc;
 use sha2::{Digest, Sha256};
 
 use super::damage::Block;
-use super::plan::{POOL, Vdev, import_options};
+use super::plan::{POOL, Vdev, import_options, settings};
 use super::rig::{Rig, script, stamped};
 use super::zdb;
 use crate::disk::simulated::{Drive, Machine};
@@ -142,7 +142,9 @@ fn long_name() -> String {
 }
 
 async fn converted_pool(version: u64, is_big_endian: bool) -> Arc<Machine> {
-    let rig = Rig::create(&[Vdev::plain(Class::Normal, 1)]).await;
+    // The one feature whose traces OpenZFS does not ignore in a pool that has no features.
+    let properties = settings([("feature@log_spacemap", "disabled")]);
+    let rig = Rig::create_with(&[Vdev::plain(Class::Normal, 1)], properties).await;
     rig.add_volume("a", 1 << 30, true).await.unwrap();
     rig.add_volume(&long_name(), 1 << 20, true).await.unwrap();
     rig.put("a", 1).await;

@@ -11,7 +11,9 @@ use crate::error::Result;
 use crate::format::key::ConfigKey;
 use crate::format::{VolumeOffset, label};
 use crate::pool::Caller;
-use crate::pool::api::{Command, DatasetCommand, ImportOptions, PoolStatus, Reply, Value};
+use crate::pool::api::{
+    Command, DatasetCommand, ImportOptions, PoolStatus, Reply, Settings, Value,
+};
 use crate::runtime::{Buffer, simulated};
 use crate::vdev::{Kind, Leaf, Node, Tree};
 use crate::volume::Volume;
@@ -70,8 +72,12 @@ pub struct Rig {
 
 impl Rig {
     pub async fn create(vdevs: &[Vdev]) -> Self {
+        Self::create_with(vdevs, Vec::new()).await
+    }
+
+    pub async fn create_with(vdevs: &[Vdev], properties: Settings) -> Self {
         let (machine, plan) = (Machine::new(1), Plan::random(&mut fastrand::Rng::with_seed(1)));
-        let plan = Plan { vdevs: vdevs.into(), ashift: 12, properties: Vec::new(), ..plan };
+        let plan = Plan { vdevs: vdevs.into(), ashift: 12, properties, ..plan };
         Box::pin(engine::create(machine.clone(), &plan.create_options(&machine))).await.unwrap();
         Self::import(&machine, &import_options()).await.unwrap()
     }

@@ -14,6 +14,9 @@ use crate::runtime::{Buffer, join_all, join_each};
 use crate::space::slot;
 use crate::vdev::{Class, Leaf, Tree};
 
+/// A disk that fails only some reads must not be taken for one that is gone.
+const PROBES: usize = 4;
+
 /// Lookups in one call of [`Volume::extents`].
 const MAX_EXTENT_STEPS: usize = 16 << 10;
 
@@ -65,7 +68,15 @@ impl Volume {
         if error.is_transient() && self.pipeline.store.is_writable() && !self.is_outage() {
             let tree = self.pipeline.store.tree();
             let needed = tree.concrete().filter(|top| top.class() != Class::Log);
-            if join_all(needed.map(|top| top.answers())).await.contains(&false) {
+            let probes = needed.map(async |top| {
+                for _ in 0..PROBES {
+                    if top.answers().await {
+                        return true;
+                    }
+                }
+                false
+            });
+            if join_all(probes).await.contains(&false) {
                 self.pipeline.suspend(error.clone());
             }
         }

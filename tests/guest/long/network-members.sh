@@ -82,6 +82,8 @@ is_refused() { [[ $(says pool clear tank) == *'another host has taken'* ]]; }
 eventually is_refused
 pool export -f tank
 host=second
+# Both hosts share one /dev here, so that export has removed the second host's link.
+pool reload tank
 verify tank/v
 pool clear tank
 scrub_clean tank

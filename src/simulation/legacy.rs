@@ -9,13 +9,14 @@ use std::sync::Arc;
 use sha2::{Digest, Sha256};
 
 use super::damage::Block;
-use super::plan::{POOL, Vdev, import_options, settings};
+use super::plan::{POOL, Vdev, import_options};
 use super::rig::{Rig, script, stamped};
 use super::zdb;
 use crate::disk::simulated::{Drive, Machine};
 use crate::format::block_pointer::{BlockPointer, Dva};
 use crate::format::checksum::{self, ChecksumKind, TRAILER_SIZE};
 use crate::format::compress::Compression;
+use crate::format::feature::Feature;
 use crate::format::key::ConfigKey;
 use crate::format::nvlist::NvList;
 use crate::format::object_type::{Layout, ObjectType};
@@ -142,8 +143,9 @@ fn long_name() -> String {
 }
 
 async fn converted_pool(version: u64, is_big_endian: bool) -> Arc<Machine> {
-    // The one feature whose traces OpenZFS does not ignore in a pool that has no features.
-    let properties = settings([("feature@log_spacemap", "disabled")]);
+    let disabled = Feature::ALL.iter().filter(|_| version != FEATURES_VERSION);
+    let properties =
+        disabled.map(|it| (format!("feature@{}", it.name()), "disabled".into())).collect();
     let rig = Rig::create_with(&[Vdev::plain(Class::Normal, 1)], properties).await;
     rig.add_volume("a", 1 << 30, true).await.unwrap();
     rig.add_volume(&long_name(), 1 << 20, true).await.unwrap();

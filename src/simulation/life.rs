@@ -85,7 +85,7 @@ impl<S: Scenario> Run<S> {
         }
     }
 
-    async fn within_patience<T>(&self, life: impl Future<Output = T>) -> T {
+    async fn within_timeout<T>(&self, life: impl Future<Output = T>) -> T {
         match runtime::timeout(TIMEOUT, life).await {
             Some(output) => output,
             None if self.world.pool.borrow().is_none() => panic!("the import hangs"),
@@ -185,7 +185,7 @@ pub fn run_seed<S: Scenario>(seed: u64) -> Tally {
             machine.stopped().await;
             false
         });
-        let is_exported = runtime.block_on(run.within_patience(lived));
+        let is_exported = runtime.block_on(run.within_timeout(lived));
         drop(runtime);
         let stop = run.stop(is_exported);
         log::info!("life {life} ends: {stop:?}");
@@ -210,7 +210,7 @@ pub fn run_seed<S: Scenario>(seed: u64) -> Tally {
         run.scenario.finish(&world).await;
     };
     let runtime = simulated::runtime_at(world.number(..), TIMEOUT * (world.plan.lives as u32 + 1));
-    runtime.block_on(run.within_patience(Box::pin(last)));
+    runtime.block_on(run.within_timeout(Box::pin(last)));
     drop(runtime);
     world.pool.take();
     tally.moments = world.tick();

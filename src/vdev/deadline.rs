@@ -181,7 +181,13 @@ impl Leaf {
         let is_own = |top: &&Top| top.leaves().any(|leaf| leaf.is(self));
         let asked = home();
         let silent = match asked.iter().flat_map(|tree| &tree.tops).find(is_own) {
-            Some(top) if top.depends_on(self) => return,
+            Some(top) if top.depends_on(self) => {
+                log::warn!("{} does not answer, and no other member has all its data", self.path);
+                for leaf in top.leaves() {
+                    log::debug!("{} has the DTL {:?}", leaf.path, leaf.state.missing());
+                }
+                return;
+            }
             Some(top) => top.silent_leaves(Some(self)).await,
             None => Vec::new(),
         };

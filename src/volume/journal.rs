@@ -54,6 +54,7 @@ const UNARMED: u64 = 1;
 const LOST_DATA: u64 = 2;
 
 pub struct Journal {
+    #[cfg_attr(all(test, zublk_loom), expect(dead_code, reason = "`modelled` stands in for it"))]
     memory: MmapRaw,
     capacity: usize,
     /// The model checker's atomics cannot lie in a file.

@@ -150,7 +150,14 @@ impl Harm {
                 let _ = world.execute(Command::Vdev(offline)).await;
             }
             8..=11 => self.bring_back(world, vdev).await,
-            12 => drive.set_faults(Faults { hangs: true, ..none }),
+            // A sound member that lost uberblocks in power cuts is resilvered like an older copy.
+            // Until then the pool needs the other side, and waits for it however long it hangs.
+            12 if tops(status)
+                .flat_map(members)
+                .all(|it| self.is_victim(&it.name) || it.remark.is_none()) =>
+            {
+                drive.set_faults(Faults { hangs: true, ..none })
+            }
             13 => {
                 self.is_silent.set(true);
                 drive.rot(label::DATA_START..label::label_offset(drive.size(), 2).0, chance);

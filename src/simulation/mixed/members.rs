@@ -239,6 +239,15 @@ impl Harm {
             if outcome.as_ref().is_err_and(|error| error.to_string().contains("replays the log")) {
                 return world.die().await;
             }
+            // The pool gives up no write while a member that may have it is offline.
+            if outcome.as_ref().is_err_and(|error| error.to_string().contains("reading back")) {
+                let status = world.status().await;
+                for member in tops(&status).flat_map(members) {
+                    if member.health == Health::Offline {
+                        self.online(world, member.name.clone(), false).await;
+                    }
+                }
+            }
             if outcome.is_ok() {
                 outcome = world.sync().await;
             }

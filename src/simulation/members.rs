@@ -205,6 +205,38 @@ fn uberblocks_that_power_cuts_kept_from_most_members_cost_nothing() {
 }
 
 #[test]
+fn an_import_builds_on_no_uberblock_that_only_one_side_has() {
+    let (machine, txg) = runtime::simulated::runtime(1).block_on(Box::pin(async {
+        let rig = filled(&[mirror()]).await;
+        rig.put("a", 2).await;
+        let before = rig.machine.fork();
+        rig.sync().await;
+        let (machine, mut ring) = (rig.machine.fork(), vec![0; label::RING_SIZE]);
+        for number in 0..label::LABELS {
+            let at = label::label_offset(label::MIN_DISK_SIZE, number) + label::RING_OFFSET;
+            drive(&before, 1).peek(at, &mut ring);
+            drive(&machine, 1).poke(at, &ring);
+        }
+        (machine, rig.pool.txg())
+    }));
+    let mut txgs_found = Vec::new();
+    for steps in (1..120).step_by(4) {
+        let machine = machine.fork();
+        machine.stop_after(steps);
+        script(futures_lite::future::or(async { drop(import(&machine).await) }, machine.stopped()));
+        machine.restart();
+        machine.cut_power();
+        drive(&machine, 0).unplug();
+        script(async {
+            let alone = Rig::import(&machine, &read_only()).await.unwrap();
+            assert!(alone.holds("old", 7).await);
+            txgs_found.push(alone.pool.txg());
+        });
+    }
+    assert!(txgs_found.contains(&(txg - 1)) && txgs_found.contains(&txg), "{txgs_found:?}");
+}
+
+#[test]
 fn an_older_copy_with_no_twin_is_refused() {
     script(async {
         let rig = filled(&[Vdev::plain(Class::Normal, 1); 2]).await;

@@ -77,6 +77,9 @@ async fn attempt(
     if is_writable {
         checks.wipe_stale_labels(&opened.dsl.mos.store).await?;
         Box::pin(checks.repair_recent(&opened)).await;
+        if opened.uberblock.txg == newest {
+            Box::pin(checks.finish_commit(&opened)).await;
+        }
     }
     if is_writable && options.rewind_to_checkpoint {
         let tree = opened.dsl.mos.store.tree();

@@ -1,9 +1,10 @@
-//! Checking at import how current each member is. Only [`MemberChecks::wipe_stale_labels`] and
-//! [`MemberChecks::repair_recent`] write.
+//! Checking at import how current each member is. Only [`MemberChecks::wipe_stale_labels`],
+//! [`MemberChecks::repair_recent`] and [`MemberChecks::finish_commit`] write.
 //!
 //! Invariants:
 //! - A writable import never chooses between two histories: the user does.
 //! - It goes on without a member that alone has some data only if a flag says so.
+//! - It builds on an uberblock only once that is as redundant as the data.
 
 use super::discover::{Found, Member};
 use super::open::Opened;
@@ -15,8 +16,9 @@ use crate::format::uberblock::Uberblock;
 use crate::format::{RangeSet, Txg, VdevId};
 use crate::pool::api::ImportOptions;
 use crate::pool::config::{self};
+use crate::runtime::join_all;
 use crate::vdev::label_set::txg_of;
-use crate::vdev::{Admission, Class, CommitHistory, Conflict, Effort, Leaf};
+use crate::vdev::{Admission, Class, CommitHistory, Conflict, Effort, Leaf, labels};
 
 const OVERRIDE: &str = "--allow-incomplete imports the pool without them";
 
@@ -32,6 +34,8 @@ pub struct MemberChecks {
     admissions: Vec<(VdevId, Leaf, Admission)>,
     /// Commits were cut short, and some member shows nothing after this txg.
     uneven_after: Option<Txg>,
+    /// The members that lack only the last uberblock of their vdev.
+    cut_short: Vec<(VdevId, Leaf)>,
     lacks: Vec<Lack>,
     conflicts: Vec<String>,
     pub remarks: Vec<String>,
@@ -75,6 +79,7 @@ impl Found {
                     let is_cut_short = !node.is_marked_out() && !admission.is_behind();
                     if is_cut_short && admission.reached < history.given_to(top) {
                         uneven.push(admission.reached);
+                        checks.cut_short.push((top.id, leaf.clone()));
                     }
                     checks.admissions.push((top.id, leaf.clone(), admission));
                 }
@@ -212,5 +217,24 @@ impl MemberChecks {
                 let _ = store.verify(&visit.pointer, Effort::Thorough).await;
             }
         }
+    }
+
+    /// Writes the newest uberblock to the members that a power cut kept it from. Call it after
+    /// [`Self::repair_recent`]. The import's commit reuses what that txg freed, so if it were cut
+    /// short too, the loss of one member could leave the others with only a damaged older txg.
+    pub async fn finish_commit(&self, opened: &Opened) {
+        let (tree, uberblock) = (&opened.dsl.mos.store.tree(), &opened.uberblock);
+        let txg = uberblock.txg;
+        let writes = self.cut_short.iter().map(async |(vdev, leaf)| {
+            leaf.flush(txg..=txg + 1).await;
+            // An uberblock would hide that the member lacks some of its blocks.
+            if let (Ok(top), false) = (tree.top(*vdev), leaf.state.misses(txg)) {
+                // With multihost, the last slot is for heartbeats.
+                let slot = |slots| txg.0 % (slots - u64::from(uberblock.mmp_delay != 0));
+                labels::write_uberblock(top, leaf, &[0, 1, 2, 3], uberblock, slot).await;
+                leaf.flush(txg..=txg + 1).await;
+            }
+        });
+        join_all(writes).await;
     }
 }

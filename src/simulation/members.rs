@@ -117,6 +117,35 @@ fn an_absent_member_is_given_what_the_journal_restored() {
 }
 
 #[test]
+fn a_journal_stands_in_for_a_missing_log_only_while_its_data_is_whole() {
+    for loses_data in [false, true] {
+        script(async {
+            let folder = tempfile::tempdir().unwrap();
+            let (journal, copy) = (folder.path().join("journal"), folder.path().join("copy"));
+            let vdevs = [Vdev::plain(Class::Normal, 1), Vdev::plain(Class::Log, 1)];
+            let rig = import_with_journal(&filled(&vdevs).await.export().await, &journal).await;
+            rig.pool.arm_resume();
+            rig.put("a", 2).await;
+            rig.put("a", 3).await;
+            std::fs::copy(&journal, &copy).unwrap();
+            if loses_data {
+                drive(&rig.machine, 0).wipe_cache();
+            }
+            let machine = rig.machine.fork();
+            drive(&machine, 1).unplug();
+            if loses_data {
+                let options = import_options();
+                let outcome =
+                    Box::pin(engine::import(machine.clone(), &options, Some(&copy))).await;
+                assert_says(outcome.map(drop), "-m imports it");
+                drive(&machine, 1).plug();
+            }
+            assert!(import_with_journal(&machine, &copy).await.holds("a", 3).await);
+        });
+    }
+}
+
+#[test]
 fn two_histories_join_only_by_force() {
     for (first, second) in [(2, 2), (2, 5), (5, 2), (3, LONG), (LONG, 3), (LONG, LONG)] {
         script(async {

@@ -101,16 +101,11 @@ async fn attempt(
         if !is_writable {
             return engine.start_reading(&mut remarks).await;
         }
-        if let Some(refusal) = lost_log
-            && engine.pool.has_claimed_volume_log().await?
-        {
-            return Err(refusal);
-        }
         engine.pool.caller = Some(Caller {
             command_line: options.command_line.clone(),
             user: nix::unistd::getuid().as_raw().into(),
         });
-        engine.start_writing(recovery, fold, settings, options, &mut remarks).await
+        engine.start_writing(recovery, fold, settings, lost_log, options, &mut remarks).await
     };
     if let Err(error) = Box::pin(started).await {
         let error = checks.explain(error);

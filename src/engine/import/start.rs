@@ -3,7 +3,7 @@
 
 use crate::engine::Engine;
 use crate::engine::create::store_salt;
-use crate::error::{Context, Result};
+use crate::error::{Context, Error, Result};
 use crate::format::Txg;
 use crate::format::key::DirectoryKey;
 use crate::jobs::replay::Replay;
@@ -81,9 +81,14 @@ impl Engine {
         recovery: Recovery,
         fold: Fold,
         settings: PoolSettings,
+        lost_log: Option<Error>,
         options: &ImportOptions,
         remarks: &mut Vec<String>,
     ) -> Result<()> {
+        let refuse_without_log = || lost_log.clone().map_or(Ok(()), Err);
+        if lost_log.is_some() && self.pool.has_claimed_volume_log().await? {
+            refuse_without_log()?;
+        }
         let log_vdevs = self.pool.working_logs();
         self.load_maps(options.rebuild_space_maps, remarks).await?;
         self.pool.set_aside_unread(recovery, options.allow_missing_log, remarks).await?;
@@ -98,6 +103,10 @@ impl Engine {
         if recovery == Recovery::Journal {
             self.pool.store.allow_writes();
             self.pool.adopt_journal(remarks).await?;
+            // A member has lost some of the journal's data, and the log may have the only copy.
+            if !self.pool.pipeline.journal.is_armed() {
+                refuse_without_log()?;
+            }
         }
         let log_changes = self.pool.plan_logs(recovery, remarks).await?;
         self.pool.check_logs_work(&log_vdevs)?;

@@ -105,16 +105,15 @@ impl Client {
                 }
                 _ => return Err(error).at(|| self.run.file(CONTROL_SOCKET).display().to_string()),
             }
-            if let (false, Ok(Some(cause))) =
-                (self.run.has_server(), load::<String>(&self.run.file(RETRYING)))
-            {
+            let has_server = self.run.has_server();
+            if !has_server && let Ok(Some(cause)) = load::<String>(&self.run.file(RETRYING)) {
                 refuse!(
                     "pool '{pool}' could not be resumed: {cause}. Unless it has been stopped, its \
                      server tries again every 5 seconds; 'zublk pool import' would resume the \
                      ublk devices, but drop the NBD connections"
                 );
             }
-            match (self.run.has_server(), self.run.has(PID)) {
+            match (has_server, self.run.has(PID)) {
                 (true, _) if Instant::now() < deadline => {
                     std::thread::sleep(Duration::from_millis(20))
                 }

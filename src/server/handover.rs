@@ -28,7 +28,7 @@ use super::{remembered, run_directory, systemd};
 use crate::error::{Context, Error, Result, refuse};
 use crate::frontend::ublk;
 use crate::pool::Caller;
-use crate::pool::api::{Command, Reply};
+use crate::pool::api::Command;
 
 /// For commands and handshakes that are under way.
 const CLIENT_TIMEOUT: Duration = Duration::from_secs(5);
@@ -125,11 +125,7 @@ impl Server {
 
     /// The next server opens a member that is a file by its path. Disks it finds under any name.
     fn check_members_in_place(&self) -> Result<()> {
-        let Reply::Status(status) =
-            block_on(self.pool.execute(Command::Status, Caller::default()))?
-        else {
-            return Ok(());
-        };
+        let Some(status) = self.status() else { refuse!("the pool is being exported") };
         let id = |path: &Path| path.metadata().ok().map(|facts| (facts.dev(), facts.ino()));
         let open = std::fs::read_dir("/proc/self/fd")?.flatten();
         let open = BTreeSet::from_iter(open.filter_map(|entry| id(&entry.path())));

@@ -165,13 +165,6 @@ impl<S: Scenario> Run<S> {
     }
 }
 
-fn save_images(machine: &Machine, folder: &std::path::Path) {
-    std::fs::create_dir_all(folder).unwrap();
-    for (path, drive) in machine.fork().drives() {
-        drive.save(&folder.join(path.file_name().unwrap())).unwrap();
-    }
-}
-
 pub fn run_seed<S: Scenario>(seed: u64) -> Tally {
     let (scenario, mut random) = (S::default(), fastrand::Rng::with_seed(seed));
     let mut plan = Plan::random(&mut random);
@@ -197,7 +190,7 @@ pub fn run_seed<S: Scenario>(seed: u64) -> Tally {
         let stop = run.stop(is_exported);
         log::info!("life {life} ends: {stop:?}");
         if let Some(folder) = std::env::var_os("ZUBLK_IMAGES") {
-            save_images(machine, &PathBuf::from(folder).join(life.to_string()));
+            zdb::save_images(machine, &PathBuf::from(folder).join(life.to_string()));
         }
         tally.cuts += u64::from(stop == Stop::PowerCut);
         tally.troubled_cuts +=

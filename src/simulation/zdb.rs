@@ -1,6 +1,7 @@
 //! OpenZFS's verdict on a machine's drives. `ZUBLK_ZDB` names the program.
 
 use std::io::Write;
+use std::path::Path;
 use std::process::Command;
 use std::sync::Once;
 
@@ -20,6 +21,14 @@ pub fn read_all(machine: &Machine, dataset: &str) {
     run(machine, &[("-Lbcc", "bp count"), ("-Ldd", dataset)]);
 }
 
+/// Writes each drive that is plugged in to a file in `folder`.
+pub fn save_images(machine: &Machine, folder: &Path) {
+    std::fs::create_dir_all(folder).unwrap();
+    for (path, drive) in machine.fork().drives().iter().filter(|(_, drive)| drive.is_plugged()) {
+        drive.save(&folder.join(path.file_name().unwrap())).unwrap();
+    }
+}
+
 /// Runs zdb with each set of flags, and looks for the text that goes with it.
 fn run(machine: &Machine, passes: &[(&str, &str)]) {
     let Some(zdb) = std::env::var_os("ZUBLK_ZDB") else {
@@ -30,9 +39,7 @@ fn run(machine: &Machine, passes: &[(&str, &str)]) {
         return TOLD.call_once(|| drop(std::io::stderr().write_all(notice)));
     };
     let folder = tempfile::tempdir().unwrap();
-    for (path, drive) in machine.fork().drives().iter().filter(|(_, drive)| drive.is_plugged()) {
-        drive.save(&folder.path().join(path.file_name().unwrap())).unwrap();
-    }
+    save_images(machine, folder.path());
     for &(flags, expected) in passes {
         let mut command = Command::new(&zdb);
         let output = command.args(["-e", "-p"]).arg(folder.path()).args([flags, POOL]).output();

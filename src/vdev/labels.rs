@@ -195,6 +195,18 @@ pub async fn write_uberblock(
     write_areas(leaf, labels, offset, size, fill).await.unwrap_or(0)
 }
 
+/// Writes an uberblock to its txg's slot in every label of a leaf, and returns how many writes
+/// succeeded. With `keep_last_slot`, the ring's last slot is left to heartbeats.
+pub async fn write_to_rings(
+    top: &Top,
+    leaf: &Leaf,
+    uberblock: &Uberblock,
+    keep_last_slot: bool,
+) -> usize {
+    let slot = |slots| uberblock.txg.0 % (slots - u64::from(keep_last_slot));
+    write_uberblock(top, leaf, &[0, 1, 2, 3], uberblock, slot).await
+}
+
 /// The commit point. Everything that `uberblock` reaches must be flushed
 /// already. `config` is the pool's part of a label, if that has changed. With
 /// `keep_last_slot`, the ring's last slot is left to heartbeats.
@@ -220,8 +232,7 @@ pub async fn commit(
     }
     let writes = tops.iter().flat_map(|&top| top.leaves().map(move |leaf| (top, leaf))).map(
         async |(top, leaf)| {
-            let slot = |slots| txg.0 % (slots - u64::from(keep_last_slot));
-            let written = write_uberblock(top, leaf, &[0, 1, 2, 3], uberblock, slot).await;
+            let written = write_to_rings(top, leaf, uberblock, keep_last_slot).await;
             leaf.flush(uncommitted.clone()).await;
             if written == label::LABELS && leaf.is_working() {
                 leaf.state.last_uberblock.store(txg.0, Relaxed);

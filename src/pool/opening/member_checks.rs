@@ -229,9 +229,8 @@ impl MemberChecks {
             leaf.flush(txg..=txg + 1).await;
             // An uberblock would hide that the member lacks some of its blocks.
             if let (Ok(top), false) = (tree.top(*vdev), leaf.state.misses(txg)) {
-                // With multihost, the last slot is for heartbeats.
-                let slot = |slots| txg.0 % (slots - u64::from(uberblock.mmp_delay != 0));
-                labels::write_uberblock(top, leaf, &[0, 1, 2, 3], uberblock, slot).await;
+                let is_multihost = uberblock.mmp_delay != 0;
+                labels::write_to_rings(top, leaf, uberblock, is_multihost).await;
                 leaf.flush(txg..=txg + 1).await;
             }
         });

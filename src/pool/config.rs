@@ -15,6 +15,7 @@ use crate::format::uberblock::{FEATURES_VERSION, Uberblock};
 use crate::format::{Guid, ObjectId, Txg};
 use crate::object::zap::{self, NO_BONUS, hex};
 use crate::object::{DIRECTORY, Mos, Objects, Writer, space_map};
+use crate::vdev::label_set::txg_of;
 use crate::vdev::{Class, Kind, Node, Tree};
 
 const BIASES: [(Class, &str); 3] =
@@ -221,6 +222,11 @@ impl Pool {
                     }
                     Ok(())
                 })?;
+            }
+            // Only labels show that a commit has ended. Without them, this one could pass for
+            // interrupted beside a member that missed it and was then used alone.
+            if !leaf.are_losses_committed() && txg_of(&self.config.list) < txg {
+                self.config.is_dirty = true;
             }
             leaf.prepare_losses(is_out);
         }

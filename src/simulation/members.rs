@@ -213,6 +213,29 @@ fn a_commit_that_reached_one_member_is_no_other_history() {
 }
 
 #[test]
+fn a_finished_commit_that_a_member_missed_does_not_pass_for_interrupted() {
+    script(async {
+        let machine = filled(&[mirror()]).await.export().await;
+        // Both members get a DTL object, so that a later miss need not change the config.
+        for absent in [0, 1] {
+            run_without(&machine, absent, 1, 1).await;
+            let rig = import(&machine).await;
+            runtime::sleep(Duration::from_secs(30)).await;
+            rig.export().await;
+        }
+        let rig = import(&machine).await;
+        work(&rig, 1, 2).await;
+        let elsewhere = machine.fork();
+        drive(&machine, 1).set_faults(Faults { write: 1.0, ..Faults::default() });
+        rig.put("a", 2).await;
+        let machine = machine.fork();
+        run_without(&elsewhere, 0, 3, 5).await;
+        drive(&machine, 1).restore(&drive(&elsewhere, 1).image());
+        assert_refused(&machine, &import_options(), "disk0 has diverged").await;
+    });
+}
+
+#[test]
 fn uberblocks_that_power_cuts_kept_from_most_members_cost_nothing() {
     let raidz = Vdev::new(Class::Normal, Layout::Raidz { parity: 1 }, 3);
     for vdevs in [&[raidz][..], &[Vdev::plain(Class::Normal, 1); 3]] {

@@ -33,7 +33,7 @@ impl Leaf {
         stored.committed.store(stored.prepared.load(SeqCst), SeqCst);
     }
 
-    fn are_losses_committed(&self) -> bool {
+    pub fn are_losses_committed(&self) -> bool {
         let committed = self.state.stored_losses.committed.load(SeqCst);
         committed == OUT || committed == self.state.losses.load(SeqCst)
     }

@@ -12,12 +12,12 @@ use crate::engine::Ending;
 use crate::format::{VolumeOffset, label};
 use crate::pool::Caller;
 use crate::pool::api::{
-    CheckReport, Command, Health, JobState, PoolStatus, ScrubAction, VdevCommand,
+    CheckReport, Command, DatasetCommand, Health, JobState, PoolStatus, ScrubAction, VdevCommand,
 };
 use crate::runtime::{self, Buffer};
 use crate::simulation::World;
 use crate::simulation::life::check;
-use crate::simulation::plan::import_options;
+use crate::simulation::plan::{POOL, import_options, settings};
 use crate::simulation::rig::Rig;
 use crate::simulation::status::{below, members, redundancy, tops, wait};
 
@@ -188,7 +188,10 @@ impl Harm {
         drive.restore(image);
         self.swapped.borrow_mut().insert(vdev.clone(), has_diverged);
         self.has_moved_on.set(false);
-        self.has_moved_on.set(world.sync().await.is_ok());
+        // An empty commit would not do: the other history has all that it holds.
+        let properties = settings([("simulation:parted", &*world.tick().to_string())]);
+        let change = Command::Dataset(DatasetCommand::Set { name: POOL.into(), properties });
+        self.has_moved_on.set(world.execute(change).await.is_ok());
         if world.chance(0.7) {
             self.bring_back(world, vdev).await;
         }

@@ -43,6 +43,9 @@ pub enum Error {
     /// Another host may have the pool, so this one writes no more.
     #[error("{0}")]
     Fenced(String),
+    /// An acknowledged write cannot be completed without a member that is away.
+    #[error("{0}")]
+    MemberNeeded(String),
     /// A failure that only has words, such as one that another process reported.
     #[error("{0}")]
     Failed(String),
@@ -61,7 +64,10 @@ impl Error {
 
     /// Whether the same request could succeed once members are back.
     pub fn is_transient(&self) -> bool {
-        matches!(self.root(), Self::Io(_) | Self::NoReplicas | Self::Suspended)
+        matches!(
+            self.root(),
+            Self::Io(_) | Self::NoReplicas | Self::Suspended | Self::MemberNeeded(_)
+        )
     }
 
     pub fn errno(&self) -> i32 {

@@ -1,4 +1,4 @@
-//! How much work the long jobs do at a time.
+//! How much work the long jobs do at a time, and when the data path counts members as slow.
 //!
 //! Any values are correct: they trade memory and pauses against the number of commits. The
 //! simulator draws its own, so that a small pool reaches the states that a large one does.
@@ -36,6 +36,8 @@ pub struct Limits {
     pub obsolete_places: usize,
     /// Bytes that `vol rewrite` writes between turns for the other commands and jobs.
     pub rewrite_bytes: u64,
+    /// From this latency of the members on, writes are staged and streams are read far ahead.
+    pub slow_member: Duration,
 }
 
 impl Default for Limits {
@@ -57,6 +59,7 @@ impl Default for Limits {
             condensed_entries: 256 << 10,
             obsolete_places: 64 << 10,
             rewrite_bytes: 64 << 20,
+            slow_member: Duration::from_micros(500),
         }
     }
 }

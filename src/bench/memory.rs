@@ -26,8 +26,13 @@ pub struct Memory(Arc<Member>);
 
 impl Memory {
     pub fn new(size: u64) -> Self {
-        let info =
-            DiskInfo { size, logical_sector: 512, physical_sector: 4096, is_block_device: false };
+        let info = DiskInfo {
+            size,
+            logical_sector: 512,
+            physical_sector: 4096,
+            is_block_device: false,
+            has_fua: false,
+        };
         // Not zeros, so that no run pays for first touching a page.
         let chunks = (0..size.div_ceil(CHUNK as u64)).map(|_| vec![1; CHUNK].into()).collect();
         Self(Arc::new(Member { info, chunks }))

@@ -7,16 +7,19 @@
 //! - The least recently used entries are evicted to stay within the capacity.
 
 use std::borrow::Cow;
+use std::collections::hash_map::{Entry, HashMap};
 use std::hash::BuildHasher;
-use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicU32, AtomicUsize};
+use std::sync::{Arc, OnceLock};
 
 use arc_swap::ArcSwapOption;
 use rustc_hash::FxBuildHasher;
 
 use crate::format::block_pointer::BlockPointer;
 use crate::format::compress::is_zero;
+use crate::runtime::lock::Mutex;
+use crate::runtime::{Counter, Signal};
 
 const WAYS: usize = 8;
 /// Bytes of capacity for each slot: half of what the commonest entry takes.
@@ -26,6 +29,8 @@ const KEY_WORDS: [usize; 7] = [0, 1, 10, 12, 13, 14, 15];
 /// The words that a pointer to single-copy data uses. The rest are zero, except a fill count of 1.
 const PACKED_WORDS: [usize; 8] = [0, 1, 6, 10, 12, 13, 14, 15];
 
+pub(super) type Key = [u64; 7];
+
 enum Contents {
     Plain(Box<[u8]>),
     /// Level-1 indirect blocks of volumes make up most of the cache, and pack into half the space.
@@ -34,14 +39,14 @@ enum Contents {
 
 /// A block as it is once decompressed.
 pub struct Cached {
-    key: [u64; 7],
+    key: Key,
     is_used: AtomicBool,
     length: usize,
     /// For an indirect block, truncated after its last pointer.
     contents: Contents,
 }
 
-fn key(pointer: &BlockPointer) -> [u64; 7] {
+pub(super) fn key(pointer: &BlockPointer) -> Key {
     KEY_WORDS.map(|word| pointer.0[word])
 }
 
@@ -119,6 +124,42 @@ pub struct Cache {
     capacity: usize,
     size: AtomicUsize,
     hand: AtomicUsize,
+    /// The blocks that are being read, each with the outcome once there is one.
+    reading: Mutex<HashMap<Key, Arc<Outcome>, FxBuildHasher>>,
+    read: Signal,
+    pub hits: Counter,
+    pub misses: Counter,
+}
+
+type Outcome = OnceLock<Option<Arc<Cached>>>;
+
+/// The duty to read a block that others may wait for. If it is dropped, they read it themselves.
+pub(super) struct Reading<'a> {
+    cache: &'a Cache,
+    key: Key,
+}
+
+impl Reading<'_> {
+    pub fn finish(self, cached: &Arc<Cached>) {
+        if let Some(outcome) = self.cache.reading.lock().get(&self.key) {
+            let _ = outcome.set(Some(cached.clone()));
+        }
+    }
+}
+
+impl Drop for Reading<'_> {
+    fn drop(&mut self) {
+        if let Some(outcome) = self.cache.reading.lock().remove(&self.key) {
+            let _ = outcome.set(None);
+        }
+        self.cache.read.notify();
+    }
+}
+
+pub(super) enum Miss<'a> {
+    /// Another task was reading the block, with this outcome.
+    Shared(Option<Arc<Cached>>),
+    Own(Reading<'a>),
 }
 
 impl Cache {
@@ -131,16 +172,37 @@ impl Cache {
             capacity,
             size: AtomicUsize::new(0),
             hand: AtomicUsize::new(0),
+            reading: Mutex::default(),
+            read: Signal::default(),
+            hits: Counter::default(),
+            misses: Counter::default(),
         }
     }
 
-    fn set(&self, key: &[u64; 7]) -> (std::ops::Range<usize>, u32) {
+    pub fn size(&self) -> u64 {
+        self.size.load(Relaxed) as u64
+    }
+
+    /// Merges concurrent misses of one block.
+    pub(super) async fn miss(&self, pointer: &BlockPointer) -> Miss<'_> {
+        self.misses.add(1);
+        let outcome = match self.reading.lock().entry(key(pointer)) {
+            Entry::Occupied(other) => other.get().clone(),
+            Entry::Vacant(vacant) => {
+                vacant.insert(Arc::default());
+                return Miss::Own(Reading { cache: self, key: key(pointer) });
+            }
+        };
+        Miss::Shared(self.read.wait_for(|| outcome.get().cloned()).await)
+    }
+
+    fn set(&self, key: &Key) -> (std::ops::Range<usize>, u32) {
         let hash = FxBuildHasher.hash_one((key[1], key[3]));
         let first = (((hash >> 32) * (self.slots.len() / WAYS) as u64) >> 32) as usize * WAYS;
         (first..first + WAYS, hash as u32 | 1)
     }
 
-    fn find<T>(&self, key: [u64; 7], look: impl FnOnce(usize, &Arc<Cached>) -> T) -> Option<T> {
+    fn find<T>(&self, key: Key, look: impl FnOnce(usize, &Arc<Cached>) -> T) -> Option<T> {
         let (set, tag) = self.set(&key);
         for index in set.filter(|&index| self.tags[index].load(Relaxed) == tag) {
             if let Some(cached) =
@@ -161,6 +223,7 @@ impl Cache {
             if !cached.is_used.load(Relaxed) {
                 cached.is_used.store(true, Relaxed);
             }
+            self.hits.add(1);
             look(cached)
         })
     }
@@ -197,11 +260,11 @@ impl Cache {
         }
     }
 
-    /// Evicts a block that has been replaced, to free its memory at once.
-    pub fn forget(&self, pointer: &BlockPointer) {
-        if let Some(index) = self.find(key(pointer), |index, _| index) {
-            self.replace(index, 0, None);
-        }
+    /// Evicts a block that is no longer wanted, to free its memory at once.
+    pub fn forget(&self, pointer: &BlockPointer) -> Option<Arc<Cached>> {
+        let (index, cached) = self.find(key(pointer), |index, cached| (index, cached.clone()))?;
+        self.replace(index, 0, None);
+        Some(cached)
     }
 }
 

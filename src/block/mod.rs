@@ -1,45 +1,70 @@
 //! Reading and writing one block pointer: verify, heal, gang.
 
 mod cache;
+mod data_cache;
 mod gang;
 mod read;
+mod scattered;
 mod write;
 
 use std::collections::BTreeSet;
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::sync::{Arc, OnceLock};
+use std::time::Duration;
 
 use crate::runtime::lock::Mutex;
 use arc_swap::ArcSwap;
 
 pub use cache::{Cache, Cached};
+pub use data_cache::{Access, DataCache, Entry, Filling};
 pub use write::{Batch, Block, Policy};
 
 use crate::format::Txg;
 use crate::format::checksum::Salt;
 use crate::format::dsl::Bookmark;
-use crate::vdev::Tree;
+use crate::vdev::{Class, Leaf, Tree};
 
 /// Unreadable blocks remembered between commits.
 const MAX_BAD_BLOCKS: usize = 10_000;
+
+/// The metadata cache has at least this much. A pool with no more memory than that caches no data.
+const MIN_CACHE: u64 = 1 << 20;
 
 /// A pool's blocks, shared by every thread.
 pub struct Store {
     tree: ArcSwap<Tree>,
     salt: OnceLock<Salt>,
     pub cache: Cache,
+    pub data: DataCache,
+    /// What the two caches share. Data gets what metadata does not take.
+    shared_bytes: u64,
+    members: Members,
     is_writable: AtomicBool,
     bad_blocks: Mutex<BTreeSet<(Bookmark, Txg)>>,
+}
+
+/// What the data path needs to know of the members, as of [`Store::measure_members`].
+#[derive(Default)]
+struct Members {
+    /// In nanoseconds.
+    latency: AtomicU64,
+    vdevs: AtomicU64,
+    is_slow: AtomicBool,
+    are_all_working: AtomicBool,
 }
 
 impl Store {
     pub fn new(tree: Tree, cache_size: u64, is_writable: bool) -> Self {
         let tree = Arc::new(tree);
         tree.take_over(None);
+        let shared_bytes = if cache_size > MIN_CACHE { cache_size } else { 0 };
         Self {
             tree: ArcSwap::new(tree),
             salt: OnceLock::new(),
-            cache: Cache::new(cache_size),
+            cache: Cache::new((cache_size / 8 * 7).max(MIN_CACHE)),
+            data: DataCache::new(shared_bytes),
+            shared_bytes,
+            members: Members::default(),
             is_writable: AtomicBool::new(is_writable),
             bad_blocks: Mutex::default(),
         }
@@ -63,6 +88,41 @@ impl Store {
         let tree = Arc::new(tree);
         tree.take_over(Some(&self.tree()));
         self.tree.store(tree);
+    }
+
+    /// Members count as slow from a latency of `slow` on.
+    pub fn measure_members(&self, slow: Duration) {
+        let (tree, members) = (self.tree(), &self.members);
+        let mut tops = tree.concrete().filter(|top| top.class() != Class::Log);
+        let are_all_working = tops.all(|top| top.leaves().all(Leaf::is_working));
+        members.are_all_working.store(are_all_working, Ordering::Relaxed);
+        members.latency.store(tree.latency().as_nanos() as u64, Ordering::Relaxed);
+        members.vdevs.store(tree.allocating(Class::Normal) as u64, Ordering::Relaxed);
+        members.is_slow.store(self.latency() >= slow, Ordering::Relaxed);
+    }
+
+    pub fn latency(&self) -> Duration {
+        Duration::from_nanos(self.members.latency.load(Ordering::Relaxed))
+    }
+
+    pub fn is_slow(&self) -> bool {
+        self.members.is_slow.load(Ordering::Relaxed)
+    }
+
+    /// Log vdevs do not count.
+    pub fn has_all_members(&self) -> bool {
+        self.members.are_all_working.load(Ordering::Relaxed)
+    }
+
+    /// How long it takes to read scattered blocks, if each vdev reads one at a time.
+    pub fn time_to_read(&self, blocks: u64) -> Duration {
+        self.latency() * (blocks / self.members.vdevs.load(Ordering::Relaxed).max(1)) as u32
+    }
+
+    /// Puts a block into the metadata cache.
+    pub fn keep(&self, cached: Arc<Cached>) {
+        self.cache.insert(cached);
+        self.data.set_capacity(self.shared_bytes.saturating_sub(self.cache.size()));
     }
 
     pub fn set_salt(&self, salt: Salt) {

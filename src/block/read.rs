@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use smallvec::SmallVec;
 
+use super::cache::Miss;
 use super::{Cached, Store};
 use crate::error::{Context, Error, Result, damaged};
 use crate::format::block_pointer::BlockPointer;
@@ -203,7 +204,7 @@ impl Store {
         Ok(self.read_stored(&self.tree(), pointer, effort).await?.1)
     }
 
-    fn decode(pointer: &BlockPointer, stored: &[u8], out: &mut [u8]) -> Result<()> {
+    pub(super) fn decode(pointer: &BlockPointer, stored: &[u8], out: &mut [u8]) -> Result<()> {
         match pointer.compression()? {
             Compression::Off if stored.len() == out.len() => out.copy_from_slice(stored),
             Compression::Off => damaged!("{pointer} is not compressed, yet its sizes differ"),
@@ -250,7 +251,7 @@ impl Store {
     }
 
     /// Whether the block is stored in one piece, with no decoding needed.
-    fn is_verbatim(pointer: &BlockPointer) -> bool {
+    pub(super) fn is_verbatim(pointer: &BlockPointer) -> bool {
         Self::is_simple(pointer)
             && pointer.compression() == Ok(Compression::Off)
             && pointer.psize() == pointer.lsize()
@@ -271,17 +272,26 @@ impl Store {
             return Ok(cached);
         }
         pointer.validate()?;
+        let reading = match pointer.is_embedded() {
+            true => None,
+            false => match self.cache.miss(pointer).await {
+                Miss::Shared(Some(cached)) => return Ok(cached),
+                Miss::Shared(None) => None,
+                Miss::Own(reading) => Some(reading),
+            },
+        };
         let mut block = Buffer::new(pointer.lsize());
         self.read(&self.tree(), pointer, &mut block).await.at(|| pointer)?;
         let cached = Arc::new(Cached::new(pointer, &block));
         if !pointer.is_embedded() {
-            self.cache.insert(cached.clone());
+            self.keep(cached.clone());
         }
+        reading.into_iter().for_each(|reading| reading.finish(&cached));
         Ok(cached)
     }
 
     /// Where a block can be read as part of a longer transfer.
-    fn plain_place(tree: &Tree, pointer: &BlockPointer) -> Option<Extent> {
+    pub(super) fn plain_place(tree: &Tree, pointer: &BlockPointer) -> Option<Extent> {
         let extent = tree
             .transfer(pointer.dva(0), pointer.psize())
             .ok()

@@ -12,7 +12,7 @@ use crate::format::compress::{self, Compression};
 use crate::format::object_type::ObjectType;
 use crate::format::{Txg, VdevId, VdevOffset};
 use crate::runtime::{ALIGNMENT, Buffer, join_each};
-use crate::space::{Allocator, Need};
+use crate::space::{Allocator, BlockKind, Need};
 use crate::vdev::{Class, Shape, Tree};
 
 /// How and where a block is stored.
@@ -26,8 +26,7 @@ pub struct Policy {
     pub class: Class,
     /// A block stored in at most this many bytes goes to the special class.
     pub small_block: usize,
-    /// Metadata may use space that is reserved and unavailable to data.
-    pub is_metadata: bool,
+    pub kind: BlockKind,
 }
 
 impl Policy {
@@ -41,8 +40,7 @@ impl Policy {
         pointer: &mut BlockPointer,
     ) -> Result<bool> {
         let class = if size <= self.small_block { Class::Special } else { self.class };
-        let mut need =
-            Need { txg, class, size, avoid: SmallVec::new(), is_metadata: self.is_metadata };
+        let mut need = Need { txg, class, size, avoid: SmallVec::new(), kind: self.kind };
         for copy in 0..usize::from(self.copies) {
             if copy > 0 {
                 need.avoid.push(pointer.dva(copy - 1).vdev);

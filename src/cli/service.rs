@@ -28,7 +28,7 @@ pub struct Serve {
     /// Import the pool even if another host used it last
     #[arg(short)]
     force: bool,
-    /// Memory for the metadata cache
+    /// Memory for the caches and for staged writes (default 320M)
     #[arg(long, value_name = "SIZE", value_parser = parse_size)]
     cache: Option<u64>,
     /// Wait this long for missing members, then go on without them

@@ -151,7 +151,7 @@ impl Dsl {
             .killed
             .iter()
             .filter(|pointer| pointer.level() > 0)
-            .for_each(|pointer| writer.store.cache.forget(pointer));
+            .for_each(|pointer| _ = writer.store.cache.forget(pointer));
         let mut freed = ledger.killed;
         let dead: Vec<_> =
             freed.extract_if(.., |pointer| pointer.birth() <= phys.previous_txg).collect();
@@ -237,7 +237,7 @@ impl Dsl {
             .killed
             .iter()
             .fold(ledger.born, |sum, pointer| sum - Usage::of(&writer.tree, pointer));
-        ledger.killed.iter().for_each(|pointer| writer.store.cache.forget(pointer));
+        ledger.killed.iter().for_each(|pointer| _ = writer.store.cache.forget(pointer));
         writer.freed.extend(ledger.killed);
         writer.obsolete.extend(ledger.remapped);
         if change != Usage::default() {

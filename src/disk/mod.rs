@@ -25,6 +25,8 @@ pub struct DiskInfo {
     pub logical_sector: u32,
     pub physical_sector: u32,
     pub is_block_device: bool,
+    /// Whether [`Disk::write_through`] may be used.
+    pub has_fua: bool,
 }
 
 /// One member. Buffers are aligned as [`crate::runtime::Buffer`] is, give or
@@ -34,6 +36,10 @@ pub trait Disk: Send + Sync {
     fn info(&self) -> &DiskInfo;
     fn read<'a>(&'a self, offset: DiskOffset, out: &'a mut [u8]) -> Transfer<'a>;
     fn write<'a>(&'a self, offset: DiskOffset, data: &'a [u8]) -> Transfer<'a>;
+    /// A write that is durable once it has completed (FUA). It flushes no other write.
+    fn write_through<'a>(&'a self, _offset: DiskOffset, _data: &'a [u8]) -> Transfer<'a> {
+        Transfer::Other(Box::pin(std::future::ready(Err(io::ErrorKind::Unsupported.into()))))
+    }
     fn flush(&self) -> Transfer<'_>;
     /// Tells the disk that a range holds nothing. It may read as anything afterwards.
     fn trim(&self, offset: DiskOffset, length: u64) -> Transfer<'_>;

@@ -59,6 +59,15 @@ impl<'a> Request<'a> {
         Self::new(disk.write(offset, data), can_be_abandoned)
     }
 
+    pub fn write_through(
+        disk: &'a dyn Disk,
+        offset: DiskOffset,
+        data: &'a [u8],
+        can_be_abandoned: bool,
+    ) -> Self {
+        Self::new(disk.write_through(offset, data), can_be_abandoned)
+    }
+
     pub fn flush(disk: &'a dyn Disk) -> Self {
         Self::new(disk.flush(), true)
     }

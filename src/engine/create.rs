@@ -81,7 +81,7 @@ pub async fn create(host: Arc<dyn Host>, options: &CreateOptions) -> Result<Guid
 
     let pipeline = Arc::new(Pipeline::new(
         store.clone(),
-        Journal::create(None, 1)?,
+        Journal::create(None, 1, 0)?,
         Txg::INITIAL - 1,
         Txg::INITIAL,
     ));

@@ -73,6 +73,11 @@ impl PoolHandle {
         self.pipeline.journal.is_armed()
     }
 
+    /// Keeps the commits before a handover short.
+    pub fn stop_staging(&self) {
+        self.pipeline.stop_staging();
+    }
+
     /// The last committed txg.
     #[cfg(test)]
     pub fn txg(&self) -> Txg {

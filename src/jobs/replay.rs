@@ -16,6 +16,7 @@ use crate::pool::report::Report;
 use crate::pool::{Hooks, Pool};
 use crate::runtime;
 use crate::volume::Queue;
+use crate::volume::log::Unreplayed;
 
 /// How long a replay may delay commands, once the pool is imported.
 const SLICE: Duration = Duration::from_secs(1);
@@ -103,6 +104,22 @@ async fn replay_log(
     Ok((progress, last))
 }
 
+/// Leaves the records after `last` for later. The volume is read through them meanwhile.
+async fn postpone(
+    pool: &mut Pool,
+    id: ObjectId,
+    header: &ZilHeader,
+    last: u64,
+    log_vdevs: &[VdevId],
+) -> Result<Arc<Unreplayed>> {
+    let volume = pool.volumes.get(&id).ok_or(Error::Closed)?;
+    let log = Arc::new(volume.index_log(header, last).await.at(|| pool.dsl.name(id))?);
+    // A log vdev that has just dropped out would have made the log look shorter.
+    pool.check_logs_work(log_vdevs)?;
+    pool.unreplayed.insert(id, log.clone());
+    Ok(log)
+}
+
 async fn destroy_logs(pool: &mut Pool, hooks: &mut impl Hooks, ids: Vec<ObjectId>) -> Result<()> {
     pool.commit_with(hooks, async |pool, _, writer| {
         for id in ids {
@@ -126,11 +143,16 @@ impl Replay {
         for (id, header) in pool.log_headers().await? {
             // An unclaimed log is one that its volume is writing.
             let is_new = header.claim_txg != Txg(0) && !pool.unreplayed.contains_key(&id);
-            let Some(volume) = pool.volumes.get(&id).cloned().filter(|_| is_new) else { continue };
+            if !is_new || !pool.volumes.contains_key(&id) {
+                continue;
+            }
             let (progress, last) =
                 replay_log(pool, jobs, id, &header, header.replay_sequence, None).await?;
             match progress {
                 Progress::Done => done.push(id),
+                Progress::Failed(error) if matches!(error.root(), Error::MemberNeeded(_)) => {
+                    postpone(pool, id, &header, last, log_vdevs).await?.set_failure(Some(error));
+                }
                 Progress::Failed(error)
                     if error.is_transient() || matches!(error.root(), Error::Closed) =>
                 {
@@ -141,11 +163,8 @@ impl Replay {
                     done.push(id);
                 }
                 Progress::Paused | Progress::OutOfSpace => {
-                    let log = volume.index_log(&header, last).await.at(|| pool.dsl.name(id))?;
-                    // A log vdev that has just dropped out would have made the log look shorter.
-                    pool.check_logs_work(log_vdevs)?;
+                    let log = postpone(pool, id, &header, last, log_vdevs).await?;
                     log.stall(&pool.pipeline.lease_queues.reserve);
-                    pool.unreplayed.insert(id, Arc::new(log));
                 }
             }
         }

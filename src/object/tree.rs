@@ -164,3 +164,14 @@ pub async fn aligned_piece(
         }
     }
 }
+
+/// Drops an object's indirect blocks from the cache.
+pub fn evict(store: &Store, dnode: &Dnode) {
+    let mut pending = dnode.pointers.to_vec();
+    while let Some(pointer) = pending.pop() {
+        let is_indirect = !pointer.is_hole() && !pointer.is_embedded() && pointer.level() > 0;
+        if let Some(cached) = is_indirect.then(|| store.cache.forget(&pointer)).flatten() {
+            pending.extend(cached.pointers().filter(|child| child.level() > 0));
+        }
+    }
+}

@@ -13,7 +13,7 @@ use crate::format::compress::Compression;
 use crate::format::feature::Feature;
 use crate::format::object_type::ObjectType;
 use crate::runtime;
-use crate::space::Allocator;
+use crate::space::{Allocator, BlockKind};
 use crate::vdev::{Class, Tree};
 
 const BATCH_BLOCKS: usize = 14;
@@ -156,7 +156,7 @@ impl Writer {
             copies: ledger.copies,
             class: if object_type == ObjectType::DDT_ZAP { Class::Dedup } else { Class::Special },
             small_block: 0,
-            is_metadata: true,
+            kind: BlockKind::Metadata,
         };
         let is_ours =
             ledger.is_mos && !old.is_hole() && !old.is_embedded() && old.birth() == self.txg;
@@ -171,7 +171,7 @@ impl Writer {
         if is_ours {
             self.store.cache.forget(old);
         }
-        self.store.cache.insert(Arc::new(Cached::new(&pointer, data)));
+        self.store.keep(Arc::new(Cached::new(&pointer, data)));
         // Yield to the allocator task, which shares this thread and which the I/O threads wait for.
         if self.allocated.len().is_multiple_of(16) {
             runtime::yield_now().await;

@@ -290,6 +290,7 @@ impl Pool {
         hooks.on_committed(self);
         self.multihost.on_committed(&self.pipeline, &self.uberblock, self.is_multihost());
         self.release_claims(txg);
+        self.pipeline.measure_members();
         self.pipeline.finish(txg);
         Ok(())
     }

@@ -43,7 +43,7 @@ pub enum Recovery {
 pub fn explain_unreplayed(name: &str, log: &Unreplayed) -> String {
     match log.failure() {
         Some(error) => format!(
-            "{name} has flushed writes in its log, which cannot be read now: {error}. It accepts \
+            "{name} has flushed writes in its log, which cannot be replayed now: {error}. It accepts \
              no writes until the members are back; if they are lost, export and import the pool."
         ),
         None => format!(
@@ -266,7 +266,7 @@ impl Pool {
         for (id, records) in self.pipeline.gather(writer.txg).await {
             let volume = self.volumes.get(&id).cloned().ok_or(Error::NoSpace)?;
             let claim_txg = self.uberblock.txg + 1;
-            let header = volume.write_claimed_log(writer, &records.changes, claim_txg).await?;
+            let header = volume.write_claimed_log(writer, &records, claim_txg).await?;
             self.set_log_header(writer, id, header).await?;
         }
         Ok(())

@@ -111,6 +111,10 @@ impl Pool {
         let tree = self.store.tree();
         let (top, _) = find_leaf(&tree, guid)?;
         let set = LabelSet::read(&*disk, top.ashift).await;
+        // The commit that adds it has not ended, so it has had no uberblock and no block.
+        if set.newest().is_none() && !self.committed_tree.leaves().any(|old| old.is(&leaf)) {
+            return self.install(guid, leaf);
+        }
         if set.newest().is_none() && !leaf.state.misses(Txg::INITIAL) {
             self.close_member(guid).await?;
             refuse!("{} shows no uberblock; 'zublk pool online -f' overwrites it", leaf.path);

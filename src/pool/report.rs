@@ -9,8 +9,11 @@ use std::sync::atomic::Ordering::Relaxed;
 use arc_swap::ArcSwap;
 
 use super::Served;
-use super::api::{Health, IoCounts, PoolStatus, Value, VdevSpace, VdevStatus};
+use super::api::{
+    CacheCounts, CacheStatus, Health, IoCounts, PoolStatus, Value, VdevSpace, VdevStatus,
+};
 use super::{Hooks, Pool};
+use crate::block::Store;
 use crate::format::key::{ConfigKey, EXTERNAL_FAULT};
 use crate::format::{Guid, VdevId};
 use crate::space::Histogram;
@@ -89,6 +92,22 @@ pub fn describe(
     }
 }
 
+fn cache_status(pipeline: &Pipeline) -> CacheStatus {
+    let Store { cache, data, .. } = &*pipeline.store;
+    CacheStatus {
+        metadata: CacheCounts {
+            bytes: cache.size(),
+            hits: cache.hits.sum(),
+            misses: cache.misses.sum(),
+        },
+        data: CacheCounts { bytes: data.size(), hits: data.hits.sum(), misses: data.misses.sum() },
+        staging_size: pipeline.staging_size(),
+        staged_bytes: pipeline.staged_bytes(),
+        total_staged_bytes: pipeline.ever_staged.sum(),
+        latency_nanoseconds: pipeline.store.latency().as_nanos() as u64,
+    }
+}
+
 impl Report {
     pub fn status(&self, pipeline: &Pipeline) -> PoolStatus {
         let (mut status, tree) = (self.status.clone(), pipeline.store.tree());
@@ -99,6 +118,7 @@ impl Report {
             });
         status.vdevs.splice(..0, tops);
         status.health = tree.root.health();
+        status.caches = Some(cache_status(pipeline));
         if pipeline.state() != State::Running {
             status.health = Health::Suspended;
             status
@@ -140,6 +160,7 @@ impl Pool {
     }
 
     pub fn publish(&self, hooks: &impl Hooks) {
+        self.pipeline.measure_members();
         let status = PoolStatus {
             name: self.config.name().into(),
             guid: self.config.guid(),
@@ -157,6 +178,7 @@ impl Pool {
             checkpoint: None,
             data_errors: 0,
             activities: Vec::new(),
+            caches: None,
         };
         let spaces = self.store.tree().concrete().map(|top| (top.id, self.space_of(top))).collect();
         let mut report = Report { status, spaces, remarks: BTreeMap::new() };

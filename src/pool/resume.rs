@@ -53,7 +53,7 @@ impl Pool {
         for txg in (self.pipeline.committed().0 + 1..=self.pipeline.gate.open().0).map(Txg) {
             let checks = self.pipeline.records(txg).map(async |(index, record)| {
                 self.store
-                    .verify(&record.pointer, Effort::Thorough)
+                    .verify(&record.pointer(), Effort::Thorough)
                     .await
                     .err()
                     .map(|error| (index, record.dataset, error))
@@ -98,7 +98,7 @@ impl Pool {
         for of in [txg - 1, txg] {
             for (index, record) in pipeline.records(of) {
                 if volumes_with_losses.contains(&record.dataset)
-                    || !self.lease_block(txg, &record.pointer).await?
+                    || !self.lease_block(txg, &record.pointer()).await?
                 {
                     pipeline.withdraw(of, index);
                 }

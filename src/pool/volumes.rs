@@ -10,7 +10,7 @@ use crate::format::zil::ZilHeader;
 use crate::format::{Guid, ObjectId, Txg};
 use crate::object::{Change, Objects, Rewrite, Writer, tree};
 use crate::space::Prices;
-use crate::volume::{Volume, log};
+use crate::volume::{Gathered, Volume, log};
 
 /// Blocks freed in each txg while a volume shrinks.
 const SHRINK_BLOCKS: u64 = 64 << 10;
@@ -54,10 +54,12 @@ impl Pool {
         let mut gathered = self.pipeline.gather(writer.txg).await;
         let mut synced = Vec::new();
         for (id, volume) in self.volumes.clone() {
-            let (mut changes, superseded) = gathered
-                .remove(&id)
-                .map(|records| (records.changes, records.superseded))
-                .unwrap_or_default();
+            let mut records = gathered.remove(&id).unwrap_or_default();
+            if !records.patches.is_empty() {
+                let written = Box::pin(self.write_back(writer, id, &volume, &mut records)).await;
+                written.at(|| self.dsl.name(id))?;
+            }
+            let Gathered { mut changes, superseded, .. } = records;
             let written =
                 changes.iter().map(|change| change.pointer).filter(|pointer| !pointer.is_hole());
             writer.allocated.extend(written.chain(superseded.iter().copied()));
@@ -88,6 +90,25 @@ impl Pool {
             self.pipeline.journal.note_lost_data();
         }
         Ok(synced)
+    }
+
+    async fn write_back(
+        &self,
+        writer: &Writer,
+        id: ObjectId,
+        volume: &Volume,
+        records: &mut Gathered,
+    ) -> Result<()> {
+        let damaged = volume.write_back(writer, &self.data_of(id).await?, records).await?;
+        if let Some(first) = damaged.first() {
+            ::log::error!(
+                "{}: {} damaged blocks, from block {first} on, were partly written, and stay \
+                 unreadable until they are written whole",
+                self.dsl.name(id),
+                damaged.len()
+            );
+        }
+        Ok(())
     }
 
     async fn change_volume(
@@ -213,13 +234,13 @@ impl Pool {
             let volume = match self.volumes.get(&id) {
                 // One that was closed for a command that then failed is served anew.
                 Some(volume) if !volume.is_closed() || volume.has_failed() => volume.clone(),
-                _ => Arc::new(Volume::new(
+                _ => Volume::new(
                     self.pipeline.clone(),
                     id,
                     self.data_of(id).await?,
                     size,
                     settings.clone(),
-                )),
+                ),
             };
             let guid = dataset.phys.guid;
             if self.failed.contains(&guid) {

@@ -35,7 +35,7 @@ pub struct Target<'a> {
 #[derive(Clone, Copy)]
 enum Work {
     Read { offset: u64, bytes: *mut u8, length: usize },
-    Write { offset: u64, bytes: *const u8, length: usize },
+    Write { offset: u64, bytes: *const u8, length: usize, flags: i32 },
     Flush,
     PunchHole { offset: u64, length: u64 },
 }
@@ -62,9 +62,9 @@ impl Work {
                 let read = opcode::Read::new(file, bytes, length.min(LONGEST) as u32);
                 (read.offset(offset).build(), Some(bytes.cast_const()))
             }
-            Self::Write { offset, bytes, length } => {
+            Self::Write { offset, bytes, length, flags } => {
                 let write = opcode::Write::new(file, bytes, length.min(LONGEST) as u32);
-                (write.offset(offset).build(), Some(bytes))
+                (write.offset(offset).rw_flags(flags).build(), Some(bytes))
             }
             Self::Flush => {
                 (opcode::Fsync::new(file).flags(types::FsyncFlags::DATASYNC).build(), None)
@@ -93,7 +93,8 @@ impl Work {
                 bytes: bytes.wrapping_add(moved),
                 length: length - moved,
             }),
-            Self::Write { offset, bytes, length } => Some(Self::Write {
+            Self::Write { offset, bytes, length, flags } => Some(Self::Write {
+                flags,
                 offset: offset + moved as u64,
                 bytes: bytes.wrapping_add(moved),
                 length: length - moved,
@@ -119,7 +120,16 @@ impl<'a> FileIo<'a> {
     }
 
     pub fn write(target: Target<'a>, offset: u64, data: &'a [u8]) -> Self {
-        let work = Work::Write { offset, bytes: data.as_ptr(), length: data.len() };
+        Self::write_with(target, offset, data, 0)
+    }
+
+    /// A write that is durable once it has completed.
+    pub fn write_through(target: Target<'a>, offset: u64, data: &'a [u8]) -> Self {
+        Self::write_with(target, offset, data, libc::RWF_DSYNC)
+    }
+
+    fn write_with(target: Target<'a>, offset: u64, data: &'a [u8], flags: i32) -> Self {
+        let work = Work::Write { offset, bytes: data.as_ptr(), length: data.len(), flags };
         // SAFETY: the kernel only reads the bytes.
         unsafe { Self::start(target, work) }
     }

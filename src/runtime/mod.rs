@@ -5,6 +5,7 @@
 mod async_mutex;
 pub mod atomic;
 mod buffer;
+mod counter;
 mod executor;
 mod file_io;
 mod join;
@@ -18,6 +19,7 @@ pub mod simulated;
 
 pub use async_mutex::AsyncMutex;
 pub use buffer::{ALIGNMENT, Buffer};
+pub use counter::{Counter, thread_number};
 pub use executor::{
     Runtime, Task, now, random, recent, sleep, sleep_until, spawn, timeout, unix_time, yield_now,
 };

@@ -25,7 +25,7 @@ use crate::volume::Volume;
 
 /// The version of the manifest and the run directory's files together. A server can take over from
 /// its own version and every earlier one.
-pub const VERSION: u32 = 2;
+pub const VERSION: u32 = 3;
 const MEMFD: &str = "zublk-handover";
 /// "PID FD FD ...", across an exec.
 const VARIABLE: &str = "ZUBLK_HANDOVER";

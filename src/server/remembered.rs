@@ -109,6 +109,7 @@ mod tests {
     fn a_restart_finds_the_members_and_never_rewinds() {
         let mirror = vdev("mirror-0", vec![vdev("/dev/sdb", vec![]), vdev("/images/b", vec![])]);
         let status = PoolStatus {
+            caches: None,
             name: "new".into(),
             guid: Guid(42),
             health: Health::Online,

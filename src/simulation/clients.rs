@@ -99,14 +99,27 @@ impl Request<'_> {
         Ok(())
     }
 
+    /// Small requests in a row, which are read ahead for or staged on any members.
+    async fn stream(&self, is_write: bool) -> Result<()> {
+        let (start, step) = (self.sectors().start, self.world.scaled(16));
+        let end = (start + step * self.world.scaled(24)).min(self.volume.size() / SECTOR as u64);
+        for first in (start..end).step_by(step as usize) {
+            let sectors = first..(first + step).min(end);
+            if is_write { self.write(sectors).await? } else { self.read(sectors).await? }
+        }
+        Ok(())
+    }
+
     async fn send(&self) -> Result<()> {
         let sectors = self.sectors();
         let (offset, length) = bytes(&sectors);
         match self.world.number(..100) {
             _ if self.model.is_snapshot() => self.read(sectors).await,
-            0..48 => self.write(sectors).await,
+            0..2 => self.stream(true).await,
+            2..48 => self.write(sectors).await,
             48..66 => self.flush().await,
-            66..86 => self.read(sectors).await,
+            66..68 => self.stream(false).await,
+            68..86 => self.read(sectors).await,
             86..89 => self.map(sectors).await,
             89..94 => {
                 self.change(sectors, ZEROS, self.volume.zero(self.queue, offset, length)).await

@@ -11,7 +11,11 @@ use crate::pool::api::Class;
 #[derive(Default)]
 struct Plain;
 
-impl Scenario for Plain {}
+impl Scenario for Plain {
+    fn plan(&self, plan: &mut Plan, random: &mut fastrand::Rng) {
+        plan.choose_caching(random);
+    }
+}
 
 #[test]
 fn healthy_pools_lose_nothing() {
@@ -23,7 +27,8 @@ fn healthy_pools_lose_nothing() {
 struct Synced<const IS_ALWAYS: bool>;
 
 impl<const IS_ALWAYS: bool> Scenario for Synced<IS_ALWAYS> {
-    fn plan(&self, plan: &mut Plan, _: &mut fastrand::Rng) {
+    fn plan(&self, plan: &mut Plan, random: &mut fastrand::Rng) {
+        plan.choose_caching(random);
         plan.set_sync(if IS_ALWAYS { SyncMode::Always } else { SyncMode::Disabled });
     }
 }

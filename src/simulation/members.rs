@@ -391,6 +391,37 @@ fn a_whole_member_outlasts_a_command_that_meets_its_dead_twin() {
 }
 
 #[test]
+fn clear_finishes_an_add_whose_labels_could_not_be_written() {
+    script(async {
+        let rig = filled(&[Vdev::plain(Class::Normal, 1), Vdev::plain(Class::Normal, 1)]).await;
+        let vdevs = vec![Vdev::plain(Class::Normal, 1).build(&rig.machine)];
+        // The commit fails at each of its writes to a member in turn, the labels' among them.
+        for writes in 1.. {
+            let rig = import(&rig.machine.fork()).await;
+            let (failing, vdevs) = (drive(&rig.machine, 1), vdevs.clone());
+            let limit = failing.write_count() + writes;
+            let add =
+                VdevCommand::Add { vdevs, properties: Vec::new(), force: true, dry_run: false };
+            let fail = async {
+                while failing.write_count() < limit {
+                    runtime::sleep(Duration::from_micros(5)).await;
+                }
+                failing.set_faults(Faults { write: 1.0, ..Faults::default() });
+                std::future::pending().await
+            };
+            let added = futures_lite::future::or(change(&rig, add), fail).await;
+            failing.set_faults(Faults::default());
+            rig.execute(Command::Clear { vdev: None }).await.unwrap();
+            work(&rig, 2, 1).await;
+            assert_eq!(check(&rig.export().await).await.faults, [""; 0]);
+            if added.is_ok() {
+                return assert!(writes > 1);
+            }
+        }
+    });
+}
+
+#[test]
 fn a_former_member_has_no_say_in_a_rewind() {
     script(async {
         let rig = filled(&[mirror()]).await;

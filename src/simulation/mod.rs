@@ -10,6 +10,7 @@
 //!
 //! A feature joins with a file that implements [`Scenario`], and a test that calls [`run`].
 
+mod caching;
 mod classes;
 mod clients;
 mod damage;
@@ -31,6 +32,7 @@ mod rewrite;
 mod rig;
 mod runs;
 mod space;
+mod staging;
 mod status;
 mod world;
 mod zdb;

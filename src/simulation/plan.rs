@@ -85,6 +85,8 @@ pub const SMALL_LIMITS: Limits = Limits {
     condensed_entries: 4,
     obsolete_places: 64,
     rewrite_bytes: 256 << 10,
+    // About what a simulated drive takes, so that the data path keeps changing its way.
+    slow_member: Duration::from_micros(150),
 };
 
 pub fn import_options() -> ImportOptions {
@@ -123,6 +125,14 @@ impl Plan {
             cache_size: 0,
             limits: SMALL_LIMITS,
             sync: SyncMode::Standard,
+        }
+    }
+
+    /// Picks the memory for the caches and staging, and whether the members always count as slow.
+    pub fn choose_caching(&mut self, random: &mut fastrand::Rng) {
+        self.cache_size = [0, 1 << 20, 4 << 20, 16 << 20][random.usize(..4)];
+        if random.bool() {
+            self.limits.slow_member = Duration::ZERO;
         }
     }
 

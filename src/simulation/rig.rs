@@ -1,6 +1,7 @@
 //! Short steps for the tests that follow a script.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use super::oracle::{SECTOR, stamp};
 use super::plan::{POOL, Plan, Vdev, import_options, settings};
@@ -12,7 +13,7 @@ use crate::format::key::ConfigKey;
 use crate::format::{VolumeOffset, label};
 use crate::pool::Caller;
 use crate::pool::api::{
-    Command, DatasetCommand, ImportOptions, PoolStatus, Reply, Settings, Value,
+    Command, DatasetCommand, ImportOptions, IoCounts, PoolStatus, Reply, Settings, Value,
 };
 use crate::runtime::{Buffer, simulated};
 use crate::vdev::{Kind, Leaf, Node, Tree};
@@ -27,6 +28,13 @@ pub fn script(test: impl Future<Output = ()>) {
 
 pub fn read_only() -> ImportOptions {
     ImportOptions { properties: settings([("readonly", "on")]), ..import_options() }
+}
+
+/// With memory for the data cache and for staging, and members that count as slow or never do.
+pub fn caching_options(is_slow: bool) -> ImportOptions {
+    let mut options = ImportOptions { cache_size: Some(96 << 20), ..import_options() };
+    options.limits.slow_member = if is_slow { Duration::ZERO } else { Duration::MAX };
+    options
 }
 
 pub async fn status_of(pool: &PoolHandle) -> PoolStatus {
@@ -123,6 +131,18 @@ impl Rig {
         let (names, properties) = (vec![format!("{POOL}/{name}")], Vec::new());
         let command = DatasetCommand::Snapshot { names, recursive: false, properties };
         self.execute(Command::Dataset(command)).await
+    }
+
+    pub async fn clone_snapshot(&self, snapshot: &str, name: &str) {
+        let (snapshot, name) = (format!("{POOL}/{snapshot}"), format!("{POOL}/{name}"));
+        let command =
+            DatasetCommand::Clone { snapshot, name, parents: false, properties: Vec::new() };
+        self.execute(Command::Dataset(command)).await.unwrap();
+    }
+
+    /// The first vdev's.
+    pub async fn io(&self) -> IoCounts {
+        status_of(&self.pool).await.vdevs[0].io
     }
 
     pub async fn destroy(&self, name: &str) -> Result<Reply> {

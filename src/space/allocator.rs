@@ -4,7 +4,7 @@ use std::cell::Cell;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
-use super::{LeaseQueues, Need, TXG_SLOTS, slot};
+use super::{BlockKind, LeaseQueues, Need, TXG_SLOTS, slot};
 use crate::error::Result;
 use crate::format::Txg;
 use crate::runtime::AsyncMutex;
@@ -79,13 +79,13 @@ impl Allocator {
         if let Some(extent) = from_lease() {
             return Ok(Some(extent));
         }
-        if !need.is_metadata && need.class != Class::Log {
+        if need.kind != BlockKind::Metadata && need.class != Class::Log {
             self.lease_queues.usual_size.store(need.size, Relaxed);
         }
         if let Some(ready_runs) = self
             .lease_queues
             .ready_runs(need.txg, need.class)
-            .filter(|_| need.avoid.is_empty() && !need.is_metadata)
+            .filter(|_| need.avoid.is_empty() && need.kind == BlockKind::Data)
             && let Some(run) = ready_runs.pop()
         {
             if let Some(extent) = bump(run) {
@@ -147,7 +147,7 @@ mod tests {
                 }
             };
             let (avoid, class) = (smallvec::smallvec![vdev], Class::Normal);
-            let need = Need { txg: Txg(5), class, size: 4096, avoid, is_metadata: true };
+            let need = Need { txg: Txg(5), class, size: 4096, avoid, kind: BlockKind::Metadata };
             let copies = async {
                 for _ in 0..64 {
                     allocator.allocate(&tree, need.clone()).await.unwrap().unwrap();

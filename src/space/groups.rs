@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
-use super::{Delta, Metaslab, Need, Priority, Reserve};
+use super::{BlockKind, Delta, Metaslab, Need, Priority, Reserve};
 use crate::error::{Error, Result, damaged};
 use crate::format::space_map::Action;
 use crate::format::{Txg, VdevId};
@@ -57,8 +57,8 @@ pub struct Space {
     busy: BTreeSet<MetaslabId>,
     unwritten: BTreeSet<MetaslabId>,
     reserve: Arc<Reserve>,
-    /// What the commit under way has leased for its metadata.
-    metadata_leases: Vec<Extent>,
+    /// What the commit under way has leased for its own writes.
+    commit_leases: Vec<Extent>,
     /// The usual size of a data block. Runs for data are cut to a multiple of it, so that they
     /// leave no gaps.
     pub usual_size: usize,
@@ -210,14 +210,17 @@ impl Space {
     pub fn lease(&mut self, tree: &Tree, need: &Need, wanted: u64) -> Attempt {
         let (available, is_normal) =
             (self.available(tree, need.class), need.class == Class::Normal);
-        let room = match need.is_metadata {
-            true if is_normal => available.saturating_sub(self.reserve.claimed(need.txg + 1)),
-            true => available,
-            false => self.available_for_data(tree, need.class),
+        let is_metadata = need.kind == BlockKind::Metadata;
+        let room = match need.kind {
+            BlockKind::Metadata | BlockKind::Staged if is_normal => {
+                available.saturating_sub(self.reserve.claimed(need.txg + 1))
+            }
+            BlockKind::Metadata => available,
+            BlockKind::Staged | BlockKind::Data => self.available_for_data(tree, need.class),
         };
         // On a full pool, the long runs are those that overwrites have freed, and later overwrites
         // need them unbroken. So metadata goes into the gaps.
-        let fills_gaps = need.is_metadata && is_normal && available < self.reserve.slop() / 4 * 5;
+        let fills_gaps = is_metadata && is_normal && available < self.reserve.slop() / 4 * 5;
         let mut tops: Vec<_> = self
             .open_tops(tree, need.class)
             .map(|top| (need.avoid.contains(&top.id), self.groups[&top.id].progress, top))
@@ -242,7 +245,7 @@ impl Space {
             let Some(mut run) = run else { return Attempt::Load(id) };
             // Raidz allocates in units of parity + 1 sectors; a leftover sector would be useless.
             run.end -= (run.end - run.start) % top.allocation_size(1);
-            if !need.is_metadata {
+            if !is_metadata {
                 let (length, usual) =
                     (run.end - run.start, top.allocation_size(self.usual_size.max(1)));
                 run.end = run.start
@@ -251,7 +254,7 @@ impl Space {
             group.progress += (run.end - run.start) as f64 / group.available.max(1) as f64;
             self.edit(id, |metaslab| metaslab.lease(need.txg, run.clone()));
             let run = Extent::new(top.id, run);
-            self.metadata_leases.extend(need.is_metadata.then_some(run));
+            self.commit_leases.extend((need.kind != BlockKind::Data).then_some(run));
             if is_normal {
                 self.reserve.set_available(available - run.length);
             }
@@ -294,7 +297,7 @@ impl Space {
         ids.sort_by_key(|&id| std::cmp::Reverse(self.metaslab(id).last_used));
         let mut changes = Vec::new();
         let mut runs = 0;
-        self.metadata_leases.clear();
+        self.commit_leases.clear();
         for id in ids {
             let completed = self.edit(id, |metaslab| {
                 let changed = metaslab.on_committed(txg);
@@ -316,13 +319,13 @@ impl Space {
     }
 
     /// Undoes what a failed commit recorded. The volumes' blocks become leases again, and the
-    /// metadata leases are released, so that the retry has the same room.
+    /// commit's own leases are released, so that the retry has the same room.
     pub fn undo(&mut self, txg: Txg) {
         for id in self.busy.clone() {
             self.edit(id, |metaslab| metaslab.undo(txg));
         }
         self.unwritten.clear();
-        for lease in std::mem::take(&mut self.metadata_leases) {
+        for lease in std::mem::take(&mut self.commit_leases) {
             if let Ok(id) = self.locate(lease) {
                 self.edit(id, |metaslab| metaslab.take_back(txg, lease.range()));
             }

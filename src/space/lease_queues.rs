@@ -24,6 +24,17 @@ use crate::vdev::{Class, Extent};
 
 const READY_RUNS: usize = 256;
 
+/// What a block is, as far as that decides which space it may take.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum BlockKind {
+    /// It leaves the claimed space alone, and may be refused.
+    Data,
+    /// Data that a commit writes, in the space that was claimed for it.
+    Staged,
+    /// It may also use what the special class keeps from data.
+    Metadata,
+}
+
 /// Room for one copy of one block.
 #[derive(Clone, Debug)]
 pub struct Need {
@@ -33,8 +44,7 @@ pub struct Need {
     pub size: usize,
     /// The vdevs of its earlier copies.
     pub avoid: SmallVec<[VdevId; 2]>,
-    /// Metadata may use the space that is kept from data.
-    pub is_metadata: bool,
+    pub kind: BlockKind,
 }
 
 pub struct Request {

@@ -15,7 +15,7 @@ pub use allocator::Allocator;
 pub use delta::Delta;
 pub use free_set::Histogram;
 pub use groups::{Attempt, MetaslabId, Space};
-pub use lease_queues::{LeaseQueues, Need};
+pub use lease_queues::{BlockKind, LeaseQueues, Need};
 pub use metaslab::Metaslab;
 pub use prices::{MOS_BLOCK, MOS_COPIES, Prices};
 pub use reserve::{Priority, Reserve};

@@ -70,7 +70,9 @@ fn run(seed: u64) {
                 let (size, of) = (random.u64(1..10) * SECTOR, txg + random.u64(..2));
                 let (class, avoid) = (Class::Normal, Default::default());
                 let is_metadata = of == txg && random.bool();
-                let need = Need { txg: of, class, size: size as usize, avoid, is_metadata };
+                use super::BlockKind::{Data, Metadata};
+                let kind = if is_metadata { Metadata } else { Data };
+                let need = Need { txg: of, class, size: size as usize, avoid, kind };
                 space.usual_size = random.usize(..5) * SECTOR as usize;
                 space.publish(&tree, 0);
                 match space.lease(&tree, &need, random.u64(..16) * SECTOR) {

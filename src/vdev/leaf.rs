@@ -14,6 +14,7 @@ use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use super::deadline::{Watch, Work};
+use super::latency::{LONGEST_SAMPLE, Latency};
 use super::{Health, IoCounts, Trouble};
 use crate::disk::{Disk, Request};
 use crate::error::{Context, Error, Result};
@@ -33,6 +34,7 @@ struct Traffic {
     requests: AtomicU64,
     bytes: AtomicU64,
     nanoseconds: AtomicU64,
+    latency: Latency,
 }
 
 /// A member's state, which is kept when its disk is reopened.
@@ -164,6 +166,14 @@ impl LeafState {
         self.is_host_full.store(false, Relaxed);
     }
 
+    pub(super) fn latencies(&self) -> [&Latency; 2] {
+        [&self.reads.latency, &self.writes.latency]
+    }
+
+    fn finished(&self) -> u64 {
+        self.reads.requests.load(Relaxed) + self.writes.requests.load(Relaxed)
+    }
+
     pub fn io(&self) -> IoCounts {
         IoCounts {
             reads: self.reads.requests.load(Relaxed),
@@ -191,6 +201,8 @@ pub struct Pending<'a> {
     request: Option<Request<'a>>,
     length: usize,
     started: Duration,
+    /// If it began on an idle member: how many transfers that had finished.
+    finished_before: Option<u64>,
 }
 
 impl Leaf {
@@ -247,8 +259,10 @@ impl Leaf {
     }
 
     fn start<'a>(&'a self, length: usize, request: Option<Request<'a>>) -> Pending<'a> {
-        self.state.in_flight.fetch_add(1, Relaxed);
-        Pending { leaf: self, request, length, started: runtime::recent() }
+        let is_sample = self.state.in_flight.fetch_add(1, Relaxed) == 0 && length <= LONGEST_SAMPLE;
+        let started = if is_sample { runtime::now() } else { runtime::recent() };
+        let finished_before = is_sample.then(|| self.state.finished());
+        Pending { leaf: self, request, length, started, finished_before }
     }
 
     /// Where a leaf holds the byte at `offset` of its allocatable space.
@@ -266,6 +280,12 @@ impl Leaf {
 
     pub fn start_write<'a>(&'a self, at: DiskOffset, data: &'a [u8]) -> Pending<'a> {
         let write = |disk| Request::write(disk, at, data, self.has_deadline());
+        self.start(data.len(), self.working_disk().map(write))
+    }
+
+    /// As [`Self::start_write`], with FUA.
+    pub fn start_write_through<'a>(&'a self, at: DiskOffset, data: &'a [u8]) -> Pending<'a> {
+        let write = |disk| Request::write_through(disk, at, data, self.has_deadline());
         self.start(data.len(), self.working_disk().map(write))
     }
 
@@ -325,6 +345,12 @@ impl Pending<'_> {
             self.leaf.note_cause(error);
         } else {
             let elapsed = runtime::recent().saturating_sub(self.started);
+            if self
+                .finished_before
+                .is_some_and(|before| before == self.leaf.state.finished() && self.leaf.load() == 1)
+            {
+                traffic.latency.add(elapsed);
+            }
             traffic.nanoseconds.fetch_add(elapsed.as_nanos() as u64, Relaxed);
             traffic.bytes.fetch_add(self.length as u64, Relaxed);
             traffic.requests.fetch_add(1, SeqCst);

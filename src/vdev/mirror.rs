@@ -2,6 +2,7 @@
 
 use smallvec::SmallVec;
 
+use super::leaf::Pending;
 use super::{Effort, Fetch, Findings, Leaf};
 use crate::error::{Error, Result};
 use crate::format::Txg;
@@ -164,8 +165,12 @@ pub(super) async fn check_run(
 }
 
 pub(super) async fn write(leaves: &[Leaf], offset: u64, data: &[u8], birth: Txg) -> Result<()> {
-    let writes: SmallVec<[_; 3]> =
-        leaves.iter().map(|leaf| leaf.start_write(Leaf::position(offset), data)).collect();
+    let writes = leaves.iter().map(|leaf| leaf.start_write(Leaf::position(offset), data));
+    finish_writes(writes.collect(), birth).await
+}
+
+/// Succeeds if any of the writes does.
+pub(super) async fn finish_writes(writes: SmallVec<[Pending<'_>; 3]>, birth: Txg) -> Result<()> {
     let mut outcome = Err(Error::NoReplicas);
     for write in writes {
         let result = write.finish_write(Some(birth)).await;

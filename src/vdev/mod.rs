@@ -5,6 +5,7 @@ mod indirect;
 mod kinds;
 pub mod label_set;
 pub mod labels;
+mod latency;
 mod leaf;
 mod lineage;
 mod mirror;

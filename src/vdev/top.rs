@@ -13,6 +13,7 @@ use crate::error::{Error, Result, damaged};
 use crate::format::key::ConfigKey;
 use crate::format::parity::Geometry;
 use crate::format::{Txg, VdevId, VdevOffset, label};
+use crate::runtime::Buffer;
 
 /// OpenZFS makes at most this many metaslabs on a vdev; growth may add some.
 const MAX_METASLABS: u64 = 1 << 20;
@@ -328,6 +329,34 @@ impl Top {
         }
     }
 
+    /// Reads blocks that lie near each other with one transfer from each member, gaps included. They
+    /// are offsets and transfer sizes, in order. If the transfers succeed, `visit` is given each
+    /// block, unverified.
+    pub async fn read_spaced(
+        &self,
+        blocks: impl Iterator<Item = (VdevOffset, usize)> + Clone,
+        birth: Txg,
+        mut visit: impl FnMut(&[u8]),
+    ) -> Result<()> {
+        let ends = blocks.clone().map(|(offset, size)| offset + self.allocation_size(size));
+        let (Some((start, _)), Some(end)) = (blocks.clone().next(), ends.max()) else {
+            return Ok(());
+        };
+        if let Shape::Raidz(geometry) = self.shape {
+            let span = raidz::run::Span::read(geometry, &self.columns, start..end, birth).await?;
+            for (offset, size) in blocks {
+                let mut block = Buffer::new(size);
+                span.copy_block(offset, &mut block);
+                visit(&block);
+            }
+        } else {
+            let mut span = Buffer::new((end.0 - start.0) as usize);
+            self.read_unverified(start, &mut span, birth).await?;
+            blocks.for_each(|(offset, size)| visit(&span[(offset.0 - start.0) as usize..][..size]));
+        }
+        Ok(())
+    }
+
     /// As [`Self::write`], for neighbouring blocks of a raidz.
     pub async fn write_run<'a>(
         &self,
@@ -337,6 +366,19 @@ impl Top {
     ) -> Result<()> {
         let Shape::Raidz(geometry) = self.shape else { return Err(Error::NoReplicas) };
         raidz::run::write(geometry, &self.columns, offset, blocks, birth).await
+    }
+
+    /// Whether [`Self::write_through`] may be used.
+    pub fn has_fua(&self) -> bool {
+        let mut disks = self.leaves().filter_map(|leaf| leaf.disk.as_ref());
+        matches!(self.shape, Shape::Mirror) && disks.all(|disk| disk.info().has_fua)
+    }
+
+    /// As [`Self::write`], but what the leaves take is durable without a flush.
+    pub async fn write_through(&self, offset: VdevOffset, data: &[u8], birth: Txg) -> Result<()> {
+        let writes =
+            self.leaves().map(|leaf| leaf.start_write_through(Leaf::position(offset.0), data));
+        mirror::finish_writes(writes.collect(), birth).await
     }
 
     /// Succeeds if enough leaves took `data`, which is whole sectors, to read it back.

@@ -164,11 +164,15 @@ impl Tree {
         uncommitted: RangeInclusive<Txg>,
         is_chosen: impl Fn(&Top) -> bool,
     ) -> Result<()> {
-        let chosen = || self.tops.iter().filter(|top| is_chosen(top));
-        join_all(chosen().flat_map(Top::leaves).map(|leaf| leaf.flush(uncommitted.clone()))).await;
-        match chosen()
-            .find(|top| !top.is_whole_with(|leaf| leaf.vouches_from(*uncommitted.start())))
-        {
+        let chosen = self.tops.iter().filter(|top| is_chosen(top));
+        join_all(chosen.flat_map(Top::leaves).map(|leaf| leaf.flush(uncommitted.clone()))).await;
+        self.check_whole(*uncommitted.start(), is_chosen)
+    }
+
+    /// Fails unless each chosen vdev has received all that it was given from the txg `first` on.
+    pub fn check_whole(&self, first: Txg, is_chosen: impl Fn(&Top) -> bool) -> Result<()> {
+        let mut chosen = self.tops.iter().filter(|top| is_chosen(top));
+        match chosen.find(|top| !top.is_whole_with(|leaf| leaf.vouches_from(first))) {
             Some(top) => Err(Error::NoReplicas).at(|| top.name()),
             None => Ok(()),
         }

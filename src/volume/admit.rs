@@ -12,7 +12,7 @@ use std::time::Duration;
 
 use super::budget::{Demand, Shortage};
 use super::gate::Hold;
-use super::{State, Volume};
+use super::{Pipeline, State, Volume};
 use crate::error::{Error, Result};
 use crate::format::Txg;
 use crate::runtime;
@@ -27,7 +27,7 @@ const MIN_CLAIMS: u64 = 4 << 20;
 // Loads, in thousandths of a bound.
 const COMMIT_LOAD: u64 = 500;
 const DELAY_LOAD: u64 = 700;
-const FULL_LOAD: u64 = 1000;
+pub(super) const FULL_LOAD: u64 = 1000;
 /// The delay halfway from where it starts to the bound.
 const DELAY_SCALE: Duration = Duration::from_millis(2);
 /// Empty commits to wait for before reporting ENOSPC. Freed space is reusable after three.
@@ -43,6 +43,28 @@ pub(super) struct Ticket<'a> {
 pub(super) struct Waited {
     idle_commits: u32,
     has_seen_earlier_changes: bool,
+}
+
+impl Pipeline {
+    pub(super) fn request_commit_at(&self, txg: Txg, fullness: u64) {
+        if fullness >= COMMIT_LOAD {
+            self.request_commit(txg);
+        }
+    }
+
+    /// A change is delayed once, but waits for as long as the txg is full.
+    pub(super) fn must_wait(&self, fullness: u64, was_delayed: bool) -> bool {
+        fullness >= if was_delayed { FULL_LOAD } else { DELAY_LOAD }
+    }
+
+    /// The caller holds no txg.
+    pub(super) async fn wait_at(&self, txg: Txg, fullness: u64) -> Result<()> {
+        if fullness >= FULL_LOAD {
+            return self.await_next_txg(txg).await;
+        }
+        let delay = DELAY_SCALE * (fullness - DELAY_LOAD) as u32 / (FULL_LOAD - fullness) as u32;
+        runtime::timeout(delay, self.await_next_txg(txg)).await.unwrap_or(Ok(()))
+    }
 }
 
 impl Volume {
@@ -102,19 +124,11 @@ impl Volume {
                 continue;
             }
             let fullness = self.fullness(txg);
-            if fullness >= COMMIT_LOAD {
-                pipeline.request_commit(txg);
-            }
-            if fullness >= FULL_LOAD {
+            pipeline.request_commit_at(txg, fullness);
+            if pipeline.must_wait(fullness, was_delayed) {
                 drop(hold);
-                pipeline.await_next_txg(txg).await?;
-                continue;
-            }
-            if fullness >= DELAY_LOAD && !std::mem::replace(&mut was_delayed, true) {
-                drop(hold);
-                let delay =
-                    DELAY_SCALE * (fullness - DELAY_LOAD) as u32 / (FULL_LOAD - fullness) as u32;
-                Box::pin(runtime::timeout(delay, pipeline.await_next_txg(txg))).await;
+                Box::pin(pipeline.wait_at(txg, fullness)).await?;
+                was_delayed = true;
                 continue;
             }
             let mut reserved = self.reserve(txg, demand, false);

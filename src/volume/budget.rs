@@ -65,6 +65,9 @@ impl Cost {
 pub struct Rates {
     block: Cost,
     indirect: Cost,
+    /// Bytes on the vdevs for a staged block, with this many copies.
+    staged_block: u64,
+    copies: u8,
     /// The extra cost of the volume's first change in a txg.
     first: Cost,
     /// Bytes on the vdevs, for dropping a block of data and an indirect block.
@@ -135,6 +138,11 @@ impl Rates {
         (self.dropped_block + u64::from(self.levels) * self.dropped_indirect).max(1)
     }
 
+    /// The copies of a staged block, and what it claims beyond a block that a queue writes.
+    pub(super) fn write_back(&self) -> (u8, u64) {
+        (self.copies, self.staged_block)
+    }
+
     fn of_hole(&self, shift: u32, frees: u64) -> u64 {
         let spans = (1..=shift / self.fan_shift.max(1)).map(|level| shift - level * self.fan_shift);
         let indirects: u64 = spans.map(|span| frees.min(1 << span)).sum();
@@ -168,6 +176,9 @@ impl Volume {
                 charged: copies * prices.charged(size),
             },
             indirect: metadata(indirect_size),
+            // A gang's headers have two copies, even if its data has one.
+            staged_block: copies.max(2) * prices.ganged(size),
+            copies: settings.copies,
             first: Cost::default().plus(small_blocks, metadata(SMALL_BLOCK)).plus(MOS_BLOCKS, mos),
             dropped_block,
             dropped_indirect: prices.dropping(indirect_size, metadata_copies),
@@ -290,7 +301,7 @@ impl Volume {
             return Ok(false);
         }
         let copies = usize::from(self.settings.load().copies);
-        let pointers = self.pointers(hold, first, count as usize).await?;
+        let pointers = self.sources(hold, first, count as usize).await?.pointers;
         Ok(pointers.iter().all(|old| {
             !old.is_hole() && old.birth() > budget.kept_through && old.dvas().count() >= copies
         }))

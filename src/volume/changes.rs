@@ -1,8 +1,8 @@
 //! The changes of one uncommitted txg: records in the journal, and an index over them.
 //!
 //! Invariants:
-//! - A record is one block's new pointer, or a hole over an aligned power of two
-//!   of blocks. Of two records over a block, the later index wins.
+//! - A record is one block's new pointer, a hole over an aligned power of two of blocks, or a patch
+//!   over one block. Records over a block apply in the order of their indexes.
 //! - A record is valid once its txg field is set, which is stored last.
 //! - Only the holder of a block's lock changes that block's index entry.
 //! - The index is twice as large as the table, so probing ends.
@@ -15,7 +15,8 @@ use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
 
 use crossbeam_utils::CachePadded;
 
-use super::{Journal, Pipeline};
+use super::stage::{Patch, Staged};
+use super::{Journal, Pipeline, SECTOR};
 use crate::format::block_pointer::BlockPointer;
 use crate::format::{BlockId, ObjectId, RangeSet, Txg};
 use crate::object::Change;
@@ -29,9 +30,18 @@ const BLOCK: usize = 2;
 const SHIFT: usize = 3;
 /// The volume's record before this one, plus one.
 const PREVIOUS: usize = 4;
-const POINTER: usize = 5;
+/// A pointer's words, or a patch's fields.
+const CONTENT: usize = 5;
+/// Set in the txg field of a patch.
+const PATCH: u64 = 1 << 62;
 /// Set in the txg field of a withdrawn record.
 const WITHDRAWN: u64 = 1 << 63;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Content {
+    Pointer(BlockPointer),
+    Staged(Patch),
+}
 
 #[derive(Clone, Copy, Debug)]
 pub struct Record {
@@ -39,10 +49,22 @@ pub struct Record {
     pub first: BlockId,
     /// Log2 of the number of blocks.
     pub shift: u32,
-    pub pointer: BlockPointer,
+    pub content: Content,
 }
 
 impl Record {
+    /// What it has on the members, which for a patch is nothing.
+    pub fn pointer(&self) -> BlockPointer {
+        match self.content {
+            Content::Pointer(pointer) => pointer,
+            Content::Staged(_) => BlockPointer::HOLE,
+        }
+    }
+
+    pub fn is_hole(&self) -> bool {
+        matches!(self.content, Content::Pointer(pointer) if pointer.is_hole())
+    }
+
     pub fn blocks(&self) -> Range<u64> {
         self.first.0..(self.first + (1 << self.shift)).0
     }
@@ -81,6 +103,10 @@ pub(super) struct Load {
     pub bytes: AtomicU64,
     /// Committed blocks that its holes will free.
     pub frees: AtomicU64,
+    /// Bytes taken from its staging area. Writes that found no room count too.
+    pub staged: AtomicU64,
+    /// Blocks that its commit is likely to read for their patches.
+    pub partial_blocks: AtomicU64,
 }
 
 pub(super) struct Table {
@@ -101,9 +127,10 @@ impl Table {
         if self.load.records.swap(0, Relaxed) > 0 {
             self.index.iter().for_each(|entry| entry.store(0, Relaxed));
         }
-        self.load.abandoned.store(0, Relaxed);
-        self.load.bytes.store(0, Relaxed);
-        self.load.frees.store(0, Relaxed);
+        let Load { records: _, abandoned, bytes, frees, staged, partial_blocks } = &*self.load;
+        for count in [abandoned, bytes, frees, staged, partial_blocks] {
+            count.store(0, Relaxed);
+        }
     }
 }
 
@@ -118,12 +145,31 @@ pub(super) struct Changes<'a> {
 impl Changes<'_> {
     pub fn record(&self, index: usize) -> Option<Record> {
         let words = self.journal.record(self.txg, index);
-        (words[TXG].load(Acquire) == self.txg.0).then(|| Record {
+        let field = |number: usize| words[CONTENT + number].load(Relaxed);
+        let content = match words[TXG].load(Acquire) ^ self.txg.0 {
+            0 => Content::Pointer(BlockPointer(std::array::from_fn(field))),
+            PATCH => {
+                let [start, length, beneath, depth, filled] =
+                    [1, 2, 3, 4, 5].map(|it| field(it) as u32);
+                let (at, copies) = (field(0), field(6).clamp(1, 3) as u8);
+                let is_valid = at.saturating_add(length.into()) <= self.journal.area_size()
+                    && (at | u64::from(start | length)).is_multiple_of(SECTOR);
+                let patch = Patch { at, start, length, beneath, depth, filled, copies };
+                is_valid.then_some(Content::Staged(patch))?
+            }
+            _ => return None,
+        };
+        Some(Record {
             dataset: ObjectId(words[DATASET].load(Relaxed)),
             first: BlockId(words[BLOCK].load(Relaxed)),
             shift: words[SHIFT].load(Relaxed) as u32 % 64,
-            pointer: BlockPointer(std::array::from_fn(|word| words[POINTER + word].load(Relaxed))),
+            content,
         })
+    }
+
+    /// The record whose index is `entry` less one.
+    pub fn entry(&self, entry: u32) -> Option<Record> {
+        self.record(entry.checked_sub(1)? as usize)
     }
 
     fn probe(&self, key: [u64; 3]) -> impl Iterator<Item = &AtomicU32> {
@@ -142,11 +188,18 @@ impl Changes<'_> {
         let key = [record.dataset.0, record.first.0, record.shift.into()];
         let words = self.journal.record(self.txg, index);
         words[DATASET..].iter().zip(key).for_each(|(word, value)| word.store(value, Relaxed));
-        words[POINTER..]
-            .iter()
-            .zip(record.pointer.0)
-            .for_each(|(word, value)| word.store(value, Relaxed));
-        words[TXG].store(self.txg.0, Release);
+        let store = |fields: &[u64], kind: u64| {
+            words[CONTENT..].iter().zip(fields).for_each(|(word, &it)| word.store(it, Relaxed));
+            words[TXG].store(self.txg.0 | kind, Release);
+        };
+        match record.content {
+            Content::Pointer(pointer) => store(&pointer.0, 0),
+            Content::Staged(Patch { at, start, length, beneath, depth, filled, copies }) => {
+                let [start, length, beneath, depth, filled] =
+                    [start, length, beneath, depth, filled].map(u64::from);
+                store(&[at, start, length, beneath, depth, filled, copies.into()], PATCH);
+            }
+        }
         let own = index as u32 + 1;
         for entry in self.probe(key) {
             match entry.compare_exchange(0, own, AcqRel, Acquire) {
@@ -167,13 +220,8 @@ impl Changes<'_> {
         });
     }
 
-    /// The block's pointer, if this txg has changed it.
-    pub fn find(
-        &self,
-        pending: &Pending,
-        dataset: ObjectId,
-        block: BlockId,
-    ) -> Option<BlockPointer> {
+    /// The newest record over a block, plus one; or zero.
+    pub fn find(&self, pending: &Pending, dataset: ObjectId, block: BlockId) -> u32 {
         let mut shifts = pending.shifts.load(Acquire);
         let mut newest = 0;
         while shifts != 0 {
@@ -184,7 +232,7 @@ impl Changes<'_> {
                 self.probe(key).map(|entry| entry.load(Acquire)).take_while(|&entry| entry != 0);
             newest = newest.max(entries.find(|&entry| self.has_key(entry, key)).unwrap_or(0));
         }
-        Some(self.record(newest.checked_sub(1)? as usize)?.pointer)
+        newest
     }
 
     /// A volume's records between two values of [`Pending::newest`], newest first.
@@ -208,6 +256,8 @@ pub struct Gathered {
     pub changes: Vec<Change>,
     /// Blocks that were written and then replaced within the txg.
     pub superseded: Vec<BlockPointer>,
+    /// What lies over the changes and the tree, by block and then oldest first.
+    pub patches: Vec<Staged>,
 }
 
 /// One volume's records, while they are being turned into a [`Gathered`].
@@ -257,12 +307,12 @@ impl Pipeline {
             for (index, record) in self.records(txg).rev() {
                 let Sorting { holes, singles, superseded } =
                     volumes.entry(record.dataset).or_default();
-                if record.shift > 0 && record.pointer.is_hole() {
+                if record.shift > 0 && record.is_hole() {
                     holes.insert(record.blocks());
                 } else if !holes.overlaps(record.blocks()) {
                     singles.push((record.first, Reverse((txg, index))));
-                } else if !record.pointer.is_hole() {
-                    superseded.push(record.pointer);
+                } else if !record.pointer().is_hole() {
+                    superseded.push(record.pointer());
                 }
                 if index.is_multiple_of(2048) {
                     crate::runtime::yield_now().await;
@@ -274,22 +324,31 @@ impl Pipeline {
 
     fn merge(&self, Sorting { mut holes, mut singles, mut superseded }: Sorting) -> Gathered {
         singles.sort_unstable();
-        for &(block, _) in &singles {
-            holes.remove(block.0..block.0.saturating_add(1));
-        }
-        let (mut changes, mut holes) = (Vec::with_capacity(singles.len()), holes.iter().peekable());
+        let (mut blocks, mut patches) = (Vec::with_capacity(singles.len()), Vec::new());
         for newest_first in singles.chunk_by(|one, other| one.0 == other.0) {
-            let block = newest_first[0].0;
-            while let Some(hole) = holes.next_if(|hole| hole.start < block.0) {
-                changes.push(Change::hole(hole));
+            let (block, first_patch, mut is_hidden) = (newest_first[0].0, patches.len(), false);
+            for &(_, Reverse((txg, index))) in newest_first {
+                match self.changes(txg).record(index).map(|record| record.content) {
+                    Some(Content::Staged(patch)) if !is_hidden => {
+                        patches.push(Staged { block, txg, patch });
+                    }
+                    Some(Content::Pointer(pointer)) if !is_hidden => {
+                        is_hidden = true;
+                        holes.remove(block.0..block.0.saturating_add(1));
+                        blocks.push(Change::block(block, pointer));
+                    }
+                    Some(Content::Pointer(pointer)) if !pointer.is_hole() => {
+                        superseded.push(pointer)
+                    }
+                    _ => {}
+                }
             }
-            let mut pointers = newest_first.iter().filter_map(|&(_, Reverse((txg, index)))| {
-                Some(self.changes(txg).record(index)?.pointer)
-            });
-            changes.extend(pointers.next().map(|pointer| Change::block(block, pointer)));
-            superseded.extend(pointers.filter(|pointer| !pointer.is_hole()));
+            patches[first_patch..].reverse();
         }
-        changes.extend(holes.map(Change::hole));
-        Gathered { changes, superseded }
+        if !holes.is_empty() {
+            blocks.extend(holes.iter().map(Change::hole));
+            blocks.sort_by_key(|change| change.blocks.start);
+        }
+        Gathered { changes: blocks, superseded, patches }
     }
 }

@@ -8,8 +8,8 @@
 use crossbeam_utils::CachePadded;
 
 use crate::format::Txg;
-use crate::runtime::Signal;
 use crate::runtime::atomic::{AtomicU64, Ordering, fence};
+use crate::runtime::{Signal, thread_number};
 use crate::space::{TXG_SLOTS, slot};
 
 /// Holders are counted per thread, each on its own cache line, up to this many threads.
@@ -28,14 +28,6 @@ pub struct Hold<'a> {
     pub txg: Txg,
 }
 
-fn shard() -> usize {
-    static THREADS: std::sync::atomic::AtomicUsize = std::sync::atomic::AtomicUsize::new(0);
-    thread_local! {
-        static NUMBER: usize = THREADS.fetch_add(1, Ordering::Relaxed);
-    }
-    NUMBER.with(|number| number % SHARDS)
-}
-
 impl Gate {
     pub fn new(open: Txg) -> Self {
         Self {
@@ -52,7 +44,8 @@ impl Gate {
     pub fn enter(&self) -> Hold<'_> {
         loop {
             let txg = self.open();
-            let hold = Hold { gate: self, count: &self.holders[shard()][slot(txg)], txg };
+            let count = &self.holders[thread_number() % SHARDS][slot(txg)];
+            let hold = Hold { gate: self, count, txg };
             hold.count.fetch_add(1, Ordering::Relaxed);
             fence(Ordering::SeqCst);
             if self.open() == txg {

@@ -11,10 +11,12 @@ use std::task::{Context, Poll, Wake, Waker};
 
 use loom::thread::{self, JoinHandle};
 
+use super::changes::Content;
 use super::gate::Gate;
-use super::{Journal, Pipeline, Record, Volume};
+use super::stage::Patch;
+use super::{Journal, Pipeline, Record, SECTOR, Volume};
 use crate::block::Store;
-use crate::dataset::property::{Settings, SyncMode};
+use crate::dataset::property::{Caching, Settings, SyncMode};
 use crate::format::block_pointer::BlockPointer;
 use crate::format::checksum::ChecksumKind;
 use crate::format::compress::Compression;
@@ -140,7 +142,7 @@ fn tree_with(pointer: BlockPointer) -> Dnode {
 
 fn volume() -> Arc<Volume> {
     let store = Store::new(Tree::new(Node::new(Kind::Hole, Vec::new())).unwrap(), 1 << 20, true);
-    let pipeline = Pipeline::new(store.into(), Journal::create(None, 2).unwrap(), FIRST - 1, FIRST);
+    let pipeline = Pipeline::new(store.into(), Journal::modelled(2, SECTOR), FIRST - 1, FIRST);
     let settings = Settings {
         compression: Compression::Off,
         checksum: ChecksumKind::Fletcher4,
@@ -149,6 +151,7 @@ fn volume() -> Arc<Volume> {
         is_snapshot: false,
         sync: SyncMode::Always,
         favours_latency: false,
+        caching: Caching::Metadata,
         dedup: false,
         dedup_verify: false,
         small_block: 0,
@@ -156,7 +159,7 @@ fn volume() -> Arc<Volume> {
         has_partitions: false,
         owner: None,
     };
-    Arc::new(Volume::new(pipeline.into(), DATASET, tree_with(BlockPointer::HOLE), 1024, settings))
+    Volume::new(pipeline.into(), DATASET, tree_with(BlockPointer::HOLE), 1024, settings)
 }
 
 fn pointer(version: u64) -> BlockPointer {
@@ -164,13 +167,17 @@ fn pointer(version: u64) -> BlockPointer {
 }
 
 fn publish(volume: &Volume, txg: Txg, index: usize, block: u64, pointer: BlockPointer) {
-    let record = Record { dataset: DATASET, first: BlockId(block), shift: 0, pointer };
+    publish_content(volume, txg, index, block, Content::Pointer(pointer));
+}
+
+fn publish_content(volume: &Volume, txg: Txg, index: usize, block: u64, content: Content) {
+    let record = Record { dataset: DATASET, first: BlockId(block), shift: 0, content };
     volume.pipeline.tables[slot(txg)].load.records.fetch_add(1, Relaxed);
     volume.pipeline.changes(txg).publish(&volume.pending[slot(txg)], index, &record);
 }
 
 fn look_up(volume: &Volume, block: u64) -> BlockPointer {
-    spin(volume.pointers(&volume.pipeline.gate.enter(), BlockId(block), 1)).unwrap()[0]
+    spin(volume.look_up(&volume.pipeline.gate.enter(), BlockId(block), 1)).unwrap().pointers[0]
 }
 
 #[test]
@@ -196,7 +203,7 @@ fn records_from_two_queues_all_reach_the_index_and_the_log() {
         let logged = || {
             let (changes, newest) =
                 (volume.pipeline.changes(FIRST), volume.pending[slot(FIRST)].newest());
-            Vec::from_iter(changes.between(0, newest).map(|(_, record)| record.pointer))
+            Vec::from_iter(changes.between(0, newest).map(|(_, record)| record.pointer()))
         };
         assert!(logged().contains(&pointer(2)));
         writer.join().unwrap();
@@ -217,6 +224,56 @@ fn a_write_stays_visible_while_it_moves_from_its_table_to_the_tree() {
             volume.prepare(volume.pipeline.gate.open() + 1);
             let txg = spin(volume.pipeline.advance());
             volume.set_committed(tree_with(pointer(1)));
+            volume.pipeline.finish(txg);
+        }
+        reader.join().unwrap();
+    });
+}
+
+/// Stages block 0, of which only the first word counts.
+fn stage(volume: &Volume, txg: Txg, version: u8) {
+    let length = SECTOR as u32;
+    volume.pipeline.journal.write_staged(txg, 0, &[version; 8]);
+    let patch = Patch { at: 0, start: 0, length, beneath: 0, depth: 1, filled: length, copies: 1 };
+    publish_content(volume, txg, 0, 0, Content::Staged(patch));
+}
+
+/// The version of block 0, whether that is staged or has a pointer.
+fn version(volume: &Volume) -> u8 {
+    let hold = volume.pipeline.gate.enter();
+    let sources = spin(volume.look_up(&hold, BlockId(0), 1)).unwrap();
+    let mut bytes = [sources.pointers[0].0[0] as u8; 8];
+    sources.patches.iter().rev().for_each(|it| it.apply(&volume.pipeline.journal, 0, &mut bytes));
+    bytes[0]
+}
+
+#[test]
+fn a_patch_is_seen_only_with_its_bytes() {
+    model(|| {
+        let volume = volume();
+        volume.set_committed(tree_with(pointer(1)));
+        let other = volume.clone();
+        let writer = spawn(move || stage(&other, FIRST, 2));
+        assert!([1, 2].contains(&version(&volume)));
+        writer.join().unwrap();
+        assert_eq!(version(&volume), 2);
+    });
+}
+
+#[test]
+fn a_staging_area_is_not_reused_under_a_reader() {
+    model(|| {
+        let volume = volume();
+        stage(&volume, FIRST, 2);
+        let other = volume.clone();
+        let reader = spawn(move || assert_eq!(version(&other), 2));
+        for _ in 0..3 {
+            let next = volume.pipeline.gate.open() + 1;
+            volume.prepare(next);
+            // From here on, a write to another block could take the same bytes.
+            volume.pipeline.journal.write_staged(next, 0, &[9; 8]);
+            let txg = spin(volume.pipeline.advance());
+            volume.set_committed(tree_with(pointer(2)));
             volume.pipeline.finish(txg);
         }
         reader.join().unwrap();

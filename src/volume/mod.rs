@@ -1,7 +1,8 @@
 //! The data path and the intent log.
 //!
 //! A write goes to the member disks from the queue that it arrived on, and is
-//! then published as a record in its txg's table. A read looks at the tables of
+//! then published as a record in its txg's table. Where waiting for the members would cost too
+//! much, it is staged instead, and the commit writes it. A read looks at the tables of
 //! the uncommitted txgs, then at the committed tree. The commit folds a table
 //! into the trees; a flush copies its records into the intent log; and because
 //! the tables lie in a mapped file, they outlive a crash of the server.
@@ -10,7 +11,7 @@
 //! - A write locks its blocks and then enters a txg, so the changes to one block
 //!   have the same order in time, in the tables and in the log.
 //! - Nothing waits for a lock or a commit while it holds a txg open.
-//! - A record is published only once its data has been written, and a request
+//! - A record is published only once its data has been written or staged, and a request
 //!   is acknowledged only once its records are published.
 
 mod account;
@@ -18,6 +19,7 @@ mod admit;
 mod budget;
 mod changes;
 mod compression_probe;
+mod encode;
 mod gate;
 mod journal;
 mod locks;
@@ -26,25 +28,31 @@ pub mod log;
 mod loom;
 mod pipeline;
 mod read;
+mod read_ahead;
+mod salvage;
+mod stage;
+mod streams;
 mod throttle;
 mod write;
+mod write_back;
 
 use std::cell::RefCell;
 use std::collections::VecDeque;
+use std::ops::Range;
 use std::rc::Rc;
-use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 use std::sync::atomic::{AtomicBool, AtomicU64};
+use std::sync::{Arc, Weak};
 
 use arc_swap::ArcSwap;
 
 pub use account::Account;
 pub use budget::{Budget, Guarantee};
-pub use changes::Record;
+pub use changes::{Gathered, Record};
 pub use journal::Journal;
 pub use pipeline::{Pipeline, State};
 
-use crate::dataset::property::Settings;
+use crate::dataset::property::{Caching, Settings};
 use crate::error::{Error, Result};
 use crate::format::block_pointer::BlockPointer;
 use crate::format::dnode::Dnode;
@@ -84,6 +92,8 @@ pub struct Extent {
 
 /// Offsets and lengths are multiples of 512. A request's future must be run to its end.
 pub struct Volume {
+    /// For the tasks that outlive a request.
+    own: Weak<Self>,
     pipeline: Arc<Pipeline>,
     dataset: ObjectId,
     block_size: usize,
@@ -106,8 +116,9 @@ impl Volume {
         data: Dnode,
         size: u64,
         settings: Settings,
-    ) -> Self {
-        Self {
+    ) -> Arc<Self> {
+        Arc::new_cyclic(|own| Self {
+            own: own.clone(),
             pipeline,
             dataset,
             block_size: data.block_size,
@@ -120,7 +131,7 @@ impl Volume {
             log: log::Log::default(),
             is_closed: AtomicBool::new(false),
             has_failed: AtomicBool::new(false),
-        }
+        })
     }
 
     pub fn size(&self) -> u64 {
@@ -149,7 +160,19 @@ impl Volume {
 
     /// Call it when a txg that changed the volume is committed, before the next is closed.
     pub fn set_committed(&self, data: Dnode) {
+        self.evict_if_uncached(&self.committed.load());
+        self.evict_if_uncached(&data);
         self.committed.store(Arc::new(data));
+    }
+
+    fn caches_data(&self) -> bool {
+        self.settings.load().caching == Caching::All && self.pipeline.store.data.capacity() > 0
+    }
+
+    fn evict_if_uncached(&self, data: &Dnode) {
+        if self.settings.load().caching == Caching::None {
+            crate::object::tree::evict(&self.pipeline.store, data);
+        }
     }
 
     /// Call it before `txg` opens.
@@ -196,6 +219,21 @@ impl Volume {
 
     fn start_of(&self, block: BlockId) -> VolumeOffset {
         VolumeOffset(block.0 << self.block_size.ilog2())
+    }
+
+    /// Which of a request's bytes fall in a block, and where in the block they start.
+    fn part_of(
+        &self,
+        block: BlockId,
+        offset: VolumeOffset,
+        length: usize,
+    ) -> (Range<usize>, usize) {
+        let start = self.start_of(block).0;
+        let end = (start + self.block_size as u64 - offset.0).min(length as u64);
+        (
+            start.saturating_sub(offset.0) as usize..end as usize,
+            offset.0.saturating_sub(start) as usize,
+        )
     }
 
     /// Splits a request at lock word boundaries, and where a batch would become too large.

@@ -11,13 +11,14 @@ use super::Journal;
 use super::budget::Paid;
 use super::changes::Table;
 use super::gate::Gate;
+use super::streams::Streams;
 use super::throttle::Readers;
 use crate::block::Store;
 use crate::error::{Error, Result};
 use crate::format::Txg;
 use crate::limits::Limits;
 use crate::runtime::lock::Mutex;
-use crate::runtime::{self, Signal, atomic};
+use crate::runtime::{self, Counter, Signal, atomic};
 use crate::space::{LeaseQueues, TXG_SLOTS, slot};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -36,6 +37,13 @@ pub struct Pipeline {
     pub limits: Limits,
     pub(super) tables: [Table; TXG_SLOTS],
     pub(super) readers: CachePadded<Readers>,
+    pub(super) read_streams: Streams,
+    pub(super) write_streams: Streams,
+    /// Bytes that are being read ahead.
+    pub(super) reading_ahead: CachePadded<AtomicU64>,
+    pub(super) may_stage: AtomicBool,
+    /// Bytes staged since the import.
+    pub ever_staged: Counter,
     committed: atomic::AtomicU64,
     /// The newest txg that someone waits for.
     wanted: AtomicU64,
@@ -64,6 +72,11 @@ impl Pipeline {
             journal,
             limits: Limits::default(),
             readers: CachePadded::default(),
+            read_streams: Streams::default(),
+            write_streams: Streams::default(),
+            reading_ahead: CachePadded::default(),
+            may_stage: AtomicBool::new(true),
+            ever_staged: Counter::default(),
             committed: atomic::AtomicU64::new(committed.0),
             wanted: AtomicU64::new(0),
             is_freeing: AtomicBool::new(false),
@@ -80,6 +93,11 @@ impl Pipeline {
         for txg in self.committed().0 + 1..=self.gate.open().0 {
             self.tables[slot(Txg(txg))].load.records.store(self.journal.capacity() as u64, SeqCst);
         }
+    }
+
+    /// Brings the data path up to date with the members' health and latency.
+    pub fn measure_members(&self) {
+        self.store.measure_members(self.limits.slow_member);
     }
 
     pub fn committed(&self) -> Txg {

@@ -1,9 +1,14 @@
 //! Reading a volume.
 
+use std::sync::Arc;
+
 use smallvec::SmallVec;
 
+use super::changes::Content;
 use super::gate::Hold;
+use super::stage::{Staged, cover};
 use super::{Extent, State, Volume};
+use crate::block::{Access, Entry, Filling};
 use crate::dataset::zvol;
 use crate::error::{Error, Result};
 use crate::format::block_pointer::BlockPointer;
@@ -22,44 +27,98 @@ const MAX_EXTENT_STEPS: usize = 16 << 10;
 
 pub(super) type Pointers = SmallVec<[BlockPointer; 2]>;
 
+type Fillings<'a> = SmallVec<[(usize, Filling<'a>); 1]>;
+
+/// A read's dealings with the data cache, each with the index of its block.
+#[derive(Default)]
+struct Cached<'a> {
+    hits: SmallVec<[(usize, BlockPointer, Arc<Entry>); 1]>,
+    fillings: Fillings<'a>,
+}
+
+/// Where the contents of some blocks are.
+pub(super) struct Sources {
+    /// A hole for a block that its patches cover.
+    pub pointers: Pointers,
+    /// Each block's, newest first.
+    pub patches: Vec<Staged>,
+}
+
 impl Volume {
+    /// A block's pointer, if the uncommitted txgs decide it. Its patches are added to `patches`.
     /// Writes in a later txg began after the holder did, so it need not see them.
-    fn uncommitted(&self, hold: &Hold<'_>, block: BlockId) -> Option<BlockPointer> {
-        [hold.txg, hold.txg - 1].into_iter().find_map(|txg| {
+    fn uncommitted(
+        &self,
+        hold: &Hold<'_>,
+        block: BlockId,
+        patches: &mut Vec<Staged>,
+    ) -> Option<BlockPointer> {
+        let first = patches.len();
+        let beneath = [hold.txg, hold.txg - 1].into_iter().find_map(|txg| {
             let pending = &self.pending[slot(txg)];
             // Once a txg is committed, use the tree instead of its records: dedup replaces
             // pointers.
-            let is_open = !pending.is_empty() && txg > self.pipeline.committed();
-            is_open.then(|| self.pipeline.changes(txg).find(pending, self.dataset, block))?
-        })
+            if pending.is_empty() || txg <= self.pipeline.committed() {
+                return None;
+            }
+            let changes = self.pipeline.changes(txg);
+            let mut entry = changes.find(pending, self.dataset, block);
+            loop {
+                let patch = match changes.entry(entry)?.content {
+                    Content::Pointer(pointer) => return Some(pointer),
+                    Content::Staged(patch) => patch,
+                };
+                patches.push(Staged { block, txg, patch });
+                if patch.length as usize == self.block_size {
+                    return Some(BlockPointer::HOLE);
+                }
+                entry = patch.beneath;
+            }
+        });
+        if cover(&patches[first..], self.block_size) { Some(BlockPointer::HOLE) } else { beneath }
     }
 
-    pub(super) async fn pointers(
+    /// `count` is at most 64.
+    pub(super) async fn look_up(
         &self,
         hold: &Hold<'_>,
         first: BlockId,
         count: usize,
-    ) -> Result<Pointers> {
+    ) -> Result<Sources> {
         let mut pointers: Pointers = smallvec::smallvec![BlockPointer::HOLE; count];
-        let mut known = 0u64;
+        let (mut known, mut patches) = (0u64, Vec::new());
         for (index, pointer) in pointers.iter_mut().enumerate() {
-            if let Some(found) = self.uncommitted(hold, first + index as u64) {
+            if let Some(found) = self.uncommitted(hold, first + index as u64, &mut patches) {
                 *pointer = found;
                 known |= 1 << index;
             }
         }
         if known.count_ones() as usize != count {
-            let data = self.committed.load();
-            let found =
-                tree::lookup_many(&self.pipeline.store, &data, first, &mut pointers, |index| {
-                    known >> index & 1 != 0
-                })
-                .await;
-            if let Err(error) = found {
-                return Err(Box::pin(self.failed_read(first, Txg(0), error)).await);
-            }
+            let (data, is_known) = (self.committed.load(), |index| known >> index & 1 != 0);
+            tree::lookup_many(&self.pipeline.store, &data, first, &mut pointers, is_known).await?;
+            self.evict_if_uncached(&data);
         }
-        Ok(pointers)
+        Ok(Sources { pointers, patches })
+    }
+
+    /// As [`Self::look_up`], for a request that fails if this does.
+    pub(super) async fn sources(
+        &self,
+        hold: &Hold<'_>,
+        first: BlockId,
+        count: usize,
+    ) -> Result<Sources> {
+        match self.look_up(hold, first, count).await {
+            Err(error) => Err(Box::pin(self.failed_read(first, Txg(0), error)).await),
+            found => found,
+        }
+    }
+
+    /// Lists a block as damaged.
+    pub(super) fn report(&self, block: BlockId, birth: Txg) {
+        let place =
+            Bookmark { objset: self.dataset.0, object: zvol::DATA.0, level: 0, block: block.0 };
+        self.pipeline.store.report(place, birth);
     }
 
     /// Suspends the pool if the members do not answer, and otherwise lists the block as damaged.
@@ -81,10 +140,7 @@ impl Volume {
             }
         }
         if !self.is_outage() {
-            self.pipeline.store.report(
-                Bookmark { objset: self.dataset.0, object: zvol::DATA.0, level: 0, block: block.0 },
-                birth,
-            );
+            self.report(block, birth);
         }
         error
     }
@@ -102,16 +158,27 @@ impl Volume {
     pub async fn read(&self, offset: VolumeOffset, mut out: &mut [u8]) -> Result<()> {
         self.check_range(offset, out.len() as u64)?;
         self.pipeline.readers.note(self.dataset);
+        let access =
+            self.caches_data().then(|| match self.follow_stream(offset, out.len() as u64) {
+                true => Access::Stream,
+                false => Access::Random,
+            });
         let pieces = self
             .pieces(offset, out.len())
             .filter_map(|(start, length)| Some((start, out.split_off_mut(..length)?)));
-        join_each(pieces, |(start, out)| self.read_piece(start, out)).await
+        join_each(pieces, |(start, out)| self.read_piece(start, out, access)).await
     }
 
-    async fn read_piece(&self, offset: VolumeOffset, out: &mut [u8]) -> Result<()> {
+    /// Without `access`, it leaves the data cache alone.
+    async fn read_piece(
+        &self,
+        offset: VolumeOffset,
+        out: &mut [u8],
+        access: Option<Access>,
+    ) -> Result<()> {
         loop {
             self.pipeline.await_running().await?;
-            match self.try_read(offset, out).await {
+            match self.try_read(offset, out, access).await {
                 Err(error) if error.is_transient() && self.is_outage() => {
                     self.pipeline.suspend(error)
                 }
@@ -120,29 +187,109 @@ impl Volume {
         }
     }
 
-    async fn try_read(&self, offset: VolumeOffset, out: &mut [u8]) -> Result<()> {
+    async fn try_read(
+        &self,
+        offset: VolumeOffset,
+        out: &mut [u8],
+        access: Option<Access>,
+    ) -> Result<()> {
         // The hold keeps the blocks from being reused, which a repair would otherwise damage.
         let hold = self.pipeline.gate.enter();
         self.check_open()?;
         let unreplayed = self.is_unreplayed().then(|| self.log.unreplayed.load_full()).flatten();
         let first = self.block_at(offset);
-        let skipped = (offset.0 - self.start_of(first).0) as usize;
-        let count = (skipped + out.len()).div_ceil(self.block_size);
-        let pointers = self.pointers(&hold, first, count).await?;
-        let store = &self.pipeline.store;
-        let mut whole =
-            (count * self.block_size != out.len()).then(|| Buffer::new(count * self.block_size));
-        let read =
-            store.read_many(&store.tree(), &pointers, whole.as_deref_mut().unwrap_or(out)).await;
-        if let Err((index, error)) = read {
-            let (block, birth) = (first + index as u64, pointers[index].birth());
-            return Err(Box::pin(self.failed_read(block, birth, error)).await);
+        let count = (offset.0 as usize % self.block_size + out.len()).div_ceil(self.block_size);
+        let Sources { mut pointers, patches } = self.sources(&hold, first, count).await?;
+        let mut cached = Cached::default();
+        if let Some(access) = access {
+            self.consult_cache(offset, &mut pointers, access, &mut cached);
         }
-        if let Some(whole) = whole {
-            out.copy_from_slice(&whole[skipped..][..out.len()]);
+        if cached.hits.len() < count {
+            self.read_blocks(offset, &pointers, out, &mut cached.fillings).await?;
+        }
+        for (index, pointer, entry) in cached.hits {
+            let block = first + index as u64;
+            let (part, start) = self.part_of(block, offset, out.len());
+            let (at, out) = (offset + part.start as u64, &mut out[part]);
+            match self.pipeline.store.data.bytes(&entry).await {
+                Some(bytes) => out.copy_from_slice(&bytes[start..][..out.len()]),
+                None => {
+                    Box::pin(self.read_blocks(at, &[pointer], out, &mut SmallVec::new())).await?
+                }
+            }
+        }
+        for staged in patches.iter().rev() {
+            let (part, start) = self.part_of(staged.block, offset, out.len());
+            staged.apply(&self.pipeline.journal, start, &mut out[part]);
         }
         if let Some(unreplayed) = unreplayed {
             Box::pin(self.overlay(&unreplayed, offset, out)).await?;
+        }
+        Ok(())
+    }
+
+    /// Fills `out` with a whole block, if the cache has it.
+    pub(super) async fn copy_cached(&self, pointer: &BlockPointer, out: &mut [u8]) -> bool {
+        let cache = &self.pipeline.store.data;
+        let is_possible =
+            self.caches_data() && pointer.lsize() == out.len() && cache.can_hold(pointer);
+        let Some(entry) = is_possible.then(|| cache.find(pointer, Access::Incidental)).flatten()
+        else {
+            return false;
+        };
+        cache.bytes(&entry).await.map(|bytes| out.copy_from_slice(bytes)).is_some()
+    }
+
+    /// Finds the blocks that the cache has, and leaves holes in their place.
+    fn consult_cache<'a>(
+        &'a self,
+        offset: VolumeOffset,
+        pointers: &mut [BlockPointer],
+        access: Access,
+        cached: &mut Cached<'a>,
+    ) {
+        let store = &*self.pipeline.store;
+        let is_within = !offset.0.is_multiple_of(self.block_size as u64);
+        for (index, pointer) in pointers.iter_mut().enumerate() {
+            if pointer.lsize() != self.block_size || !store.data.can_hold(pointer) {
+                continue;
+            }
+            let goes_on = access == Access::Stream && index == 0 && is_within;
+            let access = if goes_on { Access::Incidental } else { access };
+            if let Some(entry) = store.data.find(pointer, access) {
+                store.data.hits.add(1);
+                cached.hits.push((index, std::mem::replace(pointer, BlockPointer::HOLE), entry));
+                continue;
+            }
+            store.data.misses.add(1);
+            if store.is_slow() || store.data.is_worth_keeping(pointer, access) {
+                cached.fillings.push((index, store.data.begin(pointer, access)));
+            }
+        }
+    }
+
+    /// Reads the part of the blocks that begins at `offset`, and finishes the fillings.
+    async fn read_blocks(
+        &self,
+        offset: VolumeOffset,
+        pointers: &[BlockPointer],
+        out: &mut [u8],
+        fillings: &mut Fillings<'_>,
+    ) -> Result<()> {
+        let (store, size) = (&self.pipeline.store, self.block_size);
+        let length = pointers.len() * size;
+        let mut whole = (length != out.len()).then(|| Buffer::new(length));
+        let blocks = whole.as_deref_mut().unwrap_or(out);
+        if let Err((index, error)) = store.read_many(&store.tree(), pointers, blocks).await {
+            fillings.clear();
+            let (block, birth) = (self.block_at(offset) + index as u64, pointers[index].birth());
+            return Err(Box::pin(self.failed_read(block, birth, error)).await);
+        }
+        for (index, filling) in fillings.drain(..) {
+            filling.finish(blocks[index * size..][..size].into());
+        }
+        if let Some(whole) = whole {
+            out.copy_from_slice(&whole[offset.0 as usize % size..][..out.len()]);
         }
         Ok(())
     }
@@ -155,7 +302,7 @@ impl Volume {
         {
             let changes = self.pipeline.changes(txg);
             let records = changes.between(0, self.pending[slot(txg)].newest());
-            blocks.extend(records.filter(|(_, it)| !it.pointer.is_hole()).map(|(_, it)| it.first));
+            blocks.extend(records.filter(|(_, it)| !it.is_hole()).map(|(_, it)| it.first));
         }
         blocks.sort_unstable();
         blocks
@@ -177,11 +324,15 @@ impl Volume {
                 break;
             }
             let block = self.block_at(position);
-            let (pointer, mut next) = match self.uncommitted(&hold, block) {
-                Some(pointer) => (pointer, block + 1),
+            let mut patches = Vec::new();
+            let (is_hole, mut next) = match self.uncommitted(&hold, block, &mut patches) {
+                _ if !patches.is_empty() => (false, block + 1),
+                Some(pointer) => (pointer.is_hole(), block + 1),
                 None => {
                     let data = self.committed.load_full();
-                    tree::lookup_run(&self.pipeline.store, &data, block).await?
+                    let (pointer, next) =
+                        tree::lookup_run(&self.pipeline.store, &data, block).await?;
+                    (pointer.is_hole(), next)
                 }
             };
             if next > block + 1 {
@@ -195,12 +346,8 @@ impl Volume {
             }
             let next = self.start_of(next.min(self.block_at(end) + 1)).min(end);
             match extents.last_mut() {
-                Some(last) if last.is_hole == pointer.is_hole() => {
-                    last.length += next.0 - position.0
-                }
-                _ => {
-                    extents.push(Extent { length: next.0 - position.0, is_hole: pointer.is_hole() })
-                }
+                Some(last) if last.is_hole == is_hole => last.length += next.0 - position.0,
+                _ => extents.push(Extent { length: next.0 - position.0, is_hole }),
             }
             position = next;
         }

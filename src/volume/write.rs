@@ -1,6 +1,6 @@
 //! Changing a volume.
 //!
-//! A write smaller than a block reads the block under its lock, patches it and
+//! Unless it is staged, a write smaller than a block reads the block under its lock, patches it and
 //! writes it whole, so two queues that meet on one block take turns.
 
 use std::ops::Range;
@@ -8,19 +8,18 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use super::admit::{MAX_FREES, Ticket, Waited};
 use super::budget::{Demand, Shortage};
-use super::compression_probe::Decision;
-use super::read::Pointers;
+use super::changes::Content;
+use super::read::{Pointers, Sources};
 use super::{Queue, Record, Volume};
-use crate::block::{Batch, Block, Policy};
+use crate::block::Batch;
 use crate::dataset::property::SyncMode;
 use crate::error::{Error, Result};
 use crate::format::block_pointer::BlockPointer;
-use crate::format::compress::{Compression, is_zero};
-use crate::format::object_type::ObjectType;
+use crate::format::compress::Compression;
 use crate::format::{BlockId, VolumeOffset};
 use crate::object::tree;
 use crate::runtime::{Buffer, join_each};
-use crate::space::slot;
+use crate::space::{BlockKind, slot};
 use crate::vdev::{Class, Tree};
 
 const RECENT_BLOCKS: usize = 8;
@@ -30,6 +29,13 @@ const SPACE_ATTEMPTS: usize = 64;
 enum Failure {
     Read(Error),
     Write(Error),
+}
+
+/// What a block held before part of it was written.
+enum Found {
+    Hole,
+    Data,
+    Damaged,
 }
 
 /// Why blocks are being written.
@@ -150,7 +156,7 @@ impl Volume {
                 dataset: self.dataset,
                 first: BlockId(blocks.start),
                 shift,
-                pointer: BlockPointer::HOLE,
+                content: Content::Pointer(BlockPointer::HOLE),
             };
             let _locks = self.locks.lock_aligned(record.blocks()).await;
             let demand = Demand {
@@ -165,7 +171,7 @@ impl Volume {
         Ok(())
     }
 
-    fn publish(&self, ticket: &Ticket<'_>, index: usize, record: &Record) {
+    pub(super) fn publish(&self, ticket: &Ticket<'_>, index: usize, record: &Record) {
         let txg = ticket.hold.txg;
         self.pipeline.changes(txg).publish(
             &self.pending[slot(txg)],
@@ -197,6 +203,8 @@ impl Volume {
         let blocks = self.block_at(offset).0
             ..self.block_at(offset + data.len().saturating_sub(1) as u64).0 + 1;
         self.await_turn(purpose).await?;
+        let is_staged = self.should_stage(offset, data.len(), purpose)
+            && self.await_staging_room(data.len()).await?;
         let _lock = self.locks.lock(blocks.clone()).await;
         let demand =
             Demand { blocks: blocks.clone(), frees: None, is_owed: purpose == Purpose::Owed };
@@ -205,6 +213,9 @@ impl Volume {
             let ticket = self.admit(&demand, &mut waited).await?;
             // The volume may have shrunk while this waited.
             self.check_range(offset, data.len() as u64)?;
+            if is_staged && self.stage(&ticket, blocks.clone(), offset, data) {
+                return Ok(());
+            }
             let Err(failure) =
                 self.try_store(queue, &ticket, blocks.clone(), offset, data, purpose).await
             else {
@@ -230,26 +241,39 @@ impl Volume {
         }
     }
 
-    /// A block as it is now, and whether it is a hole.
+    /// A block as it is now.
     async fn current(
         &self,
         queue: &Queue,
         ticket: &Ticket<'_>,
         tree: &Tree,
         block: BlockId,
-    ) -> Result<(Buffer, bool)> {
-        let pointer = self.pointers(&ticket.hold, block, 1).await?[0];
-        let position = queue.recent.borrow().iter().position(|(known, _)| *known == pointer);
-        if let Some((_, bytes)) =
-            position.and_then(|position| queue.recent.borrow_mut().remove(position))
+        purpose: Purpose,
+    ) -> Result<(Buffer, Found)> {
+        let Sources { pointers, patches } = self.sources(&ticket.hold, block, 1).await?;
+        let pointer = &pointers[0];
+        let is_hole = pointer.is_hole() && patches.is_empty();
+        let position = queue.recent.borrow().iter().position(|(known, _)| known == pointer);
+        let recent = position.and_then(|position| queue.recent.borrow_mut().remove(position));
+        let (is_known, mut bytes) = match recent {
+            Some((_, bytes)) => (true, bytes),
+            None => (false, Buffer::new(self.block_size)),
+        };
+        if !is_known
+            && !self.copy_cached(pointer, &mut bytes).await
+            && let Err(error) = self.pipeline.store.read(tree, pointer, &mut bytes).await
         {
-            return Ok((bytes, false));
+            if purpose != Purpose::Owed {
+                return Err(Box::pin(self.failed_read(block, pointer.birth(), error)).await);
+            }
+            let Some(salvaged) = Box::pin(self.salvage(block, pointer, error)).await? else {
+                self.report(block, ticket.hold.txg);
+                return Ok((Buffer::zeroed(self.block_size), Found::Damaged));
+            };
+            bytes = salvaged;
         }
-        let mut bytes = Buffer::new(self.block_size);
-        if let Err(error) = self.pipeline.store.read(tree, &pointer, &mut bytes).await {
-            return Err(Box::pin(self.failed_read(block, pointer.birth(), error)).await);
-        }
-        Ok((bytes, pointer.is_hole()))
+        patches.iter().rev().for_each(|staged| staged.apply(&self.pipeline.journal, 0, &mut bytes));
+        Ok((bytes, if is_hole { Found::Hole } else { Found::Data }))
     }
 
     async fn try_store(
@@ -261,71 +285,33 @@ impl Volume {
         data: &[u8],
         purpose: Purpose,
     ) -> Result<(), Failure> {
-        let store = &*self.pipeline.store;
-        let tree = store.tree();
-        let (policy, uses_probe, copies_to_log) = {
-            let settings = self.settings.load();
-            let policy = Policy {
-                object_type: ObjectType::ZVOL,
-                level: 0,
-                compression: settings.compression,
-                checksum: settings.checksum,
-                copies: settings.copies,
-                class: Class::Normal,
-                small_block: settings.small_block,
-                is_metadata: false,
-            };
-            // Dedup needs equal blocks to be stored alike.
-            let uses_probe = settings.compression != Compression::Off && !settings.dedup;
-            (policy, uses_probe, settings.favours_latency && tree.allocating(Class::Log) > 0)
-        };
-        // The part of `data` that falls in a block, and where in the block it starts.
-        let part = |block: u64| {
-            let start = self.start_of(BlockId(block)).0;
-            let end = (start + self.block_size as u64 - offset.0).min(data.len() as u64);
-            (
-                &data[start.saturating_sub(offset.0) as usize..end as usize],
-                offset.0.saturating_sub(start) as usize,
-            )
-        };
+        let tree = self.pipeline.store.tree();
+        let encoder =
+            self.encoder(&tree, &queue.allocator, &queue.compression_probe, BlockKind::Data);
         let count = (blocks.end - blocks.start) as usize;
         let mut batch = Batch::new(&tree, ticket.hold.txg, count, self.block_size);
         let mut pointers = Pointers::with_capacity(count);
         let mut patched = None;
-        for block in blocks.clone() {
-            let (mut bytes, start) = part(block);
-            let mut lent_at =
-                self.start_of(BlockId(block)).0.checked_sub(offset.0).map(|at| at as usize);
+        for block in blocks.clone().map(BlockId) {
+            let (part, start) = self.part_of(block, offset, data.len());
+            let (mut lent_at, mut bytes) = (Some(part.start), &data[part]);
             if bytes.len() < self.block_size {
-                let (mut whole, is_hole) = self
-                    .current(queue, ticket, &tree, BlockId(block))
-                    .await
-                    .map_err(Failure::Read)?;
-                if is_hole && purpose == Purpose::Relocation {
-                    return Ok(());
-                }
+                let current = self.current(queue, ticket, &tree, block, purpose).await;
+                let (mut whole, found) = current.map_err(Failure::Read)?;
                 whole[start..][..bytes.len()].copy_from_slice(bytes);
+                match found {
+                    Found::Hole if purpose == Purpose::Relocation => return Ok(()),
+                    Found::Hole | Found::Data => {}
+                    Found::Damaged => {
+                        let added = Box::pin(encoder.add_damaged(&mut batch, &whole)).await;
+                        pointers.push(added.map_err(Failure::Write)?);
+                        continue;
+                    }
+                }
                 (bytes, lent_at) =
                     (&patched.insert((pointers.len(), whole)).1, (count == 1).then_some(0));
             }
-            pointers.push(if policy.compression != Compression::Off && is_zero(bytes) {
-                BlockPointer::HOLE
-            } else {
-                let decision = uses_probe.then(|| queue.compression_probe.judge(bytes));
-                let policy = match decision {
-                    Some(Decision::Skip) => Policy { compression: Compression::Off, ..policy },
-                    _ => policy,
-                };
-                let block = Block { data: bytes, reusable: None, lent_at };
-                let pointer = batch
-                    .add_block(store, &tree, &queue.allocator, &policy, block)
-                    .await
-                    .map_err(Failure::Write)?;
-                if decision == Some(Decision::Try) {
-                    queue.compression_probe.learn(pointer.psize() < self.block_size);
-                }
-                pointer
-            });
+            pointers.push(encoder.add(&mut batch, bytes, lent_at).await.map_err(Failure::Write)?);
         }
         let lent = patched.as_ref().filter(|_| count == 1).map_or(data, |(_, whole)| whole);
         // Only in-flight writes hold grants, so this wait does not keep the txg open for long.
@@ -341,20 +327,21 @@ impl Volume {
             recent.truncate(RECENT_BLOCKS - 1);
             recent.push_front((pointers[index], whole));
         }
-        for (index, (block, &pointer)) in blocks.zip(&pointers).enumerate() {
-            if copies_to_log && purpose == Purpose::Client && data.len() <= super::log::MAX_COPY {
-                let (bytes, start) = part(block);
-                self.log.offer_copy(
-                    ticket.hold.txg,
-                    ticket.first_record + index,
-                    self.start_of(BlockId(block)) + start as u64,
-                    bytes,
-                );
+        let offers_copy = tree.allocating(Class::Log) > 0
+            && self.settings.load().favours_latency
+            && purpose == Purpose::Client
+            && data.len() <= super::log::MAX_COPY;
+        for (index, (first, &pointer)) in blocks.map(BlockId).zip(&pointers).enumerate() {
+            if offers_copy {
+                let (part, _) = self.part_of(first, offset, data.len());
+                let (record, at) = (ticket.first_record + index, offset + part.start as u64);
+                self.log.offer_copy(ticket.hold.txg, record, at, &data[part]);
             }
+            let content = Content::Pointer(pointer);
             self.publish(
                 ticket,
                 index,
-                &Record { dataset: self.dataset, first: BlockId(block), shift: 0, pointer },
+                &Record { dataset: self.dataset, first, shift: 0, content },
             );
         }
         Ok(())

@@ -137,7 +137,7 @@ pub struct Import {
     /// Rebuild damaged or leaking space maps, which reads all of the pool's metadata
     #[arg(long, requires = "pool")]
     rebuild_space_maps: bool,
-    /// Memory for the metadata cache
+    /// Memory for the caches and for staged writes (default 320M)
     #[arg(long, value_name = "SIZE", value_parser = parse_size)]
     cache: Option<u64>,
     /// List the pools as JSON

@@ -5,7 +5,9 @@ use std::fmt::Display;
 
 use super::{jobs, vdevs};
 use crate::cli::properties::{Owner, kind_name, number};
-use crate::pool::api::{Class, DatasetInfo, DatasetKind, Health, JobState, PoolStatus, VdevStatus};
+use crate::pool::api::{
+    CacheStatus, Class, DatasetInfo, DatasetKind, Health, JobState, PoolStatus, VdevStatus,
+};
 
 const STATES: [Health; 7] = [
     Health::Online,
@@ -118,10 +120,48 @@ impl Families {
                 scan.repaired,
             );
         }
+        pool.caches.iter().for_each(|caches| self.add_caches(&pool.name, caches));
         // A spare that is in use shows where it works.
         let working =
             vdevs::all(&pool.vdevs).filter(|(vdev, is_top)| !is_top || vdev.class != Class::Spare);
         working.for_each(|(vdev, _)| self.add_vdev(&pool.name, vdev));
+    }
+
+    fn add_caches(&mut self, pool: &str, caches: &CacheStatus) {
+        for (cache, counts) in [("metadata", caches.metadata), ("data", caches.data)] {
+            for (name, help, value) in [
+                ("cache_size_bytes", "Memory that the cache holds.", counts.bytes),
+                ("cache_hits_total", "Blocks found in the cache since import.", counts.hits),
+                (
+                    "cache_misses_total",
+                    "Blocks not found in the cache since import.",
+                    counts.misses,
+                ),
+            ] {
+                self.add(name, help, &[("pool", pool), ("cache", cache)], value);
+            }
+        }
+        for (name, help, value) in [
+            ("staging_size_bytes", "Memory set aside for staged writes.", caches.staging_size),
+            (
+                "staging_used_bytes",
+                "Staged writes that wait for their commit.",
+                caches.staged_bytes,
+            ),
+            (
+                "staging_written_bytes_total",
+                "Bytes staged since import.",
+                caches.total_staged_bytes,
+            ),
+        ] {
+            self.add(name, help, &[("pool", pool)], value);
+        }
+        self.add(
+            "pool_member_latency_seconds",
+            "What the slowest data member takes for a request when it is idle.",
+            &[("pool", pool)],
+            caches.latency_nanoseconds as f64 / 1e9,
+        );
     }
 
     fn add_vdev(&mut self, pool: &str, vdev: &VdevStatus) {

@@ -39,6 +39,7 @@ pub fn pool() -> PoolStatus {
         vdev("/dev/sdc", "disk", 3, Class::Normal, None),
     ];
     PoolStatus {
+        caches: None,
         name: "tank".into(),
         guid: Guid(u64::MAX),
         health: Health::Online,

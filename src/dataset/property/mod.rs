@@ -7,6 +7,6 @@ mod table;
 mod value;
 
 pub use assign::{Assignment, check_user_property};
-pub use resolve::{Settings, SyncMode};
+pub use resolve::{Caching, Settings, SyncMode};
 pub use table::Target;
 pub use value::*;

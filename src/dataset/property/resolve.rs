@@ -18,6 +18,14 @@ pub enum SyncMode {
     Disabled,
 }
 
+/// The property `primarycache`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Caching {
+    None,
+    Metadata,
+    All,
+}
+
 /// The properties that affect how a volume is served.
 #[derive(Clone, Debug)]
 pub struct Settings {
@@ -28,6 +36,7 @@ pub struct Settings {
     pub is_snapshot: bool,
     pub sync: SyncMode,
     pub favours_latency: bool,
+    pub caching: Caching,
     pub dedup: bool,
     pub dedup_verify: bool,
     pub small_block: usize,
@@ -113,6 +122,11 @@ impl Dsl {
                 .copied()
                 .unwrap_or(SyncMode::Standard),
             favours_latency: number("logbias") == 0,
+            caching: match number("primarycache") {
+                0 => Caching::None,
+                1 => Caching::Metadata,
+                _ => Caching::All,
+            },
             dedup: is_dedup,
             dedup_verify: dedup & VERIFY != 0,
             small_block: number("special_small_blocks") as usize,

@@ -91,6 +91,19 @@ impl State {
         self.cache.push_back(Cached { number: self.writes, offset, data: data.into() });
     }
 
+    /// Puts a write on the medium, where no older one from the cache may replace it.
+    fn write_through(&mut self, offset: u64, data: &[u8]) {
+        self.medium.write(offset, data);
+        for cached in &mut self.cache {
+            let start = offset.max(cached.offset);
+            let end = (offset + data.len() as u64).min(cached.offset + cached.data.len() as u64);
+            if start < end {
+                let part = |from: u64| (start - from) as usize..(end - from) as usize;
+                cached.data[part(cached.offset)].copy_from_slice(&data[part(offset)]);
+            }
+        }
+    }
+
     /// The parts of an interrupted write that arrive: all with the chance `whole`, else none or some.
     fn tear(&mut self, length: usize, whole: f64) -> Vec<Range<usize>> {
         let cut = self.random.usize(..=length / SECTOR) * SECTOR;
@@ -341,6 +354,35 @@ impl Handle {
         state.faults.hangs && state.generation == self.generation
     }
 
+    fn start_write<'a>(
+        &'a self,
+        offset: DiskOffset,
+        data: &'a [u8],
+        is_durable: bool,
+    ) -> Transfer<'a> {
+        self.check(offset, data.len() as u64, true);
+        let unfinished =
+            Unfinished(self, offset.0, if self.drive.fuse.is_blown() { &[] } else { data });
+        self.start(true, move || {
+            let mut unfinished = unfinished;
+            let mut state = self.drive.state.lock();
+            let (faults, mut at) = (state.faults, offset.0);
+            if state.chance(faults.write) {
+                return Err(failure());
+            }
+            if state.chance(faults.misdirect) {
+                let near = at.saturating_add_signed(state.random.i64(-512..512) * SECTOR as i64);
+                let last = label::label_offset(self.info.size, 2).0 - data.len() as u64;
+                at = near.clamp(label::DATA_START, last);
+            }
+            state.write(at, std::mem::take(&mut unfinished.2));
+            if is_durable && state.lie.is_none() {
+                state.write_through(at, data);
+            }
+            Ok(())
+        })
+    }
+
     /// Runs `effect` after a random time, unless the drive has gone or the machine has stopped.
     fn start<'a>(
         &'a self,
@@ -390,24 +432,12 @@ impl Disk for Handle {
     }
 
     fn write<'a>(&'a self, offset: DiskOffset, data: &'a [u8]) -> Transfer<'a> {
-        self.check(offset, data.len() as u64, true);
-        let unfinished =
-            Unfinished(self, offset.0, if self.drive.fuse.is_blown() { &[] } else { data });
-        self.start(true, move || {
-            let mut unfinished = unfinished;
-            let mut state = self.drive.state.lock();
-            let (faults, mut at) = (state.faults, offset.0);
-            if state.chance(faults.write) {
-                return Err(failure());
-            }
-            if state.chance(faults.misdirect) {
-                let near = at.saturating_add_signed(state.random.i64(-512..512) * SECTOR as i64);
-                let last = label::label_offset(self.info.size, 2).0 - data.len() as u64;
-                at = near.clamp(label::DATA_START, last);
-            }
-            state.write(at, std::mem::take(&mut unfinished.2));
-            Ok(())
-        })
+        self.start_write(offset, data, false)
+    }
+
+    fn write_through<'a>(&'a self, offset: DiskOffset, data: &'a [u8]) -> Transfer<'a> {
+        assert!(self.info.has_fua);
+        self.start_write(offset, data, true)
     }
 
     fn flush(&self) -> Transfer<'_> {

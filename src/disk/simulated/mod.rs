@@ -61,8 +61,14 @@ impl Machine {
 
     /// Plugs in a blank drive, and gives its path.
     pub fn add_drive(&self, size: u64) -> PathBuf {
-        let info =
-            DiskInfo { size, logical_sector: 512, physical_sector: 512, is_block_device: false };
+        let has_fua = self.random.lock().u8(..3) > 0;
+        let info = DiskInfo {
+            size,
+            logical_sector: 512,
+            physical_sector: 512,
+            is_block_device: false,
+            has_fua,
+        };
         let mut drives = self.drives.lock();
         let path = PathBuf::from(format!("/simulated/disk{}", drives.len()));
         let drive = Drive::new(info, self.random.lock().fork(), self.fuse.clone());

@@ -57,13 +57,17 @@ impl Device {
         let logical_sector = direct_sector.unwrap_or(FILE_LOGICAL_SECTOR);
         let length = range.end - range.start;
         let size = length - length % u64::from(logical_sector);
-        let info = DiskInfo { size, logical_sector, physical_sector, is_block_device };
         let is_buffered = direct_sector.is_none();
         let is_on_fuse = !is_block_device
             && fstatfs(&claim.file).is_ok_and(|host| host.filesystem_type() == FUSE_SUPER_MAGIC);
         let disk = claim.node.whole_disk().unwrap_or(claim.node);
         let writes_through =
             disk.attribute("queue/write_cache").is_some_and(|mode| mode == "write through");
+        // On a file, the same request would sync the host's metadata and could consume the error of
+        // another write.
+        let has_fua =
+            is_block_device && disk.attribute("queue/fua").is_some_and(|flag| flag == "1");
+        let info = DiskInfo { size, logical_sector, physical_sector, is_block_device, has_fua };
         Ok(Self {
             claim: Arc::new(claim),
             fences: Arc::default(),
@@ -123,6 +127,12 @@ impl Disk for Device {
     fn write<'a>(&'a self, offset: DiskOffset, data: &'a [u8]) -> Transfer<'a> {
         self.within(offset, data.len() as u64, |offset| {
             Transfer::File(FileIo::write(self.target(), offset, data))
+        })
+    }
+
+    fn write_through<'a>(&'a self, offset: DiskOffset, data: &'a [u8]) -> Transfer<'a> {
+        self.within(offset, data.len() as u64, |offset| {
+            Transfer::File(FileIo::write_through(self.target(), offset, data))
         })
     }
 

@@ -16,7 +16,7 @@ use crate::error::{Error, Result};
 use crate::format::Txg;
 use crate::pool::api::ImportOptions;
 use crate::pool::logs::Recovery;
-use crate::pool::opening::open::DEFAULT_CACHE;
+use crate::pool::opening::open::{DEFAULT_CACHE, staging_share};
 use crate::pool::{Caller, checkpoint};
 use crate::runtime;
 use crate::volume::Journal;
@@ -34,7 +34,10 @@ pub async fn import(
     journal: Option<&Path>,
 ) -> Result<PoolHandle> {
     match Box::pin(attempt(host.clone(), options, journal, Fold::IntoTrees)).await {
-        Err(error) if matches!(error.root(), Error::NoSpace) && !options.rewind_to_checkpoint => {
+        Err(error)
+            if matches!(error.root(), Error::NoSpace | Error::MemberNeeded(_))
+                && !options.rewind_to_checkpoint =>
+        {
             Box::pin(attempt(host, options, journal, Fold::IntoLogs)).await
         }
         result => result,
@@ -50,8 +53,10 @@ async fn attempt(
     let Plan { mut opened, checks, settings, mut newest, lost_log, mut remarks } =
         Box::pin(plan(&host, options)).await?;
     let is_writable = !settings.is_read_only;
+    let cache_size = options.cache_size.unwrap_or(DEFAULT_CACHE);
+    let staging = if is_writable { staging_share(cache_size) } else { 0 };
     let mut left = journal
-        .map_or(Ok(None), |path| Journal::resume(path, &opened.uberblock))?
+        .map_or(Ok(None), |path| Journal::resume(path, &opened.uberblock, staging))?
         .filter(|_| opened.uberblock.txg == newest);
     // A journal has every write that the last server acknowledged, so it stands in for the log.
     if let Some(refusal) = &lost_log
@@ -86,10 +91,9 @@ async fn attempt(
         opened.uberblock = checkpoint::rewind(&tree, &opened.uberblock, newest).await?;
         newest = opened.uberblock.txg;
     }
-    let records = (options.cache_size.unwrap_or(DEFAULT_CACHE) / CACHE_PER_RECORD)
-        .clamp(*RECORDS.start(), *RECORDS.end());
+    let records = (cache_size / CACHE_PER_RECORD).clamp(*RECORDS.start(), *RECORDS.end());
     let journal = left.map_or_else(
-        || Journal::create(journal.filter(|_| is_writable), 1 << records.ilog2()),
+        || Journal::create(journal.filter(|_| is_writable), 1 << records.ilog2(), staging),
         Ok,
     )?;
     // The journal has the records of two txgs, which must be committed as one.

@@ -16,7 +16,8 @@ use crate::pool::logs::Recovery;
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Fold {
     IntoTrees,
-    /// The trees would need more space than there is. Logs can be replayed a little at a time.
+    /// The trees would need more space than there is, or a member that is away. Logs can be replayed
+    /// later, and a little at a time.
     IntoLogs,
 }
 

@@ -167,7 +167,13 @@ impl Copier {
                 continue;
             }
             let size = 1 << source.ashift;
-            let need = Need { txg, class, size, avoid: SmallVec::new(), is_metadata: false };
+            let need = Need {
+                txg,
+                class,
+                size,
+                avoid: SmallVec::new(),
+                kind: crate::space::BlockKind::Data,
+            };
             loop {
                 let attempt = self.space_maps.space.borrow_mut().lease(tree, &need, wanted);
                 match attempt {

@@ -83,7 +83,7 @@ impl Mover<'_> {
                 _ => Class::Normal,
             },
             small_block: self.small_block,
-            is_metadata: false,
+            kind: crate::space::BlockKind::Data,
         };
         let placed = match self.batch.add(store, tree, allocator, &policy, stored, None).await {
             Err(Error::NoSpace) => return Ok(None),

@@ -67,7 +67,7 @@ messages! {
         pub rewind_to_checkpoint: bool,
         /// Rebuilds the space maps from a traversal of the whole pool.
         pub rebuild_space_maps: bool,
-        /// Bytes of metadata cache.
+        /// Bytes for the caches and staging together.
         pub cache_size: Option<u64>,
         #[serde(skip)]
         pub limits: Limits,

@@ -25,6 +25,29 @@ messages! {
         pub data_errors: u64,
         /// The background work that is under way now. Paused work is not.
         pub activities: Vec<Activity>,
+        /// Servers of earlier versions leave it out.
+        pub caches: Option<CacheStatus>,
+    }
+
+    /// Counts are since the import.
+    #[derive(Copy, Default)]
+    pub struct CacheStatus {
+        pub metadata: CacheCounts,
+        pub data: CacheCounts,
+        pub staging_size: u64,
+        /// Acknowledged, and waiting for their commit.
+        pub staged_bytes: u64,
+        pub total_staged_bytes: u64,
+        /// Of the slowest member of the normal class, when it is idle.
+        pub latency_nanoseconds: u64,
+    }
+
+    #[derive(Copy, Default)]
+    pub struct CacheCounts {
+        pub bytes: u64,
+        /// In blocks.
+        pub hits: u64,
+        pub misses: u64,
     }
 
     pub struct VdevStatus {

@@ -25,10 +25,15 @@ use crate::vdev::labels::RingEntry;
 use crate::vdev::{Class, Effort, Health, Node, Tree};
 use crate::volume::{Journal, Pipeline};
 
-pub const DEFAULT_CACHE: u64 = 96 << 20;
-const MIN_CACHE: u64 = 1 << 20;
+/// The memory for staging and the two caches together.
+pub const DEFAULT_CACHE: u64 = 320 << 20;
 /// Blocks that are freed stay intact for this many txgs, so that is how far back a pool can go.
 pub const SAFE_REWIND: u64 = 2;
+
+/// Staging's part of `cache_size`.
+pub fn staging_share(cache_size: u64) -> u64 {
+    (cache_size / 3).min(Journal::MAX_STAGING)
+}
 
 pub struct Opened {
     pub dsl: Dsl,
@@ -85,7 +90,8 @@ impl Found {
         let mut root = self.tree_from_labels(uberblock.txg)?;
         let absent = self.attach(&mut root);
         let has_enough = root.health() != Health::Unavailable;
-        let store = Arc::new(Store::new(Tree::new(root)?, cache_size.max(MIN_CACHE), false));
+        let cache_size = cache_size - staging_share(cache_size);
+        let store = Arc::new(Store::new(Tree::new(root)?, cache_size, false));
         let first_look = async {
             let objects = Objects::open(store.clone(), uberblock.root).await?;
             Ok((config::read(&objects).await?, objects))
@@ -156,7 +162,7 @@ impl Opened {
     /// A pool that will commit nothing.
     pub async fn into_reader(self, host: Arc<dyn Host>) -> Result<Pool> {
         let txg = self.uberblock.txg;
-        self.into_pool(host, Journal::create(None, 1)?, txg, txg + 1, Limits::default()).await
+        self.into_pool(host, Journal::create(None, 1, 0)?, txg, txg + 1, Limits::default()).await
     }
 
     /// A pool that has read all that it needs, except the space maps.

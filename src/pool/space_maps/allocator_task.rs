@@ -9,7 +9,7 @@ use super::SpaceMaps;
 use crate::error::{Error, Result};
 use crate::format::Txg;
 use crate::runtime;
-use crate::space::{Attempt, LeaseQueues, MetaslabId, Need, Prices, Priority};
+use crate::space::{Attempt, BlockKind, LeaseQueues, MetaslabId, Need, Prices, Priority};
 use crate::vdev::{Class, Extent};
 use crate::volume::State;
 
@@ -75,8 +75,10 @@ impl SpaceMaps {
 
     async fn lease(&self, need: &Need) -> Result<Option<Extent>> {
         loop {
-            let wanted =
-                if need.is_metadata { METADATA_RUN } else { self.run_size_and_count(need.class).0 };
+            let wanted = match need.kind {
+                BlockKind::Metadata => METADATA_RUN,
+                BlockKind::Data | BlockKind::Staged => self.run_size_and_count(need.class).0,
+            };
             let tree = self.pipeline.store.tree();
             let attempt = self.space.borrow_mut().lease(&tree, need, wanted);
             let has_no_room = || {
@@ -87,7 +89,9 @@ impl SpaceMaps {
                 Attempt::Leased(run) => return Ok(Some(run)),
                 Attempt::Load(id) => self.load_metaslab(id).await?,
                 // A gang block would need even more space, so fail now.
-                Attempt::Full if !need.is_metadata && has_no_room() => return Err(Error::NoSpace),
+                Attempt::Full if need.kind == BlockKind::Data && has_no_room() => {
+                    return Err(Error::NoSpace);
+                }
                 Attempt::Full => return Ok(None),
             }
         }
@@ -107,7 +111,7 @@ impl SpaceMaps {
                 class,
                 size: MIN_READY_RUN,
                 avoid: SmallVec::new(),
-                is_metadata: false,
+                kind: BlockKind::Data,
             };
             // Fragmented space comes in shorter runs, so it takes more of them.
             let mut lacking = count.saturating_sub(ready_runs.len()) as u64 * run;

@@ -85,7 +85,8 @@ fn choose_limits(random: &mut fastrand::Rng) -> Limits {
         waiting_copies,
         condensed_entries,
         obsolete_places,
-        rewrite_bytes
+        rewrite_bytes,
+        slow_member
     )
 }
 
@@ -124,7 +125,7 @@ impl Scenario for Mixed {
         plan.lives = random.u64(20..80);
         (plan.operations, plan.own_share) = (12, [0.5, 0.8][random.usize(..2)]);
         plan.steps = [200, 400, 800, 2000][random.usize(..4)];
-        plan.cache_size = [0, 0, 4 << 20, 16 << 20][random.usize(..4)];
+        plan.choose_caching(random);
         for (operation, weights) in OPERATIONS {
             let weight = weights[random.usize(..weights.len())];
             self.operations.borrow_mut().extend(vec![operation; weight]);

@@ -91,7 +91,8 @@ pub async fn steer_job(world: &World) {
 }
 
 pub async fn set_property(world: &World) {
-    let choices: [(_, &[_]); 2] = [
+    let choices: [(_, &[_]); 3] = [
+        ("primarycache", &["all", "all", "metadata", "none"]),
         ("dedup", &["on", "verify", "sha512", "off", "off"]),
         ("special_small_blocks", &["0", "4K", "128K"]),
     ];

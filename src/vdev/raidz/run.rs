@@ -23,10 +23,18 @@ struct Image {
     stride: usize,
 }
 
+/// Where neighbouring blocks of these sizes lie.
+fn range_of(
+    geometry: Geometry,
+    offset: VdevOffset,
+    sizes: impl Iterator<Item = usize>,
+) -> Range<VdevOffset> {
+    offset..offset + sizes.map(|size| geometry.asize(size as u64)).sum::<u64>()
+}
+
 impl Image {
-    fn new(geometry: Geometry, offset: VdevOffset, sizes: impl Iterator<Item = usize>) -> Self {
-        let length: u64 = sizes.map(|size| geometry.asize(size as u64)).sum();
-        let sectors = offset.0 >> geometry.ashift..(offset + length).0 >> geometry.ashift;
+    fn new(geometry: Geometry, range: Range<VdevOffset>) -> Self {
+        let sectors = range.start.0 >> geometry.ashift..range.end.0 >> geometry.ashift;
         let rows = (sectors.end - sectors.start).div_ceil(geometry.children as u64);
         Self { geometry, sectors, stride: (rows << geometry.ashift) as usize }
     }
@@ -70,7 +78,7 @@ pub async fn write<'a>(
     blocks: impl Iterator<Item = &'a [u8]> + Clone,
     birth: Txg,
 ) -> Result<()> {
-    let image = Image::new(geometry, offset, blocks.clone().map(<[u8]>::len));
+    let image = Image::new(geometry, range_of(geometry, offset, blocks.clone().map(<[u8]>::len)));
     let mut bytes = image.buffer();
     for data in blocks {
         let stripe = geometry.columns(offset, data.len());
@@ -88,6 +96,47 @@ pub async fn write<'a>(
     write_parts(geometry, children, parts, birth).await
 }
 
+/// A range of the vdev, as it is on the disks.
+pub struct Span {
+    image: Image,
+    bytes: Buffer,
+}
+
+impl Span {
+    pub async fn read(
+        geometry: Geometry,
+        children: &[Vec<Leaf>],
+        range: Range<VdevOffset>,
+        birth: Txg,
+    ) -> Result<Self> {
+        let image = Image::new(geometry, range);
+        let mut bytes = image.buffer();
+        let reads: SmallVec<[_; 8]> = (bytes.chunks_mut(image.stride).zip(children).enumerate())
+            .map(|(child, (room, leaves))| (image.stretch(child), room, leaves))
+            .filter(|(stretch, ..)| stretch.size > 0)
+            .map(|(stretch, room, leaves)| {
+                let leaf = &leaves[mirror::choose(leaves, stretch.offset, birth)];
+                leaf.start_read(Leaf::position(stretch.offset), &mut room[..stretch.size])
+            })
+            .collect();
+        let mut outcome = Ok(());
+        for read in reads {
+            outcome = outcome.and(read.finish_read().await);
+        }
+        outcome.map(|()| Self { image, bytes })
+    }
+
+    /// Fills `out` with the data columns of the block at `offset`.
+    pub fn copy_block(&self, offset: VdevOffset, mut out: &mut [u8]) {
+        let geometry = self.image.geometry;
+        for &column in &geometry.columns(offset, out.len())[geometry.parity..] {
+            let (part, rest) = std::mem::take(&mut out).split_at_mut(column.size);
+            part.copy_from_slice(&self.bytes[self.image.place(column)]);
+            out = rest;
+        }
+    }
+}
+
 /// Fills `out` with the data columns of blocks of these sizes, as they are on the disks.
 pub async fn read(
     geometry: Geometry,
@@ -97,28 +146,12 @@ pub async fn read(
     mut out: &mut [u8],
     birth: Txg,
 ) -> Result<()> {
-    let image = Image::new(geometry, offset, sizes.clone());
-    let mut bytes = image.buffer();
-    let reads: SmallVec<[_; 8]> = (bytes.chunks_mut(image.stride).zip(children).enumerate())
-        .map(|(child, (room, leaves))| (image.stretch(child), room, leaves))
-        .filter(|(stretch, ..)| stretch.size > 0)
-        .map(|(stretch, room, leaves)| {
-            let leaf = &leaves[mirror::choose(leaves, stretch.offset, birth)];
-            leaf.start_read(Leaf::position(stretch.offset), &mut room[..stretch.size])
-        })
-        .collect();
-    let mut outcome = Ok(());
-    for read in reads {
-        outcome = outcome.and(read.finish_read().await);
-    }
-    outcome?;
+    let range = range_of(geometry, offset, sizes.clone());
+    let span = Span::read(geometry, children, range, birth).await?;
     for size in sizes {
-        for &column in &geometry.columns(offset, size)[geometry.parity..] {
-            let (part, rest) = std::mem::take(&mut out).split_at_mut(column.size);
-            part.copy_from_slice(&bytes[image.place(column)]);
-            out = rest;
-        }
-        offset = offset + geometry.asize(size as u64);
+        let (block, rest) = std::mem::take(&mut out).split_at_mut(size);
+        span.copy_block(offset, block);
+        (offset, out) = (offset + geometry.asize(size as u64), rest);
     }
     Ok(())
 }

@@ -18,8 +18,8 @@ fn the_digests_and_the_layout_are_fixed() {
 #[test]
 fn an_earlier_version_is_taken_up_and_a_later_one_refused() {
     let file = tempfile::NamedTempFile::new().unwrap();
-    let resume = |txg| Journal::resume(file.path(), &uberblock(txg));
-    let journal = Journal::create(Some(file.path()), 256).unwrap();
+    let resume = |txg| Journal::resume(file.path(), &uberblock(txg), 3 << 20);
+    let journal = Journal::create(Some(file.path()), 256, 0).unwrap();
     let [five, six] = [5, 6].map(|txg| version_1::anchor(&uberblock(txg)));
     let header = [version_1::MAGIC_VALUE, 256, version_1::boot(&boot_id()), ARMED, five, six, 0, 0];
     journal.words().iter().zip(header).for_each(|(word, value)| word.store(value, SeqCst));
@@ -28,6 +28,10 @@ fn an_earlier_version_is_taken_up_and_a_later_one_refused() {
         assert!(resume(6).unwrap().unwrap().is_armed());
         assert_eq!(journal.words()[MAGIC].load(SeqCst), MAGIC_VALUE);
     }
+    file.as_file().set_len(byte_size(256, 0)).unwrap();
+    journal.words()[AREA].store(0, SeqCst);
+    journal.words()[MAGIC].store(VERSION_2, SeqCst);
+    assert_eq!(resume(6).unwrap().unwrap().area_size(), 1 << 20);
     journal.words()[MAGIC].store(MAGIC_VALUE + 1, SeqCst);
     assert!(resume(6).err().unwrap().to_string().contains("a later version"));
 }

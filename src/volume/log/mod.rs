@@ -14,7 +14,8 @@ mod unreplayed;
 mod writer;
 
 use std::collections::{HashMap, VecDeque};
-use std::sync::atomic::{AtomicBool, AtomicU64};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+use std::time::Duration;
 
 use arc_swap::ArcSwapOption;
 
@@ -32,11 +33,11 @@ use crate::format::{ObjectId, Txg, VolumeOffset};
 use crate::object::Writer;
 use crate::runtime::lock::Mutex;
 use crate::runtime::{self, AsyncMutex};
-use crate::space::{Allocator, TXG_SLOTS, slot};
+use crate::space::{Allocator, BlockKind, TXG_SLOTS, slot};
 use crate::vdev::{Class, Tree};
 
 /// With a log vdev, writes up to this size are copied into the log, so that a
-/// flush need not wait for the main disks. All others are logged by pointer.
+/// flush need not wait for the main disks. All others are logged by pointer, unless they are staged.
 pub(super) const MAX_COPY: usize = 32 << 10;
 /// Copies that one volume keeps while no flush comes.
 const MAX_COPIED_BYTES: usize = 512 << 10;
@@ -72,6 +73,8 @@ pub struct Log {
     /// Flushes that have begun, and how many of them are durable.
     requested: AtomicU64,
     completed: AtomicU64,
+    /// When the last flush ended, in nanoseconds of the runtime's clock; or zero.
+    flushed_at: AtomicU64,
     pub(super) unreplayed: ArcSwapOption<Unreplayed>,
     /// Whether the log awaits replay: a lock-free flag, because every request checks it.
     is_unreplayed: AtomicBool,
@@ -95,7 +98,7 @@ async fn allocate(
     txg: Txg,
     size: usize,
     class: Class,
-    is_metadata: bool,
+    kind: BlockKind,
     verifier: Checksum,
 ) -> Result<BlockPointer> {
     let (object_type, compression, checksum) =
@@ -108,7 +111,7 @@ async fn allocate(
         copies: 1,
         class,
         small_block: 0,
-        is_metadata,
+        kind,
     };
     let size = size.next_multiple_of(zil::MIN_BLOCK);
     let mut pointer = BlockPointer::new(object_type, 0, size, size, compression, checksum, txg);
@@ -127,6 +130,11 @@ impl Log {
             copies.bytes += data.len();
             copies.by_record.insert((txg, record), (offset, data.to_vec()));
         }
+    }
+
+    pub(super) fn was_flushed_within(&self, time: Duration) -> bool {
+        let at = self.flushed_at.load(Ordering::Relaxed);
+        at != 0 && runtime::recent() < Duration::from_nanos(at) + time
     }
 
     /// Ends the chain with the commit of `open`, the open txg. A later flush begins a new one.
@@ -187,7 +195,7 @@ impl Log {
                 txg,
                 zil::MIN_BLOCK,
                 Class::Log,
-                false,
+                BlockKind::Data,
                 verifier,
             )
             .await

@@ -1,0 +1,233 @@
+//! Acknowledging a write once its bytes are in the journal, and leaving the members to the commit.
+//!
+//! A staged write is one [`Patch`] for each block: a record that points into its txg's staging area.
+//! Reads apply the patches over what lies beneath, a flush copies them into the intent log, and the
+//! commit of their txg writes them back.
+//!
+//! Invariants:
+//! - A txg's area is only appended to, and a patch is published after its bytes. So a reader needs
+//!   no lock, and a crash of the server leaves no torn patch.
+//! - The area is reused with its txg's table, once no request can be looking at either.
+//! - The write-back's space is claimed before the acknowledgement, as if every block were a gang.
+//! - Staging is optional: a write that lacks room for it goes to the members.
+
+use std::ops::Range;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+use super::admit::{FULL_LOAD, Ticket};
+use super::changes::Content;
+use super::streams::Stream;
+use super::write::Purpose;
+use super::{Journal, Pipeline, Record, Volume};
+use crate::error::Result;
+use crate::format::{BlockId, Txg, VolumeOffset};
+use crate::space::{Priority, TXG_SLOTS, slot};
+
+/// A write of this size makes good use of a member by itself.
+const LONG_WRITE: usize = 128 << 10;
+/// A volume that was flushed within this time is likely to be flushed again before the commit, so
+/// that a staged write would be written twice.
+const RECENT_FLUSH: Duration = Duration::from_millis(250);
+/// Patches that a read may have to apply to a block in one txg, or one for each 4 KiB if that is more.
+const MAX_DEPTH: usize = 64;
+/// How long a commit may need for reading the blocks that its patches do not cover.
+const READING_TIME: Duration = Duration::from_secs(6);
+
+/// Bytes that replace part or all of one block.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Patch {
+    /// Where the bytes are in the txg's area.
+    pub at: u64,
+    /// Where they go in the block.
+    pub start: u32,
+    pub length: u32,
+    /// The txg's record beneath this one, plus one.
+    pub beneath: u32,
+    /// How many patches the block has in the txg, and the sum of their lengths up to its size.
+    pub depth: u32,
+    pub filled: u32,
+    /// The copies of the block that space was claimed for.
+    pub copies: u8,
+}
+
+impl Patch {
+    pub(super) fn range(&self) -> Range<usize> {
+        self.start as usize..self.start as usize + self.length as usize
+    }
+}
+
+/// A patch, and what it belongs to.
+#[derive(Clone, Copy, Debug)]
+pub struct Staged {
+    pub block: BlockId,
+    pub txg: Txg,
+    pub patch: Patch,
+}
+
+impl Staged {
+    /// Applies it to `out`, which holds its block's bytes from `start` on.
+    pub(super) fn apply(&self, journal: &Journal, start: usize, out: &mut [u8]) {
+        let own = self.patch.range();
+        let (from, to) = (own.start.max(start), own.end.min(start + out.len()));
+        if from < to {
+            let at = self.patch.at + (from - own.start) as u64;
+            journal.read_staged(self.txg, at, &mut out[from - start..to - start]);
+        }
+    }
+}
+
+/// Whether the patches of one block leave nothing of it to be read.
+pub(super) fn cover(patches: &[Staged], block_size: usize) -> bool {
+    if patches.iter().map(|staged| staged.patch.length as usize).sum::<usize>() < block_size {
+        return false;
+    }
+    let mut ranges: smallvec::SmallVec<[_; 8]> =
+        patches.iter().map(|it| it.patch.range()).collect();
+    ranges.sort_unstable_by_key(|range| range.start);
+    let extend =
+        |end: usize, range: &Range<usize>| (range.start <= end).then(|| end.max(range.end));
+    ranges.iter().try_fold(0, extend).is_some_and(|end| end >= block_size)
+}
+
+impl Pipeline {
+    /// Bytes of the uncommitted txgs' staged writes.
+    pub fn staged_bytes(&self) -> u64 {
+        let (open, size) = (self.gate.open(), self.journal.area_size());
+        let uncommitted = [open - 1, open].into_iter().filter(|&txg| txg > self.committed());
+        uncommitted.map(|txg| self.tables[slot(txg)].load.staged.load(Relaxed).min(size)).sum()
+    }
+
+    /// The memory that the staging areas take.
+    pub fn staging_size(&self) -> u64 {
+        TXG_SLOTS as u64 * self.journal.area_size()
+    }
+
+    /// Sends later writes to the members, so that the next commits are short.
+    pub fn stop_staging(&self) {
+        self.may_stage.store(false, Relaxed);
+    }
+
+    fn staging_fullness(&self, txg: Txg, length: usize) -> u64 {
+        let load = &self.tables[slot(txg)].load;
+        let staged = load.staged.load(Relaxed) + length as u64;
+        let reading = self.store.time_to_read(load.partial_blocks.load(Relaxed));
+        (staged * FULL_LOAD / self.journal.area_size())
+            .max((reading.as_micros() * u128::from(FULL_LOAD) / READING_TIME.as_micros()) as u64)
+    }
+}
+
+impl Volume {
+    /// Whether a write gains from being staged.
+    pub(super) fn should_stage(
+        &self,
+        offset: VolumeOffset,
+        length: usize,
+        purpose: Purpose,
+    ) -> bool {
+        let (pipeline, store) = (&*self.pipeline, &*self.pipeline.store);
+        let is_partial = !(offset.0 | length as u64).is_multiple_of(self.block_size as u64);
+        // If the rest of the block turned out to be only on an absent member, the commit would have
+        // to wait for that. A write that reads the block first can fail instead.
+        let is_possible = purpose != Purpose::Relocation
+            && 2 * length as u64 <= pipeline.journal.area_size()
+            && pipeline.may_stage.load(Relaxed)
+            && (!is_partial || store.has_all_members());
+        if !is_possible {
+            false
+        } else if store.is_slow() {
+            length < LONG_WRITE || !self.log.was_flushed_within(RECENT_FLUSH)
+        } else {
+            length < self.block_size && (purpose == Purpose::Owed || self.continues(offset, length))
+        }
+    }
+
+    /// Whether a write begins where another ended.
+    fn continues(&self, offset: VolumeOffset, length: usize) -> bool {
+        let streams = &self.pipeline.write_streams;
+        let before = streams.take(self.dataset, offset);
+        streams.put(self.dataset, offset + length as u64, Stream { run: 1, ahead: 0 });
+        before.run > 0
+    }
+
+    /// Waits for room in the open txg's area. Returns false if the write should not wait.
+    pub(super) async fn await_staging_room(&self, length: usize) -> Result<bool> {
+        let (pipeline, mut was_delayed) = (&*self.pipeline, false);
+        let is_patient = length < LONG_WRITE && pipeline.store.is_slow();
+        loop {
+            let txg = pipeline.gate.open();
+            let fullness = pipeline.staging_fullness(txg, length);
+            pipeline.request_commit_at(txg, fullness);
+            if !is_patient || !pipeline.must_wait(fullness, was_delayed) {
+                return Ok(fullness < FULL_LOAD);
+            }
+            Box::pin(pipeline.wait_at(txg, fullness)).await?;
+            was_delayed = true;
+        }
+    }
+
+    /// The patch for part of a block, over what the txg has for that block already. Also gives
+    /// whether the block counted as partial. It is `None` if the block has too many patches.
+    fn next_patch(&self, txg: Txg, block: BlockId, mut patch: Patch) -> Option<(Patch, bool)> {
+        let changes = self.pipeline.changes(txg);
+        patch.beneath = changes.find(&self.pending[slot(txg)], self.dataset, block);
+        let Some(Content::Staged(old)) = changes.entry(patch.beneath).map(|it| it.content) else {
+            return Some((patch, false));
+        };
+        let size = self.block_size as u32;
+        let patch = match patch.range() == old.range() {
+            true => Patch { at: patch.at, copies: patch.copies, ..old },
+            false if patch.length == size => patch,
+            false => {
+                Patch { depth: old.depth + 1, filled: size.min(old.filled + patch.length), ..patch }
+            }
+        };
+        let is_shallow = patch.depth as usize <= MAX_DEPTH.max(self.block_size >> 12);
+        is_shallow.then_some((patch, old.filled < size))
+    }
+
+    /// Stages an admitted write, unless room is lacking. The caller has its blocks locked.
+    pub(super) fn stage(
+        &self,
+        ticket: &Ticket<'_>,
+        blocks: Range<u64>,
+        offset: VolumeOffset,
+        data: &[u8],
+    ) -> bool {
+        let (pipeline, txg) = (&*self.pipeline, ticket.hold.txg);
+        let (load, reserve) = (&pipeline.tables[slot(txg)].load, &pipeline.lease_queues.reserve);
+        let at = load.staged.fetch_add(data.len() as u64, Relaxed);
+        if at + data.len() as u64 > pipeline.journal.area_size() {
+            return false;
+        }
+        let (copies, price) = self.budget.load().rates.write_back();
+        let patches = blocks.clone().map(|block| {
+            let (part, start) = self.part_of(BlockId(block), offset, data.len());
+            let (at, start, length) = (at + part.start as u64, start as u32, part.len() as u32);
+            let patch = Patch { at, start, length, beneath: 0, depth: 1, filled: length, copies };
+            self.next_patch(txg, BlockId(block), patch)
+        });
+        let Some(patches) = patches.collect::<Option<smallvec::SmallVec<[_; 8]>>>() else {
+            return false;
+        };
+        if !reserve.claim(txg, price * patches.len() as u64, Priority::Growth) {
+            return false;
+        }
+        pipeline.journal.write_staged(txg, at, data);
+        for (index, (block, (patch, was_partial))) in blocks.zip(patches).enumerate() {
+            match (was_partial, (patch.filled as usize) < self.block_size) {
+                (false, true) => _ = load.partial_blocks.fetch_add(1, Relaxed),
+                (true, false) => _ = load.partial_blocks.fetch_sub(1, Relaxed),
+                _ => {}
+            }
+            let (first, content) = (BlockId(block), Content::Staged(patch));
+            self.publish(
+                ticket,
+                index,
+                &Record { dataset: self.dataset, first, shift: 0, content },
+            );
+        }
+        pipeline.ever_staged.add(data.len() as u64);
+        true
+    }
+}

@@ -3,13 +3,13 @@
 import math
 import os
 import sys
-import time
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
 from statistics import median
 
+import latency
 import measure
+from engines import OPENZFS, ZUBLK, Engine
 from measure import Target, compare, fill, row, run, table
 
 SEVEN_JOBS = [
@@ -22,38 +22,6 @@ SEVEN_JOBS = [
     measure.READ_STREAM,
 ]
 THREE_JOBS = [measure.READ_4K, measure.WRITE_16K, measure.WRITE_STREAM]
-
-
-@dataclass(frozen=True)
-class Engine:
-    name: str
-    pool_name: str
-    pool: tuple[str, ...]
-    vol: tuple[str, ...]
-    links: str
-
-    def volume(self, layout: list[str], disks: list[str], mib: int, cache: str = "metadata") -> Target:
-        """A new pool with one volume, written in full."""
-        name = f"{self.pool_name}/v"
-        run(*self.pool, "create", "-f", "-o", "ashift=12", self.pool_name, *layout, *disks)
-        run(*self.vol, "create", "-s", "-V", f"{mib}M", "-b", "16K", "-o", f"primarycache={cache}", name)
-        run("udevadm", "wait", "--timeout=60", f"{self.links}/{name}")
-        target = Target(self.name, f"{self.links}/{name}", (*self.pool, "sync", self.pool_name))
-        fill(target)
-        return target
-
-    def export(self) -> None:
-        run("udevadm", "settle")
-        run(*self.pool, "export", self.pool_name)
-
-    def seconds_for(self, verb: str, *arguments: str) -> float:
-        start = time.monotonic()
-        run(*self.pool, verb, "-w", self.pool_name, *arguments)
-        return time.monotonic() - start
-
-
-ZUBLK = Engine("zublk", "ours", ("zublk", "pool"), ("zublk", "vol"), "/dev/zublk")
-OPENZFS = Engine("OpenZFS", "theirs", ("zpool",), ("zfs",), "/dev/zvol")
 
 
 @contextmanager
@@ -166,5 +134,6 @@ if __name__ == "__main__":
     if not os.path.exists("/ci/job"):
         sys.exit("this overwrites /dev/ram*, so it runs only in the guest: use ci/bench")
     run("modprobe", "zfs")
+    sections = {"guest": guest, "layouts": layouts, "scrub": scrub, "removal": removal, **latency.SECTIONS}
     for section in sys.argv[1:]:
-        {"guest": guest, "layouts": layouts, "scrub": scrub, "removal": removal}[section]()
+        sections[section]()

@@ -3,6 +3,7 @@
 import json
 import os
 import subprocess
+import time
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from statistics import median
@@ -65,6 +66,8 @@ class Result:
     cpu_microseconds: float
     p99_microseconds: float
     bytes_moved: int
+    # Requests a second, if the closing sync counts too.
+    settled_rate: float
 
 
 def busy_seconds() -> float:
@@ -78,7 +81,9 @@ def once_through(target: Target, job: Job) -> Result:
     """CPU time includes the closing sync, since work put off is still work."""
     before = busy_seconds()
     output = run(*target.fio(job))
+    start = time.monotonic()
     run(*target.sync)
+    syncing = time.monotonic() - start
     cpu = busy_seconds() - before
     # The NBD engine prints a greeting first.
     report = json.loads(output[output.index("{") :])["jobs"][0]
@@ -86,7 +91,9 @@ def once_through(target: Target, job: Job) -> Result:
     p99 = side["clat_ns"]["percentile"]["99.000000"]
     if "--fdatasync=1" in job.extra:
         p99 += report["sync"]["lat_ns"].get("percentile", {}).get("99.000000", 0)
-    return Result(side["iops"], cpu * 1e6 / side["total_ios"], p99 / 1e3, side["io_bytes"])
+    requests = side["total_ios"]
+    settled = requests / (report["job_runtime"] / 1e3 / job.processes + syncing)
+    return Result(side["iops"], cpu * 1e6 / requests, p99 / 1e3, side["io_bytes"], settled)
 
 
 def timed(target: Target, job: Job) -> Result:

@@ -32,6 +32,7 @@ impl Memory {
             physical_sector: 4096,
             is_block_device: false,
             has_fua: false,
+            max_transfer: crate::disk::USUAL_MAX_TRANSFER,
         };
         // Not zeros, so that no run pays for first touching a page.
         let chunks = (0..size.div_ceil(CHUNK as u64)).map(|_| vec![1; CHUNK].into()).collect();
@@ -70,7 +71,7 @@ impl Disk for Member {
         &self.info
     }
 
-    fn read<'a>(&'a self, offset: DiskOffset, out: &'a mut [u8]) -> Transfer<'a> {
+    fn read<'a>(&'a self, offset: DiskOffset, mut out: crate::runtime::Output<'a>) -> Transfer<'a> {
         self.visit(offset, out.len(), |held, part| out[part].copy_from_slice(held));
         finished()
     }

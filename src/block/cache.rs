@@ -183,6 +183,19 @@ impl Cache {
         self.size.load(Relaxed) as u64
     }
 
+    /// `None` if the block is cached or being read.
+    pub(super) fn begin_reading(&self, pointer: &BlockPointer) -> Option<Reading<'_>> {
+        let key = key(pointer);
+        if self.find(key, |_, _| ()).is_some() {
+            return None;
+        }
+        let mut reading = self.reading.lock();
+        let Entry::Vacant(vacant) = reading.entry(key) else { return None };
+        vacant.insert(Arc::default());
+        self.misses.add(1);
+        Some(Reading { cache: self, key })
+    }
+
     /// Merges concurrent misses of one block.
     pub(super) async fn miss(&self, pointer: &BlockPointer) -> Miss<'_> {
         self.misses.add(1);

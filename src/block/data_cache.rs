@@ -172,7 +172,7 @@ impl DataCache {
         }
         let hash = FxBuildHasher.hash_one(key(pointer));
         let slot = &self.missed[(hash >> 32) as usize % self.missed.len()];
-        access == Access::Random && slot.swap(hash as u32, Relaxed) == hash as u32
+        access != Access::Incidental && slot.swap(hash as u32, Relaxed) == hash as u32
     }
 
     /// Makes an entry for a block that the caller is about to read. It must pass [`Self::can_hold`].

@@ -38,7 +38,8 @@ impl Store {
                 gang::verifier(pointer),
             )
         };
-        let findings = self.fetch(tree, pointer, HEADER_SIZE, &mut header, effort, &verify).await?;
+        let findings =
+            self.fetch(tree, pointer, HEADER_SIZE, (&mut header).into(), effort, &verify).await?;
         let children: Vec<_> = gang::decode(&header[..HEADER_SIZE])
             .into_iter()
             .filter(|child| !child.is_hole())
@@ -133,7 +134,7 @@ impl Store {
                 policy.checksum,
                 txg,
             );
-            child.set_checksum(checksum::compute(policy.checksum, part, self.salt(), false));
+            child.set_checksum(policy.checksum_of(self, part));
             if policy.place(tree, allocator, txg, part.len(), &mut child).await? {
                 Self::write_copies(tree, &child, part).await?;
             } else {

@@ -12,8 +12,11 @@ use crate::format::checksum::{self, Checksum, ChecksumKind};
 use crate::format::compress::{self, Compression};
 use crate::format::object_type::ObjectType;
 use crate::format::{byteswap, words, zil};
-use crate::runtime::{Buffer, join_each};
+use crate::runtime::{Buffer, Output, join_each};
 use crate::vdev::{Effort, Extent, Fetch, Findings, Top, Tree};
+
+/// The stretch of a vdev in which siblings are read together.
+const SIBLING_BYTES: u64 = 256 << 10;
 
 /// Encrypted blocks keep half of a checksum, beside their MAC.
 fn matches_half(kind: ChecksumKind, actual: Checksum, expected: Checksum) -> bool {
@@ -99,7 +102,7 @@ impl Store {
         tree: &Tree,
         pointer: &BlockPointer,
         size: usize,
-        out: &mut [u8],
+        mut out: Output<'_>,
         effort: Effort,
         verify: &dyn Fn(&[u8]) -> bool,
     ) -> Result<Findings> {
@@ -116,8 +119,8 @@ impl Store {
         for dva in pointer.dvas() {
             let read = match tree.transfer(dva, size) {
                 Ok(extent) => {
-                    let target = spare.as_deref_mut().unwrap_or(&mut *out);
-                    tree.read(extent, &mut target[..extent.length as usize], &fetch)
+                    let mut target = spare.as_mut().map_or(out.reborrow(), Output::Whole);
+                    tree.read(extent, target.take_front(extent.length as usize), &fetch)
                         .await
                         .map_err(|error| (Some(extent), error))
                 }
@@ -188,7 +191,7 @@ impl Store {
         let findings = if pointer.is_gang() {
             Box::pin(self.read_gang(tree, pointer, &mut stored[..size], effort, 0)).await?
         } else {
-            self.fetch(tree, pointer, size, &mut stored, effort, &|block| {
+            self.fetch(tree, pointer, size, Output::Whole(&mut stored), effort, &|block| {
                 self.matches(pointer, block)
             })
             .await?
@@ -217,7 +220,13 @@ impl Store {
     }
 
     /// Reads a block, which must be as long as `out`. A hole reads as zeros.
-    pub async fn read(&self, tree: &Tree, pointer: &BlockPointer, out: &mut [u8]) -> Result<()> {
+    pub async fn read<'a>(
+        &self,
+        tree: &Tree,
+        pointer: &BlockPointer,
+        out: impl Into<Output<'a>>,
+    ) -> Result<()> {
+        let mut out = out.into();
         if pointer.is_hole() {
             out.fill(0);
             return Ok(());
@@ -230,14 +239,14 @@ impl Store {
             return Err(Error::Unsupported("reading a redacted block".into()));
         }
         if pointer.is_embedded() {
-            return Self::decode(pointer, &pointer.embedded_payload()?, out);
+            return Self::decode(pointer, &pointer.embedded_payload()?, &mut out);
         }
         // An encrypted dataset's dnodes are plaintext, except for their bonus buffers.
         if pointer.is_encrypted() && pointer.object_type() != ObjectType::DNODE {
             return Err(Error::Unsupported("reading an encrypted block".into()));
         }
         if Self::is_verbatim(pointer)
-            && Buffer::is_aligned(out)
+            && Buffer::is_aligned(&out)
             && Self::padded_size(tree, pointer, out.len()) == out.len()
         {
             let verify = |block: &[u8]| self.matches(pointer, block);
@@ -247,7 +256,22 @@ impl Store {
                 .map(drop);
         }
         let (stored, _) = self.read_stored(tree, pointer, Effort::Normal).await?;
-        Self::decode(pointer, &stored[..pointer.psize()], out)
+        Self::decode(pointer, &stored[..pointer.psize()], &mut out)
+    }
+
+    /// Reads a block that may not be there, without counting or repairing anything.
+    pub async fn try_read(
+        &self,
+        tree: &Tree,
+        pointer: &BlockPointer,
+        size: usize,
+    ) -> Option<Buffer> {
+        if pointer.lsize() != size || pointer.uses_crypt() {
+            return None;
+        }
+        let (stored, _) = self.read_stored(tree, pointer, Effort::Speculative).await.ok()?;
+        let mut block = Buffer::new(size);
+        Self::decode(pointer, &stored[..pointer.psize()], &mut block).ok().map(|()| block)
     }
 
     /// Whether the block is stored in one piece, with no decoding needed.
@@ -290,6 +314,36 @@ impl Store {
         Ok(cached)
     }
 
+    /// Brings metadata blocks of one size into the cache, neighbours in one transfer. A failure is
+    /// left for the read that wants the block.
+    pub async fn prefetch(&self, pointers: impl Iterator<Item = BlockPointer>, size: usize) {
+        let wanted = pointers.filter(|pointer| Self::is_simple(pointer) && pointer.lsize() == size);
+        let claimed = wanted.filter_map(|it| Some((it, Some(self.cache.begin_reading(&it)?))));
+        let (pointers, mut readings): (Vec<_>, Vec<_>) = claimed.unzip();
+        let keep = |index: usize, read: Result<Box<[u8]>>| {
+            if let (Some(reading), Ok(bytes)) = (readings[index].take(), read) {
+                let cached = Arc::new(Cached::new(&pointers[index], &bytes));
+                self.keep(cached.clone());
+                reading.finish(&cached);
+            }
+        };
+        self.read_scattered(&self.tree(), &pointers, size, keep).await;
+    }
+
+    /// Prefetches an indirect block with those of its siblings that the same request can reach.
+    pub async fn prefetch_with_siblings(&self, pointer: &BlockPointer, parent: &BlockPointer) {
+        let (tree, dva) = (self.tree(), pointer.dva(0));
+        let (Some(parent), Ok(top)) = (self.cache.with(parent, Arc::clone), tree.top(dva.vdev))
+        else {
+            return;
+        };
+        let reach = top.max_transfer().clamp(1, SIBLING_BYTES);
+        let is_near = |other: &BlockPointer| {
+            (other.dva(0).vdev, other.dva(0).offset.0 / reach) == (dva.vdev, dva.offset.0 / reach)
+        };
+        self.prefetch(parent.pointers().filter(is_near), pointer.lsize()).await;
+    }
+
     /// Where a block can be read as part of a longer transfer.
     pub(super) fn plain_place(tree: &Tree, pointer: &BlockPointer) -> Option<Extent> {
         let extent = tree
@@ -306,7 +360,7 @@ impl Store {
         &self,
         tree: &Tree,
         pointers: &[BlockPointer],
-        out: &mut [u8],
+        out: Output<'_>,
     ) -> Result<(), (usize, Error)> {
         match pointers {
             [pointer] => self.read(tree, pointer, out).await.map_err(|error| (0, error)),
@@ -318,7 +372,7 @@ impl Store {
         &self,
         tree: &Tree,
         pointers: &[BlockPointer],
-        mut out: &mut [u8],
+        mut out: Output<'_>,
     ) -> Result<(), (usize, Error)> {
         let size = out.len() / pointers.len();
         let follows = |before: Extent, place: &Extent| {
@@ -338,12 +392,12 @@ impl Store {
             {
                 (last, next) = (place, next + 1);
             }
-            Some((first..next, start, out.split_off_mut(..(next - first) * size)?))
+            Some((first..next, start, out.take_front((next - first) * size)))
         });
-        join_each(runs, |(indexes, start, out)| async move {
+        join_each(runs, |(indexes, start, mut out)| async move {
             let run = &pointers[indexes.clone()];
             if let Some(start) = start.filter(|_| run.len() > 1)
-                && self.read_run(tree, start, run, out).await.is_ok()
+                && self.read_run(tree, start, run, out.reborrow()).await.is_ok()
             {
                 return Ok(());
             }
@@ -361,7 +415,7 @@ impl Store {
         tree: &Tree,
         place: Extent,
         run: &[BlockPointer],
-        out: &mut [u8],
+        mut out: Output<'_>,
     ) -> Result<()> {
         let top = tree.top(place.vdev)?;
         let size = out.len() / run.len();
@@ -374,15 +428,15 @@ impl Store {
         }
         let sizes = || run.iter().map(|pointer| top.transfer_size(pointer.psize()));
         let length = sizes().sum();
-        if run.iter().all(Self::is_verbatim) && length == out.len() && Buffer::is_aligned(out) {
-            top.read_run(place.offset, sizes(), out, birth).await?;
+        if run.iter().all(Self::is_verbatim) && length == out.len() && Buffer::is_aligned(&out) {
+            top.read_run(place.offset, sizes(), out.reborrow(), birth).await?;
             return run
                 .iter()
                 .zip(out.chunks(size))
                 .try_for_each(|(pointer, block)| check(pointer, block));
         }
         let mut stored = Buffer::new(length);
-        top.read_run(place.offset, sizes(), &mut stored, birth).await?;
+        top.read_run(place.offset, sizes(), Output::Whole(&mut stored), birth).await?;
         let mut start = 0;
         for (pointer, block) in run.iter().zip(out.chunks_mut(size)) {
             let bytes = &stored[start..][..pointer.psize()];

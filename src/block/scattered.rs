@@ -1,6 +1,6 @@
 //! Reading many blocks in the order of the disks, in as few transfers as pay.
 //!
-//! A gap between two blocks is read too if that takes less time than another request would.
+//! A gap between two blocks is read too if that saves a request, and takes less time than one.
 
 use std::cell::RefCell;
 
@@ -12,9 +12,7 @@ use crate::vdev::{Class, Extent, Top, Tree};
 
 /// Bytes that a slow disk transfers in a microsecond.
 const BYTES_PER_MICROSECOND: u64 = 160;
-/// The longest transfer from each member, and from a whole raidz.
-const MAX_TRANSFER: u64 = 1 << 20;
-const MAX_SPAN: u64 = 4 << 20;
+const MAX_SPAN: u64 = 2 << 20;
 /// Bytes of transfers under way, at most.
 const MAX_BYTES: u64 = 8 << 20;
 /// Transfers under way for each vdev. More would only keep clients' reads waiting.
@@ -87,11 +85,14 @@ impl Store {
         while let Some(&(_, first)) = rest.first() {
             let top = &tree.tops[first.vdev.0 as usize];
             let (columns, mut end) = (top.columns.len() as u64, end_of(top, first));
-            let limit = first.offset.0 + MAX_SPAN.min(MAX_TRANSFER * columns);
+            let request = top.max_transfer().max(1);
+            // Which of the members' requests the byte before `end` would be in.
+            let request_of = |end: u64| (end - first.offset.0 - 1) / request;
             let joined = rest[1..].iter().take_while(|&&(_, next)| {
                 let is_near = next.vdev == first.vdev
                     && next.offset.0 <= end + gap * columns
-                    && end_of(top, next) <= limit;
+                    && (next.offset.0 <= end || request_of(end_of(top, next)) == request_of(end))
+                    && end_of(top, next) <= first.offset.0 + MAX_SPAN;
                 end = if is_near { end.max(end_of(top, next)) } else { end };
                 is_near
             });

@@ -7,7 +7,7 @@ use smallvec::SmallVec;
 use super::Store;
 use crate::error::Result;
 use crate::format::block_pointer::{BlockPointer, Dva};
-use crate::format::checksum::{self, ChecksumKind};
+use crate::format::checksum::{self, Checksum, ChecksumKind};
 use crate::format::compress::{self, Compression};
 use crate::format::object_type::ObjectType;
 use crate::format::{Txg, VdevId, VdevOffset};
@@ -27,9 +27,17 @@ pub struct Policy {
     /// A block stored in at most this many bytes goes to the special class.
     pub small_block: usize,
     pub kind: BlockKind,
+    /// The block must not pass for sound, so its checksums are wrong: a gang's children's too, since
+    /// OpenZFS verifies only those.
+    pub is_damaged: bool,
 }
 
 impl Policy {
+    pub(super) fn checksum_of(&self, store: &Store, stored: &[u8]) -> Checksum {
+        let right = checksum::compute(self.checksum, stored, store.salt(), false);
+        if self.is_damaged { right.complement() } else { right }
+    }
+
     /// Allocates every copy of `size` bytes. Returns false if free space is too fragmented.
     pub async fn place(
         &self,
@@ -197,7 +205,7 @@ impl Batch {
             policy.checksum,
             self.txg,
         );
-        pointer.set_checksum(checksum::compute(policy.checksum, stored, store.salt(), false));
+        pointer.set_checksum(policy.checksum_of(store, stored));
         pointer.set_fill(1);
         if let Some(old) = reused {
             old.dvas().enumerate().for_each(|(index, dva)| pointer.set_dva(index, dva));

@@ -12,11 +12,14 @@ use std::sync::Arc;
 use std::task::{Context, Poll};
 
 pub use self::request::{Request, no_answer, read_within};
-pub use self::system::{Support, System, signatures_on};
+pub use self::system::{Support, System, memory_limit, signatures_on};
 use crate::error::Result;
 use crate::format::{DiskOffset, Guid};
-use crate::runtime::FileIo;
 use crate::runtime::ring::Keep;
+use crate::runtime::{FileIo, Output};
+
+/// For a disk that does not say.
+pub const USUAL_MAX_TRANSFER: u64 = 1 << 20;
 
 #[derive(Clone, Debug)]
 pub struct DiskInfo {
@@ -27,6 +30,8 @@ pub struct DiskInfo {
     pub is_block_device: bool,
     /// Whether [`Disk::write_through`] may be used.
     pub has_fua: bool,
+    /// A longer transfer costs it several requests.
+    pub max_transfer: u64,
 }
 
 /// One member. Buffers are aligned as [`crate::runtime::Buffer`] is, give or
@@ -34,7 +39,7 @@ pub struct DiskInfo {
 /// when it began; until then they may vanish, reorder or tear.
 pub trait Disk: Send + Sync {
     fn info(&self) -> &DiskInfo;
-    fn read<'a>(&'a self, offset: DiskOffset, out: &'a mut [u8]) -> Transfer<'a>;
+    fn read<'a>(&'a self, offset: DiskOffset, out: Output<'a>) -> Transfer<'a>;
     fn write<'a>(&'a self, offset: DiskOffset, data: &'a [u8]) -> Transfer<'a>;
     /// A write that is durable once it has completed (FUA). It flushes no other write.
     fn write_through<'a>(&'a self, _offset: DiskOffset, _data: &'a [u8]) -> Transfer<'a> {

@@ -8,8 +8,8 @@ use std::time::Duration;
 
 use super::{Disk, Transfer};
 use crate::format::DiskOffset;
-use crate::runtime;
 use crate::runtime::ring::{self, Keep};
+use crate::runtime::{self, Output};
 
 #[must_use]
 pub struct Request<'a> {
@@ -42,10 +42,10 @@ impl<'a> Request<'a> {
     pub fn read(
         disk: &'a dyn Disk,
         offset: DiskOffset,
-        out: &'a mut [u8],
+        out: impl Into<Output<'a>>,
         can_be_abandoned: bool,
     ) -> Self {
-        let mut request = Self::new(disk.read(offset, out), can_be_abandoned);
+        let mut request = Self::new(disk.read(offset, out.into()), can_be_abandoned);
         request.is_read = true;
         request
     }

@@ -7,7 +7,7 @@ use crate::format::{Guid, Txg};
 use crate::pool::api::{Command, Reply};
 use crate::pool::report::Published;
 use crate::pool::{Caller, Served};
-use crate::volume::{Pipeline, Queue};
+use crate::volume::{Pipeline, Queue, StagingPause};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Ending {
@@ -74,8 +74,8 @@ impl PoolHandle {
     }
 
     /// Keeps the commits before a handover short.
-    pub fn stop_staging(&self) {
-        self.pipeline.stop_staging();
+    pub fn pause_staging(&self) -> StagingPause {
+        self.pipeline.pause_staging()
     }
 
     /// The last committed txg.

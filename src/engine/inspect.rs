@@ -12,7 +12,6 @@ use crate::format::uberblock::Uberblock;
 use crate::pool::api::{CheckReport, ImportOptions, MappingReport, MetaslabReport, VdevMapReport};
 use crate::pool::audit;
 use crate::pool::opening::discover;
-use crate::pool::opening::open::DEFAULT_CACHE;
 use crate::space::MetaslabId;
 use crate::vdev::labels;
 
@@ -50,7 +49,7 @@ async fn open(host: Arc<dyn Host>, options: &ImportOptions) -> Result<Engine> {
     let mut found = discover::find(&*host, options).await?;
     found.open_members(&*host, Access::Read)?;
     let newest = found.uberblocks().await?.swap_remove(0).uberblock;
-    let opened = found.open(&newest, options.cache_size.unwrap_or(DEFAULT_CACHE), None).await?;
+    let opened = found.open(&newest, options.cache_bytes(), None).await?;
     let mut engine = Engine::new(opened.into_reader(host).await?);
     engine.pool.space_maps.load(&engine.pool.dsl.mos).await?;
     engine.load().await?;

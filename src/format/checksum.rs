@@ -33,6 +33,10 @@ pub struct Checksum(pub [u64; 4]);
 pub type Salt = [u8; 32];
 
 impl Checksum {
+    pub fn complement(self) -> Self {
+        Self(self.0.map(|word| !word))
+    }
+
     fn from_bytes(bytes: &[u8; 32], big_endian: bool) -> Self {
         let words = bytes.as_chunks().0;
         Self(std::array::from_fn(|index| word(words[index], big_endian)))

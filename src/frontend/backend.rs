@@ -2,6 +2,7 @@
 
 use crate::error::Result;
 use crate::format::VolumeOffset;
+use crate::runtime::Output;
 use crate::volume::{Extent, Queue, Volume};
 
 /// [`Volume`]'s interface, so that the frontends can be tested without a pool.
@@ -13,7 +14,7 @@ pub trait Backend: Send + Sync + 'static {
     fn block_size(&self) -> usize;
     fn is_read_only(&self) -> bool;
     fn stores_zeros(&self) -> bool;
-    fn read(&self, offset: VolumeOffset, out: &mut [u8]) -> impl Future<Output = Result<()>>;
+    fn read(&self, offset: VolumeOffset, out: Output<'_>) -> impl Future<Output = Result<()>>;
     fn write(
         &self,
         queue: &Self::Queue,
@@ -59,7 +60,7 @@ impl Backend for Volume {
         Volume::stores_zeros(self)
     }
 
-    fn read(&self, offset: VolumeOffset, out: &mut [u8]) -> impl Future<Output = Result<()>> {
+    fn read(&self, offset: VolumeOffset, out: Output<'_>) -> impl Future<Output = Result<()>> {
         Volume::read(self, offset, out)
     }
 

@@ -64,7 +64,7 @@ impl Backend for Memory {
         true
     }
 
-    async fn read(&self, offset: VolumeOffset, out: &mut [u8]) -> Result<()> {
+    async fn read(&self, offset: VolumeOffset, mut out: crate::runtime::Output<'_>) -> Result<()> {
         self.with(offset, out.len() as u64, |bytes| out.copy_from_slice(bytes)).await;
         Ok(())
     }

@@ -6,7 +6,7 @@ use std::time::Duration;
 use super::Backend;
 use crate::error::{Error, Result};
 use crate::format::VolumeOffset;
-use crate::runtime::{self, Buffer};
+use crate::runtime::{self, Buffer, Output};
 
 pub const SECTOR: u64 = 512;
 /// The most that one call reads from or writes to a volume.
@@ -46,14 +46,15 @@ impl Request {
         &self,
         store: &S,
         queue: &S::Queue,
-        buffer: &mut [u8],
+        mut buffer: Output<'_>,
     ) -> Result<()> {
         let mut offset = self.offset;
         match self.action {
             Action::Read => {
-                for piece in buffer.chunks_mut(LARGEST_TRANSFER) {
-                    store.read(offset, piece).await?;
-                    offset = offset + piece.len() as u64;
+                while !buffer.is_empty() {
+                    let length = buffer.len().min(LARGEST_TRANSFER);
+                    store.read(offset, buffer.take_front(length)).await?;
+                    offset = offset + length as u64;
                 }
                 return Ok(());
             }

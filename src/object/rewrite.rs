@@ -195,6 +195,10 @@ impl Rewrite<'_> {
         let mut is_changed = false;
         for group in work.chunks(READ_AHEAD) {
             let (store, dnode) = (&self.writer.store, &*self.dnode);
+            if store.is_slow() {
+                let pointers = group.iter().map(|&(index, _)| row[index]);
+                Box::pin(store.prefetch(pointers, self.size_at(level))).await;
+            }
             let reads =
                 group.iter().map(|&(index, _)| row[index]).map(async |pointer| {
                     match pointer.is_hole() {

@@ -40,6 +40,21 @@ pub(super) async fn read_indirect(
     store.read_cached(pointer).await
 }
 
+/// Reads an indirect block above `block`, which is not in the cache.
+async fn read_missing(
+    store: &Store,
+    dnode: &Dnode,
+    pointer: &BlockPointer,
+    block: BlockId,
+) -> Result<Arc<Cached>> {
+    let above = pointer.level() + 1;
+    if store.is_slow() && above < dnode.levels {
+        let (parent, _) = Box::pin(descend(store, dnode, block, above)).await?;
+        store.prefetch_with_siblings(pointer, &parent).await;
+    }
+    store.read_cached(pointer).await
+}
+
 /// The pointer at `level` above `block`, or a hole higher up, with its level.
 pub async fn descend(
     store: &Store,
@@ -56,7 +71,7 @@ pub async fn descend(
         let index = (block.0 >> span_shift(dnode, current)) as usize % (1 << fan_shift(dnode));
         pointer = match store.cache.with(&pointer, |cached| cached.pointer(index)) {
             Some(child) => child,
-            None => Box::pin(store.read_cached(&pointer)).await?.pointer(index),
+            None => Box::pin(read_missing(store, dnode, &pointer, block)).await?.pointer(index),
         };
     }
     Ok((pointer, current))
@@ -105,7 +120,7 @@ pub async fn lookup_many(
             check_indirect(dnode, &pointer, 1)?;
             let cached = match store.cache.with(&pointer, Arc::clone) {
                 Some(cached) => cached,
-                None => Box::pin(store.read_cached(&pointer)).await?,
+                None => Box::pin(read_missing(store, dnode, &pointer, block)).await?,
             };
             parent = Some((block.0 / fan, cached));
         }

@@ -157,6 +157,7 @@ impl Writer {
             class: if object_type == ObjectType::DDT_ZAP { Class::Dedup } else { Class::Special },
             small_block: 0,
             kind: BlockKind::Metadata,
+            is_damaged: false,
         };
         let is_ours =
             ledger.is_mos && !old.is_hole() && !old.is_embedded() && old.birth() == self.txg;

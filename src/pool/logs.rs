@@ -42,8 +42,12 @@ pub enum Recovery {
 /// Explains why a volume with an unreplayed log accepts no writes.
 pub fn explain_unreplayed(name: &str, log: &Unreplayed) -> String {
     match log.failure() {
+        Some(error) if matches!(error.root(), Error::MemberNeeded(_)) => format!(
+            "{name} has flushed writes in its log, which cannot be replayed now: {error}. Until \
+             then it accepts no writes."
+        ),
         Some(error) => format!(
-            "{name} has flushed writes in its log, which cannot be replayed now: {error}. It accepts \
+            "{name} has flushed writes in its log, which cannot be read now: {error}. It accepts \
              no writes until the members are back; if they are lost, export and import the pool."
         ),
         None => format!(
@@ -261,9 +265,15 @@ impl Pool {
         self.set_log_header(writer, id, ZilHeader::default()).await
     }
 
-    /// Makes each volume's records in the journal a claimed log, and leaves its tree as it is.
+    /// Makes each volume's records in the journal a claimed log, unless it has one already, and
+    /// leaves its tree as it is.
     pub async fn turn_journal_into_logs(&mut self, writer: &mut Writer) -> Result<()> {
+        writer.drain().await?;
         for (id, records) in self.pipeline.gather(writer.txg).await {
+            // The volume took no writes, so its records are a part of that log's replay.
+            if self.log_header(id).await?.is_some() {
+                continue;
+            }
             let volume = self.volumes.get(&id).cloned().ok_or(Error::NoSpace)?;
             let claim_txg = self.uberblock.txg + 1;
             let header = volume.write_claimed_log(writer, &records, claim_txg).await?;

@@ -10,7 +10,7 @@ use crate::format::zil::ZilHeader;
 use crate::format::{Guid, ObjectId, Txg};
 use crate::object::{Change, Objects, Rewrite, Writer, tree};
 use crate::space::Prices;
-use crate::volume::{Gathered, Volume, log};
+use crate::volume::{Gathered, StagingPause, Volume, log};
 
 /// Blocks freed in each txg while a volume shrinks.
 const SHRINK_BLOCKS: u64 = 64 << 10;
@@ -93,20 +93,15 @@ impl Pool {
     }
 
     async fn write_back(
-        &self,
+        &mut self,
         writer: &Writer,
         id: ObjectId,
         volume: &Volume,
         records: &mut Gathered,
     ) -> Result<()> {
-        let damaged = volume.write_back(writer, &self.data_of(id).await?, records).await?;
-        if let Some(first) = damaged.first() {
-            ::log::error!(
-                "{}: {} damaged blocks, from block {first} on, were partly written, and stay \
-                 unreadable until they are written whole",
-                self.dsl.name(id),
-                damaged.len()
-            );
+        let unreachable = volume.write_back(writer, &self.data_of(id).await?, records).await?;
+        if let Some(first) = unreachable.first() {
+            self.fail_volume(id, &format!("the metadata above its block {first} is damaged"));
         }
         Ok(())
     }
@@ -156,6 +151,16 @@ impl Pool {
             ::log::error!("{notice}");
             self.notices.push(notice);
         }
+    }
+
+    /// Commits every staged write, and keeps new ones from being staged while the result lives.
+    /// Staged writes have claims on free space, so this must come before any is taken away.
+    pub async fn pause_staging(&mut self, hooks: &mut impl Hooks) -> Result<StagingPause> {
+        let pause = self.pipeline.pause_staging();
+        if self.pipeline.staging_size() > 0 {
+            self.commit_unattributed(hooks).await?;
+        }
+        Ok(pause)
     }
 
     /// Frees a volume's blocks from `size` on, over as many txgs as that takes.

@@ -3,8 +3,9 @@
 //! Invariants:
 //! - Only errors from the file itself are returned. Short transfers and transient failures (EAGAIN
 //!   from a full queue beneath a stacked device, EINTR, ECANCELED) are resubmitted.
-//! - A read fills a private buffer, and copies it out on completion. The caller may abandon or leak
-//!   the read, and the kernel cannot be forced to stop using the memory.
+//! - A read fills a buffer that it owns: the caller's, which it gives back at the end, or a private
+//!   one that it copies out. The caller may abandon or leak the read, and the kernel cannot be
+//!   forced to stop using the memory.
 #![allow(unsafe_code)]
 
 use std::io::{self, ErrorKind};
@@ -14,8 +15,8 @@ use std::task::{Context, Poll, ready};
 
 use io_uring::{opcode, squeue, types};
 
-use super::Buffer;
 use super::ring::{self, Operation};
+use super::{Buffer, Output};
 
 /// Limit on consecutive attempts that transfer nothing. Every retry may block, so only a broken
 /// file reaches it.
@@ -45,11 +46,34 @@ enum Work {
 pub struct FileIo<'a> {
     /// Declared first, so that it is dropped before the buffer.
     operation: Operation<'a>,
-    /// A read's private buffer, and the caller's slice to copy it to.
-    read: Option<(Buffer, &'a mut [u8])>,
+    read: Option<Read<'a>>,
     target: Target<'a>,
     work: Work,
     tries: u8,
+}
+
+/// The buffer that a read fills, and where its bytes belong.
+struct Read<'a> {
+    buffer: Buffer,
+    out: Output<'a>,
+}
+
+impl Read<'_> {
+    fn finish(&mut self) {
+        match std::mem::replace(&mut self.out, Output::Part(&mut [])) {
+            Output::Whole(lent) => std::mem::swap(lent, &mut self.buffer),
+            Output::Part(out) => out.copy_from_slice(&self.buffer),
+        }
+    }
+}
+
+impl Drop for Read<'_> {
+    fn drop(&mut self) {
+        // The read has failed, or was abandoned and the kernel may still fill the lent buffer.
+        if let Output::Whole(lent) = &mut self.out {
+            **lent = Buffer::new(self.buffer.len());
+        }
+    }
 }
 
 impl Work {
@@ -112,11 +136,14 @@ impl<'a> FileIo<'a> {
         Self { operation: unsafe { work.submit(target) }, read: None, target, work, tries: 1 }
     }
 
-    pub fn read(target: Target<'a>, offset: u64, out: &'a mut [u8]) -> Self {
-        let mut buffer = Buffer::new(out.len());
-        let work = Work::Read { offset, bytes: buffer.as_mut_ptr(), length: out.len() };
+    pub fn read(target: Target<'a>, offset: u64, mut out: Output<'a>) -> Self {
+        let mut buffer = match &mut out {
+            Output::Whole(lent) => std::mem::take(*lent),
+            Output::Part(bytes) => Buffer::new(bytes.len()),
+        };
+        let work = Work::Read { offset, bytes: buffer.as_mut_ptr(), length: buffer.len() };
         // SAFETY: the result owns the buffer, whose bytes do not move with it.
-        Self { read: Some((buffer, out)), ..unsafe { Self::start(target, work) } }
+        Self { read: Some(Read { buffer, out }), ..unsafe { Self::start(target, work) } }
     }
 
     pub fn write(target: Target<'a>, offset: u64, data: &'a [u8]) -> Self {
@@ -163,9 +190,7 @@ impl Future for FileIo<'_> {
                 Ok(moved) => match self.work.after(moved)? {
                     Some(rest) => (self.work, self.tries) = (rest, 0),
                     None => {
-                        if let Some((buffer, out)) = self.read.take() {
-                            out.copy_from_slice(&buffer);
-                        }
+                        self.read.iter_mut().for_each(Read::finish);
                         return Poll::Ready(Ok(()));
                     }
                 },
@@ -198,7 +223,7 @@ mod tests {
         let (reader, mut writer) = io::pipe().unwrap();
         let (target, mut out) = (Target { file: reader.as_fd(), may_block: false }, [0; 6]);
         Runtime::new().unwrap().block_on(async {
-            let mut read = FileIo::read(target, 0, &mut out);
+            let mut read = FileIo::read(target, 0, Output::Part(&mut out));
             for piece in [b"ab", b"cd", b"ef"] {
                 read.operation.cancel();
                 runtime::sleep(Duration::from_millis(5)).await;
@@ -208,7 +233,7 @@ mod tests {
             }
             read.await.unwrap();
             drop(writer);
-            let error = FileIo::read(target, 0, &mut [0]).await.unwrap_err();
+            let error = FileIo::read(target, 0, Output::Part(&mut [0])).await.unwrap_err();
             assert_eq!(error.kind(), ErrorKind::UnexpectedEof);
         });
         assert_eq!(&out, b"abcdef");
@@ -220,13 +245,30 @@ mod tests {
         let mut out = [0; 2];
         Runtime::new().unwrap().block_on(async {
             let target = Target { file: reader.as_fd(), may_block: false };
-            std::mem::forget(FileIo::read(target, 0, &mut out));
+            std::mem::forget(FileIo::read(target, 0, Output::Part(&mut out)));
             writer.write_all(b"abcd").unwrap();
             runtime::sleep(Duration::from_millis(5)).await;
             let mut rest = [0; 2];
-            FileIo::read(target, 0, &mut rest).await.unwrap();
+            FileIo::read(target, 0, Output::Part(&mut rest)).await.unwrap();
             assert_eq!(&rest, b"cd");
         });
         assert_eq!(out, [0; 2]);
+    }
+
+    #[test]
+    fn a_lent_buffer_comes_back_unless_the_kernel_may_still_fill_it() {
+        let (reader, mut writer) = io::pipe().unwrap();
+        Runtime::new().unwrap().block_on(async {
+            let (target, mut out) =
+                (Target { file: reader.as_fd(), may_block: false }, Buffer::new(2));
+            let address = out.as_ptr();
+            writer.write_all(b"ab").unwrap();
+            FileIo::read(target, 0, (&mut out).into()).await.unwrap();
+            assert_eq!((&*out, out.as_ptr()), (&b"ab"[..], address));
+            ring::abandon(FileIo::read(target, 0, (&mut out).into()), std::sync::Arc::new(()));
+            assert!(out.len() == 2 && out.as_ptr() != address);
+            std::mem::forget(FileIo::read(target, 0, (&mut out).into()));
+            assert!(out.is_empty());
+        });
     }
 }

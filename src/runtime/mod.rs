@@ -10,6 +10,7 @@ mod executor;
 mod file_io;
 mod join;
 pub mod lock;
+mod output;
 mod pinned;
 pub mod ring;
 pub mod semaphore;
@@ -25,4 +26,5 @@ pub use executor::{
 };
 pub use file_io::{FileIo, Target};
 pub use join::{join_all, join_bounded, join_each};
+pub use output::Output;
 pub use signal::Signal;

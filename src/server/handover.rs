@@ -173,7 +173,7 @@ impl Server {
             wait_until(POOL_TIMEOUT, || !matches!(child.try_wait(), Ok(None)));
         }
         wait_until(CLIENT_TIMEOUT, || !self.exports.is_negotiating());
-        self.pool.stop_staging();
+        let _pause = self.pool.pause_staging();
         // Each commit leaves less for the next, and clients are paused only during the last.
         self.commit();
         self.commit();

@@ -106,7 +106,7 @@ fn a_scan_does_not_flush_the_cache() {
 #[test]
 fn interleaved_streams_are_read_ahead_in_long_transfers() {
     script(async {
-        let options = ImportOptions { cache_size: None, ..caching_options(true) };
+        let options = ImportOptions { cache_size: Some(320 * MIB), ..caching_options(true) };
         let rig = filled(16 * MIB, &options).await;
         let before = rig.io().await;
         let offsets = (0..8 * MIB).step_by(4096).flat_map(|at| [at, at + 8 * MIB]);

@@ -343,7 +343,7 @@ fn a_waiting_log_outlasts_the_absence_of_its_vdev() {
         runtime::sleep(Duration::from_secs(30)).await;
         assert!(rig.pool.txg() < before + 40, "it commits without end");
         let notices = rig::status_of(&rig.pool).await.notices.concat();
-        assert!(notices.contains("cannot be replayed now"), "{notices}");
+        assert!(notices.contains("cannot be read now"), "{notices}");
 
         machine.drives()[1].1.plug();
         rig.execute(Command::Clear { vdev: None }).await.unwrap();

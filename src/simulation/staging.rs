@@ -4,14 +4,18 @@ use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
+use futures_lite::future;
+
 use super::life::check;
-use super::plan::{Vdev, import_options};
+use super::plan::{POOL, Vdev, import_options, settings};
 use super::rig::{Rig, caching_options, script, status_of};
 use crate::disk::simulated::{Faults, Machine};
 use crate::engine;
 use crate::error::{Error, Result};
 use crate::format::{DiskOffset, VolumeOffset, label};
-use crate::pool::api::{Class, Command, Health, Layout};
+use crate::pool::api::{
+    Class, Command, DatasetCommand, Health, ImportOptions, Layout, RemovalCommand, VdevCommand,
+};
 use crate::runtime::{self, Buffer};
 
 const BLOCK: usize = 16 << 10;
@@ -33,7 +37,7 @@ async fn import(machine: &Arc<Machine>, is_slow: bool, journal: Option<&Path>) -
 impl Staging {
     /// The volume is full of random bytes, and nothing of it is cached.
     async fn new(vdev: Vdev, is_slow: bool, journal: Option<&Path>) -> Self {
-        let rig = Rig::create(&[vdev]).await;
+        let rig = Rig::create(&[Vdev { size: 1 << 30, ..vdev }]).await;
         rig.add_volume("a", SIZE as u64, true).await.unwrap();
         let random = fastrand::Rng::with_seed(1);
         let mut this = Self { rig, expected: vec![0; SIZE], random };
@@ -126,8 +130,7 @@ fn on_quick_members_whole_blocks_and_scattered_writes_are_not_staged() {
 fn members_that_turn_slow_are_noticed() {
     script(async {
         let mut pool = Staging::new(disk(), false, None).await;
-        let options =
-            crate::pool::api::ImportOptions { limits: <_>::default(), ..caching_options(false) };
+        let options = ImportOptions { limits: <_>::default(), ..caching_options(false) };
         pool.rig = Rig::import(&pool.rig.export().await, &options).await.unwrap();
         for (delay, is_staged) in [(0, false), (4, true), (0, false)] {
             let faults = Faults { delay: Duration::from_millis(delay), ..Faults::default() };
@@ -223,33 +226,73 @@ fn a_sector_that_is_rewritten_without_end_reads_back() {
 
 /// After the commit, after a replay on slow members, and after one with no staging.
 #[test]
-fn a_damaged_block_stays_unreadable_under_a_write_to_part_of_it() {
+fn a_damaged_block_keeps_what_is_written_to_it_and_heals_once_that_is_all_of_it() {
     for way in 0..3 {
         script(async {
             let mut pool = Staging::new(disk(), true, None).await;
-            pool.damage(0, 3);
+            (3..5).for_each(|block| pool.damage(0, block));
             pool.write(3 * BLOCK + PAGE, PAGE).await;
-            pool.write(4 * BLOCK, PAGE).await;
-            pool.flush().await;
-            match way {
-                0 => pool.rig.sync().await,
-                1 => pool.rig = import(&pool.rig.machine.fork(), true, None).await,
-                _ => {
-                    pool.rig =
-                        Rig::import(&pool.rig.machine.fork(), &import_options()).await.unwrap()
-                }
+            assert!(pool.holds(&pool.rig, "a", 3 * BLOCK + PAGE, PAGE).await.unwrap());
+            for page in 0..5 {
+                pool.write(4 * BLOCK + page * PAGE, PAGE).await;
             }
-            pool.rig.sync().await;
-            let status = status_of(&pool.rig.pool).await;
-            assert!(status.health == Health::Online && status.data_errors > 0);
-            let read = pool.holds(&pool.rig, "a", 3 * BLOCK, PAGE).await;
-            assert!(matches!(read, Err(Error::Checksum)), "{read:?}");
-            assert!(pool.holds(&pool.rig, "a", 4 * BLOCK, BLOCK).await.unwrap());
-            pool.write(3 * BLOCK, BLOCK).await;
+            pool.flush().await;
+            let machine = pool.rig.machine.fork();
+            match way {
+                0 => {}
+                1 => pool.rig = import(&machine, true, None).await,
+                _ => pool.rig = Rig::import(&machine, &import_options()).await.unwrap(),
+            }
+            for page in [0, 2, 3] {
+                pool.rig.sync().await;
+                let status = status_of(&pool.rig.pool).await;
+                assert!(status.health == Health::Online && status.data_errors > 0);
+                let read = pool.holds(&pool.rig, "a", 3 * BLOCK + page * PAGE, PAGE).await;
+                assert!(matches!(read, Err(Error::Checksum)), "{read:?}");
+                assert!(pool.holds(&pool.rig, "a", 3 * BLOCK + PAGE, PAGE).await.unwrap());
+                assert!(pool.holds(&pool.rig, "a", 4 * BLOCK, 2 * BLOCK).await.unwrap());
+                assert_ne!(check(&pool.rig.machine).await.faults, [""; 0]);
+                pool.write(3 * BLOCK + page * PAGE, PAGE).await;
+            }
             pool.assert_whole(&pool.rig).await;
             assert_eq!(check(&pool.rig.export().await).await.faults, [""; 0]);
         });
     }
+}
+
+#[test]
+fn a_removal_counts_the_writes_that_are_being_staged() {
+    script(async {
+        let rig = Rig::create(&[Vdev { size: 128 << 20, ..disk() }]).await;
+        let vdevs = vec![Vdev { size: 16 << 30, ..disk() }.build(&rig.machine)];
+        let add = VdevCommand::Add { vdevs, properties: Vec::new(), force: true, dry_run: false };
+        rig.execute(Command::Vdev(add)).await.unwrap();
+        let properties =
+            settings([("volblocksize", "128K"), ("compression", "off"), ("copies", "3")]);
+        let (name, volume_size) = (format!("{POOL}/a"), Some(1 << 30));
+        let create =
+            DatasetCommand::Create { name, volume_size, sparse: true, parents: false, properties };
+        rig.execute(Command::Dataset(create)).await.unwrap();
+        let rig = import(&rig.export().await, true, None).await;
+        let (volume, queue) = (rig.volume("a"), rig.pool.queue());
+        let vdevs = vec!["/simulated/disk1".into()];
+        let start = RemovalCommand::Start { vdevs, force: false, dry_run: false, rate: None };
+        // Each of these writes becomes 384 KiB, and together they exceed the first vdev.
+        let writes = async {
+            runtime::sleep(Duration::from_micros(50)).await;
+            let data = Buffer::padded(&[1], PAGE);
+            for block in 0..400 {
+                match volume.write(&queue, VolumeOffset(block << 17), &data).await {
+                    Err(Error::NoSpace) => break,
+                    outcome => outcome.unwrap(),
+                }
+            }
+        };
+        let (removal, ()) = future::zip(rig.execute(Command::Removal(start)), writes).await;
+        removal.unwrap();
+        rig.sync().await;
+        assert_eq!(status_of(&rig.pool).await.health, Health::Online);
+    });
 }
 
 /// With `clear`, after a power cut, and after a crash of the server.

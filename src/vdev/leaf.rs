@@ -20,7 +20,7 @@ use crate::disk::{Disk, Request};
 use crate::error::{Context, Error, Result};
 use crate::format::{DiskOffset, RangeSet, Txg, label};
 use crate::runtime::lock::Mutex;
-use crate::runtime::{self, AsyncMutex};
+use crate::runtime::{self, AsyncMutex, Output};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Condition {
@@ -270,7 +270,8 @@ impl Leaf {
         DiskOffset(label::DATA_START) + offset
     }
 
-    pub fn start_read<'a>(&'a self, at: DiskOffset, out: &'a mut [u8]) -> Pending<'a> {
+    pub fn start_read<'a>(&'a self, at: DiskOffset, out: impl Into<Output<'a>>) -> Pending<'a> {
+        let out = out.into();
         let length = out.len();
         self.start(
             length,

@@ -6,7 +6,7 @@ use super::leaf::Pending;
 use super::{Effort, Fetch, Findings, Leaf};
 use crate::error::{Error, Result};
 use crate::format::Txg;
-use crate::runtime::{Buffer, join_all};
+use crate::runtime::{Buffer, Output, join_all};
 
 /// Between equally busy leaves, each takes stretches of this size, so that a
 /// sequential reader keeps each disk's readahead useful.
@@ -90,11 +90,13 @@ pub(super) fn failure<'a>(replicas: impl IntoIterator<Item = &'a Replica>) -> Er
 pub(super) async fn read(
     leaves: &[Leaf],
     offset: u64,
-    out: &mut [u8],
+    mut out: Output<'_>,
     fetch: &Fetch<'_>,
 ) -> Result<Findings> {
     let chosen = choose(leaves, offset, fetch.birth);
-    let first = leaves[chosen].start_read(Leaf::position(offset), out).finish_read().await;
+    let first =
+        leaves[chosen].start_read(Leaf::position(offset), out.reborrow()).finish_read().await;
+    let out = &mut *out;
     let is_right = |leaf, bytes: &[u8]| fetch.may_use(leaf) && (fetch.verify)(bytes);
     let is_good = first.is_ok() && is_right(&leaves[chosen], out);
     if is_good && (fetch.effort != Effort::Thorough || leaves.len() == 1) {

@@ -13,7 +13,7 @@ use crate::error::{Error, Result, damaged};
 use crate::format::key::ConfigKey;
 use crate::format::parity::Geometry;
 use crate::format::{Txg, VdevId, VdevOffset, label};
-use crate::runtime::Buffer;
+use crate::runtime::{Buffer, Output};
 
 /// OpenZFS makes at most this many metaslabs on a vdev; growth may add some.
 const MAX_METASLABS: u64 = 1 << 20;
@@ -282,23 +282,23 @@ impl Top {
     pub(super) async fn read(
         &self,
         offset: VdevOffset,
-        out: &mut [u8],
+        mut out: Output<'_>,
         fetch: &Fetch<'_>,
     ) -> Result<Findings> {
         match self.shape {
             Shape::Mirror => mirror::read(&self.columns[0], offset.0, out, fetch).await,
             Shape::Raidz(geometry) => {
-                raidz::read(geometry, &self.columns, offset, out, fetch).await
+                raidz::read(geometry, &self.columns, offset, &mut out, fetch).await
             }
             Shape::Indirect | Shape::Absent => Err(Error::NoReplicas),
         }
     }
 
     /// Reads neighbouring blocks of a disk or mirror in one go. The caller verifies them.
-    pub async fn read_unverified(
-        &self,
+    pub async fn read_unverified<'a>(
+        &'a self,
         offset: VdevOffset,
-        out: &mut [u8],
+        out: impl Into<Output<'a>>,
         birth: Txg,
     ) -> Result<()> {
         let (Shape::Mirror, Some(column)) = (self.shape, self.columns.first()) else {
@@ -318,15 +318,21 @@ impl Top {
         &self,
         offset: VdevOffset,
         sizes: impl Iterator<Item = usize> + Clone,
-        out: &mut [u8],
+        mut out: Output<'_>,
         birth: Txg,
     ) -> Result<()> {
         match self.shape {
             Shape::Raidz(geometry) => {
-                raidz::run::read(geometry, &self.columns, offset, sizes, out, birth).await
+                raidz::run::read(geometry, &self.columns, offset, sizes, &mut out, birth).await
             }
-            _ => self.read_unverified(offset, out, birth).await,
+            _ => self.read_unverified(offset, out.reborrow(), birth).await,
         }
+    }
+
+    /// The longest range of it that is one request to each member.
+    pub fn max_transfer(&self) -> u64 {
+        let each = self.leaves().filter_map(|leaf| Some(leaf.disk.as_ref()?.info().max_transfer));
+        each.min().unwrap_or(1) * self.columns.len() as u64
     }
 
     /// Reads blocks that lie near each other with one transfer from each member, gaps included. They

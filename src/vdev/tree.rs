@@ -8,7 +8,7 @@ use super::{Class, Fetch, Findings, Leaf, Node, Shape, Top, indirect};
 use crate::error::{Context, Error, Result, damaged};
 use crate::format::block_pointer::{BlockPointer, Dva};
 use crate::format::{Txg, VdevId, VdevOffset};
-use crate::runtime::join_all;
+use crate::runtime::{Output, join_all};
 
 /// A 16 MiB block, split at every sector, through a few removals.
 const MAX_REMAP_STEPS: usize = 1 << 18;
@@ -138,12 +138,12 @@ impl Tree {
     pub async fn read(
         &self,
         extent: Extent,
-        out: &mut [u8],
+        mut out: Output<'_>,
         fetch: &Fetch<'_>,
     ) -> Result<Findings> {
         match self.resolve(extent, |_| {})?[..] {
             [whole] => self.top(whole.vdev)?.read(whole.offset, out, fetch).await,
-            ref pieces => Box::pin(indirect::read_split(self, pieces, out, fetch)).await,
+            ref pieces => Box::pin(indirect::read_split(self, pieces, &mut out, fetch)).await,
         }
     }
 

@@ -7,7 +7,7 @@ use std::cell::Cell;
 
 const SAMPLES: usize = 32;
 /// Random data has 162 distinct values among the 256 bytes sampled, give or take 5.
-const DIFFERENT_BYTES: u8 = 148;
+const DIFFERENT_BYTES: u8 = 142;
 /// A block with this many sampled words whose halves are equal is not random. A run of one value
 /// that saves the required eighth would give four.
 const FLAT_WORDS: usize = 3;
@@ -15,12 +15,15 @@ const FLAT_WORDS: usize = 3;
 const PIECE: usize = 16 << 10;
 /// A smaller block costs the compressor little more than the sample would.
 const SMALLEST: usize = 4 << 10;
-/// Random-looking blocks that skip compression after each failed attempt.
-const CREDIT: u8 = 31;
+/// Random-looking blocks that skip compression after a failed attempt. Each further failure in a row
+/// doubles that, up to the most.
+const LEAST_CREDIT: u8 = 31;
+const MOST_CREDIT: u8 = 127;
 
 #[derive(Default)]
 pub(super) struct CompressionProbe {
     credit: Cell<u8>,
+    last_credit: Cell<u8>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -55,7 +58,9 @@ impl CompressionProbe {
     }
 
     pub fn learn(&self, has_shrunk: bool) {
-        self.credit.set(if has_shrunk { 0 } else { CREDIT });
+        let more = (2 * self.last_credit.get() + 1).clamp(LEAST_CREDIT, MOST_CREDIT);
+        self.last_credit.set(if has_shrunk { 0 } else { more });
+        self.credit.set(self.last_credit.get());
     }
 }
 

@@ -5,7 +5,6 @@ use super::compression_probe::{CompressionProbe, Decision};
 use crate::block::{Batch, Block, Policy, Store};
 use crate::error::Result;
 use crate::format::block_pointer::BlockPointer;
-use crate::format::checksum::Checksum;
 use crate::format::compress::{Compression, is_zero};
 use crate::format::object_type::ObjectType;
 use crate::space::{Allocator, BlockKind};
@@ -37,6 +36,7 @@ impl Volume {
             class: Class::Normal,
             small_block: settings.small_block,
             kind,
+            is_damaged: false,
         };
         // Dedup needs equal blocks to be stored alike.
         let uses_probe = settings.compression != Compression::Off && !settings.dedup;
@@ -70,12 +70,9 @@ impl Encoder<'_> {
         Ok(pointer)
     }
 
-    /// Adds a block of which some bytes are lost. Its checksum is wrong, so that every read of it
-    /// fails, as reads of the block that it replaces did, until it is overwritten whole.
-    pub async fn add_damaged(&self, batch: &mut Batch, data: &[u8]) -> Result<BlockPointer> {
-        let added = batch.add(self.store, self.tree, self.allocator, &self.policy, data, None);
-        let mut pointer = added.await?;
-        pointer.set_checksum(Checksum(pointer.checksum().0.map(|word| !word)));
-        Ok(pointer)
+    /// Adds the [remains](super::salvage) of a block.
+    pub async fn add_remains(&self, batch: &mut Batch, data: &[u8]) -> Result<BlockPointer> {
+        let policy = Policy { is_damaged: true, ..self.policy };
+        batch.add(self.store, self.tree, self.allocator, &policy, data, None).await
     }
 }

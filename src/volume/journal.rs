@@ -200,9 +200,11 @@ impl Journal {
             // The file stays a valid version 1 journal until its first word changes.
             journal.words()[BOOT].store(boot, SeqCst);
             journal.words()[ANCHORS + 1 - index].store(anchor(uberblock), SeqCst);
+            journal.words()[MAGIC].store(VERSION_2, SeqCst);
         }
-        journal.words()[MAGIC].store(MAGIC_VALUE, SeqCst);
-        if area_size == 0 {
+        if area_size == 0 && area_of(staging) > 0 {
+            // Version 2 would take a longer file for no journal at all.
+            journal.words()[MAGIC].store(MAGIC_VALUE, SeqCst);
             area_size = add_areas(&file, capacity, staging);
             journal = map(area_size)?;
             journal.words()[AREA].store(area_size, SeqCst);

@@ -279,3 +279,18 @@ fn a_staging_area_is_not_reused_under_a_reader() {
         reader.join().unwrap();
     });
 }
+
+#[test]
+fn a_txg_that_opens_in_a_pause_stages_nothing() {
+    model(|| {
+        let volume = volume();
+        let pipeline = volume.pipeline.clone();
+        let writer = spawn(move || {
+            let hold = pipeline.gate.enter();
+            assert!(hold.txg == FIRST || !pipeline.may_stage());
+        });
+        let _pause = volume.pipeline.pause_staging();
+        volume.pipeline.gate.close();
+        writer.join().unwrap();
+    });
+}

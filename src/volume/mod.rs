@@ -51,6 +51,7 @@ pub use budget::{Budget, Guarantee};
 pub use changes::{Gathered, Record};
 pub use journal::Journal;
 pub use pipeline::{Pipeline, State};
+pub use stage::StagingPause;
 
 use crate::dataset::property::{Caching, Settings};
 use crate::error::{Error, Result};

@@ -41,7 +41,7 @@ pub struct Pipeline {
     pub(super) write_streams: Streams,
     /// Bytes that are being read ahead.
     pub(super) reading_ahead: CachePadded<AtomicU64>,
-    pub(super) may_stage: AtomicBool,
+    pub(super) staging_pauses: atomic::AtomicU64,
     /// Bytes staged since the import.
     pub ever_staged: Counter,
     committed: atomic::AtomicU64,
@@ -75,7 +75,7 @@ impl Pipeline {
             read_streams: Streams::default(),
             write_streams: Streams::default(),
             reading_ahead: CachePadded::default(),
-            may_stage: AtomicBool::new(true),
+            staging_pauses: atomic::AtomicU64::new(0),
             ever_staged: Counter::default(),
             committed: atomic::AtomicU64::new(committed.0),
             wanted: AtomicU64::new(0),

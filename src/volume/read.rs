@@ -15,7 +15,7 @@ use crate::format::block_pointer::BlockPointer;
 use crate::format::dsl::Bookmark;
 use crate::format::{BlockId, Txg, VolumeOffset};
 use crate::object::tree;
-use crate::runtime::{Buffer, join_all, join_each};
+use crate::runtime::{Buffer, Output, join_all, join_each};
 use crate::space::slot;
 use crate::vdev::{Class, Leaf, Tree};
 
@@ -155,7 +155,8 @@ impl Volume {
             && (self.pipeline.state() == State::Suspended || is_lost(&self.pipeline.store.tree()))
     }
 
-    pub async fn read(&self, offset: VolumeOffset, mut out: &mut [u8]) -> Result<()> {
+    pub async fn read<'a>(&self, offset: VolumeOffset, out: impl Into<Output<'a>>) -> Result<()> {
+        let mut out = out.into();
         self.check_range(offset, out.len() as u64)?;
         self.pipeline.readers.note(self.dataset);
         let access =
@@ -163,9 +164,8 @@ impl Volume {
                 true => Access::Stream,
                 false => Access::Random,
             });
-        let pieces = self
-            .pieces(offset, out.len())
-            .filter_map(|(start, length)| Some((start, out.split_off_mut(..length)?)));
+        let pieces =
+            self.pieces(offset, out.len()).map(|(start, length)| (start, out.take_front(length)));
         join_each(pieces, |(start, out)| self.read_piece(start, out, access)).await
     }
 
@@ -173,12 +173,12 @@ impl Volume {
     async fn read_piece(
         &self,
         offset: VolumeOffset,
-        out: &mut [u8],
+        mut out: Output<'_>,
         access: Option<Access>,
     ) -> Result<()> {
         loop {
             self.pipeline.await_running().await?;
-            match self.try_read(offset, out, access).await {
+            match self.try_read(offset, out.reborrow(), access).await {
                 Err(error) if error.is_transient() && self.is_outage() => {
                     self.pipeline.suspend(error)
                 }
@@ -190,7 +190,7 @@ impl Volume {
     async fn try_read(
         &self,
         offset: VolumeOffset,
-        out: &mut [u8],
+        mut out: Output<'_>,
         access: Option<Access>,
     ) -> Result<()> {
         // The hold keeps the blocks from being reused, which a repair would otherwise damage.
@@ -205,7 +205,8 @@ impl Volume {
             self.consult_cache(offset, &mut pointers, access, &mut cached);
         }
         if cached.hits.len() < count {
-            self.read_blocks(offset, &pointers, out, &mut cached.fillings).await?;
+            self.read_blocks(offset, &pointers, &patches, out.reborrow(), &mut cached.fillings)
+                .await?;
         }
         for (index, pointer, entry) in cached.hits {
             let block = first + index as u64;
@@ -214,7 +215,14 @@ impl Volume {
             match self.pipeline.store.data.bytes(&entry).await {
                 Some(bytes) => out.copy_from_slice(&bytes[start..][..out.len()]),
                 None => {
-                    Box::pin(self.read_blocks(at, &[pointer], out, &mut SmallVec::new())).await?
+                    Box::pin(self.read_blocks(
+                        at,
+                        &[pointer],
+                        &patches,
+                        out.into(),
+                        &mut SmallVec::new(),
+                    ))
+                    .await?
                 }
             }
         }
@@ -223,7 +231,7 @@ impl Volume {
             staged.apply(&self.pipeline.journal, start, &mut out[part]);
         }
         if let Some(unreplayed) = unreplayed {
-            Box::pin(self.overlay(&unreplayed, offset, out)).await?;
+            Box::pin(self.overlay(&unreplayed, offset, &mut out)).await?;
         }
         Ok(())
     }
@@ -273,23 +281,25 @@ impl Volume {
         &self,
         offset: VolumeOffset,
         pointers: &[BlockPointer],
-        out: &mut [u8],
+        patches: &[Staged],
+        mut out: Output<'_>,
         fillings: &mut Fillings<'_>,
     ) -> Result<()> {
         let (store, size) = (&self.pipeline.store, self.block_size);
         let length = pointers.len() * size;
         let mut whole = (length != out.len()).then(|| Buffer::new(length));
-        let blocks = whole.as_deref_mut().unwrap_or(out);
-        if let Err((index, error)) = store.read_many(&store.tree(), pointers, blocks).await {
+        let mut blocks = whole.as_mut().map_or(out.reborrow(), Output::Whole);
+        if let Err(failure) = store.read_many(&store.tree(), pointers, blocks.reborrow()).await {
             fillings.clear();
-            let (block, birth) = (self.block_at(offset) + index as u64, pointers[index].birth());
-            return Err(Box::pin(self.failed_read(block, birth, error)).await);
+            return Box::pin(self.read_around_damage(offset, pointers, patches, &mut out, failure))
+                .await;
         }
         for (index, filling) in fillings.drain(..) {
             filling.finish(blocks[index * size..][..size].into());
         }
         if let Some(whole) = whole {
-            out.copy_from_slice(&whole[offset.0 as usize % size..][..out.len()]);
+            let wanted = &whole[offset.0 as usize % size..][..out.len()];
+            out.copy_from_slice(wanted);
         }
         Ok(())
     }

@@ -12,6 +12,7 @@
 //! - Staging is optional: a write that lacks room for it goes to the members.
 
 use std::ops::Range;
+use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
@@ -90,6 +91,15 @@ pub(super) fn cover(patches: &[Staged], block_size: usize) -> bool {
     ranges.iter().try_fold(0, extend).is_some_and(|end| end >= block_size)
 }
 
+#[must_use]
+pub struct StagingPause(Arc<Pipeline>);
+
+impl Drop for StagingPause {
+    fn drop(&mut self) {
+        self.0.staging_pauses.fetch_sub(1, Relaxed);
+    }
+}
+
 impl Pipeline {
     /// Bytes of the uncommitted txgs' staged writes.
     pub fn staged_bytes(&self) -> u64 {
@@ -103,9 +113,15 @@ impl Pipeline {
         TXG_SLOTS as u64 * self.journal.area_size()
     }
 
-    /// Sends later writes to the members, so that the next commits are short.
-    pub fn stop_staging(&self) {
-        self.may_stage.store(false, Relaxed);
+    /// No txg that opens while the result lives gets a staged write.
+    pub fn pause_staging(self: &Arc<Self>) -> StagingPause {
+        self.staging_pauses.fetch_add(1, Relaxed);
+        StagingPause(self.clone())
+    }
+
+    /// Entering a txg makes visible a pause that began before the txg opened.
+    pub(super) fn may_stage(&self) -> bool {
+        self.staging_pauses.load(Relaxed) == 0
     }
 
     fn staging_fullness(&self, txg: Txg, length: usize) -> u64 {
@@ -131,7 +147,7 @@ impl Volume {
         // to wait for that. A write that reads the block first can fail instead.
         let is_possible = purpose != Purpose::Relocation
             && 2 * length as u64 <= pipeline.journal.area_size()
-            && pipeline.may_stage.load(Relaxed)
+            && pipeline.may_stage()
             && (!is_partial || store.has_all_members());
         if !is_possible {
             false
@@ -167,23 +183,29 @@ impl Volume {
     }
 
     /// The patch for part of a block, over what the txg has for that block already. Also gives
-    /// whether the block counted as partial. It is `None` if the block has too many patches.
-    fn next_patch(&self, txg: Txg, block: BlockId, mut patch: Patch) -> Option<(Patch, bool)> {
+    /// the patch before it. It is `None` if the block has too many patches.
+    fn next_patch(
+        &self,
+        txg: Txg,
+        block: BlockId,
+        mut patch: Patch,
+    ) -> Option<(Patch, Option<Patch>)> {
         let changes = self.pipeline.changes(txg);
         patch.beneath = changes.find(&self.pending[slot(txg)], self.dataset, block);
         let Some(Content::Staged(old)) = changes.entry(patch.beneath).map(|it| it.content) else {
-            return Some((patch, false));
+            return Some((patch, None));
         };
         let size = self.block_size as u32;
         let patch = match patch.range() == old.range() {
-            true => Patch { at: patch.at, copies: patch.copies, ..old },
+            true => Patch { at: patch.at, ..old },
             false if patch.length == size => patch,
             false => {
                 Patch { depth: old.depth + 1, filled: size.min(old.filled + patch.length), ..patch }
             }
         };
+        let patch = Patch { copies: old.copies, ..patch };
         let is_shallow = patch.depth as usize <= MAX_DEPTH.max(self.block_size >> 12);
-        is_shallow.then_some((patch, old.filled < size))
+        is_shallow.then_some((patch, Some(old)))
     }
 
     /// Stages an admitted write, unless room is lacking. The caller has its blocks locked.
@@ -197,7 +219,7 @@ impl Volume {
         let (pipeline, txg) = (&*self.pipeline, ticket.hold.txg);
         let (load, reserve) = (&pipeline.tables[slot(txg)].load, &pipeline.lease_queues.reserve);
         let at = load.staged.fetch_add(data.len() as u64, Relaxed);
-        if at + data.len() as u64 > pipeline.journal.area_size() {
+        if at + data.len() as u64 > pipeline.journal.area_size() || !pipeline.may_stage() {
             return false;
         }
         let (copies, price) = self.budget.load().rates.write_back();
@@ -210,12 +232,14 @@ impl Volume {
         let Some(patches) = patches.collect::<Option<smallvec::SmallVec<[_; 8]>>>() else {
             return false;
         };
-        if !reserve.claim(txg, price * patches.len() as u64, Priority::Growth) {
+        let new_blocks = patches.iter().filter(|(_, old)| old.is_none()).count() as u64;
+        if !reserve.claim(txg, price * new_blocks, Priority::Growth) {
             return false;
         }
         pipeline.journal.write_staged(txg, at, data);
-        for (index, (block, (patch, was_partial))) in blocks.zip(patches).enumerate() {
-            match (was_partial, (patch.filled as usize) < self.block_size) {
+        for (index, (block, (patch, old))) in blocks.zip(patches).enumerate() {
+            let is_partial = |patch: Patch| (patch.filled as usize) < self.block_size;
+            match (old.is_some_and(is_partial), is_partial(patch)) {
                 (false, true) => _ = load.partial_blocks.fetch_add(1, Relaxed),
                 (true, false) => _ = load.partial_blocks.fetch_sub(1, Relaxed),
                 _ => {}

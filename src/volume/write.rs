@@ -10,6 +10,7 @@ use super::admit::{MAX_FREES, Ticket, Waited};
 use super::budget::{Demand, Shortage};
 use super::changes::Content;
 use super::read::{Pointers, Sources};
+use super::salvage::{Salvaged, has_marks};
 use super::{Queue, Record, Volume};
 use crate::block::Batch;
 use crate::dataset::property::SyncMode;
@@ -35,7 +36,7 @@ enum Failure {
 enum Found {
     Hole,
     Data,
-    Damaged,
+    Remains,
 }
 
 /// Why blocks are being written.
@@ -250,9 +251,17 @@ impl Volume {
         block: BlockId,
         purpose: Purpose,
     ) -> Result<(Buffer, Found)> {
-        let Sources { pointers, patches } = self.sources(&ticket.hold, block, 1).await?;
+        let Sources { pointers, patches } = match self.sources(&ticket.hold, block, 1).await {
+            // The commit fails the volume when it meets the same indirect block, as it does for a
+            // whole block. An error here would end the replay, and lose the log's later writes.
+            Err(error) if purpose == Purpose::Owed && !error.is_transient() => {
+                return Ok((self.nothing_known(), Found::Remains));
+            }
+            sources => sources?,
+        };
         let pointer = &pointers[0];
-        let is_hole = pointer.is_hole() && patches.is_empty();
+        let mut found =
+            if pointer.is_hole() && patches.is_empty() { Found::Hole } else { Found::Data };
         let position = queue.recent.borrow().iter().position(|(known, _)| known == pointer);
         let recent = position.and_then(|position| queue.recent.borrow_mut().remove(position));
         let (is_known, mut bytes) = match recent {
@@ -263,17 +272,28 @@ impl Volume {
             && !self.copy_cached(pointer, &mut bytes).await
             && let Err(error) = self.pipeline.store.read(tree, pointer, &mut bytes).await
         {
-            if purpose != Purpose::Owed {
-                return Err(Box::pin(self.failed_read(block, pointer.birth(), error)).await);
-            }
-            let Some(salvaged) = Box::pin(self.salvage(block, pointer, error)).await? else {
-                self.report(block, ticket.hold.txg);
-                return Ok((Buffer::zeroed(self.block_size), Found::Damaged));
-            };
-            bytes = salvaged;
+            (bytes, found) =
+                Box::pin(self.after_failed_read(block, pointer, error, purpose)).await?;
         }
         patches.iter().rev().for_each(|staged| staged.apply(&self.pipeline.journal, 0, &mut bytes));
-        Ok((bytes, if is_hole { Found::Hole } else { Found::Data }))
+        Ok((bytes, found))
+    }
+
+    async fn after_failed_read(
+        &self,
+        block: BlockId,
+        pointer: &BlockPointer,
+        error: Error,
+        purpose: Purpose,
+    ) -> Result<(Buffer, Found)> {
+        if purpose == Purpose::Owed {
+            let Salvaged { bytes, is_remains } = self.salvage(block, pointer, error).await?;
+            return Ok((bytes, if is_remains { Found::Remains } else { Found::Data }));
+        }
+        match self.remains(pointer, &error).await.filter(|_| purpose == Purpose::Client) {
+            Some(bytes) => Ok((bytes, Found::Remains)),
+            None => Err(self.failed_read(block, pointer.birth(), error).await),
+        }
     }
 
     async fn try_store(
@@ -301,12 +321,13 @@ impl Volume {
                 whole[start..][..bytes.len()].copy_from_slice(bytes);
                 match found {
                     Found::Hole if purpose == Purpose::Relocation => return Ok(()),
-                    Found::Hole | Found::Data => {}
-                    Found::Damaged => {
-                        let added = Box::pin(encoder.add_damaged(&mut batch, &whole)).await;
+                    Found::Remains if has_marks(&whole) => {
+                        let added = Box::pin(encoder.add_remains(&mut batch, &whole)).await;
                         pointers.push(added.map_err(Failure::Write)?);
+                        self.report(block, ticket.hold.txg);
                         continue;
                     }
+                    Found::Hole | Found::Data | Found::Remains => {}
                 }
                 (bytes, lent_at) =
                     (&patched.insert((pointers.len(), whole)).1, (count == 1).then_some(0));

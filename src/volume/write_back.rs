@@ -12,6 +12,7 @@ use futures_util::stream::{self, StreamExt};
 use super::Volume;
 use super::changes::Gathered;
 use super::compression_probe::CompressionProbe;
+use super::salvage::{Salvaged, has_marks};
 use super::stage::{Staged, cover};
 use crate::block::{Access, Batch};
 use crate::error::Result;
@@ -25,9 +26,9 @@ use crate::vdev::Class;
 /// Bytes of blocks that are read for their patches at a time. The more there are, the more of them
 /// lie near enough to share a transfer.
 const READ_BYTES: usize = 24 << 20;
-const BATCH_BYTES: usize = 1 << 20;
-/// Batches under way: two for each vdev, within these bounds.
-const BATCHES: std::ops::RangeInclusive<usize> = 3..=8;
+const BATCH_BYTES: usize = 2 << 20;
+/// Batches under way: one more than there are vdevs, within these bounds.
+const BATCHES: std::ops::RangeInclusive<usize> = 2..=4;
 /// Lookups under way.
 const LOOKUPS: usize = 256;
 
@@ -37,7 +38,9 @@ enum Base {
     Unneeded,
     Zeros,
     Bytes(Box<[u8]>),
-    Lost,
+    Remains(Box<[u8]>),
+    /// An indirect block above it is damaged.
+    Unreachable,
 }
 
 /// Puts `written`, which are single blocks, in the place of what `gathered` had for those.
@@ -62,7 +65,7 @@ fn supersede(gathered: &mut Gathered, written: Vec<Change>) {
 
 impl Volume {
     /// Turns the patches in `gathered` into changes. `data` is the tree beneath both. Returns the
-    /// blocks that are damaged, because the rest of them could not be read.
+    /// blocks that could not be written, because an indirect block above them is damaged.
     pub async fn write_back(
         &self,
         writer: &Writer,
@@ -71,7 +74,7 @@ impl Volume {
     ) -> Result<Vec<BlockId>> {
         let patches = std::mem::take(&mut gathered.patches);
         let blocks: Vec<_> = patches.chunk_by(|one, other| one.block == other.block).collect();
-        let (mut written, mut damaged) = (Vec::with_capacity(blocks.len()), Vec::new());
+        let (mut written, mut unreachable) = (Vec::with_capacity(blocks.len()), Vec::new());
         let limit = READ_BYTES.min(self.pipeline.journal.area_size() as usize).max(self.block_size);
         let mut rest = &blocks[..];
         while !rest.is_empty() {
@@ -82,14 +85,14 @@ impl Volume {
             });
             let (group, after) = rest.split_at(group.count());
             let bases = self.read_bases(writer, data, &gathered.changes, group).await?;
-            let lost = group.iter().zip(&bases).filter(|(_, base)| matches!(base, Base::Lost));
-            damaged.extend(lost.map(|(patches, _)| patches[0].block));
+            let lost =
+                group.iter().zip(&bases).filter(|(_, base)| matches!(base, Base::Unreachable));
+            unreachable.extend(lost.map(|(patches, _)| patches[0].block));
             written.extend(self.write_patched(writer, group, bases).await?);
             rest = after;
         }
         supersede(gathered, written);
-        damaged.iter().for_each(|&block| self.report(block, writer.txg));
-        Ok(damaged)
+        Ok(unreachable)
     }
 
     async fn read_bases(
@@ -115,8 +118,7 @@ impl Volume {
         for (index, found) in join_bounded(LOOKUPS, lookups).await {
             bases[index] = match found {
                 Err(error) if error.is_transient() => return Err(error),
-                // The commit fails the volume when it meets the same indirect block.
-                Err(_) => Base::Lost,
+                Err(_) => Base::Unreachable,
                 Ok(pointer) if pointer.is_hole() => Base::Zeros,
                 Ok(pointer) if self.copy_cached(&pointer, &mut cached).await => {
                     Base::Bytes(cached[..].into())
@@ -140,7 +142,9 @@ impl Volume {
             })
             .buffer_unordered(LOOKUPS);
         while let Some((index, outcome)) = salvaged.next().await {
-            bases[index] = outcome?.map_or(Base::Lost, |bytes| Base::Bytes(bytes[..].into()));
+            let Salvaged { bytes, is_remains } = outcome?;
+            let base = if is_remains { Base::Remains } else { Base::Bytes };
+            bases[index] = base(bytes[..].into());
         }
         Ok(bases)
     }
@@ -153,7 +157,7 @@ impl Volume {
     ) -> Result<Vec<Change>> {
         let (probe, written) = (CompressionProbe::default(), RefCell::new(Vec::new()));
         let count = (BATCH_BYTES / self.block_size).max(1);
-        let width = 2 * writer.tree.allocating(Class::Normal);
+        let width = 1 + writer.tree.allocating(Class::Normal);
         // One batch is filled at a time, so that their blocks do not interleave on the members.
         let writes = stream::iter(blocks.chunks(count).zip(bases.chunks(count)))
             .then(async |(blocks, bases)| {
@@ -187,13 +191,17 @@ impl Volume {
             let bytes = &mut all[index * size..][..size];
             match base {
                 Base::Unneeded => {}
-                Base::Zeros | Base::Lost => bytes.fill(0),
-                Base::Bytes(old) => bytes.copy_from_slice(old),
+                Base::Unreachable => continue,
+                Base::Zeros => bytes.fill(0),
+                Base::Bytes(old) | Base::Remains(old) => bytes.copy_from_slice(old),
             }
             patches.iter().for_each(|staged| staged.apply(&self.pipeline.journal, 0, bytes));
             encoder.policy.copies = patches[patches.len() - 1].patch.copies;
             let pointer = match base {
-                Base::Lost => encoder.add_damaged(&mut batch, bytes).await?,
+                Base::Remains(_) if has_marks(bytes) => {
+                    self.report(patches[0].block, writer.txg);
+                    encoder.add_remains(&mut batch, bytes).await?
+                }
                 _ => encoder.add(&mut batch, bytes, Some(index * size)).await?,
             };
             // A block that was partly written is likely to be so again.

@@ -19,7 +19,7 @@ impl Disk for Pipe {
         unreachable!()
     }
 
-    fn read<'a>(&'a self, _: DiskOffset, out: &'a mut [u8]) -> Transfer<'a> {
+    fn read<'a>(&'a self, _: DiskOffset, out: crate::runtime::Output<'a>) -> Transfer<'a> {
         Transfer::File(FileIo::read(self.target(), 0, out))
     }
 

@@ -18,7 +18,7 @@ use super::Fuse;
 use super::medium::Medium;
 use crate::disk::{Access, Disk, DiskInfo, Transfer};
 use crate::format::{DiskOffset, label};
-use crate::runtime::{self, Signal};
+use crate::runtime::{self, Output, Signal};
 
 const SECTOR: usize = 512;
 
@@ -417,7 +417,7 @@ impl Disk for Handle {
         &self.info
     }
 
-    fn read<'a>(&'a self, offset: DiskOffset, out: &'a mut [u8]) -> Transfer<'a> {
+    fn read<'a>(&'a self, offset: DiskOffset, mut out: Output<'a>) -> Transfer<'a> {
         self.check(offset, out.len() as u64, false);
         self.start(false, move || {
             let mut state = self.drive.state.lock();
@@ -426,7 +426,7 @@ impl Disk for Handle {
                 out.fill(0xee);
                 return Err(failure());
             }
-            state.read(offset.0, out);
+            state.read(offset.0, &mut out);
             Ok(())
         })
     }

@@ -68,6 +68,7 @@ impl Machine {
             physical_sector: 512,
             is_block_device: false,
             has_fua,
+            max_transfer: super::USUAL_MAX_TRANSFER,
         };
         let mut drives = self.drives.lock();
         let path = PathBuf::from(format!("/simulated/disk{}", drives.len()));

@@ -16,11 +16,11 @@ use nix::sys::statfs::{FUSE_SUPER_MAGIC, fstatfs};
 use super::claim::Claim;
 use super::node::Node;
 use super::{kernel, node};
-use crate::disk::{Disk, DiskInfo, Transfer};
+use crate::disk::{Disk, DiskInfo, Transfer, USUAL_MAX_TRANSFER};
 use crate::error::Result;
 use crate::format::{DiskOffset, label};
 use crate::runtime::ring::{self, Keep};
-use crate::runtime::{Buffer, FileIo, Target};
+use crate::runtime::{Buffer, FileIo, Output, Target};
 
 const FILE_LOGICAL_SECTOR: u32 = 512;
 const FILE_PHYSICAL_SECTOR: u32 = 4096;
@@ -67,7 +67,16 @@ impl Device {
         // another write.
         let has_fua =
             is_block_device && disk.attribute("queue/fua").is_some_and(|flag| flag == "1");
-        let info = DiskInfo { size, logical_sector, physical_sector, is_block_device, has_fua };
+        let kib = disk.attribute("queue/max_sectors_kb").and_then(|text| text.parse::<u32>().ok());
+        let max_transfer = kib.map_or(USUAL_MAX_TRANSFER, |kib| u64::from(kib.max(1)) << 10);
+        let info = DiskInfo {
+            size,
+            logical_sector,
+            physical_sector,
+            is_block_device,
+            has_fua,
+            max_transfer,
+        };
         Ok(Self {
             claim: Arc::new(claim),
             fences: Arc::default(),
@@ -118,7 +127,7 @@ impl Disk for Device {
         &self.info
     }
 
-    fn read<'a>(&'a self, offset: DiskOffset, out: &'a mut [u8]) -> Transfer<'a> {
+    fn read<'a>(&'a self, offset: DiskOffset, out: Output<'a>) -> Transfer<'a> {
         self.within(offset, out.len() as u64, |offset| {
             Transfer::File(FileIo::read(self.target(), offset, out))
         })

@@ -5,6 +5,7 @@ mod device;
 mod erase;
 mod gpt;
 mod kernel;
+mod memory;
 mod node;
 mod search;
 mod signatures;
@@ -19,6 +20,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use self::device::Device;
+pub use self::memory::memory_limit;
 use self::node::Node;
 pub use self::signatures::signatures_on;
 pub use self::stack::Support;

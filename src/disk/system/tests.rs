@@ -48,7 +48,7 @@ fn a_file_moves_single_sectors_and_never_grows() {
         let (data, mut out) = (Buffer::padded(&[7; 1024], 1024), Buffer::zeroed(1024));
         disk.write(DiskOffset(1536), &data[512..]).await.unwrap();
         disk.flush().await.unwrap();
-        disk.read(DiskOffset(1024), &mut out).await.unwrap();
+        disk.read(DiskOffset(1024), (&mut out).into()).await.unwrap();
         assert_eq!((out[511], out[512], out[1023]), (0, 7, 7));
         for offset in [8 * MIB - 512, u64::MAX] {
             assert!(disk.write(DiskOffset(offset), &data).await.is_err());
@@ -100,7 +100,7 @@ fn an_image_opens_as_its_zfs_partition() {
         let mut out = Buffer::zeroed(512);
         Runtime::new()
             .unwrap()
-            .block_on(async { disk.read(DiskOffset(0), &mut out).await.unwrap() });
+            .block_on(async { disk.read(DiskOffset(0), (&mut out).into()).await.unwrap() });
         assert!(out.starts_with(b"inside"));
     }
 }

@@ -16,7 +16,7 @@ use crate::error::{Error, Result};
 use crate::format::Txg;
 use crate::pool::api::ImportOptions;
 use crate::pool::logs::Recovery;
-use crate::pool::opening::open::{DEFAULT_CACHE, staging_share};
+use crate::pool::opening::open::staging_share;
 use crate::pool::{Caller, checkpoint};
 use crate::runtime;
 use crate::volume::Journal;
@@ -53,7 +53,7 @@ async fn attempt(
     let Plan { mut opened, checks, settings, mut newest, lost_log, mut remarks } =
         Box::pin(plan(&host, options)).await?;
     let is_writable = !settings.is_read_only;
-    let cache_size = options.cache_size.unwrap_or(DEFAULT_CACHE);
+    let cache_size = options.cache_bytes();
     let staging = if is_writable { staging_share(cache_size) } else { 0 };
     let mut left = journal
         .map_or(Ok(None), |path| Journal::resume(path, &opened.uberblock, staging))?

@@ -12,7 +12,7 @@ use crate::pool::PoolSettings;
 use crate::pool::api::ImportOptions;
 use crate::pool::opening::discover::{self, Found};
 use crate::pool::opening::member_checks::MemberChecks;
-use crate::pool::opening::open::{DEFAULT_CACHE, Opened, SAFE_REWIND};
+use crate::pool::opening::open::{Opened, SAFE_REWIND};
 use crate::pool::opening::support;
 use crate::pool::{checkpoint, multihost};
 use crate::vdev::labels::RingEntry;
@@ -36,7 +36,7 @@ async fn open_checkpoint(
     entries: &[RingEntry],
     options: &ImportOptions,
 ) -> Result<Opened> {
-    let cache_size = options.cache_size.unwrap_or(DEFAULT_CACHE);
+    let cache_size = options.cache_bytes();
     let oldest = entries[0].uberblock.txg - if options.rewind { SAFE_REWIND } else { 0 };
     let mut present = found.open_mos(&entries[0].uberblock, 0).await;
     for entry in entries[1..].iter().take_while(|entry| entry.uberblock.txg >= oldest) {
@@ -70,13 +70,8 @@ async fn open_whole(
 ) -> Result<(Opened, MemberChecks)> {
     let newest = &entries[0].uberblock;
     let open = async |uberblock, needs_datasets| {
-        let opened = found
-            .open(
-                uberblock,
-                options.cache_size.unwrap_or(DEFAULT_CACHE),
-                options.new_name.as_deref(),
-            )
-            .await?;
+        let opened =
+            found.open(uberblock, options.cache_bytes(), options.new_name.as_deref()).await?;
         let mut checks = found.check_members(&opened, newest);
         if verify {
             checks.check(&opened, newest, options).await?;

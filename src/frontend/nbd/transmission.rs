@@ -28,7 +28,7 @@ use crate::format::VolumeOffset;
 use crate::frontend::Backend;
 use crate::frontend::request::{Action, Request, SECTOR};
 use crate::runtime::semaphore::{ByteSemaphore, Grant};
-use crate::runtime::{self, Buffer};
+use crate::runtime::{self, Buffer, Output};
 use crate::volume::Extent;
 
 /// In flight on one connection. A single larger request goes alone.
@@ -270,7 +270,7 @@ impl<S: Backend> Session<S> {
             Request { action, offset, length, is_durable: header.flags & command_flag::FUA != 0 };
         let is_read = action == Action::Read;
         let mut buffer = if is_read { Some(Buffer::new(request.payload())) } else { data };
-        let bytes = buffer.as_deref_mut().unwrap_or_default();
+        let bytes = buffer.as_mut().map_or(Output::Part(&mut []), Output::Whole);
         if let Err(error) = request.perform(store, &self.queue, bytes).await {
             request.log_failure("NBD", &error);
             return Err(code(&error));

@@ -34,7 +34,7 @@ use crate::frontend::Backend;
 use crate::frontend::request::{Action, LARGEST_TRANSFER, Request, SECTOR};
 use crate::frontend::thread::Unprivileged;
 use crate::runtime::semaphore::ByteSemaphore;
-use crate::runtime::{self, Buffer, ring};
+use crate::runtime::{self, Buffer, Output, ring};
 
 type Descriptor = sys::ublksrv_io_desc;
 
@@ -137,7 +137,7 @@ async fn carry_out<S: Backend>(
     request: Request,
     mut buffer: Option<Buffer>,
 ) -> Outcome {
-    let bytes = buffer.as_deref_mut().unwrap_or_default();
+    let bytes = buffer.as_mut().map_or(Output::Part(&mut []), Output::Whole);
     let result = request.perform(&*target.attachment.store, &target.engine_queue, bytes).await;
     (result, buffer)
 }

@@ -252,7 +252,7 @@ impl Reader<'_> {
     async fn read(&self, side: usize, offset: u64, out: &mut [u8]) -> Result<()> {
         let mut result = Err(Error::NoReplicas);
         for leaf in self.sides.iter().cycle().skip(side).take(self.sides.len()) {
-            result = leaf.start_read(Leaf::position(offset), out).finish_read().await;
+            result = leaf.start_read(Leaf::position(offset), &mut *out).finish_read().await;
             if result.is_ok() {
                 return result;
             }

@@ -65,6 +65,7 @@ impl Removal {
         }
         let mut vdevs = vdevs.to_vec();
         vdevs.sort_unstable();
+        let _pause = if dry_run { None } else { Some(pool.pause_staging(jobs).await?) };
         let method = plan_removal(pool, &vdevs, force).await?;
         for &vdev in vdevs.iter().filter(|_| method == Method::Rewriting) {
             check_obstacles(pool, jobs, vdev).await?;

@@ -84,6 +84,7 @@ impl Mover<'_> {
             },
             small_block: self.small_block,
             kind: crate::space::BlockKind::Data,
+            is_damaged: false,
         };
         let placed = match self.batch.add(store, tree, allocator, &policy, stored, None).await {
             Err(Error::NoSpace) => return Ok(None),

@@ -9,13 +9,14 @@ use super::discover::{Found, Member};
 use super::support;
 use crate::block::Store;
 use crate::dataset::Dsl;
-use crate::disk::Host;
+use crate::disk::{Host, memory_limit};
 use crate::error::{Context, Error, Result, damaged, refuse};
 use crate::format::key::{ConfigKey, DirectoryKey};
 use crate::format::uberblock::Uberblock;
 use crate::format::{ObjectId, Txg};
 use crate::limits::Limits;
 use crate::object::{DIRECTORY, Mos, Objects, Order, Walk};
+use crate::pool::api::ImportOptions;
 use crate::pool::config::{self, Config};
 use crate::pool::space_maps::SpaceMaps;
 use crate::pool::{Pool, indirect};
@@ -25,10 +26,18 @@ use crate::vdev::labels::RingEntry;
 use crate::vdev::{Class, Effort, Health, Node, Tree};
 use crate::volume::{Journal, Pipeline};
 
-/// The memory for staging and the two caches together.
-pub const DEFAULT_CACHE: u64 = 320 << 20;
+const DEFAULT_CACHE: u64 = 320 << 20;
+/// By default, the cache takes at most one part in this many of the memory.
+const MEMORY_SHARES: u64 = 8;
 /// Blocks that are freed stay intact for this many txgs, so that is how far back a pool can go.
 pub const SAFE_REWIND: u64 = 2;
+
+impl ImportOptions {
+    /// The memory for staging and the two caches together.
+    pub fn cache_bytes(&self) -> u64 {
+        self.cache_size.unwrap_or_else(|| DEFAULT_CACHE.min(memory_limit() / MEMORY_SHARES))
+    }
+}
 
 /// Staging's part of `cache_size`.
 pub fn staging_share(cache_size: u64) -> u64 {

@@ -53,7 +53,7 @@ impl Disk for Node {
         self.disk.info()
     }
 
-    fn read<'a>(&'a self, offset: DiskOffset, out: &'a mut [u8]) -> Transfer<'a> {
+    fn read<'a>(&'a self, offset: DiskOffset, out: crate::runtime::Output<'a>) -> Transfer<'a> {
         self.pass(|| self.disk.read(offset, out))
     }
 

@@ -219,7 +219,7 @@ impl BeyondRedundancy {
             let mut data = Buffer::new(served.volume.size() as usize);
             for (index, part) in data.chunks_mut(32 << 10).enumerate() {
                 let offset = (index as u64) << 15;
-                match served.volume.read(VolumeOffset(offset), part).await {
+                match served.volume.read(VolumeOffset(offset), &mut *part).await {
                     Ok(()) => model.iter().for_each(|model| model.judge(offset / 512, part, began)),
                     Err(_) => _ = unreadable.insert(served.name.clone()),
                 }

@@ -99,7 +99,7 @@ fn a_split_block_is_pieced_together_from_both_sides_and_healed() {
                 has_checksum: true,
                 verify: &verify,
             };
-            tree.read(whole, &mut Buffer::new(block.len()), &fetch)
+            tree.read(whole, (&mut Buffer::new(block.len())).into(), &fetch)
                 .await
                 .map(|found| found.bad_copies)
         };
@@ -136,7 +136,7 @@ fn an_unchecked_block_never_comes_from_a_stale_member_and_is_resilvered() {
                     verify: &|_| true,
                 };
                 let mut out = Buffer::new(block.len());
-                tree.read(extent, &mut out, &fetch).await.map(|_| *out == *block)
+                tree.read(extent, (&mut out).into(), &fetch).await.map(|_| *out == *block)
             };
             // Each member in turn is swapped for a blank one, so each has to have been resilvered.
             for (leaf, (_, drive)) in tree.leaves().zip(machine.drives()) {
@@ -196,7 +196,7 @@ fn a_million_entries_keep_nine_tenths_of_the_rate() {
         let readers = places.chunks(READS / 32).map(async |places| {
             let mut out = Buffer::new(BLOCK as usize);
             for &place in places {
-                tree.read(place, &mut out, &fetch).await.unwrap();
+                tree.read(place, (&mut out).into(), &fetch).await.unwrap();
             }
         });
         runtime.block_on(join_bounded(32, readers));

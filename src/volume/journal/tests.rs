@@ -31,6 +31,9 @@ fn an_earlier_version_is_taken_up_and_a_later_one_refused() {
     file.as_file().set_len(byte_size(256, 0)).unwrap();
     journal.words()[AREA].store(0, SeqCst);
     journal.words()[MAGIC].store(VERSION_2, SeqCst);
+    // A read-only import asks for no staging, and leaves the file to the earlier version.
+    assert!(Journal::resume(file.path(), &uberblock(6), 0).unwrap().is_some());
+    assert_eq!(journal.words()[MAGIC].load(SeqCst), VERSION_2);
     assert_eq!(resume(6).unwrap().unwrap().area_size(), 1 << 20);
     journal.words()[MAGIC].store(MAGIC_VALUE + 1, SeqCst);
     assert!(resume(6).err().unwrap().to_string().contains("a later version"));

@@ -112,6 +112,7 @@ async fn allocate(
         class,
         small_block: 0,
         kind,
+        is_damaged: false,
     };
     let size = size.next_multiple_of(zil::MIN_BLOCK);
     let mut pointer = BlockPointer::new(object_type, 0, size, size, compression, checksum, txg);

@@ -124,7 +124,7 @@ fn a_block_without_a_checksum_heals_only_a_member_that_missed_it() {
         let (effort, verify) = (Effort::Thorough, &|_: &[u8]| true);
         let fetch = Fetch { birth, effort, may_repair: true, has_checksum: false, verify };
         for expected in [&contents(0)[..3], b"rot"] {
-            tree.read(extent, &mut Buffer::new(BLOCK), &fetch).await.unwrap();
+            tree.read(extent, (&mut Buffer::new(BLOCK)).into(), &fetch).await.unwrap();
             let mut held = [0; 3];
             good.peek(at, &mut held);
             assert_eq!(held, expected);

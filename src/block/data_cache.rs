@@ -110,7 +110,7 @@ impl DataCache {
             ),
             capacity: capacity.into(),
             inserted: AtomicU64::new(0),
-            missed: (0..blocks).map(|_| AtomicU32::new(0)).collect(),
+            missed: (0..2 * blocks).map(|_| AtomicU32::new(0)).collect(),
             filled: Signal::default(),
             hits: Counter::default(),
             misses: Counter::default(),
@@ -171,8 +171,11 @@ impl DataCache {
             return true;
         }
         let hash = FxBuildHasher.hash_one(key(pointer));
-        let slot = &self.missed[(hash >> 32) as usize % self.missed.len()];
-        access != Access::Incidental && slot.swap(hash as u32, Relaxed) == hash as u32
+        // With one slot, two blocks that share it would keep each other out for ever.
+        let slots =
+            [hash >> 16, hash >> 40].map(|bits| &self.missed[bits as usize % self.missed.len()]);
+        access != Access::Incidental
+            && slots.map(|slot| slot.swap(hash as u32, Relaxed)).contains(&(hash as u32))
     }
 
     /// Makes an entry for a block that the caller is about to read. It must pass [`Self::can_hold`].

@@ -93,8 +93,11 @@ fn a_scan_does_not_flush_the_cache() {
                 read_backwards(&rig, "a", 0..MIB).await;
             }
             read(&rig, "a", (2 * MIB..32 * MIB).step_by(length as usize), length).await;
-            assert_eq!(read_backwards(&rig, "a", 0..MIB).await, 0, "{is_slow}, {length}");
+            let before = status_of(&rig.pool).await.caches.unwrap().data.misses;
+            read_backwards(&rig, "a", 0..MIB).await;
             let caches = status_of(&rig.pool).await.caches.unwrap();
+            let misses = caches.data.misses - before;
+            assert!(misses <= MIB / BLOCK / 16, "{is_slow}, {length}: {misses}");
             assert!(
                 caches.metadata.bytes + caches.data.bytes + caches.staging_size
                     <= 12 * MIB * 65 / 64

@@ -272,10 +272,15 @@ fn an_import_builds_on_no_uberblock_that_only_one_side_has() {
         (machine, rig.pool.txg())
     }));
     let mut txgs_found = Vec::new();
-    for steps in (1..120).step_by(4) {
+    for steps in (0..120).step_by(4) {
         let machine = machine.fork();
-        machine.stop_after(steps);
-        script(futures_lite::future::or(async { drop(import(&machine).await) }, machine.stopped()));
+        if steps > 0 {
+            machine.stop_after(steps);
+            script(futures_lite::future::or(
+                async { drop(import(&machine).await) },
+                machine.stopped(),
+            ));
+        }
         machine.restart();
         machine.cut_power();
         drive(&machine, 0).unplug();

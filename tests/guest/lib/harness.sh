@@ -84,6 +84,9 @@ import_pool() { pool import -d "$disks" "$@"; }
 
 health_is() { [[ $(pool list -H -o health "$1") == "$2" ]]; }
 
+# metric NAME POOL
+metric() { zublk metrics "$2" | awk -v name="zublk_$1{" 'index($1, name) == 1 { print $2 }'; }
+
 has_ended() { [[ ! -e /proc/$1 ]] || grep -qs '^State:.Z' "/proc/$1/status"; }
 
 # end_server SIGNAL POOL

@@ -43,8 +43,10 @@ impl Rig {
                 force: true,
                 ..CreateOptions::default()
             };
-            let import =
+            let mut import =
                 ImportOptions { pool: "rig".into(), places: members, ..ImportOptions::default() };
+            // The direct path is what is measured, however busy the machine's disk is.
+            import.limits.slow_member = std::time::Duration::MAX;
             let _ = report.send(runtime.block_on(async {
                 engine::create(host.clone(), &create).await?;
                 engine::import(host, &import, None).await
@@ -58,7 +60,7 @@ impl Rig {
             volume_size,
             sparse: true,
             parents: false,
-            properties: Vec::new(),
+            properties: vec![("primarycache".into(), "metadata".into())],
         };
         block_on(pool.execute(Command::Dataset(create), Caller::default()))?;
         Ok(Self { volume: pool.served()[0].volume.clone(), pool, stop, engine })

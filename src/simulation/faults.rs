@@ -135,6 +135,10 @@ impl Scenario for FlakyImports {
             world.may_fail.set(false);
         }
     }
+
+    fn before_the_end(&self, world: &World) {
+        heal(world);
+    }
 }
 
 #[test]

@@ -11,6 +11,8 @@ pub const EXTERNAL_FAULT: &str = "external";
 pub const RECEIVED_SUFFIX: &str = "$recvd";
 /// After a property's name: it inherits, although it has a received value.
 pub const INHERIT_SUFFIX: &str = "$inherit";
+/// Among a dataset's properties: its received values are kept apart from its local ones.
+pub const HAS_RECEIVED: &str = "$hasrecvd";
 
 macro_rules! keys {
     ($(
@@ -139,6 +141,7 @@ keys! {
         Scan = "scan",
         Spares = "spares",
         SyncBplist = "sync_bplist",
+        TemporaryHolds = "tmp_userrefs",
         VdevZapMap = "com.delphix:vdev_zap_map",
     }
 
@@ -170,6 +173,18 @@ keys! {
         IvsetGuid = "com.datto:ivset_guid",
         Livelist = "com.delphix:livelist",
         RemapDeadlist = "com.delphix:remap_deadlist",
+        /// Ours: the offset and the bytes of a receive that OpenZFS must not resume midway.
+        ResumeReblocked = "org.zublk:resume_reblocked",
+        ResumeBytes = "com.delphix:resume_bytes",
+        ResumeCompressed = "com.delphix:resume_compressok",
+        ResumeEmbedded = "com.delphix:resume_embedok",
+        ResumeFromGuid = "com.delphix:resume_fromguid",
+        ResumeLargeBlocks = "com.delphix:resume_largeblockok",
+        ResumeObject = "com.delphix:resume_object",
+        ResumeOffset = "com.delphix:resume_offset",
+        ResumeRaw = "com.datto:resume_rawok",
+        ResumeToGuid = "com.delphix:resume_toguid",
+        ResumeToName = "com.delphix:resume_toname",
         SnapshotCount = "com.joyent:snapshot_count",
         SnapshotsChanged = "com.ixsystems:snapshots_changed",
     }
@@ -177,6 +192,8 @@ keys! {
     /// An entry in a volume's ZAP of properties (`DMU_OT_ZVOL_PROP`).
     pub enum ZvolKey {
         Size = "size",
+        /// Ours: the block size that the volume has in streams, if that is not its own.
+        StreamBlockSize = "org.zublk:stream_block_size",
     }
 
     /// An entry in the ZAP of pool properties that holds an object's number.

@@ -5,6 +5,8 @@
 //! - The allocated size in a gang DVA includes the children, but only the header is at that
 //!   address.
 
+use std::borrow::Cow;
+
 use smallvec::SmallVec;
 
 use super::{Policy, Store};
@@ -14,12 +16,32 @@ use crate::format::checksum::{self, ChecksumKind};
 use crate::format::compress::Compression;
 use crate::format::gang::{self, HEADER_SIZE};
 use crate::format::object_type::ObjectType;
-use crate::runtime::Buffer;
+use crate::runtime::{Buffer, join_each};
 use crate::space::Allocator;
 use crate::vdev::{Effort, Extent, Findings, Tree};
 
 /// Splitting 16 MiB into thirds reaches one sector in ten levels.
 const MAX_DEPTH: usize = 32;
+
+/// The headers and pieces of a new gang block, each with the pointer that says where it goes.
+type Parts<'a> = Vec<(BlockPointer, Cow<'a, [u8]>)>;
+
+/// The space at a pointer's own addresses. For a gang block, that is its header.
+fn own_extents(tree: &Tree, pointer: &BlockPointer) -> impl Iterator<Item = Result<Extent>> {
+    pointer.dvas().map(|dva| {
+        let length = match pointer.is_gang() {
+            true => tree.top(dva.vdev)?.allocation_size(HEADER_SIZE),
+            false => dva.asize,
+        };
+        Ok(Extent { vdev: dva.vdev, offset: dva.offset, length })
+    })
+}
+
+fn header_of(pointer: &BlockPointer, children: &[BlockPointer]) -> Vec<u8> {
+    let mut header = [0; HEADER_SIZE];
+    gang::encode(children, gang::verifier(pointer), &mut header);
+    header.into()
+}
 
 impl Store {
     async fn gang_children(
@@ -88,13 +110,8 @@ impl Store {
         let mut extents = SmallVec::new();
         let (mut current, mut depth, mut pending) = (*pointer, 0, Vec::new());
         loop {
-            for dva in current.dvas() {
-                let length = if current.is_gang() {
-                    tree.top(dva.vdev)?.allocation_size(HEADER_SIZE)
-                } else {
-                    dva.asize
-                };
-                extents.push(Extent { vdev: dva.vdev, offset: dva.offset, length });
+            for extent in own_extents(tree, &current) {
+                extents.push(extent?);
             }
             if current.is_gang() {
                 let (children, _) =
@@ -115,6 +132,24 @@ impl Store {
         pointer: &mut BlockPointer,
         stored: &[u8],
     ) -> Result<()> {
+        let mut parts = Parts::new();
+        self.place_gang(tree, allocator, policy, pointer, stored, &mut parts).await?;
+        join_each(parts.iter(), |(part, bytes)| Self::write_copies(tree, part, bytes)).await?;
+        // The outermost header was placed last.
+        let extents = parts.iter().rev().flat_map(|(part, _)| own_extents(tree, part));
+        allocator.note_gang(pointer.birth(), extents.collect::<Result<_>>()?);
+        Ok(())
+    }
+
+    async fn place_gang<'a>(
+        &self,
+        tree: &Tree,
+        allocator: &Allocator,
+        policy: &Policy,
+        pointer: &mut BlockPointer,
+        mut stored: &'a [u8],
+        parts: &mut Parts<'a>,
+    ) -> Result<()> {
         let txg = pointer.birth();
         let header_policy = Policy { copies: policy.copies.max(2), ..*policy };
         let sector = *tree.sectors.start();
@@ -124,7 +159,12 @@ impl Store {
             return Err(Error::NoSpace);
         }
         let mut children = Vec::new();
-        for part in stored.chunks(stored.len().div_ceil(3).next_multiple_of(sector)) {
+        // All three children are used, since each that has to be split again costs another header.
+        for left in [3, 2, 1] {
+            let length = stored.len().div_ceil(left).next_multiple_of(sector).min(stored.len());
+            let Some(part) = stored.split_off(..length).filter(|part| !part.is_empty()) else {
+                break;
+            };
             let mut child = BlockPointer::new(
                 ObjectType::NONE,
                 0,
@@ -136,9 +176,9 @@ impl Store {
             );
             child.set_checksum(policy.checksum_of(self, part));
             if policy.place(tree, allocator, txg, part.len(), &mut child).await? {
-                Self::write_copies(tree, &child, part).await?;
+                parts.push((child, part.into()));
             } else {
-                Box::pin(self.write_gang(tree, allocator, policy, &mut child, part)).await?;
+                Box::pin(self.place_gang(tree, allocator, policy, &mut child, part, parts)).await?;
             }
             children.push(child);
         }
@@ -147,7 +187,8 @@ impl Store {
             dva.asize += children.iter().map(|child| child.dva(index).asize).sum::<u64>();
             pointer.set_dva(index, dva);
         }
-        Self::write_gang_header(tree, pointer, &children).await
+        parts.push((*pointer, header_of(pointer, &children).into()));
+        Ok(())
     }
 
     /// Overwrites a gang block that was born in this txg with new data of the same length.
@@ -169,16 +210,6 @@ impl Store {
             }
             stored = rest;
         }
-        Self::write_gang_header(tree, pointer, &children).await
-    }
-
-    async fn write_gang_header(
-        tree: &Tree,
-        pointer: &BlockPointer,
-        children: &[BlockPointer],
-    ) -> Result<()> {
-        let mut header = [0; HEADER_SIZE];
-        gang::encode(children, gang::verifier(pointer), &mut header);
-        Self::write_copies(tree, pointer, &header).await
+        Self::write_copies(tree, pointer, &header_of(pointer, &children)).await
     }
 }

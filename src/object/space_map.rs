@@ -133,15 +133,18 @@ pub async fn replay(
 ) -> Result<RangeSet> {
     let mut allocated = RangeSet::default();
     read(store, dnode, shift, |entry| {
-        if entry.offset + entry.length > extent.end - extent.start {
-            damaged!("a space map entry at {:#x} lies outside the map", entry.offset);
-        }
-        let start = extent.start + entry.offset;
-        Delta::step(&mut allocated, entry.action, start..start + entry.length)
-            .map_err(contradiction)
+        Delta::step(&mut allocated, entry.action, range_of(entry, &extent)?).map_err(contradiction)
     })
     .await?;
     Ok(allocated)
+}
+
+/// The range that an entry in a map of `extent` names.
+pub fn range_of(entry: Entry, extent: &std::ops::Range<u64>) -> Result<std::ops::Range<u64>> {
+    if entry.offset + entry.length > extent.end - extent.start {
+        damaged!("a space map entry at {:#x} lies outside the map", entry.offset);
+    }
+    Ok(extent.start + entry.offset..extent.start + entry.offset + entry.length)
 }
 
 pub fn contradiction((action, range): (Action, std::ops::Range<u64>)) -> crate::error::Error {

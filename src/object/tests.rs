@@ -41,7 +41,7 @@ impl Bench {
             loop {
                 allocator_task.called().await;
                 while let Some(request) = allocator_task.next_request() {
-                    request.answer(Ok(runs.next()));
+                    request.answer(Ok(runs.next().map(|run| [run].into())));
                 }
             }
         })

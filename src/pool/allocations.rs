@@ -1,4 +1,7 @@
 //! Recording a txg's allocations and frees in the space maps.
+//!
+//! Nearly all blocks are plain: [`Layout::sort_blocks`] sorts them without the pool, and they are
+//! recorded a metaslab at a time. The others are looked at one by one first.
 
 use smallvec::SmallVec;
 
@@ -8,11 +11,16 @@ use crate::format::Txg;
 use crate::format::block_pointer::BlockPointer;
 use crate::format::space_map::Action;
 use crate::object::Writer;
-use crate::runtime;
+use crate::runtime::{self, join_bounded};
+use crate::space::{Layout, Sorted};
 use crate::vdev::{Extent, Top};
 
 /// Blocks or runs to process before yielding to the allocator task.
 const TURN: usize = 1024;
+/// Gang blocks whose headers are read at once.
+const GANG_READS: usize = 32;
+
+type Extents = SmallVec<[Extent; 3]>;
 
 impl Pool {
     pub async fn record_allocations(
@@ -21,63 +29,118 @@ impl Pool {
         writer: &mut Writer,
     ) -> Result<()> {
         while !(writer.allocated.is_empty() && writer.freed.is_empty()) {
-            // Finish the writes first: a gang block's header has to be read back.
+            // Finish the writes first: a gang block's header may have to be read back.
             writer.drain().await?;
-            let mut extents = Vec::new();
-            for pointer in &std::mem::take(&mut writer.allocated) {
-                extents.extend_from_slice(&self.store.extents(&writer.tree, pointer).await?);
-            }
-            self.record(writer.txg, Action::Allocate, extents).await?;
-            let mut extents = Vec::new();
-            for pointers in std::mem::take(&mut writer.freed).chunks(TURN) {
-                for pointer in pointers {
-                    let released = self.release(hooks, writer, pointer, &mut extents).await;
-                    released.at(|| format!("freeing {pointer}"))?;
-                }
+            let layout = self.space_maps.space.borrow().layout(&writer.tree);
+
+            let allocated = std::mem::take(&mut writer.allocated);
+            let (plain, others) = layout.sort_blocks(Action::Allocate, &allocated, None)?;
+            self.record(writer.txg, plain).await?;
+            self.record_other_allocations(writer, &layout, others).await?;
+
+            let (freed, kept_through) = (std::mem::take(&mut writer.freed), self.checkpoint.txg());
+            let (plain, others) = layout.sort_blocks(Action::Free, &freed, kept_through)?;
+            self.record(writer.txg, plain).await?;
+            self.record_other_frees(hooks, writer, &layout, others).await?;
+        }
+        Ok(())
+    }
+
+    pub(super) async fn record(
+        &self,
+        txg: Txg,
+        Sorted { action, metaslabs }: Sorted,
+    ) -> Result<()> {
+        let mut count = 0;
+        for (id, ranges) in metaslabs {
+            self.space_maps.space.borrow_mut().record_all(txg, action, id, &ranges)?;
+            count += ranges.range_count();
+            if count >= TURN {
+                count = 0;
                 runtime::yield_now().await;
             }
-            self.record(writer.txg, Action::Free, extents).await?;
         }
         Ok(())
     }
 
-    /// Records `extents` sorted and with neighbours merged. One at a time, they would take most of
-    /// a commit's time.
-    async fn record(&self, txg: Txg, action: Action, mut extents: Vec<Extent>) -> Result<()> {
-        extents.sort_unstable_by_key(|extent| (extent.vdev, extent.offset));
-        extents.dedup_by(|next, run| {
-            let joined = Extent { length: run.length + next.length, ..*run };
-            let is_joined = (run.vdev, run.offset + run.length) == (next.vdev, next.offset)
-                && self.space_maps.space.borrow().locate(joined).is_ok();
-            *run = if is_joined { joined } else { *run };
-            is_joined
+    async fn record_other_allocations(
+        &mut self,
+        writer: &Writer,
+        layout: &Layout,
+        mut pointers: Vec<BlockPointer>,
+    ) -> Result<()> {
+        let gangs = &mut self.map_writer.gangs;
+        let written = self.pipeline.lease_queues.take_gangs(writer.txg);
+        gangs.extend(written.map(|extents| ((extents[0].vdev, extents[0].offset), extents)));
+        let mut extents = Vec::new();
+        pointers.retain(|pointer| {
+            let first = pointer.dva(0);
+            let known = gangs.remove(&(first.vdev, first.offset));
+            let known = known.filter(|_| first.gang && pointer.physical_birth() == writer.txg);
+            known.map(|known| extents.extend(known)).is_none()
         });
-        for runs in extents.chunks(TURN) {
-            runs.iter()
-                .try_for_each(|&run| self.space_maps.space.borrow_mut().record(txg, action, run))?;
-            runtime::yield_now().await;
+        for pointers in pointers.chunks(TURN) {
+            for found in self.extents_of(writer, pointers).await {
+                extents.extend(found?);
+            }
         }
-        Ok(())
+        self.record(writer.txg, layout.sort_extents(Action::Allocate, extents)?).await
     }
 
-    /// Frees a pointer's space, or adds it to `freed` if that can wait.
-    async fn release(
+    async fn record_other_frees(
         &mut self,
         hooks: &mut impl Hooks,
         writer: &mut Writer,
+        layout: &Layout,
+        pointers: Vec<BlockPointer>,
+    ) -> Result<()> {
+        let mut extents = Vec::new();
+        for pointers in pointers.chunks(TURN) {
+            let mut unreferenced = Vec::new();
+            for pointer in pointers {
+                let is_last = self.drop_reference(writer, pointer).await;
+                unreferenced
+                    .extend(is_last.at(|| format!("freeing {pointer}"))?.then_some(*pointer));
+            }
+            let found = self.extents_of(writer, &unreferenced).await;
+            for (pointer, found) in unreferenced.iter().zip(found) {
+                let released = self.release(hooks, writer, pointer, found, &mut extents);
+                released.at(|| format!("freeing {pointer}"))?;
+            }
+            runtime::yield_now().await;
+        }
+        self.record(writer.txg, layout.sort_extents(Action::Free, extents)?).await
+    }
+
+    async fn extents_of(&self, writer: &Writer, pointers: &[BlockPointer]) -> Vec<Result<Extents>> {
+        let extents = pointers.iter().map(|pointer| self.store.extents(&writer.tree, pointer));
+        join_bounded(GANG_READS, extents).await
+    }
+
+    /// Returns whether the pointer has space, to which no other refers.
+    async fn drop_reference(
+        &mut self,
+        writer: &mut Writer,
         pointer: &BlockPointer,
+    ) -> Result<bool> {
+        if pointer.is_embedded() || pointer.is_hole() {
+            return Ok(false);
+        }
+        let (dsl, limits) = (&mut self.dsl, &self.pipeline.limits);
+        Ok(!pointer.is_dedup()
+            || Box::pin(self.dedup.drop_reference(dsl, writer, limits, pointer)).await?)
+    }
+
+    /// Frees a pointer's space, or adds it to `freed` if that can wait.
+    fn release(
+        &mut self,
+        hooks: &mut impl Hooks,
+        writer: &Writer,
+        pointer: &BlockPointer,
+        extents: Result<Extents>,
         freed: &mut Vec<Extent>,
     ) -> Result<()> {
-        if pointer.is_embedded() || pointer.is_hole() {
-            return Ok(());
-        }
-        if pointer.is_dedup() {
-            let (dsl, limits) = (&mut self.dsl, &self.pipeline.limits);
-            if !Box::pin(self.dedup.drop_reference(dsl, writer, limits, pointer)).await? {
-                return Ok(());
-            }
-        }
-        let extents = match self.store.extents(&writer.tree, pointer).await {
+        let extents = match extents {
             Err(error) if !error.is_transient() => {
                 log::error!("the space of {pointer} is leaked: {error}");
                 return Ok(());

@@ -1,19 +1,24 @@
 //! One thread's leases. Allocating from them is a pointer bump.
 
-use std::cell::Cell;
+use std::cell::RefCell;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
-use super::{BlockKind, LeaseQueues, Need, TXG_SLOTS, slot};
+use super::{BlockKind, Lease, LeaseQueues, Need, TXG_SLOTS, slot};
 use crate::error::Result;
 use crate::format::Txg;
 use crate::runtime::AsyncMutex;
 use crate::vdev::{Class, Extent, Tree};
 
-#[derive(Clone, Copy, Default)]
-struct Lease {
+/// Runs that are kept for smaller blocks. Older ones return when their txg ends.
+const KEPT_RUNS: usize = 256;
+
+/// What is left of the leases for one txg, class and copy.
+#[derive(Default)]
+struct Held {
     txg: Txg,
-    rest: Option<Extent>,
+    /// The last one is used first.
+    runs: Vec<Extent>,
     /// The allocator task had no run for a block of this size.
     refused: Option<usize>,
     /// The allocator task only had a run on a vdev to avoid, so asking for a better one is
@@ -21,10 +26,39 @@ struct Lease {
     is_last_resort: bool,
 }
 
+/// The room that a block takes in `run`, if it fits. It never does on a vdev that is newer than
+/// `tree`.
+fn room_in(run: &Extent, tree: &Tree, size: usize) -> Option<u64> {
+    let top = (run.length >= size as u64).then(|| tree.top(run.vdev).ok())??;
+    Some(top.allocation_size(size)).filter(|&length| length <= run.length)
+}
+
+impl Held {
+    fn add(&mut self, lease: Lease) {
+        self.runs.drain(..self.runs.len().saturating_sub(KEPT_RUNS));
+        self.runs.extend(lease.into_iter().rev());
+    }
+
+    fn take(&mut self, tree: &Tree, need: &Need) -> Option<Extent> {
+        let is_any_vdev_good =
+            self.is_last_resort || tree.allocating(need.class) <= need.avoid.len();
+        let runs = self.runs.iter_mut().enumerate().rev();
+        let (index, length, run) = runs
+            .filter(|(_, run)| is_any_vdev_good || !need.avoid.contains(&run.vdev))
+            .find_map(|(index, run)| Some((index, room_in(run, tree, need.size)?, run)))?;
+        let taken = Extent { length, ..*run };
+        (run.offset, run.length) = (run.offset + length, run.length - length);
+        if run.length == 0 {
+            self.runs.remove(index);
+        }
+        Some(taken)
+    }
+}
+
 pub struct Allocator {
     lease_queues: Arc<LeaseQueues>,
     /// By txg, class and copy.
-    leases: [[[Cell<Lease>; 3]; 4]; TXG_SLOTS],
+    leases: [[[RefCell<Held>; 3]; 4]; TXG_SLOTS],
     /// One request at a time, or each waiting task would fetch a run of its own.
     asking: AsyncMutex,
 }
@@ -52,67 +86,59 @@ impl Allocator {
         }
     }
 
+    /// Tells the commit of `txg` what a new gang block occupies, starting with its first address.
+    pub fn note_gang(&self, txg: Txg, extents: Vec<Extent>) {
+        self.lease_queues.note_gang(txg, extents);
+    }
+
     async fn allocate_in_class(&self, tree: &Tree, need: &Need) -> Result<Option<Extent>> {
-        let cell = &self.leases[slot(need.txg)][need.class as usize][need.avoid.len()];
-        if cell.get().txg != need.txg {
-            cell.set(Lease { txg: need.txg, ..Lease::default() });
+        let held = &self.leases[slot(need.txg)][need.class as usize][need.avoid.len()];
+        if held.borrow().txg != need.txg {
+            held.replace(Held { txg: need.txg, ..Held::default() });
         }
-        let can_spread = tree.allocating(need.class) > need.avoid.len();
-        let bump = |run: Extent| {
-            let length = tree.top(run.vdev).ok()?.allocation_size(need.size);
-            let rest = Extent {
-                offset: run.offset + length,
-                length: run.length.checked_sub(length)?,
-                ..run
-            };
-            cell.set(Lease { rest: Some(rest), ..cell.get() });
-            Some(Extent { length, ..run })
-        };
-        let from_lease = || {
-            cell.get()
-                .rest
-                .filter(|run| {
-                    !can_spread || cell.get().is_last_resort || !need.avoid.contains(&run.vdev)
-                })
-                .and_then(bump)
-        };
-        if let Some(extent) = from_lease() {
+        let take = || held.borrow_mut().take(tree, need);
+        let is_refused = || held.borrow().refused.is_some_and(|size| size <= need.size);
+        if let Some(extent) = take() {
             return Ok(Some(extent));
         }
-        if need.kind != BlockKind::Metadata && need.class != Class::Log {
+        if need.kind != BlockKind::Metadata && need.class != Class::Log && !is_refused() {
             self.lease_queues.usual_size.store(need.size, Relaxed);
         }
         if let Some(ready_runs) = self
             .lease_queues
             .ready_runs(need.txg, need.class)
             .filter(|_| need.avoid.is_empty() && need.kind == BlockKind::Data)
-            && let Some(run) = ready_runs.pop()
+            && let Some(lease) = ready_runs.pop()
         {
-            if let Some(extent) = bump(run) {
+            if lease.iter().any(|run| room_in(run, tree, need.size).is_some()) {
                 if ready_runs.len().is_multiple_of(8) {
                     self.lease_queues.wake_allocator_task();
                 }
-                return Ok(Some(extent));
+                held.borrow_mut().add(lease);
+                return Ok(take());
             }
             // A smaller block may still use it; if not, it returns when the txg ends.
-            let _ = ready_runs.push(run);
+            let _ = ready_runs.push(lease);
         }
-        let _turn = self.asking.enter_unless(|| false).await;
-        if let Some(extent) = from_lease() {
-            return Ok(Some(extent));
-        }
-        if cell.get().refused.is_some_and(|size| size <= need.size) {
+        if is_refused() {
             return Ok(None);
         }
+        let _turn = self.asking.enter_unless(|| false).await;
         loop {
-            let Some(run) = self.lease_queues.ask(need.clone()).await? else {
-                cell.set(Lease { refused: Some(need.size), ..cell.get() });
-                return Ok(None);
-            };
-            // `bump` fails only for a vdev that is newer than the caller's tree.
-            if let Some(extent) = bump(run) {
-                cell.set(Lease { is_last_resort: need.avoid.contains(&run.vdev), ..cell.get() });
+            if let Some(extent) = take() {
                 return Ok(Some(extent));
+            }
+            if is_refused() {
+                return Ok(None);
+            }
+            let lease = self.lease_queues.ask(need.clone()).await?;
+            let mut held = held.borrow_mut();
+            match lease {
+                Some(lease) => {
+                    held.is_last_resort = need.avoid.contains(&lease[0].vdev);
+                    held.add(lease);
+                }
+                None => held.refused = Some(need.size),
             }
         }
     }
@@ -141,7 +167,8 @@ mod tests {
                 loop {
                     lease_queues.called().await;
                     while let Some(request) = lease_queues.next_request() {
-                        request.answer(Ok(Some(Extent::new(vdev, runs << 18..(runs + 1) << 18))));
+                        let run = Extent::new(vdev, runs << 18..(runs + 1) << 18);
+                        request.answer(Ok(Some([run].into())));
                         runs += 1;
                     }
                 }

@@ -25,10 +25,7 @@ impl Delta {
     /// Returns false, and changes nothing, if `action` was the last thing done to part of `range`.
     #[must_use]
     pub fn apply(&mut self, action: Action, range: Range<u64>) -> bool {
-        let (same, opposite) = match action {
-            Action::Allocate => (&mut self.allocated, &mut self.freed),
-            Action::Free => (&mut self.freed, &mut self.allocated),
-        };
+        let (same, opposite) = self.sides(action);
         if same.overlaps(range.clone()) {
             return false;
         }
@@ -44,14 +41,44 @@ impl Delta {
         true
     }
 
+    /// As [`Self::apply`], for many ranges.
+    #[must_use]
+    pub fn apply_all(&mut self, action: Action, ranges: &RangeSet) -> bool {
+        let (same, opposite) = self.sides(action);
+        if !same.intersection(ranges).is_empty() {
+            return false;
+        }
+        let undone = opposite.intersection(ranges);
+        same.insert_all(ranges);
+        same.remove_all(&undone);
+        opposite.remove_all(&undone);
+        true
+    }
+
+    /// Adds the changes of a later txg. A second free of a range, which only a loaded metaslab can
+    /// refuse, is left out.
+    pub fn absorb(&mut self, later: &Self) {
+        let is_new = self.apply_all(Action::Allocate, &later.allocated);
+        debug_assert!(is_new, "space is leased only while it is free");
+        if !is_new {
+            later.allocated.iter().for_each(|range| _ = self.apply(Action::Allocate, range));
+        }
+        if !self.apply_all(Action::Free, &later.freed) {
+            later.freed.iter().for_each(|range| _ = self.apply(Action::Free, range));
+        }
+    }
+
+    /// The ranges to which `action` was done, and those to which its opposite was.
+    fn sides(&mut self, action: Action) -> (&mut RangeSet, &mut RangeSet) {
+        match action {
+            Action::Allocate => (&mut self.allocated, &mut self.freed),
+            Action::Free => (&mut self.freed, &mut self.allocated),
+        }
+    }
+
     pub fn entries(&self) -> impl Iterator<Item = (Action, Range<u64>)> {
         let allocations = self.allocated.iter().map(|range| (Action::Allocate, range));
         allocations.chain(self.freed.iter().map(|range| (Action::Free, range)))
-    }
-
-    /// Brings a set of allocated ranges up to date. Returns a range that does not fit it, if any.
-    pub fn replay(&self, allocated: &mut RangeSet) -> Result<(), (Action, Range<u64>)> {
-        self.entries().try_for_each(|(action, range)| Self::step(allocated, action, range))
     }
 
     /// Applies one entry to a set of allocated ranges, unless it frees what is free or the reverse.

@@ -3,20 +3,21 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
-use super::{BlockKind, Delta, Metaslab, Need, Priority, Reserve};
-use crate::error::{Error, Result, damaged};
+use super::group::{Group, Search};
+use super::sorting::done_twice;
+use super::{Bitmap, BlockKind, Delta, Layout, Lease, Metaslab, Need, Priority, Reserve};
+use crate::error::Result;
 use crate::format::space_map::Action;
-use crate::format::{Txg, VdevId};
+use crate::format::{RangeSet, Txg, VdevId};
 use crate::vdev::{Class, Extent, Leaf, Top, Tree};
 
-/// A metaslab with free runs this long is as good as an empty one.
-const GOOD_RUN: u64 = 256 << 10;
-/// The most that metadata takes at a time from a gap.
+/// The most that metadata takes at a time from gaps.
 const GAP_RUN: u64 = 64 << 10;
-/// Free runs kept in memory, at about 64 bytes each.
-const MAX_LOADED_RUNS: usize = 128 << 10;
 /// Txgs after which an unused metaslab is unloaded.
 const IDLE_TXGS: u64 = 64;
+/// The sectors of the metaslabs that one txg may load in search of a long run: two of the largest
+/// usual ones. After that, the block is a gang.
+const SEARCHED_SECTORS: u64 = 8 << 20;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct MetaslabId {
@@ -25,29 +26,11 @@ pub struct MetaslabId {
 }
 
 #[derive(Debug, PartialEq, Eq)]
-pub enum Attempt {
-    Leased(Extent),
+pub enum Attempt<T = Lease> {
+    Leased(T),
     /// Load this metaslab, then ask again.
     Load(MetaslabId),
     Full,
-}
-
-#[derive(Default)]
-struct Group {
-    shift: u32,
-    ashift: u8,
-    metaslabs: Vec<Metaslab>,
-    /// The sum over the metaslabs.
-    available: u64,
-    /// The active metaslab for each copy of a block: a separate one if possible, and the lowest
-    /// that fits, because OpenZFS cannot cancel a removal past a metaslab that was never used.
-    active: [Option<usize>; 3],
-    /// Bytes leased, each weighed against the free space at the time. The vdev
-    /// that lags goes next, so vdevs fill in proportion.
-    progress: f64,
-    /// The vdev is non-allocating in the committed config. That config decides, because a crash
-    /// undoes a newer one, while blocks in a log or the journal survive it.
-    is_closed: bool,
 }
 
 #[derive(Default)]
@@ -62,61 +45,61 @@ pub struct Space {
     /// The usual size of a data block. Runs for data are cut to a multiple of it, so that they
     /// leave no gaps.
     pub usual_size: usize,
+    /// Beyond this many bytes of loaded runs, the least recently used metaslabs are unloaded.
+    memory_limit: u64,
+    /// Counts the uses of metaslabs.
+    clock: u64,
+    committed: Txg,
+    /// What this txg has used of [`SEARCHED_SECTORS`].
+    searched: u64,
 }
 
-impl Group {
-    /// The loaded metaslab with the shortest run that has `least` bytes.
-    fn tightest(&self, least: u64) -> Option<usize> {
-        let fits = self.metaslabs.iter().enumerate();
-        let fits = fits.filter_map(|(index, metaslab)| Some((metaslab.tightest(least)?, index)));
-        fits.min().map(|(_, index)| index)
-    }
+/// The runs that a lease is to have, on one vdev.
+struct Wish {
+    /// The length that each needs.
+    least: u64,
+    /// The most for the first, and for them all if there are more.
+    wanted: u64,
+    total: u64,
+    count: usize,
+    /// Whether to take the shortest runs that will do, and not the longest.
+    fills_gaps: bool,
+    /// Lengths are cut to multiples of `unit`, and of `usual` if that leaves enough.
+    unit: u64,
+    usual: u64,
+}
 
-    fn choose(&mut self, copy: usize, least: u64, wanted: u64) -> Option<usize> {
-        let good = wanted.min(GOOD_RUN).max(least);
-        if let Some(active) = self.active[copy]
-            && self.metaslabs[active].largest().0 >= good
+impl Wish {
+    fn take(&self, metaslab: &mut Metaslab, vdev: VdevId, txg: Txg) -> Lease {
+        let (mut lease, mut left, mut taken) = (Lease::new(), self.wanted, 0);
+        while left >= self.least
+            && lease.len() < self.count
+            && let Some(mut run) =
+                metaslab.find_run(self.least, if self.fills_gaps { self.least } else { left }, left)
         {
-            return Some(active);
+            let length = (run.end - run.start) / self.unit * self.unit;
+            let cut = length / self.usual * self.usual;
+            run.end = run.start + if cut >= self.least { cut } else { length };
+            metaslab.lease(txg, run.clone());
+            taken += run.end - run.start;
+            lease.push(Extent::new(vdev, run));
+            // A run that was as long as it could be is enough.
+            left = if length * 2 > self.wanted { 0 } else { self.total.saturating_sub(taken) };
         }
-
-        let candidates =
-            self.metaslabs.iter().enumerate().filter(|(_, metaslab)| metaslab.largest().1 >= least);
-        let (index, _) = candidates.max_by_key(|&(index, metaslab)| {
-            let likely = metaslab.largest().0;
-            // Loading costs reads, so a loaded metaslab may be somewhat worse.
-            let quality =
-                (likely << if metaslab.is_loaded() { 2 } else { 0 }).min(good).max(1).ilog2();
-            let is_shared = self
-                .active
-                .iter()
-                .enumerate()
-                .any(|(other, &at)| other != copy && at == Some(index));
-            (likely >= least, quality, !is_shared, std::cmp::Reverse(index))
-        })?;
-        self.active[copy] = Some(index);
-        Some(index)
+        lease.sort_unstable();
+        lease
     }
 }
 
 impl Space {
-    pub fn new(reserve: Arc<Reserve>) -> Self {
-        Self { reserve, ..Self::default() }
+    pub fn new(reserve: Arc<Reserve>, memory_limit: u64) -> Self {
+        Self { reserve, memory_limit, ..Self::default() }
     }
 
     /// Adds a vdev's next metaslab.
     pub fn push(&mut self, top: &Top, metaslab: Metaslab) {
         let progress = self.groups.values().map(|group| group.progress).fold(0.0, f64::max);
-        let new = || Group {
-            shift: top.metaslab_shift(),
-            ashift: top.ashift,
-            progress,
-            is_closed: !top.is_allocating(),
-            ..Group::default()
-        };
-        let group = self.groups.entry(top.id).or_insert_with(new);
-        group.available += metaslab.available();
-        group.metaslabs.push(metaslab);
+        self.groups.entry(top.id).or_insert_with(|| Group::new(top, progress)).push(metaslab);
     }
 
     /// `top` is as the last commit has it.
@@ -131,7 +114,7 @@ impl Space {
     }
 
     pub fn metaslabs(&self, vdev: VdevId) -> &[Metaslab] {
-        self.groups.get(&vdev).map_or(&[], |group| &group.metaslabs)
+        self.groups.get(&vdev).map_or(&[], Group::metaslabs)
     }
 
     pub fn metaslab(&self, id: MetaslabId) -> &Metaslab {
@@ -140,34 +123,60 @@ impl Space {
 
     /// Does nothing if the vdev has left the pool.
     pub fn edit<T>(&mut self, id: MetaslabId, edit: impl FnOnce(&mut Metaslab) -> T) -> Option<T> {
-        let group = self.groups.get_mut(&id.vdev)?;
-        let metaslab = group.metaslabs.get_mut(id.index)?;
-        group.available -= metaslab.available();
-        let result = edit(metaslab);
-        group.available += metaslab.available();
+        let result = self.groups.get_mut(&id.vdev)?.edit(id.index, edit)?;
         self.busy.insert(id);
         Some(result)
     }
 
+    /// Gives a metaslab its free runs, and unloads others to make room. `allocated` is as of the
+    /// last commit.
+    pub fn load(&mut self, id: MetaslabId, allocated: Bitmap) {
+        let txg = self.committed;
+        self.edit(id, |metaslab| {
+            metaslab.load(allocated);
+            metaslab.last_used = metaslab.last_used.max(txg);
+        });
+        self.note_use(id);
+        self.limit_memory();
+    }
+
+    fn note_use(&mut self, id: MetaslabId) {
+        self.clock += 1;
+        self.groups.entry(id.vdev).and_modify(|group| group.note_use(id.index, self.clock));
+    }
+
+    /// The bytes that the loaded runs take.
+    pub fn memory(&self) -> u64 {
+        self.groups.values().map(|group| group.totals().memory).sum()
+    }
+
+    fn limit_memory(&mut self) {
+        while self.memory() > self.memory_limit {
+            let groups = self.groups.iter();
+            let oldest =
+                groups.filter_map(|(&vdev, group)| Some((group.least_used()?, vdev))).min();
+            let Some(((_, index), vdev)) = oldest else { break };
+            self.edit(MetaslabId { vdev, index }, Metaslab::unload);
+        }
+    }
+
     /// The metaslab that holds all of `extent`.
     pub fn locate(&self, extent: Extent) -> Result<MetaslabId> {
-        let found = self.groups.get(&extent.vdev).and_then(|group| {
-            let index = (extent.offset.0 >> group.shift) as usize;
-            let is_aligned =
-                (extent.offset.0 | extent.length).trailing_zeros() >= group.ashift.into();
-            let fits = extent.range().end <= group.metaslabs.get(index)?.range.end;
-            (is_aligned && fits && extent.length > 0)
-                .then_some(MetaslabId { vdev: extent.vdev, index })
-        });
-        found.ok_or_else(|| Error::Damaged(format!("{extent} is not inside one metaslab")))
+        self.groups.get(&extent.vdev).map(Group::geometry).unwrap_or_default().locate(extent)
+    }
+
+    pub fn layout(&self, tree: &Tree) -> Layout {
+        let geometry = |vdev| self.groups.get(vdev).map(Group::geometry).unwrap_or_default();
+        let vdevs = tree.tops.iter().map(|top| (geometry(&top.id), top.is_allocating()));
+        Layout { vdevs: vdevs.collect() }
     }
 
     pub fn size(&self, vdev: VdevId) -> u64 {
-        self.groups.get(&vdev).map_or(0, |group| (group.metaslabs.len() as u64) << group.shift)
+        self.metaslabs(vdev).last().map_or(0, |last| last.range.end)
     }
 
     pub fn allocated(&self, vdev: VdevId) -> u64 {
-        self.metaslabs(vdev).iter().map(Metaslab::allocated).sum()
+        self.groups.get(&vdev).map_or(0, |group| group.totals().allocated)
     }
 
     fn open_tops<'a>(&self, tree: &'a Tree, class: Class) -> impl Iterator<Item = &'a Top> {
@@ -180,13 +189,13 @@ impl Space {
     }
 
     fn available(&self, tree: &Tree, class: Class) -> u64 {
-        self.open_tops(tree, class).map(|top| self.groups[&top.id].available).sum()
+        self.open_tops(tree, class).map(|top| self.groups[&top.id].totals().available).sum()
     }
 
     /// Tells the reserve how much the normal class has free. `slop` is in bytes on the vdevs.
     pub fn publish(&self, tree: &Tree, slop: u64) {
-        let metaslabs = self.open_tops(tree, Class::Normal).flat_map(|top| self.metaslabs(top.id));
-        self.reserve.set_totals(metaslabs.map(Metaslab::unallocated).sum(), slop);
+        let totals = self.open_tops(tree, Class::Normal).map(|top| self.groups[&top.id].totals());
+        self.reserve.set_totals(totals.map(|totals| totals.unallocated).sum(), slop);
         self.reserve.set_available(self.available(tree, Class::Normal));
     }
 
@@ -207,7 +216,17 @@ impl Space {
     }
 
     /// Leases a run for `txg`, of up to `wanted` bytes, that can hold the block in `need`.
-    pub fn lease(&mut self, tree: &Tree, need: &Need, wanted: u64) -> Attempt {
+    pub fn lease(&mut self, tree: &Tree, need: &Need, wanted: u64) -> Attempt<Extent> {
+        match self.lease_runs(tree, need, wanted, 1) {
+            Attempt::Leased(lease) => Attempt::Leased(lease[0]),
+            Attempt::Load(id) => Attempt::Load(id),
+            Attempt::Full => Attempt::Full,
+        }
+    }
+
+    /// As [`Self::lease`], but where free space is fragmented, it takes up to `count` such runs
+    /// from one metaslab.
+    pub fn lease_runs(&mut self, tree: &Tree, need: &Need, wanted: u64, count: usize) -> Attempt {
         let (available, is_normal) =
             (self.available(tree, need.class), need.class == Class::Normal);
         let is_metadata = need.kind == BlockKind::Metadata;
@@ -221,6 +240,7 @@ impl Space {
         // On a full pool, the long runs are those that overwrites have freed, and later overwrites
         // need them unbroken. So metadata goes into the gaps.
         let fills_gaps = is_metadata && is_normal && available < self.reserve.slop() / 4 * 5;
+        let is_nearly_full = available < 2 * self.reserve.slop();
         let mut tops: Vec<_> = self
             .open_tops(tree, need.class)
             .map(|top| (need.avoid.contains(&top.id), self.groups[&top.id].progress, top))
@@ -233,32 +253,47 @@ impl Space {
             let Some(group) = self.groups.get_mut(&top.id).filter(|_| least <= room) else {
                 continue;
             };
+            let unit = top.allocation_size(1);
             let gap = fills_gaps.then(|| group.tightest(least)).flatten();
             let Some(index) = gap.or_else(|| group.choose(need.avoid.len(), least, wanted)) else {
-                continue;
+                // A single sector cannot be split, and a full pool has no room for gang headers.
+                let search = match () {
+                    _ if self.searched < SEARCHED_SECTORS || least == unit => Search::Possible,
+                    _ if is_nearly_full => Search::Likely,
+                    _ => Search::None,
+                };
+                let Some(index) = group.search(least, search) else { continue };
+                self.searched += group.metaslabs()[index].size() >> top.ashift;
+                return Attempt::Load(MetaslabId { vdev: top.id, index });
             };
-            let (id, metaslab) = (MetaslabId { vdev: top.id, index }, &group.metaslabs[index]);
-            let run = match gap {
-                Some(_) => metaslab.tightest_run(least, wanted),
-                None => metaslab.best_run(wanted),
-            };
-            let Some(mut run) = run else { return Attempt::Load(id) };
-            // Raidz allocates in units of parity + 1 sectors; a leftover sector would be useless.
-            run.end -= (run.end - run.start) % top.allocation_size(1);
-            if !is_metadata {
-                let (length, usual) =
-                    (run.end - run.start, top.allocation_size(self.usual_size.max(1)));
-                run.end = run.start
-                    + Some(length / usual * usual).filter(|&cut| cut >= least).unwrap_or(length);
+            let id = MetaslabId { vdev: top.id, index };
+            if !group.metaslabs()[index].is_loaded() {
+                return Attempt::Load(id);
             }
-            group.progress += (run.end - run.start) as f64 / group.available.max(1) as f64;
-            self.edit(id, |metaslab| metaslab.lease(need.txg, run.clone()));
-            let run = Extent::new(top.id, run);
-            self.commit_leases.extend((need.kind != BlockKind::Data).then_some(run));
+            let wish = Wish {
+                least,
+                wanted,
+                // Runs that one holder leaves unused are lost to the others until the txg ends.
+                total: wanted.min(room / 64 >> top.ashift << top.ashift),
+                count,
+                fills_gaps: gap.is_some(),
+                // Raidz allocates in units of parity + 1 sectors; a leftover sector would be useless.
+                unit,
+                usual: if is_metadata { unit } else { top.allocation_size(self.usual_size.max(1)) },
+            };
+            let free = group.totals().available;
+            let lease = group.edit(index, |metaslab| wish.take(metaslab, top.id, need.txg));
+            let Some(lease) = lease.filter(|lease| !lease.is_empty()) else { continue };
+            let bytes: u64 = lease.iter().map(|run| run.length).sum();
+            group.progress += bytes as f64 / free.max(1) as f64;
+            self.note_use(id);
+            if need.kind != BlockKind::Data {
+                self.commit_leases.extend_from_slice(&lease);
+            }
             if is_normal {
-                self.reserve.set_available(available - run.length);
+                self.reserve.set_available(available - bytes);
             }
-            return Attempt::Leased(run);
+            return Attempt::Leased(lease);
         }
         Attempt::Full
     }
@@ -267,18 +302,26 @@ impl Space {
     pub fn lease_extent(&mut self, txg: Txg, extent: Extent) -> Result<()> {
         let id = self.locate(extent)?;
         self.edit(id, |metaslab| metaslab.lease(txg, extent.range()));
+        self.note_use(id);
         Ok(())
     }
 
     /// Records a change in the txg being committed. An allocation must come from its leases.
     pub fn record(&mut self, txg: Txg, action: Action, extent: Extent) -> Result<()> {
-        let id = self.locate(extent)?;
-        if self.edit(id, |metaslab| metaslab.record(txg, action, extent.range())) != Some(true) {
-            damaged!(
-                "{extent} is {} twice; if the space maps are wrong, 'zublk pool import --rebuild-space-maps' makes them anew",
-                if action == Action::Free { "freed" } else { "allocated" }
-            );
-        }
+        self.record_all(txg, action, self.locate(extent)?, &RangeSet::from_iter([extent.range()]))
+    }
+
+    /// As [`Self::record`], for whole sectors of one metaslab.
+    pub fn record_all(
+        &mut self,
+        txg: Txg,
+        action: Action,
+        id: MetaslabId,
+        ranges: &RangeSet,
+    ) -> Result<()> {
+        let recorded = self.edit(id, |metaslab| metaslab.record(txg, action, ranges));
+        let recorded = recorded.unwrap_or_else(|| Err(ranges.iter().next().unwrap_or_default()));
+        recorded.map_err(|range| done_twice(action, Extent::new(id.vdev, range)))?;
         self.unwritten.insert(id);
         Ok(())
     }
@@ -293,16 +336,13 @@ impl Space {
 
     /// Ends a committed txg, and returns each metaslab's changes in it.
     pub fn on_committed(&mut self, txg: Txg) -> Vec<(MetaslabId, Delta)> {
-        let mut ids: Vec<_> = self.busy.iter().copied().collect();
-        ids.sort_by_key(|&id| std::cmp::Reverse(self.metaslab(id).last_used));
         let mut changes = Vec::new();
-        let mut runs = 0;
         self.commit_leases.clear();
-        for id in ids {
+        (self.committed, self.searched) = (txg, 0);
+        for id in self.busy.clone() {
             let completed = self.edit(id, |metaslab| {
                 let changed = metaslab.on_committed(txg);
-                runs += metaslab.loaded_runs();
-                if metaslab.last_used + if runs > MAX_LOADED_RUNS { 0 } else { IDLE_TXGS } < txg {
+                if metaslab.last_used + IDLE_TXGS < txg {
                     metaslab.unload();
                 }
                 (changed, metaslab.is_quiet() && !metaslab.is_loaded())
@@ -315,6 +355,7 @@ impl Space {
                 changes.push((id, changed));
             }
         }
+        self.limit_memory();
         changes
     }
 

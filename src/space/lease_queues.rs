@@ -24,6 +24,9 @@ use crate::vdev::{Class, Extent};
 
 const READY_RUNS: usize = 256;
 
+/// Runs on one vdev, in order. There are several only where free space is fragmented.
+pub type Lease = SmallVec<[Extent; 1]>;
+
 /// What a block is, as far as that decides which space it may take.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum BlockKind {
@@ -49,13 +52,13 @@ pub struct Need {
 
 pub struct Request {
     pub need: Need,
-    answer: OnceLock<Result<Option<Extent>>>,
+    answer: OnceLock<Result<Option<Lease>>>,
     asker: AtomicWaker,
 }
 
 impl Request {
-    pub fn answer(&self, run: Result<Option<Extent>>) {
-        let _ = self.answer.set(run);
+    pub fn answer(&self, lease: Result<Option<Lease>>) {
+        let _ = self.answer.set(lease);
         self.asker.wake();
     }
 }
@@ -64,7 +67,10 @@ pub struct LeaseQueues {
     pub reserve: Arc<Reserve>,
     /// The size of the last data block that did not fit in its lease.
     pub usual_size: AtomicUsize,
-    ready: [[ArrayQueue<Extent>; Self::PREFILLED.len()]; TXG_SLOTS],
+    ready: [[ArrayQueue<Lease>; Self::PREFILLED.len()]; TXG_SLOTS],
+    /// The extents of each gang block that a txg has written, which save its commit reading the
+    /// headers back. They take a few bytes for each sector that the txg has leased.
+    gangs: [SegQueue<Vec<Extent>>; TXG_SLOTS],
     requests: SegQueue<Arc<Request>>,
     is_called: AtomicBool,
     allocator_task: AtomicWaker,
@@ -76,6 +82,7 @@ impl Default for LeaseQueues {
             reserve: Arc::default(),
             usual_size: AtomicUsize::new(0),
             ready: std::array::from_fn(|_| std::array::from_fn(|_| ArrayQueue::new(READY_RUNS))),
+            gangs: Default::default(),
             requests: SegQueue::new(),
             is_called: AtomicBool::new(false),
             allocator_task: AtomicWaker::new(),
@@ -87,7 +94,7 @@ impl LeaseQueues {
     /// The classes that the I/O threads write to.
     pub const PREFILLED: [Class; 3] = [Class::Normal, Class::Special, Class::Log];
 
-    pub fn ready_runs(&self, txg: Txg, class: Class) -> Option<&ArrayQueue<Extent>> {
+    pub fn ready_runs(&self, txg: Txg, class: Class) -> Option<&ArrayQueue<Lease>> {
         Some(
             &self.ready[slot(txg)]
                 [Self::PREFILLED.iter().position(|&prefilled| prefilled == class)?],
@@ -99,6 +106,17 @@ impl LeaseQueues {
         for ready_runs in &self.ready[slot(txg)] {
             while ready_runs.pop().is_some() {}
         }
+        self.take_gangs(txg).for_each(drop);
+    }
+
+    /// The first of `extents` is the first copy of the block's header.
+    pub(super) fn note_gang(&self, txg: Txg, extents: Vec<Extent>) {
+        self.gangs[slot(txg)].push(extents);
+    }
+
+    /// In the order of their writing, so a retried commit's come after those whose space they reuse.
+    pub fn take_gangs(&self, txg: Txg) -> impl Iterator<Item = Vec<Extent>> {
+        std::iter::from_fn(move || self.gangs[slot(txg)].pop())
     }
 
     pub fn wake_allocator_task(&self) {
@@ -124,7 +142,7 @@ impl LeaseQueues {
         self.requests.pop()
     }
 
-    pub(super) async fn ask(&self, need: Need) -> Result<Option<Extent>> {
+    pub(super) async fn ask(&self, need: Need) -> Result<Option<Lease>> {
         let request =
             Arc::new(Request { need, answer: OnceLock::new(), asker: AtomicWaker::new() });
         self.requests.push(request.clone());

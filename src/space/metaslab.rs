@@ -12,7 +12,8 @@
 use std::ops::Range;
 
 use super::free_set::FreeSet;
-use super::{Delta, Histogram, TXG_SLOTS, slot};
+use super::ranking::Runs;
+use super::{Bitmap, Delta, Histogram, TXG_SLOTS, slot};
 use crate::format::space_map::Action;
 use crate::format::{RangeSet, Txg};
 
@@ -20,10 +21,11 @@ pub struct Metaslab {
     pub range: Range<u64>,
     /// Allocated bytes, as the space maps will have them once this txg is committed.
     allocated: u64,
-    free: Option<FreeSet>,
+    free: Option<Box<FreeSet>>,
     /// Stands in for the free runs while they are not loaded.
     estimate: Histogram,
-    /// No free run is longer.
+    /// While they are not loaded: some free run is this long, and none is longer than the bound.
+    largest_known: u64,
     largest_bound: u64,
     leased: [RangeSet; TXG_SLOTS],
     /// Freed in this txg, the one before, and the one before that.
@@ -40,6 +42,7 @@ impl Metaslab {
     pub fn new(range: Range<u64>, allocated: u64, estimate: Histogram) -> Self {
         Self {
             largest_bound: range.end - range.start,
+            largest_known: 0,
             range,
             allocated,
             free: None,
@@ -88,8 +91,9 @@ impl Metaslab {
         self.free.is_some()
     }
 
-    pub(super) fn loaded_runs(&self) -> usize {
-        self.free.as_ref().map_or(0, |free| free.ranges().range_count())
+    /// The bytes that its loaded runs take.
+    pub(super) fn memory(&self) -> u64 {
+        self.free.as_ref().map_or(0, |free| free.memory() as u64)
     }
 
     /// The histogram of the runs that are free on disk. Leased and deferred ones are not merged
@@ -102,39 +106,34 @@ impl Metaslab {
 
     /// The same, without what this txg has freed.
     pub fn histogram_before_frees(&self) -> Histogram {
-        let mut histogram = self.free.as_ref().map_or(&self.estimate, FreeSet::histogram).clone();
+        let mut histogram = self.free.as_deref().map_or(&self.estimate, FreeSet::histogram).clone();
         histogram.add(self.leased.iter().chain(&self.deferred[1..]).flat_map(RangeSet::iter));
         histogram
     }
 
-    /// The length that the longest free run probably has, and one that it cannot exceed.
-    pub(super) fn largest(&self) -> (u64, u64) {
-        match &self.free {
-            Some(free) => (free.largest(), free.largest()),
-            None => {
-                let bound = self.largest_bound.min(self.available());
-                (
-                    if self.allocated == 0 { bound } else { self.estimate.largest().min(bound) },
-                    bound,
-                )
-            }
+    pub(super) fn runs(&self) -> Runs {
+        if let Some(free) = self.free.as_ref().filter(|_| !self.is_quarantined) {
+            let likely = free.largest();
+            // Loading costs reads, so a loaded metaslab may be somewhat worse than another.
+            return Runs { likely, bound: likely, worth: likely.saturating_mul(4) };
         }
+        let bound = self.largest_bound.min(self.available());
+        if self.allocated == 0 {
+            return Runs { likely: bound, bound, worth: bound };
+        }
+        let likely = self.estimate.largest().max(self.largest_known).min(bound);
+        Runs { likely, bound, worth: self.estimate.plentiful().min(bound) }
     }
 
     /// `allocated` is as of the last commit.
-    pub fn load(&mut self, allocated: &RangeSet) {
-        let mut free = FreeSet::default();
-        let mut start = self.range.start;
-        for used in allocated.iter() {
-            free.insert(start..used.start);
-            start = used.end;
-        }
-        free.insert(start..self.range.end);
+    pub(super) fn load(&mut self, mut allocated: Bitmap) {
+        allocated.invert();
+        let mut free = FreeSet::new(allocated);
         self.withheld()
             .chain([&self.changed.allocated])
             .flat_map(RangeSet::iter)
             .for_each(|range| free.remove(range));
-        self.free = Some(free);
+        self.free = Some(Box::new(free));
     }
 
     /// Stops all further leases from this metaslab.
@@ -145,27 +144,27 @@ impl Metaslab {
     pub(super) fn unload(&mut self) {
         if let Some(free) = self.free.take() {
             self.estimate = free.histogram().clone();
-            self.largest_bound = free.largest();
+            (self.largest_known, self.largest_bound) = (free.largest(), free.largest());
         }
     }
 
     /// Whether it is loaded and all of `range` could be leased.
     pub fn is_free(&self, range: Range<u64>) -> bool {
-        self.free.as_ref().is_some_and(|free| free.ranges().covers(range))
+        self.free.as_ref().is_some_and(|free| free.sectors().covers(range))
     }
 
     /// The length of the shortest loaded run that has `least` bytes.
     pub(super) fn tightest(&self, least: u64) -> Option<u64> {
-        self.free.as_ref()?.tightest(least).map(|run| run.end - run.start)
+        self.free.as_ref()?.tightest(least)
     }
 
-    pub(super) fn tightest_run(&self, least: u64, most: u64) -> Option<Range<u64>> {
-        let run = self.free.as_ref()?.tightest(least)?;
-        Some(run.start..run.end.min(run.start + most))
-    }
-
-    pub(super) fn best_run(&self, wanted: u64) -> Option<Range<u64>> {
-        self.free.as_ref()?.best(wanted)
+    /// Up to `wanted` bytes of the shortest run that has `fit` bytes, or else of the longest if that
+    /// has `least`.
+    pub(super) fn find_run(&mut self, least: u64, fit: u64, wanted: u64) -> Option<Range<u64>> {
+        let free = self.free.as_mut()?;
+        let length = free.tightest(fit).or(Some(free.largest()).filter(|&most| most >= least))?;
+        let run = free.run_of(length)?;
+        Some(run.start..run.start + length.min(wanted))
     }
 
     pub(super) fn lease(&mut self, txg: Txg, range: Range<u64>) {
@@ -176,34 +175,44 @@ impl Metaslab {
         self.last_used = txg;
     }
 
-    /// Returns false if the range was not leased for `txg`, or is already in that state.
-    pub(super) fn record(&mut self, txg: Txg, action: Action, range: Range<u64>) -> bool {
-        let length = range.end - range.start;
-        let is_possible = match action {
-            Action::Allocate => self.leased[slot(txg)].covers(range.clone()),
-            Action::Free => {
-                let mut not_allocated =
-                    self.withheld().chain(self.free.as_ref().map(FreeSet::ranges));
-                length <= self.allocated && !not_allocated.any(|set| set.overlaps(range.clone()))
-            }
-        };
-        if !(is_possible
-            && self.changed.apply(action, range.clone())
-            && self.unwritten.apply(action, range.clone()))
-        {
-            return false;
+    /// A part of `ranges` that was not leased for `txg`, or is known not to be allocated.
+    fn conflict(&self, txg: Txg, action: Action, ranges: &RangeSet) -> Option<Range<u64>> {
+        if action == Action::Allocate {
+            return ranges.iter().find(|range| !self.leased[slot(txg)].covers(range.clone()));
+        }
+        if ranges.total() > self.allocated {
+            return ranges.iter().next();
+        }
+        self.withheld().find_map(|set| set.intersection(ranges).iter().next()).or_else(|| {
+            let free = self.free.as_ref()?.sectors();
+            ranges.iter().find(|range| free.overlaps(range.clone()))
+        })
+    }
+
+    /// Changes nothing, and gives a range that is at fault, unless `action` can be done to them all.
+    pub(super) fn record(
+        &mut self,
+        txg: Txg,
+        action: Action,
+        ranges: &RangeSet,
+    ) -> Result<(), Range<u64>> {
+        if let Some(range) = self.conflict(txg, action, ranges) {
+            return Err(range);
+        }
+        if !(self.changed.apply_all(action, ranges) && self.unwritten.apply_all(action, ranges)) {
+            return Err(ranges.iter().next().unwrap_or_default());
         }
         match action {
             Action::Allocate => {
-                self.leased[slot(txg)].remove(range);
-                self.allocated += length;
+                self.leased[slot(txg)].remove_all(ranges);
+                self.allocated += ranges.total();
             }
             Action::Free => {
-                self.deferred[0].insert(range);
-                self.allocated -= length;
+                self.deferred[0].insert_all(ranges);
+                self.allocated -= ranges.total();
             }
         }
-        true
+        Ok(())
     }
 
     pub(super) fn take_unwritten(&mut self) -> Delta {
@@ -223,6 +232,7 @@ impl Metaslab {
         match &mut self.free {
             Some(free) => free.insert(range),
             None => {
+                self.largest_known = self.largest_known.max(range.end - range.start);
                 self.estimate.add([range]);
                 self.largest_bound = self.size();
             }
@@ -244,7 +254,7 @@ impl Metaslab {
         let changed = std::mem::take(&mut self.changed);
         self.allocated = self.allocated + changed.freed.total() - changed.allocated.total();
         let mut fleeting = std::mem::take(&mut self.deferred[0]);
-        changed.freed.iter().for_each(|range| _ = fleeting.remove(range));
+        fleeting.remove_all(&changed.freed);
         self.leased[slot(txg)].extend(changed.allocated.iter().chain(fleeting.iter()));
         self.unwritten = Delta::default();
     }

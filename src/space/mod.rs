@@ -1,24 +1,30 @@
 //! Free space in memory. It emits space map entries and stores none itself.
 
 mod allocator;
+mod bitmap;
 mod delta;
 mod free_set;
+mod group;
 mod groups;
 mod lease_queues;
 mod metaslab;
 mod prices;
+mod ranking;
 mod reserve;
+mod sorting;
 #[cfg(test)]
 pub mod tests;
 
 pub use allocator::Allocator;
+pub use bitmap::Bitmap;
 pub use delta::Delta;
 pub use free_set::Histogram;
 pub use groups::{Attempt, MetaslabId, Space};
-pub use lease_queues::{BlockKind, LeaseQueues, Need};
+pub use lease_queues::{BlockKind, Lease, LeaseQueues, Need};
 pub use metaslab::Metaslab;
 pub use prices::{MOS_BLOCK, MOS_COPIES, Prices};
 pub use reserve::{Priority, Reserve};
+pub use sorting::{Layout, Sorted};
 
 use crate::format::Txg;
 

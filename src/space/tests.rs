@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use super::{Attempt, Histogram, Metaslab, MetaslabId, Need, Space};
+use super::{Attempt, Bitmap, Delta, Histogram, Metaslab, MetaslabId, Need, Space};
 use crate::disk::simulated::Machine;
 use crate::format::space_map::Action;
 use crate::format::{RangeSet, Txg, VdevId};
@@ -50,6 +50,16 @@ fn bounds(index: u64) -> Range<u64> {
     index * METASLAB..(index + 1) * METASLAB
 }
 
+fn replay(changes: &Delta, allocated: &mut RangeSet) {
+    changes.entries().for_each(|(action, range)| Delta::step(allocated, action, range).unwrap());
+}
+
+fn sectors_of(allocated: impl Iterator<Item = Range<u64>>, bounds: Range<u64>) -> Bitmap {
+    let mut sectors = Bitmap::new(bounds, SECTOR.ilog2() as u8).unwrap();
+    allocated.for_each(|range| sectors.apply(Action::Allocate, range).unwrap());
+    sectors
+}
+
 fn run(seed: u64) {
     let (mut random, _runtime) = (fastrand::Rng::with_seed(seed), simulated::runtime(seed));
     let tree =
@@ -75,16 +85,19 @@ fn run(seed: u64) {
                 let need = Need { txg: of, class, size: size as usize, avoid, kind };
                 space.usual_size = random.usize(..5) * SECTOR as usize;
                 space.publish(&tree, 0);
-                match space.lease(&tree, &need, random.u64(..16) * SECTOR) {
-                    Attempt::Leased(run) => {
-                        assert!(run.length >= size && space.locate(run).is_ok());
-                        assert!(model.ranges(State::Free).covers(run.range()), "{run} is not free");
-                        model.part(run.range()).fill(State::Leased(of));
-                        metadata.extend(is_metadata.then(|| run.range()));
+                match space.lease_runs(&tree, &need, random.u64(..16) * SECTOR, 4) {
+                    Attempt::Leased(lease) => {
+                        for run in lease {
+                            assert!(run.length >= size && space.locate(run).is_ok());
+                            let free = model.ranges(State::Free);
+                            assert!(free.covers(run.range()), "{run} is not free");
+                            model.part(run.range()).fill(State::Leased(of));
+                            metadata.extend(is_metadata.then(|| run.range()));
+                        }
                     }
                     Attempt::Load(id) => {
-                        let own = committed.within(bounds(id.index as u64)).collect();
-                        space.edit(id, |metaslab| metaslab.load(&own));
+                        let bounds = bounds(id.index as u64);
+                        space.load(id, sectors_of(committed.within(bounds.clone()), bounds));
                     }
                     Attempt::Full => {
                         let free = model.ranges(State::Free);
@@ -124,12 +137,12 @@ fn run(seed: u64) {
             }
             choice => {
                 for (_, changes) in space.take_unwritten() {
-                    changes.replay(&mut mapped).unwrap();
+                    replay(&changes, &mut mapped);
                 }
                 assert_eq!(mapped, model.ranges(State::Allocated));
                 if choice > 17 {
                     for (_, changes) in space.on_committed(txg) {
-                        changes.replay(&mut committed).unwrap();
+                        replay(&changes, &mut committed);
                     }
                     assert_eq!(committed, mapped);
                     let is_over = |state: &&mut _| {
@@ -156,4 +169,74 @@ fn the_allocator_agrees_with_a_naive_model() {
         println!("seed {seed}");
         run(seed);
     }
+}
+
+/// A vdev of metaslabs of 16 GiB, of which nothing is known but that 1 MiB in each is free, in
+/// single sectors.
+struct Fragmented {
+    tree: crate::vdev::Tree,
+    space: Space,
+    loads: usize,
+}
+
+impl Fragmented {
+    const SHIFT: u32 = 34;
+    const FREE: u64 = 1 << 20;
+
+    fn new(metaslabs: u64) -> Self {
+        let size = 1 << Self::SHIFT;
+        let tree = crate::simulation::bare_tree(&Machine::new(1), metaslabs * size, Self::SHIFT);
+        let mut space = Space::default();
+        for start in (0..metaslabs).map(|index| index * size) {
+            let mut estimate = Histogram::default();
+            estimate.0[SECTOR.ilog2() as usize] = Self::FREE / SECTOR;
+            space.push(
+                &tree.tops[0],
+                Metaslab::new(start..start + size, size - Self::FREE, estimate),
+            );
+        }
+        space.publish(&tree, 0);
+        Self { tree, space, loads: 0 }
+    }
+
+    fn lease(&mut self, txg: Txg, size: u64) -> Option<super::Lease> {
+        let (class, avoid, kind) = (Class::Normal, Default::default(), super::BlockKind::Data);
+        let need = Need { txg, class, size: size as usize, avoid, kind };
+        loop {
+            match self.space.lease_runs(&self.tree, &need, 256 << 10, 256) {
+                Attempt::Leased(lease) => return Some(lease),
+                Attempt::Full => return None,
+                Attempt::Load(id) => {
+                    let bounds = self.space.metaslab(id).range.clone();
+                    let step = (1 << Self::SHIFT) / Self::FREE * SECTOR;
+                    let starts = bounds.clone().step_by(step as usize);
+                    let allocated = starts.map(|start| start + SECTOR..start + step);
+                    self.space.load(id, sectors_of(allocated, bounds));
+                    self.loads += 1;
+                }
+            }
+        }
+    }
+}
+
+#[test]
+fn a_block_that_fits_nowhere_loads_only_a_few_metaslabs_in_a_txg() {
+    let _runtime = simulated::runtime(1);
+    let mut pool = Fragmented::new(600);
+    for (txg, loads) in [(Txg(10), 2), (Txg(11), 4)] {
+        assert!((0..100).all(|_| pool.lease(txg, 4 * SECTOR).is_none()));
+        assert_eq!(pool.loads, loads);
+        pool.space.on_committed(txg);
+    }
+}
+
+#[test]
+fn short_runs_are_leased_in_batches_and_old_metaslabs_make_room() {
+    let _runtime = simulated::runtime(1);
+    let mut pool = Fragmented::new(600);
+    for _ in 0..40 {
+        assert_eq!(pool.lease(Txg(10), SECTOR).unwrap().len(), 64);
+    }
+    let loaded = pool.space.metaslabs(VDEV).iter().filter(|metaslab| metaslab.is_loaded());
+    assert_eq!((pool.loads, loaded.count()), (10, 3));
 }

@@ -9,8 +9,8 @@ use super::SpaceMaps;
 use crate::error::{Error, Result};
 use crate::format::Txg;
 use crate::runtime;
-use crate::space::{Attempt, BlockKind, LeaseQueues, MetaslabId, Need, Prices, Priority};
-use crate::vdev::{Class, Extent};
+use crate::space::{Attempt, BlockKind, Lease, LeaseQueues, MetaslabId, Need, Prices, Priority};
+use crate::vdev::Class;
 use crate::volume::State;
 
 /// Long enough for large transfers, short enough to spread a stream over the vdevs.
@@ -19,6 +19,8 @@ const MIN_RUN: u64 = 128 << 10;
 const METADATA_RUN: u64 = 256 << 10;
 /// Runs kept ready for each class, if there is plenty of space.
 const READY_RUNS: u64 = 32;
+/// The runs in a lease, where free space is fragmented. One each would cost every block a request.
+const RUNS_IN_LEASE: usize = 256;
 /// A shorter run is not worth queueing.
 const MIN_READY_RUN: usize = 16 << 10;
 
@@ -73,20 +75,20 @@ impl SpaceMaps {
         (run, (available / 8 / run).min(READY_RUNS) as usize)
     }
 
-    async fn lease(&self, need: &Need) -> Result<Option<Extent>> {
+    async fn lease(&self, need: &Need) -> Result<Option<Lease>> {
         loop {
             let wanted = match need.kind {
                 BlockKind::Metadata => METADATA_RUN,
                 BlockKind::Data | BlockKind::Staged => self.run_size_and_count(need.class).0,
             };
             let tree = self.pipeline.store.tree();
-            let attempt = self.space.borrow_mut().lease(&tree, need, wanted);
+            let attempt = self.space.borrow_mut().lease_runs(&tree, need, wanted, RUNS_IN_LEASE);
             let has_no_room = || {
                 let room = self.space.borrow().available_for_data(&tree, need.class);
                 need.class == Class::Normal && room < Prices(&tree).whole(need.size)
             };
             match attempt {
-                Attempt::Leased(run) => return Ok(Some(run)),
+                Attempt::Leased(lease) => return Ok(Some(lease)),
                 Attempt::Load(id) => self.load_metaslab(id).await?,
                 // A gang block would need even more space, so fail now.
                 Attempt::Full if need.kind == BlockKind::Data && has_no_room() => {
@@ -113,14 +115,14 @@ impl SpaceMaps {
                 avoid: SmallVec::new(),
                 kind: BlockKind::Data,
             };
-            // Fragmented space comes in shorter runs, so it takes more of them.
+            // A lease may be smaller than was asked for, and then it takes more of them.
             let mut lacking = count.saturating_sub(ready_runs.len()) as u64 * run;
             while lacking > 0 && !ready_runs.is_full() {
-                match self.space.borrow_mut().lease(&tree, &need, run) {
-                    Attempt::Leased(extent) => {
-                        lacking = ready_runs
-                            .push(extent)
-                            .map_or(0, |()| lacking.saturating_sub(extent.length))
+                match self.space.borrow_mut().lease_runs(&tree, &need, run, RUNS_IN_LEASE) {
+                    Attempt::Leased(lease) => {
+                        let bytes = lease.iter().map(|run| run.length).sum();
+                        lacking =
+                            ready_runs.push(lease).map_or(0, |()| lacking.saturating_sub(bytes))
                     }
                     Attempt::Load(id) => (to_load, lacking) = (Some(id), 0),
                     Attempt::Full => lacking = 0,

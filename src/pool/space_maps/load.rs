@@ -5,14 +5,18 @@ use std::sync::Arc;
 
 use super::{LOG_SHIFT, Log, REBUILD_ADVICE, SpaceMaps, Stored};
 use crate::error::{Context, Result, damaged};
+use crate::format::dnode::Dnode;
 use crate::format::key::{ConfigKey, DirectoryKey, VdevZapKey};
-use crate::format::space_map::SpaceMapPhys;
+use crate::format::space_map::{Action, SpaceMapPhys};
 use crate::format::{ObjectId, RangeSet, Txg};
 use crate::object::{DIRECTORY, Mos, space_map};
 use crate::runtime::join_bounded;
-use crate::space::{Histogram, Metaslab, MetaslabId, Space};
+use crate::space::{Bitmap, Histogram, Metaslab, MetaslabId, Space};
 use crate::vdev::{Top, Tree};
 use crate::volume::Pipeline;
+
+/// The memory for the free runs of loaded metaslabs.
+const LOADED_BYTES: u64 = 16 << 20;
 
 pub(super) fn bounds(top: &Top, index: usize) -> std::ops::Range<u64> {
     (index as u64) << top.metaslab_shift()..(index as u64 + 1) << top.metaslab_shift()
@@ -21,8 +25,12 @@ pub(super) fn bounds(top: &Top, index: usize) -> std::ops::Range<u64> {
 impl SpaceMaps {
     pub fn new(pipeline: Arc<Pipeline>) -> Rc<Self> {
         let (stored, logs, allocator_task, quarantined, rebuild) = Default::default();
-        let space = Space::new(pipeline.lease_queues.reserve.clone()).into();
+        let space = Self::empty_space(&pipeline).into();
         Rc::new(Self { pipeline, space, stored, logs, allocator_task, quarantined, rebuild })
+    }
+
+    pub(super) fn empty_space(pipeline: &Pipeline) -> Space {
+        Space::new(pipeline.lease_queues.reserve.clone(), LOADED_BYTES)
     }
 
     /// Reads each metaslab's header and all the logs, but no metaslab's own map.
@@ -157,6 +165,11 @@ impl SpaceMaps {
 
     /// A metaslab's allocated ranges, as of the last commit before this returns.
     pub async fn allocated(&self, id: MetaslabId) -> Result<RangeSet> {
+        Ok(self.allocated_sectors(id).await?.ranges().collect())
+    }
+
+    /// As [`Self::allocated`], in memory that does not grow with the metaslab's fragmentation.
+    pub(super) async fn allocated_sectors(&self, id: MetaslabId) -> Result<Bitmap> {
         // Holding the open txg keeps the map's blocks from being reused while they are read.
         let _hold = self.pipeline.gate.enter();
         let tree = self.pipeline.store.tree();
@@ -165,30 +178,15 @@ impl SpaceMaps {
         let place = || format!("metaslab {} of {}", id.index, top.name());
         loop {
             let dnode = current();
-            let mut allocated = RangeSet::default();
+            let bounds = bounds(top, id.index);
+            let mut allocated = Bitmap::new(bounds.clone(), top.ashift).at(place)?;
             if let Some(dnode) = &dnode {
-                allocated = space_map::replay(
-                    &self.pipeline.store,
-                    dnode,
-                    top.ashift,
-                    bounds(top, id.index),
-                )
-                .await
-                .at(place)?;
-                let stated = SpaceMapPhys::from_bytes(&dnode.bonus).allocated;
-                if allocated.total() != stated as u64 {
-                    damaged!(
-                        "{} says that {stated} bytes are allocated, but lists {}",
-                        place(),
-                        allocated.total()
-                    );
-                }
+                self.replay_map(dnode, top.ashift, bounds, &mut allocated).await.at(place)?;
             }
             if dnode == current() {
                 if let Some(stored) = self.stored.borrow().get(&id) {
-                    stored
-                        .unflushed
-                        .replay(&mut allocated)
+                    (stored.unflushed.entries())
+                        .try_for_each(|(action, range)| allocated.apply(action, range))
                         .map_err(space_map::contradiction)
                         .at(place)?;
                 }
@@ -197,10 +195,35 @@ impl SpaceMaps {
         }
     }
 
+    async fn replay_map(
+        &self,
+        dnode: &Dnode,
+        shift: u8,
+        bounds: std::ops::Range<u64>,
+        allocated: &mut Bitmap,
+    ) -> Result<()> {
+        let mut listed = 0;
+        space_map::read(&self.pipeline.store, dnode, shift, |entry| {
+            let range = space_map::range_of(entry, &bounds)?;
+            allocated.apply(entry.action, range).map_err(space_map::contradiction)?;
+            match entry.action {
+                Action::Allocate => listed += entry.length,
+                Action::Free => listed -= entry.length,
+            }
+            Ok(())
+        })
+        .await?;
+        let stated = SpaceMapPhys::from_bytes(&dnode.bonus).allocated;
+        if listed != stated as u64 {
+            damaged!("its map says that {stated} bytes are allocated, but lists {listed}");
+        }
+        Ok(())
+    }
+
     /// Loads a metaslab's free runs. One whose map is damaged is kept out of use instead.
     pub async fn load_metaslab(&self, id: MetaslabId) -> Result<()> {
-        match self.allocated(id).await {
-            Ok(allocated) => self.space.borrow_mut().edit(id, |metaslab| metaslab.load(&allocated)),
+        match self.allocated_sectors(id).await {
+            Ok(allocated) => self.space.borrow_mut().load(id, allocated),
             Err(error) if error.is_transient() => {
                 return Err(error).at(|| format!("a space map (if it is lost, {REBUILD_ADVICE})"));
             }
@@ -209,9 +232,9 @@ impl SpaceMaps {
                 let notice =
                     format!("No new blocks go to {error}. After an export, {REBUILD_ADVICE}.");
                 self.quarantined.borrow_mut().push(notice);
-                self.space.borrow_mut().edit(id, Metaslab::quarantine)
+                self.space.borrow_mut().edit(id, Metaslab::quarantine);
             }
-        };
+        }
         Ok(())
     }
 }

@@ -23,7 +23,7 @@ use crate::format::object_type::ObjectType;
 use crate::format::pool_state::CondensingPhys;
 use crate::format::{ObjectId, RangeSet, Txg, VdevId};
 use crate::object::{DIRECTORY, Mos, Usage, Writer, space_map};
-use crate::space::{Delta, Histogram, Metaslab, MetaslabId, Space};
+use crate::space::{Delta, Histogram, Metaslab, MetaslabId};
 use crate::units::format_size;
 use crate::vdev::Extent;
 
@@ -112,7 +112,7 @@ impl SpaceMaps {
         let tree = self.pipeline.store.tree();
         let SpaceInUse { mut used, older, maps, indexes, map_blocks: blocks, unreached, miscounts } =
             in_use;
-        let (mut space, mut total) = (Space::new(self.pipeline.lease_queues.reserve.clone()), 0);
+        let (mut space, mut total) = (Self::empty_space(&self.pipeline), 0);
         for top in tree.concrete() {
             let mut used = used.remove(&top.id).unwrap_or_default();
             total += used.total();
@@ -121,7 +121,7 @@ impl SpaceMaps {
                 let allocated: RangeSet = used.within(range.clone()).collect();
                 used.remove(range.clone());
                 let mut free = RangeSet::from_iter([range.clone()]);
-                allocated.iter().for_each(|run| _ = free.remove(run));
+                free.remove_all(&allocated);
                 space
                     .push(top, Metaslab::new(range, allocated.total(), Histogram::of(free.iter())));
                 if let Some(run) = allocated

@@ -10,8 +10,8 @@
 /// Logs, and their bytes, that an import may have to read.
 const MAX_LOGS: u64 = 256;
 const MAX_LOG_BYTES: u64 = 32 << 20;
-/// Unflushed ranges in memory, at about 32 bytes each.
-pub(super) const MAX_UNFLUSHED_RANGES: usize = 256 << 10;
+/// Unflushed ranges in memory, at 16 to 32 bytes each.
+pub(super) const MAX_UNFLUSHED_RANGES: usize = 512 << 10;
 
 /// One log in the summary, oldest first.
 pub(super) struct Row {

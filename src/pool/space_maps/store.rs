@@ -1,7 +1,10 @@
 //! Writing space maps.
 
 use std::collections::BTreeMap;
+use std::ops::Range;
 use std::rc::Rc;
+
+use rustc_hash::FxHashMap;
 
 use super::schedule::{self, MAX_UNFLUSHED_RANGES, Row};
 use super::{LOG_SHIFT, Log, SpaceMaps};
@@ -11,14 +14,16 @@ use crate::format::feature::Feature;
 use crate::format::key::{ConfigKey, DirectoryKey, VdevZapKey};
 use crate::format::object_type::ObjectType;
 use crate::format::space_map::{Action, Entry};
-use crate::format::{ObjectId, Txg};
+use crate::format::{ObjectId, Txg, VdevId, VdevOffset};
 use crate::object::zap::{NO_BONUS, hex};
 use crate::object::{DIRECTORY, Mos, space_map};
 use crate::space::{Delta, MOS_BLOCK, MOS_COPIES, MetaslabId, Prices, Priority};
-use crate::vdev::Top;
+use crate::vdev::{Extent, Top};
 
 /// A map is condensed once it is this long, and twice what it need be.
 const CONDENSE_BYTES: u64 = 4 * space_map::BLOCK_SIZE as u64;
+/// A txg condenses no more maps once it has rewritten this many runs, which it holds in memory.
+const MAX_CONDENSED_RUNS: u64 = 256 << 10;
 
 /// What the txg being committed does to the space maps.
 #[derive(Default)]
@@ -33,6 +38,9 @@ pub struct SpaceMapWriter {
     oldest_log: Txg,
     /// The budget left for flushing and condensing, in bytes. A full pool can postpone both.
     spare: u64,
+    condensed_runs: u64,
+    /// What the new gang blocks that are not yet recorded occupy, by their first address.
+    pub gangs: FxHashMap<(VdevId, VdevOffset), Vec<Extent>>,
 }
 
 fn part_of(top: &Top, name: ConfigKey) -> Result<ObjectId> {
@@ -98,12 +106,6 @@ impl SpaceMapWriter {
             }
         };
         self.flushed.insert(id, map);
-        let mut changes = space_maps
-            .stored
-            .borrow()
-            .get(&id)
-            .map(|stored| stored.unflushed.clone())
-            .unwrap_or_default();
         let runs = space_maps
             .space
             .borrow()
@@ -112,19 +114,25 @@ impl SpaceMapWriter {
             .0
             .iter()
             .fold(0u64, |sum, &count| sum.saturating_add(count));
+        let mut condensed = None;
         if length > CONDENSE_BYTES.max(runs.saturating_mul(2 * 8))
+            && self.condensed_runs < MAX_CONDENSED_RUNS
             && self.afford(space_maps, txg, Prices(&tree).entries(runs))
         {
-            match space_maps.allocated(id).await {
-                Ok(allocated) => {
-                    space_map::clear(mos, map).await?;
-                    changes = Delta { allocated, ..Delta::default() };
-                }
-                Err(error) => log::warn!("cannot condense {error}"),
-            }
+            self.condensed_runs += runs;
+            let allocated = space_maps.allocated_sectors(id).await;
+            condensed = allocated.inspect_err(|error| log::warn!("cannot condense {error}")).ok();
         }
-        if !changes.is_empty() || length == 0 {
-            self.append(space_maps, mos, top, id, map, &changes).await?;
+        if let Some(allocated) = condensed {
+            space_map::clear(mos, map).await?;
+            let changes = allocated.ranges().map(|range| (Action::Allocate, range));
+            self.append(space_maps, mos, top, id, map, changes).await?;
+        } else {
+            let changes = space_maps.stored.borrow().get(&id).map(|own| own.unflushed.clone());
+            let changes = changes.unwrap_or_default();
+            if !changes.is_empty() || length == 0 {
+                self.append(space_maps, mos, top, id, map, changes.entries()).await?;
+            }
         }
         if self.uses_logs {
             // OpenZFS expects a log for every txg that is some metaslab's unflushed txg.
@@ -147,7 +155,7 @@ impl SpaceMapWriter {
         top: &Top,
         id: MetaslabId,
         map: ObjectId,
-        changes: &Delta,
+        changes: impl Iterator<Item = (Action, Range<u64>)>,
     ) -> Result<()> {
         let (origin, histogram) = {
             let space = space_maps.space.borrow();
@@ -162,8 +170,7 @@ impl SpaceMapWriter {
             )
         };
         let mut phys =
-            space_map::append(mos, map, top.ashift, space_map::entries(changes.entries(), origin))
-                .await?;
+            space_map::append(mos, map, top.ashift, space_map::entries(changes, origin)).await?;
         phys.histogram = histogram.to_stored(top.ashift);
         mos.set_bonus(map, &phys.to_bytes()).await
     }
@@ -254,7 +261,7 @@ impl SpaceMapWriter {
             }
             if !self.uses_logs {
                 let map = self.flush(space_maps, mos, txg, id).await?;
-                self.append(space_maps, mos, top, id, map, &changes).await?;
+                self.append(space_maps, mos, top, id, map, changes.entries()).await?;
                 continue;
             }
             if space_maps
@@ -331,14 +338,7 @@ impl SpaceMapWriter {
         for (id, changes) in
             space_maps.space.borrow_mut().on_committed(txg).into_iter().filter(|_| uses_logs)
         {
-            let unflushed = &mut stored.entry(id).or_default().unflushed;
-            for (action, range) in changes.entries() {
-                let is_new = unflushed.apply(action, range);
-                debug_assert!(
-                    is_new || action == Action::Free,
-                    "space is leased only while it is free"
-                );
-            }
+            stored.entry(id).or_default().unflushed.absorb(&changes);
         }
         let mut logs = space_maps.logs.borrow_mut();
         logs.retain(|&old, _| old >= oldest_log);

@@ -36,6 +36,8 @@ pub struct Limits {
     pub obsolete_places: usize,
     /// Bytes that `vol rewrite` writes between turns for the other commands and jobs.
     pub rewrite_bytes: u64,
+    /// How long a command on many datasets works between commits.
+    pub command_slice: Duration,
     /// From this latency of the members on, writes are staged and streams are read far ahead.
     pub slow_member: Duration,
 }
@@ -59,6 +61,7 @@ impl Default for Limits {
             condensed_entries: 256 << 10,
             obsolete_places: 64 << 10,
             rewrite_bytes: 64 << 20,
+            command_slice: Duration::from_millis(25),
             slow_member: Duration::from_micros(500),
         }
     }

@@ -161,6 +161,7 @@ pub fn kind_name(kind: DatasetKind) -> &'static str {
         DatasetKind::Filesystem => "filesystem",
         DatasetKind::Volume => "volume",
         DatasetKind::Snapshot => "snapshot",
+        DatasetKind::Bookmark => "bookmark",
     }
 }
 

@@ -7,7 +7,7 @@ use super::outcome::{Outcome, for_each, print_lines, remark};
 use crate::disk::{Host, System};
 use crate::engine::Ending;
 use crate::error::{Context, Error, Result};
-use crate::pool::api::{Command, DataError, DatasetInfo, HistoryRecord, PoolStatus, Reply};
+use crate::pool::api::{Command, DataError, DatasetInfo, HistoryRecord, PoolStatus, Query, Reply};
 use crate::runtime::Runtime;
 use crate::server::client::{Client, running_pools};
 
@@ -54,8 +54,26 @@ impl Session {
         self.0.reload()
     }
 
+    /// At least what the query selects: a server that knows no queries gives everything.
+    pub fn list(&self, query: Query) -> Result<Vec<DatasetInfo>> {
+        let reply = match self.execute(Command::List(query)) {
+            Err(Error::Failed(text)) if text.contains("unknown variant `List`") => {
+                self.execute(Command::Datasets)
+            }
+            reply => reply,
+        };
+        match reply? {
+            Reply::Datasets(datasets) => Ok(datasets),
+            _ => Err(unexpected_reply()),
+        }
+    }
+
+    /// Every volume and file system, and perhaps their snapshots.
+    pub fn datasets(&self) -> Result<Vec<DatasetInfo>> {
+        self.list(Query { snapshots: false, ..Query::everything() })
+    }
+
     query!(status, Status, Box<PoolStatus>);
-    query!(datasets, Datasets, Vec<DatasetInfo>);
     query!(errors, Errors, Vec<DataError>);
     query!(history, History, Vec<HistoryRecord>);
 }

@@ -25,7 +25,26 @@ pub enum Bucket {
     Refreservation,
 }
 
+/// What a directory costs its parent: its used space, and what is left of its reservation. It is
+/// wide enough for any sum of what a disk may hold.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Share([i128; 2]);
+
 impl Dsl {
+    /// Brings a directory's share of its parent up to date, or takes it back. It takes effect with
+    /// the parent's next charge.
+    pub(super) fn pass_share(&mut self, id: ObjectId, is_linked: bool) {
+        let Some(dir) = self.dirs.get_mut(&id) else { return };
+        let (phys, old) = (&dir.phys, dir.share);
+        let bytes = [phys.used, phys.reserved.saturating_sub(phys.used)].map(i128::from);
+        let new = if is_linked { Share(bytes) } else { Share::default() };
+        dir.share = new;
+        let parent = phys.parent;
+        if let Some(Share(sums)) = self.dirs.get_mut(&parent).map(|parent| &mut parent.below) {
+            *sums = std::array::from_fn(|index| sums[index] + new.0[index] - old.0[index]);
+        }
+    }
+
     pub fn refreservation(&self, dir: ObjectId) -> u64 {
         self.local_number(dir, "refreservation").unwrap_or(0)
     }
@@ -35,12 +54,8 @@ impl Dsl {
         let bucket = &mut self.dir_mut(dir)?.phys.breakdown[bucket as usize];
         *bucket = bucket.saturating_add_signed(usage.used);
         for id in self.ancestry(dir).map(|(id, _)| id).collect::<Vec<_>>() {
-            let (mut children, mut promised) = (0u64, 0u64);
-            for &child in self.dir(id)?.children.values() {
-                let phys = &self.dir(child)?.phys;
-                children = children.saturating_add(phys.used);
-                promised = promised.saturating_add(phys.reserved.saturating_sub(phys.used));
-            }
+            let below = self.dir(id)?.below.0;
+            let [children, promised] = below.map(|sum| u64::try_from(sum).unwrap_or(u64::MAX));
             let unique =
                 self.datasets.get(&self.dir(id)?.phys.head).map_or(0, |head| head.phys.unique);
             let unused = self.refreservation(id).saturating_sub(unique);
@@ -49,6 +64,7 @@ impl Dsl {
                 .copy_from_slice(&[children, promised, unused]);
             usage.apply(&mut 0, &mut phys.compressed, &mut phys.uncompressed);
             phys.used = phys.breakdown.iter().fold(0, |sum, &bytes| sum.saturating_add(bytes));
+            self.pass_share(id, true);
         }
         Ok(())
     }

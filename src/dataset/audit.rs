@@ -14,7 +14,7 @@ impl Dsl {
         let mut listed = Usage::default();
         let mut misplaced = 0;
         let lists = deadlist::lists(&self.mos, phys.deadlist).await?;
-        for (&key, &list) in &lists {
+        for (&key, &list) in lists.iter() {
             bpobj::for_each(&self.mos, list, async |pointer| {
                 listed += Usage::of(&tree, &pointer);
                 misplaced += i64::from(

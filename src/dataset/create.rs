@@ -85,6 +85,8 @@ impl Dsl {
         child: ObjectId,
     ) -> Result<()> {
         self.dir_mut(parent)?.children.insert(name.into(), child);
+        self.pass_share(child, true);
+        self.backlog.note_subtree(child);
         let zap = self.dir(parent)?.phys.children_zap;
         self.mos.set_word(zap, name, child.0).await
     }
@@ -105,6 +107,7 @@ impl Dsl {
         (phys.guid, phys.fsid_guid) = (Guid(runtime::random()), runtime::random() >> 8);
         self.datasets.insert(id, dataset);
         self.dirty_datasets.insert(id);
+        self.backlog.note_dataset(id);
         Ok(id)
     }
 
@@ -192,7 +195,7 @@ impl Dsl {
         let id = self.create_dataset(head, txg).await?;
         self.dir_mut(dir)?.phys.head = id;
         if let Some(origin) = origin {
-            self.dir_mut(dir)?.phys.origin = origin;
+            self.set_origin(dir, origin)?;
             self.dataset_mut(origin)?.phys.children += 1;
             self.swap_next_clone(origin, None, Some(id)).await?;
             self.swap_clone(self.dataset(origin)?.phys.dir, None, Some(id)).await?;

@@ -4,7 +4,7 @@
 //! that were born after P. S's own deadlist then becomes part of N's, and S's
 //! txg stops being a key in the deadlists that later snapshots will be given.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 
 use super::{Bucket, Dsl, Event, deadlist, name};
 use crate::error::{Result, refuse};
@@ -12,7 +12,8 @@ use crate::format::dsl::DATASET_DEFER_DESTROY;
 use crate::format::feature::Feature;
 use crate::format::key::{DirectoryKey, DslKey, PoolPropsKey};
 use crate::format::{ObjectId, Txg};
-use crate::object::{DIRECTORY, bpobj};
+use crate::object::{DIRECTORY, Usage, bpobj};
+use crate::runtime;
 
 /// What may be destroyed besides the named dataset.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -27,17 +28,22 @@ pub enum Scope {
 impl Dsl {
     /// The snapshots of a head that a list such as `a,c%f` names.
     fn select_snapshots(&self, head: ObjectId, list: &str) -> Result<Vec<ObjectId>> {
-        let (all, head) = (self.snapshots(head), self.dataset(head)?);
-        let position = |name: &str| {
-            head.snapshot_named(name).and_then(|named| all.iter().position(|&id| id == named))
-        };
+        let head = self.dataset(head)?;
+        let latest =
+            self.datasets.get(&head.phys.previous).filter(|it| it.phys.dir == head.phys.dir);
         let select = |part: &str| {
             let (first, last) = part.split_once('%').unwrap_or((part, part));
             let is_open = |end: &str| end.is_empty() && part.contains('%');
-            let start = if is_open(first) { 0 } else { position(first)? };
-            all.get(start..if is_open(last) { all.len() } else { position(last)? + 1 })
+            let txg =
+                |name| Some(self.datasets.get(&head.snapshot_named(name)?)?.phys.creation_txg);
+            let start = if is_open(first) { Txg(0) } else { txg(first)? };
+            let last = match is_open(last) {
+                true => latest.map(|_| head.phys.previous),
+                false => head.snapshot_named(last),
+            };
+            Some(self.snapshots_back_to(last?, start))
         };
-        Ok(list.split(',').filter_map(select).flatten().copied().collect())
+        Ok(list.split(',').filter_map(select).flatten().collect())
     }
 
     /// What destroying `name` takes with it, in the order in which it must go.
@@ -116,7 +122,7 @@ impl Dsl {
                 );
             }
         }
-        let mut inside = BTreeSet::new();
+        let (mut inside, targets) = (BTreeSet::new(), BTreeSet::from_iter(targets));
         for &id in &targets {
             let dataset = self.dataset(id)?;
             inside.extend(if dataset.is_snapshot() {
@@ -146,21 +152,25 @@ impl Dsl {
                 names.join("\n")
             );
         }
-        for &id in &order {
-            self.check_destroyable(id).await?;
+        for some in order.chunks(256) {
+            some.iter().try_for_each(|&id| self.check_destroyable(id))?;
+            runtime::yield_now().await;
         }
         Ok(order)
     }
 
-    async fn check_destroyable(&self, id: ObjectId) -> Result<()> {
+    fn check_destroyable(&self, id: ObjectId) -> Result<()> {
         let (dataset, name) = (self.dataset(id)?, self.name(id));
         if dataset.holds > 0 {
             refuse!("cannot destroy '{name}': it is held; release it with OpenZFS's 'zfs release'");
         }
+        if self.is_pinned(id) {
+            refuse!("cannot destroy '{name}': dataset is busy");
+        }
         if self.dir_of(id)?.is_encrypted() {
             refuse!("cannot destroy '{name}': it is encrypted (feature encryption)");
         }
-        if self.bookmarks(id).await?.iter().any(|bookmark| bookmark.phys.is_redaction()) {
+        if self.bookmarks(id)?.any(|bookmark| bookmark.phys.is_redaction()) {
             refuse!(
                 "cannot destroy '{name}': a bookmark of it uses the feature redaction_bookmarks"
             );
@@ -173,54 +183,54 @@ impl Dsl {
     }
 
     /// About what destroying these would free.
-    pub async fn reclaimable(&self, to_destroy: &[ObjectId]) -> Result<u64> {
-        let mut total = 0u64;
+    pub async fn reclaimable(&self, to_destroy: &[ObjectId]) -> Result<deadlist::Sum> {
+        let mut doomed = Vec::new();
         for &id in to_destroy {
-            let dataset = self.dataset(id)?;
-            let dir = &self.dir(dataset.phys.dir)?.phys;
-            let bytes = if !dataset.is_snapshot() {
-                dir.breakdown[Bucket::Head as usize]
-                    .saturating_add(dir.breakdown[Bucket::Snapshots as usize])
-            } else if to_destroy.contains(&dir.head) {
-                0
-            } else {
-                let mut earliest = dataset;
-                for _ in to_destroy {
-                    if to_destroy.contains(&earliest.phys.previous) {
-                        earliest = self.dataset(earliest.phys.previous)?;
-                    }
-                }
-                let next = self.dataset(dataset.phys.next)?.phys.deadlist;
-                deadlist::usage_under(&self.mos, next, earliest.phys.previous_txg..).await?.used
-                    as u64
-            };
-            total = total.saturating_add(bytes);
+            doomed.push((id, self.dataset(id)?));
         }
-        Ok(total)
+        doomed.sort_by_key(|(_, dataset)| dataset.phys.creation_txg);
+        let (all, mut sum) = (BTreeSet::from_iter(to_destroy), deadlist::Sum::default());
+        // For each snapshot, the txg of the latest one before it that stays.
+        let mut kept = BTreeMap::new();
+        for (id, dataset) in doomed {
+            let (phys, dir) = (&dataset.phys, &self.dir(dataset.phys.dir)?.phys);
+            if !dataset.is_snapshot() {
+                for bucket in [Bucket::Head, Bucket::Snapshots] {
+                    sum.total += Usage::new(dir.breakdown[bucket as usize], 0, 0);
+                }
+            } else if !all.contains(&dir.head) {
+                let txg = kept.get(&phys.previous).copied().unwrap_or(phys.previous_txg);
+                kept.insert(id, txg);
+                sum.add(&self.mos, self.dataset(phys.next)?, txg..Txg(u64::MAX)).await?;
+            }
+        }
+        Ok(sum)
     }
 
-    /// Destroys a dataset that nothing depends on. A head's log must be gone already.
-    pub async fn destroy(&mut self, id: ObjectId) -> Result<()> {
+    /// Destroys a dataset that nothing depends on, and returns the bytes that this will free. A
+    /// head's log must be gone already.
+    pub async fn destroy(&mut self, id: ObjectId) -> Result<u64> {
         // A snapshot marked for deferred destroy is destroyed with its last clone.
-        let Some(dataset) = self.datasets.get(&id) else { return Ok(()) };
+        let Some(dataset) = self.datasets.get(&id) else { return Ok(0) };
         if dataset.is_snapshot() {
             return self.destroy_snapshot(id).await;
         }
         let origin = dataset.phys.previous;
-        self.destroy_head(id).await?;
+        let freed = self.destroy_head(id).await?;
         match self.datasets.get(&origin) {
             Some(left)
                 if left.phys.flags & DATASET_DEFER_DESTROY != 0
                     && left.phys.children == 1
-                    && left.holds == 0 =>
+                    && left.holds == 0
+                    && !self.is_pinned(origin) =>
             {
-                self.destroy_snapshot(origin).await
+                Ok(freed.saturating_add(self.destroy_snapshot(origin).await?))
             }
-            _ => Ok(()),
+            _ => Ok(freed),
         }
     }
 
-    async fn destroy_snapshot(&mut self, id: ObjectId) -> Result<()> {
+    async fn destroy_snapshot(&mut self, id: ObjectId) -> Result<u64> {
         let snapshot = self.dataset(id)?.clone();
         let phys = &snapshot.phys;
         let head = self.dir(phys.dir)?.phys.head;
@@ -265,7 +275,8 @@ impl Dsl {
         self.charge(self.special_dir("$FREE")?, Bucket::Head, freed)?;
 
         self.unlist_snapshot(head, snapshot.snapshot_name.as_deref().unwrap_or_default()).await?;
-        self.free_dataset(id, Some(phys.next)).await
+        self.free_dataset(id, Some(phys.next)).await?;
+        Ok(freed.used as u64)
     }
 
     pub(super) async fn unlist_snapshot(&mut self, head: ObjectId, name: &str) -> Result<()> {
@@ -296,7 +307,7 @@ impl Dsl {
     }
 
     /// Removes a deadlist key from a head, and from every clone that branched off after `key`.
-    async fn remove_key(&mut self, head: ObjectId, key: Txg) -> Result<()> {
+    pub(super) async fn remove_key(&mut self, head: ObjectId, key: Txg) -> Result<()> {
         let (mut pending, mut seen) = (vec![head], BTreeSet::new());
         while let Some(head) = pending.pop() {
             let dataset = self.dataset(head)?;
@@ -306,20 +317,19 @@ impl Dsl {
             {
                 deadlist::remove_key(&mut self.mos, list, key).await?;
             }
-            let is_later = |id: &ObjectId| {
-                self.dataset(*id).is_ok_and(|snapshot| snapshot.phys.creation_txg > key)
+            let Some(set) = self.dir_of(head)?.phys.clones.some() else { continue };
+            let is_later = |clone: &ObjectId| {
+                let origin_txg = self.dataset(*clone).and_then(|it| self.origin_txg(it.phys.dir));
+                origin_txg.is_ok_and(|txg| txg > key)
             };
-            let clones = self
-                .snapshots(head)
-                .into_iter()
-                .filter(is_later)
-                .flat_map(|snapshot| self.clones(snapshot));
+            let clones = self.mos.words_by_number(set).await?.into_values().map(ObjectId);
+            let clones = clones.filter(is_later);
             pending.extend(clones.filter(|&clone| seen.insert(clone)));
         }
         Ok(())
     }
 
-    async fn destroy_head(&mut self, id: ObjectId) -> Result<()> {
+    async fn destroy_head(&mut self, id: ObjectId) -> Result<u64> {
         let phys = self.dataset(id)?.phys.clone();
         let written = self.written(id).await?;
         self.drop_livelist(phys.dir).await?;
@@ -347,8 +357,10 @@ impl Dsl {
         {
             self.mos.free(zap).await?;
         }
+        self.set_origin(phys.dir, ObjectId::NONE)?;
         self.dirs.remove(&phys.dir);
-        self.mos.free_zapified(phys.dir).await
+        self.mos.free_zapified(phys.dir).await?;
+        Ok(written.used as u64)
     }
 
     async fn free_dataset(&mut self, id: ObjectId, next: Option<ObjectId>) -> Result<()> {
@@ -368,6 +380,7 @@ impl Dsl {
             self.mos.unset(properties, PoolPropsKey::BootFs).await?;
         }
         self.datasets.remove(&id);
+        self.backlog.note_dataset(id);
         self.events.push(Event::Destroyed { dataset: id, next });
         self.mos.free_zapified(id).await
     }

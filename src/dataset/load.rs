@@ -1,16 +1,17 @@
-//! Reading every directory and dataset at import.
+//! Reading every directory and dataset at import: a level of the tree at a time, many at once.
 
+use super::bookmark::Bookmarks;
 use super::{Dataset, Dir, Dsl, Fields, name, zvol};
 use crate::error::{Context, Result, damaged};
 use crate::format::ObjectId;
 use crate::format::dsl::{DatasetPhys, DirPhys};
-use crate::format::key::DirectoryKey;
+use crate::format::key::{DirectoryKey, DslKey};
 use crate::format::object_type::ObjectType;
 use crate::object::{DIRECTORY, Mos, Objects};
 use crate::runtime::join_bounded;
 
-/// Datasets read at once.
-const WIDTH: usize = 32;
+/// Directories or snapshots read at once.
+const WIDTH: usize = 64;
 
 async fn fields(mos: &Objects, zap: ObjectId) -> Result<Fields> {
     let Some(zap) = zap.some() else { return Ok(Fields::new()) };
@@ -57,6 +58,9 @@ async fn read_dataset(
     if snapshot.is_none() {
         dataset.snapshots = objects_by_name(mos, dataset.phys.snapshots_zap).await?;
     }
+    if let Some(zap) = dataset.object_field(DslKey::Bookmarks) {
+        dataset.bookmarks = Bookmarks::load(mos, zap).await?;
+    }
     if snapshot.is_none_or(|(_, head)| head.is_volume()) && !dataset.phys.root.is_hole() {
         // One unreadable dataset must not keep the others from being served.
         let described = zvol::describe(mos.store.clone(), &dataset, dir.1.is_encrypted()).await;
@@ -65,61 +69,91 @@ async fn read_dataset(
     Ok(dataset)
 }
 
-impl Dsl {
-    pub async fn load(mos: Mos, pool_name: &str) -> Result<Self> {
-        let root = mos.need_object(DIRECTORY, DirectoryKey::RootDataset).await?;
-        let mut dsl = Self::new(mos, root);
-        let mut pending = vec![(root, ObjectId::NONE, pool_name.to_owned(), 0)];
-        while let Some((id, parent, name, depth)) = pending.pop() {
-            let place = format!("directory {id} ({name})");
-            dsl.load_dir(id, parent, name, depth).await.at(|| place)?;
-            pending.extend(
-                dsl.dir(id)?
-                    .children
-                    .iter()
-                    .map(|(name, &child)| (child, id, name.clone(), depth + 1)),
-            );
-        }
-        Ok(dsl)
+/// A directory, as its parent lists it.
+struct Child {
+    id: ObjectId,
+    parent: ObjectId,
+    name: String,
+}
+
+impl Child {
+    fn place(&self) -> String {
+        format!("directory {} ({})", self.id, self.name)
     }
 
-    async fn load_dir(
-        &mut self,
-        id: ObjectId,
-        parent: ObjectId,
-        name: String,
-        depth: usize,
-    ) -> Result<()> {
-        let mos = &*self.mos;
+    /// The directory, and its head if it has one.
+    async fn read(&self, mos: &Objects) -> Result<(Dir, Option<Dataset>)> {
+        let &Self { id, parent, .. } = self;
         let phys = DirPhys::from_bytes(&mos.bonus(id, ObjectType::DSL_DIR).await?);
-        // Names made before OpenZFS limited their depth are still bounded by their length.
-        if depth > name::MAX_LENGTH / 2 {
-            damaged!("it is nested more than {} deep", name::MAX_LENGTH / 2);
-        }
-        if self.dirs.contains_key(&id) {
-            damaged!("it is listed more than once");
-        }
         if phys.parent != parent {
             damaged!("it is listed under {parent}, but its recorded parent is {}", phys.parent);
         }
         let dir = Dir {
-            name,
+            name: self.name.clone(),
             children: objects_by_name(mos, phys.children_zap).await?,
             properties: fields(mos, phys.props_zap).await?,
             fields: extra_fields(mos, id).await?,
             phys,
+            ..Dir::default()
         };
-        if let Some(head_id) = dir.phys.head.some() {
-            let head = read_dataset(mos, head_id, (id, &dir), None).await?;
-            let reads = head.snapshots.iter().map(|(name, &snapshot)| {
-                read_dataset(mos, snapshot, (id, &dir), Some((name, &head)))
-            });
-            for (&snapshot, read) in head.snapshots.values().zip(join_bounded(WIDTH, reads).await) {
-                self.datasets.insert(snapshot, read?);
-            }
-            self.datasets.insert(head_id, head);
+        let head = match dir.phys.head.some() {
+            Some(head) => Some(read_dataset(mos, head, (id, &dir), None).await?),
+            None => None,
+        };
+        Ok((dir, head))
+    }
+}
+
+impl Dsl {
+    pub async fn load(mos: Mos, pool_name: &str) -> Result<Self> {
+        let root = mos.need_object(DIRECTORY, DirectoryKey::RootDataset).await?;
+        let mut dsl = Self::new(mos, root);
+        let mut level = vec![Child { id: root, parent: ObjectId::NONE, name: pool_name.into() }];
+        // Names made before OpenZFS limited their depth are still bounded by their length.
+        for _ in 0..=name::MAX_LENGTH / 2 {
+            level = dsl.load_level(&level).await?;
         }
-        self.dirs.insert(id, dir);
+        if let Some(child) = level.first() {
+            damaged!("{} is nested more than {} deep", child.place(), name::MAX_LENGTH / 2);
+        }
+        dsl.load_snapshots().await?;
+        let unreadable = dsl.datasets.iter().filter(|(_, dataset)| dataset.read_error.is_some());
+        dsl.unreadable = unreadable.map(|(&id, _)| id).collect();
+        Ok(dsl)
+    }
+
+    /// Returns the next level.
+    async fn load_level(&mut self, level: &[Child]) -> Result<Vec<Child>> {
+        let mut seen = std::collections::BTreeSet::new();
+        let is_repeated = |it: &&Child| self.dirs.contains_key(&it.id) || !seen.insert(it.id);
+        if let Some(child) = level.iter().find(is_repeated) {
+            damaged!("{} is listed more than once", child.place());
+        }
+        let reads = join_bounded(WIDTH, level.iter().map(|child| child.read(&self.mos))).await;
+        let mut next = Vec::new();
+        for (child, read) in level.iter().zip(reads) {
+            let ((dir, head), parent) = (read.at(|| child.place())?, child.id);
+            let below = dir.children.iter();
+            next.extend(below.map(|(name, &id)| Child { id, parent, name: name.clone() }));
+            self.origins.extend(dir.phys.origin.some().map(|origin| (origin, child.id)));
+            self.datasets.extend(head.map(|head| (dir.phys.head, head)));
+            self.dirs.insert(child.id, dir);
+            self.pass_share(child.id, true);
+        }
+        Ok(next)
+    }
+
+    async fn load_snapshots(&mut self) -> Result<()> {
+        let named = self.datasets.values().flat_map(|head| {
+            head.snapshots.iter().map(move |(name, &snapshot)| (head, name, snapshot))
+        });
+        let reads = named.map(async |(head, name, id)| {
+            let dir = (head.phys.dir, self.dir(head.phys.dir)?);
+            let read = read_dataset(&self.mos, id, dir, Some((name, head))).await;
+            Ok((id, read.at(|| format!("directory {} ({})", dir.0, dir.1.name))?))
+        });
+        let read: Result<Vec<_>> = join_bounded(WIDTH, reads).await.into_iter().collect();
+        self.datasets.extend(read?);
         Ok(())
     }
 }

@@ -6,11 +6,14 @@
 mod account;
 mod audit;
 mod bookmark;
+mod changed;
 mod create;
 pub mod deadlist;
 mod destroy;
+mod listing;
 mod load;
 pub mod name;
+mod pin;
 mod promote;
 pub mod property;
 mod reclaim;
@@ -22,8 +25,12 @@ pub mod zvol;
 use std::collections::{BTreeMap, BTreeSet};
 
 pub use account::Bucket;
+pub use changed::Changed;
 pub use create::NewHead;
 pub use destroy::Scope;
+pub use listing::{Listed, Query};
+#[allow(unused_imports, reason = "for commands that outlast a txg")]
+pub use pin::Pin;
 
 use crate::error::{Error, Result, refuse};
 use crate::format::dsl::{DATASET_CASE_INSENSITIVE, DATASET_INCONSISTENT, DatasetPhys, DirPhys};
@@ -44,6 +51,10 @@ pub struct Dir {
     pub children: BTreeMap<String, ObjectId>,
     pub properties: Fields,
     pub fields: Fields,
+    /// What it has added to its parent's `below`.
+    share: account::Share,
+    /// The sum of its children's shares.
+    below: account::Share,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -76,6 +87,7 @@ pub struct Dataset {
     pub fields: Fields,
     /// The count of `zfs hold` tags.
     pub holds: u64,
+    bookmarks: bookmark::Bookmarks,
 }
 
 /// A change in the dataset graph, for background jobs that keep a position in it.
@@ -110,6 +122,12 @@ pub struct Dsl {
     pub events: Vec<Event>,
     /// When to retry freeing, if everything that is left to free was unreadable.
     pub reclaim_pause: std::time::Duration,
+    pub backlog: changed::Backlog,
+    /// Each origin, paired with each directory that was cloned from it.
+    origins: BTreeSet<(ObjectId, ObjectId)>,
+    /// Every dataset that has a `read_error`, and some that had one.
+    unreadable: BTreeSet<ObjectId>,
+    pins: pin::Pins,
     dirty_dirs: BTreeSet<ObjectId>,
     dirty_datasets: BTreeSet<ObjectId>,
 }
@@ -138,17 +156,16 @@ impl Dataset {
         self.phys.flags & DATASET_INCONSISTENT != 0
     }
 
-    /// Whether two snapshot or bookmark names are equal under this head's case sensitivity.
-    fn equates(&self, one: &str, other: &str) -> bool {
-        one == other
-            || (self.phys.flags & DATASET_CASE_INSENSITIVE != 0 && one.eq_ignore_ascii_case(other))
+    /// Whether names of its snapshots and bookmarks are the same in upper and lower case.
+    fn ignores_case(&self) -> bool {
+        self.phys.flags & DATASET_CASE_INSENSITIVE != 0
     }
 
     /// The snapshot of a head that a name stands for. An exact match goes first.
     fn snapshot_named(&self, name: &str) -> Option<ObjectId> {
-        let alike = || self.snapshots.iter().find(|(own, _)| self.equates(own, name));
+        let alike = || self.snapshots.iter().find(|(own, _)| own.eq_ignore_ascii_case(name));
         match self.snapshots.get(name) {
-            None if self.phys.flags & DATASET_CASE_INSENSITIVE != 0 => alike().map(|(_, &id)| id),
+            None if self.ignores_case() => alike().map(|(_, &id)| id),
             exact => exact.copied(),
         }
     }
@@ -191,6 +208,10 @@ impl Dsl {
             capacity: 0,
             events: Vec::new(),
             reclaim_pause: Default::default(),
+            backlog: Default::default(),
+            origins: BTreeSet::new(),
+            unreadable: BTreeSet::new(),
+            pins: Default::default(),
             dirty_dirs,
             dirty_datasets,
         }
@@ -210,11 +231,13 @@ impl Dsl {
 
     fn dir_mut(&mut self, id: ObjectId) -> Result<&mut Dir> {
         self.dirty_dirs.insert(id);
+        self.backlog.accounts.insert(id);
         self.dirs.get_mut(&id).ok_or_else(|| unknown("directory", id))
     }
 
     fn dataset_mut(&mut self, id: ObjectId) -> Result<&mut Dataset> {
         self.dirty_datasets.insert(id);
+        self.backlog.note_dataset(id);
         self.datasets.get_mut(&id).ok_or_else(|| unknown("dataset", id))
     }
 
@@ -277,30 +300,32 @@ impl Dsl {
             .into_iter()
             .flat_map(|head| head.snapshots.values().copied())
             .collect();
-        ids.sort_by_key(|id| self.datasets.get(id).map(|snapshot| snapshot.phys.creation_txg));
+        ids.sort_by_cached_key(|id| self.datasets.get(id).map(|it| it.phys.creation_txg));
         ids
     }
 
     /// The heads that were cloned from a snapshot.
     pub fn clones(&self, snapshot: ObjectId) -> Vec<ObjectId> {
-        if self.datasets.get(&snapshot).is_none_or(|snapshot| snapshot.phys.children < 2) {
-            return Vec::new();
-        }
-        self.dirs
-            .values()
-            .filter(|dir| dir.phys.origin == snapshot)
-            .map(|dir| dir.phys.head)
-            .collect()
+        let dirs = self.origins.range((snapshot, ObjectId::NONE)..=(snapshot, ObjectId(u64::MAX)));
+        dirs.filter_map(|(_, dir)| Some(self.dirs.get(dir)?.phys.head)).collect()
     }
 
-    /// Every head that users can see, each followed by its snapshots.
-    pub fn visible(&self) -> Vec<ObjectId> {
-        let is_visible = |&id: &ObjectId| self.ancestry(id).all(|(_, dir)| !dir.is_hidden());
-        let heads = self
-            .subtree(self.root)
-            .into_iter()
-            .filter(is_visible)
-            .filter_map(|id| self.dirs.get(&id)?.phys.head.some());
+    /// Returns the former origin.
+    fn set_origin(&mut self, dir: ObjectId, origin: ObjectId) -> Result<ObjectId> {
+        let former = std::mem::replace(&mut self.dir_mut(dir)?.phys.origin, origin);
+        self.origins.remove(&(former, dir));
+        self.origins.extend(origin.some().map(|origin| (origin, dir)));
+        Ok(former)
+    }
+
+    pub fn is_visible(&self, dir: ObjectId) -> bool {
+        self.ancestry(dir).all(|(_, dir)| !dir.is_hidden())
+    }
+
+    /// Every head that users can see in and below a directory, each followed by its snapshots.
+    pub fn visible(&self, top: ObjectId) -> Vec<ObjectId> {
+        let dirs = self.subtree(top).into_iter().filter(|&dir| self.is_visible(dir));
+        let heads = dirs.filter_map(|id| self.dirs.get(&id)?.phys.head.some());
         heads.flat_map(|head| std::iter::once(head).chain(self.snapshots(head))).collect()
     }
 

@@ -12,6 +12,15 @@ pub fn split(name: &str) -> (&str, Option<&str>) {
     name.split_once('@').map_or((name, None), |(path, snapshot)| (path, Some(snapshot)))
 }
 
+/// A bookmark's dataset, and what follows the `#`.
+pub fn split_bookmark(name: &str) -> Result<(&str, &str)> {
+    let Some((path, bookmark)) = name.split_once('#') else {
+        refuse!("invalid name '{}': a bookmark's name has a '#'", name.escape_debug());
+    };
+    path.split('/').chain([bookmark]).try_for_each(|part| check_part(name, part))?;
+    Ok((path, bookmark))
+}
+
 fn check_part(name: &str, part: &str) -> Result<()> {
     let name = name.escape_debug();
     if let Some(bad) = part.chars().find(|&c| !c.is_ascii_alphanumeric() && !"-_.: ".contains(c)) {

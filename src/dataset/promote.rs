@@ -4,12 +4,25 @@
 
 use super::{Bucket, Contents, Dsl, Event, deadlist, name};
 use crate::error::{Result, refuse};
-use crate::format::ObjectId;
 use crate::format::dsl::DATASET_NO_PROMOTE;
+use crate::format::{ObjectId, Txg};
 use crate::object::Usage;
+use crate::runtime;
+
+/// A promotion that has been checked. Commits may come before it is carried out, but no command.
+pub struct Promotion {
+    head: ObjectId,
+    origin: ObjectId,
+    /// The snapshots that change hands, with their names, and the space that was born in them.
+    shared: Vec<(ObjectId, String)>,
+    moved: Usage,
+    /// For the clone and for the former head, the blocks on the deadlists of the snapshots that it
+    /// will have that were born after its new origin. The caller completes them.
+    pub dead: [deadlist::Sum; 2],
+}
 
 impl Dsl {
-    pub async fn promote(&mut self, name: &str) -> Result<()> {
+    pub async fn plan_promotion(&self, name: &str) -> Result<Promotion> {
         let head = self.find(name)?;
         let clone = self.dataset(head)?;
         let dir = clone.phys.dir;
@@ -26,7 +39,13 @@ impl Dsl {
         let (old_dir, former) = (branch.dir, self.dir(branch.dir)?.phys.head);
         let mut shared = Vec::new();
         let mut moved = Usage::default();
+        let [mut own_dead, mut former_dead] = <[deadlist::Sum; 2]>::default();
+        let inherited = self.origin_txg(old_dir)?..Txg(u64::MAX);
+        for id in self.snapshots(head) {
+            own_dead.add(&self.mos, self.dataset(id)?, inherited.clone()).await?;
+        }
         for id in self.snapshots(former) {
+            runtime::yield_now().await;
             let snapshot = self.dataset(id)?;
             let snapshot_name = snapshot.snapshot_name.clone().unwrap_or_default();
             if snapshot.phys.creation_txg <= branch.creation_txg {
@@ -38,22 +57,28 @@ impl Dsl {
                 }
                 moved += self.written(id).await?;
                 shared.push((id, snapshot_name));
+                own_dead.add(&self.mos, snapshot, inherited.clone()).await?;
+            } else {
+                former_dead.add(&self.mos, snapshot, branch.creation_txg..Txg(u64::MAX)).await?;
             }
         }
-        let own_bookmarks = self.bookmarks(head).await?;
-        for bookmark in self.bookmarks(former).await? {
-            if bookmark.phys.txg() > branch.creation_txg {
-                continue;
-            }
+        for bookmark in self.bookmarks_in(former, ..=branch.creation_txg)? {
             let under = |head| format!("{}#{}", self.name(head), bookmark.name);
             name::check_growth(&under(former), &under(head))?;
-            if own_bookmarks.iter().any(|own| clone.equates(&own.name, &bookmark.name)) {
+            if self.bookmark_named(head, &bookmark.name)?.is_some() {
                 refuse!(
                     "cannot promote '{name}': it and its origin both have a bookmark '{}'",
                     bookmark.name
                 );
             }
         }
+        Ok(Promotion { head, origin, shared, moved, dead: [own_dead, former_dead] })
+    }
+
+    pub async fn promote(&mut self, promotion: Promotion) -> Result<()> {
+        let Promotion { head, origin, shared, moved, dead: [own_dead, former_dead] } = promotion;
+        let (dir, branch) = (self.dataset(head)?.phys.dir, self.dataset(origin)?.phys.clone());
+        let (old_dir, former) = (branch.dir, self.dir(branch.dir)?.phys.head);
         self.check_transfer(old_dir, dir, moved.used as u64)?;
 
         let first = self.snapshots(head).first().copied().unwrap_or(head);
@@ -66,11 +91,12 @@ impl Dsl {
         let phys = &mut self.dataset_mut(origin)?.phys;
         (phys.next, phys.unique) = (first, unique.used as u64);
         self.swap_next_clone(origin, Some(first), Some(branch.next)).await?;
-        let old_origin = std::mem::replace(&mut self.dir_mut(old_dir)?.phys.origin, origin);
-        self.dir_mut(dir)?.phys.origin = old_origin;
+        let old_origin = self.set_origin(old_dir, origin)?;
+        self.set_origin(dir, old_origin)?;
         self.swap_clone(old_dir, Some(head), None).await?;
         self.swap_clone(self.dataset(old_origin)?.phys.dir, Some(former), Some(head)).await?;
         for (id, snapshot_name) in shared {
+            runtime::yield_now().await;
             self.unlist_snapshot(former, &snapshot_name).await?;
             self.list_snapshot(head, &snapshot_name, id).await?;
             for clone in self.clones(id) {
@@ -80,31 +106,24 @@ impl Dsl {
         }
         self.move_bookmarks(former, ..=branch.creation_txg, Some(head)).await?;
         self.recount_bookmarks(head, origin).await?;
-        for (dir, head, gained) in [(dir, head, moved), (old_dir, former, -moved)] {
+        for (dir, gained, dead) in [(dir, moved, own_dead), (old_dir, -moved, former_dead)] {
             self.drop_livelist(dir).await?;
-            self.recount_snapshots(dir, head, gained).await?;
+            self.recount_snapshots(dir, gained, dead.total).await?;
         }
         self.events.push(Event::Promoted { head, former });
         Ok(())
     }
 
     /// Recomputes the SNAP bucket: the blocks born after the directory's origin that are on the
-    /// deadlists of its head and snapshots.
+    /// deadlists of its snapshots, which are `dead`, and of its head.
     async fn recount_snapshots(
         &mut self,
         dir: ObjectId,
-        head: ObjectId,
         gained: Usage,
+        mut dead: Usage,
     ) -> Result<()> {
-        let mut dead = Usage::default();
-        for id in self.snapshots(head).into_iter().chain([head]) {
-            dead += deadlist::usage_under(
-                &self.mos,
-                self.dataset(id)?.phys.deadlist,
-                self.origin_txg(dir)?..,
-            )
-            .await?;
-        }
+        let list = self.dataset(self.dir(dir)?.phys.head)?.phys.deadlist;
+        dead += deadlist::usage_under(&self.mos, list, self.origin_txg(dir)?..).await?;
         let breakdown = &mut self.dir_mut(dir)?.phys.breakdown;
         let total =
             breakdown[Bucket::Head as usize].saturating_add(breakdown[Bucket::Snapshots as usize]);

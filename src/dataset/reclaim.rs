@@ -168,7 +168,7 @@ impl Dsl {
             }
         }
         for livelist in self.deleted_clones().await? {
-            for list in deadlist::lists(&self.mos, livelist).await?.into_values() {
+            for &list in deadlist::lists(&self.mos, livelist).await?.values() {
                 for pointer in self.live_blocks(list).await? {
                     visit(pointer).await?;
                 }
@@ -269,7 +269,8 @@ impl Dsl {
     async fn reclaim_clone(&mut self, writer: &mut Writer) -> Result<Usage> {
         let clones = self.deleted_clones().await?;
         let Some(&livelist) = clones.first() else { return Ok(Usage::default()) };
-        if let Some((key, list)) = deadlist::lists(&self.mos, livelist).await?.pop_first() {
+        let lists = deadlist::lists(&self.mos, livelist).await?;
+        if let Some((&key, &list)) = lists.first_key_value() {
             let live = self.live_blocks(list).await?;
             let released = live
                 .iter()
@@ -280,7 +281,7 @@ impl Dsl {
         }
         let zap = self.mos.need_object(DIRECTORY, DirectoryKey::DeletedClones).await?;
         self.mos.unset(zap, hex(livelist.0)).await?;
-        self.mos.free(livelist).await?;
+        self.mos.free_txg_map(livelist).await?;
         self.mos.decrement(Feature::Livelist).await?;
         if clones.len() == 1 {
             self.mos.unset(DIRECTORY, DirectoryKey::DeletedClones).await?;

@@ -6,6 +6,7 @@ use crate::format::ObjectId;
 use crate::format::dsl::DirPhys;
 use crate::format::key::DslKey;
 use crate::object::{Usage, Writer};
+use crate::runtime;
 
 impl Dsl {
     pub async fn rename(
@@ -54,6 +55,7 @@ impl Dsl {
             let stored = self.dataset(snapshot)?.snapshot_name.clone().unwrap_or_default();
             self.unlist_snapshot(head, &stored).await?;
             self.list_snapshot(head, new, snapshot).await?;
+            runtime::yield_now().await;
         }
         Ok(())
     }
@@ -77,6 +79,7 @@ impl Dsl {
     pub(super) async fn unlink(&mut self, id: ObjectId) -> Result<DirPhys> {
         let dir = self.dir(id)?;
         let (name, phys) = (dir.name.clone(), dir.phys.clone());
+        self.pass_share(id, false);
         let parent = self.dir_mut(phys.parent)?;
         parent.children.remove(&name);
         let zap = parent.phys.children_zap;
@@ -110,11 +113,11 @@ impl Dsl {
             let Some(head) = self.dir(id)?.phys.head.some() else { continue };
             let path = &self.dir_name(id)[start..];
             let snapshots = self.dataset(head)?.snapshots.keys().map(|name| format!("@{name}"));
-            let bookmarks = self.bookmarks(head).await?.into_iter();
-            let bookmarks = bookmarks.map(|bookmark| format!("#{}", bookmark.name));
+            let bookmarks = self.bookmarks(head)?.map(|bookmark| format!("#{}", bookmark.name));
             for end in [String::new()].into_iter().chain(snapshots).chain(bookmarks) {
                 name::check_growth(&format!("{from}{path}{end}"), &format!("{to}{path}{end}"))?;
             }
+            runtime::yield_now().await;
         }
         Ok(())
     }

@@ -1,6 +1,6 @@
 //! Taking snapshots, and rolling back to them.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 
 use super::property::{Assignment, Target};
 use super::{Bucket, Contents, Dataset, Dsl, Event, Scope, deadlist, name};
@@ -69,6 +69,7 @@ impl Dsl {
             for assignment in &assignments {
                 self.assign(snapshot, assignment).await?;
             }
+            runtime::yield_now().await;
         }
         Ok(())
     }
@@ -111,9 +112,9 @@ impl Dsl {
         }
 
         // The snapshot has taken the head's deadlist.
-        let mut keys = BTreeSet::from([old.previous_txg]);
-        keys.extend(deadlist::keys(&self.mos, old.deadlist).await?);
-        keys.extend(self.bookmark_keys(head, old.previous_txg).await?);
+        let mut keys = deadlist::keys(&self.mos, old.deadlist).await?;
+        keys.push(old.previous_txg);
+        keys.extend(self.bookmark_keys(head, old.previous_txg)?);
         let deadlist = deadlist::create(&mut self.mos, keys).await?;
         let dataset = self.dataset_mut(head)?;
         dataset.phys = DatasetPhys { deadlist, previous: id, previous_txg: txg, unique: 0, ..old };
@@ -141,6 +142,20 @@ impl Dsl {
         self.swap_next_clone(snapshot, Some(old), new).await
     }
 
+    /// A snapshot and those before it in its directory that are no older than `txg`, oldest first.
+    pub(super) fn snapshots_back_to(&self, last: ObjectId, txg: Txg) -> Vec<ObjectId> {
+        let find = |id| Some((id, &self.datasets.get(&id)?.phys));
+        let line = std::iter::successors(find(last), |(_, later)| {
+            // On a damaged pool the txgs may not fall, and the line may have no end.
+            find(later.previous)
+                .filter(|(_, it)| it.dir == later.dir && it.creation_txg < later.creation_txg)
+        });
+        let mut ids: Vec<_> =
+            line.take_while(|(_, phys)| phys.creation_txg >= txg).map(|(id, _)| id).collect();
+        ids.reverse();
+        ids
+    }
+
     /// The head that a rollback changes, and what it destroys first.
     pub async fn plan_rollback(
         &self,
@@ -160,15 +175,8 @@ impl Dsl {
             );
         }
         self.mos.features.require(Feature::AsyncDestroy)?;
-        let is_later = |id: &ObjectId| {
-            self.dataset(*id).is_ok_and(|other| other.phys.creation_txg > target.phys.creation_txg)
-        };
-        let later: Vec<_> = self.snapshots(head).into_iter().filter(is_later).collect();
-        let bookmarks = self.bookmarks(head).await?;
-        let bookmarks: Vec<_> = bookmarks
-            .iter()
-            .filter(|bookmark| bookmark.phys.txg() > target.phys.creation_txg)
-            .collect();
+        let later = self.snapshots_back_to(present.phys.previous, target.phys.creation_txg + 1);
+        let bookmarks: Vec<_> = self.bookmarks_in(head, target.phys.creation_txg + 1..)?.collect();
         if bookmarks.iter().any(|bookmark| bookmark.phys.is_redaction()) {
             refuse!(
                 "cannot roll back to '{name}': a later bookmark uses the feature redaction_bookmarks"
@@ -189,6 +197,9 @@ impl Dsl {
             > self.available(dir).saturating_add(self.dataset(head)?.phys.unique)
         {
             refuse!("cannot roll back to '{name}': out of space for its refreservation");
+        }
+        if self.is_pinned(head) {
+            refuse!("cannot roll back to '{name}': dataset is busy");
         }
         Ok((head, self.order_destruction(name, later, scope).await?))
     }

@@ -47,21 +47,34 @@ impl Dsl {
         })
     }
 
+    /// The datasets whose contents, or log, could not be read.
+    pub fn unreadable(&self) -> impl Iterator<Item = (ObjectId, &Dataset)> {
+        let suspects = self.unreadable.iter().filter_map(|&id| Some((id, self.datasets.get(&id)?)));
+        suspects.filter(|(_, dataset)| dataset.read_error.is_some())
+    }
+
+    fn redescribe(&mut self, id: ObjectId, described: Result<Contents>) {
+        self.unreadable.extend(described.is_err().then_some(id));
+        self.backlog.note_dataset(id);
+        self.datasets.entry(id).and_modify(|dataset| dataset.take_description(described));
+    }
+
     pub fn note_unread(&mut self, id: ObjectId, error: Error) {
-        self.datasets.entry(id).and_modify(|dataset| dataset.take_description(Err(error)));
+        self.redescribe(id, Err(error));
     }
 
     /// Retries reading a dataset's contents.
     pub async fn read_again(&mut self, id: ObjectId) -> Result<()> {
         let is_encrypted = self.dir_of(id)?.is_encrypted();
         let read = zvol::describe(self.mos.store.clone(), self.dataset(id)?, is_encrypted).await;
-        self.datasets.entry(id).and_modify(|dataset| dataset.take_description(read));
+        self.redescribe(id, read);
         Ok(())
     }
 
-    /// Call it after reloading the datasets. Heads that were unread stay unread. Fails if any other
-    /// head is now unreadable, since it could have uncommitted writes.
+    /// Call it after reloading the datasets. Heads that were unread stay unread, and pins stay.
+    /// Fails if any other head is now unreadable, since it could have uncommitted writes.
     pub async fn keep_unread(&mut self, before: &Self) -> Result<()> {
+        self.pins.clone_from(&before.pins);
         for id in self.heads() {
             let earlier = before.datasets.get(&id).filter(|earlier| earlier.is_unread());
             let (error, head) = (earlier.and_then(|it| it.read_error.clone()), self.dataset(id)?);

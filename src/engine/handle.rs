@@ -6,7 +6,7 @@ use crate::error::{Error, Result};
 use crate::format::{Guid, Txg};
 use crate::pool::api::{Command, Reply};
 use crate::pool::report::Published;
-use crate::pool::{Caller, Served};
+use crate::pool::{Caller, Served, ServedChanges};
 use crate::volume::{Pipeline, Queue, StagingPause};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -91,7 +91,12 @@ impl PoolHandle {
 
     /// The volumes being served, as of the last command that returned.
     pub fn served(&self) -> Arc<Vec<Served>> {
-        self.published.served.load_full()
+        self.published.served.list()
+    }
+
+    /// How they have changed since the last call.
+    pub fn take_served_changes(&self) -> ServedChanges {
+        self.published.served.take_changes()
     }
 
     pub fn queue(&self) -> Queue {

@@ -9,11 +9,14 @@
 //! | 8 to 10 | `zbm_referenced_freed_before_next_snap`, and the same compressed and uncompressed |
 //! | 11 | `zbm_ivset_guid` |
 
-use super::Txg;
+use super::{Guid, Txg};
 
+const GUID: usize = 0;
 const TXG: usize = 1;
+const TIME: usize = 2;
 const REDACTION: usize = 3;
 const FLAGS: usize = 4;
+const REFERENCED: usize = 5;
 const FREED: usize = 8;
 const SHORT_WORDS: usize = 3;
 const WORDS: usize = 12;
@@ -22,6 +25,7 @@ const COUNTS_FREED: u64 = 1;
 const SNAPSHOT_EXISTS: u64 = 2;
 
 /// It keeps the length that it was stored with.
+#[derive(Clone)]
 #[doc(alias = "zfs_bookmark_phys_t")]
 pub struct BookmarkPhys(Vec<u64>);
 
@@ -37,6 +41,20 @@ impl BookmarkPhys {
 
     pub fn txg(&self) -> Txg {
         Txg(self.0[TXG])
+    }
+
+    /// That of the snapshot which it was made from.
+    pub fn guid(&self) -> Guid {
+        Guid(self.0[GUID])
+    }
+
+    pub fn creation_time(&self) -> u64 {
+        self.0[TIME]
+    }
+
+    /// The bytes that its snapshot referenced, if it counts: used, compressed and uncompressed.
+    pub fn referenced(&self) -> Option<[u64; 3]> {
+        self.counts_freed().then(|| std::array::from_fn(|index| self.0[REFERENCED + index]))
     }
 
     pub fn is_version_2(&self) -> bool {

@@ -43,17 +43,44 @@ pub async fn create_empty(mos: &mut Mos) -> Result<ObjectId> {
     mos.need_object(DIRECTORY, DirectoryKey::EmptyBpobj).await
 }
 
+/// [`create_empty`], `count` times.
+pub async fn create_many_empty(mos: &mut Mos, count: usize) -> Result<Vec<ObjectId>> {
+    let mut lists = Vec::new();
+    while lists.len() < count {
+        lists.push(create_empty(mos).await?);
+        if lists.len() < count && mos.features.is_enabled(Feature::EmptyBpobj) {
+            mos.add_users(Feature::EmptyBpobj, count as u64 - 1).await?;
+            lists.resize(count, lists[0]);
+        }
+    }
+    Ok(lists)
+}
+
+/// The pool's shared empty list, while anything refers to it.
+pub async fn shared(objects: &Objects) -> Result<Option<ObjectId>> {
+    objects.get_object(DIRECTORY, DirectoryKey::EmptyBpobj).await
+}
+
+/// Drops the references among `lists` to the shared empty list, and returns the other lists.
+pub async fn release_all_shared(
+    mos: &mut Mos,
+    lists: impl ExactSizeIterator<Item = ObjectId>,
+) -> Result<Vec<ObjectId>> {
+    let (shared, count) = (shared(mos).await?, lists.len());
+    let others: Vec<_> = lists.filter(|&list| Some(list) != shared).collect();
+    if let Some(shared) = shared.filter(|_| others.len() < count) {
+        mos.drop_users(Feature::EmptyBpobj, (count - others.len()) as u64).await?;
+        if !mos.features.is_active(Feature::EmptyBpobj) {
+            mos.unset(DIRECTORY, DirectoryKey::EmptyBpobj).await?;
+            mos.free(shared).await?;
+        }
+    }
+    Ok(others)
+}
+
 /// Drops one reference to the shared empty list. Returns false if `id` is another list.
 async fn release_shared(mos: &mut Mos, id: ObjectId) -> Result<bool> {
-    if mos.get_object(DIRECTORY, DirectoryKey::EmptyBpobj).await? != Some(id) {
-        return Ok(false);
-    }
-    mos.decrement(Feature::EmptyBpobj).await?;
-    if !mos.features.is_active(Feature::EmptyBpobj) {
-        mos.unset(DIRECTORY, DirectoryKey::EmptyBpobj).await?;
-        mos.free(id).await?;
-    }
-    Ok(true)
+    Ok(release_all_shared(mos, std::iter::once(id)).await?.is_empty())
 }
 
 pub async fn header(objects: &Objects, id: ObjectId) -> Result<BpobjPhys> {
@@ -165,6 +192,15 @@ pub async fn absorb(mos: &mut Mos, id: ObjectId, other: ObjectId) -> Result<Obje
     change(mos, id, added, |stored| (stored.subobjects, stored.subobject_count) = (array, count))
         .await?;
     Ok(id)
+}
+
+/// Makes one list of two, and returns it. Absorbing costs as much as the absorbed list has
+/// sub-lists, so the one with more of them stays.
+pub async fn join(mos: &mut Mos, one: ObjectId, other: ObjectId) -> Result<ObjectId> {
+    if header(mos, one).await?.subobject_count < header(mos, other).await?.subobject_count {
+        return absorb(mos, other, one).await;
+    }
+    absorb(mos, one, other).await
 }
 
 /// A list and all the lists in it.

@@ -128,14 +128,22 @@ impl Mos {
     }
 
     pub async fn increment(&mut self, feature: Feature) -> Result<()> {
-        if !self.features.is_enabled(feature) {
-            damaged!("the feature {} is used, but not enabled", feature.name());
-        }
-        self.set_count(feature, self.features.count(feature).saturating_add(1)).await
+        self.add_users(feature, 1).await
     }
 
     pub async fn decrement(&mut self, feature: Feature) -> Result<()> {
-        match self.features.count(feature).checked_sub(1) {
+        self.drop_users(feature, 1).await
+    }
+
+    pub(super) async fn add_users(&mut self, feature: Feature, users: u64) -> Result<()> {
+        if !self.features.is_enabled(feature) {
+            damaged!("the feature {} is used, but not enabled", feature.name());
+        }
+        self.set_count(feature, self.features.count(feature).saturating_add(users)).await
+    }
+
+    pub(super) async fn drop_users(&mut self, feature: Feature, users: u64) -> Result<()> {
+        match self.features.count(feature).checked_sub(users) {
             Some(count) => self.set_count(feature, count).await,
             None => damaged!("the feature {} has more users than its count", feature.name()),
         }

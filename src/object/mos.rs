@@ -1,5 +1,7 @@
 //! The meta objset, which holds everything about a pool that is not a dataset's contents.
 
+mod txg_map;
+
 use std::ops::{Deref, DerefMut};
 use std::sync::Arc;
 
@@ -20,12 +22,16 @@ pub const DIRECTORY: ObjectId = ObjectId(1);
 pub struct Mos {
     objects: Objects,
     pub features: Features,
+    txg_maps: txg_map::Cache,
 }
 
 impl Mos {
+    fn with(objects: Objects, features: Features) -> Self {
+        Self { objects, features, txg_maps: Default::default() }
+    }
+
     pub async fn format(store: Arc<Store>) -> Result<Self> {
-        let mut mos =
-            Self { objects: Objects::new(store, ObjsetKind::Meta), features: Features::default() };
+        let mut mos = Self::with(Objects::new(store, ObjsetKind::Meta), Features::default());
         mos.create_zap(ObjectType::OBJECT_DIRECTORY).await?;
         mos.create_feature_zaps().await?;
         Ok(mos)
@@ -33,7 +39,8 @@ impl Mos {
 
     pub async fn open(store: Arc<Store>, root: BlockPointer) -> Result<Self> {
         let objects = Objects::open(store, root).await?;
-        Ok(Self { features: Features::load(&objects).await?, objects })
+        let features = Features::load(&objects).await?;
+        Ok(Self::with(objects, features))
     }
 
     /// Makes a directory or dataset a ZAP as well, so that it can hold extra fields.

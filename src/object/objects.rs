@@ -4,7 +4,7 @@
 //! them out. It may be called several times in one txg.
 
 use std::borrow::Cow;
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use super::{Change, Ledger, Rewrite, Writer, tree};
@@ -38,8 +38,9 @@ pub struct Objects {
     /// Block trees of freed or truncated objects, whose blocks are yet to be freed.
     detached_trees: Vec<Dnode>,
     dirty_bytes: usize,
-    /// No lower object is free.
+    /// Of the lower numbers, only those in `freed` are free.
     first_free: ObjectId,
+    freed: BTreeSet<ObjectId>,
 }
 
 impl Objects {
@@ -52,6 +53,7 @@ impl Objects {
             detached_trees: Vec::new(),
             dirty_bytes: 0,
             first_free: ObjectId(1),
+            freed: BTreeSet::new(),
         }
     }
 
@@ -147,6 +149,7 @@ impl Objects {
     ) {
         let dnode = Some(Dnode::new(object_type, block_size, INDIRECT_SHIFT, bonus.0, bonus.1));
         self.edits.insert(id, Edit { dnode, ..Edit::default() });
+        self.freed.remove(&id);
     }
 
     /// `bonus` is its type and length. For objsets without large dnodes, such as the MOS.
@@ -156,10 +159,10 @@ impl Objects {
         block_size: usize,
         bonus: (ObjectType, usize),
     ) -> Result<ObjectId> {
-        while self.find(self.first_free).await?.is_some() {
+        while self.freed.is_empty() && self.find(self.first_free).await?.is_some() {
             self.first_free.0 += 1;
         }
-        let id = self.first_free;
+        let id = self.freed.first().copied().unwrap_or(self.first_free);
         self.create_at(id, object_type, block_size, bonus);
         Ok(id)
     }
@@ -189,7 +192,7 @@ impl Objects {
         let dnode = self.dnode(id).await?.into_owned();
         self.detached_trees.push(dnode);
         self.edits.insert(id, Edit::default());
-        self.first_free = self.first_free.min(id);
+        self.freed.extend((id < self.first_free).then_some(id));
         Ok(())
     }
 

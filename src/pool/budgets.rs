@@ -1,14 +1,14 @@
 //! Dividing the pool's space: the slop, and what each volume and command may use.
 
 use std::collections::BTreeMap;
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 
 use super::{Hooks, Pool};
 use crate::dataset::{Bucket, zvol};
 use crate::error::{Result, refuse};
 use crate::format::{ObjectId, Txg};
 use crate::space::{MOS_BLOCK, MOS_COPIES, Prices, Priority};
-use crate::vdev::{Class, Top};
+use crate::vdev::{Class, Top, Tree};
 use crate::volume::{Account, Budget, Guarantee, Volume};
 
 /// Commits after which all that was freed can be used again.
@@ -23,20 +23,23 @@ enum Holder {
     Pool,
 }
 
-/// The accounts, by holder. They persist across commits, since they hold the open txg's charges.
-#[derive(Default)]
-pub(super) struct Accounts(BTreeMap<Holder, Arc<Account>>);
+/// What every budget depends on, beside the vdev tree.
+#[derive(Clone, Copy, Default, PartialEq)]
+struct Terms {
+    checkpoint: Option<Txg>,
+    /// A checkpoint keeps the blocks that an overwrite would free, so reservations cannot be
+    /// honoured once usage exceeds the capacity.
+    honours_reservations: bool,
+    has_dedup: bool,
+}
 
-impl Accounts {
-    /// Moves an account here from `old`, with a new headroom and prepaid amount.
-    fn renew(&mut self, old: &Self, holder: Holder, headroom: u64, prepaid: u64) -> Arc<Account> {
-        let account = self.0.entry(holder).or_insert_with(|| {
-            let account = old.0.get(&holder).cloned().unwrap_or_default();
-            account.set(headroom, prepaid);
-            account
-        });
-        account.clone()
-    }
+#[derive(Default)]
+pub(super) struct Accounts {
+    /// They persist across commits, since they hold the open txg's charges.
+    by_holder: BTreeMap<Holder, Arc<Account>>,
+    /// What the budgets were last computed for.
+    terms: Terms,
+    tree: Weak<Tree>,
 }
 
 /// What datasets may not use of `size` bytes, so that a full pool keeps working.
@@ -71,37 +74,56 @@ impl Pool {
         Ok(snapshot.max(self.checkpoint.txg()).unwrap_or_default())
     }
 
-    fn budget(&self, id: ObjectId, volume: &Volume, accounts: &mut Accounts) -> Result<Budget> {
-        let (dataset, own) = (&self.dsl.dataset(id)?.phys, &self.dsl.dir_of(id)?.phys);
-        let (tree, checkpoint) = (self.store.tree(), self.checkpoint.txg());
-        let used = self.dsl.dir(self.dsl.root)?.phys.used;
-        // A checkpoint keeps the blocks that an overwrite would free, so reservations cannot be
-        // honoured once usage exceeds the capacity.
-        let is_honoured = checkpoint.is_none() || used <= self.dsl.capacity;
-        let honoured = |bytes| if is_honoured { bytes } else { 0 };
+    fn honoured(&self, reservation: u64) -> u64 {
+        if self.accounts.terms.honours_reservations { reservation } else { 0 }
+    }
 
-        let mut chain = Vec::new();
-        let mut join = |holder, headroom, prepaid| {
-            chain.push(accounts.renew(&self.accounts, holder, headroom, honoured(prepaid)));
-        };
-        let refreservation = self.dsl.refreservation(dataset.dir);
-        if refreservation > 0 {
-            let unused = own.breakdown[Bucket::Refreservation as usize];
-            join(Holder::Dataset(dataset.dir), u64::MAX, unused);
-        }
-        for (id, dir) in self.dsl.ancestry(dataset.dir) {
-            let (quota, reserved, used) = (dir.phys.quota, dir.phys.reserved, dir.phys.used);
-            if quota > 0 || reserved > 0 {
+    /// A holder's headroom and prepaid amount, unless it needs no account.
+    fn account_figures(&self, holder: Holder) -> Option<(u64, u64)> {
+        let (headroom, prepaid) = match holder {
+            Holder::Dataset(id) => {
+                let dir = self.dsl.dirs.get(&id).filter(|_| self.dsl.refreservation(id) > 0)?;
+                (u64::MAX, dir.phys.breakdown[Bucket::Refreservation as usize])
+            }
+            Holder::Directory(id) => {
+                let phys = &self.dsl.dirs.get(&id)?.phys;
+                let (quota, reserved, used) = (phys.quota, phys.reserved, phys.used);
+                if quota == 0 && reserved == 0 {
+                    return None;
+                }
                 let headroom = if quota == 0 { u64::MAX } else { quota.saturating_sub(used) };
                 // The root's own reservation is not included in its used space.
-                let prepaid = if id == self.dsl.root { 0 } else { reserved.saturating_sub(used) };
-                join(Holder::Directory(id), headroom, prepaid);
+                (headroom, if id == self.dsl.root { 0 } else { reserved.saturating_sub(used) })
             }
-        }
-        join(Holder::Pool, self.dsl.capacity.saturating_sub(used), 0);
+            Holder::Pool => {
+                let used = self.dsl.dirs.get(&self.dsl.root)?.phys.used;
+                (self.dsl.capacity.saturating_sub(used), 0)
+            }
+        };
+        Some((headroom, self.honoured(prepaid)))
+    }
 
+    /// A holder's account with current figures, made or dropped if need be.
+    fn renew_account(&mut self, holder: Holder) -> Option<Arc<Account>> {
+        let Some((headroom, prepaid)) = self.account_figures(holder) else {
+            self.accounts.by_holder.remove(&holder);
+            return None;
+        };
+        let account = self.accounts.by_holder.entry(holder).or_default();
+        account.set(headroom, prepaid);
+        Some(account.clone())
+    }
+
+    fn budget(&mut self, id: ObjectId, volume: &Volume) -> Result<Budget> {
+        let dir = self.dsl.dataset(id)?.phys.dir;
+        let above = self.dsl.ancestry(dir).map(|(id, _)| Holder::Directory(id));
+        let holders: Vec<_> =
+            [Holder::Dataset(dir)].into_iter().chain(above).chain([Holder::Pool]).collect();
+        let chain = holders.into_iter().filter_map(|holder| self.renew_account(holder)).collect();
+
+        let (tree, refreservation) = (self.store.tree(), self.dsl.refreservation(dir));
         let (size, block_size) = (volume.size(), volume.block_size());
-        let guarantee = match honoured(refreservation.max(own.reserved)) {
+        let guarantee = match self.honoured(refreservation.max(self.dsl.dir(dir)?.phys.reserved)) {
             reserved if reserved < size => Guarantee::None,
             _ if refreservation >= zvol::reservation(&tree, size, block_size, volume.copies()) => {
                 Guarantee::Everything
@@ -113,36 +135,61 @@ impl Pool {
             guarantee,
             rates: volume.rates(Prices(&tree), self.dedup.has_entries()),
             kept_through: self.kept_through(id)?,
-            has_checkpoint: checkpoint.is_some(),
+            has_checkpoint: self.checkpoint.txg().is_some(),
         })
     }
 
-    /// Recomputes how much space each volume may use.
+    /// Recomputes how much space each volume may use, where that may have changed.
     pub fn update_budgets(&mut self) {
         self.dsl.capacity = self.capacity(Top::is_allocating);
         let (size, raw) = self.normal_size(Top::is_allocating);
         let raw_slop = u128::from(slop(size)) * u128::from(raw) / u128::from(size.max(1));
         self.space_maps.space.borrow().publish(&self.store.tree(), raw_slop as u64);
-        let mut accounts = Accounts::default();
-        for (&id, volume) in &self.volumes {
+
+        let (tree, checkpoint) = (Arc::downgrade(&self.store.tree()), self.checkpoint.txg());
+        let used = self.dsl.dir(self.dsl.root).map_or(0, |root| root.phys.used);
+        let honours_reservations = checkpoint.is_none() || used <= self.dsl.capacity;
+        let terms = Terms { checkpoint, honours_reservations, has_dedup: self.dedup.has_entries() };
+        let changed = std::mem::take(&mut self.dsl.backlog.budgets);
+        let dirs = std::mem::take(&mut self.dsl.backlog.accounts).into_iter();
+        let mut holders: Vec<_> =
+            dirs.flat_map(|dir| [Holder::Dataset(dir), Holder::Directory(dir)]).collect();
+        let mut ids = changed.datasets.clone();
+        ids.extend(changed.inheriting_heads(&self.dsl));
+        if changed.is_everything
+            || terms != self.accounts.terms
+            || !tree.ptr_eq(&self.accounts.tree)
+        {
+            holders.extend(self.accounts.by_holder.keys());
+            ids.extend(self.volumes.keys());
+        }
+        (self.accounts.terms, self.accounts.tree) = (terms, tree);
+        for holder in holders.into_iter().chain([Holder::Pool]) {
+            self.renew_account(holder);
+        }
+        for id in ids {
             // It fails for a volume that the running command has destroyed.
-            if let Ok(budget) = self.budget(id, volume, &mut accounts) {
+            if let Some(volume) = self.volumes.get(&id).cloned()
+                && let Ok(budget) = self.budget(id, &volume)
+            {
                 volume.set_budget(budget);
             }
         }
-        self.accounts = accounts;
     }
 
     /// Replaces a committed txg's estimated charges by its actual usage.
     pub fn release_claims(&mut self, txg: Txg) {
+        // A volume's rates follow the depth of its tree, which it has only now been shown.
+        let active = self.active.among(&self.volumes);
+        self.dsl.backlog.budgets.datasets.extend(active.into_iter().map(|(id, _)| id));
         self.update_budgets();
-        self.accounts.0.values().for_each(|account| account.release(txg));
+        self.accounts.by_holder.values().for_each(|account| account.release(txg));
         self.pipeline.lease_queues.reserve.release(txg);
     }
 
     /// Keeps a command from reserving what the open txg's writes have been promised.
     pub fn set_aside_pending_writes(&mut self) {
-        let pool = self.accounts.0.get(&Holder::Pool);
+        let pool = self.accounts.by_holder.get(&Holder::Pool);
         let pending = pool.map_or(0, |account| account.pending(self.pipeline.gate.open()));
         self.dsl.capacity = self.capacity(Top::is_allocating).saturating_sub(pending);
     }

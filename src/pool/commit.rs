@@ -178,7 +178,7 @@ impl Pool {
             Some(UnfinishedCommit::Closed(txg)) => txg,
             _ => {
                 let next = self.pipeline.gate.open() + 1;
-                self.volumes.values().for_each(|volume| volume.prepare(next));
+                self.active.among(&self.volumes).iter().for_each(|(_, it)| it.prepare(next));
                 self.space_maps.refill(next);
                 self.pipeline.advance().await
             }

@@ -3,6 +3,7 @@
 //! It knows of the long jobs only through [`Hooks`]. The async functions need a `Runtime` on
 //! their thread.
 
+mod active;
 mod allocations;
 pub mod api;
 pub mod audit;
@@ -24,6 +25,7 @@ mod rebuilds;
 mod rejoin;
 pub mod report;
 mod resume;
+mod served;
 pub mod space_maps;
 pub mod spares;
 mod state;
@@ -34,5 +36,5 @@ mod volumes;
 pub use history::Caller;
 pub use hooks::{Freed, Hooks};
 pub use properties::PoolSettings;
+pub use served::{Served, ServedChanges};
 pub use state::Pool;
-pub use volumes::Served;

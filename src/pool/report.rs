@@ -8,10 +8,10 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use arc_swap::ArcSwap;
 
-use super::Served;
 use super::api::{
     CacheCounts, CacheStatus, Health, IoCounts, PoolStatus, Value, VdevSpace, VdevStatus,
 };
+use super::served::ServedVolumes;
 use super::{Hooks, Pool};
 use crate::block::Store;
 use crate::format::key::{ConfigKey, EXTERNAL_FAULT};
@@ -23,7 +23,7 @@ use crate::volume::{Pipeline, State};
 /// What the engine keeps up to date for readers that must not wait for it.
 #[derive(Default)]
 pub struct Published {
-    pub served: ArcSwap<Vec<Served>>,
+    pub served: ServedVolumes,
     pub report: ArcSwap<Option<Report>>,
 }
 

@@ -7,6 +7,7 @@ use std::rc::Rc;
 use std::sync::Arc;
 use std::time::Duration;
 
+use super::active::Active;
 use super::budgets::Accounts;
 use super::checkpoint::{self, Checkpoint};
 use super::commit::UnfinishedCommit;
@@ -18,7 +19,7 @@ use super::rebuilds::RebuildRecords;
 use super::report::Published;
 use super::space_maps::{SpaceMapWriter, SpaceMaps};
 use super::spares::Spares;
-use super::{Hooks, dtl};
+use super::{Hooks, ServedChanges, dtl};
 use crate::block::Store;
 use crate::dataset::{Dsl, Fields};
 use crate::disk::Host;
@@ -49,6 +50,9 @@ pub struct Pool {
     pub committed_tree: Arc<Tree>,
     /// Every volume that can be served, and the snapshots that are.
     pub volumes: BTreeMap<ObjectId, Arc<Volume>>,
+    pub(super) active: Active,
+    /// What clients have yet to be told of the volumes.
+    pub(super) unpublished: ServedChanges<ObjectId>,
     /// The datasets that have lost an acknowledged write since the import.
     pub failed: BTreeSet<Guid>,
     /// The claimed intent logs that wait for space, or for members, to be replayed.
@@ -97,6 +101,8 @@ impl Pool {
             map_writer: SpaceMapWriter::default(),
             uberblock,
             volumes: BTreeMap::new(),
+            active: Active::default(),
+            unpublished: BTreeMap::new(),
             failed: BTreeSet::new(),
             accounts: Accounts::default(),
             unreplayed: BTreeMap::new(),

@@ -148,8 +148,8 @@ impl Pool {
 
     /// What the status says of datasets that cannot be read.
     pub fn dataset_notices(&self) -> Vec<String> {
-        let heads = self.dsl.datasets.iter().filter(|(_, dataset)| !dataset.is_snapshot());
-        let unreadable = heads.filter_map(|(&id, head)| {
+        let heads = self.dsl.unreadable().filter(|(_, dataset)| !dataset.is_snapshot());
+        let unreadable = heads.filter_map(|(id, head)| {
             let (error, name) = (head.read_error.as_ref()?, self.dsl.name(id));
             Some(match head.is_unread() {
                 true => format!(

@@ -1,33 +1,19 @@
-//! The engine's side of the volumes: folding their records in, and keeping them up to date.
+//! The engine's side of the volumes: folding their records in, shrinking and closing them.
 
 use std::sync::Arc;
 
 use super::{Hooks, Pool};
-use crate::dataset::{Contents, zvol};
+use crate::dataset::zvol;
 use crate::error::{Context, Result};
 use crate::format::dnode::Dnode;
 use crate::format::zil::ZilHeader;
-use crate::format::{Guid, ObjectId, Txg};
+use crate::format::{ObjectId, Txg};
 use crate::object::{Change, Objects, Rewrite, Writer, tree};
 use crate::space::Prices;
 use crate::volume::{Gathered, StagingPause, Volume, log};
 
 /// Blocks freed in each txg while a volume shrinks.
 const SHRINK_BLOCKS: u64 = 64 << 10;
-
-/// A volume or snapshot that should have a device now.
-#[derive(Clone)]
-pub struct Served {
-    pub name: String,
-    /// Stays the same through rename, export and crash.
-    pub guid: Guid,
-    /// Stays the same object until a rollback or destroy.
-    pub volume: Arc<Volume>,
-    /// False for `volmode=dev`.
-    pub has_partitions: bool,
-    /// The property `zublk:owner`: `USER`, `USER:GROUP` or `:GROUP`.
-    pub owner: Option<String>,
-}
 
 /// What a commit has done to a volume, which the queues may see once it is committed.
 pub struct Synced {
@@ -53,7 +39,8 @@ impl Pool {
     ) -> Result<Vec<Synced>> {
         let mut gathered = self.pipeline.gather(writer.txg).await;
         let mut synced = Vec::new();
-        for (id, volume) in self.volumes.clone() {
+        self.active.update(&self.volumes, writer.txg, gathered.keys().copied());
+        for (id, volume) in self.active.among(&self.volumes) {
             let mut records = gathered.remove(&id).unwrap_or_default();
             if !records.patches.is_empty() {
                 let written = Box::pin(self.write_back(writer, id, &volume, &mut records)).await;
@@ -179,6 +166,8 @@ impl Pool {
         let per_free =
             volume.rates(Prices(&self.store.tree()), self.dedup.has_entries()).per_free();
         volume.set_size(size);
+        // If the shrink fails, the volume gets its size back.
+        self.dsl.backlog.volumes.datasets.insert(id);
         while !tail.is_empty() {
             // Blocks that a snapshot or the checkpoint keeps are not freed, and listing them takes
             // space.
@@ -209,70 +198,13 @@ impl Pool {
 
     /// Stops serving some datasets, and commits their pending writes.
     pub async fn close_volumes(&mut self, hooks: &mut impl Hooks, ids: &[ObjectId]) -> Result<()> {
+        self.dsl.backlog.volumes.datasets.extend(ids);
         for volume in ids.iter().filter_map(|id| self.volumes.get(id)) {
             volume.close();
             volume.log.retire(self.pipeline.gate.open());
         }
         self.commit_unattributed(hooks).await?;
-        self.volumes.retain(|id, _| !ids.contains(id));
+        ids.iter().for_each(|id| drop(self.volumes.remove(id)));
         Ok(())
-    }
-
-    /// Brings the volumes in line with the datasets, as they have been committed.
-    pub async fn refresh_volumes(&mut self) -> Result<()> {
-        let served = self.open_volumes().await?;
-        self.published.served.store(Arc::new(served));
-        Ok(())
-    }
-
-    /// Like [`Self::refresh_volumes`], but does not publish the volumes to clients.
-    pub async fn open_volumes(&mut self) -> Result<Vec<Served>> {
-        let mut served = Vec::new();
-        let mut volumes = std::collections::BTreeMap::new();
-        for id in self.dsl.visible() {
-            let dataset = self.dsl.dataset(id)?;
-            let Contents::Volume { size, .. } = dataset.contents else { continue };
-            let settings = self.dsl.settings(id)?;
-            if dataset.is_snapshot() && !settings.has_device {
-                continue;
-            }
-            let volume = match self.volumes.get(&id) {
-                // One that was closed for a command that then failed is served anew.
-                Some(volume) if !volume.is_closed() || volume.has_failed() => volume.clone(),
-                _ => Volume::new(
-                    self.pipeline.clone(),
-                    id,
-                    self.data_of(id).await?,
-                    size,
-                    settings.clone(),
-                ),
-            };
-            let guid = dataset.phys.guid;
-            if self.failed.contains(&guid) {
-                volume.fail();
-            }
-            if settings.has_device {
-                let (has_partitions, owner) = (settings.has_partitions, settings.owner.clone());
-                served.push(Served {
-                    name: self.dsl.name(id),
-                    guid,
-                    volume: volume.clone(),
-                    has_partitions,
-                    owner,
-                });
-            }
-            volume.set_unreplayed(self.unreplayed_log(id).await?);
-            volume.set_size(size);
-            volume.set_settings(settings);
-            volumes.insert(id, volume);
-        }
-        self.volumes
-            .iter()
-            .filter(|(id, _)| !volumes.contains_key(id))
-            .for_each(|(_, gone)| gone.close());
-        self.volumes = volumes;
-        self.unreplayed.retain(|id, _| self.dsl.datasets.contains_key(id));
-        self.update_budgets();
-        Ok(served)
     }
 }

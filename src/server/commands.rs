@@ -1,5 +1,7 @@
 //! Commands, and what each means for the devices.
 
+use std::collections::{BTreeMap, BTreeSet};
+
 use futures_lite::future::block_on;
 
 use super::devices::Devices;
@@ -10,11 +12,11 @@ use super::serve::Server;
 use crate::disk::System;
 use crate::engine::PoolHandle;
 use crate::error::{Result, refuse};
+use crate::pool::Caller;
 use crate::pool::api::{
-    Command, DatasetCommand, DatasetInfo, ImportOptions, Property, Reply, Source, Value,
+    Command, DatasetCommand, DatasetInfo, ImportOptions, Property, Query, Reply, Source, Value,
     VdevCommand,
 };
-use crate::pool::{Caller, Served};
 use crate::units::parse_size;
 
 impl Server {
@@ -24,6 +26,8 @@ impl Server {
         let reply = match command {
             Command::Status
             | Command::Datasets
+            | Command::List(_)
+            | Command::Rehearse(_)
             | Command::Errors
             | Command::History
             | Command::Dataset(
@@ -40,7 +44,7 @@ impl Server {
                 let reply = self
                     .take_down_affected(devices, &command, &run)
                     .and_then(|()| run(Command::Dataset(command)));
-                remarks = devices.reconcile(&self.pool.served());
+                remarks = devices.update(self.pool.take_served_changes());
                 reply
             }
             // These take no lock: `Clear` must get past a command that waits for a suspended pool.
@@ -52,6 +56,8 @@ impl Server {
                     remarks.extend(self.note_members());
                 }
                 if let Some(Some(devices)) = self.devices.try_lock().as_deref_mut() {
+                    // The list has these changes too.
+                    drop(self.pool.take_served_changes());
                     remarks.extend(devices.reconcile(&self.pool.served()));
                 }
                 reply
@@ -96,48 +102,57 @@ impl Server {
         command: &DatasetCommand,
         run: &impl Fn(Command) -> Result<Reply>,
     ) -> Result<()> {
-        let served = self.pool.served();
-        let datasets = || match run(Command::Datasets)? {
-            Reply::Datasets(datasets) => Ok::<_, crate::error::Error>(datasets),
-            _ => Ok(Vec::new()),
+        let list = |name: &str, depth, property: &str| {
+            let (names, properties) = (vec![name.into()], vec![property.into()]);
+            match run(Command::List(Query { names, depth, properties, ..Query::everything() }))? {
+                Reply::Datasets(datasets) => Ok::<_, crate::error::Error>(datasets),
+                _ => Ok(Vec::new()),
+            }
         };
-        let mut names = Vec::new();
-        let mut rehearsal = command.clone();
-        match &mut rehearsal {
-            DatasetCommand::Destroy { dry_run, .. } | DatasetCommand::Rollback { dry_run, .. } => {
-                *dry_run = true;
-                if let Reply::Affected { names: affected, .. } = run(Command::Dataset(rehearsal))? {
-                    names = affected;
+        let mut names = BTreeSet::new();
+        match command {
+            DatasetCommand::Destroy { .. } | DatasetCommand::Rollback { .. } => {
+                if let Reply::Affected { names: all, .. } = run(Command::Rehearse(command.clone()))?
+                {
+                    names.extend(all);
                 }
             }
             DatasetCommand::Set { name, properties } => {
                 for (property, value) in properties {
                     if property == "volsize" {
-                        let is_shrunk = |served: &&Served| {
-                            served.name == *name
-                                && parse_size(value).is_ok_and(|size| size < served.volume.size())
-                        };
-                        names.extend(
-                            served.iter().filter(is_shrunk).map(|served| served.name.clone()),
-                        );
+                        let found = list(name, Some(0), property)?;
+                        if let Some(&Value::Bytes(size)) =
+                            property_of(&found, name, property).map(|it| &it.value)
+                            && parse_size(value).is_ok_and(|new_size| new_size < size)
+                        {
+                            names.insert(name.clone());
+                        }
                     } else if hiding_value(property) == Some(value) {
-                        names.extend(hidden_by(&datasets()?, name, property, false));
+                        names.extend(hidden_by(
+                            &list(name, None, property)?,
+                            name,
+                            property,
+                            false,
+                        ));
                     }
                 }
             }
             DatasetCommand::Inherit { name, property, recursive } => {
                 if let Some(hiding) = hiding_value(property) {
-                    let datasets = datasets()?;
-                    if inherits(&datasets, name, property, hiding) {
-                        names = hidden_by(&datasets, name, property, *recursive);
+                    let parent = name.rsplit_once('/').map_or(name.as_str(), |(parent, _)| parent);
+                    if inherits(&list(parent, Some(0), property)?, name, property, hiding) {
+                        let below = list(name, None, property)?;
+                        names.extend(hidden_by(&below, name, property, *recursive));
                     }
                 }
             }
             _ => {}
         }
-        let is_affected = |name: &str| names.iter().any(|affected| affected == name);
-        devices.refuse_busy(is_affected)?;
-        devices.take_down(is_affected)
+        if names.is_empty() {
+            return Ok(());
+        }
+        devices.refuse_busy(|name| names.contains(name))?;
+        devices.take_down(|name| names.contains(name))
     }
 }
 
@@ -201,10 +216,12 @@ fn hidden_by(
     property: &str,
     overrides_all: bool,
 ) -> Vec<String> {
+    let by_name: BTreeMap<_, _> = datasets.chunks(1).map(|one| (&*one[0].name, one)).collect();
     let follows_top = |head: &str| {
+        let current = by_name.get(head).and_then(|one| property_of(one, head, property));
         head == top
             || overrides_all
-            || property_of(datasets, head, property).is_none_or(|current| match &current.source {
+            || current.is_none_or(|current| match &current.source {
                 Source::Local | Source::Received => false,
                 Source::Inherited(from) => !is_below(from, top),
                 Source::Default | Source::None => true,

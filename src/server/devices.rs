@@ -23,7 +23,7 @@ use crate::format::Guid;
 use crate::frontend::Workers;
 use crate::frontend::nbd::Exports;
 use crate::frontend::ublk::{Device, Driver, Shape};
-use crate::pool::Served;
+use crate::pool::{Served, ServedChanges};
 use crate::units::format_size;
 use crate::volume::Volume;
 
@@ -59,6 +59,8 @@ pub struct Devices {
     /// The ublk driver, or why it is unavailable.
     driver: Result<Driver>,
     entries: BTreeMap<Guid, Entry>,
+    /// Those that were taken down for a command, which may then leave them as they were.
+    taken_down: Vec<Served>,
     is_started: bool,
 }
 
@@ -69,7 +71,7 @@ impl Devices {
         exports: Arc<Exports<Volume>>,
     ) -> Self {
         let (driver, entries) = (Driver::load(), BTreeMap::new());
-        Self { run, workers, exports, driver, entries, is_started: false }
+        Self { run, workers, exports, driver, entries, taken_down: Vec::new(), is_started: false }
     }
 
     /// Deletes a dead server's devices.
@@ -182,23 +184,23 @@ impl Devices {
 
     /// When it succeeds, none of the chosen volumes has a request in flight.
     pub fn take_down(&mut self, is_chosen: impl Fn(&str) -> bool) -> Result<()> {
-        self.take_down_entries(|entry| is_chosen(&entry.served.name))
+        let chosen = self.entries.extract_if(.., |_, entry| is_chosen(&entry.served.name));
+        let chosen: Vec<_> = chosen.map(|(_, entry)| entry).collect();
+        self.taken_down.extend(chosen.iter().map(|entry| entry.served.clone()));
+        self.take_down_entries(chosen)
     }
 
-    fn take_down_entries(&mut self, is_chosen: impl Fn(&Entry) -> bool) -> Result<()> {
-        let mut chosen: Vec<_> = self
-            .entries
-            .extract_if(.., |_, entry| is_chosen(entry))
-            .map(|(_, entry)| entry)
-            .collect();
+    /// Those that cannot be taken down go back among the entries.
+    fn take_down_entries(&mut self, mut chosen: Vec<Entry>) -> Result<()> {
         // Every device is deleted before any is waited for, since a hanging member may end the wait.
         let outcomes = in_parallel(&chosen, |entry| self.delete_device(entry));
         for (entry, outcome) in chosen.drain(..).zip(&outcomes) {
             if outcome.is_err() {
+                self.exports.retract(&entry.served.name);
                 self.entries.insert(entry.served.guid, entry);
                 continue;
             }
-            self.exports.withdraw(&entry.served.volume);
+            self.exports.withdraw(&entry.served.name, &entry.served.volume);
             if let Some(attached) = entry.attached {
                 attached.device.drain();
             }
@@ -216,28 +218,51 @@ impl Devices {
 
     /// Makes the devices and exports match `served`. Returns any new notices for the user.
     pub fn reconcile(&mut self, served: &[Served]) -> Vec<String> {
-        let wanted: BTreeMap<_, _> = served.iter().map(|served| (served.guid, served)).collect();
-        let is_gone = |entry: &Entry| {
-            wanted
-                .get(&entry.served.guid)
-                .is_none_or(|wanted| !Arc::ptr_eq(&wanted.volume, &entry.served.volume))
-        };
-        let mut remarks =
-            Vec::from_iter(self.take_down_entries(is_gone).err().map(|error| error.to_string()));
-        self.exports
-            .offer(served.iter().map(|served| (served.name.clone(), served.volume.clone())));
+        self.taken_down.clear();
+        let gone = self.entries.keys().map(|&guid| (guid, None));
+        self.update(gone.chain(served.iter().map(|it| (it.guid, Some(it.clone())))).collect())
+    }
+
+    /// Like [`Self::reconcile`], but looks only at what has changed or was taken down.
+    pub fn update(&mut self, mut changes: ServedChanges) -> Vec<String> {
+        // Volumes that lack a device try again once there is a driver, or the kernel has room.
+        let mut may_retry = !self.taken_down.is_empty();
         if self.driver.is_err() {
             self.driver = Driver::open();
+            may_retry = self.driver.is_ok();
         }
+        let mut unchanged = std::mem::take(&mut self.taken_down);
+        if may_retry {
+            let lacking = self.entries.values().filter(|entry| entry.attached.is_none());
+            unchanged.extend(lacking.map(|entry| entry.served.clone()));
+        }
+        unchanged.into_iter().for_each(|it| _ = changes.entry(it.guid).or_insert(Some(it)));
+
+        let mut gone = Vec::new();
+        for (guid, wanted) in &changes {
+            let Some(Entry { served, .. }) = self.entries.get(guid) else { continue };
+            match wanted.as_ref().filter(|wanted| Arc::ptr_eq(&wanted.volume, &served.volume)) {
+                Some(wanted) if wanted.name == served.name => {}
+                Some(_) => self.exports.retract(&served.name),
+                None => gone.extend(self.entries.remove(guid)),
+            }
+        }
+        let mut remarks =
+            Vec::from_iter(self.take_down_entries(gone).err().map(|error| error.to_string()));
+        let mut served: Vec<_> = changes.values().flatten().collect();
+        served.sort_by_key(|served| &served.name);
+        self.exports
+            .offer(served.iter().map(|served| (served.name.clone(), served.volume.clone())));
         // Old links and records go first: a new name or id may be one that was just given up.
-        for entry in self.entries.values_mut() {
+        for wanted in &served {
+            let Some(entry) = self.entries.get_mut(&wanted.guid) else { continue };
             if let Some(lost) = entry.attached.take_if(|attached| !attached.device.is_served()) {
                 log::warn!("another program stopped {}", lost.record.identity.kernel_name());
                 let _ = self.driver.as_ref().map(|driver| driver.delete(lost.record.identity));
                 erase(&self.run, &lost.record);
             }
             if let Some(Attached { record, .. }) = &entry.attached
-                && wanted.get(&record.guid).is_some_and(|wanted| wanted.name != record.name)
+                && wanted.name != record.name
             {
                 links::remove(Path::new(links::ROOT), &record.name, &record.identity.path());
             }

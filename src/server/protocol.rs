@@ -8,6 +8,9 @@
 //! |---|---|
 //! | 1 | The first release's messages. Its commands carry no version |
 //! | 2 | `Reload`, and the health `Removed` |
+//!
+//! A new command needs no new version: an older server refuses it by name, and an older client
+//! never gets its reply.
 
 use std::io::{self, ErrorKind, Read, Write};
 use std::path::PathBuf;

@@ -85,6 +85,7 @@ pub const SMALL_LIMITS: Limits = Limits {
     condensed_entries: 4,
     obsolete_places: 64,
     rewrite_bytes: 256 << 10,
+    command_slice: Duration::ZERO,
     // About what a simulated drive takes, so that the data path keeps changing its way.
     slow_member: Duration::from_micros(150),
 };

@@ -12,6 +12,8 @@ use crate::pool::api::Source;
 
 const SPACE: [&str; 7] =
     ["name", "avail", "used", "usedsnap", "usedds", "usedrefreserv", "usedchild"];
+/// The property that `-j` shows of every dataset.
+const JSON_NEEDS: &str = "createtxg";
 
 /// List volumes, and the file systems that hold them
 #[derive(Args)]
@@ -37,10 +39,13 @@ pub struct List {
 
 impl List {
     pub fn run(self) -> Outcome {
-        let (mut datasets, outcome) = self.selection.fetch(&self.names, Snapshots::ByPoolProperty);
-        self.sorting.sort(&mut datasets)?;
         let expand = |word| if word == "space" { SPACE.to_vec() } else { vec![word] };
         let words: Vec<_> = self.columns.iter().map(String::as_str).flat_map(expand).collect();
+        let needed: Vec<_> =
+            words.iter().copied().chain(self.sorting.properties()).chain([JSON_NEEDS]).collect();
+        let (mut datasets, outcome) =
+            self.selection.fetch(&self.names, Snapshots::ByPoolProperty, &needed);
+        self.sorting.sort(&mut datasets)?;
         let columns = DATASET.resolve_all(&words, &datasets)?;
         if self.style.json {
             print(&render::datasets::json("zfs list", &pick(&datasets, &columns), self.style))?;
@@ -97,7 +102,8 @@ pub struct Get {
 
 impl Get {
     pub fn run(self) -> Outcome {
-        let (datasets, outcome) = self.selection.fetch(&self.names, Snapshots::Always);
+        let needed: Vec<_> = self.properties.split(',').chain([JSON_NEEDS]).collect();
+        let (datasets, outcome) = self.selection.fetch(&self.names, Snapshots::Always, &needed);
         let mut picked = DATASET.select(&self.properties, &datasets)?;
         for (_, properties) in &mut picked {
             properties.retain(|property| {

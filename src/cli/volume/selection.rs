@@ -1,14 +1,14 @@
 //! Which datasets a listing covers, and in what order.
 
 use std::cmp::Ordering;
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 
 use clap::{Arg, ArgAction, ArgMatches, Args, FromArgMatches, ValueEnum};
 
 use crate::cli::outcome::{Outcome, fail, for_each};
 use crate::cli::properties::{DATASET, Owner, kind_name, number};
 use crate::cli::session::{gather, pool_of};
-use crate::pool::api::{DatasetInfo, DatasetKind, Value};
+use crate::pool::api::{DatasetInfo, DatasetKind, Query, Value};
 
 #[derive(Clone, Copy, PartialEq, ValueEnum)]
 enum Kind {
@@ -18,6 +18,7 @@ enum Kind {
     Volume,
     #[value(alias = "snap")]
     Snapshot,
+    Bookmark,
     All,
 }
 
@@ -34,7 +35,7 @@ pub struct Selection {
     kinds: Vec<Kind>,
 }
 
-/// Whether snapshots show when no type is asked for.
+/// Whether snapshots show when no type is asked for. If they always do, so do bookmarks.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Snapshots {
     Always,
@@ -42,68 +43,84 @@ pub enum Snapshots {
 }
 
 impl Selection {
-    /// The datasets that `names` select, or with none, all there are. The outcome
-    /// says whether each name was found.
-    pub fn fetch(&self, names: &[String], snapshots: Snapshots) -> (Vec<DatasetInfo>, Outcome) {
+    /// The datasets that `names` select, or with none, all there are, with at least the
+    /// `properties`. The outcome says whether each name was found.
+    pub fn fetch(
+        &self,
+        names: &[String],
+        snapshots: Snapshots,
+        properties: &[&str],
+    ) -> (Vec<DatasetInfo>, Outcome) {
         let pools: BTreeSet<_> = names.iter().map(|name| pool_of(name).to_owned()).collect();
         let (answers, mut outcome) = gather(&Vec::from_iter(pools), |session| {
             let status = session.status()?;
             let is_listing = status.value("listsnapshots") == Value::Text("on".into());
-            Ok((status.name, snapshots == Snapshots::Always || is_listing, session.datasets()?))
+            let has_snapshots = snapshots == Snapshots::Always || is_listing;
+            let query = Query {
+                names: names.iter().filter(|name| pool_of(name) == status.name).cloned().collect(),
+                depth: if names.is_empty() { self.depth } else { Some(self.reach()) },
+                snapshots: self.admits(DatasetKind::Snapshot, has_snapshots),
+                bookmarks: self.admits(DatasetKind::Bookmark, snapshots == Snapshots::Always),
+                properties: properties.iter().map(|word| DATASET.full_name(word)).collect(),
+            };
+            Ok((status.name, has_snapshots, session.list(query)?))
         });
-        let mut selected = Vec::new();
+        let (mut selected, named) = (Vec::new(), names.iter().map(String::as_str).collect());
         for (pool, has_snapshots, mut datasets) in answers {
+            let kinds: BTreeMap<_, _> = datasets.iter().map(|it| (&it.name, it.kind)).collect();
             let names_here = names.iter().filter(|name| pool_of(name) == pool);
-            outcome = for_each(names_here, |name| self.check(name, &datasets)).and(outcome);
-            datasets.retain(|dataset| self.covers(names, dataset, has_snapshots));
+            outcome = for_each(names_here, |name| self.check(name, kinds.get(name).copied()))
+                .and(outcome);
+            datasets.retain(|dataset| self.covers(&named, dataset, has_snapshots));
             selected.append(&mut datasets);
         }
         (selected, outcome)
     }
 
-    fn check(&self, name: &str, datasets: &[DatasetInfo]) -> Outcome {
-        let Some(dataset) = datasets.iter().find(|dataset| dataset.name == name) else {
-            fail!("cannot open '{name}': dataset does not exist; see 'zublk vol list -t all'");
+    fn check(&self, name: &str, kind: Option<DatasetKind>) -> Outcome {
+        let Some(kind) = kind else {
+            let what = if name.contains('#') { "bookmark" } else { "dataset" };
+            fail!("cannot open '{name}': {what} does not exist; see 'zublk vol list -t all'");
         };
-        if self.reach() == 0 && !self.admits(dataset.kind, true) {
-            fail!(
-                "'{name}' is a {}, which -t leaves out; -r looks below it",
-                kind_name(dataset.kind)
-            );
+        if self.reach() == 0 && !self.admits(kind, true) {
+            fail!("'{name}' is a {}, which -t leaves out; -r looks below it", kind_name(kind));
         }
         Ok(())
     }
 
-    /// How far below a name the listing goes. Asking for snapshots alone means those of the name.
+    /// How far below a name the listing goes. Asking only for snapshots or bookmarks means those of
+    /// the name.
     fn reach(&self) -> usize {
-        let implied =
-            if self.recursive { usize::MAX } else { (self.kinds == [Kind::Snapshot]).into() };
-        self.depth.unwrap_or(implied)
+        let is_part = |kind: &Kind| matches!(kind, Kind::Snapshot | Kind::Bookmark);
+        let wants_parts = !self.kinds.is_empty() && self.kinds.iter().all(is_part);
+        self.depth.unwrap_or(if self.recursive { usize::MAX } else { wants_parts.into() })
     }
 
-    fn admits(&self, kind: DatasetKind, has_snapshots: bool) -> bool {
+    /// Without `-t`, snapshots and bookmarks are admitted only if `by_default`.
+    fn admits(&self, kind: DatasetKind, by_default: bool) -> bool {
         let kind = match kind {
             DatasetKind::Filesystem => Kind::Filesystem,
             DatasetKind::Volume => Kind::Volume,
             DatasetKind::Snapshot => Kind::Snapshot,
+            DatasetKind::Bookmark => Kind::Bookmark,
         };
         match self.kinds.as_slice() {
-            [] => has_snapshots || kind != Kind::Snapshot,
+            [] => by_default || matches!(kind, Kind::Filesystem | Kind::Volume),
             kinds => kinds.contains(&kind) || kinds.contains(&Kind::All),
         }
     }
 
-    fn covers(&self, names: &[String], dataset: &DatasetInfo, has_snapshots: bool) -> bool {
-        let is_within = |root: &str, reach: usize| {
-            let Some(rest) = dataset.name.strip_prefix(root) else { return false };
-            (rest.is_empty() || rest.starts_with(['/', '@']))
-                && rest.matches(['/', '@']).count() <= reach
-                && self.admits(dataset.kind, has_snapshots || rest.is_empty())
-        };
-        match names {
-            [] => is_within(pool_of(&dataset.name), self.depth.unwrap_or(usize::MAX)),
-            names => names.iter().any(|name| is_within(name, self.reach())),
-        }
+    fn covers(&self, names: &BTreeSet<&str>, dataset: &DatasetInfo, has_snapshots: bool) -> bool {
+        let name = dataset.name.as_str();
+        let above = name.rmatch_indices(['/', '@', '#']).map(|(end, _)| &name[..end]);
+        let mut roots = std::iter::once(name).chain(above).enumerate();
+        roots.any(|(depth, root)| {
+            let is_within = match names.is_empty() {
+                true => root == pool_of(name) && self.depth.is_none_or(|most| depth <= most),
+                false => names.contains(root) && depth <= self.reach(),
+            };
+            is_within && self.admits(dataset.kind, has_snapshots || depth == 0)
+        })
     }
 }
 
@@ -116,6 +133,10 @@ impl Sorting {
         ("ascending", 's', "Sort by a property, smallest first (repeatable)"),
         ("descending", 'S', "Sort by a property, largest first (repeatable)"),
     ];
+
+    pub fn properties(&self) -> impl Iterator<Item = &str> {
+        self.0.iter().map(|(word, _)| word.as_str())
+    }
 
     /// A dataset that lacks the property goes last either way.
     pub fn sort(&self, datasets: &mut [DatasetInfo]) -> Outcome {
@@ -185,7 +206,8 @@ mod tests {
         let listing =
             Listing::parse_from(std::iter::once("list").chain(arguments.split_whitespace()));
         let mut datasets = samples::datasets();
-        datasets.retain(|dataset| listing.selection.covers(&listing.names, dataset, false));
+        let names = listing.names.iter().map(String::as_str).collect();
+        datasets.retain(|dataset| listing.selection.covers(&names, dataset, false));
         listing.sorting.sort(&mut datasets).unwrap();
         datasets.iter().map(|dataset| &*dataset.name).collect::<Vec<_>>().join(" ")
     }

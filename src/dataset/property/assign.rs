@@ -232,7 +232,9 @@ impl Dsl {
     async fn property_store(&mut self, id: ObjectId) -> Result<(ObjectId, &mut Fields)> {
         let dataset = self.dataset(id)?;
         if !dataset.is_snapshot() {
-            let dir = self.dir_mut(dataset.phys.dir)?;
+            let dir = dataset.phys.dir;
+            self.backlog.note_subtree(dir);
+            let dir = self.dir_mut(dir)?;
             return Ok((dir.phys.props_zap, &mut dir.properties));
         }
         if dataset.phys.props_zap == ObjectId::NONE {
@@ -281,16 +283,10 @@ impl Dsl {
         };
         let mut datasets = vec![id];
         if recursive && !self.dataset(id)?.is_snapshot() {
-            let below = self.subtree(self.dataset(id)?.phys.dir);
-            datasets = self
-                .visible()
-                .into_iter()
-                .filter(|&id| {
-                    self.dataset(id).is_ok_and(|dataset| below.contains(&dataset.phys.dir))
-                })
-                .collect();
+            datasets = self.visible(self.dataset(id)?.phys.dir);
         }
         for id in datasets {
+            crate::runtime::yield_now().await;
             if self.resolve(id, property, false).is_some() {
                 self.put_property(id, property, None).await?;
                 if self

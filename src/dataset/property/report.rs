@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 
 use super::table::{Applies, DEFINITIONS, Definition, Kind};
 use super::{DatasetInfo, DatasetKind, Property, Source, Value};
-use crate::dataset::{Bucket, Contents, Dataset, Dsl, zvol};
+use crate::dataset::{Bucket, Contents, Dataset, Dsl, Listed, Query, zvol};
 use crate::error::Result;
 use crate::format::ObjectId;
 use crate::format::dsl::DATASET_DEFER_DESTROY;
@@ -23,7 +23,36 @@ fn switch(is_on: bool) -> Value {
 }
 
 impl Dsl {
-    pub async fn describe(&self, id: ObjectId) -> Result<DatasetInfo> {
+    /// With the properties that `query` asks for.
+    pub async fn describe(&self, listed: &Listed, query: &Query) -> Result<DatasetInfo> {
+        let mut info = match *listed {
+            Listed::Head(id) | Listed::Snapshot(_, id) => self.describe_dataset(id, query).await?,
+            Listed::Bookmark(head, ref name) => self.describe_bookmark(head, name)?,
+        };
+        info.properties.retain(|property| query.wants(&property.name));
+        Ok(info)
+    }
+
+    fn describe_bookmark(&self, head: ObjectId, name: &str) -> Result<DatasetInfo> {
+        let name = format!("{}#{name}", self.name(head));
+        let phys = &self.find_bookmark(&name)?.1.phys;
+        let sizes = phys.referenced();
+        let figures = [
+            ("type", Some(Value::Text("bookmark".into()))),
+            ("creation", Some(Value::Time(phys.creation_time()))),
+            ("referenced", sizes.map(|[used, ..]| Value::Bytes(used))),
+            ("createtxg", Some(Value::Number(phys.txg().0))),
+            ("guid", Some(Value::Number(phys.guid().0))),
+            ("refcompressratio", sizes.map(|[_, compressed, logical]| ratio(compressed, logical))),
+            ("logicalreferenced", sizes.map(|[.., logical]| Value::Bytes(logical))),
+        ];
+        let properties = figures.into_iter().filter_map(|(name, value)| {
+            Some(Property { name: name.into(), value: value?, source: Source::None })
+        });
+        Ok(DatasetInfo { name, kind: DatasetKind::Bookmark, properties: properties.collect() })
+    }
+
+    async fn describe_dataset(&self, id: ObjectId, query: &Query) -> Result<DatasetInfo> {
         let dataset = self.dataset(id)?;
         let (phys, dir) = (&dataset.phys, self.dir(dataset.phys.dir)?);
         let is_head = !dataset.is_snapshot();
@@ -56,7 +85,9 @@ impl Dsl {
                 origin.map_or(Value::Absent, |origin| Value::Text(self.name(origin))),
             ),
         ];
-        let clones: Vec<_> = self.clones(id).into_iter().map(|clone| self.name(clone)).collect();
+        let clones = if query.wants("clones") { self.clones(id) } else { Vec::new() };
+        let clones: Vec<_> = clones.into_iter().map(|clone| self.name(clone)).collect();
+        let written = if query.wants("written") { self.written(id).await?.used as u64 } else { 0 };
         let trailing = [
             ("createtxg", true, Value::Number(phys.creation_txg.0)),
             ("guid", true, Value::Number(phys.guid.0)),
@@ -75,7 +106,7 @@ impl Dsl {
             ("userrefs", !is_head, Value::Number(dataset.holds)),
             ("objsetid", true, Value::Number(id.0)),
             ("refcompressratio", true, referenced_ratio),
-            ("written", true, Value::Bytes(self.written(id).await?.used as u64)),
+            ("written", true, Value::Bytes(written)),
             ("clones", !is_head, Value::Text(clones.join(","))),
             ("logicalused", is_head, Value::Bytes(dir.phys.uncompressed)),
             ("logicalreferenced", true, Value::Bytes(phys.uncompressed)),
@@ -85,9 +116,8 @@ impl Dsl {
             applies.then(|| Property { name: name.into(), value, source: Source::None })
         };
         let mut properties: Vec<_> = leading.into_iter().filter_map(figure).collect();
-        properties.extend(
-            DEFINITIONS.iter().filter_map(|definition| self.native(id, dataset, definition)),
-        );
+        let wanted = DEFINITIONS.iter().filter(|definition| query.wants(definition.name));
+        properties.extend(wanted.filter_map(|definition| self.native(id, dataset, definition)));
         properties.extend(trailing.into_iter().filter_map(figure));
 
         let stores =

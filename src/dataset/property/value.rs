@@ -40,6 +40,8 @@ pub enum DatasetKind {
     Filesystem,
     Volume,
     Snapshot,
+    /// Only in the answer to a query that asks for bookmarks.
+    Bookmark,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]

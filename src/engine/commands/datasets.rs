@@ -7,6 +7,7 @@ use crate::error::Result;
 use crate::format::ObjectId;
 use crate::object::Writer;
 use crate::pool::api::{DatasetCommand, Reply};
+use crate::runtime;
 
 fn scope(recursive: bool, dependents: bool) -> Scope {
     match (recursive, dependents) {
@@ -28,51 +29,84 @@ fn takes_space(command: &DatasetCommand) -> bool {
 }
 
 impl Engine {
-    pub(super) async fn list_datasets(&self) -> Result<Reply> {
-        let mut all = Vec::new();
-        for id in self.pool.dsl.visible() {
-            all.push(self.pool.dsl.describe(id).await?);
-        }
-        Ok(Reply::Datasets(all))
+    /// What a command destroys, in order, and the head that it then rolls back.
+    async fn plan_discard(
+        &self,
+        command: &DatasetCommand,
+    ) -> Result<(Vec<ObjectId>, Option<ObjectId>)> {
+        let dsl = &self.pool.dsl;
+        Ok(match *command {
+            DatasetCommand::Destroy { ref name, recursive, dependents, .. } => {
+                (dsl.plan_destroy(name, scope(recursive, dependents)).await?, None)
+            }
+            DatasetCommand::Rollback { ref snapshot, recursive, dependents, .. } => {
+                let (head, later) =
+                    dsl.plan_rollback(snapshot, scope(recursive, dependents)).await?;
+                (later, Some(head))
+            }
+            _ => (Vec::new(), None),
+        })
     }
 
-    /// Destroys datasets in the order given, and then rolls `head` back if there is one.
-    async fn discard(
-        &mut self,
-        to_destroy: Vec<ObjectId>,
-        head: Option<ObjectId>,
-        dry_run: bool,
-    ) -> Result<Reply> {
+    /// Names the served volumes that a command would destroy or roll back.
+    pub(super) async fn rehearse(&self, command: &DatasetCommand) -> Result<Reply> {
+        let (to_destroy, head) = self.plan_discard(command).await?;
+        let served =
+            head.into_iter().chain(to_destroy).filter(|id| self.pool.volumes.contains_key(id));
+        Ok(Reply::Affected {
+            names: served.map(|id| self.pool.dsl.name(id)).collect(),
+            reclaimed: 0,
+        })
+    }
+
+    /// Carries out [`Self::plan_discard`], over as many txgs as that takes. Each of them leaves a
+    /// pool in which the datasets that remain are whole.
+    async fn discard(&mut self, command: &DatasetCommand, dry_run: bool) -> Result<Reply> {
+        let (to_destroy, head) = self.plan_discard(command).await?;
         let affected: Vec<_> = head.into_iter().chain(to_destroy.iter().copied()).collect();
         let names = affected.iter().map(|&id| self.pool.dsl.name(id)).collect();
-        let reply =
-            Reply::Affected { names, reclaimed: self.pool.dsl.reclaimable(&to_destroy).await? };
         if dry_run {
-            return Ok(reply);
+            let mut sum = self.pool.dsl.reclaimable(&to_destroy).await?;
+            return Ok(Reply::Affected { names, reclaimed: self.complete(&mut sum).await? });
         }
         if affected.iter().any(|id| self.pool.volumes.contains_key(id)) {
             self.pool.close_volumes(&mut self.jobs, &affected).await?;
         }
-        self.pool
-            .commit_with(&mut self.jobs, async |pool, _, writer| {
-                for id in affected {
-                    pool.destroy_log(writer, id).await?;
+        // The history has the command once, in the first txg.
+        let (mut rest, mut reclaimed) = (&to_destroy[..], 0u64);
+        loop {
+            let slice = self.pool.commit_with(&mut self.jobs, async |pool, _, writer| {
+                let end = runtime::now() + pool.pipeline.limits.command_slice;
+                while let Some(&id) = rest.split_off_first() {
+                    // A snapshot whose destroy was deferred has gone with its last clone.
+                    if pool.dsl.datasets.contains_key(&id) {
+                        pool.destroy_log(writer, id).await?;
+                        reclaimed = reclaimed.saturating_add(pool.dsl.destroy(id).await?);
+                    }
+                    runtime::yield_now().await;
+                    if runtime::now() >= end {
+                        break;
+                    }
                 }
-                for id in to_destroy {
-                    pool.dsl.destroy(id).await?;
-                }
-                if let Some(head) = head {
+                if let Some(head) = head.filter(|_| rest.is_empty()) {
+                    pool.destroy_log(writer, head).await?;
                     pool.dsl.roll_back(writer, head).await?;
                 }
                 Ok(())
-            })
-            .await?;
+            });
+            slice.await?;
+            if rest.is_empty() {
+                break;
+            }
+            self.publish();
+            Box::pin(self.pool.make_room(&mut self.jobs)).await?;
+        }
         if let Some(head) = head {
             // The rollback restored a snapshot's data, so writes that the volume lost no longer
             // matter.
             self.pool.failed.remove(&self.pool.dsl.dataset(head)?.phys.guid);
         }
-        Ok(reply)
+        Ok(Reply::Affected { names, reclaimed })
     }
 
     pub(super) async fn change_datasets(&mut self, command: DatasetCommand) -> Result<Reply> {
@@ -89,15 +123,15 @@ impl Engine {
             log::warn!("{error}");
         }
         match &command {
-            DatasetCommand::Destroy { name, recursive, dependents, dry_run } => {
-                let to_destroy =
-                    self.pool.dsl.plan_destroy(name, scope(*recursive, *dependents)).await?;
-                return self.discard(to_destroy, None, *dry_run).await;
+            DatasetCommand::Destroy { dry_run, .. } | DatasetCommand::Rollback { dry_run, .. } => {
+                return Box::pin(self.discard(&command, *dry_run)).await;
             }
-            DatasetCommand::Rollback { snapshot, recursive, dependents, dry_run } => {
-                let (head, to_destroy) =
-                    self.pool.dsl.plan_rollback(snapshot, scope(*recursive, *dependents)).await?;
-                return self.discard(to_destroy, Some(head), *dry_run).await;
+            DatasetCommand::Promote { name } => {
+                let mut promotion = self.pool.dsl.plan_promotion(name).await?;
+                for sum in &mut promotion.dead {
+                    self.complete(sum).await?;
+                }
+                return self.edit_datasets(async |dsl, _| dsl.promote(promotion).await).await;
             }
             DatasetCommand::Set { name, properties } => {
                 let id = self.pool.dsl.find(name)?;
@@ -141,7 +175,6 @@ impl Engine {
             DatasetCommand::Snapshot { names, recursive, properties } => {
                 dsl.snapshot(writer.txg, &names, recursive, &properties).await
             }
-            DatasetCommand::Promote { name } => dsl.promote(&name).await,
             DatasetCommand::Rename { from, to, parents, recursive } => {
                 dsl.rename(writer, &from, &to, parents, recursive).await
             }
@@ -151,8 +184,18 @@ impl Engine {
             DatasetCommand::Inherit { name, property, recursive } => {
                 dsl.inherit(&name, &property, recursive).await
             }
-            DatasetCommand::Destroy { .. } | DatasetCommand::Rollback { .. } => Ok(()),
+            DatasetCommand::Destroy { .. }
+            | DatasetCommand::Rollback { .. }
+            | DatasetCommand::Promote { .. } => Ok(()),
         };
+        self.edit_datasets(change).await
+    }
+
+    /// Commits a change that may reserve space.
+    async fn edit_datasets(
+        &mut self,
+        change: impl AsyncFnOnce(&mut Dsl, &mut Writer) -> Result<()>,
+    ) -> Result<Reply> {
         self.pool
             .commit_with(&mut self.jobs, async |pool, _, writer| {
                 pool.set_aside_pending_writes();

@@ -1,6 +1,7 @@
 //! What each command does to an imported pool.
 
 mod datasets;
+mod listing;
 mod members;
 mod online;
 mod properties;
@@ -14,7 +15,7 @@ use crate::jobs::checkpoint::{self, CheckpointDiscard};
 use crate::jobs::removal::Removal;
 use crate::jobs::rewrite::VolumeRewrite;
 use crate::jobs::scan::Scan;
-use crate::pool::api::{Command, RemovalCommand, Reply, VdevCommand};
+use crate::pool::api::{Command, Query, RemovalCommand, Reply, VdevCommand};
 
 pub(super) fn done() -> Reply {
     Reply::Done(Vec::new())
@@ -35,6 +36,7 @@ impl Engine {
             command,
             Command::Status
                 | Command::Datasets
+                | Command::List(_)
                 | Command::Errors
                 | Command::History
                 | Command::Clear { .. }
@@ -51,7 +53,9 @@ impl Engine {
         let Self { pool, jobs } = self;
         let mut reply = match command {
             Command::Status => Ok(done()),
-            Command::Datasets => self.list_datasets().await,
+            Command::Datasets => Box::pin(self.list_datasets(&Query::everything())).await,
+            Command::List(query) => Box::pin(self.list_datasets(&query)).await,
+            Command::Rehearse(command) => self.rehearse(&command).await,
             Command::Errors => jobs.scan.data_errors(pool).await.map(Reply::Errors),
             Command::History => pool.history.list(&pool.dsl.mos).await.map(Reply::History),
             Command::Sync => {
@@ -63,7 +67,7 @@ impl Engine {
                 let reply = Box::pin(self.change_datasets(command)).await;
                 // A client may have suspended the pool just after the command was committed.
                 if reply.is_ok() || self.pool.is_running() {
-                    self.pool.refresh_volumes().await.inspect_err(|error| {
+                    self.pool.refresh_changed_volumes().await.inspect_err(|error| {
                         // Resuming the pool retries the refresh.
                         if error.is_transient() {
                             self.pool.pipeline.suspend(error.clone());

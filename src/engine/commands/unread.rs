@@ -10,9 +10,7 @@ impl Engine {
     /// Loads the datasets that can be read again, and returns remarks on them.
     pub(super) async fn retry_unread(&mut self) -> Result<Vec<String>> {
         let (mut back, mut remarks) = (Vec::new(), Vec::new());
-        if !self.pool.is_running()
-            || self.pool.dsl.datasets.values().all(|it| it.read_error.is_none())
-        {
+        if !self.pool.is_running() || self.pool.dsl.unreadable().next().is_none() {
             return Ok(remarks);
         }
         for (id, was_unread) in self.datasets_to_retry() {
@@ -39,12 +37,10 @@ impl Engine {
         let served = Box::pin(served).await;
         if let Err(error) = &served {
             back.iter().for_each(|&id| self.pool.dsl.note_unread(id, error.clone()));
-            let published = self.pool.published.served.load_full();
             back.iter()
                 .filter_map(|id| self.pool.volumes.get(id))
                 .for_each(|volume| volume.close());
-            let open = published.iter().filter(|served| !served.volume.is_closed()).cloned();
-            self.pool.published.served.store(std::sync::Arc::new(open.collect()));
+            self.pool.published.served.publish(back.iter().map(|&id| (id, None)).collect());
             if self.pool.is_running() {
                 self.pool.close_volumes(&mut self.jobs, &back).await?;
             }

@@ -79,9 +79,14 @@ impl<S: Backend> Exports<S> {
         Arc::new(Self { state, client_left: Condvar::new(), pause: AtomicBool::new(false) })
     }
 
-    /// Replaces the list of exports for new clients. Connected clients stay connected.
+    /// Adds to the exports, or replaces those of the same names.
     pub fn offer(&self, exports: impl IntoIterator<Item = (String, Arc<S>)>) {
-        self.state.lock().exports = exports.into_iter().collect();
+        self.state.lock().exports.extend(exports);
+    }
+
+    /// Stops offering a name to new clients. Connected clients stay connected.
+    pub fn retract(&self, name: &str) {
+        self.state.lock().exports.remove(name);
     }
 
     /// The process id of one of a volume's clients; zero if it cannot be told.
@@ -92,9 +97,9 @@ impl<S: Backend> Exports<S> {
     }
 
     /// Stops offering a volume, cuts its clients off, and waits for their requests to end.
-    pub fn withdraw(&self, store: &Arc<S>) {
+    pub fn withdraw(&self, name: &str, store: &Arc<S>) {
         let mut state = self.state.lock();
-        state.exports.retain(|_, offered| !Arc::ptr_eq(offered, store));
+        state.exports.remove(name);
         for client in state.clients_of(store) {
             let _ = client.socket.shutdown(Shutdown::Both);
         }

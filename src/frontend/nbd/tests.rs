@@ -122,7 +122,7 @@ fn options_list_and_describe_exports() {
     assert_eq!(bench.exports.client_of(&bench.store), None);
     assert_eq!(peer.ask(option::GO, &wanted), replies);
     assert_eq!(bench.exports.client_of(&bench.store), Some(std::process::id() as i32));
-    bench.exports.withdraw(&bench.store);
+    bench.exports.withdraw(NAME, &bench.store);
     assert_eq!(bench.exports.client_of(&bench.store), None);
     assert_eq!(peer.0.read(&mut [0]).unwrap(), 0);
 }
@@ -201,7 +201,7 @@ fn a_client_that_reads_nothing_stalls_only_itself() {
         socket.write_all(&request_bytes(0, command::READ, 0, 1 << 20).repeat(1000)).unwrap();
     }
     assert_eq!(bench.opened().error_of(0, command::WRITE, 0, 512), 0);
-    bench.exports.withdraw(&bench.store);
+    bench.exports.withdraw(NAME, &bench.store);
 }
 
 #[test]

@@ -3,7 +3,9 @@
 
 use std::path::PathBuf;
 
-use super::{DataError, DatasetInfo, HistoryRecord, PoolStatus, Settings, VdevSpec, messages};
+use super::{
+    DataError, DatasetInfo, HistoryRecord, PoolStatus, Query, Settings, VdevSpec, messages,
+};
 
 messages! {
     pub enum Command {
@@ -11,6 +13,11 @@ messages! {
         Status,
         /// Gives [`Reply::Datasets`]: every dataset and snapshot, sorted as `zfs list` does.
         Datasets,
+        /// Gives [`Reply::Datasets`]: those that the query selects, in the same order.
+        List(Query),
+        /// Gives [`Reply::Affected`], with the served volumes that the command would destroy or roll
+        /// back. Unlike a dry run, it does not work out what that would free.
+        Rehearse(DatasetCommand),
         /// Gives [`Reply::Errors`].
         Errors,
         /// Gives [`Reply::History`].

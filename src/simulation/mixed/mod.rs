@@ -86,6 +86,7 @@ fn choose_limits(random: &mut fastrand::Rng) -> Limits {
         condensed_entries,
         obsolete_places,
         rewrite_bytes,
+        command_slice,
         slow_member
     )
 }

@@ -14,6 +14,7 @@ mod unreplayed;
 mod writer;
 
 use std::collections::{HashMap, VecDeque};
+use std::sync::OnceLock;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::time::Duration;
 
@@ -78,6 +79,7 @@ pub struct Log {
     pub(super) unreplayed: ArcSwapOption<Unreplayed>,
     /// Whether the log awaits replay: a lock-free flag, because every request checks it.
     is_unreplayed: AtomicBool,
+    on_retire: OnceLock<Box<dyn Fn() + Send + Sync>>,
 }
 
 /// What a commit does to a log. It takes effect with [`Log::on_committed`].
@@ -147,7 +149,21 @@ impl Log {
         chain.is_wanted = false;
         if chain.tail.is_some() {
             chain.ends_with.get_or_insert(open);
+            self.on_retire.get().into_iter().for_each(|tell| tell());
         }
+    }
+
+    /// Has [`Self::retire`] call `tell`. Only that gives a commit work on the log of a volume that
+    /// has no recent records.
+    pub fn on_retire(&self, tell: impl Fn() + Send + Sync + 'static) {
+        self.on_retire.get_or_init(|| Box::new(tell));
+    }
+
+    /// Whether a commit has nothing to do for it.
+    pub fn is_idle(&self) -> bool {
+        let chain = self.chain.lock();
+        let is_to_start = chain.is_wanted && chain.tail.is_none();
+        chain.written.is_empty() && chain.ends_with.is_none() && !is_to_start
     }
 
     /// Whether a flush has covered some change of an uncommitted txg.

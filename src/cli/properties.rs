@@ -2,7 +2,9 @@
 
 use super::column::{Align, Column};
 use super::outcome::{Outcome, usage};
-use crate::pool::api::{DatasetInfo, DatasetKind, PoolStatus, Property, Settings, Source, Value};
+use crate::pool::api::{
+    DatasetInfo, DatasetKind, PoolStatus, Property, Settings, Source, Value, written_since,
+};
 
 /// Each word is `name` or `name:abbreviation`. The heading is the abbreviation in capitals.
 pub struct Catalogue {
@@ -57,8 +59,8 @@ impl Catalogue {
 
     pub fn column(&self, property: &str) -> Column {
         let entry = self.entries().find(|(name, ..)| *name == property);
-        let (heading, align) =
-            entry.map_or((property, Align::Left), |(_, short, align)| (short, align));
+        let other = if written_since(property).is_some() { Align::Right } else { Align::Left };
+        let (heading, align) = entry.map_or((property, other), |(_, short, align)| (short, align));
         Column { heading: heading.to_uppercase(), align }
     }
 
@@ -66,6 +68,7 @@ impl Catalogue {
     pub fn resolve(&self, word: &str, owners: &[impl Owner]) -> Outcome<String> {
         let name = self.full_name(word);
         let is_known = name.contains(':')
+            || written_since(&name).is_some()
             || self.entries().any(|(known, ..)| known == name)
             || owners.iter().any(|owner| owner.properties().iter().any(|has| has.name == name));
         // With no pool or dataset to check against, accept the name: the server may know it.
@@ -118,7 +121,7 @@ pub trait Owner {
             || {
                 let value =
                     if name == "name" { Value::Text(self.name().into()) } else { Value::Absent };
-                Property { name: name.into(), value, source: Source::None }
+                Property::new(name, value, Source::None)
             },
         )
     }

@@ -1,12 +1,15 @@
-//! Keeping OpenZFS's bookmarks consistent while their dataset changes. zublk creates none.
+//! Bookmarks: making and destroying them, and keeping them consistent while their dataset changes.
 //!
-//! A bookmark may count the bytes that it referenced and that were freed before
-//! the next snapshot. Such a bookmark also keeps its txg as a deadlist key.
+//! Invariants, for a bookmark that counts:
+//! - It has the bytes that it referenced and that were freed before the next snapshot.
+//! - Once a later snapshot exists, its txg is a key in the deadlists of its head and of the clones
+//!   that branch off later, even if its own snapshot is gone.
 
 use std::collections::BTreeMap;
 use std::ops::{Bound, RangeBounds};
 
-use super::{Dsl, deadlist};
+use super::point::Point;
+use super::{Dsl, deadlist, name, word};
 use crate::error::{Error, Result, refuse};
 use crate::format::block_pointer::BlockPointer;
 use crate::format::bookmark::BookmarkPhys;
@@ -65,6 +68,12 @@ impl Bookmarks {
 }
 
 impl Bookmark {
+    /// The features that count it as a user.
+    fn features(&self) -> impl Iterator<Item = Feature> + use<> {
+        let written = self.phys.counts_freed().then_some(Feature::BookmarkWritten);
+        written.into_iter().chain(self.phys.is_version_2().then_some(Feature::BookmarkV2))
+    }
+
     fn add_freed(&mut self, usage: Usage) {
         if let [used, compressed, uncompressed] = self.phys.freed_mut() {
             usage.apply(used, compressed, uncompressed);
@@ -106,12 +115,88 @@ impl Dsl {
 
     /// The bookmark that a user named, and its head.
     pub fn find_bookmark(&self, name: &str) -> Result<(ObjectId, &Bookmark)> {
-        let (path, own) = super::name::split_bookmark(name)?;
+        let (path, own) = name::split_bookmark(name)?;
         let head = self.find(path)?;
         match self.bookmark_named(head, own)? {
             Some(bookmark) => Ok((head, bookmark)),
             None => refuse!("cannot open '{name}': bookmark does not exist"),
         }
+    }
+
+    pub async fn create_bookmark(&mut self, source: &str, whole: &str) -> Result<()> {
+        self.mos.features.require(Feature::Bookmarks)?;
+        name::check_growth("", whole)?;
+        let (path, own) = name::split_bookmark(whole)?;
+        let (head, point) = (self.find(path)?, self.find_point(source)?);
+        if self.bookmark_named(head, own)?.is_some() {
+            refuse!("bookmark exists");
+        }
+        if !self.is_before(&point, head) {
+            refuse!("source is not an ancestor of the new bookmark's dataset");
+        }
+        let is_redacted = |id| {
+            self.dataset(id).is_ok_and(|it| it.features().any(|it| it == Feature::RedactedDatasets))
+        };
+        if point.snapshot.is_some_and(is_redacted) {
+            refuse!("its source is redacted (feature redacted_datasets)");
+        }
+        let bookmark = Bookmark { name: own.into(), phys: self.new_bookmark(head, &point).await? };
+        for feature in bookmark.features() {
+            self.mos.increment(feature).await?;
+        }
+        self.put_bookmark(head, &bookmark).await
+    }
+
+    /// A head's new bookmark of a point in its past. It counts only where the head's own changes
+    /// can keep the count right: in its directory, or at its origin.
+    async fn new_bookmark(&self, head: ObjectId, point: &Point) -> Result<BookmarkPhys> {
+        let (features, dir) = (&self.mos.features, self.dataset(head)?.phys.dir);
+        let (time, ivset_guid) = match (&point.bookmark, point.snapshot) {
+            (Some(source), _) => (source.creation_time(), source.ivset_guid()),
+            (_, snapshot) => {
+                let source = self.dataset(snapshot.unwrap_or_default())?;
+                (source.phys.creation_time, word(&source.fields, DslKey::IvsetGuid).unwrap_or(0))
+            }
+        };
+        let ivset_guid = if features.is_enabled(Feature::BookmarkV2) { ivset_guid } else { 0 };
+        let mut phys = BookmarkPhys::new(point.guid, point.txg, time, ivset_guid);
+        if !features.is_enabled(Feature::BookmarkWritten) {
+            return Ok(phys);
+        }
+        let next = match (point.snapshot, &point.bookmark) {
+            _ if point.txg == self.origin_txg(dir)? => {
+                self.snapshots(head).first().copied().unwrap_or(head)
+            }
+            (Some(snapshot), _) if point.dir == dir => self.dataset(snapshot)?.phys.next,
+            (_, Some(source)) if point.dir == dir => {
+                if let Some((referenced, freed)) = source.referenced().zip(source.freed()) {
+                    phys.start_counting(referenced, freed, source.has_snapshot());
+                }
+                return Ok(phys);
+            }
+            _ => return Ok(phys),
+        };
+        let next = &self.dataset(next)?.phys;
+        let freed = deadlist::usage(&self.mos, next.deadlist).await?;
+        let figures = |it: Usage| [it.used, it.compressed, it.uncompressed].map(|it| it as u64);
+        phys.start_counting(figures(self.referenced(next.previous)?), figures(freed), true);
+        Ok(phys)
+    }
+
+    pub async fn destroy_bookmark(&mut self, name: &str) -> Result<()> {
+        let (head, bookmark) = self.find_bookmark(name)?;
+        let (bookmark, txg) = (bookmark.clone(), bookmark.phys.txg());
+        if bookmark.phys.is_redaction() {
+            refuse!("it uses the feature redaction_bookmarks");
+        }
+        let dataset = &self.dataset(head)?.phys;
+        let frees_key = bookmark.phys.counts_freed()
+            && !bookmark.phys.has_snapshot()
+            && self.origin_txg(dataset.dir)? < txg
+            && txg < dataset.previous_txg
+            && self.counting_bookmarks(head, txg..=txg)?.len() == 1;
+        self.take_bookmarks(head, vec![bookmark], None).await?;
+        if frees_key { self.remove_key(head, txg).await } else { Ok(()) }
     }
 
     fn counting_bookmarks(
@@ -233,13 +318,8 @@ impl Dsl {
                 self.put_bookmark(successor, &bookmark).await?;
                 continue;
             }
-            for (is_counted, feature) in [
-                (bookmark.phys.counts_freed(), Feature::BookmarkWritten),
-                (bookmark.phys.is_version_2(), Feature::BookmarkV2),
-            ] {
-                if is_counted {
-                    self.mos.decrement(feature).await?;
-                }
+            for feature in bookmark.features() {
+                self.mos.decrement(feature).await?;
             }
         }
         if self.mos.count(zap).await? == 0 {

@@ -8,7 +8,6 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use super::{Bucket, Dsl, Event, deadlist, name};
 use crate::error::{Result, refuse};
-use crate::format::dsl::DATASET_DEFER_DESTROY;
 use crate::format::feature::Feature;
 use crate::format::key::{DirectoryKey, DslKey, PoolPropsKey};
 use crate::format::{ObjectId, Txg};
@@ -76,6 +75,17 @@ impl Dsl {
                 )
                 .await;
         };
+        self.order_destruction(name, self.select_below(name, dir, list, scope)?, scope).await
+    }
+
+    /// The snapshots that a list names in a directory, and with a wider scope below it.
+    fn select_below(
+        &self,
+        name: &str,
+        dir: ObjectId,
+        list: &str,
+        scope: Scope,
+    ) -> Result<Vec<ObjectId>> {
         let mut targets = Vec::new();
         for dir in if scope == Scope::Alone { vec![dir] } else { self.subtree(dir) } {
             if !self.dir(dir)?.is_hidden() {
@@ -85,7 +95,31 @@ impl Dsl {
         if targets.is_empty() {
             refuse!("cannot destroy '{}': no such snapshot", name.escape_debug());
         }
-        self.order_destruction(name, targets, scope).await
+        Ok(targets)
+    }
+
+    /// For `destroy -d`: what goes now, in order, and the snapshots that a hold or a clone keeps.
+    pub async fn plan_deferred(
+        &self,
+        name: &str,
+        scope: Scope,
+    ) -> Result<(Vec<ObjectId>, Vec<ObjectId>)> {
+        let (path, Some(list)) = name::split(name) else {
+            refuse!("only a snapshot's destroy can be deferred");
+        };
+        let dir = self.dataset(self.find(path)?)?.phys.dir;
+        let (mut now, mut later) = (Vec::new(), Vec::new());
+        for id in self.select_below(name, dir, list, scope)? {
+            let (snapshot, takes_clones) = (self.dataset(id)?, scope == Scope::Dependents);
+            if snapshot.holds == 0 && (takes_clones || snapshot.clone_count() == 0) {
+                now.push(id);
+                continue;
+            }
+            self.check_unused(id)?;
+            later.push(id);
+            now.extend(if takes_clones { self.clones(id) } else { Vec::new() });
+        }
+        Ok((self.order_destruction(name, now, scope).await?, later))
     }
 
     /// What cannot outlive a dataset: a snapshot's clones, or a head's children and snapshots.
@@ -152,6 +186,7 @@ impl Dsl {
                 names.join("\n")
             );
         }
+        order.extend(self.deferred_origins(&done)?);
         for some in order.chunks(256) {
             some.iter().try_for_each(|&id| self.check_destroyable(id))?;
             runtime::yield_now().await;
@@ -159,11 +194,34 @@ impl Dsl {
         Ok(order)
     }
 
-    fn check_destroyable(&self, id: ObjectId) -> Result<()> {
-        let (dataset, name) = (self.dataset(id)?, self.name(id));
-        if dataset.holds > 0 {
-            refuse!("cannot destroy '{name}': it is held; release it with OpenZFS's 'zfs release'");
+    /// The other snapshots that go with `doomed`, because only those clones have kept them.
+    fn deferred_origins(&self, doomed: &BTreeSet<ObjectId>) -> Result<Vec<ObjectId>> {
+        let mut lost_clones = BTreeMap::<_, u64>::new();
+        for &id in doomed {
+            if !self.dataset(id)?.is_snapshot() {
+                *lost_clones.entry(self.dir_of(id)?.phys.origin).or_default() += 1;
+            }
         }
+        lost_clones.retain(|id, lost| {
+            let origin = self.datasets.get(id).filter(|_| !doomed.contains(id));
+            origin.is_some_and(|it| it.is_deferred() && it.holds == 0 && it.clone_count() == *lost)
+        });
+        Ok(lost_clones.into_keys().collect())
+    }
+
+    fn check_destroyable(&self, id: ObjectId) -> Result<()> {
+        if self.dataset(id)?.holds > 0 {
+            let name = self.name(id);
+            refuse!(
+                "cannot destroy '{name}': dataset is busy: it is held; 'zublk vol holds {name}' lists the tags to release"
+            );
+        }
+        self.check_unused(id)
+    }
+
+    /// Refuses what cannot be destroyed even without holds and dependents.
+    pub(super) fn check_unused(&self, id: ObjectId) -> Result<()> {
+        let (dataset, name) = (self.dataset(id)?, self.name(id));
         if self.is_pinned(id) {
             refuse!("cannot destroy '{name}': dataset is busy");
         }
@@ -210,23 +268,21 @@ impl Dsl {
     /// Destroys a dataset that nothing depends on, and returns the bytes that this will free. A
     /// head's log must be gone already.
     pub async fn destroy(&mut self, id: ObjectId) -> Result<u64> {
-        // A snapshot marked for deferred destroy is destroyed with its last clone.
-        let Some(dataset) = self.datasets.get(&id) else { return Ok(0) };
+        let dataset = self.dataset(id)?;
         if dataset.is_snapshot() {
             return self.destroy_snapshot(id).await;
         }
         let origin = dataset.phys.previous;
         let freed = self.destroy_head(id).await?;
-        match self.datasets.get(&origin) {
-            Some(left)
-                if left.phys.flags & DATASET_DEFER_DESTROY != 0
-                    && left.phys.children == 1
-                    && left.holds == 0
-                    && !self.is_pinned(origin) =>
-            {
-                Ok(freed.saturating_add(self.destroy_snapshot(origin).await?))
-            }
-            _ => Ok(freed),
+        Ok(freed.saturating_add(self.destroy_if_due(origin).await?))
+    }
+
+    /// Carries out a deferred destroy once nothing keeps the snapshot.
+    pub(super) async fn destroy_if_due(&mut self, id: ObjectId) -> Result<u64> {
+        let deferred = self.datasets.get(&id).filter(|it| it.is_deferred() && !self.is_pinned(id));
+        match deferred.is_some_and(|it| it.holds == 0 && it.clone_count() == 0) {
+            true => self.destroy_snapshot(id).await,
+            false => Ok(0),
         }
     }
 

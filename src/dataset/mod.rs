@@ -10,10 +10,12 @@ mod changed;
 mod create;
 pub mod deadlist;
 mod destroy;
+pub mod hold;
 mod listing;
 mod load;
 pub mod name;
 mod pin;
+mod point;
 mod promote;
 pub mod property;
 mod reclaim;
@@ -29,8 +31,8 @@ pub use changed::Changed;
 pub use create::NewHead;
 pub use destroy::Scope;
 pub use listing::{Listed, Query};
-#[allow(unused_imports, reason = "for commands that outlast a txg")]
-pub use pin::Pin;
+#[allow(unused_imports, reason = "for send and receive")]
+pub use {pin::Pin, point::Point};
 
 use crate::error::{Error, Result, refuse};
 use crate::format::dsl::{DATASET_CASE_INSENSITIVE, DATASET_INCONSISTENT, DatasetPhys, DirPhys};

@@ -21,6 +21,11 @@ pub fn split_bookmark(name: &str) -> Result<(&str, &str)> {
     Ok((path, bookmark))
 }
 
+/// For a property such as `written@monday`, the part from the `@` or `#` on.
+pub fn written_since(property: &str) -> Option<&str> {
+    property.strip_prefix("written").filter(|rest| rest.starts_with(['@', '#']))
+}
+
 fn check_part(name: &str, part: &str) -> Result<()> {
     let name = name.escape_debug();
     if let Some(bad) = part.chars().find(|&c| !c.is_ascii_alphanumeric() && !"-_.: ".contains(c)) {

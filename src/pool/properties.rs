@@ -180,7 +180,7 @@ impl Pool {
             ("leaked", Value::Bytes(self.special_usage("$LEAK"))),
             ("checkpoint", if_any(sum(|space| space.checkpoint))),
         ];
-        let property = |name: &str, value, source| Property { name: name.into(), value, source };
+        let property = |name: &str, value, source| Property::new(name, value, source);
         let source = |is_set| if is_set { Source::Local } else { Source::Default };
         let mut all: Vec<_> =
             figures.into_iter().map(|(name, value)| property(name, value, Source::None)).collect();

@@ -29,13 +29,9 @@ impl Server {
             | Command::List(_)
             | Command::Rehearse(_)
             | Command::Errors
-            | Command::History
-            | Command::Dataset(
-                DatasetCommand::Destroy { dry_run: true, .. }
-                | DatasetCommand::Rollback { dry_run: true, .. },
-            ) => {
-                return run(command);
-            }
+            | Command::Holds { .. }
+            | Command::History => return run(command),
+            Command::Dataset(ref dry) if dry.is_dry_run() => return run(command),
             Command::Dataset(command) => {
                 let mut devices = self.devices.lock();
                 let Some(devices) = devices.as_mut() else {
@@ -111,7 +107,7 @@ impl Server {
         };
         let mut names = BTreeSet::new();
         match command {
-            DatasetCommand::Destroy { .. } | DatasetCommand::Rollback { .. } => {
+            _ if command.discards() => {
                 if let Reply::Affected { names: all, .. } = run(Command::Rehearse(command.clone()))?
                 {
                     names.extend(all);
@@ -137,11 +133,16 @@ impl Server {
                     }
                 }
             }
-            DatasetCommand::Inherit { name, property, recursive } => {
+            DatasetCommand::Inherit { name, property, recursive }
+            | DatasetCommand::Revert { name, property, recursive } => {
                 if let Some(hiding) = hiding_value(property) {
                     let parent = name.rsplit_once('/').map_or(name.as_str(), |(parent, _)| parent);
-                    if inherits(&list(parent, Some(0), property)?, name, property, hiding) {
-                        let below = list(name, None, property)?;
+                    let is_hiding =
+                        inherits(&list(parent, Some(0), property)?, name, property, hiding);
+                    let below = list(name, None, property)?;
+                    if let DatasetCommand::Revert { .. } = command {
+                        names.extend(hidden_by_revert(&below, property, is_hiding, *recursive));
+                    } else if is_hiding {
                         names.extend(hidden_by(&below, name, property, *recursive));
                     }
                 }
@@ -237,6 +238,31 @@ fn hidden_by(
     datasets.iter().map(|dataset| &dataset.name).filter(is_hidden).cloned().collect()
 }
 
+/// What has no device once `property` is reverted at the first of `datasets`, whose parent passes
+/// on the hiding value if `is_hiding_above`.
+fn hidden_by_revert(
+    datasets: &[DatasetInfo],
+    property: &str,
+    is_hiding_above: bool,
+    recursive: bool,
+) -> Vec<String> {
+    let hiding = hiding_value(property).map(|text| Value::Text(text.into()));
+    let mut is_hiding = BTreeMap::new();
+    for (index, DatasetInfo { name, properties, .. }) in datasets.iter().enumerate() {
+        let own = properties.iter().find(|it| it.name == property).and_then(|it| match it.source {
+            _ if recursive || index == 0 => it.received.as_ref(),
+            Source::Local | Source::Received => Some(&it.value),
+            _ => None,
+        });
+        let parent = name.rfind(['/', '@']).and_then(|end| is_hiding.get(&name[..end]).copied());
+        // A snapshot has no value of its own to revert.
+        let inherited = parent.unwrap_or(is_hiding_above && !name.contains('@'));
+        is_hiding.insert(name.as_str(), own.map_or(inherited, |own| Some(own) == hiding.as_ref()));
+    }
+    is_hiding.retain(|name, is_hiding| *is_hiding && (name.contains('@') || property == "volmode"));
+    is_hiding.into_keys().map(String::from).collect()
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -246,11 +272,7 @@ mod tests {
         let dataset = |(name, value, source): (&str, &str, Source)| DatasetInfo {
             name: name.into(),
             kind: DatasetKind::Volume,
-            properties: vec![Property {
-                name: property.into(),
-                value: Value::Text(value.into()),
-                source,
-            }],
+            properties: vec![Property::new(property, Value::Text(value.into()), source)],
         };
         [
             ("p", "none", Source::Local),
@@ -264,6 +286,17 @@ mod tests {
         ]
         .map(dataset)
         .into()
+    }
+
+    #[test]
+    fn a_received_value_can_hide() {
+        let mut modes = datasets("volmode");
+        let below = &mut modes[1..7];
+        assert_eq!(hidden_by_revert(below, "volmode", false, true), [""; 0]);
+        assert_eq!(hidden_by_revert(below, "volmode", true, false), ["p/a", "p/a/vm", "p/a/vm@s"]);
+        below[1].properties[0].received = Some(Value::Text("none".into()));
+        assert_eq!(hidden_by_revert(below, "volmode", false, false), [""; 0]);
+        assert_eq!(hidden_by_revert(below, "volmode", false, true).len(), 3);
     }
 
     #[test]

@@ -3,7 +3,7 @@
 //! One command is under way at a time. Until its outcome is known, which may be
 //! only after a recovery, the pool may show the state before it or after it.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
 use std::rc::Rc;
 use std::sync::Arc;
@@ -87,6 +87,8 @@ struct Intent {
 pub struct Catalog {
     models: BTreeMap<Guid, Model>,
     intent: Option<Intent>,
+    /// The holds that are certain to be there.
+    holds: BTreeSet<(Guid, &'static str)>,
     /// The log vdevs may not outlive this server.
     pub may_lose_logs: bool,
 }
@@ -98,6 +100,11 @@ impl Catalog {
 
     fn find(&self, name: &str) -> Option<Guid> {
         self.models.iter().find(|(_, model)| *model.name == *name).map(|(&guid, _)| guid)
+    }
+
+    pub fn tags_of(&self, name: &str) -> Vec<&'static str> {
+        let guid = self.find(name);
+        self.holds.iter().filter(|(of, _)| Some(*of) == guid).map(|&(_, tag)| tag).collect()
     }
 
     /// The datasets as a commit asked for at `moment` may have them, for a pool that can go back to it.
@@ -204,8 +211,10 @@ impl World {
         }
     }
 
-    async fn attempt(&self, command: DatasetCommand, effect: Effect, doomed: Vec<Guid>) {
+    async fn attempt(&self, command: DatasetCommand, effect: Effect, doomed: Vec<Guid>) -> bool {
         let began = self.tick();
+        let is_held = self.catalog.borrow().holds.iter().any(|(guid, _)| doomed.contains(guid));
+        assert!(!is_held, "{command:?} would destroy a snapshot that is held");
         if let Effect::Resize { head, tail } = &effect {
             self.catalog.borrow().models[head].oracle.begin_write(tail.clone(), ZEROS, began);
         }
@@ -217,6 +226,7 @@ impl World {
         if result.is_ok() || !self.is_suspended().await {
             self.reconcile(result.is_ok());
         }
+        result.is_ok()
     }
 
     /// Runs a destroy or rollback, having asked what it would destroy.
@@ -228,6 +238,41 @@ impl World {
         let spared = usize::from(matches!(effect, Effect::Rollback { .. }));
         let doomed = names[spared..].iter().filter_map(|name| self.catalog.borrow().find(name));
         self.attempt(command(false), effect, doomed.collect()).await;
+    }
+
+    /// Runs a command that changes no volume.
+    pub async fn mark(&self, command: DatasetCommand) {
+        self.attempt(command, Effect::None, Vec::new()).await;
+    }
+
+    pub async fn hold(&self, snapshot: String, tag: &'static str) {
+        let guid = self.catalog.borrow().find(&snapshot).expect("a model");
+        let command = DatasetCommand::Hold { tag: tag.into(), snapshot, recursive: false };
+        if self.attempt(command, Effect::None, Vec::new()).await {
+            assert!(self.catalog.borrow_mut().holds.insert((guid, tag)), "it was held twice");
+        }
+    }
+
+    pub async fn release(&self, snapshot: String, tag: &'static str) {
+        let guid = self.catalog.borrow().find(&snapshot).expect("a model");
+        let command = DatasetCommand::Release { tag: tag.into(), snapshot, recursive: false };
+        if let Ok(Reply::Affected { names, .. }) =
+            self.execute(Command::Rehearse(command.clone())).await
+        {
+            self.catalog.borrow_mut().holds.remove(&(guid, tag));
+            self.attempt(command, Effect::None, names.iter().map(|_| guid).collect()).await;
+        }
+    }
+
+    pub async fn destroy_deferred(&self, name: String) {
+        let (recursive, dependents) = (false, self.chance(0.2));
+        let command = |dry_run| DatasetCommand::DestroyDeferred {
+            name: name.clone(),
+            recursive,
+            dependents,
+            dry_run,
+        };
+        self.destroy(command, Effect::None).await;
     }
 
     fn random_property(&self) -> (&'static str, &'static str) {

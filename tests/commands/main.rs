@@ -4,6 +4,7 @@ mod datasets;
 mod importing;
 mod listings;
 mod machine;
+mod marks;
 mod members;
 mod pools;
 mod upgrades;

@@ -26,6 +26,10 @@ pub fn to_the_minute(time: u64) -> String {
     format(time, c"%a %b %e %k:%M %Y")
 }
 
+pub fn with_two_digit_hour(time: u64) -> String {
+    format(time, c"%a %b %e %H:%M %Y")
+}
+
 pub fn sortable(time: u64) -> String {
     format(time, c"%Y-%m-%d.%H:%M:%S")
 }

@@ -1,11 +1,13 @@
-//! `vol list`, and what `vol destroy` says.
+//! `vol list`, `vol holds`, and what `vol destroy` says.
+
+use std::collections::BTreeMap;
 
 use serde_json::json;
 
-use super::{Style, Table, document, printable, properties};
+use super::{Column, Style, Table, calendar, document, printable, properties};
 use crate::cli::properties::{DATASET, Owner, Picked, kind_name};
 use crate::cli::session::pool_of;
-use crate::pool::api::DatasetInfo;
+use crate::pool::api::{DatasetInfo, HoldInfo, Value};
 use crate::units::format_size;
 
 pub fn list(datasets: &[DatasetInfo], columns: &[String], style: Style) -> String {
@@ -32,6 +34,25 @@ pub fn json(command: &str, picked: &[Picked<'_, DatasetInfo>], style: Style) -> 
         (dataset.name.clone(), entry)
     });
     document(command, "datasets", datasets)
+}
+
+pub fn holds(holds: &[HoldInfo], style: Style) -> String {
+    if style.json {
+        let mut by_snapshot = BTreeMap::new();
+        for HoldInfo { snapshot, tag, time } in holds {
+            let empty = || json!({ "name": snapshot, "holds": {} });
+            by_snapshot.entry(snapshot.clone()).or_insert_with(empty)["holds"][tag] =
+                json!({ "tag": tag, "timestamp": style.json_value(&Value::Time(*time)) });
+        }
+        return document("zfs holds", "datasets", by_snapshot);
+    }
+    let mut table = Table::new(["NAME", "TAG", "TIMESTAMP"].map(Column::left));
+    for HoldInfo { snapshot, tag, time } in holds {
+        let time =
+            if style.exact { time.to_string() } else { calendar::with_two_digit_hour(*time) };
+        table.push([snapshot.clone(), tag.clone(), time]);
+    }
+    table.render(style)
 }
 
 pub fn destruction(names: &[String], reclaimed: u64, is_dry_run: bool, is_exact: bool) -> String {

@@ -87,10 +87,8 @@ pub fn json(
         let mut entry = json_identity(pool, style);
         entry["properties"] = properties::json(shown, style);
         let details = |vdev: &VdevStatus, entry: &mut Json| {
-            let own = |Property { name, .. }: &Property| Property {
-                name: name.clone(),
-                value: vdev_value(vdev, name),
-                source: Source::None,
+            let own = |Property { name, .. }: &Property| {
+                Property::new(name, vdev_value(vdev, name), Source::None)
             };
             entry["properties"] =
                 properties::json(&shown.iter().map(own).collect::<Vec<_>>(), style);

@@ -6,7 +6,7 @@ use crate::pool::api::*;
 const MIB: u64 = 1 << 20;
 
 fn figures<const N: usize>(values: [(&str, Value); N]) -> Vec<Property> {
-    values.map(|(name, value)| Property { name: name.into(), value, source: Source::None }).into()
+    values.map(|(name, value)| Property::new(name, value, Source::None)).into()
 }
 
 fn vdev(name: &str, kind: &str, guid: u64, class: Class, allocated: Option<u64>) -> VdevStatus {

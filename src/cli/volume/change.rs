@@ -11,12 +11,16 @@ use crate::error::Context;
 use crate::pool::api::{Command, DatasetCommand, Reply, Settings};
 use crate::units::parse_size;
 
-fn change(action: &str, name: &str, command: DatasetCommand) -> Outcome {
+pub(super) fn change(action: &str, name: &str, command: DatasetCommand) -> Outcome {
     change_dataset(action, name, Command::Dataset(command))
 }
 
 /// Gives the names that a command affects, and the bytes that it frees.
-fn affect(action: &str, name: &str, command: DatasetCommand) -> Outcome<(Vec<String>, u64)> {
+pub(super) fn affect(
+    action: &str,
+    name: &str,
+    command: DatasetCommand,
+) -> Outcome<(Vec<String>, u64)> {
     let ask = |session: Session| match session.execute(Command::Dataset(command))? {
         Reply::Affected { names, reclaimed } => Ok((names, reclaimed)),
         _ => Err(unexpected_reply()),
@@ -24,7 +28,7 @@ fn affect(action: &str, name: &str, command: DatasetCommand) -> Outcome<(Vec<Str
     Ok(Session::open(pool_of(name)).and_then(ask).at(|| format!("cannot {action} '{name}'"))?)
 }
 
-fn check_same_pool(one: &str, other: &str) -> Outcome {
+pub(super) fn check_same_pool(one: &str, other: &str) -> Outcome {
     if pool_of(one) != pool_of(other) {
         fail!("'{one}' and '{other}' must be in the same pool");
     }
@@ -85,7 +89,7 @@ impl Create {
     }
 }
 
-/// Destroy a volume, snapshot or file system. Its space comes back in the background
+/// Destroy a volume, snapshot, bookmark or file system. Its space comes back in the background
 #[derive(Args)]
 #[command(after_help = examples(&["zublk vol destroy tank/vm@monday", "zublk vol destroy -nvr tank/vm"]))]
 pub struct Destroy {
@@ -95,6 +99,9 @@ pub struct Destroy {
     /// As -r, and every clone of them
     #[arg(short = 'R')]
     dependents: bool,
+    /// If a snapshot has holds or clones, destroy it once the last of them is gone
+    #[arg(short = 'd')]
+    deferred: bool,
     /// Only say what would be destroyed
     #[arg(short = 'n')]
     dry_run: bool,
@@ -115,8 +122,22 @@ impl Destroy {
     pub fn run(self) -> Outcome {
         let Self { dependents, dry_run, exact, name, .. } = self;
         let recursive = self.recursive || dependents;
-        let command =
-            DatasetCommand::Destroy { name: name.clone(), recursive, dependents, dry_run };
+        if name.contains('#') {
+            if recursive || dry_run || self.deferred {
+                usage!("-r, -R, -n and -d do not apply to a bookmark");
+            }
+            return change(
+                "destroy",
+                &name,
+                DatasetCommand::DestroyBookmark { name: name.clone() },
+            );
+        }
+        let command = match (self.deferred, name.clone()) {
+            (true, name) => {
+                DatasetCommand::DestroyDeferred { name, recursive, dependents, dry_run }
+            }
+            (false, name) => DatasetCommand::Destroy { name, recursive, dependents, dry_run },
+        };
         let (names, reclaimed) = affect("destroy", &name, command)?;
         if self.verbose || exact || dry_run {
             print(&destruction(&names, reclaimed, dry_run, exact))?;
@@ -160,6 +181,9 @@ pub struct Inherit {
     /// In everything below as well
     #[arg(short)]
     recursive: bool,
+    /// Go back to the value that was received, if there is one
+    #[arg(short = 'S')]
+    received: bool,
     /// The property to unset
     property: String,
     /// The datasets to unset it on
@@ -173,11 +197,11 @@ impl Inherit {
             let property = DATASET.full_name(&self.property);
             let action = format!("inherit {property} in");
             let recursive = self.recursive;
-            change(
-                &action,
-                name,
-                DatasetCommand::Inherit { name: name.clone(), property, recursive },
-            )
+            let command = match (self.received, name.clone()) {
+                (true, name) => DatasetCommand::Revert { name, property, recursive },
+                (false, name) => DatasetCommand::Inherit { name, property, recursive },
+            };
+            change(&action, name, command)
         })
     }
 }

@@ -1,6 +1,7 @@
 //! `zublk vol`: zfs's verbs, for volumes.
 
 mod change;
+mod marks;
 mod query;
 mod selection;
 
@@ -28,6 +29,10 @@ pub enum Verb {
     Rollback(change::Rollback),
     Promote(change::Promote),
     Rename(change::Rename),
+    Hold(marks::Hold),
+    Holds(marks::Holds),
+    Release(marks::Release),
+    Bookmark(marks::Bookmark),
     Rewrite(change::Rewrite),
 }
 
@@ -45,6 +50,10 @@ impl Verb {
             Self::Rollback(command) => command.run(),
             Self::Promote(command) => command.run(),
             Self::Rename(command) => command.run(),
+            Self::Hold(command) => command.run(),
+            Self::Holds(command) => command.run(),
+            Self::Release(command) => command.run(),
+            Self::Bookmark(command) => command.run(),
             Self::Rewrite(command) => command.run(),
         }
     }

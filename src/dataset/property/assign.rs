@@ -5,7 +5,7 @@ use crate::dataset::{Contents, Dsl, Fields, zvol};
 use crate::error::{Result, refuse};
 use crate::format::ObjectId;
 use crate::format::feature::Feature;
-use crate::format::key::{INHERIT_SUFFIX, RECEIVED_SUFFIX};
+use crate::format::key::INHERIT_SUFFIX;
 use crate::format::object_type::ObjectType;
 use crate::object::zap::Value;
 use crate::object::{Features, Writer};
@@ -19,7 +19,7 @@ const MAX_USER_VALUE: usize = 8191;
 pub struct Assignment {
     pub name: String,
     /// None is `refreservation=auto`, until the volume's size is known.
-    value: Option<Value>,
+    pub(super) value: Option<Value>,
 }
 
 /// Pools have the same rules for these as datasets.
@@ -70,7 +70,12 @@ impl Assignment {
         self.value.as_ref()?.as_word()
     }
 
-    fn parse(features: &Features, target: Target, name: &str, text: &str) -> Result<Self> {
+    pub(super) fn parse(
+        features: &Features,
+        target: Target,
+        name: &str,
+        text: &str,
+    ) -> Result<Self> {
         let Some(definition) = table::definition(name) else {
             check_user_property(name, text)?;
             return Ok(Self { name: name.into(), value: Some(Value::string(text)) });
@@ -186,20 +191,35 @@ impl Dsl {
             _ => {}
         }
         self.resolve_reservation(dir, &dataset.contents, &mut assignments);
-        let phys = &self.dir(dir)?.phys;
+        self.check_limits(id, &assignments, 0)?;
+        Ok(assignments)
+    }
+
+    /// Refuses a reservation that does not fit, or a quota that is exceeded already. Returns what
+    /// the command newly reserves, of which `earlier` is for other datasets.
+    pub fn check_limits(
+        &self,
+        id: ObjectId,
+        assignments: &[Assignment],
+        earlier: u64,
+    ) -> Result<u64> {
+        let (dataset, name) = (self.dataset(id)?, self.name(id));
+        let (dir, mut most) = (dataset.phys.dir, 0);
+        let (phys, available) = (&self.dir(dir)?.phys, self.available(dir).saturating_sub(earlier));
         for (property, held) in [
-            ("refreservation", reserved.max(dataset.phys.unique)),
+            ("refreservation", self.refreservation(dir).max(dataset.phys.unique)),
             ("reservation", phys.reserved.max(phys.used)),
         ] {
-            let more = given(&assignments, property).unwrap_or(0).saturating_sub(held);
-            if more > self.available(dir) {
-                let (more, available) = (format_size(more), format_size(self.available(dir)));
+            let more = given(assignments, property).unwrap_or(0).saturating_sub(held);
+            if more > available {
+                let (more, available) = (format_size(more), format_size(available));
                 refuse!(
                     "cannot set the {property} of '{name}': out of space: it needs {more} more, and {available} is available"
                 );
             }
+            most = most.max(more);
         }
-        if given(&assignments, "quota")
+        if given(assignments, "quota")
             .is_some_and(|quota| quota != 0 && quota < phys.used.max(phys.reserved))
         {
             refuse!(
@@ -207,7 +227,7 @@ impl Dsl {
                 format_size(phys.used)
             );
         }
-        Ok(assignments)
+        Ok(earlier + most)
     }
 
     /// Stores what [`Self::plan_set`] gave.
@@ -245,7 +265,12 @@ impl Dsl {
         Ok((snapshot.phys.props_zap, &mut snapshot.properties))
     }
 
-    async fn put_property(&mut self, id: ObjectId, name: &str, value: Option<Value>) -> Result<()> {
+    pub(super) async fn put_property(
+        &mut self,
+        id: ObjectId,
+        name: &str,
+        value: Option<Value>,
+    ) -> Result<()> {
         let (zap, fields) = self.property_store(id).await?;
         let Some(value) = value else {
             fields.remove(name);
@@ -263,17 +288,33 @@ impl Dsl {
         let name = &*assignment.name;
         self.put_property(id, name, assignment.value.clone()).await?;
         self.put_property(id, &format!("{name}{INHERIT_SUFFIX}"), None).await?;
+        self.follow_property(id, name)
+    }
+
+    /// Brings the accounts in line with a property that may have a new value.
+    pub(super) fn follow_property(&mut self, id: ObjectId, name: &str) -> Result<()> {
         let dir = self.dataset(id)?.phys.dir;
-        match (name, assignment.number()) {
-            ("quota", Some(bytes)) => self.dir_mut(dir)?.phys.quota = bytes,
-            ("reservation", Some(bytes)) => self.dir_mut(dir)?.phys.reserved = bytes,
+        let bytes = self.local_number(dir, name).unwrap_or(0);
+        match name {
+            "quota" => self.dir_mut(dir)?.phys.quota = bytes,
+            "reservation" => self.dir_mut(dir)?.phys.reserved = bytes,
             _ => {}
         }
         self.rebalance(dir)
     }
 
-    pub async fn inherit(&mut self, name: &str, property: &str, recursive: bool) -> Result<()> {
+    pub(super) fn named_and_below(&self, name: &str, recursive: bool) -> Result<Vec<ObjectId>> {
         let id = self.find(name)?;
+        let dataset = self.dataset(id)?;
+        Ok(if recursive && !dataset.is_snapshot() {
+            self.visible(dataset.phys.dir)
+        } else {
+            vec![id]
+        })
+    }
+
+    pub async fn inherit(&mut self, name: &str, property: &str, recursive: bool) -> Result<()> {
+        let datasets = self.named_and_below(name, recursive)?;
         let property = match table::definition(property) {
             Some(definition) if definition.is_inherited => definition.name,
             Some(definition) => {
@@ -281,27 +322,15 @@ impl Dsl {
             }
             None => check_user_property(property, "").map(|()| property)?,
         };
-        let mut datasets = vec![id];
-        if recursive && !self.dataset(id)?.is_snapshot() {
-            datasets = self.visible(self.dataset(id)?.phys.dir);
-        }
         for id in datasets {
             crate::runtime::yield_now().await;
             if self.resolve(id, property, false).is_some() {
                 self.put_property(id, property, None).await?;
-                if self
-                    .property_store(id)
-                    .await?
-                    .1
-                    .contains_key(&format!("{property}{RECEIVED_SUFFIX}"))
-                {
-                    self.put_property(
-                        id,
-                        &format!("{property}{INHERIT_SUFFIX}"),
-                        Some(Value::word(0)),
-                    )
-                    .await?;
-                }
+            }
+            // It goes on inheriting when a later stream brings a value.
+            let may_receive = !self.dataset(id)?.is_snapshot() && self.has_received(id);
+            if may_receive || self.received_value(id, property).is_some() {
+                self.mask_received(id, property).await?;
             }
         }
         Ok(())

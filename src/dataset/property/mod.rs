@@ -1,6 +1,7 @@
 //! Dataset properties: what may be set, what is inherited, and what is reported.
 
 mod assign;
+mod received;
 mod report;
 mod resolve;
 mod table;

@@ -7,8 +7,8 @@ use super::{DatasetInfo, DatasetKind, Property, Source, Value};
 use crate::dataset::{Bucket, Contents, Dataset, Dsl, Listed, Query, zvol};
 use crate::error::Result;
 use crate::format::ObjectId;
-use crate::format::dsl::DATASET_DEFER_DESTROY;
 use crate::format::key::RECEIVED_SUFFIX;
+use crate::object::zap;
 
 fn ratio(compressed: u64, uncompressed: u64) -> Value {
     Value::Ratio(
@@ -46,9 +46,9 @@ impl Dsl {
             ("refcompressratio", sizes.map(|[_, compressed, logical]| ratio(compressed, logical))),
             ("logicalreferenced", sizes.map(|[.., logical]| Value::Bytes(logical))),
         ];
-        let properties = figures.into_iter().filter_map(|(name, value)| {
-            Some(Property { name: name.into(), value: value?, source: Source::None })
-        });
+        let properties = figures
+            .into_iter()
+            .filter_map(|(name, value)| Some(Property::new(name, value?, Source::None)));
         Ok(DatasetInfo { name, kind: DatasetKind::Bookmark, properties: properties.collect() })
     }
 
@@ -102,7 +102,7 @@ impl Dsl {
                 ),
             ),
             ("usedbyrefreservation", is_head, bucket(Bucket::Refreservation)),
-            ("defer_destroy", !is_head, switch(phys.flags & DATASET_DEFER_DESTROY != 0)),
+            ("defer_destroy", !is_head, switch(dataset.is_deferred())),
             ("userrefs", !is_head, Value::Number(dataset.holds)),
             ("objsetid", true, Value::Number(id.0)),
             ("refcompressratio", true, referenced_ratio),
@@ -113,7 +113,7 @@ impl Dsl {
             ("encryption", true, switch(dir.is_encrypted())),
         ];
         let figure = |(name, applies, value): (&str, bool, Value)| {
-            applies.then(|| Property { name: name.into(), value, source: Source::None })
+            applies.then(|| Property::new(name, value, Source::None))
         };
         let mut properties: Vec<_> = leading.into_iter().filter_map(figure).collect();
         let wanted = DEFINITIONS.iter().filter(|definition| query.wants(definition.name));
@@ -128,12 +128,14 @@ impl Dsl {
         for name in
             names.filter(|name| name.contains(':') && !name.contains('$')).collect::<BTreeSet<_>>()
         {
-            if let Some((value, source)) = self.resolve(id, name, true) {
-                properties.push(Property {
-                    name: name.into(),
-                    value: value.as_string().map_or(Value::Absent, Value::Text),
-                    source,
-                });
+            let text = |value: &zap::Value| value.as_string().map_or(Value::Absent, Value::Text);
+            let received = self.received_value(id, name).map(text);
+            let found = self.resolve(id, name, true).map(|(value, source)| (text(value), source));
+            // One that is only received and hidden has no value, and shows only when it is named.
+            let is_named = || query.properties.iter().any(|wanted| wanted == name);
+            if found.is_some() || (received.is_some() && is_named()) {
+                let (value, source) = found.unwrap_or((Value::Absent, Source::None));
+                properties.push(Property { name: name.into(), value, source, received });
             }
         }
         Ok(DatasetInfo { name: self.name(id), kind, properties })
@@ -183,6 +185,10 @@ impl Dsl {
             }
             _ => (definition.show(definition.default), Source::Default),
         };
-        Some(Property { name: name.into(), value, source })
+        let received = self.received_value(id, name).and_then(|stored| match definition.kind {
+            Kind::Path => stored.as_string().map(Value::Text),
+            _ => stored.as_word().map(|stored| definition.show(stored)),
+        });
+        Some(Property { name: name.into(), value, source, received })
     }
 }

@@ -68,6 +68,14 @@ impl Dsl {
         found.or(table::definition(name).map(|definition| definition.default)).unwrap_or(0)
     }
 
+    /// What is stored for a dataset itself.
+    pub(super) fn own_properties(&self, id: ObjectId) -> Option<&Fields> {
+        match self.datasets.get(&id)? {
+            snapshot if snapshot.is_snapshot() => Some(&snapshot.properties),
+            head => Some(&self.dirs.get(&head.phys.dir)?.properties),
+        }
+    }
+
     pub(super) fn resolve(
         &self,
         id: ObjectId,
@@ -75,12 +83,7 @@ impl Dsl {
         is_inherited: bool,
     ) -> Option<(&Value, Source)> {
         let dataset = self.datasets.get(&id)?;
-        let first = if dataset.is_snapshot() {
-            &dataset.properties
-        } else {
-            &self.dirs.get(&dataset.phys.dir)?.properties
-        };
-        if let Some((value, is_received)) = own(first, name) {
+        if let Some((value, is_received)) = own(self.own_properties(id)?, name) {
             return Some((value, if is_received { Source::Received } else { Source::Local }));
         }
         let mut above = self.ancestry(dataset.phys.dir).filter(|_| is_inherited);

@@ -33,6 +33,15 @@ pub struct Property {
     pub name: String,
     pub value: Value,
     pub source: Source,
+    /// The value that came with a stream, even if another one hides it.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub received: Option<Value>,
+}
+
+impl Property {
+    pub fn new(name: impl Into<String>, value: Value, source: Source) -> Self {
+        Self { name: name.into(), value, source, received: None }
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]

@@ -2,16 +2,16 @@
 
 use std::time::Duration;
 
-use crate::dataset::Query;
 use crate::dataset::deadlist::Sum;
+use crate::dataset::{Listed, Query};
 use crate::engine::Engine;
 use crate::error::Result;
-use crate::pool::api::Reply;
+use crate::pool::api::{DatasetInfo, HoldInfo, Property, Reply, Source, Value};
 use crate::runtime;
 
 impl Engine {
     /// When a slice of a long command that begins now should end.
-    pub(super) fn slice_end(&self) -> Duration {
+    fn slice_end(&self) -> Duration {
         runtime::now() + self.pool.pipeline.limits.command_slice
     }
 
@@ -30,11 +30,41 @@ impl Engine {
 
     /// Returns the bytes.
     pub(super) async fn complete(&mut self, sum: &mut Sum) -> Result<u64> {
-        let mut slice_end = self.slice_end();
+        self.complete_within(sum, &mut self.slice_end()).await
+    }
+
+    async fn complete_within(&mut self, sum: &mut Sum, slice_end: &mut Duration) -> Result<u64> {
         while sum.step(&self.pool.dsl.mos).await? {
-            self.give_way(&mut slice_end).await;
+            self.give_way(slice_end).await;
         }
-        Ok(sum.total.used as u64)
+        Ok(sum.total.used.max(0) as u64)
+    }
+
+    async fn describe(
+        &mut self,
+        listed: &Listed,
+        query: &Query,
+        slice_end: &mut Duration,
+    ) -> Result<DatasetInfo> {
+        let mut info = self.pool.dsl.describe(listed, query).await?;
+        let (Listed::Head(id) | Listed::Snapshot(_, id)) = *listed else { return Ok(info) };
+        for name in &query.properties {
+            if let Some(mut sum) = self.pool.dsl.written_property(id, name).await? {
+                let bytes = self.complete_within(&mut sum, slice_end).await?;
+                info.properties.push(Property::new(name, Value::Bytes(bytes), Source::Local));
+            }
+        }
+        Ok(info)
+    }
+
+    pub(super) async fn list_holds(&self, name: &str, recursive: bool) -> Result<Reply> {
+        let (dsl, mut all) = (&self.pool.dsl, Vec::new());
+        for id in dsl.find_snapshots(name, recursive)? {
+            let holds = dsl.holds(id).await?.into_iter();
+            all.extend(holds.map(|(tag, time)| HoldInfo { snapshot: dsl.name(id), tag, time }));
+            runtime::yield_now().await;
+        }
+        Ok(Reply::Holds(all))
     }
 
     pub(super) async fn list_datasets(&mut self, query: &Query) -> Result<Reply> {
@@ -45,7 +75,7 @@ impl Engine {
                 self.give_way(&mut slice_end).await;
             }
             for listed in some {
-                all.push(self.pool.dsl.describe(listed, query).await?);
+                all.push(self.describe(listed, query, &mut slice_end).await?);
             }
         }
         Ok(Reply::Datasets(all))

@@ -1,6 +1,7 @@
 //! What each command does to an imported pool.
 
 mod datasets;
+mod discard;
 mod listing;
 mod members;
 mod online;
@@ -37,6 +38,7 @@ impl Engine {
             Command::Status
                 | Command::Datasets
                 | Command::List(_)
+                | Command::Holds { .. }
                 | Command::Errors
                 | Command::History
                 | Command::Clear { .. }
@@ -55,6 +57,7 @@ impl Engine {
             Command::Status => Ok(done()),
             Command::Datasets => Box::pin(self.list_datasets(&Query::everything())).await,
             Command::List(query) => Box::pin(self.list_datasets(&query)).await,
+            Command::Holds { snapshot, recursive } => self.list_holds(&snapshot, recursive).await,
             Command::Rehearse(command) => self.rehearse(&command).await,
             Command::Errors => jobs.scan.data_errors(pool).await.map(Reply::Errors),
             Command::History => pool.history.list(&pool.dsl.mos).await.map(Reply::History),

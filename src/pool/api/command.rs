@@ -18,6 +18,8 @@ messages! {
         /// Gives [`Reply::Affected`], with the served volumes that the command would destroy or roll
         /// back. Unlike a dry run, it does not work out what that would free.
         Rehearse(DatasetCommand),
+        /// Gives [`Reply::Holds`].
+        Holds { snapshot: String, recursive: bool },
         /// Gives [`Reply::Errors`].
         Errors,
         /// Gives [`Reply::History`].
@@ -50,6 +52,16 @@ messages! {
         Rename { from: String, to: String, parents: bool, recursive: bool },
         Set { name: String, properties: Settings },
         Inherit { name: String, property: String, recursive: bool },
+        /// `inherit -S`.
+        Revert { name: String, property: String, recursive: bool },
+        /// `destroy -d`. Gives [`Reply::Affected`], without the snapshots that are only marked.
+        DestroyDeferred { name: String, recursive: bool, dependents: bool, dry_run: bool },
+        Hold { tag: String, snapshot: String, recursive: bool },
+        /// Gives [`Reply::Affected`]: the snapshots whose deferred destroy it carries out.
+        Release { tag: String, snapshot: String, recursive: bool },
+        /// The source is a snapshot or a bookmark.
+        Bookmark { source: String, name: String },
+        DestroyBookmark { name: String },
     }
 
     pub enum VdevCommand {
@@ -96,6 +108,32 @@ messages! {
         Affected { names: Vec<String>, reclaimed: u64 },
         Errors(Vec<DataError>),
         History(Vec<HistoryRecord>),
+        Holds(Vec<HoldInfo>),
+    }
+
+    pub struct HoldInfo {
+        pub snapshot: String,
+        pub tag: String,
+        /// Seconds since 1970.
+        pub time: u64,
+    }
+}
+
+impl DatasetCommand {
+    /// Whether it can destroy datasets or roll one back.
+    pub fn discards(&self) -> bool {
+        use DatasetCommand::*;
+        matches!(self, Destroy { .. } | DestroyDeferred { .. } | Rollback { .. } | Release { .. })
+    }
+
+    pub fn is_dry_run(&self) -> bool {
+        use DatasetCommand::*;
+        matches!(
+            self,
+            Destroy { dry_run: true, .. }
+                | DestroyDeferred { dry_run: true, .. }
+                | Rollback { dry_run: true, .. }
+        )
     }
 }
 

@@ -4,6 +4,7 @@ use std::ops::Range;
 
 use super::messages;
 pub use crate::dataset::Query;
+pub use crate::dataset::name::written_since;
 pub use crate::dataset::property::{DatasetInfo, DatasetKind, Property, Source, Value};
 use crate::format::{Guid, Txg, VdevId};
 pub use crate::vdev::{Class, Health, IoCounts};

@@ -11,6 +11,7 @@
 //! A new feature adds a variant to [`Operation`].
 
 mod checkpoint;
+mod marks;
 mod members;
 mod space;
 mod vdevs;
@@ -36,12 +37,14 @@ enum Operation {
     Checkpoint,
     Space,
     Property,
+    /// Holds and bookmarks.
+    Marks,
     /// Long enough for the timers of the commit and the jobs.
     Idle,
 }
 
 /// Each with the weights that a seed may give it.
-const OPERATIONS: [(Operation, &[usize]); 9] = [
+const OPERATIONS: [(Operation, &[usize]); 10] = [
     (Operation::Harm, &[0, 6, 6, 12, 12, 24]),
     (Operation::Heal, &[1, 2, 4]),
     (Operation::ChangeMember, &[0, 2, 6]),
@@ -50,6 +53,7 @@ const OPERATIONS: [(Operation, &[usize]); 9] = [
     (Operation::Checkpoint, &[0, 0, 2]),
     (Operation::Space, &[0, 4, 12]),
     (Operation::Property, &[0, 1]),
+    (Operation::Marks, &[0, 4, 16]),
     (Operation::Idle, &[0, 1]),
 ];
 
@@ -60,6 +64,7 @@ struct Mixed {
     harm: members::Harm,
     space: space::Ballast,
     checkpoint: checkpoint::Checkpoint,
+    marks: marks::Marks,
 }
 
 /// The shipped limits, the small ones, or for each job one or the other.
@@ -154,6 +159,7 @@ impl Scenario for Mixed {
             Operation::Checkpoint => self.checkpoint.toggle(world, &self.space).await,
             Operation::Space => self.space.operate(world).await,
             Operation::Property => vdevs::set_property(world).await,
+            Operation::Marks => Box::pin(self.marks.operate(world)).await,
             Operation::Idle => {
                 world.is_quiet.set(true);
                 runtime::sleep(Duration::from_millis(world.scaled(6000))).await;
@@ -203,6 +209,7 @@ impl Scenario for Mixed {
 
     async fn finish(&self, world: &World) {
         self.harm.heal(world, &self.checkpoint).await;
+        self.marks.judge(world).await;
         verdict::pronounce(world, &self.space).await;
     }
 }

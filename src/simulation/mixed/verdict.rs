@@ -4,8 +4,8 @@
 //! - The pool imports writable each time.
 //! - Destroying everything gives all the space back.
 
-use super::checkpoint;
 use super::space::Ballast;
+use super::{checkpoint, marks};
 use crate::engine::Ending;
 use crate::format::VolumeOffset;
 use crate::pool::Caller;
@@ -59,6 +59,7 @@ async fn destroy_everything(world: &World) {
     if checkpoint::exists(world).await {
         world.execute(Command::DiscardCheckpoint).await.expect("a way out of a checkpoint");
     }
+    marks::release_all(world).await;
     loop {
         let Ok(Reply::Datasets(all)) = world.execute(Command::Datasets).await else { panic!() };
         let Some(name) = all.into_iter().map(|it| it.name).find(|name| name != POOL) else { break };

@@ -2,18 +2,19 @@
 
 use super::{Mos, Objects, tree};
 use crate::block::Store;
-use crate::error::{Result, damaged};
+use crate::error::{Error, Result, damaged};
 use crate::format::dnode::Dnode;
 use crate::format::feature::Feature;
 use crate::format::object_type::ObjectType;
 use crate::format::space_map::{self, Action, Encoding, Entry, SHORT_HEADER, SpaceMapPhys};
 use crate::format::{BlockId, ObjectId, RangeSet};
-use crate::runtime::{self, Buffer, join_bounded};
+use crate::runtime::{self, Buffer, join_all};
 use crate::space::Delta;
 
 /// Each append rewrites the last block, so blocks are small.
 pub const BLOCK_SIZE: usize = 16 << 10;
-const READ_AHEAD: u64 = 16;
+/// Bytes of blocks that are read at once.
+const READ_AHEAD: usize = 1 << 20;
 /// Far beyond what condensing lets a map grow to.
 const MAX_LENGTH: u64 = 4 << 30;
 
@@ -96,32 +97,58 @@ pub async fn read(
     shift: u8,
     mut visit: impl FnMut(Entry) -> Result<()>,
 ) -> Result<()> {
+    read_all(store, &[dnode], shift, |_, entry| visit(entry)).await.map_err(|(_, error)| error)
+}
+
+/// The number of blocks that hold a map's entries, and their bytes.
+fn extent_of(dnode: &Dnode) -> Result<(u64, u64)> {
     let length = SpaceMapPhys::from_bytes(&dnode.bonus).length;
-    let size = dnode.block_size as u64;
-    let blocks = length.div_ceil(size);
+    let blocks = length.div_ceil(dnode.block_size as u64);
     if dnode.bonus_type != ObjectType::SPACE_MAP_HEADER
         || length > MAX_LENGTH
         || blocks > dnode.max_block.0 + 1
     {
         damaged!("a space map has the wrong type, or a length of {length} that it cannot have");
     }
-    let vdevs = store.tree();
-    for first in (0..blocks).step_by(READ_AHEAD as usize) {
-        let reads = (first..blocks.min(first + READ_AHEAD)).map(async |block| {
-            let mut bytes = Buffer::new(dnode.block_size);
-            store
-                .read(&vdevs, &tree::lookup(store, dnode, BlockId(block)).await?, &mut bytes)
-                .await?;
-            Ok((bytes, (length - block * size).min(size) as usize))
-        });
-        for block in join_bounded(READ_AHEAD as usize, reads).await {
-            let (bytes, used): (Buffer, usize) =
-                Result::<_>::map_err(block, std::convert::identity)?;
-            space_map::decode(&bytes[..used], shift).try_for_each(|entry| visit(entry?))?;
+    Ok((blocks, length))
+}
+
+/// As [`read`], for one map after another, whose reads overlap. Entries and errors come with the
+/// index of their map.
+pub async fn read_all(
+    store: &Store,
+    dnodes: &[&Dnode],
+    shift: u8,
+    mut visit: impl FnMut(usize, Entry) -> Result<()>,
+) -> Result<(), (usize, Error)> {
+    let extents = (0..).zip(dnodes).map(|(map, dnode)| extent_of(dnode).map_err(|it| (map, it)));
+    let extents = extents.collect::<Result<Vec<_>, _>>()?;
+    let mut blocks = (0..)
+        .zip(&extents)
+        .flat_map(|(map, &(count, _))| (0..count).map(move |block| (map, block)));
+    let largest = dnodes.iter().map(|dnode| dnode.block_size).max().unwrap_or(BLOCK_SIZE);
+    let (vdevs, width) = (store.tree(), (READ_AHEAD / largest).clamp(2, 64));
+    let read = async |map: usize, block| {
+        let (dnode, size) = (dnodes[map], dnodes[map].block_size as u64);
+        let mut bytes = Buffer::new(dnode.block_size);
+        store.read(&vdevs, &tree::lookup(store, dnode, BlockId(block)).await?, &mut bytes).await?;
+        Result::<_>::Ok((bytes, (extents[map].1 - block * size).min(size) as usize))
+    };
+    loop {
+        let reads =
+            blocks.by_ref().take(width).map(async |(map, block)| (map, read(map, block).await));
+        let reads = join_all(reads).await;
+        if reads.is_empty() {
+            return Ok(());
+        }
+        for (map, block) in reads {
+            let visited = block.and_then(|(bytes, used)| {
+                space_map::decode(&bytes[..used], shift).try_for_each(|entry| visit(map, entry?))
+            });
+            visited.map_err(|error| (map, error))?;
         }
         runtime::yield_now().await;
     }
-    Ok(())
 }
 
 /// The ranges that a map of `extent` leaves allocated.

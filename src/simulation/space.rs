@@ -1,5 +1,7 @@
 //! Pools that are full, and pools so fragmented that blocks must gang.
 
+mod large_pool;
+
 use std::sync::Arc;
 
 use super::datasets::BALLAST;

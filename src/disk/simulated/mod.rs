@@ -4,6 +4,7 @@
 
 mod drive;
 mod medium;
+mod timed;
 
 use std::collections::BTreeMap;
 use std::future;
@@ -13,6 +14,7 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 
 pub use drive::{Drive, Faults, Image, Lie};
+pub use timed::{Model, TimedMachine};
 
 use super::{Access, Disk, DiskInfo, Host};
 use crate::error::{Result, refuse};

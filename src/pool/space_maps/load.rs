@@ -7,7 +7,7 @@ use super::{LOG_SHIFT, Log, REBUILD_ADVICE, SpaceMaps, Stored};
 use crate::error::{Context, Result, damaged};
 use crate::format::dnode::Dnode;
 use crate::format::key::{ConfigKey, DirectoryKey, VdevZapKey};
-use crate::format::space_map::{Action, SpaceMapPhys};
+use crate::format::space_map::{Action, Entry, SpaceMapPhys};
 use crate::format::{ObjectId, RangeSet, Txg};
 use crate::object::{DIRECTORY, Mos, space_map};
 use crate::runtime::join_bounded;
@@ -17,6 +17,10 @@ use crate::volume::Pipeline;
 
 /// The memory for the free runs of loaded metaslabs.
 const LOADED_BYTES: u64 = 16 << 20;
+/// Vdevs whose metaslabs are read at once.
+const VDEV_READS: usize = 8;
+/// Dnodes that are read at once. Up to 32 share a block.
+const DNODE_READS: usize = 256;
 
 pub(super) fn bounds(top: &Top, index: usize) -> std::ops::Range<u64> {
     (index as u64) << top.metaslab_shift()..(index as u64 + 1) << top.metaslab_shift()
@@ -41,15 +45,13 @@ impl SpaceMaps {
 
     async fn load_stored(&self, mos: &Mos) -> Result<()> {
         let tree = mos.store.tree();
-        for top in tree.concrete() {
-            self.load_headers(mos, top).await.at(|| format!("the metaslabs of {}", top.name()))?;
-        }
+        let headers = tree.concrete().map(async |top| {
+            self.load_headers(mos, top).await.at(|| format!("the metaslabs of {}", top.name()))
+        });
+        join_bounded(VDEV_READS, headers).await.into_iter().collect::<Result<()>>()?;
         if let Some(zap) = mos.get_object(DIRECTORY, DirectoryKey::LogSpacemapZap).await? {
-            for (txg, object) in mos.words_by_number(zap).await? {
-                self.replay_log(mos, &tree, Txg(txg), ObjectId(object))
-                    .await
-                    .at(|| format!("the log space map of txg {txg}"))?;
-            }
+            self.replay_logs(mos, &tree, mos.words_by_number(zap).await?.into_iter().collect())
+                .await?;
         }
         let (stored, mut space) = (self.stored.borrow(), self.space.borrow_mut());
         for top in tree.concrete() {
@@ -93,9 +95,8 @@ impl SpaceMaps {
             .map(ObjectId)
             .enumerate()
             .filter(|(_, map)| map.some().is_some());
-        for (index, map, dnode) in
-            join_bounded(8, maps.map(async |(index, map)| (index, map, mos.dnode(map).await))).await
-        {
+        let reads = maps.map(async |(index, map)| (index, map, Box::pin(mos.dnode(map)).await));
+        for (index, map, dnode) in join_bounded(DNODE_READS, reads).await {
             let unflushed_txg = Txg(txgs.get(index).copied().unwrap_or(0));
             let stored = Stored {
                 map: Some((map, Rc::new(dnode?.into_owned()))),
@@ -107,36 +108,47 @@ impl SpaceMaps {
         Ok(())
     }
 
-    async fn replay_log(&self, mos: &Mos, tree: &Tree, txg: Txg, object: ObjectId) -> Result<()> {
-        let bytes = space_map::header(mos, object).await?.length;
-        self.logs.borrow_mut().insert(txg, Log { object, bytes });
-        space_map::read(&mos.store, &*mos.dnode(object).await?, LOG_SHIFT, |entry| {
-            let Some(vdev) = entry.vdev else { damaged!("an entry names no vdev") };
-            let top = tree.top(vdev)?;
-            if !top.is_concrete() {
-                return Ok(());
-            }
-            let (index, range) = (
-                (entry.offset >> top.metaslab_shift()) as usize,
-                entry.offset..entry.offset + entry.length,
-            );
-            if index >= top.metaslab_count()
-                || range.end > bounds(top, index).end
-                || (range.start | range.end).trailing_zeros() < top.ashift.into()
-            {
-                damaged!(
-                    "the entry at {:#x} is not inside one metaslab of vdev {vdev}",
-                    entry.offset
-                );
-            }
-            let mut stored = self.stored.borrow_mut();
-            let stored = stored.entry(MetaslabId { vdev, index }).or_default();
-            if txg >= stored.unflushed_txg && !stored.unflushed.apply(entry.action, range.clone()) {
-                return Err(space_map::contradiction((entry.action, range)));
-            }
-            Ok(())
-        })
-        .await
+    /// `logs` are txgs in order, each with its object.
+    async fn replay_logs(&self, mos: &Mos, tree: &Tree, logs: Vec<(u64, u64)>) -> Result<()> {
+        let place = |txg| format!("the log space map of txg {txg}");
+        let reads = logs.iter().map(async |&(txg, object)| {
+            let object = ObjectId(object);
+            let bytes = Box::pin(space_map::header(mos, object)).await.at(|| place(txg))?.length;
+            self.logs.borrow_mut().insert(Txg(txg), Log { object, bytes });
+            Box::pin(mos.dnode(object)).await.at(|| place(txg))
+        });
+        let dnodes =
+            join_bounded(DNODE_READS, reads).await.into_iter().collect::<Result<Vec<_>>>()?;
+        let dnodes = Vec::from_iter(dnodes.iter().map(|dnode| &**dnode));
+        let replay = |log: usize, entry| self.replay_entry(tree, Txg(logs[log].0), entry);
+        match space_map::read_all(&mos.store, &dnodes, LOG_SHIFT, replay).await {
+            Ok(()) => Ok(()),
+            Err((log, error)) => Err(error).at(|| place(logs[log].0)),
+        }
+    }
+
+    fn replay_entry(&self, tree: &Tree, txg: Txg, entry: Entry) -> Result<()> {
+        let Some(vdev) = entry.vdev else { damaged!("an entry names no vdev") };
+        let top = tree.top(vdev)?;
+        if !top.is_concrete() {
+            return Ok(());
+        }
+        let (index, range) = (
+            (entry.offset >> top.metaslab_shift()) as usize,
+            entry.offset..entry.offset + entry.length,
+        );
+        if index >= top.metaslab_count()
+            || range.end > bounds(top, index).end
+            || (range.start | range.end).trailing_zeros() < top.ashift.into()
+        {
+            damaged!("the entry at {:#x} is not inside one metaslab of vdev {vdev}", entry.offset);
+        }
+        let mut stored = self.stored.borrow_mut();
+        let stored = stored.entry(MetaslabId { vdev, index }).or_default();
+        if txg >= stored.unflushed_txg && !stored.unflushed.apply(entry.action, range.clone()) {
+            return Err(space_map::contradiction((entry.action, range)));
+        }
+        Ok(())
     }
 
     /// Adopts a committed vdev tree: adds new metaslabs, drops removed vdevs, and notes which vdevs

@@ -17,6 +17,7 @@ use crate::format::space_map::{Action, Entry};
 use crate::format::{ObjectId, Txg, VdevId, VdevOffset};
 use crate::object::zap::{NO_BONUS, hex};
 use crate::object::{DIRECTORY, Mos, space_map};
+use crate::runtime::join_all;
 use crate::space::{Delta, MOS_BLOCK, MOS_COPIES, MetaslabId, Prices, Priority};
 use crate::vdev::{Extent, Top};
 
@@ -24,6 +25,10 @@ use crate::vdev::{Extent, Top};
 const CONDENSE_BYTES: u64 = 4 * space_map::BLOCK_SIZE as u64;
 /// A txg condenses no more maps once it has rewritten this many runs, which it holds in memory.
 const MAX_CONDENSED_RUNS: u64 = 256 << 10;
+/// The most metaslabs that a txg chooses to flush. Each holds a block in memory until it is written.
+const MAX_FLUSHES: usize = 2048;
+/// Maps whose last blocks are read at once.
+const TAIL_READS: usize = 64;
 
 /// What the txg being committed does to the space maps.
 #[derive(Default)]
@@ -193,9 +198,15 @@ impl SpaceMapWriter {
         mos.set_bonus(map, &phys.to_bytes()).await
     }
 
-    /// Makes this txg flush every metaslab, which leaves the next import little to read.
+    /// Makes this txg flush as many metaslabs as it can, which leaves the next import little to read.
     pub fn flush_all(&mut self) {
         self.flushes_all = true;
+    }
+
+    /// Brings the blocks that an append reads into the cache. A failure is left for the append.
+    async fn read_tails(space_maps: &SpaceMaps, mos: &Mos, ids: impl Iterator<Item = MetaslabId>) {
+        let maps = ids.filter_map(|id| space_maps.map_of(id));
+        join_all(maps.map(|(map, length)| mos.read(map, length, 1))).await;
     }
 
     /// Flushes the metaslabs that have waited longest, and deletes the logs that no other needs.
@@ -227,19 +238,29 @@ impl SpaceMapWriter {
                 metaslabs: count_from(txg + 1) - count_from(txg),
             })
             .collect();
-        let mut quota =
-            if self.flushes_all { u64::MAX } else { schedule::metaslabs_per_txg(&summary) };
+        let least = if self.flushes_all { u64::MAX } else { 0 };
+        let (mut quota, mut chosen) =
+            (schedule::metaslabs_per_txg(&summary).max(least), Vec::new());
         let mut ranges: usize = waiting.iter().map(|&(.., count)| count).sum();
         self.oldest_log = txg;
         for (since, id, count) in waiting {
             let cost = prices.metadata(MOS_BLOCK, MOS_COPIES) + prices.entries(count as u64);
-            if (quota == 0 && ranges <= MAX_UNFLUSHED_RANGES) || !self.afford(space_maps, txg, cost)
+            if (quota == 0 && ranges <= MAX_UNFLUSHED_RANGES)
+                || chosen.len() == MAX_FLUSHES
+                || !self.afford(space_maps, txg, cost)
             {
                 self.oldest_log = since;
                 break;
             }
-            self.flush(space_maps, mos, txg, id).await?;
+            chosen.push((id, count));
             (quota, ranges) = (quota.saturating_sub(1), ranges - count);
+        }
+        for batch in chosen.chunks(TAIL_READS) {
+            let changed = batch.iter().filter(|&&(_, count)| count > 0);
+            Self::read_tails(space_maps, mos, changed.map(|&(id, _)| id)).await;
+            for &(id, _) in batch {
+                self.flush(space_maps, mos, txg, id).await?;
+            }
         }
         for (old, log) in logs.range(..self.oldest_log) {
             space_map::free(mos, log.object).await?;
@@ -254,8 +275,13 @@ impl SpaceMapWriter {
         let tree = mos.store.tree();
         let mut entries = Vec::new();
         let unwritten = space_maps.space.borrow_mut().take_unwritten();
-        for (id, changes) in unwritten {
-            let top = tree.top(id.vdev)?;
+        for (number, (id, changes)) in unwritten.iter().enumerate() {
+            if !self.uses_logs && number % TAIL_READS == 0 {
+                let coming = unwritten[number..].iter().take(TAIL_READS).map(|&(id, _)| id);
+                let coming = coming.filter(|id| !self.flushed.contains_key(id));
+                Self::read_tails(space_maps, mos, coming).await;
+            }
+            let (id, top) = (*id, tree.top(id.vdev)?);
             if changes.is_empty() || !top.is_concrete() {
                 continue;
             }

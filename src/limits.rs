@@ -1,4 +1,4 @@
-//! How much work the long jobs do at a time, and when the data path counts members as slow.
+//! How much work a txg and the long jobs do at a time, and when the data path counts members as slow.
 //!
 //! Any values are correct: they trade memory and pauses against the number of commits. The
 //! simulator draws its own, so that a small pool reaches the states that a large one does.
@@ -7,6 +7,11 @@ use std::time::Duration;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Limits {
+    /// Records in a txg: a power of two. The more there are, the more share an indirect block.
+    pub txg_records: usize,
+    /// The most threads that share a commit, and the fewest records that are worth one.
+    pub commit_threads: usize,
+    pub thread_records: usize,
     /// Blocks that a destroy frees in one txg.
     pub reclaimed_blocks: usize,
     /// Dropped dedup references that may wait. Sorted, they share leaves.
@@ -46,6 +51,9 @@ impl Default for Limits {
     /// Each keeps a txg's share of a job to some tens of milliseconds, or of megabytes of memory.
     fn default() -> Self {
         Self {
+            txg_records: 64 << 10,
+            commit_threads: 16,
+            thread_records: 1024,
             reclaimed_blocks: 32 << 10,
             dropped_references: 32 << 10,
             dirty_dedup_bytes: 16 << 20,

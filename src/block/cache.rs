@@ -14,6 +14,7 @@ use std::sync::atomic::{AtomicBool, AtomicU32, AtomicUsize};
 use std::sync::{Arc, OnceLock};
 
 use arc_swap::ArcSwapOption;
+use crossbeam_utils::CachePadded;
 use rustc_hash::FxBuildHasher;
 
 use crate::format::block_pointer::BlockPointer;
@@ -122,8 +123,8 @@ pub struct Cache {
     tags: Box<[AtomicU32]>,
     slots: Box<[ArcSwapOption<Cached>]>,
     capacity: usize,
-    size: AtomicUsize,
-    hand: AtomicUsize,
+    size: CachePadded<AtomicUsize>,
+    hand: CachePadded<AtomicUsize>,
     /// The blocks that are being read, each with the outcome once there is one.
     reading: Mutex<HashMap<Key, Arc<Outcome>, FxBuildHasher>>,
     read: Signal,
@@ -170,8 +171,8 @@ impl Cache {
             tags: (0..count).map(|_| AtomicU32::new(0)).collect(),
             slots: (0..count).map(|_| ArcSwapOption::empty()).collect(),
             capacity,
-            size: AtomicUsize::new(0),
-            hand: AtomicUsize::new(0),
+            size: CachePadded::default(),
+            hand: CachePadded::default(),
             reading: Mutex::default(),
             read: Signal::default(),
             hits: Counter::default(),

@@ -44,7 +44,7 @@ fn header_of(pointer: &BlockPointer, children: &[BlockPointer]) -> Vec<u8> {
 }
 
 impl Store {
-    async fn gang_children(
+    pub(super) async fn gang_children(
         &self,
         tree: &Tree,
         pointer: &BlockPointer,

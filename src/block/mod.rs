@@ -12,8 +12,8 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
-use crate::runtime::lock::Mutex;
 use arc_swap::ArcSwap;
+use crossbeam_utils::CachePadded;
 
 pub use cache::{Cache, Cached};
 pub use data_cache::{Access, DataCache, Entry, Filling};
@@ -22,6 +22,8 @@ pub use write::{Batch, Block, Policy};
 use crate::format::Txg;
 use crate::format::checksum::Salt;
 use crate::format::dsl::Bookmark;
+use crate::runtime::PerThread;
+use crate::runtime::lock::Mutex;
 use crate::vdev::{Class, Leaf, Tree};
 
 /// Unreadable blocks remembered between commits.
@@ -33,6 +35,8 @@ const MIN_CACHE: u64 = 1 << 20;
 /// A pool's blocks, shared by every thread.
 pub struct Store {
     tree: ArcSwap<Tree>,
+    /// The same, behind a reference count for each thread.
+    local_trees: PerThread<ArcSwap<CachePadded<Arc<Tree>>>>,
     salt: OnceLock<Salt>,
     pub cache: Cache,
     pub data: DataCache,
@@ -59,6 +63,7 @@ impl Store {
         tree.take_over(None);
         let shared_bytes = if cache_size > MIN_CACHE { cache_size } else { 0 };
         Self {
+            local_trees: PerThread::new(|| ArcSwap::from_pointee(tree.clone().into())),
             tree: ArcSwap::new(tree),
             salt: OnceLock::new(),
             cache: Cache::new((cache_size / 8 * 7).max(MIN_CACHE)),
@@ -83,10 +88,16 @@ impl Store {
         self.tree.load_full()
     }
 
+    /// As [`Self::tree`], for the data path: it writes nothing that another CPU does.
+    pub fn local_tree(&self) -> Arc<CachePadded<Arc<Tree>>> {
+        self.local_trees.own().load_full()
+    }
+
     /// I/O that has begun goes on with the old tree, until its txg is closed.
     pub fn set_tree(&self, tree: Tree) {
         let tree = Arc::new(tree);
         tree.take_over(Some(&self.tree()));
+        self.local_trees.all().for_each(|local| local.store(Arc::new(tree.clone().into())));
         self.tree.store(tree);
     }
 

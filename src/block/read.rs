@@ -12,11 +12,13 @@ use crate::format::checksum::{self, Checksum, ChecksumKind};
 use crate::format::compress::{self, Compression};
 use crate::format::object_type::ObjectType;
 use crate::format::{byteswap, words, zil};
-use crate::runtime::{Buffer, Output, join_each};
+use crate::runtime::{Buffer, Output, join_bounded, join_each};
 use crate::vdev::{Effort, Extent, Fetch, Findings, Top, Tree};
 
 /// The stretch of a vdev in which siblings are read together.
 const SIBLING_BYTES: u64 = 256 << 10;
+/// Reads under way of blocks that cannot share a transfer.
+const SINGLE_READS: usize = 32;
 
 /// Encrypted blocks keep half of a checksum, beside their MAC.
 fn matches_half(kind: ChecksumKind, actual: Checksum, expected: Checksum) -> bool {
@@ -259,19 +261,41 @@ impl Store {
         Self::decode(pointer, &stored[..pointer.psize()], &mut out)
     }
 
-    /// Reads a block that may not be there, without counting or repairing anything.
-    pub async fn try_read(
+    /// Reads a block that was written as [`Policy::is_damaged`](super::Policy::is_damaged).
+    pub async fn read_remains(
         &self,
-        tree: &Tree,
         pointer: &BlockPointer,
         size: usize,
-    ) -> Option<Buffer> {
-        if pointer.lsize() != size || pointer.uses_crypt() {
-            return None;
+        effort: Effort,
+    ) -> Result<Buffer> {
+        if pointer.lsize() != size || pointer.uses_crypt() || !Self::has_checksum(pointer) {
+            return Err(Error::Checksum);
         }
-        let (stored, _) = self.read_stored(tree, pointer, Effort::Speculative).await.ok()?;
+        let stored = self.read_complemented(&self.tree(), *pointer, effort, 0).await?;
         let mut block = Buffer::new(size);
-        Self::decode(pointer, &stored[..pointer.psize()], &mut block).ok().map(|()| block)
+        Self::decode(pointer, &stored[..pointer.psize()], &mut block).map(|()| block)
+    }
+
+    /// As [`Self::read_stored`], where each checksum is the complement of the right one.
+    async fn read_complemented(
+        &self,
+        tree: &Tree,
+        mut pointer: BlockPointer,
+        effort: Effort,
+        depth: usize,
+    ) -> Result<Buffer> {
+        pointer.set_checksum(pointer.checksum().complement());
+        if !pointer.is_gang() {
+            return Ok(self.read_stored(tree, &pointer, effort).await?.0);
+        }
+        let (children, _) = self.gang_children(tree, &pointer, effort, depth).await?;
+        let (mut stored, mut start) = (Buffer::new(pointer.psize()), 0);
+        for child in children {
+            let part = Box::pin(self.read_complemented(tree, child, effort, depth + 1)).await?;
+            stored[start..][..child.psize()].copy_from_slice(&part[..child.psize()]);
+            start += child.psize();
+        }
+        if self.matches(&pointer, &stored) { Ok(stored) } else { Err(Error::Checksum) }
     }
 
     /// Whether the block is stored in one piece, with no decoding needed.
@@ -314,20 +338,55 @@ impl Store {
         Ok(cached)
     }
 
-    /// Brings metadata blocks of one size into the cache, neighbours in one transfer. A failure is
-    /// left for the read that wants the block.
-    pub async fn prefetch(&self, pointers: impl Iterator<Item = BlockPointer>, size: usize) {
-        let wanted = pointers.filter(|pointer| Self::is_simple(pointer) && pointer.lsize() == size);
-        let claimed = wanted.filter_map(|it| Some((it, Some(self.cache.begin_reading(&it)?))));
-        let (pointers, mut readings): (Vec<_>, Vec<_>) = claimed.unzip();
-        let keep = |index: usize, read: Result<Box<[u8]>>| {
-            if let (Some(reading), Ok(bytes)) = (readings[index].take(), read) {
-                let cached = Arc::new(Cached::new(&pointers[index], &bytes));
-                self.keep(cached.clone());
-                reading.finish(&cached);
+    /// Reads those of some metadata blocks that are neither cached nor being read, neighbours in one
+    /// transfer, and gives each to `done` with its index.
+    async fn read_unclaimed(
+        &self,
+        pointers: &[BlockPointer],
+        size: usize,
+        mut done: impl FnMut(usize, Result<Arc<Cached>>),
+    ) {
+        let (mut wanted, mut readings) = (Vec::new(), Vec::new());
+        for (index, pointer) in pointers.iter().enumerate() {
+            if Self::is_simple(pointer)
+                && pointer.lsize() == size
+                && let Some(reading) = self.cache.begin_reading(pointer)
+            {
+                wanted.push(*pointer);
+                readings.push(Some((index, reading)));
             }
+        }
+        let keep = |number: usize, read: Result<Box<[u8]>>| {
+            let Some((index, reading)) = readings[number].take() else { return };
+            let pointer = &wanted[number];
+            let cached = read.map(|bytes| Arc::new(Cached::new(pointer, &bytes))).at(|| pointer);
+            if let Ok(cached) = &cached {
+                self.keep(cached.clone());
+                reading.finish(cached);
+            }
+            done(index, cached);
         };
-        self.read_scattered(&self.tree(), &pointers, size, keep).await;
+        self.read_scattered(&self.tree(), &wanted, size, keep).await;
+    }
+
+    /// As [`Self::read_cached`], for many blocks of one size at once.
+    pub async fn read_all_cached(
+        &self,
+        pointers: &[BlockPointer],
+        size: usize,
+    ) -> Vec<Result<Arc<Cached>>> {
+        // The cached ones come first, since the others may displace them.
+        let cached = pointers.iter().map(|pointer| self.cache.with(pointer, Arc::clone).map(Ok));
+        let mut blocks = Vec::from_iter(cached);
+        if blocks.iter().all(Option::is_some) {
+            return blocks.into_iter().flatten().collect();
+        }
+        self.read_unclaimed(pointers, size, |index, read| blocks[index] = Some(read)).await;
+        let rest = pointers.iter().zip(blocks).map(async |(pointer, block)| match block {
+            Some(block) => block,
+            None => Box::pin(self.read_cached(pointer)).await,
+        });
+        join_bounded(SINGLE_READS, rest).await
     }
 
     /// Prefetches an indirect block with those of its siblings that the same request can reach.
@@ -341,7 +400,9 @@ impl Store {
         let is_near = |other: &BlockPointer| {
             (other.dva(0).vdev, other.dva(0).offset.0 / reach) == (dva.vdev, dva.offset.0 / reach)
         };
-        self.prefetch(parent.pointers().filter(is_near), pointer.lsize()).await;
+        // A failure is left for the read that wants the block.
+        let near = Vec::from_iter(parent.pointers().filter(is_near));
+        self.read_unclaimed(&near, pointer.lsize(), |_, _| {}).await;
     }
 
     /// Where a block can be read as part of a longer transfer.

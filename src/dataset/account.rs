@@ -9,10 +9,10 @@
 
 use super::{Dsl, deadlist, word};
 use crate::error::{Error, Result};
-use crate::format::ObjectId;
 use crate::format::block_pointer::BlockPointer;
 use crate::format::feature::Feature;
 use crate::format::key::DslKey;
+use crate::format::{ObjectId, Txg};
 use crate::object::zap::Value;
 use crate::object::{Ledger, Objects, Usage, Writer};
 
@@ -127,6 +127,12 @@ impl Dsl {
     ) -> Result<T> {
         let objects = Objects::open(writer.store.clone(), self.dataset(id)?.phys.root).await?;
         self.write_objset(writer, id, objects, edit).await
+    }
+
+    /// The newest txg whose blocks a snapshot keeps, or a bookmark counts, when a head drops them.
+    pub fn shared_through(&self, id: ObjectId) -> Result<Txg> {
+        let snapshot = self.dataset(id)?.phys.previous_txg;
+        Ok(self.bookmarks_in(id, snapshot..)?.last().map_or(snapshot, |it| it.phys.txg()))
     }
 
     pub(super) async fn write_objset<T>(

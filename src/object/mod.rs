@@ -4,6 +4,7 @@ pub mod bpobj;
 mod features;
 mod mos;
 mod objects;
+mod read_ahead;
 mod rewrite;
 pub mod space_map;
 #[cfg(test)]

@@ -7,19 +7,22 @@
 //! - An indirect block with only holes in it becomes a hole.
 //! - In a row of pointers that is written anyway, those that lead through a removed vdev are
 //!   remapped. The ledger records each address that they leave.
+//! - Several writers may share the work, each with a range of blocks. Each rewrites the subtrees that
+//!   lie wholly in its range, and one last pass writes the few indirect blocks that span ranges.
 
 use std::ops::Range;
 
-use super::tree::{self, fan_shift, span_shift};
+use super::read_ahead::ReadAhead;
+use super::tree::{fan_shift, span_shift};
 use super::{Ledger, Writer};
 use crate::error::{Context, Result, damaged};
 use crate::format::BlockId;
 use crate::format::block_pointer::{BlockPointer, Dva};
 use crate::format::dnode::Dnode;
-use crate::runtime::{self, join_bounded};
+use crate::runtime;
 
-/// Indirect blocks read ahead at once.
-const READ_AHEAD: usize = 32;
+/// Bytes of each level's indirect blocks that a commit reads ahead.
+const READ_AHEAD: usize = 8 << 20;
 
 /// One block's new pointer, or a hole over many. A change to the pointer that the block already has
 /// only rewrites the indirect blocks above it.
@@ -27,16 +30,30 @@ const READ_AHEAD: usize = 32;
 pub struct Change {
     pub blocks: Range<u64>,
     pub pointer: BlockPointer,
+    /// Above zero, the pointer is to a subtree that has been written and accounted for already.
+    pub level: u8,
 }
 
 impl Change {
     pub fn block(block: BlockId, pointer: BlockPointer) -> Self {
-        Self { blocks: block.0..block.0 + 1, pointer }
+        Self { blocks: block.0..block.0 + 1, pointer, level: 0 }
     }
 
     pub fn hole(blocks: Range<u64>) -> Self {
-        Self { blocks, pointer: BlockPointer::HOLE }
+        Self { blocks, pointer: BlockPointer::HOLE, level: 0 }
     }
+
+    fn within(&self, span: &Range<u64>) -> Self {
+        Self { blocks: self.blocks.start.max(span.start)..self.blocks.end.min(span.end), ..*self }
+    }
+}
+
+/// The pointers of a dnode or an indirect block, and the first data block beneath them.
+#[derive(Clone, Copy)]
+struct Row<'a> {
+    pointers: &'a [BlockPointer],
+    level: u8,
+    first: u64,
 }
 
 pub struct Rewrite<'a> {
@@ -55,10 +72,35 @@ impl Rewrite<'_> {
             self.grow(BlockId(last.blocks.start)).await?;
         }
         let mut pointers = self.dnode.pointers.clone();
-        self.update(&mut pointers, self.dnode.levels - 1, 0, changes).await?;
+        let (level, mut ahead) = (self.dnode.levels - 1, self.read_ahead(changes));
+        self.update(&mut ahead, &mut pointers, level, 0, changes).await?;
         self.remap(&mut pointers);
         self.dnode.pointers = pointers;
         Ok(())
+    }
+
+    /// Rewrites the subtrees that lie wholly within `bounds`, as do `changes`. It returns what is left
+    /// for [`Self::apply`], and of the dnode changes only the bytes used and the last block.
+    pub async fn apply_within(
+        mut self,
+        bounds: &Range<u64>,
+        changes: &[Change],
+    ) -> Result<Vec<Change>> {
+        if let Some(last) = changes.iter().rfind(|change| !change.pointer.is_hole()) {
+            self.dnode.max_block = self.dnode.max_block.max(BlockId(last.blocks.start));
+        }
+        let (pointers, level) = (self.dnode.pointers.clone(), self.dnode.levels - 1);
+        let (mut ahead, mut left) = (self.read_ahead(changes), Vec::new());
+        let top = Row { pointers: &pointers, level, first: 0 };
+        self.update_within(&mut ahead, top, changes, bounds, &mut left).await?;
+        let reach = self.span(level, 0, pointers.len()).start;
+        let beyond = &changes[changes.partition_point(|change| change.blocks.end <= reach)..];
+        left.extend(beyond.iter().map(|change| change.within(&(reach..u64::MAX))));
+        Ok(left)
+    }
+
+    fn read_ahead<'a>(&self, changes: &'a [Change]) -> ReadAhead<'a> {
+        ReadAhead::new(self.dnode, changes, READ_AHEAD / self.writer.writers)
     }
 
     /// Remaps each pointer's first DVA through the mappings of removed vdevs, as long as it stays
@@ -151,36 +193,94 @@ impl Rewrite<'_> {
         Ok(new)
     }
 
-    /// Applies `changes` to a row of pointers at `level` whose first data block is `first`.
-    async fn update(
-        &mut self,
-        row: &mut [BlockPointer],
-        level: u8,
-        first: u64,
-        mut changes: &[Change],
-    ) -> Result<bool> {
-        let shift = span_shift(self.dnode, level);
-        // Each pointer that has something to do, with its share of the changes.
-        let mut work = Vec::new();
-        let mut index = 0;
+    /// The data blocks beneath a row's pointer.
+    fn span(&self, level: u8, first: u64, index: usize) -> Range<u64> {
+        let length = 1u64 << span_shift(self.dnode, level);
+        let start = first.saturating_add(length.saturating_mul(index as u64));
+        start..start.saturating_add(length)
+    }
+
+    /// Each of a row's pointers that has something to do, with its share of the changes.
+    fn shares<'a>(&self, row: Row<'_>, mut changes: &'a [Change]) -> Vec<(usize, &'a [Change])> {
+        let shift = span_shift(self.dnode, row.level);
+        let (mut shares, mut index) = (Vec::new(), 0);
         while let Some(change) = changes.first() {
-            index = index.max(
-                usize::try_from(change.blocks.start.saturating_sub(first) >> shift)
-                    .unwrap_or(usize::MAX),
-            );
-            let Some(pointer) = row.get(index) else { break };
-            let end = first.saturating_add((index as u64 + 1) << shift);
+            let own = usize::try_from(change.blocks.start.saturating_sub(row.first) >> shift);
+            index = index.max(own.unwrap_or(usize::MAX));
+            let Some(pointer) = row.pointers.get(index) else { break };
+            let end = self.span(row.level, row.first, index).end;
             let share =
                 &changes[..changes.iter().take_while(|change| change.blocks.start < end).count()];
             if !pointer.is_hole() || share.iter().any(|change| !change.pointer.is_hole()) {
-                work.push((index, share));
+                shares.push((index, share));
             }
             changes =
                 &changes[share.iter().take_while(|change| change.blocks.end <= end).count()..];
             index += 1;
         }
+        shares
+    }
+
+    /// The row beneath an indirect block's pointer, unless its `share` of the changes is rejected.
+    async fn children(
+        &mut self,
+        ahead: &mut ReadAhead<'_>,
+        pointer: &BlockPointer,
+        (level, first): (u8, u64),
+        share: &[Change],
+    ) -> Result<Option<Vec<BlockPointer>>> {
+        if pointer.is_hole() {
+            return Ok(Some(vec![self.child_of_hole(pointer, level); 1 << fan_shift(self.dnode)]));
+        }
+        let changed = share[0].blocks.start;
+        let read = ahead.read(&self.writer.store, pointer, (level, first), changed).await;
+        match (read, &mut self.rejected) {
+            (Ok(block), _) => Ok(Some(block.pointers().collect())),
+            // The blocks that a subtree replaced are in a ledger already, so it cannot be rejected.
+            (Err(error), Some(rejected))
+                if !error.is_transient() && share.iter().all(|change| change.level == 0) =>
+            {
+                rejected.extend_from_slice(share);
+                Ok(None)
+            }
+            (Err(error), _) => Err(error).at(|| format!("level {level} above block {changed}")),
+        }
+    }
+
+    /// What replaces a pointer at `level`, if its `share` of the changes makes a difference.
+    async fn replacement(
+        &mut self,
+        ahead: &mut ReadAhead<'_>,
+        old: &BlockPointer,
+        (level, first): (u8, u64),
+        share: &[Change],
+    ) -> Result<Option<BlockPointer>> {
+        if share[0].level == level {
+            return Ok(Some(share[0].pointer));
+        }
+        let Some(mut children) = self.children(ahead, old, (level, first), share).await? else {
+            return Ok(None);
+        };
+        if !Box::pin(self.update(ahead, &mut children, level - 1, first, share)).await? {
+            return Ok(None);
+        }
+        self.remap(&mut children);
+        self.store_indirect(&children, level, old).await.map(Some)
+    }
+
+    /// Applies `changes` to a row of pointers at `level` whose first data block is `first`. Returns
+    /// whether the row has to be written.
+    async fn update(
+        &mut self,
+        ahead: &mut ReadAhead<'_>,
+        row: &mut [BlockPointer],
+        level: u8,
+        first: u64,
+        changes: &[Change],
+    ) -> Result<bool> {
+        let shares = self.shares(Row { pointers: row, level, first }, changes);
         if level == 0 {
-            for &(index, share) in &work {
+            for &(index, share) in &shares {
                 let mut new = share[0].pointer;
                 if new.is_hole() {
                     new = self.writer.hole(self.dnode.object_type, 0, self.dnode.block_size);
@@ -190,48 +290,42 @@ impl Rewrite<'_> {
                     row[index] = new;
                 }
             }
-            return Ok(!work.is_empty());
+            return Ok(!shares.is_empty());
         }
         let mut is_changed = false;
-        for group in work.chunks(READ_AHEAD) {
-            let (store, dnode) = (&self.writer.store, &*self.dnode);
-            if store.is_slow() {
-                let pointers = group.iter().map(|&(index, _)| row[index]);
-                Box::pin(store.prefetch(pointers, self.size_at(level))).await;
-            }
-            let reads =
-                group.iter().map(|&(index, _)| row[index]).map(async |pointer| {
-                    match pointer.is_hole() {
-                        true => Ok(None),
-                        false => tree::read_indirect(store, dnode, &pointer, level).await.map(Some),
-                    }
-                });
-            for (&(index, share), block) in group.iter().zip(join_bounded(READ_AHEAD, reads).await)
-            {
-                let old = row[index];
-                let mut children: Vec<_> = match (block, &mut self.rejected) {
-                    (Ok(Some(block)), _) => block.pointers().collect(),
-                    (Ok(None), _) => {
-                        vec![self.child_of_hole(&old, level); 1 << fan_shift(self.dnode)]
-                    }
-                    (Err(error), Some(rejected)) if !error.is_transient() => {
-                        rejected.extend_from_slice(share);
-                        continue;
-                    }
-                    (Err(error), _) => {
-                        return Err(error)
-                            .at(|| format!("level {level} above block {}", share[0].blocks.start));
-                    }
-                };
-                let start = first + ((index as u64) << shift);
-                if Box::pin(self.update(&mut children, level - 1, start, share)).await? {
-                    self.remap(&mut children);
-                    row[index] = self.store_indirect(&children, level, &old).await?;
-                    is_changed = true;
-                }
+        for (index, share) in shares {
+            let place = (level, self.span(level, first, index).start);
+            if let Some(new) = self.replacement(ahead, &row[index], place, share).await? {
+                (row[index], is_changed) = (new, true);
             }
         }
         Ok(is_changed)
+    }
+
+    /// As [`Self::update`], for a row that another pass writes. Its changes are added to `left`.
+    async fn update_within(
+        &mut self,
+        ahead: &mut ReadAhead<'_>,
+        row: Row<'_>,
+        changes: &[Change],
+        bounds: &Range<u64>,
+        left: &mut Vec<Change>,
+    ) -> Result<()> {
+        let Row { pointers, level, first } = row;
+        for (index, share) in self.shares(row, changes) {
+            let (old, blocks) = (&pointers[index], self.span(level, first, index));
+            let place = (level, blocks.start);
+            if level == 0 {
+                left.push(share[0].within(&blocks));
+            } else if bounds.start <= blocks.start && blocks.end <= bounds.end {
+                let new = self.replacement(ahead, old, place, share).await?;
+                left.extend(new.map(|pointer| Change { blocks, pointer, level }));
+            } else if let Some(children) = self.children(ahead, old, place, share).await? {
+                let below = Row { pointers: &children, level: level - 1, first: blocks.start };
+                Box::pin(self.update_within(ahead, below, share, bounds, left)).await?;
+            }
+        }
+        Ok(())
     }
 
     /// A child of a hole. It inherits the hole's birth txg, since both were punched together.

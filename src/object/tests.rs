@@ -7,7 +7,7 @@ use fastrand::Rng;
 
 use super::zap::{NO_BONUS, Value};
 use super::{Ledger, Mos, Order, Usage, Visit, Walk, Writer, bpobj, space_map};
-use crate::block::Store;
+use crate::block::{Batch, Policy, Store};
 use crate::disk::simulated::Machine;
 use crate::format::block_pointer::{BlockPointer, Dva};
 use crate::format::checksum::ChecksumKind;
@@ -18,8 +18,8 @@ use crate::format::space_map::Action;
 use crate::format::zap::{Hashing, Head};
 use crate::format::{ObjectId, RangeSet, Txg, VdevId, VdevOffset};
 use crate::runtime::{self, simulated};
-use crate::space::{Allocator, Delta, LeaseQueues};
-use crate::vdev::Extent;
+use crate::space::{Allocator, BlockKind, Delta, LeaseQueues};
+use crate::vdev::{Class, Effort, Extent};
 
 /// A MOS on a disk whose space is never reused.
 struct Bench {
@@ -41,7 +41,8 @@ impl Bench {
             loop {
                 allocator_task.called().await;
                 while let Some(request) = allocator_task.next_request() {
-                    request.answer(Ok(runs.next().map(|run| [run].into())));
+                    let run = runs.next().filter(|run| run.length >= request.need.size as u64);
+                    request.answer(Ok(run.map(|run| [run].into())));
                 }
             }
         })
@@ -287,5 +288,33 @@ fn a_space_map_replays_to_the_same_ranges_before_and_after_condensing() {
                 model
             );
         }
+    });
+}
+
+#[test]
+fn remains_that_had_to_be_a_gang_block_read_back() {
+    for_seeds(1, async |bench, mut random| {
+        let (store, allocator) = (&bench.mos.store, Allocator::new(bench.lease_queues.clone()));
+        let policy = Policy {
+            object_type: ObjectType::ZVOL,
+            level: 0,
+            compression: Compression::Off,
+            checksum: ChecksumKind::Fletcher4,
+            copies: 1,
+            class: Class::Normal,
+            small_block: 0,
+            kind: BlockKind::Metadata,
+            is_damaged: true,
+        };
+        // It is longer than any run.
+        let (tree, mut bytes) = (store.tree(), runtime::Buffer::new(2 << 20));
+        random.fill(&mut bytes);
+        let mut batch = Batch::new(&tree, bench.txg, 1, bytes.len());
+        let pointer = batch.add(store, &tree, &allocator, &policy, &bytes, None).await.unwrap();
+        batch.write(&tree).await.unwrap();
+        assert!(pointer.is_gang());
+        let remains = store.read_remains(&pointer, bytes.len(), Effort::Normal).await.unwrap();
+        assert!(*remains == *bytes);
+        assert!(store.read(&tree, &pointer, &mut bytes).await.is_err());
     });
 }

@@ -30,16 +30,6 @@ pub(super) fn check_indirect(dnode: &Dnode, pointer: &BlockPointer, level: u8) -
     Ok(())
 }
 
-pub(super) async fn read_indirect(
-    store: &Store,
-    dnode: &Dnode,
-    pointer: &BlockPointer,
-    level: u8,
-) -> Result<Arc<Cached>> {
-    check_indirect(dnode, pointer, level)?;
-    store.read_cached(pointer).await
-}
-
 /// Reads an indirect block above `block`, which is not in the cache.
 async fn read_missing(
     store: &Store,

@@ -20,12 +20,14 @@ const BATCH_BLOCKS: usize = 14;
 const BATCH_BLOCK_SIZE: usize = 128 << 10;
 
 /// What changes to one objset's blocks mean for its owner's space accounting.
+#[derive(Default)]
 pub struct Ledger {
     /// How many copies its metadata gets.
     pub copies: u8,
     /// Whether a block written earlier in this txg may be overwritten. The MOS needs that to
     /// converge; a dataset's block may already belong to a snapshot.
     pub is_mos: bool,
+    /// The new blocks, less the killed ones that have been freed already.
     pub born: Usage,
     /// The per-dataset features that the new blocks need.
     pub features: BTreeSet<Feature>,
@@ -42,15 +44,7 @@ impl Ledger {
 
     /// Metadata gets one more copy than the data has.
     pub fn for_dataset(data_copies: u8) -> Self {
-        let copies = (data_copies + 1).min(3);
-        Self {
-            copies,
-            is_mos: false,
-            born: Usage::default(),
-            features: BTreeSet::new(),
-            killed: Vec::new(),
-            remapped: Vec::new(),
-        }
+        Self { copies: (data_copies + 1).min(3), ..Self::default() }
     }
 
     /// Records that `new` took the place of `old`, and returns the change in charged bytes.
@@ -78,6 +72,26 @@ impl Ledger {
         }
         after.used - before.used
     }
+
+    /// Has `writer` free the killed blocks that were born after `txg`, and leaves only their usage.
+    pub fn free_born_after(&mut self, writer: &mut Writer, txg: Txg) {
+        for pointer in self.killed.extract_if(.., |pointer| pointer.birth() > txg) {
+            self.born += -Usage::of(&writer.tree, &pointer);
+            if pointer.level() > 0 {
+                writer.store.cache.forget(&pointer);
+            }
+            writer.freed.push(pointer);
+        }
+        self.killed.shrink_to_fit();
+    }
+
+    /// Adds what another writer has done to the same objset.
+    pub fn append(&mut self, mut other: Self) {
+        self.born += other.born;
+        self.features.append(&mut other.features);
+        self.killed.append(&mut other.killed);
+        self.remapped.append(&mut other.remapped);
+    }
 }
 
 /// Writes the metadata of one txg. Nothing written can be read back before [`Self::drain`].
@@ -86,6 +100,8 @@ pub struct Writer {
     pub txg: Txg,
     pub tree: Arc<Tree>,
     pub allocator: Allocator,
+    /// How many writers are at work at once, and share the memory for reading ahead and for batches.
+    pub writers: usize,
     batch: Batch,
     /// Whether holes remember when they were punched.
     pub hole_birth: bool,
@@ -112,6 +128,7 @@ impl Writer {
             txg,
             tree,
             allocator,
+            writers: 1,
             hole_birth: features.is_active(Feature::HoleBirth),
             compression: if features.is_active(Feature::Lz4Compress) {
                 Compression::Lz4
@@ -122,6 +139,28 @@ impl Writer {
             freed: Vec::new(),
             obsolete: Vec::new(),
         }
+    }
+
+    /// A writer for another thread, which is one of `writers` that work at once.
+    pub fn fork(&self, allocator: Allocator, writers: usize) -> Self {
+        Self {
+            store: self.store.clone(),
+            tree: self.tree.clone(),
+            allocator,
+            writers,
+            batch: Batch::new(&self.tree, self.txg, BATCH_BLOCKS, BATCH_BLOCK_SIZE),
+            allocated: Vec::new(),
+            freed: Vec::new(),
+            obsolete: Vec::new(),
+            ..*self
+        }
+    }
+
+    /// Takes over the lists of a forked writer, which has been drained.
+    pub fn join(&mut self, mut forked: Self) {
+        self.allocated.append(&mut forked.allocated);
+        self.freed.append(&mut forked.freed);
+        self.obsolete.append(&mut forked.obsolete);
     }
 
     /// Writes the block that replaces `old`. The caller sets its fill, and tells the ledger.

@@ -15,6 +15,7 @@ use crate::format::{ObjectId, Txg, VdevId};
 use crate::object::{Objects, Writer};
 use crate::runtime::{join_all, join_bounded};
 use crate::vdev::{Class, Leaf};
+use crate::volume::Position;
 use crate::volume::log::{LogContents, Unreplayed, complete, read_log};
 
 /// Claimed blocks that are completed at once.
@@ -269,7 +270,7 @@ impl Pool {
     /// leaves its tree as it is.
     pub async fn turn_journal_into_logs(&mut self, writer: &mut Writer) -> Result<()> {
         writer.drain().await?;
-        for (id, records) in self.pipeline.gather(writer.txg).await {
+        for (id, records) in self.pipeline.gather(writer.txg, &Position::ALL).await {
             // The volume took no writes, so its records are a part of that log's replay.
             if self.log_header(id).await?.is_some() {
                 continue;

@@ -13,6 +13,7 @@ mod commit;
 pub mod config;
 pub mod dedup;
 pub mod dtl;
+mod fold;
 mod history;
 mod hooks;
 pub mod indirect;

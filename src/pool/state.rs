@@ -26,7 +26,7 @@ use crate::disk::Host;
 use crate::error::{Error, Result, refuse};
 use crate::format::uberblock::Uberblock;
 use crate::format::{Guid, ObjectId, VdevId};
-use crate::runtime;
+use crate::runtime::{self, ThreadPool};
 use crate::vdev::{Leaf, Node, Tree};
 use crate::volume::log::Unreplayed;
 use crate::volume::{Pipeline, State, Volume};
@@ -51,6 +51,7 @@ pub struct Pool {
     /// Every volume that can be served, and the snapshots that are.
     pub volumes: BTreeMap<ObjectId, Arc<Volume>>,
     pub(super) active: Active,
+    pub(super) commit_threads: ThreadPool,
     /// What clients have yet to be told of the volumes.
     pub(super) unpublished: ServedChanges<ObjectId>,
     /// The datasets that have lost an acknowledged write since the import.
@@ -101,6 +102,7 @@ impl Pool {
             map_writer: SpaceMapWriter::default(),
             uberblock,
             volumes: BTreeMap::new(),
+            commit_threads: ThreadPool::new("commit"),
             active: Active::default(),
             unpublished: BTreeMap::new(),
             failed: BTreeSet::new(),

@@ -1,7 +1,8 @@
-//! The engine's side of the volumes: folding their records in, shrinking and closing them.
+//! The engine's side of the volumes: finishing their objsets, shrinking and closing them.
 
 use std::sync::Arc;
 
+use super::fold::Folded;
 use super::{Hooks, Pool};
 use crate::dataset::zvol;
 use crate::error::{Context, Result};
@@ -10,7 +11,7 @@ use crate::format::zil::ZilHeader;
 use crate::format::{ObjectId, Txg};
 use crate::object::{Change, Objects, Rewrite, Writer, tree};
 use crate::space::Prices;
-use crate::volume::{Gathered, StagingPause, Volume, log};
+use crate::volume::{StagingPause, Volume, log};
 
 /// Blocks freed in each txg while a volume shrinks.
 const SHRINK_BLOCKS: u64 = 64 << 10;
@@ -37,67 +38,34 @@ impl Pool {
         hooks: &mut impl Hooks,
         writer: &mut Writer,
     ) -> Result<Vec<Synced>> {
-        let mut gathered = self.pipeline.gather(writer.txg).await;
+        let mut all = Box::pin(self.fold_records(hooks, writer)).await?;
         let mut synced = Vec::new();
-        self.active.update(&self.volumes, writer.txg, gathered.keys().copied());
+        self.active.update(&self.volumes, writer.txg, all.keys().copied());
         for (id, volume) in self.active.among(&self.volumes) {
-            let mut records = gathered.remove(&id).unwrap_or_default();
-            if !records.patches.is_empty() {
-                let written = Box::pin(self.write_back(writer, id, &volume, &mut records)).await;
-                written.at(|| self.dsl.name(id))?;
+            let mut folded = all.remove(&id).unwrap_or_default();
+            if let Some(first) = folded.lost {
+                self.fail_volume(id, &format!("the metadata above its block {first} is damaged"));
             }
-            let Gathered { mut changes, superseded, .. } = records;
-            let written =
-                changes.iter().map(|change| change.pointer).filter(|pointer| !pointer.is_hole());
-            writer.allocated.extend(written.chain(superseded.iter().copied()));
-            writer.freed.extend(superseded);
-            // Record them now, so that these lists are freed before the list of replaced blocks
-            // grows.
-            self.record_allocations(hooks, writer).await?;
             let mut log = volume.log.plan(writer, id, !volume.is_closed()).await?;
             let mut data = None;
-            if !changes.is_empty() || log.header.is_some() {
+            if !folded.changes.is_empty() || log.header.is_some() {
                 let (dsl, limits) = (&mut self.dsl, &self.pipeline.limits);
-                let has_errors = self.published.has_data_errors();
-                self.dedup.deduplicate(dsl, writer, limits, (id, &mut changes), has_errors).await?;
-                data = Some(
-                    self.change_volume(writer, id, &changes, log.header.take())
-                        .await
-                        .at(|| self.dsl.name(id))?,
-                );
+                let (changes, has_errors) = (&mut folded.changes, self.published.has_data_errors());
+                self.dedup.deduplicate(dsl, writer, limits, (id, changes), has_errors).await?;
+                let changed = self.change_volume(writer, id, folded, log.header.take()).await;
+                data = Some(changed.at(|| self.dsl.name(id))?);
                 self.record_allocations(hooks, writer).await?;
             }
             synced.push(Synced { volume, data, log });
         }
-        for id in gathered.into_keys() {
-            ::log::error!(
-                "writes to {} are dropped: it can no longer be served",
-                self.dsl.name(id)
-            );
-            self.pipeline.journal.note_lost_data();
-        }
         Ok(synced)
-    }
-
-    async fn write_back(
-        &mut self,
-        writer: &Writer,
-        id: ObjectId,
-        volume: &Volume,
-        records: &mut Gathered,
-    ) -> Result<()> {
-        let unreachable = volume.write_back(writer, &self.data_of(id).await?, records).await?;
-        if let Some(first) = unreachable.first() {
-            self.fail_volume(id, &format!("the metadata above its block {first} is damaged"));
-        }
-        Ok(())
     }
 
     async fn change_volume(
         &mut self,
         writer: &mut Writer,
         id: ObjectId,
-        changes: &[Change],
+        folded: Folded,
         header: Option<ZilHeader>,
     ) -> Result<Dnode> {
         let mut rejected = Vec::new();
@@ -105,10 +73,13 @@ impl Pool {
             if let Some(header) = header {
                 objects.phys.zil = header;
             }
-            if !changes.is_empty() {
+            if !folded.changes.is_empty() {
                 let dnode = objects.dnode_mut(zvol::DATA).await?;
+                dnode.used = dnode.used.saturating_add_signed(folded.used);
+                dnode.max_block = dnode.max_block.max(folded.max_block);
+                ledger.append(folded.ledger);
                 Rewrite { writer, ledger, dnode, rejected: Some(&mut rejected) }
-                    .apply(changes)
+                    .apply(&folded.changes)
                     .await?;
             }
             Ok(objects.dnode(zvol::DATA).await?.into_owned())
@@ -184,7 +155,8 @@ impl Pool {
                         tree::aligned_piece(&pool.store, &data, &tail, limit).await?;
                     (tail.start, freed) = (tail.start + (1 << shift), freed + held);
                 }
-                pool.change_volume(writer, id, &[Change::hole(start..tail.start)], None).await
+                let changes = vec![Change::hole(start..tail.start)];
+                pool.change_volume(writer, id, Folded { changes, ..Folded::default() }, None).await
             });
             volume.set_committed(step.await?);
         }

@@ -60,6 +60,11 @@ impl Buffer {
         buffer
     }
 
+    /// Frees the buffers that this thread keeps for reuse.
+    pub fn release_idle() {
+        drop(FREE_BUFFERS.take());
+    }
+
     pub fn is_aligned(bytes: &[u8]) -> bool {
         bytes.as_ptr().addr().is_multiple_of(ALIGNMENT)
     }

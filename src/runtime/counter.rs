@@ -16,15 +16,33 @@ pub fn thread_number() -> usize {
     NUMBER.with(|number| *number)
 }
 
+/// A value for each thread. With many threads, a few share one.
 #[derive(Default)]
-pub struct Counter([CachePadded<AtomicU64>; SHARDS]);
+pub struct PerThread<T>([CachePadded<T>; SHARDS]);
+
+impl<T> PerThread<T> {
+    pub fn new(mut make: impl FnMut() -> T) -> Self {
+        Self(std::array::from_fn(|_| make().into()))
+    }
+
+    pub fn own(&self) -> &T {
+        &self.0[thread_number() % SHARDS]
+    }
+
+    pub fn all(&self) -> impl Iterator<Item = &T> {
+        self.0.iter().map(|shard| &**shard)
+    }
+}
+
+#[derive(Default)]
+pub struct Counter(PerThread<AtomicU64>);
 
 impl Counter {
     pub fn add(&self, count: u64) {
-        self.0[thread_number() % SHARDS].fetch_add(count, Relaxed);
+        self.0.own().fetch_add(count, Relaxed);
     }
 
     pub fn sum(&self) -> u64 {
-        self.0.iter().map(|shard| shard.load(Relaxed)).sum()
+        self.0.all().map(|shard| shard.load(Relaxed)).sum()
     }
 }

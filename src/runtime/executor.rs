@@ -35,6 +35,10 @@ pub(super) trait Driver {
     fn park(&self, limit: Option<Duration>);
     /// May change the order in which ready tasks run.
     fn arrange(&self, _ready: &mut VecDeque<usize>) {}
+    /// Whether other threads can have the same clock and reach the same disks.
+    fn has_threads(&self) -> bool {
+        true
+    }
 }
 
 /// How other threads reach an executor.
@@ -247,6 +251,10 @@ pub fn spawn<T: 'static>(future: impl Future<Output = T> + 'static) -> Task<T> {
     };
     with_current(|executor| executor.add(Some(Box::pin(run))));
     task
+}
+
+pub(super) fn has_threads() -> bool {
+    with_current(|executor| executor.driver.has_threads())
 }
 
 /// A clock that never goes back, the same on every thread.

@@ -17,10 +17,11 @@ pub mod semaphore;
 mod signal;
 #[cfg(test)]
 pub mod simulated;
+mod thread_pool;
 
 pub use async_mutex::AsyncMutex;
 pub use buffer::{ALIGNMENT, Buffer};
-pub use counter::{Counter, thread_number};
+pub use counter::{Counter, PerThread, thread_number};
 pub use executor::{
     Runtime, Task, now, random, recent, sleep, sleep_until, spawn, timeout, unix_time, yield_now,
 };
@@ -28,3 +29,4 @@ pub use file_io::{FileIo, Target};
 pub use join::{join_all, join_bounded, join_each};
 pub use output::Output;
 pub use signal::Signal;
+pub use thread_pool::{ThreadPool, parallelism};

@@ -36,6 +36,10 @@ impl Driver for Simulated {
     fn arrange(&self, ready: &mut VecDeque<usize>) {
         self.random.borrow_mut().shuffle(ready.make_contiguous());
     }
+
+    fn has_threads(&self) -> bool {
+        false
+    }
 }
 
 pub fn runtime(seed: u64) -> Runtime {

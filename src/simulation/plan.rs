@@ -70,6 +70,9 @@ pub fn settings<const N: usize>(pairs: [(&str, &str); N]) -> Settings {
 
 /// So small that a pool of a few megabytes takes each job through many txgs.
 pub const SMALL_LIMITS: Limits = Limits {
+    txg_records: 256,
+    commit_threads: 4,
+    thread_records: 4,
     reclaimed_blocks: 64,
     dropped_references: 16,
     dirty_dedup_bytes: 32 << 10,
@@ -129,9 +132,10 @@ impl Plan {
         }
     }
 
-    /// Picks the memory for the caches and staging, and whether the members always count as slow.
+    /// Picks the memory for the caches, staging and records, and whether the members always count as slow.
     pub fn choose_caching(&mut self, random: &mut fastrand::Rng) {
         self.cache_size = [0, 1 << 20, 4 << 20, 16 << 20][random.usize(..4)];
+        self.limits.txg_records = [256, 512, 2048, 8192][random.usize(..4)];
         if random.bool() {
             self.limits.slow_member = Duration::ZERO;
         }

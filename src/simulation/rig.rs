@@ -33,6 +33,7 @@ pub fn read_only() -> ImportOptions {
 /// With memory for the data cache and for staging, and members that count as slow or never do.
 pub fn caching_options(is_slow: bool) -> ImportOptions {
     let mut options = ImportOptions { cache_size: Some(96 << 20), ..import_options() };
+    options.limits.txg_records = 64 << 10;
     options.limits.slow_member = if is_slow { Duration::ZERO } else { Duration::MAX };
     options
 }

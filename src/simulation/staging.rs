@@ -71,16 +71,22 @@ impl Staging {
         assert!(self.holds(rig, "a", 0, SIZE).await.unwrap());
     }
 
-    /// Damages the copy of a block that one drive has.
-    fn damage(&self, drive: usize, block: usize) {
+    /// Where one drive has a page of a block.
+    fn place_of(&self, drive: usize, block: usize, page: usize) -> DiskOffset {
         let drive = &self.rig.machine.drives()[drive].1;
-        let (wanted, mut found) = (&self.expected[block * BLOCK..][..PAGE], [0; PAGE]);
+        let wanted = &self.expected[block * BLOCK + page * PAGE..][..PAGE];
+        let mut found = [0; PAGE];
         let mut places = (label::DATA_START..drive.size()).step_by(PAGE).map(DiskOffset);
         let place = places.find(|&at| {
             drive.peek(at, &mut found);
             found == wanted
         });
-        drive.poke(place.unwrap(), &[7; PAGE]);
+        place.unwrap()
+    }
+
+    /// Damages the copy of a block that one drive has.
+    fn damage(&self, drive: usize, block: usize) {
+        self.rig.machine.drives()[drive].1.poke(self.place_of(drive, block, 0), &[7; PAGE]);
     }
 }
 
@@ -325,4 +331,48 @@ fn a_block_that_an_absent_member_may_have_is_not_given_up() {
             assert_eq!(check(&pool.rig.export().await).await.faults, [""; 0]);
         });
     }
+}
+
+#[test]
+fn remains_outlast_reads_that_fail_now_and_then() {
+    script(async {
+        let mut pool = Staging::new(disk(), true, None).await;
+        for block in 0..16 {
+            pool.damage(0, block);
+            pool.write(block * BLOCK + PAGE, PAGE).await;
+        }
+        pool.rig.sync().await;
+        for block in 0..16 {
+            pool.write(block * BLOCK + 2 * PAGE, PAGE).await;
+        }
+        let drive = pool.rig.machine.drives()[0].1.clone();
+        drive.set_faults(Faults { read: 0.3, ..Faults::default() });
+        pool.rig.sync().await;
+        drive.set_faults(Faults::default());
+        for block in 0..16 {
+            assert!(pool.holds(&pool.rig, "a", block * BLOCK + PAGE, 2 * PAGE).await.unwrap());
+        }
+    });
+}
+
+#[test]
+fn a_block_is_not_given_up_when_its_last_member_leaves_between_two_tries() {
+    script(async {
+        let mut pool = Staging::new(Vdev::plain(Class::Normal, 2), true, None).await;
+        pool.damage(0, 3);
+        pool.write(3 * BLOCK + PAGE, PAGE).await;
+        let drive = pool.rig.machine.drives()[1].1.clone();
+        let bad_sector = Some(pool.place_of(1, 3, 2));
+        drive.set_faults(Faults { bad_sector, ..Faults::default() });
+        let leaving = async {
+            runtime::sleep(Duration::from_millis(500)).await;
+            drive.unplug();
+        };
+        assert!(future::zip(pool.rig.execute(Command::Sync), leaving).await.0.is_err());
+        drive.set_faults(Faults::default());
+        drive.plug();
+        pool.rig.execute(Command::Clear { vdev: None }).await.unwrap();
+        runtime::sleep(Duration::from_secs(30)).await;
+        pool.assert_whole(&pool.rig).await;
+    });
 }

@@ -21,7 +21,7 @@ impl Latency {
         self.0.store(new, Relaxed);
     }
 
-    fn get(&self) -> Duration {
+    pub fn get(&self) -> Duration {
         Duration::from_nanos(self.0.load(Relaxed))
     }
 }
@@ -32,7 +32,7 @@ impl Tree {
     pub fn latency(&self) -> Duration {
         let tops = self.concrete().filter(|top| top.class() == Class::Normal);
         let leaves = tops.flat_map(|top| top.leaves()).filter(|leaf| leaf.is_working());
-        let both = leaves.flat_map(|leaf| leaf.state.latencies());
+        let both = leaves.flat_map(|leaf| &leaf.state.traffic.latencies);
         both.map(Latency::get).max().unwrap_or_default()
     }
 }

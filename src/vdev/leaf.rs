@@ -11,16 +11,15 @@ use std::ops::{Range, RangeInclusive};
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU64};
 use std::sync::{Arc, Weak};
-use std::time::Duration;
 
 use super::deadline::{Watch, Work};
-use super::latency::{LONGEST_SAMPLE, Latency};
+use super::traffic::{Direction, Timed, Traffic};
 use super::{Health, IoCounts, Trouble};
 use crate::disk::{Disk, Request};
 use crate::error::{Context, Error, Result};
 use crate::format::{DiskOffset, RangeSet, Txg, label};
 use crate::runtime::lock::Mutex;
-use crate::runtime::{self, AsyncMutex, Output};
+use crate::runtime::{AsyncMutex, Output};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Condition {
@@ -29,21 +28,11 @@ pub enum Condition {
     Faulted,
 }
 
-#[derive(Default)]
-struct Traffic {
-    requests: AtomicU64,
-    bytes: AtomicU64,
-    nanoseconds: AtomicU64,
-    latency: Latency,
-}
-
 /// A member's state, which is kept when its disk is reopened.
 #[derive(Default)]
 pub struct LeafState {
     condition: AtomicU8,
-    in_flight: AtomicU64,
-    reads: Traffic,
-    writes: Traffic,
+    pub(super) traffic: Traffic,
     pub read_errors: AtomicU64,
     pub write_errors: AtomicU64,
     pub checksum_errors: AtomicU64,
@@ -144,7 +133,7 @@ impl LeafState {
 
     /// Makes the next flush reach the disk, though we have written nothing to it.
     pub fn note_unflushed(&self) {
-        self.writes.requests.fetch_add(1, SeqCst);
+        self.traffic.note_write();
     }
 
     pub fn is_dirty(&self) -> bool {
@@ -166,23 +155,8 @@ impl LeafState {
         self.is_host_full.store(false, Relaxed);
     }
 
-    pub(super) fn latencies(&self) -> [&Latency; 2] {
-        [&self.reads.latency, &self.writes.latency]
-    }
-
-    fn finished(&self) -> u64 {
-        self.reads.requests.load(Relaxed) + self.writes.requests.load(Relaxed)
-    }
-
     pub fn io(&self) -> IoCounts {
-        IoCounts {
-            reads: self.reads.requests.load(Relaxed),
-            writes: self.writes.requests.load(Relaxed),
-            read_bytes: self.reads.bytes.load(Relaxed),
-            written_bytes: self.writes.bytes.load(Relaxed),
-            read_nanoseconds: self.reads.nanoseconds.load(Relaxed),
-            write_nanoseconds: self.writes.nanoseconds.load(Relaxed),
-        }
+        self.traffic.totals()
     }
 }
 
@@ -199,10 +173,7 @@ pub struct Leaf {
 pub struct Pending<'a> {
     leaf: &'a Leaf,
     request: Option<Request<'a>>,
-    length: usize,
-    started: Duration,
-    /// If it began on an idle member: how many transfers that had finished.
-    finished_before: Option<u64>,
+    timed: Timed<'a>,
 }
 
 impl Leaf {
@@ -255,14 +226,11 @@ impl Leaf {
 
     /// Transfers under way.
     pub fn load(&self) -> u64 {
-        self.state.in_flight.load(Relaxed)
+        self.state.traffic.in_flight()
     }
 
     fn start<'a>(&'a self, length: usize, request: Option<Request<'a>>) -> Pending<'a> {
-        let is_sample = self.state.in_flight.fetch_add(1, Relaxed) == 0 && length <= LONGEST_SAMPLE;
-        let started = if is_sample { runtime::now() } else { runtime::recent() };
-        let finished_before = is_sample.then(|| self.state.finished());
-        Pending { leaf: self, request, length, started, finished_before }
+        Pending { leaf: self, request, timed: self.state.traffic.start(length) }
     }
 
     /// Where a leaf holds the byte at `offset` of its allocatable space.
@@ -303,10 +271,10 @@ impl Leaf {
     /// Makes its completed writes durable. On failure, the txgs `uncommitted` go into its DTL.
     pub async fn flush(&self, uncommitted: RangeInclusive<Txg>) {
         let state = &*self.state;
-        let wanted = state.writes.requests.load(SeqCst);
+        let wanted = state.traffic.finished(Direction::Write);
         let is_done = || state.flushed.load(SeqCst) >= wanted;
         let Some(_turn) = state.flushing.enter_unless(is_done).await else { return };
-        let covered = state.writes.requests.load(SeqCst);
+        let covered = state.traffic.finished(Direction::Write);
         let is_flushed = match self.working_disk() {
             Some(disk) => {
                 let flushed = self.wait(&mut Request::flush(disk), Work::FlushOrTrim).await;
@@ -337,7 +305,7 @@ impl Leaf {
 }
 
 impl Pending<'_> {
-    async fn finish(&mut self, work: Work, traffic: &Traffic, errors: &AtomicU64) -> Result<()> {
+    async fn finish(&mut self, work: Work, direction: Direction, errors: &AtomicU64) -> Result<()> {
         let result = self.leaf.wait(self.request.as_mut().ok_or(Error::NoReplicas)?, work).await;
         if let Err(error) = &result {
             if errors.fetch_add(1, Relaxed) == 0 {
@@ -345,38 +313,23 @@ impl Pending<'_> {
             }
             self.leaf.note_cause(error);
         } else {
-            let elapsed = runtime::recent().saturating_sub(self.started);
-            if self
-                .finished_before
-                .is_some_and(|before| before == self.leaf.state.finished() && self.leaf.load() == 1)
-            {
-                traffic.latency.add(elapsed);
-            }
-            traffic.nanoseconds.fetch_add(elapsed.as_nanos() as u64, Relaxed);
-            traffic.bytes.fetch_add(self.length as u64, Relaxed);
-            traffic.requests.fetch_add(1, SeqCst);
+            self.timed.succeed(direction);
         }
         result.at(|| &self.leaf.path)
     }
 
     pub async fn finish_read(mut self) -> Result<()> {
         let state = &self.leaf.state;
-        self.finish(Work::Read, &state.reads, &state.read_errors).await
+        self.finish(Work::Read, Direction::Read, &state.read_errors).await
     }
 
     /// A failure is recorded in the DTL under `birth`, which is `None` for a label write.
     pub async fn finish_write(mut self, birth: Option<Txg>) -> Result<()> {
         let state = &self.leaf.state;
-        let result = self.finish(Work::Write, &state.writes, &state.write_errors).await;
+        let result = self.finish(Work::Write, Direction::Write, &state.write_errors).await;
         if let (Err(_), Some(birth)) = (&result, birth) {
             state.lose(birth..=birth);
         }
         result
-    }
-}
-
-impl Drop for Pending<'_> {
-    fn drop(&mut self) {
-        self.leaf.state.in_flight.fetch_sub(1, Relaxed);
     }
 }

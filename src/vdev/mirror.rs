@@ -22,7 +22,7 @@ pub(super) fn choose(leaves: &[Leaf], offset: u64, birth: Txg) -> usize {
     let first = (offset >> LOCALITY_SHIFT) as usize;
     let cost = |&index: &usize| {
         let leaf = &leaves[index];
-        (!leaf.is_working(), leaf.state.misses(birth), leaf.load())
+        (!leaf.is_working(), leaf.state.misses(birth), leaf.state.traffic.backlog())
     };
     (first..first + leaves.len()).map(|turn| turn % leaves.len()).min_by_key(cost).unwrap_or(0)
 }

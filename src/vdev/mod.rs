@@ -14,6 +14,7 @@ mod node;
 mod raidz;
 mod reshape;
 mod top;
+mod traffic;
 mod tree;
 
 pub use deadline::DEADLINE;

@@ -42,6 +42,11 @@ impl Account {
         self.pending[slot(txg)].load(SeqCst)
     }
 
+    /// What is left of its quota while `txg` is open.
+    pub(super) fn room(&self, txg: Txg) -> u64 {
+        self.headroom.load(SeqCst).saturating_sub(self.pending(txg) + self.pending(txg - 1))
+    }
+
     /// Drops the pending charges of `txg`. Call it once `txg` is committed and [`Self::set`] has
     /// been given the new figures.
     pub fn release(&self, txg: Txg) {

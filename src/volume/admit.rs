@@ -7,14 +7,16 @@
 //! A change that finds no space waits for as long as commits may free some. It fails only when the
 //! committed state has none.
 
+use std::cell::RefMut;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use super::budget::{Demand, Shortage};
+use super::credit::Credit;
 use super::gate::Hold;
-use super::{Pipeline, State, Volume};
+use super::{Pipeline, Queue, State, Volume};
 use crate::error::{Error, Result};
-use crate::format::Txg;
+use crate::format::{BlockId, Txg};
 use crate::runtime;
 use crate::space::{Priority, slot};
 
@@ -35,6 +37,7 @@ const IDLE_COMMITS: u32 = 6;
 
 pub(super) struct Ticket<'a> {
     pub hold: Hold<'a>,
+    pub queue: &'a Queue,
     pub first_record: usize,
 }
 
@@ -108,8 +111,34 @@ impl Volume {
         bounds.into_iter().map(|(used, bound)| used * FULL_LOAD / bound).max().unwrap_or(0)
     }
 
+    pub(super) fn credit<'a>(&self, queue: &'a Queue, txg: Txg) -> RefMut<'a, Credit> {
+        queue.credits.of(self.dataset, txg, self.pipeline.committed())
+    }
+
+    /// The index of the change's first record, which follows all earlier records over its blocks.
+    fn take_records(&self, queue: &Queue, txg: Txg, demand: &Demand) -> u64 {
+        let (changes, blocks) = (self.pipeline.changes(txg), &demand.blocks);
+        let load = &changes.table.load;
+        if let Some(frees) = demand.frees {
+            load.frees.fetch_add(frees, Relaxed);
+            return load.records.fetch_add(1, Relaxed);
+        }
+        let newest = |block| changes.find(&self.pending[slot(txg)], self.dataset, BlockId(block));
+        self.credit(queue, txg).take_records(
+            load,
+            changes.journal.capacity() as u64,
+            (blocks.end - blocks.start, self.block_size as u64),
+            || blocks.clone().map(newest).max().unwrap_or(0).into(),
+        )
+    }
+
     /// The caller has its blocks locked.
-    pub(super) async fn admit(&self, demand: &Demand, waited: &mut Waited) -> Result<Ticket<'_>> {
+    pub(super) async fn admit<'a>(
+        &'a self,
+        queue: &'a Queue,
+        demand: &Demand,
+        waited: &mut Waited,
+    ) -> Result<Ticket<'a>> {
         let pipeline = &*self.pipeline;
         let records = demand.frees.map_or(demand.blocks.end - demand.blocks.start, |_| 1);
         let mut was_delayed = false;
@@ -131,10 +160,10 @@ impl Volume {
                 was_delayed = true;
                 continue;
             }
-            let mut reserved = self.reserve(txg, demand, false);
+            let mut reserved = self.reserve(queue, txg, demand, false);
             if matches!(reserved, Err(Shortage::Pool | Shortage::Quota)) {
                 match Box::pin(self.is_neutral(&hold, demand)).await {
-                    Ok(true) => reserved = self.reserve(txg, demand, true),
+                    Ok(true) => reserved = self.reserve(queue, txg, demand, true),
                     Err(error) if !self.is_outage() => return Err(error),
                     _ => {}
                 }
@@ -144,18 +173,13 @@ impl Volume {
                 Box::pin(self.await_space(txg, shortage, waited)).await?;
                 continue;
             }
-            let load = &pipeline.tables[slot(txg)].load;
-            let first_record = load.records.fetch_add(records, Relaxed);
+            let first_record = self.take_records(queue, txg, demand);
             if first_record + records > pipeline.journal.capacity() as u64 {
                 drop(hold);
                 pipeline.await_next_txg(txg).await?;
                 continue;
             }
-            match demand.frees {
-                Some(frees) => load.frees.fetch_add(frees, Relaxed),
-                None => load.bytes.fetch_add(records * self.block_size as u64, Relaxed),
-            };
-            return Ok(Ticket { hold, first_record: first_record as usize });
+            return Ok(Ticket { hold, queue, first_record: first_record as usize });
         }
     }
 }

@@ -18,9 +18,9 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use smallvec::SmallVec;
 
-use super::Volume;
-use super::account::{self, Account};
+use super::account::Account;
 use super::gate::Hold;
+use super::{Queue, Volume};
 use crate::error::Result;
 use crate::format::{BlockId, ObjectId, Txg};
 use crate::object::tree;
@@ -250,6 +250,7 @@ impl Volume {
     /// `is_neutral` says that the change is known to replace only what this volume alone holds.
     pub(super) fn reserve(
         &self,
+        queue: &Queue,
         txg: Txg,
         demand: &Demand,
         is_neutral: bool,
@@ -268,11 +269,12 @@ impl Volume {
                 !is_neutral && guarantee != Guarantee::Everything,
             ),
         };
-        if !reserve.claim(txg, cost.claimed, priority) {
+        let mut credit = self.credit(queue, txg);
+        if !credit.claim(reserve, cost.claimed, priority) {
             let could_fit = cost.claimed <= reserve.eventual_room(priority);
             return Err(if could_fit { Shortage::Transient } else { Shortage::Pool });
         }
-        if is_charged && let Err(refusal) = account::charge(&budget.accounts, txg, cost.charged) {
+        if is_charged && let Err(refusal) = credit.charge(&budget.accounts, cost.charged) {
             reserve.give_back(txg, cost.claimed);
             return Err(match refusal.is_lasting {
                 false => Shortage::Transient,

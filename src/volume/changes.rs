@@ -6,20 +6,22 @@
 //! - A record is valid once its txg field is set, which is stored last.
 //! - Only the holder of a block's lock changes that block's index entry.
 //! - The index is twice as large as the table, so probing ends.
+//! - A volume's records are also linked in lists, one for each queue, from which a flush takes
+//!   them. A flush cannot read all the lists at one moment, so each record is stamped with the number
+//!   of flushes that had begun. If a flush takes a record stamped before it began, it also finds every
+//!   earlier record over that block, in whichever list.
 
-use std::cmp::Reverse;
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeSet;
 use std::hash::BuildHasher;
 use std::ops::Range;
 use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
 
 use crossbeam_utils::CachePadded;
 
-use super::stage::{Patch, Staged};
+use super::stage::Patch;
 use super::{Journal, Pipeline, SECTOR};
 use crate::format::block_pointer::BlockPointer;
-use crate::format::{BlockId, ObjectId, RangeSet, Txg};
-use crate::object::Change;
+use crate::format::{BlockId, ObjectId, Txg};
 use crate::runtime::atomic::{AtomicU32, AtomicU64};
 use crate::space::slot;
 
@@ -28,7 +30,7 @@ const TXG: usize = 0;
 const DATASET: usize = 1;
 const BLOCK: usize = 2;
 const SHIFT: usize = 3;
-/// The volume's record before this one, plus one.
+/// The record before this one in its list, plus one; and in the upper half, its stamp.
 const PREVIOUS: usize = 4;
 /// A pointer's words, or a patch's fields.
 const CONTENT: usize = 5;
@@ -36,6 +38,15 @@ const CONTENT: usize = 5;
 const PATCH: u64 = 1 << 62;
 /// Set in the txg field of a withdrawn record.
 const WITHDRAWN: u64 = 1 << 63;
+/// A volume's lists in one txg. Queues beyond this many share them.
+const LISTS: usize = if cfg!(zublk_loom) { 2 } else { 16 };
+
+/// A record in each list, plus one.
+pub(super) type Marks = [u32; LISTS];
+
+#[derive(Default)]
+#[repr(align(64))]
+struct ListHead(AtomicU32);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Content {
@@ -75,22 +86,23 @@ impl Record {
 pub(super) struct Pending {
     /// Which shifts its records have, so that a lookup probes only for those.
     shifts: AtomicU64,
-    /// Its newest record, plus one.
-    newest: AtomicU64,
+    /// The newest record of each list, plus one.
+    newest: [ListHead; LISTS],
 }
 
 impl Pending {
     pub fn clear(&self) {
-        self.shifts.store(0, Relaxed);
-        self.newest.store(0, Relaxed);
+        if self.shifts.swap(0, Relaxed) != 0 {
+            self.newest.iter().for_each(|head| head.0.store(0, Relaxed));
+        }
     }
 
     pub fn is_empty(&self) -> bool {
         self.shifts.load(Acquire) == 0
     }
 
-    pub fn newest(&self) -> u64 {
-        self.newest.load(Acquire)
+    pub fn newest(&self) -> Marks {
+        self.newest.each_ref().map(|head| head.0.load(Acquire))
     }
 }
 
@@ -183,8 +195,16 @@ impl Changes<'_> {
         [DATASET, BLOCK, SHIFT].map(|word| words[word].load(Relaxed)) == key
     }
 
-    /// `index` is one that admission gave out. The caller has the blocks locked.
-    pub fn publish(&self, pending: &Pending, index: usize, record: &Record) {
+    /// `index` is one that admission gave out. The caller locked the blocks, and then entered the
+    /// txg. `flushes` gives the number of the volume's flushes that have begun.
+    pub fn publish(
+        &self,
+        pending: &Pending,
+        index: usize,
+        record: &Record,
+        queue: usize,
+        flushes: impl Fn() -> u64,
+    ) {
         let key = [record.dataset.0, record.first.0, record.shift.into()];
         let words = self.journal.record(self.txg, index);
         words[DATASET..].iter().zip(key).for_each(|(word, value)| word.store(value, Relaxed));
@@ -214,9 +234,10 @@ impl Changes<'_> {
         if pending.shifts.load(Acquire) & 1 << record.shift == 0 {
             pending.shifts.fetch_or(1 << record.shift, Release);
         }
-        let _ = pending.newest.fetch_update(AcqRel, Acquire, |previous| {
-            words[PREVIOUS].store(previous, Relaxed);
-            Some(own.into())
+        // The stamp is read after the head, so that stamps rise along a list that queues share.
+        let _ = pending.newest[queue % LISTS].0.fetch_update(AcqRel, Acquire, |previous| {
+            words[PREVIOUS].store(flushes() << 32 | u64::from(previous), Relaxed);
+            Some(own)
         });
     }
 
@@ -235,39 +256,47 @@ impl Changes<'_> {
         newest
     }
 
-    /// A volume's records between two values of [`Pending::newest`], newest first.
-    pub fn between(&self, older: u64, newer: u64) -> impl Iterator<Item = (usize, Record)> {
-        let previous = |&entry: &u64| {
-            Some(
-                self.journal.record(self.txg, entry.checked_sub(1)? as usize)[PREVIOUS]
-                    .load(Relaxed),
-            )
-        };
-        let entries = std::iter::successors(Some(newer), previous)
-            .take_while(move |&entry| entry != older && entry != 0);
-        entries.filter_map(|entry| Some((entry as usize - 1, self.record(entry as usize - 1)?)))
+    /// The entry before `entry` in its list, and the stamp of `entry`.
+    fn link(&self, entry: u32) -> (u32, u32) {
+        let word = self.journal.record(self.txg, entry as usize - 1)[PREVIOUS].load(Relaxed);
+        (word as u32, (word >> 32) as u32)
     }
-}
 
-/// What a commit has to do for one volume.
-#[derive(Default)]
-pub struct Gathered {
-    /// Sorted and disjoint.
-    pub changes: Vec<Change>,
-    /// Blocks that were written and then replaced within the txg.
-    pub superseded: Vec<BlockPointer>,
-    /// What lies over the changes and the tree, by block and then oldest first.
-    pub patches: Vec<Staged>,
-}
+    /// The newest records that were stamped before the flush numbered `flush` began. The caller read
+    /// that number, and then entered a txg.
+    pub fn newest_before(&self, pending: &Pending, flush: u64) -> Marks {
+        pending.newest().map(|mut entry| {
+            // Stamps wrap, but a record is taken by the next flush or the one after.
+            while entry != 0 && self.link(entry).1.wrapping_sub(flush as u32).cast_signed() >= 0 {
+                entry = self.link(entry).0;
+            }
+            entry
+        })
+    }
 
-/// One volume's records, while they are being turned into a [`Gathered`].
-#[derive(Default)]
-struct Sorting {
-    /// What the records of several blocks cover.
-    holes: RangeSet,
-    /// The other records that no such hole has replaced, with their txgs and indexes.
-    singles: Vec<(BlockId, Reverse<(Txg, usize)>)>,
-    superseded: Vec<BlockPointer>,
+    /// A volume's records after `older` and up to `newer`, with their indexes, in no order.
+    pub fn between(&self, older: Marks, newer: Marks) -> impl Iterator<Item = (usize, Record)> {
+        let entries = older.into_iter().zip(newer).flat_map(move |(older, newer)| {
+            let is_wanted = move |&entry: &u32| entry != older && entry != 0;
+            let previous = move |&entry: &u32| Some(self.link(entry).0).filter(is_wanted);
+            std::iter::successors(Some(newer).filter(is_wanted), previous)
+        });
+        entries.filter_map(|entry| Some((entry as usize - 1, self.entry(entry)?)))
+    }
+
+    /// The volume and blocks of a record that may be valid. It is cheaper than [`Self::record`].
+    pub fn place(&self, index: usize) -> Option<(ObjectId, Range<BlockId>)> {
+        let words = self.journal.record(self.txg, index);
+        (words[TXG].load(Acquire) & !PATCH == self.txg.0).then(|| {
+            let [dataset, first, shift] = [DATASET, BLOCK, SHIFT].map(|it| words[it].load(Relaxed));
+            (ObjectId(dataset), BlockId(first)..BlockId(first.saturating_add(1 << (shift % 64))))
+        })
+    }
+
+    /// How many indexes have been given out.
+    pub fn count(&self) -> usize {
+        self.table.load.records.load(Acquire).min(self.journal.capacity() as u64) as usize
+    }
 }
 
 impl Pipeline {
@@ -278,9 +307,7 @@ impl Pipeline {
     /// A txg's records with their indexes, in order. No request may be under way in it.
     pub fn records(&self, txg: Txg) -> impl DoubleEndedIterator<Item = (usize, Record)> {
         let changes = self.changes(txg);
-        let count =
-            changes.table.load.records.load(Acquire).min(self.journal.capacity() as u64) as usize;
-        (0..count).filter_map(move |index| Some((index, changes.record(index)?)))
+        (0..changes.count()).filter_map(move |index| Some((index, changes.record(index)?)))
     }
 
     /// Withdraws a record whose data did not survive. Its volume must be closed.
@@ -298,57 +325,5 @@ impl Pipeline {
         };
         let withdrawn = (self.committed().0 + 1..=self.gate.open().0).flat_map(of_txg);
         withdrawn.map(|words| ObjectId(words[DATASET].load(Relaxed))).collect()
-    }
-
-    /// The net changes of the txgs from the first uncommitted one to `last`.
-    pub async fn gather(&self, last: Txg) -> BTreeMap<ObjectId, Gathered> {
-        let mut volumes: BTreeMap<_, Sorting> = BTreeMap::new();
-        for txg in (self.committed().0 + 1..=last.0).rev().map(Txg) {
-            for (index, record) in self.records(txg).rev() {
-                let Sorting { holes, singles, superseded } =
-                    volumes.entry(record.dataset).or_default();
-                if record.shift > 0 && record.is_hole() {
-                    holes.insert(record.blocks());
-                } else if !holes.overlaps(record.blocks()) {
-                    singles.push((record.first, Reverse((txg, index))));
-                } else if !record.pointer().is_hole() {
-                    superseded.push(record.pointer());
-                }
-                if index.is_multiple_of(2048) {
-                    crate::runtime::yield_now().await;
-                }
-            }
-        }
-        volumes.into_iter().map(|(id, sorting)| (id, self.merge(sorting))).collect()
-    }
-
-    fn merge(&self, Sorting { mut holes, mut singles, mut superseded }: Sorting) -> Gathered {
-        singles.sort_unstable();
-        let (mut blocks, mut patches) = (Vec::with_capacity(singles.len()), Vec::new());
-        for newest_first in singles.chunk_by(|one, other| one.0 == other.0) {
-            let (block, first_patch, mut is_hidden) = (newest_first[0].0, patches.len(), false);
-            for &(_, Reverse((txg, index))) in newest_first {
-                match self.changes(txg).record(index).map(|record| record.content) {
-                    Some(Content::Staged(patch)) if !is_hidden => {
-                        patches.push(Staged { block, txg, patch });
-                    }
-                    Some(Content::Pointer(pointer)) if !is_hidden => {
-                        is_hidden = true;
-                        holes.remove(block.0..block.0.saturating_add(1));
-                        blocks.push(Change::block(block, pointer));
-                    }
-                    Some(Content::Pointer(pointer)) if !pointer.is_hole() => {
-                        superseded.push(pointer)
-                    }
-                    _ => {}
-                }
-            }
-            patches[first_patch..].reverse();
-        }
-        if !holes.is_empty() {
-            blocks.extend(holes.iter().map(Change::hole));
-            blocks.sort_by_key(|change| change.blocks.start);
-        }
-        Gathered { changes: blocks, superseded, patches }
     }
 }

@@ -39,6 +39,8 @@ use crate::space::{TXG_SLOTS, slot};
 
 pub(super) const RECORD_WORDS: usize = 21;
 const MAX_RECORDS: usize = 1 << 20;
+/// The tables shrink to this size in a file system that is short of space.
+const MIN_RECORDS: usize = 256;
 
 // The header's words.
 const MAGIC: usize = 0;
@@ -52,9 +54,9 @@ const HEADER_WORDS: usize = 8;
 const MAGIC_VALUE: u64 = u64::from_be_bytes(*b"zublkjn3");
 const VERSION_2: u64 = u64::from_be_bytes(*b"zublkjn2");
 const MAX_AREA: u64 = 256 << 20;
-/// Staging takes at most one part in this many of the file system's free space, which other pools
-/// and programs need too.
-const STAGING_SHARE: u64 = 4;
+/// The tables, and then staging, each take at most one part in this many of the file system's free
+/// space, which other pools and programs need too.
+const SPACE_SHARE: u64 = 4;
 const PAGE: u64 = 4096;
 
 // The values of `STANDING`: whether the devices that exist may resume from the journal.
@@ -102,11 +104,14 @@ fn area_of(staging: u64) -> u64 {
     (staging / TXG_SLOTS as u64).min(MAX_AREA) / PAGE * PAGE
 }
 
+fn share_of_free_space(file: &File) -> Option<u64> {
+    let counts = nix::sys::statvfs::fstatvfs(file).ok()?;
+    Some(counts.blocks_available() * counts.fragment_size() / SPACE_SHARE)
+}
+
 /// Adds staging areas of up to `staging` bytes in all to a file, and gives the size of each.
 fn add_areas(file: &File, capacity: usize, staging: u64) -> u64 {
-    let free = nix::sys::statvfs::fstatvfs(file)
-        .map_or(0, |it| it.blocks_available() * it.fragment_size());
-    let area_size = area_of(staging.min(free / STAGING_SHARE));
+    let area_size = area_of(staging.min(share_of_free_space(file).unwrap_or(0)));
     if nix::fcntl::posix_fallocate(file, 0, byte_size(capacity, area_size) as i64).is_err() {
         let _ = file.set_len(byte_size(capacity, 0));
         return 0;
@@ -125,10 +130,10 @@ impl Journal {
     /// The most memory that staging can use.
     pub const MAX_STAGING: u64 = TXG_SLOTS as u64 * MAX_AREA;
 
-    /// An empty journal for `capacity` records in each txg, with up to `staging` bytes for staged
+    /// An empty journal for up to `capacity` records in each txg and up to `staging` bytes of staged
     /// writes. Without a path it dies with the process.
-    pub fn create(path: Option<&Path>, capacity: usize, staging: u64) -> Result<Self> {
-        let map_file = |path| {
+    pub fn create(path: Option<&Path>, mut capacity: usize, staging: u64) -> Result<Self> {
+        let mut map_file = |path| {
             let file = OpenOptions::new()
                 .read(true)
                 .write(true)
@@ -136,6 +141,10 @@ impl Journal {
                 .truncate(true)
                 .mode(0o600)
                 .open(path)?;
+            let room = share_of_free_space(&file).unwrap_or(u64::MAX);
+            while capacity > MIN_RECORDS && byte_size(capacity, 0) > room {
+                capacity /= 2;
+            }
             // A page that the file system could not supply later would kill the server.
             nix::fcntl::posix_fallocate(&file, 0, byte_size(capacity, 0) as i64)?;
             let area_size = add_areas(&file, capacity, staging);

@@ -11,7 +11,7 @@ use std::task::{Context, Poll, Wake, Waker};
 
 use loom::thread::{self, JoinHandle};
 
-use super::changes::Content;
+use super::changes::{Content, Marks};
 use super::gate::Gate;
 use super::stage::Patch;
 use super::{Journal, Pipeline, Record, SECTOR, Volume};
@@ -23,7 +23,7 @@ use crate::format::compress::Compression;
 use crate::format::dnode::Dnode;
 use crate::format::object_type::ObjectType;
 use crate::format::{BlockId, ObjectId, Txg, VdevId};
-use crate::runtime::atomic::{AtomicU64, Ordering::Relaxed};
+use crate::runtime::atomic::{AtomicU64, Ordering::Relaxed, Ordering::SeqCst};
 use crate::space::{LeaseQueues, slot};
 use crate::vdev::{Class, Extent, Kind, Node, Tree};
 
@@ -173,7 +173,7 @@ fn publish(volume: &Volume, txg: Txg, index: usize, block: u64, pointer: BlockPo
 fn publish_content(volume: &Volume, txg: Txg, index: usize, block: u64, content: Content) {
     let record = Record { dataset: DATASET, first: BlockId(block), shift: 0, content };
     volume.pipeline.tables[slot(txg)].load.records.fetch_add(1, Relaxed);
-    volume.pipeline.changes(txg).publish(&volume.pending[slot(txg)], index, &record);
+    volume.pipeline.changes(txg).publish(&volume.pending[slot(txg)], index, &record, 0, || 0);
 }
 
 fn look_up(volume: &Volume, block: u64) -> BlockPointer {
@@ -203,12 +203,39 @@ fn records_from_two_queues_all_reach_the_index_and_the_log() {
         let logged = || {
             let (changes, newest) =
                 (volume.pipeline.changes(FIRST), volume.pending[slot(FIRST)].newest());
-            Vec::from_iter(changes.between(0, newest).map(|(_, record)| record.pointer()))
+            Vec::from_iter(
+                changes.between(Marks::default(), newest).map(|(_, record)| record.pointer()),
+            )
         };
         assert!(logged().contains(&pointer(2)));
         writer.join().unwrap();
         assert_eq!(logged().len(), 2);
         assert_eq!([look_up(&volume, 0), look_up(&volume, 1)], [pointer(1), pointer(2)]);
+    });
+}
+
+#[test]
+fn a_flush_that_takes_a_record_takes_the_one_before_it_from_another_queue() {
+    model(|| {
+        let shared = Arc::new((volume(), AtomicU64::new(0)));
+        let other = shared.clone();
+        // One thread stands for two queues, which the block's lock would order.
+        let writers = spawn(move || {
+            let (volume, flushes) = &*other;
+            for (queue, version) in [(0, 1), (1, 2)] {
+                let content = Content::Pointer(pointer(version));
+                let record = Record { dataset: DATASET, first: BlockId(0), shift: 0, content };
+                let (changes, begun) = (volume.pipeline.changes(FIRST), || flushes.load(SeqCst));
+                changes.publish(&volume.pending[slot(FIRST)], queue, &record, queue, begun);
+            }
+        });
+        let (volume, flushes) = &*shared;
+        let flush = flushes.fetch_add(1, SeqCst) + 1;
+        let (_hold, changes) = (volume.pipeline.gate.enter(), volume.pipeline.changes(FIRST));
+        let marks = changes.newest_before(&volume.pending[slot(FIRST)], flush);
+        let taken = Vec::from_iter(changes.between(Marks::default(), marks).map(|(at, _)| at));
+        assert_ne!(taken, [1]);
+        writers.join().unwrap();
     });
 }
 

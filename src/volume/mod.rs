@@ -19,8 +19,10 @@ mod admit;
 mod budget;
 mod changes;
 mod compression_probe;
+mod credit;
 mod encode;
 mod gate;
+mod gather;
 mod journal;
 mod locks;
 pub mod log;
@@ -48,7 +50,8 @@ use arc_swap::ArcSwap;
 
 pub use account::Account;
 pub use budget::{Budget, Guarantee};
-pub use changes::{Gathered, Record};
+pub use changes::Record;
+pub use gather::{Gathered, Position};
 pub use journal::Journal;
 pub use pipeline::{Pipeline, State};
 pub use stage::StagingPause;
@@ -65,7 +68,10 @@ pub const SECTOR: u64 = 512;
 
 /// What one serving thread owns. One per thread, for all volumes.
 pub struct Queue {
+    /// It differs from that of the pool's other queues.
+    number: usize,
     allocator: Allocator,
+    credits: credit::Credits,
     /// The blocks that small writes last changed, which the next is likely to change again.
     recent: RefCell<VecDeque<(BlockPointer, Buffer)>>,
     compression_probe: compression_probe::CompressionProbe,
@@ -76,7 +82,9 @@ pub struct Queue {
 impl Queue {
     pub fn new(pipeline: &Pipeline) -> Self {
         Self {
+            number: pipeline.queues.fetch_add(1, SeqCst),
             allocator: Allocator::new(pipeline.lease_queues.clone()),
+            credits: credit::Credits::default(),
             recent: RefCell::default(),
             compression_probe: compression_probe::CompressionProbe::default(),
             throttled_bytes: runtime::semaphore::ByteSemaphore::new(throttle::BYTES_IN_FLIGHT),

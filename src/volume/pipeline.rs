@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
-use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU64};
+use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU64, AtomicUsize};
 use std::time::Duration;
 
 use crossbeam_utils::CachePadded;
@@ -36,6 +36,8 @@ pub struct Pipeline {
     pub journal: Journal,
     pub limits: Limits,
     pub(super) tables: [Table; TXG_SLOTS],
+    /// How many queues have been made.
+    pub(super) queues: AtomicUsize,
     pub(super) readers: CachePadded<Readers>,
     pub(super) read_streams: Streams,
     pub(super) write_streams: Streams,
@@ -71,6 +73,7 @@ impl Pipeline {
             paid: Paid::new(journal.capacity().next_power_of_two()),
             journal,
             limits: Limits::default(),
+            queues: AtomicUsize::new(0),
             readers: CachePadded::default(),
             read_streams: Streams::default(),
             write_streams: Streams::default(),

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use smallvec::SmallVec;
 
-use super::changes::Content;
+use super::changes::{Content, Marks};
 use super::gate::Hold;
 use super::stage::{Staged, cover};
 use super::{Extent, State, Volume};
@@ -289,7 +289,9 @@ impl Volume {
         let length = pointers.len() * size;
         let mut whole = (length != out.len()).then(|| Buffer::new(length));
         let mut blocks = whole.as_mut().map_or(out.reborrow(), Output::Whole);
-        if let Err(failure) = store.read_many(&store.tree(), pointers, blocks.reborrow()).await {
+        if let Err(failure) =
+            store.read_many(&store.local_tree(), pointers, blocks.reborrow()).await
+        {
             fillings.clear();
             return Box::pin(self.read_around_damage(offset, pointers, patches, &mut out, failure))
                 .await;
@@ -311,7 +313,7 @@ impl Volume {
             [hold.txg, hold.txg - 1].into_iter().filter(|&txg| txg > self.pipeline.committed())
         {
             let changes = self.pipeline.changes(txg);
-            let records = changes.between(0, self.pending[slot(txg)].newest());
+            let records = changes.between(Marks::default(), self.pending[slot(txg)].newest());
             blocks.extend(records.filter(|(_, it)| !it.is_hole()).map(|(_, it)| it.first));
         }
         blocks.sort_unstable();

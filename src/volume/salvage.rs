@@ -7,26 +7,29 @@
 //! sectors, and the block is sound again once no mark is left.
 //!
 //! Invariants:
-//! - The old block is given up only when every member that may have it is there and answers.
+//! - The old block is given up only when every member that may have it was there and answered, both
+//!   before and after the reads that failed.
 //! - Marks count only in remains. There, a user's sector that equals the mark reads as an error, and
 //!   never as other data.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use super::stage::Staged;
 use super::{SECTOR, Volume};
-use crate::block::Store;
 use crate::error::{Error, Result};
 use crate::format::block_pointer::BlockPointer;
 use crate::format::{BlockId, VolumeOffset};
 use crate::runtime::{self, Buffer};
-use crate::vdev::{Class, Top, Tree};
+use crate::vdev::{Class, Effort, Top, Tree};
 
-/// A read that gives an I/O error is tried again at doubling intervals, from a millisecond on.
+/// A read that gives an I/O error is tried again at doubling intervals, from two milliseconds on.
 const MOST_TRIES: u32 = 12;
 /// A disk may take seconds for each try at a bad sector, so after this time two are enough.
 const PATIENCE: Duration = Duration::from_secs(5);
 const LEAST_TRIES: u32 = 2;
+/// A member that comes back during one round of tries gets a round of its own.
+const ROUNDS: usize = 2;
 /// It fills a lost sector. Pools hold it, so it may never change.
 const MARK: [u8; 16] = *b"zublk:lost-bytes";
 
@@ -60,55 +63,75 @@ impl Volume {
         bytes
     }
 
-    /// Reads a block that has given `error` as remains, if that is what it is.
+    /// Reads a block that has given `error` as remains, for a request that may fail.
     pub(super) async fn remains(&self, pointer: &BlockPointer, error: &Error) -> Option<Buffer> {
-        if matches!(error.root(), Error::Io(_)) || !Store::has_checksum(pointer) {
+        if matches!(error.root(), Error::Io(_)) {
             return None;
         }
-        let (store, mut pointer) = (&self.pipeline.store, *pointer);
-        pointer.set_checksum(pointer.checksum().complement());
-        store.try_read(&store.tree(), &pointer, self.block_size).await
+        self.pipeline.store.read_remains(pointer, self.block_size, Effort::Speculative).await.ok()
     }
 
-    /// Follows up a failed read of `pointer`, for a write that cannot fail.
-    pub(super) async fn salvage(
-        &self,
-        block: BlockId,
-        pointer: &BlockPointer,
-        mut error: Error,
-    ) -> Result<Salvaged> {
-        let (store, until) = (&self.pipeline.store, runtime::now() + PATIENCE);
-        let mut bytes = Buffer::new(self.block_size);
-        for tries in 0..MOST_TRIES {
-            let is_patient = tries < LEAST_TRIES || runtime::now() < until;
-            if !is_patient || !matches!(error.root(), Error::Io(_)) {
-                break;
+    /// One try at a block, sound or not. An I/O error outranks the others, since it may pass.
+    async fn read_any(&self, pointer: &BlockPointer) -> Result<Salvaged> {
+        let (store, mut bytes) = (&self.pipeline.store, Buffer::new(self.block_size));
+        let Err(first) = store.read(&store.tree(), pointer, &mut bytes).await else {
+            return Ok(Salvaged { bytes, is_remains: false });
+        };
+        // A speculative read would take one member's answer for all of them.
+        match store.read_remains(pointer, self.block_size, Effort::Normal).await {
+            Ok(bytes) => Ok(Salvaged { bytes, is_remains: true }),
+            Err(second) if matches!(second.root(), Error::Io(_)) => Err(second),
+            Err(_) => Err(first),
+        }
+    }
+
+    async fn read_patiently(&self, pointer: &BlockPointer) -> Result<Salvaged> {
+        let (until, mut tries) = (runtime::now() + PATIENCE, 0);
+        loop {
+            let outcome = self.read_any(pointer).await;
+            tries += 1;
+            let is_patient = tries < LEAST_TRIES || (tries < MOST_TRIES && runtime::now() < until);
+            if !is_patient || !outcome.as_ref().is_err_and(|it| matches!(it.root(), Error::Io(_))) {
+                return outcome;
             }
             runtime::sleep(Duration::from_millis(1 << tries)).await;
-            match store.read(&store.tree(), pointer, &mut bytes).await {
-                Ok(()) => return Ok(Salvaged { bytes, is_remains: false }),
-                Err(again) => error = again,
-            }
         }
-        if let Some(bytes) = self.remains(pointer, &error).await {
-            return Ok(Salvaged { bytes, is_remains: true });
-        }
-        for top in holders(&store.tree(), pointer) {
+    }
+
+    /// The path of a member that may have part of a block, and is out of use or does not answer.
+    async fn absent_holder(&self, pointer: &BlockPointer) -> Option<Arc<str>> {
+        for top in holders(&self.pipeline.store.tree(), pointer) {
             let silent = top.silent_leaves(None).await;
             let absent = top.leaves().find(|leaf| !leaf.is_working());
             if let Some(leaf) = absent.or(silent.first().copied()) {
-                return Err(Error::MemberNeeded(format!(
-                    "part of block {block} was written, and the rest cannot be read ({error}); {} \
-                     may have it, so bring that back or replace it",
-                    leaf.path.escape_debug()
-                )));
+                return Some(leaf.path.clone());
             }
         }
-        // A member may have come back meanwhile.
-        Ok(match store.read(&store.tree(), pointer, &mut bytes).await {
-            Ok(()) => Salvaged { bytes, is_remains: false },
-            Err(_) => Salvaged { bytes: self.nothing_known(), is_remains: true },
-        })
+        None
+    }
+
+    /// Follows up a failed read of `pointer`, for a write that cannot fail.
+    pub(super) async fn salvage(&self, block: BlockId, pointer: &BlockPointer) -> Result<Salvaged> {
+        let (mut before, mut rounds) = (self.absent_holder(pointer).await, 0);
+        loop {
+            let error = match self.read_patiently(pointer).await {
+                Ok(salvaged) => return Ok(salvaged),
+                Err(error) => error,
+            };
+            rounds += 1;
+            let path = match (before.take(), self.absent_holder(pointer).await) {
+                (None, None) => {
+                    return Ok(Salvaged { bytes: self.nothing_known(), is_remains: true });
+                }
+                (Some(_), None) if rounds < ROUNDS => continue,
+                (_, Some(path)) | (Some(path), None) => path,
+            };
+            return Err(Error::MemberNeeded(format!(
+                "part of block {block} was written, and the rest cannot be read ({error}); {} may \
+                 have it, so bring that back or replace it",
+                path.escape_debug()
+            )));
+        }
     }
 
     /// Finishes a read in which the block at the index `failed` gave `error`. It succeeds if remains

@@ -127,7 +127,9 @@ impl Pipeline {
     fn staging_fullness(&self, txg: Txg, length: usize) -> u64 {
         let load = &self.tables[slot(txg)].load;
         let staged = load.staged.load(Relaxed) + length as u64;
-        let reading = self.store.time_to_read(load.partial_blocks.load(Relaxed));
+        // One queue may report a block as filled before another has reported it as partial.
+        let partial_blocks = load.partial_blocks.load(Relaxed).cast_signed().max(0);
+        let reading = self.store.time_to_read(partial_blocks.cast_unsigned());
         (staged * FULL_LOAD / self.journal.area_size())
             .max((reading.as_micros() * u128::from(FULL_LOAD) / READING_TIME.as_micros()) as u64)
     }
@@ -218,10 +220,9 @@ impl Volume {
     ) -> bool {
         let (pipeline, txg) = (&*self.pipeline, ticket.hold.txg);
         let (load, reserve) = (&pipeline.tables[slot(txg)].load, &pipeline.lease_queues.reserve);
-        let at = load.staged.fetch_add(data.len() as u64, Relaxed);
-        if at + data.len() as u64 > pipeline.journal.area_size() || !pipeline.may_stage() {
-            return false;
-        }
+        let mut credit = self.credit(ticket.queue, txg);
+        let at = credit.take_staging(load, pipeline.journal.area_size(), data.len() as u64);
+        let Some(at) = at.filter(|_| pipeline.may_stage()) else { return false };
         let (copies, price) = self.budget.load().rates.write_back();
         let patches = blocks.clone().map(|block| {
             let (part, start) = self.part_of(BlockId(block), offset, data.len());
@@ -233,17 +234,14 @@ impl Volume {
             return false;
         };
         let new_blocks = patches.iter().filter(|(_, old)| old.is_none()).count() as u64;
-        if !reserve.claim(txg, price * new_blocks, Priority::Growth) {
+        if !credit.claim(reserve, price * new_blocks, Priority::Growth) {
             return false;
         }
         pipeline.journal.write_staged(txg, at, data);
         for (index, (block, (patch, old))) in blocks.zip(patches).enumerate() {
             let is_partial = |patch: Patch| (patch.filled as usize) < self.block_size;
-            match (old.is_some_and(is_partial), is_partial(patch)) {
-                (false, true) => _ = load.partial_blocks.fetch_add(1, Relaxed),
-                (true, false) => _ = load.partial_blocks.fetch_sub(1, Relaxed),
-                _ => {}
-            }
+            let change = i64::from(is_partial(patch)) - i64::from(old.is_some_and(is_partial));
+            credit.count_partial_blocks(load, change);
             let (first, content) = (BlockId(block), Content::Staged(patch));
             self.publish(
                 ticket,

@@ -86,7 +86,7 @@ impl Volume {
     /// Frees the whole blocks in a range.
     pub async fn discard(&self, queue: &Queue, offset: VolumeOffset, length: u64) -> Result<()> {
         self.check_writable(offset, length)?;
-        self.punch(self.whole_blocks(offset, length), Purpose::Client).await?;
+        self.punch(queue, self.whole_blocks(offset, length), Purpose::Client).await?;
         self.finish_change(queue).await
     }
 
@@ -120,7 +120,7 @@ impl Volume {
             ))
             .await?;
         }
-        self.punch(blocks, purpose).await
+        self.punch(queue, blocks, purpose).await
     }
 
     /// Makes a new change wait for a pending log replay, which would otherwise overwrite it.
@@ -131,7 +131,7 @@ impl Volume {
         Ok(())
     }
 
-    async fn punch(&self, mut blocks: Range<u64>, purpose: Purpose) -> Result<()> {
+    async fn punch(&self, queue: &Queue, mut blocks: Range<u64>, purpose: Purpose) -> Result<()> {
         self.await_turn(purpose).await?;
         while !blocks.is_empty() {
             self.pipeline.await_running().await?;
@@ -165,7 +165,7 @@ impl Volume {
                 frees: Some(frees),
                 is_owed: purpose == Purpose::Owed,
             };
-            let ticket = self.admit(&demand, &mut Waited::default()).await?;
+            let ticket = self.admit(queue, &demand, &mut Waited::default()).await?;
             self.publish(&ticket, 0, &record);
             blocks.start = record.blocks().end;
         }
@@ -178,6 +178,8 @@ impl Volume {
             &self.pending[slot(txg)],
             ticket.first_record + index,
             record,
+            ticket.queue.number,
+            || self.log.flushes_begun(),
         );
     }
 
@@ -211,14 +213,13 @@ impl Volume {
             Demand { blocks: blocks.clone(), frees: None, is_owed: purpose == Purpose::Owed };
         let (mut space_attempts, mut waited) = (0, Waited::default());
         loop {
-            let ticket = self.admit(&demand, &mut waited).await?;
+            let ticket = self.admit(queue, &demand, &mut waited).await?;
             // The volume may have shrunk while this waited.
             self.check_range(offset, data.len() as u64)?;
             if is_staged && self.stage(&ticket, blocks.clone(), offset, data) {
                 return Ok(());
             }
-            let Err(failure) =
-                self.try_store(queue, &ticket, blocks.clone(), offset, data, purpose).await
+            let Err(failure) = self.try_store(&ticket, blocks.clone(), offset, data, purpose).await
             else {
                 return Ok(());
             };
@@ -245,7 +246,6 @@ impl Volume {
     /// A block as it is now.
     async fn current(
         &self,
-        queue: &Queue,
         ticket: &Ticket<'_>,
         tree: &Tree,
         block: BlockId,
@@ -259,7 +259,7 @@ impl Volume {
             }
             sources => sources?,
         };
-        let pointer = &pointers[0];
+        let (queue, pointer) = (ticket.queue, &pointers[0]);
         let mut found =
             if pointer.is_hole() && patches.is_empty() { Found::Hole } else { Found::Data };
         let position = queue.recent.borrow().iter().position(|(known, _)| known == pointer);
@@ -287,7 +287,7 @@ impl Volume {
         purpose: Purpose,
     ) -> Result<(Buffer, Found)> {
         if purpose == Purpose::Owed {
-            let Salvaged { bytes, is_remains } = self.salvage(block, pointer, error).await?;
+            let Salvaged { bytes, is_remains } = self.salvage(block, pointer).await?;
             return Ok((bytes, if is_remains { Found::Remains } else { Found::Data }));
         }
         match self.remains(pointer, &error).await.filter(|_| purpose == Purpose::Client) {
@@ -298,14 +298,13 @@ impl Volume {
 
     async fn try_store(
         &self,
-        queue: &Queue,
         ticket: &Ticket<'_>,
         blocks: Range<u64>,
         offset: VolumeOffset,
         data: &[u8],
         purpose: Purpose,
     ) -> Result<(), Failure> {
-        let tree = self.pipeline.store.tree();
+        let (queue, tree) = (ticket.queue, self.pipeline.store.local_tree());
         let encoder =
             self.encoder(&tree, &queue.allocator, &queue.compression_probe, BlockKind::Data);
         let count = (blocks.end - blocks.start) as usize;
@@ -316,7 +315,7 @@ impl Volume {
             let (part, start) = self.part_of(block, offset, data.len());
             let (mut lent_at, mut bytes) = (Some(part.start), &data[part]);
             if bytes.len() < self.block_size {
-                let current = self.current(queue, ticket, &tree, block, purpose).await;
+                let current = self.current(ticket, &tree, block, purpose).await;
                 let (mut whole, found) = current.map_err(Failure::Read)?;
                 whole[start..][..bytes.len()].copy_from_slice(bytes);
                 match found {

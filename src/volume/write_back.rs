@@ -9,11 +9,10 @@ use std::cell::RefCell;
 
 use futures_util::stream::{self, StreamExt};
 
-use super::Volume;
-use super::changes::Gathered;
 use super::compression_probe::CompressionProbe;
 use super::salvage::{Salvaged, has_marks};
 use super::stage::{Staged, cover};
+use super::{Gathered, Volume};
 use crate::block::{Access, Batch};
 use crate::error::Result;
 use crate::format::BlockId;
@@ -26,6 +25,7 @@ use crate::vdev::Class;
 /// Bytes of blocks that are read for their patches at a time. The more there are, the more of them
 /// lie near enough to share a transfer.
 const READ_BYTES: usize = 24 << 20;
+/// Beyond two writers, they share twice this much.
 const BATCH_BYTES: usize = 2 << 20;
 /// Batches under way: one more than there are vdevs, within these bounds.
 const BATCHES: std::ops::RangeInclusive<usize> = 2..=4;
@@ -75,7 +75,8 @@ impl Volume {
         let patches = std::mem::take(&mut gathered.patches);
         let blocks: Vec<_> = patches.chunk_by(|one, other| one.block == other.block).collect();
         let (mut written, mut unreachable) = (Vec::with_capacity(blocks.len()), Vec::new());
-        let limit = READ_BYTES.min(self.pipeline.journal.area_size() as usize).max(self.block_size);
+        let limit = READ_BYTES.min(self.pipeline.journal.area_size() as usize) / writer.writers;
+        let limit = limit.max(self.block_size);
         let mut rest = &blocks[..];
         while !rest.is_empty() {
             let mut bytes = 0;
@@ -133,12 +134,12 @@ impl Volume {
         let mut failed = Vec::new();
         let note = |number: usize, read| match read {
             Ok(bytes) => bases[indexes[number]] = Base::Bytes(bytes),
-            Err(error) => failed.push((indexes[number], pointers[number], error)),
+            Err(_) => failed.push((indexes[number], pointers[number])),
         };
         store.read_scattered(&writer.tree, &pointers, self.block_size, note).await;
         let mut salvaged = stream::iter(failed)
-            .map(async |(index, pointer, error)| {
-                (index, Box::pin(self.salvage(blocks[index][0].block, &pointer, error)).await)
+            .map(async |(index, pointer)| {
+                (index, Box::pin(self.salvage(blocks[index][0].block, &pointer)).await)
             })
             .buffer_unordered(LOOKUPS);
         while let Some((index, outcome)) = salvaged.next().await {
@@ -156,12 +157,12 @@ impl Volume {
         bases: Vec<Base>,
     ) -> Result<Vec<Change>> {
         let (probe, written) = (CompressionProbe::default(), RefCell::new(Vec::new()));
-        let count = (BATCH_BYTES / self.block_size).max(1);
+        let count = (BATCH_BYTES / writer.writers.div_ceil(2) / self.block_size).max(1);
         let width = 1 + writer.tree.allocating(Class::Normal);
         // One batch is filled at a time, so that their blocks do not interleave on the members.
         let writes = stream::iter(blocks.chunks(count).zip(bases.chunks(count)))
             .then(async |(blocks, bases)| {
-                // The allocator task shares this thread, and the queues wait for it.
+                // The allocator task may share this thread, and the queues wait for it.
                 runtime::yield_now().await;
                 self.fill_batch(writer, &probe, blocks, bases, &written).await
             })

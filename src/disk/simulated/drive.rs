@@ -37,6 +37,8 @@ pub struct Faults {
     pub delay: Duration,
     /// No transfer ends until the faults are changed or the drive is unplugged.
     pub hangs: bool,
+    /// Every read that covers it fails.
+    pub bad_sector: Option<DiskOffset>,
 }
 
 /// Flushes that a drive reports and does not do, as if the engine had left them out.
@@ -421,8 +423,9 @@ impl Disk for Handle {
         self.check(offset, out.len() as u64, false);
         self.start(false, move || {
             let mut state = self.drive.state.lock();
-            let chance = state.faults.read;
-            if state.chance(chance) || (offset + out.len() as u64).0 > self.info.size {
+            let (faults, end) = (state.faults, offset + out.len() as u64);
+            let is_bad = faults.bad_sector.is_some_and(|at| (offset..end).contains(&at));
+            if state.chance(faults.read) || is_bad || end.0 > self.info.size {
                 out.fill(0xee);
                 return Err(failure());
             }

@@ -21,10 +21,6 @@ use crate::pool::{Caller, checkpoint};
 use crate::runtime;
 use crate::volume::Journal;
 
-/// Bytes of cache for each record that a txg may have: both grow with the memory allowed.
-const CACHE_PER_RECORD: u64 = 1536;
-const RECORDS: std::ops::RangeInclusive<u64> = 256..=64 << 10;
-
 /// Imports a pool. Its commit task is spawned on this thread, which must keep running its runtime,
 /// and do little else, until `PoolHandle::export` returns. Acknowledged writes are kept in the file
 /// `journal`, and recovered from it if it is this pool's and current.
@@ -91,9 +87,8 @@ async fn attempt(
         opened.uberblock = checkpoint::rewind(&tree, &opened.uberblock, newest).await?;
         newest = opened.uberblock.txg;
     }
-    let records = (cache_size / CACHE_PER_RECORD).clamp(*RECORDS.start(), *RECORDS.end());
     let journal = left.map_or_else(
-        || Journal::create(journal.filter(|_| is_writable), 1 << records.ilog2(), staging),
+        || Journal::create(journal.filter(|_| is_writable), options.limits.txg_records, staging),
         Ok,
     )?;
     // The journal has the records of two txgs, which must be committed as one.

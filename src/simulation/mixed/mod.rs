@@ -76,6 +76,9 @@ fn choose_limits(random: &mut fastrand::Rng) -> Limits {
         };
     }
     choose!(
+        txg_records,
+        commit_threads,
+        thread_records,
         reclaimed_blocks,
         dropped_references,
         dirty_dedup_bytes,

@@ -23,6 +23,7 @@ use arc_swap::ArcSwapOption;
 pub use reader::{LogContents, complete, read_log};
 pub use unreplayed::Unreplayed;
 
+use super::changes::Marks;
 use crate::block::Policy;
 use crate::error::{Error, Result};
 use crate::format::block_pointer::BlockPointer;
@@ -55,8 +56,8 @@ struct Chain {
     /// The newest txg of which a write was flushed as a copy, and not on the main disks.
     last_copied: Txg,
     sequence: u64,
-    /// For each txg, the volume's newest record that has been logged.
-    logged: [(Txg, u64); TXG_SLOTS],
+    /// For each txg, the volume's newest records that have been logged.
+    logged: [(Txg, Marks); TXG_SLOTS],
 }
 
 #[derive(Default)]
@@ -135,6 +136,10 @@ impl Log {
         }
     }
 
+    pub(super) fn flushes_begun(&self) -> u64 {
+        self.requested.load(Ordering::SeqCst)
+    }
+
     pub(super) fn was_flushed_within(&self, time: Duration) -> bool {
         let at = self.flushed_at.load(Ordering::Relaxed);
         at != 0 && runtime::recent() < Duration::from_nanos(at) + time
@@ -168,7 +173,8 @@ impl Log {
 
     /// Whether a flush has covered some change of an uncommitted txg.
     pub fn has_records_of(&self, txg: Txg) -> bool {
-        matches!(self.chain.lock().logged[slot(txg)], (of, 1..) if of == txg)
+        let (of, marks) = self.chain.lock().logged[slot(txg)];
+        of == txg && marks != Marks::default()
     }
 
     /// Whether it may have the only durable copy of a flushed write of `txg` or later.

@@ -23,7 +23,7 @@ use crate::object::Writer;
 use crate::runtime::{self, Buffer, join_each};
 use crate::space::{BlockKind, slot};
 use crate::vdev::{Class, Leaf, Top, Tree};
-use crate::volume::changes::Content;
+use crate::volume::changes::{Content, Marks};
 use crate::volume::stage::Staged;
 use crate::volume::{Gathered, Queue, SECTOR, State, Volume};
 
@@ -58,7 +58,7 @@ impl Volume {
         let covered = log.requested.load(SeqCst);
         let hold = self.pipeline.gate.enter();
         let txg = hold.txg;
-        let logged = self.write_log(queue, txg).await;
+        let logged = self.write_log(queue, txg, covered).await;
         if logged.is_err() {
             log.retire(txg);
         }
@@ -137,17 +137,17 @@ impl Volume {
         Ok(found.claimed(&ZilHeader { log: first, ..ZilHeader::default() }, claim_txg))
     }
 
-    /// Logs the records up to the held `txg`. Returns false if the flush needs a commit.
-    async fn write_log(&self, queue: &Queue, txg: Txg) -> Result<bool> {
+    /// Logs the records up to the held `txg` that precede the flush numbered `flush`. Returns false if
+    /// the flush needs a commit.
+    async fn write_log(&self, queue: &Queue, txg: Txg, flush: u64) -> Result<bool> {
         self.check_open()?;
         let (pipeline, log) = (&self.pipeline, &self.log);
         // Until it has been read back, a suspended pool's data is not known to be there.
         if pipeline.state() != State::Running {
             return Ok(false);
         }
-        // Read the newer txg's position first, so that every record it depends on is seen in the
-        // older.
-        let marks = [txg, txg - 1].map(|txg| (txg, self.pending[slot(txg)].newest()));
+        let marks = [txg, txg - 1]
+            .map(|txg| (txg, pipeline.changes(txg).newest_before(&self.pending[slot(txg)], flush)));
         let (tail, sequence, logged) = {
             let chain = log.chain.lock();
             (chain.tail.filter(|_| chain.ends_with.is_none()), chain.sequence, chain.logged)
@@ -157,7 +157,7 @@ impl Volume {
         for (txg, newest) in marks.into_iter().filter(|&(txg, _)| txg >= first_uncommitted) {
             let done = Some(logged[slot(txg)])
                 .filter(|&(of, _)| of == txg)
-                .map_or(0, |(_, newest)| newest);
+                .map_or(Marks::default(), |(_, newest)| newest);
             records.extend(
                 pipeline
                     .changes(txg)
@@ -169,6 +169,7 @@ impl Volume {
             return Ok(records.is_empty());
         };
 
+        records.sort_unstable_by_key(|&(txg, index, _)| (txg, index));
         let staged = records.iter().map(|(.., record)| match record.content {
             Content::Staged(patch) => patch.range().len(),
             Content::Pointer(_) => 0,
@@ -182,7 +183,7 @@ impl Volume {
         let copies = std::mem::take(&mut *log.copies.lock());
         let mut vdevs: SmallVec<[VdevId; 4]> = SmallVec::new();
         let mut has_gang = false;
-        let entries = records.iter().rev().map(|&(txg, index, record)| {
+        let entries = records.iter().map(|&(txg, index, record)| {
             let body = match (record.content, copies.by_record.get(&(txg, index))) {
                 (Content::Staged(patch), _) => {
                     self.patch_body(Staged { block: record.first, txg, patch }, &mut room)
@@ -200,7 +201,7 @@ impl Volume {
             zil::Record { txg, sequence: 0, body }
         });
         let mut entries: SmallVec<[_; 2]> = entries.collect();
-        let tree = pipeline.store.tree();
+        let tree = pipeline.store.local_tree();
         let class = if self.settings.load().favours_latency { Class::Log } else { Class::Normal };
         let next = async |size, verifier| {
             allocate(&tree, &queue.allocator, txg, size, class, BlockKind::Data, verifier).await

@@ -13,6 +13,7 @@ const HANGS: Faults = Faults {
     misdirect: 0.0,
     delay: Duration::ZERO,
     hangs: true,
+    bad_sector: None,
 };
 
 impl Rig {

@@ -51,22 +51,6 @@ pub fn inherit(descriptor: RawFd) -> Option<OwnedFd> {
     }
 }
 
-/// Keeps the heap near what is in use. Call it before any thread starts.
-///
-/// Cached blocks are made and dropped by every thread, so with an arena for each thread, each
-/// would grow towards the whole cache. A commit's long lists go straight back to the kernel.
-pub fn bound_heap() {
-    #[cfg(target_env = "gnu")]
-    for (setting, value) in [
-        (libc::M_ARENA_MAX, 1),
-        (libc::M_MMAP_THRESHOLD, 4 << 20),
-        (libc::M_TRIM_THRESHOLD, 8 << 20),
-    ] {
-        // SAFETY: it takes no pointers, and no other thread is allocating.
-        unsafe { libc::mallopt(setting, value) };
-    }
-}
-
 /// A process that need not be our child.
 pub struct Watched(OwnedFd);
 

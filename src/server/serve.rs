@@ -68,7 +68,6 @@ pub(super) struct Server {
 
 /// Serves a pool until it is exported. The process should end when this returns.
 pub fn serve(options: ServeOptions) -> Result<()> {
-    super::process::bound_heap();
     systemd::start_logging();
     let mut inherited = Inheritance::take();
     // Threads inherit it, and any of them may hold a lock that I/O waits for.

@@ -69,12 +69,20 @@ impl Pool {
         Ok(Some(self.remaining_log(id, header).await?).filter(|header| !header.log.is_hole()))
     }
 
+    /// [`Self::log_header`] of every head, in order of id, with the reads overlapped.
+    async fn each_log_header(&self) -> Vec<(ObjectId, Result<Option<ZilHeader>>)> {
+        let mut heads = self.dsl.heads();
+        heads.sort();
+        let reads = heads.into_iter().map(async |id| (id, self.log_header(id).await));
+        join_bounded(CLAIM_WIDTH, reads).await
+    }
+
     /// Every head that has a log. A permanently unreadable head is skipped, since its log could not
     /// be replayed anyway.
     pub async fn log_headers(&self) -> Result<Vec<(ObjectId, ZilHeader)>> {
         let mut headers = Vec::new();
-        for &id in self.dsl.datasets.keys() {
-            match self.log_header(id).await {
+        for (id, header) in self.each_log_header().await {
+            match header {
                 Ok(header) => headers.extend(header.map(|header| (id, header))),
                 Err(error) if error.is_transient() => return Err(error).at(|| self.dsl.name(id)),
                 Err(_) => {}
@@ -156,8 +164,8 @@ impl Pool {
         let tree = self.store.tree();
         let flushes = tree.leaves().map(|leaf| leaf.flush(first_txg..=txg));
         join_all(flushes).await;
-        for &id in self.dsl.datasets.keys() {
-            if let Err(error) = self.log_header(id).await
+        for (id, header) in self.each_log_header().await {
+            if let Err(error) = header
                 && matches!(error.root(), Error::Unsupported(_))
             {
                 return Err(error).at(|| format!("the log of {}", self.dsl.name(id)));
@@ -273,6 +281,10 @@ impl Pool {
         for (id, records) in self.pipeline.gather(writer.txg, &Position::ALL).await {
             // The volume took no writes, so its records are a part of that log's replay.
             if self.log_header(id).await?.is_some() {
+                continue;
+            }
+            // A receive resumes from its last commit.
+            if self.dsl.dataset(id)?.is_partly_received() {
                 continue;
             }
             let volume = self.volumes.get(&id).cloned().ok_or(Error::NoSpace)?;

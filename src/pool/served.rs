@@ -9,11 +9,15 @@ use parking_lot::Mutex;
 
 use super::Pool;
 use crate::dataset::property::Settings;
-use crate::dataset::{Changed, Contents};
+use crate::dataset::{Changed, Dataset};
 use crate::error::Result;
+use crate::format::dnode::Dnode;
 use crate::format::{Guid, ObjectId};
-use crate::runtime;
+use crate::runtime::{self, join_bounded};
 use crate::volume::Volume;
+
+/// Volumes that are opened at once.
+const WIDTH: usize = 32;
 
 /// A volume or snapshot that should have a device now.
 #[derive(Clone)]
@@ -137,10 +141,17 @@ impl Pool {
 
     /// After a failure the changes are still to be followed.
     async fn follow_datasets(&mut self) -> Result<()> {
-        for (count, id) in self.outdated()?.into_iter().enumerate() {
-            let served = self.follow_dataset(id).await?;
-            self.unpublished.insert(id, served);
-            if count % 64 == 63 {
+        for some in Vec::from_iter(self.outdated()?).chunks(WIDTH) {
+            let opens = |id: &&ObjectId| {
+                !self.volumes.contains_key(id) && self.wanted(**id).is_ok_and(|it| it.is_some())
+            };
+            let reads = some.iter().filter(opens).map(async |&id| (id, self.data_of(id).await));
+            let mut read = BTreeMap::from_iter(join_bounded(WIDTH, reads).await);
+            for &id in some {
+                let served = self.follow_dataset(id, read.remove(&id).transpose()?).await?;
+                self.unpublished.insert(id, served);
+            }
+            if some.len() == WIDTH {
                 runtime::yield_now().await;
             }
         }
@@ -157,35 +168,50 @@ impl Pool {
         size: u64,
         settings: Settings,
     ) -> Result<Arc<Volume>> {
-        let volume =
-            Volume::new(self.pipeline.clone(), id, self.data_of(id).await?, size, settings);
-        self.active.watch(id, &volume);
-        self.dsl.backlog.budgets.datasets.insert(id);
-        Ok(volume)
+        Ok(self.volume_over(self.data_of(id).await?, id, size, settings))
     }
 
-    /// Opens, updates or closes a dataset's volume.
-    async fn follow_dataset(&mut self, id: ObjectId) -> Result<Option<Served>> {
-        let wanted = match self.dsl.datasets.get(&id) {
-            // Any volume that it has is the receive's own.
-            Some(dataset) if dataset.is_partly_received() => return Ok(None),
-            Some(dataset) if self.dsl.is_visible(dataset.phys.dir) => match dataset.contents {
-                Contents::Volume { size, .. } => {
-                    Some((size, dataset.phys.guid, self.dsl.settings(id)?))
-                }
-                _ => None,
-            },
-            _ => None,
+    fn volume_over(
+        &mut self,
+        data: Dnode,
+        id: ObjectId,
+        size: u64,
+        settings: Settings,
+    ) -> Arc<Volume> {
+        let volume = Volume::new(self.pipeline.clone(), id, data, size, settings);
+        self.active.watch(id, &volume);
+        self.dsl.backlog.budgets.datasets.insert(id);
+        volume
+    }
+
+    /// The size, guid and settings of the volume that a dataset should have, if any.
+    fn wanted(&self, id: ObjectId) -> Result<Option<(u64, Guid, Settings)>> {
+        let dataset = self.dsl.datasets.get(&id).filter(|it| self.dsl.is_visible(it.phys.dir));
+        let Some((dataset, size)) = dataset.and_then(|it| Some((it, it.volume_size()?))) else {
+            return Ok(None);
         };
-        let Some((size, guid, settings)) =
-            wanted.filter(|(.., it)| it.has_device || !it.is_snapshot)
-        else {
+        let settings = Some(self.dsl.settings(id)?).filter(|it| it.has_device || !it.is_snapshot);
+        Ok(settings.map(|settings| (size, dataset.phys.guid, settings)))
+    }
+
+    /// Opens, updates or closes a dataset's volume. `data` is its data object, if that was read.
+    async fn follow_dataset(
+        &mut self,
+        id: ObjectId,
+        data: Option<Dnode>,
+    ) -> Result<Option<Served>> {
+        // Any volume that it has is the receive's own.
+        if self.dsl.datasets.get(&id).is_some_and(Dataset::is_partly_received) {
+            return Ok(None);
+        }
+        let Some((size, guid, settings)) = self.wanted(id)? else {
             self.volumes.remove(&id).inspect(|gone| gone.close());
             return Ok(None);
         };
-        let volume = match self.volumes.get(&id) {
+        let volume = match (self.volumes.get(&id), data) {
             // One that was closed for a command that then failed is served anew.
-            Some(volume) if !volume.is_closed() || volume.has_failed() => volume.clone(),
+            (Some(volume), _) if !volume.is_closed() || volume.has_failed() => volume.clone(),
+            (_, Some(data)) => self.volume_over(data, id, size, settings.clone()),
             _ => self.new_volume(id, size, settings.clone()).await?,
         };
         if self.failed.contains(&guid) {

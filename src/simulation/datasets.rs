@@ -245,6 +245,16 @@ impl World {
         self.attempt(command, Effect::None, Vec::new()).await;
     }
 
+    /// Does nothing if there are enough datasets.
+    pub async fn take_snapshot(&self, name: &str) {
+        let head = self.catalog.borrow().find(name).expect("a model");
+        if self.catalog.borrow().models.len() < MAX_DATASETS {
+            let (names, properties) = (vec![format!("{name}@s{}", self.tick())], Vec::new());
+            let command = DatasetCommand::Snapshot { names, recursive: false, properties };
+            self.attempt(command, Effect::Copy(head), Vec::new()).await;
+        }
+    }
+
     pub async fn hold(&self, snapshot: String, tag: &'static str) {
         let guid = self.catalog.borrow().find(&snapshot).expect("a model");
         let command = DatasetCommand::Hold { tag: tag.into(), snapshot, recursive: false };

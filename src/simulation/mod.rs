@@ -22,6 +22,7 @@ mod imports;
 mod legacy;
 mod life;
 mod logs;
+mod many;
 mod members;
 mod mixed;
 mod oracle;

@@ -11,13 +11,13 @@ use crate::runtime;
 
 impl Engine {
     /// When a slice of a long command that begins now should end.
-    fn slice_end(&self) -> Duration {
+    pub(in crate::engine) fn slice_end(&self) -> Duration {
         runtime::now() + self.pool.pipeline.limits.command_slice
     }
 
     /// Call it between the steps of a command that only reads. It lets the allocator run, and at
     /// the end of a slice commits for any writer that waits.
-    async fn give_way(&mut self, slice_end: &mut Duration) {
+    pub(in crate::engine) async fn give_way(&mut self, slice_end: &mut Duration) {
         runtime::yield_now().await;
         if runtime::now() >= *slice_end {
             if self.pool.is_running() && self.pool.pipeline.is_commit_wanted() {
@@ -29,7 +29,7 @@ impl Engine {
     }
 
     /// Returns the bytes.
-    pub(super) async fn complete(&mut self, sum: &mut Sum) -> Result<u64> {
+    pub(in crate::engine) async fn complete(&mut self, sum: &mut Sum) -> Result<u64> {
         self.complete_within(sum, &mut self.slice_end()).await
     }
 
@@ -48,11 +48,14 @@ impl Engine {
     ) -> Result<DatasetInfo> {
         let mut info = self.pool.dsl.describe(listed, query).await?;
         let (Listed::Head(id) | Listed::Snapshot(_, id)) = *listed else { return Ok(info) };
+        // Begin them all before any commit, so that a head's figures are of one txg.
+        let mut sums = Vec::new();
         for name in &query.properties {
-            if let Some(mut sum) = self.pool.dsl.written_property(id, name).await? {
-                let bytes = self.complete_within(&mut sum, slice_end).await?;
-                info.properties.push(Property::new(name, Value::Bytes(bytes), Source::Local));
-            }
+            sums.extend(self.pool.dsl.written_property(id, name).await?.map(|sum| (name, sum)));
+        }
+        for (name, mut sum) in sums {
+            let bytes = self.complete_within(&mut sum, slice_end).await?;
+            info.properties.push(Property::new(name, Value::Bytes(bytes), Source::Local));
         }
         Ok(info)
     }

@@ -155,3 +155,52 @@ impl Mos {
         self.free(id).await
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::block::Store;
+    use crate::disk::simulated::Machine;
+    use crate::format::object_type::ObjectType;
+    use crate::runtime::simulated;
+
+    /// The sizes are on both sides of each change of form: uncached, micro, large micro and fat.
+    #[test]
+    fn the_zap_and_the_cache_agree_with_a_map() {
+        simulated::runtime(1).block_on(Box::pin(async {
+            let tree = crate::simulation::bare_tree(&Machine::new(1), 1 << 36, 30);
+            let mut mos = Mos::format(Arc::new(Store::new(tree, 1 << 20, true))).await.unwrap();
+            let mut random = fastrand::Rng::with_seed(1);
+            for size in [0, 15, 16, 255, 256, 2047, 2048] {
+                let id = mos.create_zap(ObjectType::DEADLIST).await.unwrap();
+                let mut model: Map = (0..size).map(|it| (Txg(2 * it), ObjectId(it + 1))).collect();
+                mos.format_txg_map(id, Arc::new(model.clone())).await.unwrap();
+                for (count, removes) in [(1, false), (1, true), (2, true), (40, false), (40, true)]
+                {
+                    let mut changes = BTreeMap::new();
+                    for _ in 0..count {
+                        let txg = Txg(2 * random.u64(..=size) + u64::from(!removes));
+                        let object = (!removes).then(|| ObjectId(random.u64(1..)));
+                        model.remove(&txg);
+                        model.extend(object.map(|object| (txg, object)));
+                        changes.insert(txg, object);
+                    }
+                    mos.change_txg_map(id, changes).await.unwrap();
+                    assert_eq!(*mos.txg_map(id).await.unwrap(), model);
+                    mos.txg_maps.forget(id);
+                    assert_eq!(*mos.txg_map(id).await.unwrap(), model);
+                    assert_eq!(mos.count(id).await.unwrap(), model.len() as u64);
+                    for (txg, object) in model.iter().step_by(97) {
+                        assert_eq!(
+                            mos.get(id, hex(txg.0)).await.unwrap(),
+                            Some(Value::word(object.0))
+                        );
+                    }
+                }
+                // The next map gets the same number.
+                mos.free_txg_map(id).await.unwrap();
+                assert!(mos.txg_maps.get(id).is_none());
+            }
+        }));
+    }
+}

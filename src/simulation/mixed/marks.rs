@@ -9,9 +9,9 @@ use std::cell::RefCell;
 use std::collections::BTreeMap;
 
 use crate::pool::api::{Command, DatasetCommand, DatasetInfo, DatasetKind, Query, Reply, Value};
-use crate::simulation::World;
 use crate::simulation::datasets::BALLAST;
-use crate::simulation::plan::POOL;
+use crate::simulation::plan::{POOL, Plan};
+use crate::simulation::{Scenario, World, run};
 
 const TAGS: [&str; 2] = ["backup", "a tag that is too long for an entry of the small kind of ZAP"];
 const MAX_BOOKMARKS: usize = 6;
@@ -62,8 +62,13 @@ pub async fn release_all(world: &World) {
     }
 }
 
-impl Marks {
-    pub async fn operate(&self, world: &World) {
+/// Alone, on healthy disks, it gets to longer histories than among the other operations.
+impl Scenario for Marks {
+    fn plan(&self, plan: &mut Plan, _: &mut fastrand::Rng) {
+        (plan.operations, plan.own_share, plan.steps) = (24, 0.9, 2000);
+    }
+
+    async fn operate(&self, world: &World) {
         if world.is_suspended().await {
             return;
         }
@@ -78,7 +83,7 @@ impl Marks {
             TAGS[world.number(..2) as usize],
             of_kind(DatasetKind::Bookmark).count() < MAX_BOOKMARKS,
         );
-        match (world.number(..16), snapshot, bookmark) {
+        match (world.number(..18), snapshot, bookmark) {
             (0..=1, Some(snapshot), _) => world.hold(snapshot, tag).await,
             (2..=4, Some(snapshot), _) => world.release(snapshot, tag).await,
             (5..=6, Some(snapshot), _) => world.destroy_deferred(snapshot).await,
@@ -90,11 +95,17 @@ impl Marks {
                 world.mark(DatasetCommand::Bookmark { source, name }).await;
             }
             (11, _, Some(name)) => world.mark(DatasetCommand::DestroyBookmark { name }).await,
-            _ => world.change_datasets().await,
+            (12..=13, Some(_), _) => world.change_datasets().await,
+            _ => match world.pick(of_kind(DatasetKind::Volume)) {
+                Some(head) => world.take_snapshot(&head).await,
+                None => world.create_volume().await,
+            },
         }
         self.judge(world).await;
     }
+}
 
+impl Marks {
     pub async fn judge(&self, world: &World) {
         if world.is_suspended().await {
             return;
@@ -134,4 +145,9 @@ impl Marks {
             }
         }
     }
+}
+
+#[test]
+fn holds_keep_snapshots_and_bookmarks_keep_count() {
+    run::<Marks>(60);
 }

@@ -32,6 +32,8 @@ finish() {
   vol release keep "$v@2" "$v@3"
   vol snapshot "$v@6"
   vol destroy "$v#5"
+  # OpenZFS would leave bookmark_v2 active for good if the bookmark went with its dataset.
+  vol destroy "$v-clone#origin"
   vol destroy "$v-clone"
   expect_equal "$(vol list -H -t snapshot -o name "$v" | xargs)" "$v@3 $v@6" "the snapshots that are left"
 }

@@ -7,13 +7,17 @@ mod arguments;
 mod column;
 mod inspect;
 mod outcome;
+mod phrases;
 mod pool;
+mod program;
 mod properties;
 mod render;
 mod service;
 mod session;
 #[cfg(test)]
 mod tests;
+mod usage;
+mod version;
 mod volume;
 
 use std::process::ExitCode;
@@ -69,8 +73,17 @@ impl Group {
 }
 
 /// Runs the `zublk` command. The status is 0, 1 for a failure or 2 for wrong usage.
+///
+/// A program that is named `zfs` or `zpool` answers as OpenZFS's does.
 pub fn main() -> ExitCode {
-    let group = Cli::parse().group;
+    let arguments = program::adopt(std::env::args_os().collect());
+    let group = match Cli::try_parse_from(&arguments) {
+        Ok(cli) => cli.group,
+        Err(error) => {
+            let first = arguments.get(1).and_then(|word| word.to_str());
+            return usage::report(&error, first.unwrap_or_default()).into();
+        }
+    };
     // The server sets up its own logging, for the journal.
     if !matches!(group, Group::Serve(_)) {
         env_logger::init_from_env(env_logger::Env::new().filter_or("ZUBLK_LOG", "error"));

@@ -3,6 +3,8 @@
 use std::fmt::Display;
 use std::io::{self, Write};
 
+use super::phrases::{reword, without_repetition};
+use super::program::{self, Program};
 use crate::error::{Context, Error};
 
 pub type Outcome<T = ()> = Result<T, Failure>;
@@ -13,20 +15,31 @@ pub enum Failure {
     Failed(Error),
     /// The user has been told already.
     Reported,
+    /// The same, with another exit status than 1.
+    Status(u8),
 }
 
 impl Failure {
     /// Tells the user, and gives the exit status.
     pub fn report(self) -> u8 {
-        match self {
-            Self::Usage(text) => {
-                remark(format_args!("zublk: {text}\nFor more information, try '--help'."));
-                return 2;
-            }
-            Self::Failed(error) => remark(format_args!("zublk: {error}")),
-            Self::Reported => {}
+        let (text, status) = match self {
+            Self::Usage(text) => (text, 2),
+            Self::Failed(error) => (without_repetition(&error.to_string()).into(), 1),
+            Self::Reported => return 1,
+            Self::Status(status) => return status,
+        };
+        let Program { alias: Some((name, _)), verb } = program::current() else {
+            let hint = if status == 2 { "\nFor more information, try '--help'." } else { "" };
+            remark(format_args!("zublk: {text}{hint}"));
+            return status;
+        };
+        let (text, changed) = reword(name, verb, &text);
+        let status = changed.unwrap_or(status);
+        remark(text);
+        if status == 2 {
+            remark(super::usage::summary());
         }
-        1
+        status
     }
 }
 
@@ -56,8 +69,8 @@ pub fn for_each<T>(
     let mut outcome = Ok(());
     for item in items {
         if let Err(failure) = action(item) {
-            failure.report();
-            outcome = Err(Failure::Reported);
+            let status = failure.report();
+            outcome = Err(Failure::Status(if program::is_openzfs() { status } else { 1 }));
         }
     }
     outcome

@@ -2,16 +2,22 @@
 
 use super::column::{Align, Column};
 use super::outcome::{Outcome, usage};
+use super::program::is_openzfs;
 use crate::pool::api::{
-    DatasetInfo, DatasetKind, PoolStatus, Property, Settings, Source, Value, written_since,
+    DatasetInfo, DatasetKind, PoolStatus, Property, Settings, Source, Value, VdevProperties,
+    written_since,
 };
 
 /// Each word is `name` or `name:abbreviation`. The heading is the abbreviation in capitals.
+///
+/// It has OpenZFS's properties too that nothing here reports. They show as absent.
 pub struct Catalogue {
     /// The command that lists what there is.
     listing: &'static str,
     numbers: &'static str,
     texts: &'static str,
+    /// OpenZFS makes these columns wide enough for any of their values.
+    widths: &'static [(&'static str, usize)],
 }
 
 pub const POOL: Catalogue = Catalogue {
@@ -22,6 +28,16 @@ pub const POOL: Catalogue = Catalogue {
         dedup_table_size:ddtsize dedup_table_quota:ddtquota last_scrubbed_txg",
     texts: "name altroot bootfs cachefile comment compatibility delegation autoreplace:replace \
         listsnapshots:listsnaps autoexpand:expand readonly:rdonly multihost failmode autotrim",
+    widths: &[("health", 8), ("failmode", 8)],
+};
+
+pub const VDEV: Catalogue = Catalogue {
+    listing: "zublk pool get all POOL all-vdevs",
+    numbers: "size allocated:alloc free capacity:cap expandsize:expandsz fragmentation:frag \
+        bootsize initialize_errors trim_errors slow_ios null_ops free_ops claim_ops trim_ops \
+        null_bytes free_bytes claim_bytes trim_bytes",
+    texts: "name fru raidz_expanding trim_support",
+    widths: &[],
 };
 
 pub const DATASET: Catalogue = Catalogue {
@@ -32,10 +48,32 @@ pub const DATASET: Catalogue = Catalogue {
         logicalused:lused logicalreferenced:lrefer guid createtxg objsetid quota refquota \
         reservation:reserv refreservation:refreserv recordsize:recsize special_small_blocks \
         filesystem_count:fscount snapshot_count:sscount filesystem_limit:fslimit \
-        snapshot_limit:sslimit",
+        snapshot_limit:sslimit pbkdf2iters snapshots_changed",
     texts: "name type creation origin clones mountpoint mounted canmount checksum \
         compression:compress copies dedup sync readonly:rdonly volmode snapdev primarycache \
-        secondarycache logbias redundant_metadata:redund_md encryption keystatus defer_destroy",
+        secondarycache logbias redundant_metadata:redund_md encryption keystatus defer_destroy \
+        sharenfs sharesmb atime relatime devices exec setuid zoned snapdir aclmode aclinherit \
+        acltype xattr version utf8only normalization casesensitivity:case vscan nbmand overlay \
+        mlslabel context fscontext defcontext rootcontext dnodesize:dnsize keylocation keyformat \
+        encryptionroot:encroot receive_resume_token:resumetok redact_snaps:rsnaps prefetch \
+        volthreading direct longname device",
+    widths: &[
+        ("compression", 14),
+        ("checksum", 9),
+        ("dedup", 13),
+        ("sync", 8),
+        ("logbias", 10),
+        ("encryption", 11),
+        ("keyformat", 10),
+        ("keystatus", 11),
+        ("snapdir", 8),
+        ("aclmode", 11),
+        ("aclinherit", 13),
+        ("acltype", 8),
+        ("casesensitivity", 11),
+        ("direct", 8),
+        ("volthreading", 14),
+    ],
 };
 
 impl Catalogue {
@@ -47,6 +85,18 @@ impl Catalogue {
                 (name, short, align)
             })
         })
+    }
+
+    pub fn names(&self) -> impl Iterator<Item = &'static str> {
+        self.entries().map(|(name, ..)| name)
+    }
+
+    /// The least width that OpenZFS gives to a property's values.
+    pub fn openzfs_width(&self, property: &str) -> usize {
+        let Column { heading, align } = self.column(property);
+        let listed = self.widths.iter().find(|(name, _)| *name == property);
+        let values = listed.map_or(if align == Align::Right { 5 } else { 0 }, |(_, width)| *width);
+        heading.len().max(values)
     }
 
     pub fn full_name(&self, word: &str) -> String {
@@ -69,10 +119,13 @@ impl Catalogue {
         let name = self.full_name(word);
         let is_known = name.contains(':')
             || written_since(&name).is_some()
+            || name
+                .split_once('@')
+                .is_some_and(|(it, _)| it.ends_with("used") || it.ends_with("quota"))
             || self.entries().any(|(known, ..)| known == name)
             || owners.iter().any(|owner| owner.properties().iter().any(|has| has.name == name));
         // With no pool or dataset to check against, accept the name: the server may know it.
-        if !is_known && !owners.is_empty() {
+        if !is_known && (!owners.is_empty() || (is_openzfs() && !name.contains('@'))) {
             usage!("there is no property '{word}'; '{}' lists them", self.listing);
         }
         Ok(name)
@@ -150,6 +203,16 @@ impl Owner for PoolStatus {
 }
 
 impl Owner for DatasetInfo {
+    fn name(&self) -> &str {
+        &self.name
+    }
+
+    fn properties(&self) -> &[Property] {
+        &self.properties
+    }
+}
+
+impl Owner for VdevProperties {
     fn name(&self) -> &str {
         &self.name
     }

@@ -228,6 +228,12 @@ pub enum Helper {
         /// Block devices
         devices: Vec<PathBuf>,
     },
+    /// Run a program of the hook directory, for a minute at most
+    #[command(after_help = examples(&["zublk helper run-hook /etc/zublk/hooks.d/all-mail"]))]
+    RunHook {
+        /// The program
+        hook: PathBuf,
+    },
     /// Write the manual pages
     #[command(after_help = examples(&["zublk helper man-pages target/man"]))]
     ManPages {
@@ -262,6 +268,7 @@ impl Helper {
             Self::MemberAppeared { path } => Ok(server::member_appeared(&path)?),
             Self::ImportRemembered => Ok(server::import_remembered()?),
             Self::WriteBack { devices } => for_each(devices, |path| Ok(System::write_back(&path)?)),
+            Self::RunHook { hook } => Ok(server::run_hook(&hook)?),
             Self::ManPages { folder } => {
                 let written = std::fs::create_dir_all(&folder)
                     .and_then(|()| clap_mangen::generate_to(Cli::command(), &folder));

@@ -7,7 +7,9 @@ use super::outcome::{Outcome, for_each, print_lines, remark};
 use crate::disk::{Host, System};
 use crate::engine::Ending;
 use crate::error::{Context, Error, Result};
-use crate::pool::api::{Command, DataError, DatasetInfo, HistoryRecord, PoolStatus, Query, Reply};
+use crate::pool::api::{
+    Command, DataError, DatasetInfo, HistoryRecord, PoolStatus, Query, Reply, VdevProperties,
+};
 use crate::runtime::Runtime;
 use crate::server::client::{Client, running_pools};
 
@@ -71,6 +73,13 @@ impl Session {
     /// Every volume and file system, and perhaps their snapshots.
     pub fn datasets(&self) -> Result<Vec<DatasetInfo>> {
         self.list(Query { snapshots: false, ..Query::everything() })
+    }
+
+    pub fn vdevs(&self, vdevs: Vec<String>) -> Result<Vec<VdevProperties>> {
+        match self.execute(Command::GetVdevs { vdevs })? {
+            Reply::Vdevs(vdevs) => Ok(vdevs),
+            _ => Err(unexpected_reply()),
+        }
     }
 
     query!(status, Status, Box<PoolStatus>);
@@ -142,5 +151,6 @@ pub fn offline<T>(work: impl AsyncFnOnce(Arc<dyn Host>) -> Result<T>) -> Result<
 /// This command, for the pool's history.
 pub fn command_line() -> String {
     let words = std::env::args_os().skip(1).map(|word| format!(" {}", word.to_string_lossy()));
-    format!("zublk{}", words.collect::<String>())
+    let name = super::program::current().alias.map_or("zublk", |(name, _)| name);
+    format!("{name}{}", words.collect::<String>())
 }

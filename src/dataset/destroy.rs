@@ -171,18 +171,24 @@ impl Dsl {
         };
         let extra: Vec<_> =
             order.iter().copied().filter(|&id| !targets.contains(&id) && !goes_along(id)).collect();
-        let has_clones = extra
-            .iter()
-            .any(|&id| self.dataset(id).is_ok_and(|dataset| !inside.contains(&dataset.phys.dir)));
-        let (needed, why) = if has_clones {
-            (Scope::Dependents, "dependent clones; -R")
-        } else {
-            (Scope::Descendants, "children; -r")
-        };
-        if !extra.is_empty() && scope < needed {
-            let names: Vec<_> = extra.into_iter().map(|id| self.name(id)).collect();
+        let (below, clones): (Vec<_>, Vec<_>) = extra
+            .into_iter()
+            .partition(|&id| self.dataset(id).is_ok_and(|it| inside.contains(&it.phys.dir)));
+        let obstacles = [
+            (Scope::Descendants, below, "children; -r"),
+            (Scope::Dependents, clones, "dependent clones; -R"),
+        ];
+        if let Some((_, ids, why)) =
+            obstacles.into_iter().find(|(needed, ids, _)| !ids.is_empty() && scope < *needed)
+        {
+            let kind = match self.find(name).and_then(|id| self.dataset(id)) {
+                Ok(dataset) if !dataset.is_snapshot() && dataset.is_volume() => "volume",
+                _ if name.contains('@') => "snapshot",
+                _ => "file system",
+            };
+            let names: Vec<_> = ids.into_iter().map(|id| self.name(id)).collect();
             refuse!(
-                "cannot destroy '{name}': it has {why} destroys these too:\n{}",
+                "cannot destroy '{name}': the {kind} has {why} destroys these too:\n{}",
                 names.join("\n")
             );
         }

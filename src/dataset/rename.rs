@@ -132,6 +132,11 @@ impl Dsl {
         checked.at(|| format!("the name '{name}' is too long; import the pool as '{former}'"))
     }
 
+    /// Refuses a name for the pool that would make names in it too long.
+    pub async fn check_new_pool_name(&self, name: &str) -> Result<()> {
+        self.check_names_below(self.root, &self.dir_name(self.root), name).await
+    }
+
     /// What to tell the user of names that are over the limit already.
     pub fn describe_long_names(&self) -> Option<String> {
         let names = self.datasets.keys().map(|&id| self.name(id));

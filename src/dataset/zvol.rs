@@ -15,6 +15,7 @@ use crate::format::objset::ObjsetKind;
 use crate::object::zap::NO_BONUS;
 use crate::object::{INDIRECT_SHIFT, Objects, Writer};
 use crate::space::Prices;
+use crate::units::format_size;
 use crate::vdev::Tree;
 
 /// The object that holds the data.
@@ -22,9 +23,10 @@ pub const DATA: ObjectId = ObjectId(1);
 const PROPERTIES: ObjectId = ObjectId(2);
 
 pub const DEFAULT_BLOCK_SIZE: usize = 16 << 10;
+/// Larger blocks need the feature `large_blocks`.
 pub const MAX_BLOCK_SIZE: usize = 128 << 10;
-/// OpenZFS can make larger blocks than we do, and up to this size we serve them.
-const MAX_SERVED_BLOCK_SIZE: usize = 1 << 20;
+/// OpenZFS can make still larger blocks.
+pub const MAX_SERVED_BLOCK_SIZE: usize = 1 << 20;
 pub const MAX_SIZE: u64 = 1 << 60;
 
 pub(super) async fn describe(
@@ -71,7 +73,10 @@ pub(super) fn check_size(size: u64, block_size: usize) -> Result<()> {
         refuse!("a volume's size must be more than zero and at most 1E");
     }
     if !size.is_multiple_of(block_size as u64) {
-        refuse!("'volsize' must be a multiple of the volume's block size, {block_size}");
+        refuse!(
+            "'volsize' must be a multiple of the volume's block size, {}",
+            format_size(block_size as u64)
+        );
     }
     Ok(())
 }

@@ -32,6 +32,7 @@ pub(super) async fn store_salt(mos: &mut Mos) -> Result<()> {
 
 fn is_wanted(feature: Feature, settings: &PoolSettings) -> bool {
     !settings.disabled.contains(&feature)
+        && settings.compatibility.as_ref().is_none_or(|(_, allowed)| allowed.contains(&feature))
         && feature.dependencies().iter().all(|&needed| is_wanted(needed, settings))
 }
 
@@ -42,6 +43,7 @@ pub async fn create(host: Arc<dyn Host>, options: &CreateOptions) -> Result<Guid
     if settings.is_read_only {
         refuse!("'readonly' can be chosen only at import");
     }
+    settings.check_compatibility(None)?;
     let (tops, mut spares) =
         layout::build(&*host, &options.vdevs, settings.ashift, options.force, Txg::INITIAL).await?;
     if !tops.iter().any(|top| top.class == Class::Normal) {
@@ -62,6 +64,9 @@ pub async fn create(host: Arc<dyn Host>, options: &CreateOptions) -> Result<Guid
         .iter()
         .filter(|&&feature| support::is_default(feature) && is_wanted(feature, &settings))
     {
+        mos.enable(feature, Txg::INITIAL).await?;
+    }
+    for &feature in &settings.enabled {
         mos.enable(feature, Txg::INITIAL).await?;
     }
     if tree.allocating(Class::Special) + tree.allocating(Class::Dedup) > 0 {

@@ -57,6 +57,7 @@ keys! {
         AuxState = "aux_state",
         Children = "children",
         Comment = "comment",
+        Compatibility = "compatibility",
         CreateTxg = "create_txg",
         Degraded = "degraded",
         Devid = "devid",
@@ -79,6 +80,8 @@ keys! {
         MetaslabArray = "metaslab_array",
         MetaslabShift = "metaslab_shift",
         Name = "name",
+        /// Ours: the guid that a `reguid` is about to give the pool.
+        NextGuid = "org.zublk:next_guid",
         NonAllocating = "non_allocating",
         NotPresent = "not_present",
         Offline = "offline",
@@ -151,6 +154,12 @@ keys! {
         Allocating = "allocating",
         AllocationBias = "org.zfsonlinux:allocation_bias",
         CheckpointMap = "com.delphix:pool_checkpoint_sm",
+        /// The vdev properties for how many failed transfers in how many seconds fault a member.
+        ErrorCount = "io_n",
+        ErrorPeriod = "io_t",
+        InitializeActionTime = "com.delphix:vdev_initialize_action_time",
+        InitializeOffset = "com.delphix:next_offset_to_initialize",
+        InitializeState = "com.delphix:vdev_initialize_state",
         ObsoleteCountsArePrecise = "com.delphix:obsolete_counts_are_precise",
         /// A space map whose entries count in bytes.
         ObsoleteMap = "com.delphix:indirect_obsolete_sm",

@@ -56,7 +56,8 @@ states! {
         Complete = 3,
     }
 
-    #[doc(alias = "vdev_trim_state_t")]
+    /// Of a trim, and of an initialization too.
+    #[doc(alias = "vdev_trim_state_t", alias = "vdev_initializing_state_t")]
     pub enum TrimState {
         None = 0,
         Active = 1,

@@ -10,7 +10,7 @@ pub const OBJSET_FLAGS: u64 = 0;
 const VERSION: u64 = 5;
 
 // Only the master node's number is fixed; it leads to the others.
-const MASTER_NODE: u64 = 1;
+pub const MASTER_NODE: u64 = 1;
 const ATTRIBUTE_MASTER: u64 = 2;
 const DELETE_QUEUE: u64 = 3;
 const ROOT: u64 = 4;

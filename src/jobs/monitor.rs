@@ -9,17 +9,17 @@ use std::time::Duration;
 
 use super::{Job, JobSet};
 use crate::error::{Error, Result};
-use crate::format::key::ConfigKey;
-use crate::format::{Guid, VdevId};
+use crate::format::key::{ConfigKey, VdevZapKey};
+use crate::format::{Guid, ObjectId, VdevId};
 use crate::pool::members::TreeMember;
 use crate::pool::opening::discover;
 use crate::pool::report::{Report, possible_size};
 use crate::pool::{Hooks, Pool};
 use crate::runtime;
 use crate::vdev::{Class, Condition, Leaf, labels};
-use crate::vdev::{Health, Kind};
+use crate::vdev::{Health, Kind, Node};
 
-/// This many failed transfers within [`ERROR_PERIOD`] fault a member.
+/// By default, this many failed transfers within [`ERROR_PERIOD`] fault a member.
 const MAX_ERRORS: u64 = 10;
 const ERROR_PERIOD: Duration = Duration::from_secs(600);
 /// How often to check for members that have been pulled.
@@ -31,6 +31,8 @@ const GROWTH_INTERVAL: Duration = Duration::from_secs(5);
 pub struct Monitor {
     /// For each member: the start of its current error period, and its error count at that time.
     periods: BTreeMap<Guid, (Duration, u64)>,
+    /// The vdev properties `io_n` and `io_t`, by the ZAP that has them.
+    limits: BTreeMap<ObjectId, [Option<u64>; 2]>,
     /// Faulted members that have already been checked for having been pulled.
     examined: Vec<Guid>,
     next_growth: Duration,
@@ -40,13 +42,31 @@ pub struct Monitor {
 }
 
 impl Monitor {
-    fn keeps_failing(&mut self, guid: Guid, leaf: &Leaf) -> bool {
+    pub async fn load_limits(&mut self, pool: &Pool) -> Result<()> {
+        self.limits.clear();
+        let (tree, mos) = (pool.store.tree(), &pool.dsl.mos);
+        for zap in tree.root.descendants().into_iter().filter_map(Node::property_zap) {
+            let count = mos.get_word(zap, VdevZapKey::ErrorCount).await?;
+            let period = mos.get_word(zap, VdevZapKey::ErrorPeriod).await?;
+            let is_set = |number: &u64| (1..u64::MAX).contains(number);
+            self.limits.insert(zap, [count, period].map(|limit| limit.filter(is_set)));
+        }
+        Ok(())
+    }
+
+    /// A member without limits of its own has those of its top-level vdev, or of the root.
+    fn keeps_failing(&mut self, lineage: [&Node; 3], leaf: &Leaf) -> bool {
+        let limit = |index: usize| {
+            lineage.iter().find_map(|node| self.limits.get(&node.property_zap()?)?[index])
+        };
+        let (most, period) =
+            (limit(0).unwrap_or(MAX_ERRORS), limit(1).map_or(ERROR_PERIOD, Duration::from_secs));
         let errors = leaf.state.read_errors.load(Relaxed) + leaf.state.write_errors.load(Relaxed);
-        let (start, before) = self.periods.entry(guid).or_insert((runtime::now(), 0));
-        if errors < *before || runtime::now() > *start + ERROR_PERIOD {
+        let (start, before) = self.periods.entry(lineage[0].guid).or_insert((runtime::now(), 0));
+        if errors < *before || runtime::now() > start.saturating_add(period) {
             (*start, *before) = (runtime::now(), errors);
         }
-        errors >= *before + MAX_ERRORS
+        errors >= before.saturating_add(most)
     }
 }
 
@@ -94,8 +114,8 @@ async fn activate_spares(pool: &mut Pool, hooks: &mut impl Hooks) -> Result<()> 
     Ok(())
 }
 
-/// Gives a vdev the metaslabs that its members now have room for. Returns whether there were any.
-pub async fn expand(pool: &mut Pool, id: VdevId) -> Result<bool> {
+/// Takes note of the members of a vdev that have grown. The next commit labels their new ends.
+pub async fn follow_sizes(pool: &mut Pool, id: VdevId) -> Result<()> {
     let tree = pool.store.tree();
     for (node, leaf) in tree.top(id)?.node.leaves() {
         if let Some(disk) = leaf.working_disk().and_then(|disk| disk.grown()) {
@@ -108,6 +128,12 @@ pub async fn expand(pool: &mut Pool, id: VdevId) -> Result<bool> {
             }
         }
     }
+    Ok(())
+}
+
+/// Gives a vdev the metaslabs that its members now have room for. Returns whether there were any.
+pub async fn expand(pool: &mut Pool, id: VdevId) -> Result<bool> {
+    follow_sizes(pool, id).await?;
     let tree = pool.store.tree();
     let top = tree.top(id)?;
     let size = possible_size(top).filter(|_| top.is_allocating());
@@ -128,8 +154,10 @@ impl Monitor {
             self.next_look = runtime::now() + LOOK_INTERVAL;
             pool.store.tree().leaves().for_each(|leaf| _ = leaf.check_removed());
         }
-        for TreeMember { top, node, leaf, .. } in TreeMember::all(&pool.store.tree()) {
-            if leaf.is_working() && self.keeps_failing(node.guid, leaf) && !top.depends_on(leaf) {
+        let tree = pool.store.tree();
+        for TreeMember { top, node, leaf, .. } in TreeMember::all(&tree) {
+            let lineage = [node, &top.node, &tree.root];
+            if leaf.is_working() && self.keeps_failing(lineage, leaf) && !top.depends_on(leaf) {
                 log::error!("{} keeps failing, so it is faulted", leaf.path);
                 leaf.state.set_condition(Condition::Faulted);
             }
@@ -148,6 +176,7 @@ impl Monitor {
                 }
             }
         }
+        drop(tree);
         // Close a member that has vanished, so that udev can bring it online when it returns.
         for (guid, state) in gone {
             pool.close_member(guid).await?;
@@ -197,9 +226,9 @@ impl Job for Monitor {
 }
 
 impl Hooks for Monitor {
-    async fn load(&mut self, _: &mut Pool) -> Result<()> {
+    async fn load(&mut self, pool: &mut Pool) -> Result<()> {
         *self = Self::default();
-        Ok(())
+        self.load_limits(pool).await
     }
 
     fn report(&self, pool: &Pool, report: &mut Report) {

@@ -1,19 +1,38 @@
 //! Pool properties.
 
+use std::collections::BTreeSet;
+
 use super::Pool;
+use super::opening::compatibility;
 use crate::dataset::property::check_user_property;
 use crate::disk::Host;
 use crate::error::{Result, refuse};
-use crate::format::Txg;
 use crate::format::feature::Feature;
 use crate::format::key::{ConfigKey, DirectoryKey};
 use crate::format::object_type::ObjectType;
+use crate::format::{ObjectId, Txg};
 use crate::object::{DIRECTORY, zap};
 use crate::pool::api::{Class, Property, Source, Value, VdevSpace};
 use crate::pool::report::Report;
 
 const MAX_COMMENT: usize = 32;
-const SWITCHES: [&str; 3] = ["listsnapshots", "autoexpand", "multihost"];
+/// The switches that are stored, with their defaults.
+const SWITCHES: [(&str, bool); 6] = [
+    ("delegation", true),
+    ("autoreplace", false),
+    ("listsnapshots", false),
+    ("autoexpand", false),
+    ("multihost", false),
+    ("autotrim", false),
+];
+/// By the number that is stored.
+const FAILMODES: [&str; 3] = ["wait", "continue", "panic"];
+/// These are never stored, and last until the export.
+const TRANSIENT: [&str; 2] = ["altroot", "cachefile"];
+const USUAL_CACHEFILE: &str = "/etc/zfs/zpool.cache";
+const FIGURES: &str = "name size capacity health guid dedupratio free allocated expandsize freeing \
+    fragmentation leaked checkpoint load_guid bcloneused bclonesaved bcloneratio dedup_table_size \
+    last_scrubbed_txg";
 
 /// Pool properties that have been checked.
 #[derive(Default)]
@@ -22,8 +41,12 @@ pub struct PoolSettings {
     pub is_read_only: bool,
     pub enabled: Vec<Feature>,
     pub disabled: Vec<Feature>,
+    /// The value of `compatibility`, if that is given, and the features that it allows.
+    pub compatibility: Option<(String, BTreeSet<Feature>)>,
     comment: Option<String>,
-    /// The properties to store. `None` removes a user property.
+    /// Those of [`TRANSIENT`]. An empty value unsets one.
+    transient: Vec<(String, String)>,
+    /// The properties to store. `None` removes one.
     stored: Vec<(String, Option<zap::Value>)>,
 }
 
@@ -31,23 +54,34 @@ impl PoolSettings {
     pub fn parse(host: &dyn Host, settings: &[(String, String)]) -> Result<Self> {
         let mut parsed = Self::default();
         settings.iter().try_for_each(|(name, text)| parsed.take(host, name, text))?;
+        let is_given = |wanted| settings.iter().any(|(name, _)| name == wanted);
+        if is_given("altroot") && !is_given("cachefile") {
+            parsed.transient.push(("cachefile".into(), "none".into()));
+        }
         Ok(parsed)
     }
 
-    pub fn is_only_ashift(&self) -> bool {
-        let Self { is_read_only, enabled, disabled, comment, stored, .. } = self;
-        !is_read_only
-            && enabled.is_empty()
-            && disabled.is_empty()
-            && comment.is_none()
-            && stored.iter().all(|(name, _)| name == "ashift")
+    /// Refuses to enable a feature that `compatibility` rules out. `current` is that property now.
+    pub fn check_compatibility(&self, current: Option<&str>) -> Result<()> {
+        let allowed = match (&self.compatibility, current) {
+            (Some((_, allowed)), _) => allowed.clone(),
+            (None, Some(current)) if !self.enabled.is_empty() => compatibility::allowed(current)?,
+            _ => return Ok(()),
+        };
+        match self.enabled.iter().find(|&&it| !compatibility::permits(&allowed, it)) {
+            Some(feature) => refuse!(
+                "the feature '{}' is outside the pool's property 'compatibility'; change that first",
+                feature.name()
+            ),
+            None => Ok(()),
+        }
     }
 
     fn take(&mut self, host: &dyn Host, name: &str, text: &str) -> Result<()> {
         let shown = text.escape_debug();
         let switch = || match text {
             "on" | "off" => Ok(text == "on"),
-            _ => refuse!("'{name}' must be on or off, not '{shown}'"),
+            _ => refuse!("'{name}' must be one of 'on | off', not '{shown}'"),
         };
         if let Some(short) = name.strip_prefix("feature@") {
             let Some(feature) = Feature::from_name(short) else {
@@ -76,7 +110,9 @@ impl PoolSettings {
             "multihost" if switch()? && host.host_id() == 0 => refuse!(
                 "multihost needs a host id that is not zero: write four random bytes to /etc/hostid"
             ),
-            _ if SWITCHES.contains(&name) => Some(zap::Value::word(switch()?.into())),
+            _ if SWITCHES.iter().any(|(it, _)| *it == name) => {
+                Some(zap::Value::word(switch()?.into()))
+            }
             "readonly" => return switch().map(|is_on| self.is_read_only = is_on),
             "comment"
                 if text.len() <= MAX_COMMENT
@@ -86,10 +122,35 @@ impl PoolSettings {
                 return Ok(());
             }
             "comment" => refuse!("a comment has at most {MAX_COMMENT} printable ASCII characters"),
-            // zublk always behaves like this, so there is nothing to store.
-            _ if matches!((name, text), ("cachefile", "none") | ("failmode", "wait")) => {
+            "compatibility" => {
+                self.compatibility = Some((text.into(), compatibility::allowed(text)?));
                 return Ok(());
             }
+            "failmode" => match text {
+                "wait" | "continue" => Some(zap::Value::word((text == "continue").into())),
+                "panic" => refuse!(
+                    "failmode=panic is not supported: zublk never stops the machine. A hook for \
+                     the event io_failure can"
+                ),
+                _ => refuse!("'failmode' must be one of 'wait | continue | panic', not '{shown}'"),
+            },
+            "altroot" if !text.starts_with('/') || text.contains('\0') => {
+                refuse!("bad alternate root '{shown}': it must be an absolute path")
+            }
+            "cachefile" if !matches!(text, "" | "none" | USUAL_CACHEFILE) => refuse!(
+                "zublk writes no cache file: 'cachefile' can be 'none', which keeps the pool from \
+                 being imported at boot, or empty"
+            ),
+            "altroot" | "cachefile" => {
+                let is_default = name == "cachefile" && text == USUAL_CACHEFILE;
+                self.transient.push((name.into(), if is_default { "" } else { text }.into()));
+                return Ok(());
+            }
+            "bootfs" if text.is_empty() => None,
+            "bootfs" | "version" | "dedup_table_quota" => {
+                refuse!("'{name}' can be set only by OpenZFS")
+            }
+            _ if FIGURES.split_whitespace().any(|it| it == name) => refuse!("'{name}' is readonly"),
             _ => check_user_property(name, text)
                 .map(|()| (!text.is_empty()).then(|| zap::Value::string(text)))?,
         };
@@ -100,7 +161,7 @@ impl PoolSettings {
 
 impl Pool {
     pub async fn load_properties(&mut self) -> Result<()> {
-        self.properties.clear();
+        self.properties.retain(|name, _| TRANSIENT.contains(&&**name));
         if let Some(store) = self.dsl.mos.get_object(DIRECTORY, DirectoryKey::PoolProps).await? {
             self.properties.extend(
                 self.dsl
@@ -111,7 +172,18 @@ impl Pool {
                     .map(|entry| (entry.key.text().into_owned(), entry.value)),
             );
         }
+        self.pipeline.set_fails_requests(self.property("failmode") == 1);
         Ok(())
+    }
+
+    /// Takes the settings that need no commit.
+    pub fn apply_transient(&mut self, settings: &PoolSettings) {
+        for (name, text) in &settings.transient {
+            self.properties.remove(name);
+            if !text.is_empty() {
+                self.properties.insert(name.clone(), zap::Value::string(text));
+            }
+        }
     }
 
     /// A stored number or switch; zero if it is not set.
@@ -124,11 +196,15 @@ impl Pool {
     }
 
     pub async fn apply_settings(&mut self, txg: Txg, settings: PoolSettings) -> Result<()> {
+        self.apply_transient(&settings);
         for feature in settings.enabled {
             self.dsl.mos.enable(feature, txg).await?;
         }
         if let Some(comment) = settings.comment {
             self.config.set(ConfigKey::Comment, comment);
+        }
+        if let Some((text, _)) = settings.compatibility {
+            self.config.set(ConfigKey::Compatibility, text);
         }
         for (name, value) in settings.stored {
             let store =
@@ -162,43 +238,66 @@ impl Pool {
         let switch = |is_on| text(if is_on { "on" } else { "off" });
         let version = Some(self.uberblock.version)
             .filter(|&version| version < crate::format::uberblock::FEATURES_VERSION);
-        let figures = [
-            ("size", Value::Bytes(size)),
-            ("capacity", percent(u128::from(allocated) * 100)),
-            ("altroot", Value::Absent),
-            ("health", Value::Absent),
-            ("guid", Value::Number(self.config.guid().0)),
-            ("version", version.map_or(Value::Absent, Value::Number)),
-            ("failmode", text("wait")),
-            ("dedupratio", Value::Ratio(self.dedup.ratio())),
-            ("free", Value::Bytes(size - allocated)),
-            ("allocated", Value::Bytes(allocated)),
-            ("readonly", switch(!self.store.is_writable())),
-            ("expandsize", if_any(sum(|space| space.expandable))),
-            ("freeing", Value::Bytes(self.special_usage("$FREE"))),
-            ("fragmentation", percent(fragmented)),
-            ("leaked", Value::Bytes(self.special_usage("$LEAK"))),
-            ("checkpoint", if_any(sum(|space| space.checkpoint))),
+        let figure = |name: &str, value| Property::new(name, value, Source::None);
+        let setting = |name: &str, value: Option<Value>, default: Value| {
+            let source = if value.is_some() { Source::Local } else { Source::Default };
+            Property::new(name, value.unwrap_or(default), source)
+        };
+        // As in OpenZFS, a stored number that is the default counts as not set.
+        let stored = |name, default, show: &dyn Fn(u64) -> Value| {
+            let number = self.properties.get(name).and_then(zap::Value::as_word);
+            setting(name, number.filter(|&it| it != default).map(show), show(default))
+        };
+        let [delegation, autoreplace, listsnapshots, autoexpand, multihost, autotrim] =
+            SWITCHES.map(|(name, default)| stored(name, default.into(), &|it| switch(it != 0)));
+        let [altroot, cachefile] = TRANSIENT.map(|name| {
+            let value = self.properties.get(name).and_then(zap::Value::as_string);
+            setting(name, value.map(Value::Text), Value::Absent)
+        });
+        let in_config = |key| self.config.list.string(key).filter(|it| !it.is_empty()).map(text);
+        let bootfs = ObjectId(self.property("bootfs"));
+        let bootfs = self.dsl.datasets.get(&bootfs).map(|_| Value::Text(self.dsl.name(bootfs)));
+        let failmode = |it| FAILMODES.get(it as usize).map_or(Value::Number(it), |name| text(name));
+        let quota = |it| if it == u64::MAX { text("auto") } else { Value::Limit(it) };
+        // A pool that has cloned blocks is only read, and its table of them is not.
+        let has_clones = self.dsl.mos.features.is_active(Feature::BlockCloning);
+        let uncloned = |name, value| figure(name, if has_clones { Value::Absent } else { value });
+        let mut all = vec![
+            figure("size", Value::Bytes(size)),
+            figure("capacity", percent(u128::from(allocated) * 100)),
+            altroot,
+            figure("health", Value::Absent),
+            figure("guid", Value::Number(self.config.guid().0)),
+            setting("version", version.map(Value::Number), Value::Absent),
+            setting("bootfs", bootfs, Value::Absent),
+            delegation,
+            autoreplace,
+            cachefile,
+            stored("failmode", 0, &failmode),
+            listsnapshots,
+            autoexpand,
+            figure("dedupratio", Value::Ratio(self.dedup.ratio())),
+            figure("free", Value::Bytes(size - allocated)),
+            figure("allocated", Value::Bytes(allocated)),
+            figure("readonly", switch(!self.store.is_writable())),
+            stored("ashift", 0, &Value::Number),
+            setting("comment", in_config(ConfigKey::Comment), Value::Absent),
+            figure("expandsize", if_any(sum(|space| space.expandable))),
+            figure("freeing", Value::Bytes(self.special_usage("$FREE"))),
+            figure("fragmentation", percent(fragmented)),
+            figure("leaked", Value::Bytes(self.special_usage("$LEAK"))),
+            multihost,
+            figure("checkpoint", if_any(sum(|space| space.checkpoint))),
+            figure("load_guid", Value::Number(self.published.load_guid.0)),
+            autotrim,
+            setting("compatibility", in_config(ConfigKey::Compatibility), switch(false)),
+            uncloned("bcloneused", Value::Bytes(0)),
+            uncloned("bclonesaved", Value::Bytes(0)),
+            uncloned("bcloneratio", Value::Ratio(100)),
+            figure("dedup_table_size", Value::Bytes(self.dedup.table_size())),
+            stored("dedup_table_quota", u64::MAX, &quota),
+            figure("last_scrubbed_txg", Value::Number(report.last_scrubbed.0)),
         ];
-        let property = |name: &str, value, source| Property::new(name, value, source);
-        let source = |is_set| if is_set { Source::Local } else { Source::Default };
-        let mut all: Vec<_> =
-            figures.into_iter().map(|(name, value)| property(name, value, Source::None)).collect();
-        all.push(property(
-            "ashift",
-            Value::Number(self.property("ashift")),
-            source(self.property("ashift") != 0),
-        ));
-        let comment =
-            self.config.list.string(ConfigKey::Comment).filter(|comment| !comment.is_empty());
-        all.push(property(
-            "comment",
-            comment.map_or(Value::Absent, text),
-            source(comment.is_some()),
-        ));
-        all.extend(SWITCHES.map(|name| {
-            property(name, switch(self.property(name) != 0), source(self.property(name) != 0))
-        }));
         let features = &self.dsl.mos.features;
         all.extend(Feature::ALL.iter().map(|&feature| {
             let state = if features.is_active(feature) {
@@ -208,11 +307,11 @@ impl Pool {
             } else {
                 "disabled"
             };
-            property(&format!("feature@{}", feature.name()), text(state), Source::Local)
+            Property::new(format!("feature@{}", feature.name()), text(state), Source::Local)
         }));
         let user = self.properties.iter().filter(|(name, _)| name.contains(':'));
         all.extend(user.filter_map(|(name, value)| {
-            Some(property(name, Value::Text(value.as_string()?), Source::Local))
+            Some(Property::new(name, Value::Text(value.as_string()?), Source::Local))
         }));
         all
     }

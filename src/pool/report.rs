@@ -3,28 +3,39 @@
 //! is current even while a commit hangs.
 
 use std::collections::BTreeMap;
+use std::hash::{BuildHasher, RandomState};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use arc_swap::ArcSwap;
 
 use super::api::{
-    CacheCounts, CacheStatus, Health, IoCounts, PoolStatus, Value, VdevSpace, VdevStatus,
+    CacheCounts, CacheStatus, Health, IoCounts, MemberTraffic, PoolStatus, Value, VdevSpace,
+    VdevStatus,
 };
 use super::served::ServedVolumes;
 use super::{Hooks, Pool};
 use crate::block::Store;
 use crate::format::key::{ConfigKey, EXTERNAL_FAULT};
-use crate::format::{Guid, VdevId};
+use crate::format::{Guid, Txg, VdevId};
 use crate::space::Histogram;
 use crate::vdev::{Class, Kind, Leaf, Node, Top};
 use crate::volume::{Pipeline, State};
 
 /// What the engine keeps up to date for readers that must not wait for it.
-#[derive(Default)]
 pub struct Published {
+    /// Tells this import from others of the same pool.
+    pub load_guid: Guid,
     pub served: ServedVolumes,
     pub report: ArcSwap<Option<Report>>,
+}
+
+impl Default for Published {
+    fn default() -> Self {
+        // Not `runtime::random`, whose draws make up a simulated run.
+        let load_guid = Guid(RandomState::new().hash_one(()));
+        Self { load_guid, served: ServedVolumes::default(), report: ArcSwap::default() }
+    }
 }
 
 impl Published {
@@ -38,6 +49,7 @@ pub struct Report {
     pub status: PoolStatus,
     pub spaces: BTreeMap<VdevId, VdevSpace>,
     pub remarks: BTreeMap<Guid, String>,
+    pub last_scrubbed: Txg,
 }
 
 pub fn describe(
@@ -119,6 +131,17 @@ impl Report {
         status.vdevs.splice(..0, tops);
         status.health = tree.root.health();
         status.caches = Some(cache_status(pipeline));
+        let traffic = tree.root.leaves().map(|(node, leaf)| {
+            let spread = &leaf.state.distribution;
+            MemberTraffic {
+                member: node.guid,
+                under_way: spread.under_way(),
+                slow: spread.slow.load(Relaxed),
+                latencies: spread.latencies(),
+                sizes: spread.sizes(),
+            }
+        });
+        status.traffic = traffic.collect();
         if pipeline.state() != State::Running {
             status.health = Health::Suspended;
             status
@@ -179,9 +202,11 @@ impl Pool {
             data_errors: 0,
             activities: Vec::new(),
             caches: None,
+            passes: Vec::new(),
+            traffic: Vec::new(),
         };
         let spaces = self.store.tree().concrete().map(|top| (top.id, self.space_of(top))).collect();
-        let mut report = Report { status, spaces, remarks: BTreeMap::new() };
+        let mut report = Report { status, spaces, remarks: BTreeMap::new(), last_scrubbed: Txg(0) };
         self.spares.report(&self.store.tree(), &mut report);
         self.checkpoint.report(&mut report);
         hooks.report(self, &mut report);

@@ -60,6 +60,17 @@ impl Spares {
         Ok(())
     }
 
+    /// Empties the stored lists, for a pool that was split from the one that has those disks.
+    pub async fn drop_stored(mos: &mut Mos) -> Result<()> {
+        for name in NAMES {
+            if let Some(object) = mos.get_object(DIRECTORY, name).await? {
+                mos.unset(DIRECTORY, name).await?;
+                mos.free(object).await?;
+            }
+        }
+        Ok(())
+    }
+
     /// Adds spares that [`Pool::label_spares`] has labelled.
     pub fn add(&mut self, spares: Vec<Node>) {
         self.is_dirty[0] |= !spares.is_empty();

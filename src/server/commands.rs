@@ -14,8 +14,8 @@ use crate::engine::PoolHandle;
 use crate::error::{Result, refuse};
 use crate::pool::Caller;
 use crate::pool::api::{
-    Command, DatasetCommand, DatasetInfo, ImportOptions, Property, Query, Reply, Source, Value,
-    VdevCommand,
+    Command, DatasetCommand, DatasetInfo, ImportOptions, Property, Query, Reply, Settings, Source,
+    Value, VdevCommand,
 };
 use crate::units::parse_size;
 
@@ -28,10 +28,30 @@ impl Server {
             | Command::Datasets
             | Command::List(_)
             | Command::Rehearse(_)
+            | Command::GetVdevs { .. }
+            | Command::PreviewCreate { .. }
             | Command::Errors
             | Command::Holds { .. }
             | Command::History => return run(command),
             Command::Dataset(ref dry) if dry.is_dry_run() => return run(command),
+            Command::ClearEvents => self.events.lock().clear().map(|()| Reply::Done(Vec::new())),
+            Command::SetAtOnce { name, properties } => {
+                return self.set_at_once(&name, properties, caller);
+            }
+            Command::Reguid { .. } => {
+                // A crash may leave either guid, so until this is over the pool goes by its name.
+                let _turn = self.remembering.lock();
+                let remember = |name| {
+                    remember_as(name, &self.run, &self.pool, &self.options, self.is_remembered)
+                };
+                if let Some(cause) = remember(Some(&self.run.pool)) {
+                    refuse!("{cause}");
+                }
+                let reply = run(command);
+                remarks.extend(remember(None));
+                self.note_events();
+                reply
+            }
             Command::Dataset(command) => {
                 let mut devices = self.devices.lock();
                 let Some(devices) = devices.as_mut() else {
@@ -45,10 +65,16 @@ impl Server {
             }
             // These take no lock: `Clear` must get past a command that waits for a suspended pool.
             _ => {
-                let changes_members = matches!(command, Command::Vdev(_) | Command::Removal(_));
+                let changes_import = match &command {
+                    Command::SetPool { properties } => {
+                        properties.iter().any(|(name, _)| name == "cachefile")
+                    }
+                    _ => matches!(command, Command::Vdev(_) | Command::Removal(_)),
+                };
                 self.refuse_own_volumes(&command)?;
                 let reply = run(command);
-                if changes_members {
+                self.note_events();
+                if changes_import {
                     remarks.extend(self.note_members());
                 }
                 if let Some(Some(devices)) = self.devices.try_lock().as_deref_mut() {
@@ -64,6 +90,27 @@ impl Server {
             Reply::Done(first) => Ok(Reply::Done([first, remarks].concat())),
             other => Ok(other),
         }
+    }
+
+    /// A new size is refused before anything changes. Any other setting is stored, and then fails.
+    fn set_at_once(&self, name: &str, properties: Settings, caller: Caller) -> Result<Reply> {
+        let with_devices = |check: &dyn Fn(&Devices) -> Result<()>| {
+            self.devices.lock().as_ref().map_or(Ok(()), check)
+        };
+        for (_, size) in properties.iter().filter(|(property, _)| property == "volsize") {
+            let size = parse_size(size)?;
+            with_devices(&|devices| devices.refuse_resize(name, size))?;
+        }
+        let shapes = |(property, _): &(String, String)| {
+            ["volsize", "readonly", "volmode"].contains(&&**property)
+        };
+        let reshapes = properties.iter().any(shapes);
+        let set = DatasetCommand::Set { name: name.into(), properties };
+        let reply = self.execute(Command::Dataset(set), caller)?;
+        if reshapes {
+            with_devices(&|devices| devices.refuse_lagging(|it| it == name || is_below(it, name)))?;
+        }
+        Ok(reply)
     }
 
     /// Saves the member list for the next import. Returns a notice for the user if that fails.
@@ -164,9 +211,21 @@ pub fn remember_members(
     first: &ImportOptions,
     for_boot: bool,
 ) -> Option<String> {
+    remember_as(None, run, pool, first, for_boot)
+}
+
+/// With a `name`, the pool is to be found by that and not by its guid.
+fn remember_as(
+    name: Option<&str>,
+    run: &RunDirectory,
+    pool: &PoolHandle,
+    first: &ImportOptions,
+    for_boot: bool,
+) -> Option<String> {
     let remember = || {
         if let Reply::Status(status) = block_on(pool.execute(Command::Status, Caller::default()))? {
-            let options = remembered::options_for_next_time(first, &status);
+            let mut options = remembered::options_for_next_time(first, &status);
+            options.pool = name.map_or(options.pool, String::from);
             save(&run.file(RESTART), &options)?;
             if for_boot {
                 remembered::remember(&run.pool, &options)?;

@@ -164,6 +164,41 @@ impl Devices {
         lasting(|| over_nbd().or_else(over_ublk)).map_or(Ok(()), |busy| Err(Error::Refused(busy)))
     }
 
+    /// Fails if a volume's device is in use, and so could not take the new size.
+    pub fn refuse_resize(&self, name: &str, size: u64) -> Result<()> {
+        let entry = self.entries.values().find(|entry| entry.served.name == name);
+        let attached = entry.and_then(|entry| entry.attached.as_ref());
+        let (Some(Attached { device, record, .. }), Ok(driver)) = (attached, &self.driver) else {
+            return Ok(());
+        };
+        if record.shape.size == size || driver.can_resize(device) {
+            return Ok(());
+        }
+        let path = [record.identity.path()];
+        match lasting(|| System::find_use(&path)) {
+            Some((_, holder)) => refuse!(
+                "dataset is busy: this kernel cannot resize {} while it is in use ({holder})",
+                path[0].display()
+            ),
+            None => Ok(()),
+        }
+    }
+
+    /// Fails if the device of a chosen volume is not as its properties say.
+    pub fn refuse_lagging(&self, is_chosen: impl Fn(&str) -> bool) -> Result<()> {
+        let lags = |entry: &&Entry| {
+            is_chosen(&entry.served.name)
+                && entry.attached.as_ref().is_some_and(|it| it.record.shape != entry.shape())
+        };
+        match self.entries.values().find(lags) {
+            Some(Entry { remark, .. }) => refuse!(
+                "the property is set, but {}",
+                remark.as_deref().unwrap_or("the device has not followed")
+            ),
+            None => Ok(()),
+        }
+    }
+
     /// Writes back the dirty pages that deleting a busy device would discard.
     ///
     /// A child process does it: if the server were killed while waiting on its own device, it could
@@ -289,6 +324,8 @@ impl Devices {
             }
             self.entries.insert(served.guid, entry);
         }
+        // That there is no driver at all was said at the import.
+        lacking.retain(|_, _| !self.is_started || self.driver.is_ok());
         remarks.extend(lacking.values().map(|(error, names)| match names[..] {
             [name] => self.without_ublk(&format!("{name} is"), error),
             _ => self.without_ublk(&format!("{} volumes are", names.len()), error),
@@ -296,11 +333,9 @@ impl Devices {
         remarks
     }
 
-    /// Omits the reason why the driver is unavailable, except when the pool is imported.
     fn without_ublk(&self, subject: &str, cause: &Error) -> String {
         let socket = self.run.file(NBD_SOCKET);
-        let fact = format!("{subject} served over NBD alone, at {}", socket.display());
-        if self.is_started && self.driver.is_err() { fact } else { format!("{fact}: {cause}") }
+        format!("{subject} served over NBD alone, at {}: {cause}", socket.display())
     }
 
     fn bring_up_to_date(&self, entry: &mut Entry) -> Result<()> {

@@ -117,6 +117,13 @@ fn start_detached(run: &RunDirectory) -> Result<()> {
     Ok(())
 }
 
+/// Whether a pool has a server, or had one that crashed, as far as this user can tell.
+pub fn is_known(pool: &str) -> bool {
+    let may_be_imported =
+        |run: RunDirectory| run.has_server() || run.file(PID).try_exists().unwrap_or(true);
+    RunDirectory::of(pool).is_ok_and(may_be_imported)
+}
+
 /// Imports the pools that were imported as services, and not exported since.
 pub fn import_remembered() -> Result<()> {
     let mut pools = remembered::pools();

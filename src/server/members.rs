@@ -4,11 +4,12 @@ use std::convert::Infallible;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
+use super::autoreplace::Attempts;
 use super::client::{Client, running_pools};
 use super::serve::Server;
 use super::{engine_thread, remembered};
 use crate::error::Result;
-use crate::pool::api::{Command, Health, PoolStatus, Reply, Value, VdevCommand, VdevStatus};
+use crate::pool::api::{Command, Health, Reply, VdevCommand, VdevStatus};
 
 const LOOK_INTERVAL: Duration = Duration::from_secs(1);
 /// The longest interval between searches for a removed member. The interval is reset when the
@@ -29,13 +30,6 @@ pub fn member_appeared(path: &Path) -> Result<()> {
     Vec::from_iter(outcomes).into_iter().collect()
 }
 
-fn is_multihost(status: &PoolStatus) -> bool {
-    status
-        .properties
-        .iter()
-        .any(|it| it.name == "multihost" && it.value == Value::Text("on".into()))
-}
-
 /// Brings online the chosen members that are in `places`. A suspended pool waits for `pool clear`,
 /// unless its disk was pulled and no other host can have taken the pool since.
 fn bring_back(pool: &str, places: &[PathBuf], is_chosen: fn(&VdevStatus) -> bool) -> Result<()> {
@@ -44,7 +38,7 @@ fn bring_back(pool: &str, places: &[PathBuf], is_chosen: fn(&VdevStatus) -> bool
     let mut missed = remembered::members(&status.vdevs);
     missed.retain(|member| is_chosen(member));
     if status.health == Health::Suspended {
-        missed.retain(|member| member.health == Health::Removed && !is_multihost(&status));
+        missed.retain(|member| member.health == Health::Removed && !status.is_on("multihost"));
     }
     if missed.is_empty() {
         return Ok(());
@@ -70,6 +64,7 @@ impl Server {
         report(bring_back(&self.run.pool, &self.options.places, is_missed));
         let (mut working, mut disks) = (None, Vec::new());
         let (mut next_search, mut pause) = (Instant::now(), LOOK_INTERVAL);
+        let mut attempts = Attempts::default();
         loop {
             std::thread::sleep(LOOK_INTERVAL);
             let Some(status) = self.status() else { continue };
@@ -78,6 +73,7 @@ impl Server {
                 self.note_members().iter().for_each(|remark| log::warn!("{remark}"));
                 disks.clear();
             }
+            self.replace_automatically(&status, &mut attempts);
             let is_removed = |member: &VdevStatus| member.health == Health::Removed;
             if !remembered::members(&status.vdevs).into_iter().any(is_removed) {
                 continue;

@@ -8,6 +8,7 @@
 //! |---|---|
 //! | 1 | The first release's messages. Its commands carry no version |
 //! | 2 | `Reload`, and the health `Removed` |
+//! | 3 | The activity `Initialize` |
 //!
 //! A new command needs no new version: an older server refuses it by name, and an older client
 //! never gets its reply.
@@ -19,9 +20,9 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
 use crate::engine::Ending;
-use crate::pool::api::{Command, Health, Reply, VdevStatus};
+use crate::pool::api::{ActivityKind, Command, Health, Reply, VdevStatus};
 
-const VERSION: u32 = 2;
+const VERSION: u32 = 3;
 pub const LARGEST_REQUEST: u32 = 1 << 20;
 pub const LARGEST_RESPONSE: u32 = 1 << 30;
 
@@ -65,6 +66,9 @@ pub fn for_version(version: u32, mut reply: Reply) -> Reply {
     }
     if let (Reply::Status(status), ..2) = (&mut reply, version) {
         status.vdevs.iter_mut().for_each(without_removed);
+    }
+    if let (Reply::Status(status), ..3) = (&mut reply, version) {
+        status.activities.retain(|activity| activity.kind != ActivityKind::Initialize);
     }
     reply
 }

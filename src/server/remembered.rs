@@ -43,11 +43,17 @@ pub fn options_for_next_time(first: &ImportOptions, status: &PoolStatus) -> Impo
     }
     let read_only = is_read_only(first).then(|| ("readonly".into(), "on".into()));
     let flags = if read_only.is_some() { first.clone() } else { ImportOptions::default() };
+    // These two are not stored in the pool. An empty cachefile overrides the one that altroot implies.
+    let transient = match (status.text_of("altroot"), status.text_of("cachefile")) {
+        (Some(root), cachefile) => vec![("altroot", root), ("cachefile", cachefile.unwrap_or(""))],
+        (None, cachefile) => Vec::from_iter(cachefile.map(|it| ("cachefile", it))),
+    };
+    let transient = transient.into_iter().map(|(name, value)| (name.into(), value.into()));
     ImportOptions {
         pool: status.guid.to_string(),
         places,
         working: working_members(status),
-        properties: read_only.into_iter().collect(),
+        properties: read_only.into_iter().chain(transient).collect(),
         cache_size: first.cache_size,
         ..flags
     }
@@ -58,8 +64,12 @@ fn path(pool: &str) -> PathBuf {
 }
 
 pub fn remember(pool: &str, options: &ImportOptions) -> Result<()> {
-    // After a boot, a copy of a member may have that member's name.
-    save(&path(pool), &ImportOptions { working: Vec::new(), ..options.clone() })?;
+    if options.properties.iter().any(|(name, value)| name == "cachefile" && value == "none") {
+        remove_file(&path(pool));
+    } else {
+        // After a boot, a copy of a member may have that member's name.
+        save(&path(pool), &ImportOptions { working: Vec::new(), ..options.clone() })?;
+    }
     let is_member = |place: &&PathBuf| !place.is_dir();
     ordering::update(pool, &Vec::from_iter(options.places.iter().filter(is_member).cloned()))
 }
@@ -110,6 +120,8 @@ mod tests {
         let mirror = vdev("mirror-0", vec![vdev("/dev/sdb", vec![]), vdev("/images/b", vec![])]);
         let status = PoolStatus {
             caches: None,
+            passes: vec![],
+            traffic: vec![],
             name: "new".into(),
             guid: Guid(42),
             health: Health::Online,

@@ -39,6 +39,7 @@ pub const FAILURE: &str = "failure.json";
 /// Why a server whose clients are waiting could not import the pool at its last try.
 pub const RETRYING: &str = "retrying.json";
 pub const LAUNCH_LOCK: &str = "launch.lock";
+pub const EVENTS: &str = "events.json";
 /// The log of a detached server.
 pub const LOG: &str = "log";
 

@@ -15,12 +15,13 @@ use super::control::{self, Clients, Peer};
 use super::devices::Devices;
 use super::ending::Shutdown;
 use super::engine_thread::{self, EngineThread};
+use super::events::{EventLog, MAX_EVENTS};
 use super::inheritance::Inheritance;
 use super::listener::Listener;
 use super::protocol::{self, Request};
 use super::records::Record;
 use super::run_directory::{self as files, RunDirectory, load, save};
-use super::{remembered, signals, systemd};
+use super::{hooks, remembered, signals, systemd};
 use crate::engine::PoolHandle;
 use crate::error::{Error, Result, refuse};
 use crate::frontend::nbd::Exports;
@@ -61,6 +62,7 @@ pub(super) struct Server {
     pub is_remembered: bool,
     /// Held while the member list is saved.
     pub remembering: Mutex<()>,
+    pub events: Mutex<EventLog>,
     pub shutdown: Sender<Shutdown>,
     engine: EngineThread,
     remarks: Vec<String>,
@@ -128,7 +130,14 @@ pub fn serve(options: ServeOptions) -> Result<()> {
     systemd::notify(NotifyState::Stopping);
     // Take the lock, or another thread could save the member list after it is removed below.
     let _turn = server.remembering.try_lock_for(RETRY_PAUSE);
-    run.remove(&[files::CONTROL_SOCKET, files::NBD_SOCKET, files::RESTART, files::PID]);
+    let _events = server.events.try_lock_for(RETRY_PAUSE);
+    run.remove(&[
+        files::CONTROL_SOCKET,
+        files::NBD_SOCKET,
+        files::RESTART,
+        files::EVENTS,
+        files::PID,
+    ]);
     if Record::all(&run).is_empty() {
         run.remove(&[files::READER]);
     }
@@ -304,6 +313,7 @@ fn start(
     let listen = |kept: Option<_>, name| {
         Ok::<_, Error>(Listener::new(kept.map_or_else(|| run.listen(name), Ok)?)?)
     };
+    let (to_hooks, for_hooks) = crossbeam_channel::bounded(MAX_EVENTS);
     let server = Arc::new(Server {
         exports: exports.clone(),
         lock,
@@ -318,6 +328,7 @@ fn start(
         devices: Mutex::new(Some(devices)),
         is_remembered,
         remembering: Mutex::new(()),
+        events: Mutex::new(EventLog::open(run, to_hooks)),
         shutdown,
         engine,
         remarks,
@@ -331,6 +342,9 @@ fn start(
     if !remembered::is_read_only(&server.options) {
         server.spawn("members", |server| server.watch_members())?;
     }
+    server.note_events();
+    server.spawn("events", |server| server.watch_events())?;
+    server.spawn("hooks", move |_| hooks::run_all(&for_hooks))?;
     if let Some(limit) = sd_notify::watchdog_enabled() {
         server.spawn("watchdog", move |server| server.feed_watchdog(limit / 4))?;
     }

@@ -3,7 +3,8 @@
 //! Invariant: the name `VOLUME-partN` is a partition's only while no dataset with a device has it
 //! or lies below it.
 
-use std::path::Path;
+use std::collections::BTreeMap;
+use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
 use super::links;
@@ -26,6 +27,12 @@ pub fn device_name(kernel_name: &str) -> Option<String> {
         || name.clone(),
         |number| format!("{}-part{number}", name.replace(' ', r"\x20")),
     ))
+}
+
+/// The ublk device of each volume of a pool that has one.
+pub fn devices_of(pool: &str) -> BTreeMap<String, PathBuf> {
+    let records = RunDirectory::of(pool).map(|run| Record::all(&run)).unwrap_or_default();
+    records.into_iter().map(|record| (record.name, record.identity.path())).collect()
 }
 
 fn parse_kernel_name(name: &str) -> Option<(u32, Option<u32>)> {

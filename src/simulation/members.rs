@@ -1,5 +1,8 @@
 //! Members that return behind, ahead, copied, formatted, resized or with another history.
 
+mod identity;
+mod settings;
+
 use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;

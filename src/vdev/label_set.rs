@@ -31,16 +31,24 @@ fn is_front(number: usize) -> bool {
     number < label::LABELS / 2
 }
 
-fn is_same_member(one: &NvList, other: &NvList) -> bool {
+/// Whether a label is of `pool`, or of the pool that a `reguid` turns into it.
+pub fn is_of_pool(label: &NvList, pool: u64) -> bool {
     // A hot spare's label names no pool until the pool has committed a config to it.
-    let pools = one.u64(ConfigKey::PoolGuid).zip(other.u64(ConfigKey::PoolGuid));
+    label.u64(ConfigKey::PoolGuid).is_none_or(|own| own == pool)
+        || label.u64(ConfigKey::NextGuid) == Some(pool)
+}
+
+fn is_same_member(one: &NvList, other: &NvList) -> bool {
+    let is_in = |label, other: &NvList| {
+        other.u64(ConfigKey::PoolGuid).is_none_or(|pool| is_of_pool(label, pool))
+    };
     // The last member of a mirror takes the mirror's guid, and that commit may have been cut short.
     let becomes = |old: &NvList, new: &NvList| {
         [ConfigKey::Guid, ConfigKey::TopGuid]
             .iter()
             .any(|name| old.u64(name) == new.u64(ConfigKey::Guid))
     };
-    pools.is_none_or(|(one, other)| one == other) && (becomes(one, other) || becomes(other, one))
+    (is_in(one, other) || is_in(other, one)) && (becomes(one, other) || becomes(other, one))
 }
 
 #[derive(Default)]

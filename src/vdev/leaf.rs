@@ -6,12 +6,15 @@
 //! - One flush runs at a time, because Linux reports a lost write only once.
 //! - A leaf whose flush failed takes no more I/O until it is cleared.
 
+mod distribution;
+
 use std::io;
 use std::ops::{Range, RangeInclusive};
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU64};
 use std::sync::{Arc, Weak};
 
+use self::distribution::{Distribution, Sample};
 use super::deadline::{Watch, Work};
 use super::traffic::{Direction, Timed, Traffic};
 use super::{Health, IoCounts, Trouble};
@@ -33,6 +36,7 @@ pub enum Condition {
 pub struct LeafState {
     condition: AtomicU8,
     pub(super) traffic: Traffic,
+    pub distribution: Distribution,
     pub read_errors: AtomicU64,
     pub write_errors: AtomicU64,
     pub checksum_errors: AtomicU64,
@@ -152,6 +156,7 @@ impl LeafState {
         for count in [&self.read_errors, &self.write_errors, &self.checksum_errors] {
             count.store(0, Relaxed);
         }
+        self.distribution.slow.store(0, Relaxed);
         self.is_host_full.store(false, Relaxed);
     }
 
@@ -174,6 +179,7 @@ pub struct Pending<'a> {
     leaf: &'a Leaf,
     request: Option<Request<'a>>,
     timed: Timed<'a>,
+    _sample: Option<Sample<'a>>,
 }
 
 impl Leaf {
@@ -229,8 +235,14 @@ impl Leaf {
         self.state.traffic.in_flight()
     }
 
-    fn start<'a>(&'a self, length: usize, request: Option<Request<'a>>) -> Pending<'a> {
-        Pending { leaf: self, request, timed: self.state.traffic.start(length) }
+    fn start<'a>(
+        &'a self,
+        direction: Direction,
+        length: usize,
+        request: Option<Request<'a>>,
+    ) -> Pending<'a> {
+        let _sample = request.as_ref().map(|_| self.state.distribution.start(direction, length));
+        Pending { leaf: self, request, timed: self.state.traffic.start(length), _sample }
     }
 
     /// Where a leaf holds the byte at `offset` of its allocatable space.
@@ -242,6 +254,7 @@ impl Leaf {
         let out = out.into();
         let length = out.len();
         self.start(
+            Direction::Read,
             length,
             self.working_disk().map(|disk| Request::read(disk, at, out, self.has_deadline())),
         )
@@ -249,13 +262,13 @@ impl Leaf {
 
     pub fn start_write<'a>(&'a self, at: DiskOffset, data: &'a [u8]) -> Pending<'a> {
         let write = |disk| Request::write(disk, at, data, self.has_deadline());
-        self.start(data.len(), self.working_disk().map(write))
+        self.start(Direction::Write, data.len(), self.working_disk().map(write))
     }
 
     /// As [`Self::start_write`], with FUA.
     pub fn start_write_through<'a>(&'a self, at: DiskOffset, data: &'a [u8]) -> Pending<'a> {
         let write = |disk| Request::write_through(disk, at, data, self.has_deadline());
-        self.start(data.len(), self.working_disk().map(write))
+        self.start(Direction::Write, data.len(), self.working_disk().map(write))
     }
 
     /// Trims `range`, in offsets of the leaf's allocatable space.

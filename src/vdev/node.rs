@@ -188,6 +188,12 @@ impl Node {
         ObjectId(self.number(name)).some()
     }
 
+    /// The ZAP that has its vdev properties.
+    pub fn property_zap(&self) -> Option<ObjectId> {
+        let keys = [ConfigKey::RootZap, ConfigKey::TopZap, ConfigKey::LeafZap];
+        keys.into_iter().find_map(|key| self.object(key))
+    }
+
     pub fn parity(&self) -> usize {
         self.config.u64(ConfigKey::Parity).unwrap_or(1) as usize
     }

@@ -147,6 +147,7 @@ fn volume() -> Arc<Volume> {
         compression: Compression::Off,
         checksum: ChecksumKind::Fletcher4,
         copies: 1,
+        reads_ahead: true,
         is_read_only: false,
         is_snapshot: false,
         sync: SyncMode::Always,

@@ -55,6 +55,8 @@ pub struct Pipeline {
     /// In nanoseconds of the runtime's clock; zero if there is none.
     deadline: AtomicU64,
     state: AtomicU8,
+    /// The pool property `failmode=continue`.
+    fails_requests: AtomicBool,
     trouble: Mutex<Option<Error>>,
     /// For requests: a txg has opened or been committed, or the state has changed.
     pub progress: Signal,
@@ -85,6 +87,7 @@ impl Pipeline {
             is_freeing: AtomicBool::new(false),
             deadline: AtomicU64::new(0),
             state: AtomicU8::new(State::Running as u8),
+            fails_requests: AtomicBool::new(false),
             trouble: Mutex::default(),
             progress: Signal::default(),
             attention: Signal::default(),
@@ -161,7 +164,15 @@ impl Pipeline {
         self.wait(|| self.gate.open() > txg).await
     }
 
+    pub fn set_fails_requests(&self, fails: bool) {
+        self.fails_requests.store(fails, Relaxed);
+    }
+
+    /// For a request that has not been acknowledged, and so may fail instead.
     pub async fn await_running(&self) -> Result<()> {
+        if self.fails_requests.load(Relaxed) && self.state() == State::Suspended {
+            return Err(Error::Suspended);
+        }
         self.wait(|| self.state() == State::Running).await
     }
 

@@ -43,6 +43,7 @@ impl Volume {
     fn window(&self, run: u64, length: u64) -> u64 {
         let store = &self.pipeline.store;
         let most = match store.is_slow() {
+            _ if !self.settings.load().reads_ahead => 0,
             true => SLOW_WINDOW,
             false if length < LONG_REQUEST => QUICK_WINDOW,
             false => 0,

@@ -12,7 +12,8 @@ fn a_family_of_snapshots_and_clones_keeps_its_data_and_its_accounts() {
     machine.ok("vol clone family/vms/base@2 family/child");
     machine.io("family/child", "write -P 9 0 1M; read -P 2 1M 512K");
     machine.ok("vol snapshot family/child@own");
-    machine.refused("vol destroy family/vms/base", "-R");
+    machine.refused("vol destroy family/vms/base", "; -r");
+    machine.refused("vol destroy -r family/vms/base", "; -R");
     machine.refused("vol rollback family/vms/base@2", "family/vms/base@3");
     machine.ok("vol rollback -r family/vms/base@2");
     machine.io("family/vms/base", "read -P 0 1536K 256K; write -P 4 0 512K");

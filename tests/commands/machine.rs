@@ -69,12 +69,33 @@ impl Machine {
     fn run(&self, arguments: &str) -> Output {
         let words = arguments.split(' ').map(|word| word.replace('~', " "));
         let mut command = Command::new(&self.program);
+        command.args(words).current_dir(self.path("")).envs(self.environment()).output().unwrap()
+    }
+
+    fn environment(&self) -> [(&str, PathBuf); 2] {
+        let hooks = self.folder.path().join("hooks");
+        [("ZUBLK_RUN_DIR", self.run_directory()), ("ZUBLK_HOOK_DIR", hooks)]
+    }
+
+    /// Runs a script in which `zublk`, `zfs` and `zpool` are this build, and `$D` has the disks.
+    /// `soon COMMAND` repeats a command until it succeeds, for up to a minute.
+    pub fn shell(&self, script: &str) -> Output {
+        const SOON: &str =
+            r#"soon() { for _ in $(seq 600); do "$@" && return; sleep 0.1; done; false; }"#;
+        let programs = self.folder.path().join("bin");
+        if fs::create_dir(&programs).is_ok() {
+            for name in ["zublk", "zfs", "zpool"] {
+                std::os::unix::fs::symlink(&self.program, programs.join(name)).unwrap();
+            }
+        }
+        let path = format!("{}:{}", programs.display(), std::env::var("PATH").unwrap());
+        let mut command = Command::new("sh");
+        command.args(["-c", &format!("{SOON}; {script}")]).current_dir(self.path(""));
         command
-            .args(words)
-            .current_dir(self.path(""))
-            .env("ZUBLK_RUN_DIR", self.run_directory())
-            .output()
-            .unwrap()
+            .envs(self.environment())
+            .env("PATH", path)
+            .env("D", self.folder.path().join("disks"));
+        command.output().unwrap()
     }
 
     #[track_caller]

@@ -1,6 +1,7 @@
 //! The binary as its users run it: pools on files, volumes over NBD, and zdb as the judge.
 
 mod datasets;
+mod drop_in;
 mod importing;
 mod listings;
 mod machine;

@@ -7,11 +7,13 @@ use clap::{ArgGroup, Args, ValueEnum};
 use super::progress::{self, wait_if};
 use crate::cli::arguments::{examples, seconds, vdevs};
 use crate::cli::outcome::{Outcome, fail, for_each, offer};
+use crate::cli::program::is_openzfs;
 use crate::cli::render::{Style, jobs};
 use crate::cli::session::{Session, change_pool, named_or_all, preview};
 use crate::error::Context;
 use crate::pool::api::{
-    ActivityKind, Command, JobState, PoolStatus, RemovalCommand, ScrubAction, VdevCommand,
+    ActivityKind, Command, JobState, PassAction, PoolStatus, RemovalCommand, ScrubAction,
+    VdevCommand,
 };
 use crate::units::parse_size;
 
@@ -146,6 +148,9 @@ pub struct Trim {
     /// Cancel the trim that is running
     #[arg(short, long, conflicts_with_all = ["wait", "rate"])]
     cancel: bool,
+    /// Suspend it, until the next 'pool trim'
+    #[arg(short, long, conflicts_with_all = ["cancel", "wait", "rate"])]
+    suspend: bool,
     /// Wait until it is done
     #[arg(short, long)]
     wait: bool,
@@ -161,7 +166,11 @@ pub struct Trim {
 
 impl Trim {
     pub fn run(self) -> Outcome {
-        let Self { cancel, wait, rate, pool, devices } = self;
+        let Self { cancel, suspend, wait, rate, pool, devices } = self;
+        if suspend {
+            let command = VdevCommand::SuspendTrim { vdevs: vdevs(&devices)? };
+            return change_pool("suspend the trim of", &pool, Command::Vdev(command));
+        }
         let command = VdevCommand::Trim { vdevs: vdevs(&devices)?, cancel, rate };
         change_pool(
             if cancel { "cancel the trim of" } else { "trim" },
@@ -169,6 +178,63 @@ impl Trim {
             Command::Vdev(command),
         )?;
         wait_if(wait, &pool, &[ActivityKind::Trim])
+    }
+}
+
+/// Write to all of the members' free space, so that thin or cloud disks allocate it
+#[derive(Args)]
+#[command(group(ArgGroup::new("action").args(["cancel", "suspend", "uninit"]).conflicts_with_all(["wait", "rate"])))]
+#[command(after_help = examples(&["zublk pool initialize -w tank"]))]
+pub struct Initialize {
+    /// Cancel it
+    #[arg(short, long)]
+    cancel: bool,
+    /// Suspend it, until the next 'pool initialize'
+    #[arg(short, long)]
+    suspend: bool,
+    /// Forget that the members have been initialized
+    #[arg(short, long)]
+    uninit: bool,
+    /// Wait until it is done
+    #[arg(short, long)]
+    wait: bool,
+    /// Bytes a second at most
+    #[arg(short, long, value_name = "SIZE", value_parser = parse_size)]
+    rate: Option<u64>,
+    /// The pool to initialize
+    pool: String,
+    /// Only these members
+    #[arg(value_name = "DEVICE")]
+    devices: Vec<String>,
+}
+
+impl Initialize {
+    pub fn run(self) -> Outcome {
+        let (action, words) = match self {
+            Self { cancel: true, .. } => (PassAction::Cancel, "cancel the initialization of"),
+            Self { suspend: true, .. } => (PassAction::Suspend, "suspend the initialization of"),
+            Self { uninit: true, .. } => (PassAction::Forget, "forget the initialization of"),
+            _ => (PassAction::Start, "initialize"),
+        };
+        let command =
+            VdevCommand::Initialize { vdevs: vdevs(&self.devices)?, action, rate: self.rate };
+        change_pool(words, &self.pool, Command::Vdev(command))?;
+        wait_if(self.wait, &self.pool, &[ActivityKind::Initialize])
+    }
+}
+
+/// Start a resilver that is due, or start the one that is running again
+#[derive(Args)]
+#[command(after_help = examples(&["zublk pool resilver tank"]))]
+pub struct Resilver {
+    /// The pools to resilver
+    #[arg(value_name = "POOL", required = true)]
+    pools: Vec<String>,
+}
+
+impl Resilver {
+    pub fn run(self) -> Outcome {
+        for_each(&self.pools, |pool| change_pool("resilver", pool, Command::Resilver))
     }
 }
 
@@ -243,7 +309,10 @@ pub struct Wait {
 
 impl Wait {
     pub fn run(self) -> Outcome {
-        let kinds = if self.kinds.is_empty() { &jobs::ACTIVITIES[..] } else { &self.kinds };
+        let mut all = jobs::ACTIVITIES.to_vec();
+        // zublk's first columns stay where they were.
+        all.sort_by_key(|&kind| kind == ActivityKind::Initialize && !is_openzfs());
+        let kinds = if self.kinds.is_empty() { &all } else { &self.kinds };
         let Some(interval) = self.interval else { return wait_if(true, &self.pool, kinds) };
         let style = Style { scripted: self.scripted, exact: self.exact, ..Style::default() };
         let mut due = None;

@@ -3,19 +3,21 @@
 use clap::Args;
 
 use super::layout;
-use crate::cli::arguments::{Places, examples, setting};
+use crate::cli::arguments::{Places, examples, setting, vdev};
 use crate::cli::outcome::{Outcome, fail, for_each, print, print_lines, remark, usage};
+use crate::cli::program::is_openzfs;
 use crate::cli::properties::{DATASET, POOL};
 use crate::cli::render::{self, Style};
 use crate::cli::session::{self, Session, command_line, offline};
 use crate::engine::{self, Ending};
 use crate::error::{Context, Result, refuse};
-use crate::pool::api::{Command, CreateOptions, FoundPool, ImportOptions};
+use crate::format::feature::Feature;
+use crate::pool::api::{Command, CreateOptions, FoundPool, ImportOptions, Settings, VdevCommand};
 use crate::server;
 use crate::server::client::{Client, running_pools};
 use crate::units::parse_size;
 
-fn check_name_is_free(name: &str) -> Result<()> {
+pub(super) fn check_name_is_free(name: &str) -> Result<()> {
     engine::check_name(name)?;
     // A killed server holds its lock for a moment longer, but does not answer.
     if running_pools().iter().any(|running| running == name) && Client::connect(name).is_ok() {
@@ -24,6 +26,20 @@ fn check_name_is_free(name: &str) -> Result<()> {
         );
     }
     Ok(())
+}
+
+#[derive(Args)]
+pub(super) struct AlternateRoot {
+    /// Set altroot, and cachefile=none, which keeps the pool from being imported at boot
+    #[arg(short = 'R', value_name = "ROOT")]
+    alternate_root: Option<String>,
+}
+
+impl AlternateRoot {
+    pub(super) fn added_to(&self, mut settings: Settings) -> Settings {
+        settings.extend(self.alternate_root.clone().map(|root| ("altroot".into(), root)));
+        POOL.settings(settings)
+    }
 }
 
 /// Make a pool and start serving it
@@ -39,6 +55,11 @@ pub struct Create {
     /// Check everything and show the layout, but write nothing
     #[arg(short = 'n')]
     dry_run: bool,
+    /// Enable no feature but those given as '-o feature@NAME=enabled'
+    #[arg(short = 'd')]
+    no_features: bool,
+    #[command(flatten)]
+    root: AlternateRoot,
     /// Set a property of the pool (repeatable)
     #[arg(short = 'o', value_name = "PROPERTY=VALUE", value_parser = setting)]
     properties: Vec<(String, String)>,
@@ -61,10 +82,15 @@ impl Create {
         let name = self.pool;
         let mut root_properties = DATASET.settings(self.root_properties);
         root_properties.extend(self.mountpoint.map(|place| ("mountpoint".into(), place)));
+        let mut properties = self.root.added_to(self.properties);
+        let names = Feature::ALL.iter().map(|feature| format!("feature@{}", feature.name()));
+        let unnamed =
+            names.filter(|name| self.no_features && properties.iter().all(|it| it.0 != *name));
+        properties.extend(Vec::from_iter(unnamed.map(|name| (name, "disabled".into()))));
         let options = CreateOptions {
             name: name.clone(),
             vdevs: layout::parse(&self.vdevs)?,
-            properties: POOL.settings(self.properties),
+            properties,
             root_properties,
             force: self.force,
             dry_run: self.dry_run,
@@ -74,13 +100,17 @@ impl Create {
             .and_then(|()| offline(async |host| engine::create(host, &options).await))
             .at(|| format!("cannot create '{name}'"))?;
         if self.dry_run {
-            return print(&format!(
-                "would create '{name}' as:\n\n{}",
-                render::vdevs::plan(&name, &options.vdevs)
-            ));
+            return print(&render::vdevs::would_create(&name, &options.vdevs, Style::here()));
         }
         let places = options.vdevs.into_iter().flat_map(|vdev| vdev.members).collect();
-        let import = ImportOptions { pool: guid.to_string(), places, ..ImportOptions::default() };
+        let mut properties = options.properties;
+        properties.retain(|(name, _)| ["altroot", "cachefile"].contains(&&**name));
+        let import = ImportOptions {
+            pool: guid.to_string(),
+            places,
+            properties,
+            ..ImportOptions::default()
+        };
         let remarks = server::launch(&import, &name).at(|| {
             format!(
                 "'{name}' was created, and needs 'zublk pool import', as its server did not start"
@@ -122,6 +152,11 @@ pub struct Import {
     /// Ignored, for compatibility with zpool: zublk never mounts anything
     #[arg(short = 'N')]
     _no_mount: bool,
+    /// Ignored, for compatibility with zpool: zublk has no cache file, and always searches
+    #[arg(short = 's')]
+    _search: bool,
+    #[command(flatten)]
+    root: AlternateRoot,
     /// Set a property of the pool, such as readonly=on (repeatable)
     #[arg(short = 'o', value_name = "PROPERTY=VALUE", value_parser = setting)]
     properties: Vec<(String, String)>,
@@ -166,15 +201,18 @@ impl Import {
                 && imported.iter().all(|status| status.guid != pool.guid)
         });
         if found.is_empty() && !self.json {
-            let hint =
-                if nix::unistd::geteuid().is_root() { "" } else { "; reading disks needs root" };
-            remark(format_args!("no pools available to import ('-d DIR' looks for files{hint})"));
+            let hint = match nix::unistd::geteuid().is_root() {
+                _ if is_openzfs() => "",
+                true => " ('-d DIR' looks for files)",
+                false => " ('-d DIR' looks for files; reading disks needs root)",
+            };
+            remark(format_args!("no pools available to import{hint}"));
             return Ok(());
         }
         if !self.all {
             return print(&render::found::render(
                 &found,
-                Style { json: self.json, ..Style::default() },
+                Style { json: self.json, ..Style::here() },
             ));
         }
         for_each(&found, |pool| {
@@ -206,7 +244,7 @@ impl Import {
             pool: pool.into(),
             new_name: self.new_name.clone(),
             places: self.places.existing()?,
-            properties: POOL.settings(self.properties.clone()),
+            properties: self.root.added_to(self.properties.clone()),
             force: self.force,
             allow_missing_log: self.allow_missing_log,
             allow_incomplete: self.allow_incomplete,
@@ -299,23 +337,32 @@ impl Destroy {
     }
 }
 
-/// Set properties of a pool
+/// Set properties of a pool, or of one of its vdevs
 #[derive(Args)]
-#[command(after_help = examples(&["zublk pool set multihost=on tank"]))]
+#[command(override_usage = "zublk pool set <PROPERTY=VALUE>... <POOL> [VDEV]")]
+#[command(after_help = examples(&["zublk pool set autotrim=on tank", "zublk pool set comment=bay3 tank sdb"]))]
 pub struct Set {
-    /// What to set
-    #[arg(value_name = "PROPERTY=VALUE", value_parser = setting, required = true)]
-    properties: Vec<(String, String)>,
-    /// The pool to change
-    pool: String,
+    /// What to set, then the pool, and perhaps a vdev
+    #[arg(value_name = "PROPERTY=VALUE|POOL|VDEV", required = true, num_args = 2..)]
+    operands: Vec<String>,
 }
 
 impl Set {
     pub fn run(self) -> Outcome {
-        if self.pool.contains('=') {
-            usage!("the pool's name is missing after '{}'", self.pool);
+        let properties: Settings =
+            self.operands.iter().map_while(|word| setting(word).ok()).collect();
+        match &self.operands[properties.len()..] {
+            _ if properties.is_empty() => usage!("give each PROPERTY=VALUE first"),
+            [] => usage!("the pool's name is missing"),
+            [pool] => {
+                let properties = POOL.settings(properties);
+                session::change_pool("set properties of", pool, Command::SetPool { properties })
+            }
+            [pool, name] => {
+                let command = Command::Vdev(VdevCommand::Set { vdev: vdev(name)?, properties });
+                session::change_pool(&format!("set properties of {name} in"), pool, command)
+            }
+            [_, _, extra, ..] => usage!("unexpected '{extra}' after the pool and the vdev"),
         }
-        let properties = POOL.settings(self.properties);
-        session::change_pool("set properties of", &self.pool, Command::SetPool { properties })
     }
 }

@@ -5,9 +5,10 @@ use clap::Args;
 use super::{layout, progress};
 use crate::cli::arguments::{examples, member, setting, vdev};
 use crate::cli::outcome::{Outcome, for_each, print};
+use crate::cli::program::is_openzfs;
 use crate::cli::properties::POOL;
 use crate::cli::render;
-use crate::cli::session::{change_pool, preview};
+use crate::cli::session::{Session, change_pool, named_or_all, preview};
 use crate::pool::api::{ActivityKind, Command, VdevCommand};
 
 /// Add vdevs to a pool
@@ -37,14 +38,17 @@ impl Add {
     pub fn run(self) -> Outcome {
         let Self { force, dry_run, pool, .. } = self;
         let vdevs = layout::parse(&self.vdevs)?;
-        let plan = render::vdevs::plan(&pool, &vdevs);
         let properties = POOL.settings(self.properties);
-        let command = Command::Vdev(VdevCommand::Add { vdevs, properties, force, dry_run });
+        let command =
+            Command::Vdev(VdevCommand::Add { vdevs: vdevs.clone(), properties, force, dry_run });
         if !dry_run {
             return change_pool("add to", &pool, command);
         }
         preview("add to", &pool, command)?;
-        print(&format!("would add to '{pool}':\n\n{plan}"))
+        print(&match is_openzfs() {
+            true => render::vdevs::would_update(&*Session::open(&pool)?.status()?, &vdevs),
+            false => format!("would add to '{pool}':\n\n{}", render::vdevs::plan(&pool, &vdevs)),
+        })
     }
 }
 
@@ -105,7 +109,9 @@ impl Replace {
         let Copying { force, sequential, wait } = self.copying;
         let member = self.new_device.as_deref().map(member).transpose()?;
         let command = VdevCommand::Replace { vdev: vdev(&self.device)?, member, sequential, force };
-        change_pool(&format!("replace {} in", self.device), &self.pool, Command::Vdev(command))?;
+        let with = self.new_device.filter(|_| is_openzfs()).map(|new| format!(" with {new}"));
+        let action = format!("replace {}{} in", self.device, with.unwrap_or_default());
+        change_pool(&action, &self.pool, Command::Vdev(command))?;
         progress::wait_if(wait, &self.pool, &[ActivityKind::Replace, ActivityKind::Resilver])
     }
 }
@@ -217,5 +223,25 @@ impl Clear {
             return change_pool("clear", &self.pool, Command::Clear { vdev: None });
         }
         each("clear", &self.pool, &self.devices, |vdev| Command::Clear { vdev: Some(vdev) })
+    }
+}
+
+/// Look again for missing members, and at the size of the others
+#[derive(Args)]
+#[command(after_help = examples(&["zublk pool reopen tank"]))]
+pub struct Reopen {
+    /// Ignored, for compatibility with zpool: a scrub is never restarted
+    #[arg(short = 'n')]
+    _keep_scrub: bool,
+    /// Only these pools
+    #[arg(value_name = "POOL")]
+    pools: Vec<String>,
+}
+
+impl Reopen {
+    pub fn run(self) -> Outcome {
+        let reopen =
+            |pool: String| change_pool("reopen", &pool, Command::Vdev(VdevCommand::Reopen));
+        for_each(named_or_all(&self.pools), reopen)
     }
 }

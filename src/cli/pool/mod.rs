@@ -1,16 +1,20 @@
 //! `zublk pool`: zpool's verbs.
 
+mod events;
+mod identity;
 mod jobs;
 mod layout;
 mod lifecycle;
 mod members;
 mod progress;
 mod query;
+mod upgrade;
 
 use clap::Subcommand;
 
 use super::arguments::examples;
 use super::outcome::Outcome;
+use super::version::Version;
 
 /// Make, import and look after pools, with zpool's verbs and flags
 #[derive(Subcommand)]
@@ -43,6 +47,17 @@ pub enum Verb {
     Checkpoint(jobs::Checkpoint),
     Sync(jobs::Sync),
     Wait(jobs::Wait),
+    Initialize(jobs::Initialize),
+    Resilver(jobs::Resilver),
+    Reopen(members::Reopen),
+    Events(events::Events),
+    Reguid(identity::Reguid),
+    Split(identity::Split),
+    Labelclear(identity::Labelclear),
+    Upgrade(upgrade::Upgrade),
+    /// Show the version of OpenZFS that zublk follows, and its own
+    #[command(after_help = examples(&["zublk pool version"]))]
+    Version(Version),
 }
 
 impl Verb {
@@ -72,6 +87,15 @@ impl Verb {
             Self::Checkpoint(command) => command.run(),
             Self::Sync(command) => command.run(),
             Self::Wait(command) => command.run(),
+            Self::Initialize(command) => command.run(),
+            Self::Resilver(command) => command.run(),
+            Self::Reopen(command) => command.run(),
+            Self::Events(command) => command.run(),
+            Self::Reguid(command) => command.run(),
+            Self::Split(command) => command.run(),
+            Self::Labelclear(command) => command.run(),
+            Self::Upgrade(command) => command.run(),
+            Self::Version(command) => command.run("zpool version"),
         }
     }
 }

@@ -2,21 +2,61 @@
 
 use std::time::{Duration, Instant};
 
-use clap::Args;
+use clap::{Args, ValueEnum};
 use nix::unistd::{Uid, User};
 
-use crate::cli::arguments::{Repetition, examples};
-use crate::cli::outcome::{Outcome, offer, print};
-use crate::cli::properties::POOL;
-use crate::cli::render::properties::Field;
-use crate::cli::render::status::Report;
+use crate::cli::arguments::{Repetition, examples, vdevs};
+use crate::cli::outcome::{Outcome, fail, offer, print, remark};
+use crate::cli::properties::{Owner, POOL, VDEV, number};
+use crate::cli::render::histograms::Histogram;
+use crate::cli::render::properties::{Field, Widths};
+use crate::cli::render::status::{Extras, Report};
 use crate::cli::render::vdevs::Naming;
 use crate::cli::render::{self, Style, history, iostat};
-use crate::cli::session::{gather, statuses};
-use crate::pool::api::Health;
+use crate::cli::session::{Session, gather, named_or_all, statuses};
+use crate::error::Context;
+use crate::format::Guid;
+use crate::pool::api::{Health, VdevProperties, VdevStatus};
 
 const NO_POOLS: &str = "no pools available\n";
 const OPERANDS: &str = "POOL|INTERVAL|COUNT";
+
+#[derive(Clone, Copy, ValueEnum)]
+enum Clock {
+    /// As a date
+    D,
+    /// In seconds since 1970
+    U,
+}
+
+#[derive(Args)]
+struct Stamp {
+    /// Print the time before each report
+    #[arg(short = 'T', value_name = "d|u", conflicts_with = "json")]
+    clock: Option<Clock>,
+}
+
+impl Stamp {
+    fn line(&self) -> String {
+        match self.clock {
+            None => String::new(),
+            Some(Clock::D) => format!("{}\n", render::calendar::with_zone(render::jobs::now())),
+            Some(Clock::U) => format!("{}\n", render::jobs::now()),
+        }
+    }
+}
+
+/// For `-L`.
+fn follow_links(vdevs: &mut [VdevStatus], naming: Naming) {
+    for vdev in vdevs.iter_mut().filter(|_| naming.follows_links) {
+        follow_links(&mut vdev.children, naming);
+        if vdev.name.starts_with('/')
+            && let Ok(target) = std::fs::canonicalize(&vdev.name)
+        {
+            vdev.name = target.display().to_string();
+        }
+    }
+}
 
 /// List pools with their space and health
 #[derive(Args)]
@@ -34,6 +74,8 @@ pub struct List {
     verbose: bool,
     #[command(flatten)]
     naming: Naming,
+    #[command(flatten)]
+    stamp: Stamp,
     /// Only these pools; then the seconds between reports, and how many
     #[arg(value_name = OPERANDS)]
     operands: Vec<String>,
@@ -43,7 +85,8 @@ impl List {
     pub fn run(self) -> Outcome {
         let repetition = Repetition::parse(&self.operands)?;
         repetition.repeat(|| {
-            let (pools, outcome) = statuses(&repetition.pools);
+            let (mut pools, outcome) = statuses(&repetition.pools);
+            pools.iter_mut().for_each(|pool| follow_links(&mut pool.vdevs, self.naming));
             if pools.is_empty() && !self.style.json {
                 return Ok((
                     self.style.note(if outcome.is_ok() { NO_POOLS } else { "" }).into(),
@@ -52,7 +95,10 @@ impl List {
             }
             let columns = POOL.resolve_all(&self.columns, &pools)?;
             let vdevs = self.verbose.then_some(self.naming);
-            Ok((render::pools::list(&pools, &columns, vdevs, self.style), outcome))
+            Ok((
+                self.stamp.line() + &render::pools::list(&pools, &columns, vdevs, self.style),
+                outcome,
+            ))
         })
     }
 }
@@ -70,9 +116,13 @@ pub struct Status {
     #[arg(short = 'x')]
     troubled: bool,
     #[command(flatten)]
+    extras: Extras,
+    #[command(flatten)]
     style: Style,
     #[command(flatten)]
     naming: Naming,
+    #[command(flatten)]
+    stamp: Stamp,
     /// Only these pools; then the seconds between reports, and how many
     #[arg(value_name = OPERANDS)]
     operands: Vec<String>,
@@ -83,7 +133,8 @@ impl Status {
         let repetition = Repetition::parse(&self.operands)?;
         repetition.repeat(|| {
             let (mut reports, outcome) = gather(&repetition.pools, |session| {
-                let status = *session.status()?;
+                let mut status = *session.status()?;
+                follow_links(&mut status.vdevs, self.naming);
                 let errors = match status.health {
                     _ if !self.verbose || status.data_errors == 0 => None,
                     Health::Suspended => Some(Err("the pool is suspended".into())),
@@ -96,13 +147,16 @@ impl Status {
             if self.style.json {
                 return Ok((render::status::json(&reports, self.naming, self.style), outcome));
             }
-            let mut text = render::status::text(&reports, self.naming, self.style);
+            let mut text = self.stamp.line();
+            text += &render::status::text(&reports, self.naming, self.extras, self.style);
             if !repetition.pools.is_empty() {
                 text.extend(
                     healthy
                         .iter()
                         .map(|report| format!("pool '{}' is healthy\n", report.status.name)),
                 );
+            } else if reports.is_empty() && healthy.is_empty() && self.style.openzfs {
+                remark(NO_POOLS.trim_end());
             } else if reports.is_empty() && outcome.is_ok() {
                 text += if healthy.is_empty() { NO_POOLS } else { "all pools are healthy\n" };
             }
@@ -113,7 +167,9 @@ impl Status {
 
 /// Show the I/O of pools. The first report covers the time since the import
 #[derive(Args)]
-#[command(override_usage = "zublk pool iostat [OPTIONS] [POOL]... [INTERVAL [COUNT]]")]
+#[command(
+    override_usage = "zublk pool iostat [OPTIONS] [POOL... | POOL VDEV...] [INTERVAL [COUNT]]"
+)]
 #[command(after_help = examples(&["zublk pool iostat -vl tank 5"]))]
 pub struct Iostat {
     /// Show each vdev too
@@ -122,6 +178,15 @@ pub struct Iostat {
     /// Show how long requests waited on average
     #[arg(short)]
     latency: bool,
+    /// Show how many requests are under way
+    #[arg(short)]
+    queues: bool,
+    /// Show a histogram of the requests' latencies
+    #[arg(short = 'w', conflicts_with_all = ["latency", "queues", "sizes"])]
+    latencies: bool,
+    /// Show a histogram of the requests' sizes
+    #[arg(short = 'r', conflicts_with_all = ["latency", "queues"])]
+    sizes: bool,
     /// Leave out the first report, so that each covers one interval
     #[arg(short = 'y')]
     skip_first: bool,
@@ -129,9 +194,29 @@ pub struct Iostat {
     style: Style,
     #[command(flatten)]
     naming: Naming,
+    #[command(flatten)]
+    stamp: Stamp,
     /// Only these pools; then the seconds between reports, and how many
     #[arg(value_name = OPERANDS)]
     operands: Vec<String>,
+}
+
+/// Where the words after the first are no pools, takes them off as vdevs of that pool.
+fn take_vdevs(words: &mut Vec<String>) -> Outcome<Vec<String>> {
+    let running = named_or_all(&[]);
+    match words.split_first() {
+        Some((first, rest))
+            if running.contains(first) && !rest.iter().any(|it| running.contains(it)) =>
+        {
+            vdevs(&words.split_off(1))
+        }
+        _ => Ok(Vec::new()),
+    }
+}
+
+fn describe_vdevs(pool: &str, names: Vec<String>) -> Outcome<Vec<VdevProperties>> {
+    let described = Session::open(pool).and_then(|session| session.vdevs(names));
+    Ok(described.at(|| format!("cannot open '{pool}'"))?)
 }
 
 impl Iostat {
@@ -139,11 +224,18 @@ impl Iostat {
     const ROUNDS_PER_HEADING: u64 = 20;
 
     pub fn run(self) -> Outcome {
-        let Repetition { pools, interval, count } = Repetition::parse(&self.operands)?;
+        let Repetition { mut pools, interval, count } = Repetition::parse(&self.operands)?;
+        let chosen = match take_vdevs(&mut pools)? {
+            names if names.is_empty() => Vec::new(),
+            names => describe_vdevs(&pools[0], names)?,
+        };
+        let chosen =
+            Vec::from_iter(chosen.iter().filter_map(|it| number(&it.value("guid")).map(Guid)));
         let sample = || {
             let (samples, outcome) =
                 gather(&pools, |session| Ok((*session.status()?, session.uptime()?)));
-            let (statuses, uptimes): (Vec<_>, Vec<_>) = samples.into_iter().unzip();
+            let (mut statuses, uptimes): (Vec<_>, Vec<_>) = samples.into_iter().unzip();
+            statuses.iter_mut().for_each(|pool| follow_links(&mut pool.vdevs, self.naming));
             outcome.map(|()| (statuses, uptimes, Instant::now()))
         };
         let mut last = self.skip_first.then(sample).transpose()?;
@@ -153,11 +245,18 @@ impl Iostat {
             }
             let (statuses, uptimes, now) = sample()?;
             if round == 0 && statuses.is_empty() && !self.style.json {
+                if self.style.openzfs {
+                    fail!("{}", NO_POOLS.trim_end());
+                }
                 return print(self.style.note(NO_POOLS));
             }
             let view = iostat::View {
-                vdevs: self.verbose.then_some(self.naming),
+                vdevs: (self.verbose || !chosen.is_empty()).then_some(self.naming),
+                chosen: chosen.clone(),
                 latency: self.latency,
+                queues: self.queues,
+                histogram: (self.latencies.then_some(Histogram::Latency))
+                    .or(self.sizes.then_some(Histogram::Size)),
                 has_heading: self.verbose || round % Self::ROUNDS_PER_HEADING == 0,
                 style: self.style,
             };
@@ -166,7 +265,7 @@ impl Iostat {
                 before: last.as_ref().map(|(before, ..)| &before[..]),
                 interval: last.as_ref().map_or(uptime, |&(_, _, then)| now - then),
             });
-            if !offer(&view.render(changes))? {
+            if !offer(&(self.stamp.line() + &view.render(changes)))? {
                 break;
             }
             last = Some((statuses, uptimes, now));
@@ -211,9 +310,9 @@ impl History {
     }
 }
 
-/// Show properties of pools
+/// Show properties of pools, or of one pool's vdevs
 #[derive(Args)]
-#[command(after_help = examples(&["zublk pool get all tank", "zublk pool get -Hpo value free tank"]))]
+#[command(after_help = examples(&["zublk pool get all tank", "zublk pool get -Hpo value free tank", "zublk pool get state tank all-vdevs"]))]
 pub struct Get {
     #[command(flatten)]
     style: Style,
@@ -222,19 +321,37 @@ pub struct Get {
     fields: Vec<Field>,
     /// Names with commas between them, or 'all'
     properties: String,
-    /// Only these pools
-    #[arg(value_name = "POOL")]
+    /// Only these pools; or one pool, and then vdevs, 'root' or 'all-vdevs'
+    #[arg(value_name = "POOL|VDEV")]
     pools: Vec<String>,
 }
 
 impl Get {
-    pub fn run(self) -> Outcome {
+    pub fn run(mut self) -> Outcome {
+        let (names, style) = (take_vdevs(&mut self.pools)?, self.style);
+        if !names.is_empty() {
+            let vdevs = describe_vdevs(&self.pools[0], names)?;
+            let picked = VDEV.select(&self.properties, &vdevs)?;
+            return print(&match style.json {
+                true => render::properties::json_of_vdevs(&picked, style),
+                false => render::properties::get(
+                    &picked,
+                    &self.fields,
+                    Widths::of(&VDEV, &picked, style),
+                    style,
+                ),
+            });
+        }
         let (pools, outcome) = statuses(&self.pools);
         let picked = POOL.select(&self.properties, &pools)?;
-        print(&if self.style.json {
-            render::pools::json("zpool get", &picked, None, self.style)
-        } else {
-            render::properties::get(&picked, &self.fields, self.style)
+        print(&match style.json {
+            true => render::pools::json("zpool get", &picked, None, style),
+            false => render::properties::get(
+                &picked,
+                &self.fields,
+                Widths::of(&POOL, &picked, style),
+                style,
+            ),
         })?;
         outcome
     }

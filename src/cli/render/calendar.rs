@@ -30,6 +30,15 @@ pub fn with_two_digit_hour(time: u64) -> String {
     format(time, c"%a %b %e %H:%M %Y")
 }
 
+pub fn with_year_first(time: u64) -> String {
+    format(time, c"%b %e %Y %H:%M:%S")
+}
+
+/// As `date` prints it.
+pub fn with_zone(time: u64) -> String {
+    format(time, c"%a %b %e %H:%M:%S %Z %Y")
+}
+
 pub fn sortable(time: u64) -> String {
     format(time, c"%Y-%m-%d.%H:%M:%S")
 }

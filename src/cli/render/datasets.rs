@@ -1,4 +1,4 @@
-//! `vol list`, `vol holds`, and what `vol destroy` says.
+//! `vol list`, `vol holds`, and what `vol create` and `vol destroy` say.
 
 use std::collections::BTreeMap;
 
@@ -7,13 +7,13 @@ use serde_json::json;
 use super::{Column, Style, Table, calendar, document, printable, properties};
 use crate::cli::properties::{DATASET, Owner, Picked, kind_name};
 use crate::cli::session::pool_of;
-use crate::pool::api::{DatasetInfo, HoldInfo, Value};
+use crate::pool::api::{DatasetInfo, HoldInfo, Property, Value};
 use crate::units::format_size;
 
 pub fn list(datasets: &[DatasetInfo], columns: &[String], style: Style) -> String {
-    let mut table = Table::new(columns.iter().map(|name| DATASET.column(name)));
+    let mut table = Table::new(columns.iter().map(|name| style.column(&DATASET, name)));
     for dataset in datasets {
-        table.push(columns.iter().map(|name| style.value(&dataset.value(name))));
+        table.push(columns.iter().map(|name| style.property(name, &dataset.value(name))));
     }
     table.render(style)
 }
@@ -55,16 +55,34 @@ pub fn holds(holds: &[HoldInfo], style: Style) -> String {
     table.render(style)
 }
 
-pub fn destruction(names: &[String], reclaimed: u64, is_dry_run: bool, is_exact: bool) -> String {
+pub fn creation(name: &str, properties: &[Property], is_dry_run: bool, is_exact: bool) -> String {
+    let (start, before, between) = match (is_exact, is_dry_run) {
+        (true, _) => ("create\t", "property\t", '\t'),
+        (_, true) => ("would create ", "\t", '='),
+        _ => ("create ", "\t", '='),
+    };
+    let exact = Style { exact: true, ..Style::default() };
+    let line = |it: &Property| {
+        format!("{before}{}{between}{}\n", it.name, printable(&exact.value(&it.value)))
+    };
+    format!("{start}{name}\n{}", String::from_iter(properties.iter().map(line)))
+}
+
+pub fn destruction(
+    names: &[String],
+    reclaimed: Option<u64>,
+    is_dry_run: bool,
+    is_exact: bool,
+) -> String {
     let line = |verb: &str, object: String| match (is_exact, is_dry_run) {
         (true, _) => format!("{verb}\t{object}\n"),
         (_, true) => format!("would {verb} {object}\n"),
         _ => format!("will {verb} {object}\n"),
     };
-    let size = if is_exact { reclaimed.to_string() } else { format_size(reclaimed) };
+    let size = |bytes: u64| if is_exact { bytes.to_string() } else { format_size(bytes) };
     names
         .iter()
         .map(|name| line("destroy", printable(name)))
-        .chain([line("reclaim", size)])
+        .chain(reclaimed.map(|bytes| line("reclaim", size(bytes))))
         .collect()
 }

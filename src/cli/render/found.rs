@@ -10,7 +10,7 @@ const LABEL_WIDTH: usize = 6;
 
 pub fn render(pools: &[FoundPool], style: Style) -> String {
     if !style.json {
-        return pools.iter().map(text).collect::<Vec<_>>().join("\n");
+        return pools.iter().map(|pool| text(pool, style)).collect::<Vec<_>>().join("\n");
     }
     // Keyed by guid, since names may repeat.
     let entries = pools.iter().map(|pool| {
@@ -31,19 +31,22 @@ pub fn render(pools: &[FoundPool], style: Style) -> String {
     document("zpool import", "pools", entries)
 }
 
-fn action(pool: &FoundPool) -> String {
+fn action(pool: &FoundPool, style: Style) -> String {
     if !matches!(pool.health, Health::Online | Health::Degraded) {
         return "It cannot be imported as it is. '-d DIR' looks for members elsewhere.".into();
     }
     let flags = [(pool.is_destroyed, " -D"), (pool.other_host.is_some(), " -f")];
     let flags: String =
         flags.iter().filter(|(is_needed, _)| *is_needed).map(|(_, flag)| *flag).collect();
+    if style.openzfs && pool.other_host.is_none() {
+        return "The pool can be imported using its name or numeric identifier.".into();
+    }
     let condition =
         if pool.other_host.is_some() { "Once that host is done with it, import" } else { "Import" };
     format!("{condition} it by its name or id with 'zublk pool import{flags}'.")
 }
 
-fn text(pool: &FoundPool) -> String {
+fn text(pool: &FoundPool, style: Style) -> String {
     let state = pool.health.name();
     let other_host =
         pool.other_host.iter().map(|host| format!("It was last used by {host}, and not exported."));
@@ -52,7 +55,7 @@ fn text(pool: &FoundPool) -> String {
         ("id", vec![pool.guid.to_string()]),
         ("state", vec![format!("{state}{}", if pool.is_destroyed { " (DESTROYED)" } else { "" })]),
         ("status", other_host.chain(pool.problems.iter().cloned()).collect()),
-        ("action", vec![action(pool)]),
+        ("action", vec![action(pool, style)]),
     ];
     let head: String =
         sections.iter().map(|(name, lines)| section(name, LABEL_WIDTH, lines)).collect();

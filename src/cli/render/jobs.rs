@@ -6,15 +6,17 @@ use serde_json::{Value as Json, json};
 
 use super::calendar::to_the_second as date;
 use super::{Column, Style, Table, hundredths_of_percent};
+use crate::format::Guid;
 use crate::pool::api::{
     Activity, ActivityKind, CheckpointStatus, JobState, PoolStatus, RemovalStatus, ScanKind,
     ScanStatus,
 };
 use crate::units::format_size as size;
 
-pub const ACTIVITIES: [ActivityKind; 7] = [
+pub const ACTIVITIES: [ActivityKind; 8] = [
     ActivityKind::Discard,
     ActivityKind::Free,
+    ActivityKind::Initialize,
     ActivityKind::Replace,
     ActivityKind::Remove,
     ActivityKind::Resilver,
@@ -26,6 +28,7 @@ pub fn activity_name(kind: ActivityKind) -> &'static str {
     match kind {
         ActivityKind::Discard => "discard",
         ActivityKind::Free => "free",
+        ActivityKind::Initialize => "initialize",
         ActivityKind::Replace => "replace",
         ActivityKind::Remove => "remove",
         ActivityKind::Resilver => "resilver",
@@ -60,7 +63,7 @@ pub fn remaining(
     }
 }
 
-pub(super) fn now() -> u64 {
+pub fn now() -> u64 {
     SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_secs()
 }
 
@@ -169,10 +172,29 @@ pub(super) fn checkpoint(checkpoint: &CheckpointStatus) -> String {
     format!("created {}, consumes {}", date(checkpoint.created), size(checkpoint.space))
 }
 
-pub(super) fn trim(activities: &[Activity]) -> Option<String> {
-    let Activity { done, total, .. } =
-        *activities.iter().find(|job| job.kind == ActivityKind::Trim)?;
-    Some(format!("{} trimmed out of {}, {}", size(done), size(total), share_done(done, total)))
+fn participle(kind: ActivityKind) -> &'static str {
+    if kind == ActivityKind::Trim { "trimmed" } else { "initialized" }
+}
+
+/// The progress of a trim or an initialization, over all members.
+pub(super) fn pass(activities: &[Activity], kind: ActivityKind) -> Option<String> {
+    let Activity { done, total, .. } = *activities.iter().find(|job| job.kind == kind)?;
+    let (word, share) = (participle(kind), share_done(done, total));
+    Some(format!("{} {word} out of {}, {share}", size(done), size(total)))
+}
+
+/// What `status -t` and `-i` say of a member.
+pub(super) fn member_pass(pool: &PoolStatus, member: Guid, kind: ActivityKind) -> String {
+    let word = participle(kind);
+    let Some(pass) = pool.passes.iter().find(|it| (it.member, it.kind) == (member, kind)) else {
+        return format!("(un{word})");
+    };
+    let when = match pass.state {
+        JobState::Finished => "completed",
+        JobState::Paused => "suspended, started",
+        _ => "started",
+    };
+    format!("({}% {word}, {when} at {})", super::percent(pass.done, pass.total), date(pass.time))
 }
 
 pub(super) fn add_json(pool: &PoolStatus, style: Style, entry: &mut Json) {

@@ -1,8 +1,10 @@
 //! Answers as text and as JSON, laid out as zpool and zfs do.
 
-mod calendar;
+pub mod calendar;
 pub mod datasets;
+pub mod events;
 pub mod found;
+pub mod histograms;
 pub mod history;
 pub mod inspection;
 pub mod iostat;
@@ -24,7 +26,8 @@ use serde_json::{Map, Value as Json, json};
 
 pub use self::table::{Table, printable};
 pub use super::column::Column;
-use super::properties::number;
+use super::program::is_openzfs;
+use super::properties::{Catalogue, number};
 use crate::pool::api::Value;
 use crate::units::format_size;
 
@@ -42,9 +45,40 @@ pub struct Style {
     /// In JSON, numbers as numbers rather than strings
     #[arg(long, requires = "json")]
     pub json_int: bool,
+    /// Where zublk's output differs from OpenZFS's, as OpenZFS's.
+    #[arg(skip = is_openzfs())]
+    pub openzfs: bool,
 }
 
+/// OpenZFS shows these without a unit when they are zero.
+const BARE_ZEROS: &str = "written freeing leaked bcloneused bclonesaved dedup_table_size size free \
+    allocated asize psize special_small_blocks read_bytes write_bytes";
+
 impl Style {
+    /// The default for the name that the program was called by.
+    pub fn here() -> Self {
+        Self { openzfs: is_openzfs(), ..Self::default() }
+    }
+
+    fn property(self, name: &str, value: &Value) -> String {
+        let is_bare = || BARE_ZEROS.split(' ').any(|it| name.split(['@', '#']).next() == Some(it));
+        match *value {
+            Value::Bytes(0) if self.openzfs && is_bare() => "0".into(),
+            Value::Time(time) if name == "snapshots_changed" && !self.exact => {
+                calendar::to_the_second(time)
+            }
+            _ => self.value(value),
+        }
+    }
+
+    fn column(self, catalogue: &Catalogue, name: &str) -> Column {
+        catalogue.column(name).at_least(if self.openzfs {
+            catalogue.openzfs_width(name)
+        } else {
+            0
+        })
+    }
+
     /// Text for human readers, which is left out of scripted output.
     pub fn note(self, text: &str) -> &str {
         if self.scripted { "" } else { text }

@@ -7,6 +7,19 @@ use super::{Style, Table, document, hundredths_of_percent, percent, properties};
 use crate::cli::properties::{Owner, POOL, Picked, pick};
 use crate::pool::api::{PoolStatus, Property, Source, Value, VdevStatus};
 
+/// What zpool shows of a vdev, whatever the pool's columns are.
+const VDEV_COLUMNS: [&str; 9] = [
+    "size",
+    "allocated",
+    "free",
+    "checkpoint",
+    "expandsize",
+    "fragmentation",
+    "capacity",
+    "dedupratio",
+    "health",
+];
+
 /// With `naming`, each pool's vdevs follow it.
 pub fn list(
     pools: &[PoolStatus],
@@ -18,25 +31,32 @@ pub fn list(
         return json("zpool list", &pick(pools, columns), naming, style);
     }
     // Vdevs need somewhere to put their names.
-    let extra =
-        (naming.is_some() && columns.first().is_none_or(|first| first != "name")).then_some("name");
+    let lacks_name = columns.first().is_none_or(|first| first != "name");
+    let extra = (naming.is_some() && lacks_name && !style.openzfs).then_some("name");
     let columns: Vec<_> = extra.into_iter().chain(columns.iter().map(String::as_str)).collect();
-    let mut table = Table::new(columns.iter().map(|name| POOL.column(name)));
+    let mut table = Table::new(columns.iter().map(|name| style.column(&POOL, name)));
+    let of_vdevs = if style.openzfs { &VDEV_COLUMNS[..] } else { &columns[1..] };
     for pool in pools {
-        table.push(columns.iter().map(|name| style.value(&pool.value(name))));
+        table.push(columns.iter().map(|name| style.property(name, &pool.value(name))));
         let Some(naming) = naming else { continue };
         for line in vdevs::lines(&pool.vdevs) {
             let (depth, name, vdev) = match line {
+                Line::Heading("spares") if style.openzfs => (0, "spare".into(), None),
                 Line::Heading(heading) => (0, heading.into(), None),
                 Line::Vdev(depth, vdev) => (depth, naming.name(vdev), Some(vdev)),
             };
-            let cell = |column: &&str| match (vdev, *column) {
+            let cell = |&column: &&str| match (vdev, column) {
                 (Some(VdevStatus { space: Some(space), .. }), "capacity") if !style.exact => {
                     fine_percent(space.allocated, space.size)
                 }
-                _ => style.value(&vdev.map_or(Value::Absent, |vdev| vdev_value(vdev, column))),
+                (Some(VdevStatus { disk_size: Some(size), .. }), "size") if style.openzfs => {
+                    style.bytes(*size)
+                }
+                _ => {
+                    style.property(column, &vdev.map_or(Value::Absent, |it| vdev_value(it, column)))
+                }
             };
-            table.push_nested(depth, std::iter::once(name).chain(columns[1..].iter().map(cell)));
+            table.push_nested(depth, std::iter::once(name).chain(of_vdevs.iter().map(cell)));
         }
     }
     table.render(style)

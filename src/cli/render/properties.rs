@@ -4,7 +4,7 @@ use clap::ValueEnum;
 use serde_json::{Value as Json, json};
 
 use super::{Column, Style, Table, object};
-use crate::cli::properties::{Owner, Picked};
+use crate::cli::properties::{Catalogue, Owner, Picked};
 use crate::pool::api::{Property, Source, Value};
 
 #[derive(Clone, Copy, PartialEq, ValueEnum)]
@@ -19,8 +19,28 @@ pub enum Field {
     All,
 }
 
+/// The least widths of the columns of properties and of values.
+#[derive(Clone, Copy, Default)]
+pub struct Widths(usize, usize);
+
+impl Widths {
+    /// OpenZFS makes room for every property that is asked for, whether it is shown or not.
+    pub fn of(catalogue: &Catalogue, picked: &[Picked<'_, impl Owner>], style: Style) -> Self {
+        let all = picked.iter().flat_map(|(_, properties)| properties).filter(|_| style.openzfs);
+        all.fold(Self::default(), |Self(names, values), Property { name, value, .. }| {
+            let own = catalogue.openzfs_width(name).max(style.property(name, value).len());
+            Self(names.max(name.len()), values.max(own))
+        })
+    }
+}
+
 /// The table of `get`.
-pub fn get(picked: &[Picked<'_, impl Owner>], fields: &[Field], style: Style) -> String {
+pub fn get(
+    picked: &[Picked<'_, impl Owner>],
+    fields: &[Field],
+    widths: Widths,
+    style: Style,
+) -> String {
     const HEADINGS: [&str; 5] = ["NAME", "PROPERTY", "VALUE", "SOURCE", "RECEIVED"];
     let expand = |&field: &Field| match field {
         Field::All => 0..Field::Received as usize,
@@ -30,14 +50,18 @@ pub fn get(picked: &[Picked<'_, impl Owner>], fields: &[Field], style: Style) ->
         return String::new();
     }
     let shown: Vec<_> = fields.iter().flat_map(expand).collect();
-    let mut table = Table::new(shown.iter().map(|&index| Column::left(HEADINGS[index])));
+    let names = picked.iter().map(|(owner, _)| owner.name().len()).max().unwrap_or(0);
+    let sources = if style.openzfs { names + "inherited from".len() } else { 0 };
+    let least = [0, widths.0, widths.1, sources, 0];
+    let mut table =
+        Table::new(shown.iter().map(|&index| Column::left(HEADINGS[index]).at_least(least[index])));
     for (owner, properties) in picked {
         for Property { name, value, source, received } in properties {
             let received = style.value(received.as_ref().unwrap_or(&Value::Absent));
             let cells = [
                 owner.name().into(),
                 name.clone(),
-                style.value(value),
+                style.property(name, value),
                 source_text(source),
                 received,
             ];
@@ -55,6 +79,13 @@ fn source_text(source: &Source) -> String {
         Source::Received => "received".into(),
         Source::Inherited(parent) => format!("inherited from {parent}"),
     }
+}
+
+pub fn json_of_vdevs(picked: &[Picked<'_, impl Owner>], style: Style) -> String {
+    let vdevs = picked.iter().map(|(vdev, shown)| {
+        (vdev.name().into(), json!({ "name": vdev.name(), "properties": json(shown, style) }))
+    });
+    super::document("zpool get", "vdevs", vdevs)
 }
 
 pub(super) fn json(properties: &[Property], style: Style) -> Json {

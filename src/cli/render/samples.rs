@@ -39,6 +39,8 @@ pub fn pool() -> PoolStatus {
         vdev("/dev/sdc", "disk", 3, Class::Normal, None),
     ];
     PoolStatus {
+        passes: Vec::new(),
+        traffic: Vec::new(),
         caches: None,
         name: "tank".into(),
         guid: Guid(u64::MAX),

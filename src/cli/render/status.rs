@@ -1,13 +1,32 @@
 //! `pool status`.
 
+use clap::Args;
 use serde_json::{Value as Json, json};
 
 use super::vdevs::{self, Line, Naming};
 use super::{Column, Style, Table, document, jobs, pools, printable, section};
-use crate::pool::api::{ActivityKind, Class, DataError, Health, PoolStatus, VdevStatus};
+use crate::cli::program::with_aliases;
+use crate::pool::api::{ActivityKind, Class, DataError, Health, JobState, PoolStatus, VdevStatus};
 use crate::vdev::Trouble;
 
 const LABEL_WIDTH: usize = 6;
+
+/// What the table of vdevs shows, beyond the usual.
+#[derive(Args, Clone, Copy, Default)]
+pub struct Extras {
+    /// Count each member's slow transfers, which took 20 seconds or more
+    #[arg(short)]
+    slow: bool,
+    /// Show how far each member has been trimmed
+    #[arg(short)]
+    trim: bool,
+    /// Show how far each member has been initialized
+    #[arg(short)]
+    initialize: bool,
+    /// Only vdevs that are not online, or have had errors
+    #[arg(short = 'e')]
+    troubled_vdevs: bool,
+}
 
 pub struct Report {
     pub status: PoolStatus,
@@ -135,13 +154,15 @@ fn pool_error_counts(pool: &PoolStatus) -> [u64; 3] {
     })
 }
 
-pub fn text(reports: &[Report], naming: Naming, style: Style) -> String {
-    reports.iter().map(|report| one(report, naming, style)).collect::<Vec<_>>().join("\n")
+pub fn text(reports: &[Report], naming: Naming, extras: Extras, style: Style) -> String {
+    reports.iter().map(|report| one(report, naming, extras, style)).collect::<Vec<_>>().join("\n")
 }
 
-fn one(report: &Report, naming: Naming, style: Style) -> String {
+fn one(report: &Report, naming: Naming, extras: Extras, style: Style) -> String {
     let pool = &report.status;
     let (problem, action) = diagnosis(pool).unzip();
+    let action = action.map(|text| if style.openzfs { with_aliases(&text) } else { text });
+    let pass = |kind| Vec::from_iter(jobs::pass(&pool.activities, kind).filter(|_| !style.openzfs));
     let notices = problem.into_iter().chain(pool.notices.iter().map(String::as_str));
     let sections = [
         ("pool", vec![pool.name.clone()]),
@@ -157,41 +178,80 @@ fn one(report: &Report, naming: Naming, style: Style) -> String {
                 .unwrap_or_default(),
         ),
         ("checkpoint", Vec::from_iter(pool.checkpoint.as_ref().map(jobs::checkpoint))),
-        ("trim", Vec::from_iter(jobs::trim(&pool.activities))),
+        ("trim", pass(ActivityKind::Trim)),
+        ("init", pass(ActivityKind::Initialize)),
     ];
     let head: String =
         sections.iter().map(|(name, lines)| section(name, LABEL_WIDTH, lines)).collect();
-    format!("{head}config:\n\n{}\nerrors: {}\n", config(pool, naming, style), errors(report))
+    format!(
+        "{head}config:\n\n{}\nerrors: {}\n",
+        config(pool, naming, extras, style),
+        errors(report)
+    )
 }
 
-fn config(pool: &PoolStatus, naming: Naming, style: Style) -> String {
-    let counts = [" READ", "WRITE", "CKSUM"].map(Column::right);
+fn slow_count(pool: &PoolStatus, vdev: &VdevStatus) -> Option<u64> {
+    pool.traffic.iter().find(|traffic| traffic.member == vdev.guid).map(|traffic| traffic.slow)
+}
+
+fn is_troubled(vdev: &VdevStatus) -> bool {
+    vdev.health != Health::Online
+        || error_counts(vdev) != [0; 3]
+        || vdev.children.iter().any(is_troubled)
+}
+
+/// A vdev's remark, with its trim and its initialization if those are asked for.
+fn remarks(pool: &PoolStatus, vdev: &VdevStatus, extras: Extras) -> String {
+    let mut remarks = vec![vdevs::state_and_remark(vdev).1.to_owned()];
+    for (is_wanted, kind, brief) in [
+        (extras.initialize, ActivityKind::Initialize, "(initializing)"),
+        (extras.trim, ActivityKind::Trim, "(trimming)"),
+    ] {
+        if is_wanted && vdev.children.is_empty() && vdev.class != Class::Spare {
+            remarks.retain(|remark| !remark.is_empty() && remark != brief);
+            remarks.push(jobs::member_pass(pool, vdev.guid, kind));
+        }
+    }
+    remarks.join("  ")
+}
+
+fn config(pool: &PoolStatus, naming: Naming, extras: Extras, style: Style) -> String {
+    let width = if extras.slow { 4 } else { 3 };
+    let counts = [" READ", "WRITE", "CKSUM", " SLOW"].map(Column::right).into_iter().take(width);
     let columns = ["NAME       ", "STATE   "].map(Column::left).into_iter().chain(counts);
     let mut table = Table::new(columns.chain([Column::left("")])).narrow();
-    let mut push = |depth, name: String, state: &str, counts: Option<[u64; 3]>, remark: &str| {
-        let counts =
-            counts.map(|counts| counts.map(|count| style.count(count))).unwrap_or_default();
-        let cells = [name + " ", state.into()].into_iter().chain(counts);
-        table.push_nested(depth, cells.chain([format!(" {remark}")]));
+    let counts = |errors: [u64; 3], slow: Option<u64>| {
+        let [read, write, checksum] = errors.map(|count| style.count(count));
+        let slow = slow.or(style.exact.then_some(0)).map_or("-".into(), |it| style.count(it));
+        [read, write, checksum, slow]
     };
-    push(0, pool.name.clone(), pool.health.name(), Some(pool_error_counts(pool)), "");
+    // zpool leaves white space at the end of some lines, which is part of what programs parse.
+    let mut endings = vec![""];
+    let mut push = |depth, name: String, state: &str, counts: [String; 4], remark: &str, ending| {
+        let cells = [name + " ", state.into()].into_iter().chain(counts.into_iter().take(width));
+        table.push_nested(depth, cells.chain([format!(" {remark}")]));
+        endings.push(if style.openzfs { ending } else { "" });
+    };
+    push(0, pool.name.clone(), pool.health.name(), counts(pool_error_counts(pool), None), "", "");
     for line in vdevs::lines(&pool.vdevs) {
         match line {
-            Line::Heading(heading) => push(0, heading.into(), "", None, ""),
+            Line::Heading(heading) => {
+                let ending = if heading == "spares" { "" } else { "\t" };
+                push(0, heading.into(), "", Default::default(), "", ending);
+            }
+            Line::Vdev(_, vdev) if extras.troubled_vdevs && !is_troubled(vdev) => {}
             Line::Vdev(depth, vdev) => {
-                let (state, remark) = vdevs::state_and_remark(vdev);
-                let is_idle = depth == 1 && vdev.class == Class::Spare;
-                push(
-                    depth,
-                    naming.name(vdev),
-                    state,
-                    (!is_idle).then(|| error_counts(vdev)),
-                    remark,
-                );
+                let (state, remark) =
+                    (vdevs::state_and_remark(vdev).0, remarks(pool, vdev, extras));
+                let (counts, ending) = match depth == 1 && vdev.class == Class::Spare {
+                    true => (Default::default(), if remark.is_empty() { "   " } else { "" }),
+                    false => (counts(error_counts(vdev), slow_count(pool, vdev)), ""),
+                };
+                push(depth, naming.name(vdev), state, counts, &remark, ending);
             }
         }
     }
-    vdevs::indented(table.aligned())
+    vdevs::indented(table.aligned().into_iter().zip(endings).map(|(line, ending)| line + ending))
 }
 
 fn errors(report: &Report) -> String {
@@ -245,6 +305,20 @@ pub fn json(reports: &[Report], naming: Naming, style: Style) -> String {
         }
     };
     let pools = reports.iter().map(|Report { status: pool, errors }| {
+        let details = |vdev: &VdevStatus, entry: &mut Json| {
+            details(vdev, entry);
+            slow_count(pool, vdev)
+                .into_iter()
+                .for_each(|it| entry["slow_ios"] = style.json_number(it));
+            for pass in pool.passes.iter().filter(|pass| pass.member == vdev.guid) {
+                let key = if pass.kind == ActivityKind::Trim { "trim_state" } else { "init_state" };
+                entry[key] = Json::from(match pass.state {
+                    JobState::Finished => "COMPLETE",
+                    JobState::Paused => "SUSPENDED",
+                    _ => "ACTIVE",
+                });
+            }
+        };
         let mut entry = pools::json_identity(pool, style);
         if let Some((problem, action)) = diagnosis(pool) {
             entry["status"] = problem.into();

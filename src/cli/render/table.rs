@@ -27,7 +27,7 @@ impl Table {
         self.push_nested(0, cells);
     }
 
-    /// A row may have fewer cells than there are columns.
+    /// A row may have fewer cells than there are columns. Any more show only between tabs.
     pub fn push_nested(&mut self, depth: usize, cells: impl IntoIterator<Item = String>) {
         self.rows
             .push(Row { depth, cells: cells.into_iter().map(|cell| printable(&cell)).collect() });

@@ -1,16 +1,17 @@
 use std::time::Duration;
 
-use super::properties::Field;
-use super::status::Report;
+use super::properties::{Field, Widths};
+use super::status::{Extras, Report};
 use super::vdevs::Naming;
 use super::*;
 use crate::cli::properties::{DATASET, POOL};
 use crate::format::VdevId;
 use crate::pool::api::*;
 
-const PLAIN: Style = Style { scripted: false, exact: false, json: false, json_int: false };
+const PLAIN: Style =
+    Style { scripted: false, exact: false, json: false, json_int: false, openzfs: false };
 const SCRIPTED: Style = Style { scripted: true, exact: true, ..PLAIN };
-const SHORT: Naming = Naming { whole_paths: false, guids: false };
+const SHORT: Naming = Naming { whole_paths: false, guids: false, follows_links: false };
 
 #[track_caller]
 fn assert_lines(text: &str, lines: &[&str]) {
@@ -60,7 +61,7 @@ fn status_has_zpools_layout() {
         "",
         "errors: No known data errors",
     ];
-    assert_lines(&status::text(&[report], SHORT, PLAIN), &expected);
+    assert_lines(&status::text(&[report], SHORT, Extras::default(), PLAIN), &expected);
 }
 
 #[test]
@@ -72,7 +73,7 @@ fn status_says_what_is_wrong() {
     let ranges = vec![0..512, 4096..8192];
     report.errors = Some(Ok(vec![DataError { dataset: "tank/vm@one".into(), object: 1, ranges }]));
     let reports = [report];
-    let text = status::text(&reports, SHORT, PLAIN);
+    let text = status::text(&reports, SHORT, Extras::default(), PLAIN);
     assert!(
         text.contains("status: Some data is damaged") && text.contains("0     0    2K\n"),
         "{text}"
@@ -136,8 +137,11 @@ fn properties_take_abbreviations_and_keep_users_text_in_its_cell() {
         r"tank/vm  my:note         a\tb\n  inherited from tank",
         "tank/vm  origin          -       -",
     ];
-    assert_lines(&properties::get(&picked, &[Field::All], PLAIN), &expected);
-    assert_eq!(properties::get(&picked, &[Field::Value], SCRIPTED), "0\na\\tb\\n\n-\n");
+    assert_lines(&properties::get(&picked, &[Field::All], Widths::default(), PLAIN), &expected);
+    assert_eq!(
+        properties::get(&picked, &[Field::Value], Widths::default(), SCRIPTED),
+        "0\na\\tb\\n\n-\n"
+    );
     assert!(DATASET.select("used,bogus", datasets).is_err());
 
     let text = datasets::json("zfs get", &picked, Style { json_int: true, ..PLAIN });
@@ -158,7 +162,7 @@ fn iostat_shows_rates_between_samples() {
         read_nanoseconds: 50_000_000,
         ..IoCounts::default()
     };
-    let view = iostat::View { vdevs: None, latency: true, has_heading: true, style: PLAIN };
+    let view = iostat::View { latency: true, has_heading: true, ..Default::default() };
     let expected = [
         "              capacity     operations    bandwidth     total_wait",
         "pool        alloc   free   read  write   read  write   read  write",

@@ -7,7 +7,7 @@ use serde_json::{Value as Json, json};
 
 use super::{Column, Style, Table, object};
 use crate::cli::arguments::DEVICE_FOLDERS;
-use crate::pool::api::{Class, Health, Layout, VdevSpec, VdevStatus};
+use crate::pool::api::{Class, Health, Layout, PoolStatus, VdevSpec, VdevStatus};
 
 /// In zpool's order, with each one's heading.
 const CLASSES: [(Class, &str); 5] = [
@@ -26,6 +26,9 @@ pub struct Naming {
     /// Name vdevs by their guids
     #[arg(short)]
     pub guids: bool,
+    /// Name members by the devices that their paths lead to
+    #[arg(short = 'L')]
+    pub follows_links: bool,
 }
 
 impl Naming {
@@ -136,6 +139,43 @@ pub(super) fn indented(lines: impl IntoIterator<Item = String>) -> String {
     lines.into_iter().map(|line| format!("\t{line}\n")).collect()
 }
 
+pub fn would_create(pool: &str, vdevs: &[VdevSpec], style: Style) -> String {
+    let words = if style.openzfs { "with the following layout" } else { "as" };
+    format!("would create '{pool}' {words}:\n\n{}", plan(pool, vdevs))
+}
+
+/// The pool as `add` would leave it.
+pub fn would_update(pool: &PoolStatus, new: &[VdevSpec]) -> String {
+    let mut table = Table::new([Column::left(&pool.name)]);
+    for (class, heading) in CLASSES {
+        let old = Vec::from_iter(of_class(&pool.vdevs, class).cloned());
+        if class != Class::Normal && (!old.is_empty() || new.iter().any(|it| it.class == class)) {
+            table.push([heading.into()]);
+        }
+        for line in lines(&old) {
+            if let Line::Vdev(depth, vdev) = line {
+                table.push_nested(depth, [Naming::default().name(vdev)]);
+            }
+        }
+        new.iter().filter(|vdev| vdev.class == class).for_each(|vdev| push_spec(&mut table, vdev));
+    }
+    let tree = indented(table.aligned());
+    format!("would update '{}' to the following configuration:\n\n{tree}", pool.name)
+}
+
+fn push_spec(table: &mut Table, vdev: &VdevSpec) {
+    let group = match vdev.layout {
+        Layout::Single => None,
+        Layout::Mirror => Some("mirror".into()),
+        Layout::Raidz { parity } => Some(format!("raidz{parity}")),
+    };
+    let depth = 1 + usize::from(group.is_some());
+    group.into_iter().for_each(|group| table.push_nested(1, [group]));
+    for member in &vdev.members {
+        table.push_nested(depth, [member.display().to_string()]);
+    }
+}
+
 /// Vdevs that do not exist yet.
 pub fn plan(pool: &str, vdevs: &[VdevSpec]) -> String {
     let mut table = Table::new([Column::left(pool)]);
@@ -144,18 +184,7 @@ pub fn plan(pool: &str, vdevs: &[VdevSpec]) -> String {
         if class != Class::Normal && vdevs.peek().is_some() {
             table.push([heading.into()]);
         }
-        for vdev in vdevs {
-            let group = match vdev.layout {
-                Layout::Single => None,
-                Layout::Mirror => Some("mirror".into()),
-                Layout::Raidz { parity } => Some(format!("raidz{parity}")),
-            };
-            let depth = 1 + usize::from(group.is_some());
-            group.into_iter().for_each(|group| table.push_nested(1, [group]));
-            for member in &vdev.members {
-                table.push_nested(depth, [member.display().to_string()]);
-            }
-        }
+        vdevs.for_each(|vdev| push_spec(&mut table, vdev));
     }
     indented(table.aligned())
 }

@@ -3,9 +3,10 @@
 use clap::Args;
 
 use crate::cli::arguments::{examples, setting};
-use crate::cli::outcome::{Outcome, fail, for_each, print, usage};
+use crate::cli::outcome::{Outcome, fail, for_each, print, remark, usage};
+use crate::cli::program::is_openzfs;
 use crate::cli::properties::DATASET;
-use crate::cli::render::datasets::destruction;
+use crate::cli::render::datasets::{creation, destruction};
 use crate::cli::session::{Session, change_dataset, pool_of, unexpected_reply};
 use crate::error::Context;
 use crate::pool::api::{Command, DatasetCommand, Reply, Settings};
@@ -61,16 +62,38 @@ pub struct Create {
     /// Thin: reserve no space, so that writes can fail when the pool is full
     #[arg(short, requires = "volume_size")]
     sparse: bool,
-    /// The block size, from 512 to 128K [default: 16K]
+    /// The block size, from 512 to 1M [default: 16K]
     #[arg(short, value_name = "SIZE", value_parser = parse_size, requires = "volume_size")]
     block_size: Option<u64>,
     /// Make missing parents
     #[arg(short)]
     parents: bool,
+    /// Only check the name and the properties
+    #[arg(short = 'n')]
+    dry_run: bool,
+    /// Say what is made, with the size and the reservation as they are rounded
+    #[arg(short)]
+    verbose: bool,
+    /// As -v, for scripts
+    #[arg(short = 'P')]
+    exact: bool,
+    /// Ignored, for compatibility with zfs: zublk never mounts anything
+    #[arg(short = 'u')]
+    _no_mount: bool,
     #[command(flatten)]
     properties: Properties,
     /// POOL/NAME
     name: String,
+}
+
+fn warn_of_small_blocks(properties: &Settings) {
+    let size = properties.iter().find(|(name, _)| name == "volblocksize");
+    if let Some(Ok(size @ (512 | 1024 | 2048 | 4096 | 8192))) = size.map(|(_, it)| parse_size(it)) {
+        remark(format_args!(
+            "Warning: volblocksize ({size}) is less than the default minimum block size (16384).\n\
+             To reduce wasted space a volblocksize of 16384 is recommended."
+        ));
+    }
 }
 
 impl Create {
@@ -82,6 +105,31 @@ impl Create {
                 usage!("the block size is given twice, by -b and by -o volblocksize");
             }
             properties.push(("volblocksize".into(), size.to_string()));
+        }
+        if is_openzfs() {
+            warn_of_small_blocks(&properties);
+        }
+        if self.dry_run || self.verbose || self.exact {
+            let (name, properties) = (&name, properties.clone());
+            let command =
+                Command::PreviewCreate { name: name.clone(), volume_size, sparse, properties };
+            let ask = |session: Session| match session.execute(command)? {
+                Reply::Properties(properties) => Ok(properties),
+                _ => Err(unexpected_reply()),
+            };
+            let set = Session::open(pool_of(name))
+                .and_then(ask)
+                .at(|| format!("cannot create '{name}'"))?;
+            if self.verbose && parents && !self.exact {
+                let would = if self.dry_run { "would " } else { "" };
+                print(&format!("{would}create ancestors of {name}\n"))?;
+            }
+            if self.verbose || self.exact {
+                print(&creation(name, &set, self.dry_run, self.exact))?;
+            }
+        }
+        if self.dry_run {
+            return Ok(());
         }
         let command =
             DatasetCommand::Create { name: name.clone(), volume_size, sparse, parents, properties };
@@ -139,7 +187,8 @@ impl Destroy {
             (false, name) => DatasetCommand::Destroy { name, recursive, dependents, dry_run },
         };
         let (names, reclaimed) = affect("destroy", &name, command)?;
-        if self.verbose || exact || dry_run {
+        if self.verbose || exact || (dry_run && !is_openzfs()) {
+            let reclaimed = (name.contains('@') || !is_openzfs()).then_some(reclaimed);
             print(&destruction(&names, reclaimed, dry_run, exact))?;
         }
         Ok(())
@@ -148,9 +197,12 @@ impl Destroy {
 
 /// Set properties
 #[derive(Args)]
-#[command(override_usage = "zublk vol set <PROPERTY=VALUE>... <NAME>...")]
+#[command(override_usage = "zublk vol set [OPTIONS] <PROPERTY=VALUE>... <NAME>...")]
 #[command(after_help = examples(&["zublk vol set volsize=200G compression=zstd tank/vm"]))]
 pub struct Set {
+    /// Ignored, for compatibility with zfs: zublk never mounts anything
+    #[arg(short = 'u')]
+    _no_mount: bool,
     /// What to set, then the datasets to set it on
     #[arg(value_name = "PROPERTY=VALUE|NAME", required = true)]
     operands: Vec<String>,
@@ -167,9 +219,13 @@ impl Set {
         }
         let properties = DATASET.settings(properties);
         for_each(names, |name| {
-            let command =
-                DatasetCommand::Set { name: name.clone(), properties: properties.clone() };
-            change("set properties of", name, command)
+            let command = match (is_openzfs(), name.clone(), properties.clone()) {
+                (true, name, properties) => Command::SetAtOnce { name, properties },
+                (false, name, properties) => {
+                    Command::Dataset(DatasetCommand::Set { name, properties })
+                }
+            };
+            change_dataset("set properties of", name, command)
         })
     }
 }
@@ -322,6 +378,9 @@ pub struct Rename {
     /// For a snapshot, those of the same name below it too
     #[arg(short)]
     recursive: bool,
+    /// Ignored, as is -u, for compatibility with zfs: zublk never mounts anything
+    #[arg(short = 'f', short_alias = 'u')]
+    _force: bool,
     /// The present name
     from: String,
     /// The new name. For a snapshot, the part from the @ on is enough
@@ -330,7 +389,7 @@ pub struct Rename {
 
 impl Rename {
     pub fn run(self) -> Outcome {
-        let Self { parents, recursive, from, to } = self;
+        let Self { parents, recursive, from, to, .. } = self;
         let to = match from.split_once('@') {
             Some((dataset, _)) if to.starts_with('@') => format!("{dataset}{to}"),
             Some((dataset, _)) if !to.contains(['@', '/']) => format!("{dataset}@{to}"),

@@ -2,6 +2,7 @@
 
 mod change;
 mod marks;
+mod mounts;
 mod query;
 mod selection;
 
@@ -9,6 +10,7 @@ use clap::Subcommand;
 
 use super::arguments::examples;
 use super::outcome::Outcome;
+use super::version::Version;
 
 /// Make and look after volumes, snapshots and clones, with zfs's verbs and flags
 #[derive(Subcommand)]
@@ -34,6 +36,21 @@ pub enum Verb {
     Release(marks::Release),
     Bookmark(marks::Bookmark),
     Rewrite(change::Rewrite),
+    /// Do nothing, for scripts that run 'zfs mount -a'
+    #[command(after_help = examples(&["zublk vol mount -a"]))]
+    Mount(mounts::Mounts),
+    /// Do nothing, for scripts that run 'zfs unmount -a'
+    #[command(after_help = examples(&["zublk vol unmount -a"]), alias = "umount")]
+    Unmount(mounts::Mounts),
+    /// Do nothing, for scripts that run 'zfs share -a'
+    #[command(after_help = examples(&["zublk vol share -a"]))]
+    Share(mounts::Mounts),
+    /// Do nothing, for scripts that run 'zfs unshare -a'
+    #[command(after_help = examples(&["zublk vol unshare -a"]))]
+    Unshare(mounts::Mounts),
+    /// Show the version of OpenZFS that zublk follows, and its own
+    #[command(after_help = examples(&["zublk vol version"]))]
+    Version(Version),
 }
 
 impl Verb {
@@ -55,6 +72,11 @@ impl Verb {
             Self::Release(command) => command.run(),
             Self::Bookmark(command) => command.run(),
             Self::Rewrite(command) => command.run(),
+            Self::Mount(command) => command.run("mount"),
+            Self::Unmount(command) => command.run("unmount"),
+            Self::Share(command) => command.run("share"),
+            Self::Unshare(command) => command.run("unshare"),
+            Self::Version(command) => command.run("zfs version"),
         }
     }
 }

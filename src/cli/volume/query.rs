@@ -6,7 +6,7 @@ use super::selection::{Selection, Snapshots, Sorting};
 use crate::cli::arguments::examples;
 use crate::cli::outcome::{Outcome, print, remark};
 use crate::cli::properties::{DATASET, pick};
-use crate::cli::render::properties::Field;
+use crate::cli::render::properties::{Field, Widths};
 use crate::cli::render::{self, Style};
 use crate::pool::api::Source;
 
@@ -32,7 +32,7 @@ pub struct List {
     selection: Selection,
     #[command(flatten)]
     sorting: Sorting,
-    /// Only these datasets
+    /// Only these datasets, by name or by the path of a device
     #[arg(value_name = "NAME")]
     names: Vec<String>,
 }
@@ -64,6 +64,8 @@ enum SourceKind {
     Default,
     Inherited,
     Received,
+    /// Nothing is: that is for the options of a mount
+    Temporary,
     None,
 }
 
@@ -86,7 +88,8 @@ pub struct Get {
     #[command(flatten)]
     style: Style,
     /// The columns to show
-    #[arg(short = 'o', value_name = "FIELD", value_delimiter = ',', default_value = "all")]
+    #[arg(short = 'o', value_name = "FIELD", value_delimiter = ',')]
+    #[arg(default_value = "name,property,value,source")]
     fields: Vec<Field>,
     /// Only properties from these sources
     #[arg(short, value_name = "SOURCE", value_delimiter = ',')]
@@ -95,7 +98,7 @@ pub struct Get {
     selection: Selection,
     /// Names with commas between them, or 'all'
     properties: String,
-    /// Only these datasets
+    /// Only these datasets, by name or by the path of a device
     #[arg(value_name = "NAME")]
     names: Vec<String>,
 }
@@ -105,6 +108,13 @@ impl Get {
         let needed: Vec<_> = self.properties.split(',').chain([JSON_NEEDS]).collect();
         let (datasets, outcome) = self.selection.fetch(&self.names, Snapshots::Always, &needed);
         let mut picked = DATASET.select(&self.properties, &datasets)?;
+        let widths = Widths::of(&DATASET, &picked, self.style);
+        let fields = match self.fields[..] {
+            [Field::All] if self.style.openzfs => {
+                vec![Field::Name, Field::Property, Field::Value, Field::Received, Field::Source]
+            }
+            _ => self.fields,
+        };
         for (_, properties) in &mut picked {
             properties.retain(|property| {
                 self.sources.is_empty() || self.sources.contains(&SourceKind::of(&property.source))
@@ -113,7 +123,7 @@ impl Get {
         print(&if self.style.json {
             render::datasets::json("zfs get", &picked, self.style)
         } else {
-            render::properties::get(&picked, &self.fields, self.style)
+            render::properties::get(&picked, &fields, widths, self.style)
         })?;
         outcome
     }

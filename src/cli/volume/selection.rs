@@ -2,13 +2,16 @@
 
 use std::cmp::Ordering;
 use std::collections::{BTreeMap, BTreeSet};
+use std::path::PathBuf;
 
 use clap::{Arg, ArgAction, ArgMatches, Args, FromArgMatches, ValueEnum};
 
 use crate::cli::outcome::{Outcome, fail, for_each};
+use crate::cli::program::is_openzfs;
 use crate::cli::properties::{DATASET, Owner, kind_name, number};
-use crate::cli::session::{gather, pool_of};
-use crate::pool::api::{DatasetInfo, DatasetKind, Query, Value};
+use crate::cli::session::{gather, named_or_all, pool_of};
+use crate::pool::api::{DatasetInfo, DatasetKind, Property, Query, Source, Value};
+use crate::server::{devices_of, is_known};
 
 #[derive(Clone, Copy, PartialEq, ValueEnum)]
 enum Kind {
@@ -42,6 +45,44 @@ pub enum Snapshots {
     ByPoolProperty,
 }
 
+/// The volume whose device a word is the path of, or else the word.
+fn dataset_named(word: &str) -> String {
+    let is_path = word.starts_with('/') || word.starts_with("./");
+    let device = std::fs::canonicalize(word).ok().filter(|_| is_path);
+    let volume = device.and_then(|device| {
+        let mut devices = named_or_all(&[]).into_iter().flat_map(|pool| devices_of(&pool));
+        devices.find(|(_, path)| *path == device)
+    });
+    let linked = || ["/dev/zublk/", "/dev/zvol/"].iter().find_map(|root| word.strip_prefix(root));
+    volume.map_or_else(|| linked().unwrap_or(word).into(), |(name, _)| name)
+}
+
+/// Adds what only this machine knows.
+fn complete(dataset: &mut DatasetInfo, altroot: Option<&str>, device: Option<&PathBuf>) {
+    let mountpoint = dataset.properties.iter_mut().find(|it| it.name == "mountpoint");
+    if let (Some(Property { value: Value::Text(path), .. }), Some(root)) = (mountpoint, altroot)
+        && path.starts_with('/')
+        && root != "/"
+    {
+        *path = format!("{}{}", root.trim_end_matches('/'), path.trim_end_matches('/'));
+    }
+    let device = device.map(|path| Value::Text(path.display().to_string()));
+    dataset.properties.extend(device.map(|path| Property::new("device", path, Source::None)));
+}
+
+/// The few properties that zfs reports otherwise. `is_all` is for `get all`.
+fn as_openzfs_has_it(dataset: &mut DatasetInfo, is_all: bool) {
+    let kind = dataset.kind;
+    dataset.properties.retain(|Property { name, value, .. }| match (&**name, kind) {
+        ("clones", _) => *value != Value::Text(String::new()),
+        ("special_small_blocks", DatasetKind::Volume) => !is_all,
+        ("refcompressratio", DatasetKind::Bookmark) => false,
+        _ => true,
+    });
+    let size = dataset.properties.iter_mut().find(|property| property.name == "volsize");
+    size.into_iter().for_each(|size| size.source = Source::Local);
+}
+
 impl Selection {
     /// The datasets that `names` select, or with none, all there are, with at least the
     /// `properties`. The outcome says whether each name was found.
@@ -51,10 +92,18 @@ impl Selection {
         snapshots: Snapshots,
         properties: &[&str],
     ) -> (Vec<DatasetInfo>, Outcome) {
+        let names = &Vec::from_iter(names.iter().map(|word| dataset_named(word)));
         let pools: BTreeSet<_> = names.iter().map(|name| pool_of(name).to_owned()).collect();
-        let (answers, mut outcome) = gather(&Vec::from_iter(pools), |session| {
+        // zfs does not tell a missing pool from a missing dataset.
+        let is_missing = |name: &&String| is_openzfs() && !is_known(pool_of(name));
+        let missing = for_each(names.iter().filter(is_missing), |name| self.check(name, None));
+        let pools = Vec::from_iter(pools.into_iter().filter(|pool| !is_missing(&pool)));
+        if pools.is_empty() && missing.is_err() {
+            return (Vec::new(), missing);
+        }
+        let (answers, mut outcome) = gather(&pools, |session| {
             let status = session.status()?;
-            let is_listing = status.value("listsnapshots") == Value::Text("on".into());
+            let is_listing = status.is_on("listsnapshots");
             let has_snapshots = snapshots == Snapshots::Always || is_listing;
             let query = Query {
                 names: names.iter().filter(|name| pool_of(name) == status.name).cloned().collect(),
@@ -63,7 +112,17 @@ impl Selection {
                 bookmarks: self.admits(DatasetKind::Bookmark, snapshots == Snapshots::Always),
                 properties: properties.iter().map(|word| DATASET.full_name(word)).collect(),
             };
-            Ok((status.name, has_snapshots, session.list(query)?))
+            let is_all = query.properties.iter().any(|name| name == "all");
+            let wants_devices = query.wants("device") && !(is_all && is_openzfs());
+            let mut datasets = session.list(query)?;
+            let devices = if wants_devices { devices_of(&status.name) } else { BTreeMap::new() };
+            for dataset in &mut datasets {
+                complete(dataset, status.text_of("altroot"), devices.get(&dataset.name));
+                if is_openzfs() {
+                    as_openzfs_has_it(dataset, is_all);
+                }
+            }
+            Ok((status.name, has_snapshots, datasets))
         });
         let (mut selected, named) = (Vec::new(), names.iter().map(String::as_str).collect());
         for (pool, has_snapshots, mut datasets) in answers {
@@ -74,7 +133,7 @@ impl Selection {
             datasets.retain(|dataset| self.covers(&named, dataset, has_snapshots));
             selected.append(&mut datasets);
         }
-        (selected, outcome)
+        (selected, outcome.and(missing))
     }
 
     fn check(&self, name: &str, kind: Option<DatasetKind>) -> Outcome {

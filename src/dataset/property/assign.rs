@@ -1,5 +1,6 @@
 //! Setting and inheriting properties.
 
+use super::limits::is_limit;
 use super::table::{self, Applies, Kind, LEVEL_SHIFT, Target, VERIFY, ZSTD};
 use crate::dataset::{Contents, Dsl, Fields, zvol};
 use crate::error::{Result, refuse};
@@ -36,10 +37,34 @@ pub fn check_user_property(name: &str, text: &str) -> Result<()> {
             "a user property's name has at most {MAX_USER_NAME} of the characters a-z 0-9 - _ . :"
         );
     }
+    check_value(name, text)
+}
+
+pub fn check_value(name: &str, text: &str) -> Result<()> {
     if text.len() > MAX_USER_VALUE || text.contains('\0') {
         refuse!("the value of '{name}' must have at most {MAX_USER_VALUE} bytes, and no NUL");
     }
     Ok(())
+}
+
+/// Refuses a native property that is not in the table of those that can be set.
+fn check_not_fixed(name: &str) -> Result<()> {
+    if ["encryption", "keylocation", "keyformat", "pbkdf2iters"].contains(&name) {
+        refuse!("'{name}' cannot be set: encryption is not supported");
+    }
+    if table::OF_MASTER_NODE.iter().any(|(it, ..)| *it == name) {
+        refuse!("'{name}' can be chosen only when a file system is created, and only by OpenZFS");
+    }
+    if table::position(name).is_some() {
+        refuse!("'{name}' is readonly");
+    }
+    Ok(())
+}
+
+/// Whether a setting asks for what every dataset that zublk makes has anyway.
+fn is_implied(name: &str, text: &str) -> bool {
+    matches!((name, text), ("encryption", "off") | ("keylocation" | "keyformat", "none"))
+        || table::OF_MASTER_NODE.iter().any(|(it, _, values)| (*it, values[0].0) == (name, text))
 }
 
 /// Refuses an algorithm that zublk does not support, or whose pool feature is not enabled.
@@ -55,7 +80,13 @@ fn check_algorithm(features: &Features, name: &str, text: &str, stored: u64) -> 
         }
         ("checksum" | "dedup", 11) => Feature::Sha512,
         ("checksum" | "dedup", 14) => Feature::Blake3,
-        ("special_small_blocks", 1..) => Feature::AllocationClasses,
+        ("special_small_blocks", _) if stored > 0 => Feature::AllocationClasses,
+        ("volblocksize" | "recordsize", _) if stored > zvol::MAX_BLOCK_SIZE as u64 => {
+            Feature::LargeBlocks
+        }
+        ("dnodesize", 1..) => Feature::LargeDnode,
+        ("longname", 1..) => Feature::Longname,
+        ("snapshot_limit" | "filesystem_limit", _) => Feature::FilesystemLimits,
         _ => return Ok(()),
     };
     features.require(needed)
@@ -77,6 +108,7 @@ impl Assignment {
         text: &str,
     ) -> Result<Self> {
         let Some(definition) = table::definition(name) else {
+            check_not_fixed(name)?;
             check_user_property(name, text)?;
             return Ok(Self { name: name.into(), value: Some(Value::string(text)) });
         };
@@ -100,6 +132,10 @@ impl Assignment {
             {
                 Some(Value::string(text))
             }
+            Kind::Text(_) => {
+                check_value(name, text)?;
+                Some(Value::string(text))
+            }
             Kind::Path => refuse!("'{name}' must be an absolute path, 'none' or 'legacy'"),
             _ => {
                 let stored = definition.parse(text)?;
@@ -116,7 +152,7 @@ impl Assignment {
         settings: &[(String, String)],
     ) -> Result<Vec<Self>> {
         let mut all: Vec<Self> = Vec::new();
-        for (name, text) in settings {
+        for (name, text) in settings.iter().filter(|(name, text)| !is_implied(name, text)) {
             let assignment = Self::parse(features, target, name, text)?;
             if all.iter().any(|earlier| earlier.name == assignment.name) {
                 refuse!("the property '{}' is given twice", assignment.name);
@@ -163,6 +199,9 @@ impl Dsl {
             _ => Target::Filesystem,
         };
         let dir = dataset.phys.dir;
+        for (name, _) in settings.iter().filter(|(name, _)| table::definition(name).is_none()) {
+            check_not_fixed(name)?;
+        }
         let mut assignments = Assignment::parse_all(&self.mos.features, target, settings)?;
         let reserved = self.refreservation(dir);
         match (&dataset.contents, given(&assignments, "volsize")) {
@@ -227,6 +266,13 @@ impl Dsl {
                 format_size(phys.used)
             );
         }
+        if given(assignments, "refquota").is_some_and(|it| it != 0 && it < dataset.phys.referenced)
+        {
+            refuse!(
+                "cannot set the refquota of '{name}': it is less than the {} in use",
+                format_size(dataset.phys.referenced)
+            );
+        }
         Ok(earlier + most)
     }
 
@@ -271,6 +317,9 @@ impl Dsl {
         name: &str,
         value: Option<Value>,
     ) -> Result<()> {
+        if value.is_some() && is_limit(name) {
+            self.start_counting(self.dataset(id)?.phys.dir).await?;
+        }
         let (zap, fields) = self.property_store(id).await?;
         let Some(value) = value else {
             fields.remove(name);
@@ -319,6 +368,9 @@ impl Dsl {
             Some(definition) if definition.is_inherited => definition.name,
             Some(definition) => {
                 refuse!("'{}' cannot be inherited; set it instead", definition.name)
+            }
+            None if table::position(property).is_some() => {
+                refuse!("'{property}' cannot be inherited")
             }
             None => check_user_property(property, "").map(|()| property)?,
         };

@@ -2,13 +2,15 @@
 
 use std::collections::BTreeSet;
 
-use super::table::{Applies, DEFINITIONS, Definition, Kind};
+use super::table::{
+    Applies, DEFINITIONS, Definition, Kind, OF_MASTER_NODE, OF_SNAPSHOTS, position,
+};
 use super::{DatasetInfo, DatasetKind, Property, Source, Value};
-use crate::dataset::{Bucket, Contents, Dataset, Dsl, Listed, Query, zvol};
+use crate::dataset::{Bucket, Contents, Dataset, Dir, Dsl, Listed, Query, zvol};
 use crate::error::Result;
-use crate::format::ObjectId;
-use crate::format::key::RECEIVED_SUFFIX;
-use crate::object::zap;
+use crate::format::key::{DslKey, RECEIVED_SUFFIX};
+use crate::format::{ObjectId, zpl};
+use crate::object::{Objects, zap};
 
 fn ratio(compressed: u64, uncompressed: u64) -> Value {
     Value::Ratio(
@@ -20,6 +22,36 @@ fn ratio(compressed: u64, uncompressed: u64) -> Value {
 
 fn switch(is_on: bool) -> Value {
     Value::Text(if is_on { "on" } else { "off" }.into())
+}
+
+/// They are kept only at and below a limit.
+fn counts(dir: &Dir, kind: DatasetKind) -> impl Iterator<Item = Property> {
+    let counts = [
+        ("filesystem_count", DslKey::FilesystemCount, kind == DatasetKind::Filesystem),
+        ("snapshot_count", DslKey::SnapshotCount, kind != DatasetKind::Snapshot),
+    ];
+    counts.into_iter().filter(|(.., applies)| *applies).map(|(name, key, _)| {
+        match dir.fields.get(key.as_ref()).and_then(zap::Value::as_word) {
+            Some(count) => Property::new(name, Value::Number(count), Source::Local),
+            None => Property::new(name, Value::Text("none".into()), Source::Default),
+        }
+    })
+}
+
+/// Of an encrypted dataset's key, nothing is read.
+fn encryption(dir: &Dir, kind: DatasetKind) -> Vec<Property> {
+    if dir.is_encrypted() {
+        return vec![Property::new("encryption", switch(true), Source::None)];
+    }
+    let none = || Value::Text("none".into());
+    let all = [
+        ("encryption", switch(false)),
+        ("keylocation", none()),
+        ("keyformat", none()),
+        ("pbkdf2iters", Value::Number(0)),
+    ];
+    let shown = all.into_iter().take(if kind == DatasetKind::Snapshot { 1 } else { 4 });
+    shown.map(|(name, value)| Property::new(name, value, Source::Default)).collect()
 }
 
 impl Dsl {
@@ -64,11 +96,13 @@ impl Dsl {
         let bucket = |bucket: Bucket| Value::Bytes(dir.phys.breakdown[bucket as usize]);
         let referenced_ratio = ratio(phys.compressed, phys.uncompressed);
         let origin = self.origin(dir).filter(|_| is_head);
+        let refquota = self.local_number(phys.dir, "refquota").filter(|&quota| quota != 0);
+        let room = refquota.map_or(u64::MAX, |quota| quota.saturating_sub(phys.referenced));
         let leading = [
             ("type", true, Value::Text(kind_name.into())),
             ("creation", true, Value::Time(phys.creation_time)),
             ("used", true, Value::Bytes(if is_head { dir.phys.used } else { phys.unique })),
-            ("available", is_head, Value::Bytes(self.available_to_head(phys.dir))),
+            ("available", is_head, Value::Bytes(self.available_to_head(phys.dir).min(room))),
             ("referenced", true, Value::Bytes(phys.referenced)),
             (
                 "compressratio",
@@ -88,6 +122,8 @@ impl Dsl {
         let clones = if query.wants("clones") { self.clones(id) } else { Vec::new() };
         let clones: Vec<_> = clones.into_iter().map(|clone| self.name(clone)).collect();
         let written = if query.wants("written") { self.written(id).await?.used as u64 } else { 0 };
+        let changed = dir.fields.get(DslKey::SnapshotsChanged.as_ref()).filter(|_| is_head);
+        let changed = changed.and_then(|stamp| stamp.as_words()?.first().copied());
         let trailing = [
             ("createtxg", true, Value::Number(phys.creation_txg.0)),
             ("guid", true, Value::Number(phys.guid.0)),
@@ -110,7 +146,8 @@ impl Dsl {
             ("clones", !is_head, Value::Text(clones.join(","))),
             ("logicalused", is_head, Value::Bytes(dir.phys.uncompressed)),
             ("logicalreferenced", true, Value::Bytes(phys.uncompressed)),
-            ("encryption", true, switch(dir.is_encrypted())),
+            ("mounted", kind == DatasetKind::Filesystem, Value::Text("no".into())),
+            ("snapshots_changed", changed.is_some(), changed.map_or(Value::Absent, Value::Time)),
         ];
         let figure = |(name, applies, value): (&str, bool, Value)| {
             applies.then(|| Property::new(name, value, Source::None))
@@ -119,6 +156,14 @@ impl Dsl {
         let wanted = DEFINITIONS.iter().filter(|definition| query.wants(definition.name));
         properties.extend(wanted.filter_map(|definition| self.native(id, dataset, definition)));
         properties.extend(trailing.into_iter().filter_map(figure));
+        properties.extend(counts(dir, kind).chain(encryption(dir, kind)));
+        let is_wanted = |(name, ..): &(&str, _, _)| query.wants(name);
+        if matches!(dataset.contents, Contents::Filesystem) && OF_MASTER_NODE.iter().any(is_wanted)
+        {
+            // Those of an encrypted or damaged file system are left out.
+            properties.extend(self.master_node(dataset).await.unwrap_or_default());
+        }
+        properties.sort_by_cached_key(|property| position(&property.name));
 
         let stores =
             self.ancestry(phys.dir).map(|(_, dir)| &dir.properties).chain([&dataset.properties]);
@@ -141,6 +186,22 @@ impl Dsl {
         Ok(DatasetInfo { name: self.name(id), kind, properties })
     }
 
+    async fn master_node(&self, dataset: &Dataset) -> Result<Vec<Property>> {
+        if self.dir(dataset.phys.dir)?.is_encrypted() {
+            return Ok(Vec::new());
+        }
+        let objects = Objects::open(self.mos.store.clone(), dataset.phys.root).await?;
+        let mut properties = Vec::new();
+        for (name, key, values) in OF_MASTER_NODE {
+            let stored = objects.get_word(ObjectId(zpl::MASTER_NODE), key).await?.unwrap_or(0);
+            let known = values.iter().find(|(_, value)| *value == stored);
+            let value =
+                known.map_or(Value::Number(stored), |(text, _)| Value::Text((*text).into()));
+            properties.push(Property::new(name, value, Source::None));
+        }
+        Ok(properties)
+    }
+
     fn native(&self, id: ObjectId, dataset: &Dataset, definition: &Definition) -> Option<Property> {
         let name = definition.name;
         let applies = match definition.applies {
@@ -148,10 +209,7 @@ impl Dsl {
             Applies::Filesystems => !dataset.is_volume(),
             Applies::Volumes => dataset.is_volume(),
         };
-        if !applies
-            || (dataset.is_snapshot()
-                && !["volsize", "primarycache", "secondarycache"].contains(&name))
-        {
+        if !applies || (dataset.is_snapshot() && !OF_SNAPSHOTS.contains(&name)) {
             return None;
         }
         let found = self.resolve(id, name, definition.is_inherited);
@@ -179,16 +237,20 @@ impl Dsl {
                 }
                 (Value::Text(path), source)
             }
+            (.., Some((stored, source))) if definition.is_text() => {
+                (Value::Text(stored.as_string()?), source)
+            }
             (.., Some((stored, source))) => (definition.show(stored.as_word()?), source),
             _ if matches!(definition.kind, Kind::Path) => {
                 (Value::Text(format!("/{}", self.name(id))), Source::Default)
             }
             _ => (definition.show(definition.default), Source::Default),
         };
-        let received = self.received_value(id, name).and_then(|stored| match definition.kind {
-            Kind::Path => stored.as_string().map(Value::Text),
-            _ => stored.as_word().map(|stored| definition.show(stored)),
-        });
+        let received =
+            self.received_value(id, name).and_then(|stored| match definition.is_text() {
+                true => stored.as_string().map(Value::Text),
+                false => stored.as_word().map(|stored| definition.show(stored)),
+            });
         Some(Property { name: name.into(), value, source, received })
     }
 }

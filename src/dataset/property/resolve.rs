@@ -37,6 +37,8 @@ pub struct Settings {
     pub sync: SyncMode,
     pub favours_latency: bool,
     pub caching: Caching,
+    /// The property `prefetch`.
+    pub reads_ahead: bool,
     pub dedup: bool,
     pub dedup_verify: bool,
     pub small_block: usize,
@@ -130,6 +132,7 @@ impl Dsl {
                 1 => Caching::Metadata,
                 _ => Caching::All,
             },
+            reads_ahead: number("prefetch") == 2,
             dedup: is_dedup,
             dedup_verify: dedup & VERIFY != 0,
             small_block: number("special_small_blocks") as usize,

@@ -7,14 +7,14 @@ use crate::error::{Result, refuse};
 use crate::format::feature::Feature;
 use crate::format::key::ConfigKey;
 use crate::format::{Guid, VdevId};
-use crate::jobs::trim::Trim;
-use crate::pool::api::{Reply, VdevCommand};
+use crate::jobs::trim::{Operation, Trim};
+use crate::pool::api::{PassAction, Reply, VdevCommand};
 use crate::pool::members::TreeMember;
 use crate::pool::opening::{discover, layout};
 use crate::vdev::{Class, Kind, Node, Shape};
 
 impl Engine {
-    /// Every `VdevCommand` but `Add`.
+    /// Every `VdevCommand` but `Add` and `Split`.
     pub(super) async fn change_member(&mut self, command: VdevCommand) -> Result<Reply> {
         let remarks = match command {
             VdevCommand::Attach { vdev, member, sequential, force } => {
@@ -34,14 +34,47 @@ impl Engine {
             VdevCommand::Offline { vdev, temporary, fault } => {
                 self.offline(&vdev, temporary, fault).await.map(|()| Vec::new())
             }
-            VdevCommand::Trim { vdevs, cancel, rate } => {
-                Trim::start(&mut self.pool, &mut self.jobs, &vdevs, cancel, rate)
-                    .await
-                    .map(|()| Vec::new())
+            VdevCommand::Reopen => self.reopen().await,
+            VdevCommand::Set { vdev, properties } => {
+                return self.set_vdev(&vdev, &properties).await;
             }
-            VdevCommand::Add { .. } => refuse!("adding vdevs is not a command on a member"),
+            VdevCommand::Trim { vdevs, cancel, rate } => {
+                let action = if cancel { PassAction::Cancel } else { PassAction::Start };
+                self.change_pass(Operation::Trim, &vdevs, action, rate).await
+            }
+            VdevCommand::SuspendTrim { vdevs } => {
+                self.change_pass(Operation::Trim, &vdevs, PassAction::Suspend, None).await
+            }
+            VdevCommand::Initialize { vdevs, action, rate } => {
+                self.change_pass(Operation::Initialize, &vdevs, action, rate).await
+            }
+            VdevCommand::Add { .. } | VdevCommand::Split { .. } => {
+                refuse!("that is not a command on a member")
+            }
         };
         remarks.map(Reply::Done)
+    }
+
+    async fn change_pass(
+        &mut self,
+        operation: Operation,
+        names: &[String],
+        action: PassAction,
+        rate: Option<u64>,
+    ) -> Result<Vec<String>> {
+        Trim::command(&mut self.pool, &mut self.jobs, operation, names, action, rate).await?;
+        Ok(Vec::new())
+    }
+
+    pub(super) async fn restart_resilver(&mut self) -> Result<Reply> {
+        if self.pool.rebuilds.is_active() {
+            refuse!("a sequential resilver is running; wait for it");
+        }
+        if self.jobs.scan.is_resilvering() {
+            self.jobs.scan.cancel(&mut self.pool).await;
+        }
+        self.jobs.scan.allow_retry();
+        self.commit().await.map(|()| super::done())
     }
 
     fn check_attachable(&self, action: &str, vdev: VdevId, is_sequential: bool) -> Result<()> {

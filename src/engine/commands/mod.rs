@@ -6,11 +6,14 @@ mod listing;
 mod members;
 mod online;
 mod properties;
+mod reguid;
+mod split;
 mod unread;
+mod vdev_properties;
 mod vdevs;
 
 use super::{Engine, Jobs};
-use crate::error::Result;
+use crate::error::{Result, refuse};
 use crate::jobs::LongCommand;
 use crate::jobs::checkpoint::{self, CheckpointDiscard};
 use crate::jobs::removal::Removal;
@@ -40,6 +43,8 @@ impl Engine {
                 | Command::List(_)
                 | Command::Holds { .. }
                 | Command::Errors
+                | Command::GetVdevs { .. }
+                | Command::PreviewCreate { .. }
                 | Command::History
                 | Command::Clear { .. }
                 | Command::Vdev(VdevCommand::Online { .. })
@@ -55,6 +60,9 @@ impl Engine {
         let Self { pool, jobs } = self;
         let mut reply = match command {
             Command::Status => Ok(done()),
+            Command::SetAtOnce { .. } | Command::ClearEvents => {
+                refuse!("that command is for a pool's server")
+            }
             Command::Datasets => Box::pin(self.list_datasets(&Query::everything())).await,
             Command::List(query) => Box::pin(self.list_datasets(&query)).await,
             Command::Holds { snapshot, recursive } => self.list_holds(&snapshot, recursive).await,
@@ -82,7 +90,17 @@ impl Engine {
             Command::Vdev(VdevCommand::Add { vdevs, properties, force, dry_run }) => {
                 Box::pin(self.add_vdevs(&vdevs, &properties, force, dry_run)).await
             }
+            Command::Vdev(VdevCommand::Split { vdevs, name, dry_run }) => {
+                Box::pin(self.split(&vdevs, &name, dry_run)).await
+            }
             Command::Vdev(command) => Box::pin(self.change_member(command)).await,
+            Command::GetVdevs { vdevs } => Box::pin(self.get_vdevs(&vdevs)).await,
+            Command::PreviewCreate { name, volume_size, sparse, properties } => {
+                let preview = pool.dsl.preview_creation(&name, volume_size, sparse, &properties);
+                preview.map(Reply::Properties)
+            }
+            Command::Reguid { guid } => Box::pin(self.reguid(guid)).await,
+            Command::Resilver => Box::pin(self.restart_resilver()).await,
             Command::Scrub { action, rate } => {
                 Box::pin(Scan::command(pool, jobs, action, rate)).await
             }

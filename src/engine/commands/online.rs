@@ -15,7 +15,7 @@ use crate::jobs::monitor;
 use crate::pool::api::Reply;
 use crate::pool::members::TreeMember;
 use crate::units::format_size;
-use crate::vdev::{Class, Condition};
+use crate::vdev::{Class, Condition, Health};
 use crate::volume::State;
 
 impl Engine {
@@ -193,6 +193,23 @@ impl Engine {
             .await
             .at(|| format!("the pool stays suspended{}", causes()))?;
         Ok(errors)
+    }
+
+    /// Members that are offline or faulted stay so.
+    pub(super) async fn reopen(&mut self) -> Result<Vec<String>> {
+        let (missing, vdevs) = {
+            let tree = self.pool.store.tree();
+            let missing = tree.root.leaves().filter(|(_, it)| it.health() == Health::Unavailable);
+            let missing = Vec::from_iter(missing.map(|(node, _)| node.guid));
+            (missing, Vec::from_iter(tree.concrete().map(|top| top.id)))
+        };
+        let errors = self.bring_back(&missing, false).await?;
+        for vdev in vdevs {
+            monitor::follow_sizes(&mut self.pool, vdev).await?;
+        }
+        self.pool.config.is_dirty = true;
+        self.commit().await?;
+        Ok(errors.iter().map(Error::to_string).collect())
     }
 
     pub(super) async fn clear(&mut self, name: Option<&str>) -> Result<Reply> {

@@ -19,10 +19,10 @@ impl Engine {
         force: bool,
         dry_run: bool,
     ) -> Result<Reply> {
-        let settings = PoolSettings::parse(&*self.pool.host, settings)?;
-        if !settings.is_only_ashift() {
+        if settings.iter().any(|(name, _)| name != "ashift") {
             refuse!("only 'ashift' can be given when vdevs are added");
         }
+        let settings = PoolSettings::parse(&*self.pool.host, settings)?;
         let tree = self.pool.store.tree();
         let ashift = settings
             .ashift

@@ -1,6 +1,7 @@
 //! Importing a pool. Every refusal comes before the first write.
 
 mod plan;
+mod split;
 mod start;
 
 use std::path::Path;
@@ -96,6 +97,7 @@ async fn attempt(
     let mut engine =
         Engine::new(opened.into_pool(host, journal, newest, open, options.limits).await?);
     engine.pool.places.clone_from(&options.places);
+    engine.pool.apply_transient(&settings);
     let started = async {
         if !is_writable {
             return engine.start_reading(&mut remarks).await;

@@ -7,6 +7,7 @@ use crate::disk::{Access, Host};
 use crate::engine::Engine;
 use crate::error::{Context, Error, Result, refuse};
 use crate::format::Txg;
+use crate::format::key::ConfigKey;
 use crate::format::uberblock::FEATURES_VERSION;
 use crate::pool::PoolSettings;
 use crate::pool::api::ImportOptions;
@@ -212,6 +213,7 @@ async fn plan_with(
     };
     let mut lost_log = None;
     if is_writable {
+        settings.check_compatibility(opened.config.list.string(ConfigKey::Compatibility))?;
         if !opened.lacking.is_empty() {
             refuse!(
                 "zublk cannot write a pool that uses the feature {}; '-o readonly=on' imports it for reading",

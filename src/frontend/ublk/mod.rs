@@ -332,14 +332,16 @@ impl Driver {
 
     /// False if the driver cannot resize a live device.
     pub fn resize(&self, device: &Device, size: u64) -> Result<bool> {
-        let resizing = u64::from(sys::UBLK_F_UPDATE_SIZE);
-        if !self.can_resize
-            || self.info(device.identity).is_none_or(|info| info.flags & resizing == 0)
-        {
+        if !self.can_resize(device) {
             return Ok(false);
         }
         self.control.update_size(device.identity.id, size / SECTOR)?;
         Ok(true)
+    }
+
+    pub fn can_resize(&self, device: &Device) -> bool {
+        let resizing = u64::from(sys::UBLK_F_UPDATE_SIZE);
+        self.can_resize && self.info(device.identity).is_some_and(|it| it.flags & resizing != 0)
     }
 
     /// Pending requests fail and the device's dirty pages are lost, so write those back first.

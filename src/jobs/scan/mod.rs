@@ -116,6 +116,7 @@ impl Hooks for Scan {
     }
 
     fn report(&self, pool: &Pool, report: &mut Report) {
+        report.last_scrubbed = self.resilver.scrubbed;
         // Starting a scan clears the error scrub's record, so a record that exists is the newer
         // one.
         let scan = self.error_scrub.status().or_else(|| self.current.status());

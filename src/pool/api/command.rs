@@ -4,8 +4,10 @@
 use std::path::PathBuf;
 
 use super::{
-    DataError, DatasetInfo, HistoryRecord, PoolStatus, Query, Settings, VdevSpec, messages,
+    DataError, DatasetInfo, HistoryRecord, PoolStatus, Property, Query, Settings, VdevSpec,
+    messages,
 };
+use crate::format::{Guid, Txg};
 
 messages! {
     pub enum Command {
@@ -36,6 +38,17 @@ messages! {
         Clear { vdev: Option<String> },
         /// Rewrites a volume's blocks, which spreads them over the current vdevs.
         Rewrite { volume: String },
+        /// `DatasetCommand::Set`, but it fails if a ublk device cannot follow at once.
+        SetAtOnce { name: String, properties: Settings },
+        /// Gives [`Reply::Properties`]: those that `DatasetCommand::Create` would set.
+        PreviewCreate { name: String, volume_size: Option<u64>, sparse: bool, properties: Settings },
+        /// Without a guid, a random one.
+        Reguid { guid: Option<Guid> },
+        /// Starts a resilver that is due, and restarts one that is running.
+        Resilver,
+        /// Gives [`Reply::Vdevs`].
+        GetVdevs { vdevs: Vec<String> },
+        ClearEvents,
     }
 
     pub enum DatasetCommand {
@@ -79,6 +92,24 @@ messages! {
         Offline { vdev: String, temporary: bool, fault: bool },
         /// No vdevs means all of them.
         Trim { vdevs: Vec<String>, cancel: bool, rate: Option<u64> },
+        SuspendTrim { vdevs: Vec<String> },
+        Initialize { vdevs: Vec<String>, action: PassAction, rate: Option<u64> },
+        /// Looks again for missing members, and at the size of the others.
+        Reopen,
+        /// Gives [`Reply::Split`]. `name` is the one that the new pool is to have.
+        Split { vdevs: Vec<String>, name: String, dry_run: bool },
+        Set { vdev: String, properties: Settings },
+    }
+
+    /// What to do about a trim or an initialization.
+    #[derive(Copy)]
+    pub enum PassAction {
+        /// Starts or resumes.
+        Start,
+        Suspend,
+        Cancel,
+        /// Forgets that there was one.
+        Forget,
     }
 
     #[derive(Copy)]
@@ -109,6 +140,22 @@ messages! {
         Errors(Vec<DataError>),
         History(Vec<HistoryRecord>),
         Holds(Vec<HoldInfo>),
+        Properties(Vec<Property>),
+        Vdevs(Vec<VdevProperties>),
+        Split(Split),
+    }
+
+    pub struct VdevProperties {
+        pub name: String,
+        pub properties: Vec<Property>,
+    }
+
+    /// The members that have left a pool, to become one of their own.
+    pub struct Split {
+        pub pool: Guid,
+        /// The last one that they have.
+        pub txg: Txg,
+        pub vdevs: Vec<VdevSpec>,
     }
 
     pub struct HoldInfo {

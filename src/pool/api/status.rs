@@ -29,6 +29,33 @@ messages! {
         pub activities: Vec<Activity>,
         /// Servers of earlier versions leave it out.
         pub caches: Option<CacheStatus>,
+        /// The members' trims and initializations, unless those were canceled.
+        #[serde(default)]
+        pub passes: Vec<MemberPass>,
+        #[serde(default)]
+        pub traffic: Vec<MemberTraffic>,
+    }
+
+    pub struct MemberPass {
+        pub member: Guid,
+        pub kind: ActivityKind,
+        pub state: JobState,
+        pub done: u64,
+        pub total: u64,
+        /// When it began, or finished.
+        pub time: u64,
+    }
+
+    /// A member's transfers since the import. Each pair is of reads and of writes.
+    pub struct MemberTraffic {
+        pub member: Guid,
+        pub under_way: [u64; 2],
+        /// Those that took 20 seconds or more, since the errors were last cleared.
+        pub slow: u64,
+        /// How many took 2^index nanoseconds, up to twice that.
+        pub latencies: [Vec<u64>; 2],
+        /// How many had 2^index bytes, up to twice that.
+        pub sizes: [Vec<u64>; 2],
     }
 
     /// Counts are since the import.
@@ -142,6 +169,7 @@ messages! {
     pub enum ActivityKind {
         Discard,
         Free,
+        Initialize,
         Replace,
         Remove,
         Resilver,
@@ -174,5 +202,18 @@ messages! {
         pub txg: Option<Txg>,
         pub user: Option<u64>,
         pub host: Option<String>,
+    }
+}
+
+impl PoolStatus {
+    pub fn text_of(&self, property: &str) -> Option<&str> {
+        match &self.properties.iter().find(|it| it.name == property)?.value {
+            Value::Text(text) => Some(text),
+            _ => None,
+        }
+    }
+
+    pub fn is_on(&self, property: &str) -> bool {
+        self.text_of(property) == Some("on")
     }
 }

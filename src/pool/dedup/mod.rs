@@ -295,6 +295,10 @@ impl Dedup {
         DedupStat::sum([self.table.total(), self.foreign.clone()])
     }
 
+    pub fn table_size(&self) -> u64 {
+        self.table.size
+    }
+
     pub fn has_entries(&self) -> bool {
         self.table.has_entries()
     }

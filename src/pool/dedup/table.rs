@@ -68,6 +68,8 @@ pub(super) struct Part {
 pub struct Table {
     /// By class, and the checksum's id.
     parts: BTreeMap<(Class, u8), Part>,
+    /// Bytes on disk, as of the last pass over the MOS.
+    pub(super) size: u64,
 }
 
 fn zap_key(key: &DedupKey) -> Key {
@@ -90,7 +92,16 @@ impl Table {
                 table.parts.insert((class, kind.id()), part);
             }
         }
+        table.measure(mos).await?;
         Ok(table)
+    }
+
+    async fn measure(&mut self, mos: &Objects) -> Result<()> {
+        self.size = 0;
+        for part in self.parts.values() {
+            self.size = self.size.saturating_add(mos.dnode(part.object).await?.used);
+        }
+        Ok(())
     }
 
     pub(super) fn total(&self) -> DedupStat {
@@ -195,7 +206,7 @@ impl Table {
             part.is_dirty = false;
         }
         self.parts.retain(|place, _| !emptied.contains(place));
-        Ok(())
+        self.measure(mos).await
     }
 
     /// For a scan: the blocks of the leaf at `bookmark`, which moves on. Gives `None` once the

@@ -1,6 +1,6 @@
 //! Finding pools by their members' labels. A member is known by its guid, never by its path.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
@@ -16,7 +16,7 @@ use crate::format::{Guid, Txg, label};
 use crate::pool::api::{FoundPool, Health, ImportOptions};
 use crate::pool::report;
 use crate::runtime::join_bounded;
-use crate::vdev::label_set::{top_of, txg_of};
+use crate::vdev::label_set::{is_of_pool, top_of, txg_of};
 use crate::vdev::{Class, DEADLINE, Kind, LabelSet, Leaf, Node};
 
 /// Candidates read at once.
@@ -94,9 +94,8 @@ pub async fn format_of(disk: &dyn Disk) -> Option<Format> {
 }
 
 pub async fn is_member(disk: &dyn Disk, pool: Guid, guids: &[Guid]) -> bool {
-    // A hot spare's label names no pool until the pool has committed a config to it.
     let is_ours = |label: &NvList| {
-        label.u64(ConfigKey::PoolGuid).is_none_or(|own| own == pool.0)
+        is_of_pool(label, pool.0)
             && label.u64(ConfigKey::Guid).is_some_and(|own| guids.contains(&Guid(own)))
     };
     read_labels(disk).await.iter().any(is_ours)
@@ -213,7 +212,12 @@ async fn scan(
     let disks = probe::answering(host, host.candidates(places), timeout).await;
     let reads = disks.into_iter().map(|(path, disk)| Member::read(path, disk));
     let mut pools: BTreeMap<Guid, BTreeMap<Guid, Member>> = BTreeMap::new();
-    for (pool, guid, mut member) in join_bounded(WIDTH, reads).await.into_iter().flatten() {
+    let read = Vec::from_iter(join_bounded(WIDTH, reads).await.into_iter().flatten());
+    let seen = BTreeSet::from_iter(read.iter().map(|(pool, ..)| *pool));
+    for (pool, guid, mut member) in read {
+        // A `reguid` may have reached only some of the members.
+        let next = member.labels[0].u64(ConfigKey::NextGuid).map(Guid);
+        let pool = next.filter(|next| seen.contains(next)).unwrap_or(pool);
         let members = pools.entry(pool).or_default();
         if let Some(mut other) = members.remove(&guid) {
             if other.rank(guid) >= member.rank(guid) {
@@ -298,6 +302,13 @@ impl Found {
 
     pub fn name(&self) -> &str {
         self.label().string(ConfigKey::Name).unwrap_or_default()
+    }
+
+    /// By its name or guid. After a `reguid` that was cut short, either guid will do.
+    fn is_called(&self, word: &str) -> bool {
+        let Ok(guid) = word.parse() else { return self.name() == word };
+        let mut labels = self.members.values().flat_map(|member| &member.labels);
+        labels.any(|label| label.u64(ConfigKey::PoolGuid) == Some(guid))
     }
 
     /// The host that has the pool, or had it when it stopped, if that is another.
@@ -419,8 +430,7 @@ async fn scan_for(host: &dyn Host, options: &ImportOptions) -> Vec<Found> {
         let was_working = |path: &Path| options.working.iter().any(|member| member == path);
         let mut pools =
             scan(host, places, |path| if was_working(path) { DEADLINE } else { timeout }).await;
-        pools
-            .retain(|found| found.name() == options.pool || found.guid.to_string() == options.pool);
+        pools.retain(|found| found.is_called(&options.pool));
         pools
     };
     let mut timeout = DEADLINE;

@@ -194,6 +194,7 @@ pub fn check_redundancy<'a>(
     let describe = |top: &Node| match top.kind {
         Kind::Mirror => (top.children.len() - 1, format!("a {}-way mirror", top.children.len())),
         Kind::Raidz => (top.parity(), format!("a raidz{}", top.parity())),
+        Kind::File => (0, "a single file".into()),
         _ => (0, "a single disk".into()),
     };
     let mut holding_data = existing.chain(new).filter(|top| top.class != Class::Log).map(describe);

@@ -118,7 +118,8 @@ impl Found {
         })?;
         let problems = self.attach(&mut root);
         let tree = Tree::new(root)?;
-        if tree.guid_sum() != uberblock.guid_sum || tree.root.guid != self.guid {
+        let guids = [Some(tree.root.guid.0), config.list.u64(ConfigKey::NextGuid)];
+        if tree.guid_sum() != uberblock.guid_sum || !guids.contains(&Some(self.guid.0)) {
             damaged!(
                 "the config of txg {} does not match the vdev guid sum in its uberblock",
                 uberblock.txg

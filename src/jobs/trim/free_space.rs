@@ -1,0 +1,181 @@
+//! Trimming or overwriting the free parts of a metaslab.
+//!
+//! Invariant: a range is touched only while it is on lease, and that lease's txg is held open.
+//! Space that an older uberblock or a checkpoint needs is not free, so it cannot be leased. The
+//! commit that ends the lease flushes the members, so nothing from here can land on a later block.
+
+use std::cell::Cell;
+use std::ops::Range;
+
+use crate::error::Result;
+use crate::format::{RangeSet, Txg};
+use crate::jobs::worker::WorkerContext;
+use crate::pool::space_maps::SpaceMaps;
+use crate::runtime::{Buffer, join_bounded};
+use crate::space::{Metaslab, MetaslabId};
+use crate::vdev::{Extent, Leaf, Top};
+
+const MAX_RANGES: usize = 32;
+const WIDTH: usize = 4;
+/// What OpenZFS initializes with. Zeros would let a thin device allocate nothing.
+const PATTERN: u64 = 0xdead_beef_dead_beee;
+const MAX_WRITE: u64 = 1 << 20;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Operation {
+    Trim,
+    Initialize,
+}
+
+impl Operation {
+    /// A shorter range is left out. It is not worth a trim.
+    fn min_range(self, sector: u64) -> u64 {
+        if self == Self::Trim { sector.max(32 << 10) } else { sector }
+    }
+
+    /// The most bytes for which a txg is held open.
+    fn max_burst(self) -> u64 {
+        if self == Self::Trim { 128 << 20 } else { 8 << 20 }
+    }
+
+    /// `range` is in offsets of the member's allocatable space.
+    async fn apply(self, leaf: &Leaf, range: Range<u64>) -> Result<()> {
+        if self == Self::Trim {
+            return leaf.trim(range).await;
+        }
+        for start in range.clone().step_by(MAX_WRITE as usize) {
+            let mut data = Buffer::new(MAX_WRITE.min(range.end - start) as usize);
+            data.as_chunks_mut().0.fill(PATTERN.to_le_bytes());
+            leaf.start_write(Leaf::position(start), &data).finish_write(None).await?;
+        }
+        Ok(())
+    }
+}
+
+/// Whom an operation is for.
+pub trait Targets {
+    fn members<'a>(&self, top: &'a Top) -> Vec<&'a Leaf>;
+    /// After each request. The work has come up to `end` in the vdev.
+    fn note(&self, top: &Top, leaf: &Leaf, end: u64, outcome: Result<()>);
+}
+
+/// Adds the free parts of `range` to `parts`, except for small pieces next to space in use.
+fn free_parts(metaslab: &Metaslab, range: Range<u64>, least: u64, parts: &mut RangeSet) {
+    let length = range.end - range.start;
+    if metaslab.is_free(range.clone()) {
+        parts.insert(range);
+    } else if length >= 2 * least {
+        let middle = range.start + length / 2 / least * least;
+        free_parts(metaslab, range.start..middle, least, parts);
+        free_parts(metaslab, middle..range.end, least, parts);
+    }
+}
+
+/// Takes about `budget` bytes off the front of `free`.
+fn take(free: &mut RangeSet, mut budget: u64, least: u64) -> Vec<Range<u64>> {
+    let mut ranges = Vec::new();
+    while budget > 0 && ranges.len() < MAX_RANGES {
+        let Some(next) = free.iter().next() else { break };
+        let range = next.start..next.end.min(next.start + budget.next_multiple_of(least));
+        budget = budget.saturating_sub(free.remove(range.clone()));
+        ranges.push(range);
+    }
+    ranges
+}
+
+pub struct FreeSpace<'a, T> {
+    operation: Operation,
+    targets: &'a T,
+    context: &'a WorkerContext,
+    space_maps: &'a SpaceMaps,
+    /// Bytes leased, and for which txg.
+    leased: Cell<(u64, Txg)>,
+}
+
+impl<'a, T: Targets> FreeSpace<'a, T> {
+    pub fn new(
+        operation: Operation,
+        targets: &'a T,
+        context: &'a WorkerContext,
+        space_maps: &'a SpaceMaps,
+    ) -> Self {
+        Self { operation, targets, context, space_maps, leased: Cell::default() }
+    }
+
+    /// Leases what is still free of `ranges`, and works on it. Returns its bytes.
+    async fn burst(&self, id: MetaslabId, txg: Txg, ranges: &[Range<u64>]) -> Result<u64> {
+        let Self { operation, targets, space_maps, .. } = *self;
+        let tree = space_maps.pipeline.store.tree();
+        let top = tree.top(id.vdev)?;
+        let (members, mut parts) = (targets.members(top), RangeSet::default());
+        if members.is_empty() || !top.is_allocating() {
+            return Ok(0);
+        }
+        if !space_maps.space.borrow().metaslab(id).is_loaded() {
+            space_maps.load_metaslab(id).await?;
+        }
+        {
+            let (mut space, least) =
+                (space_maps.space.borrow_mut(), operation.min_range(1 << top.ashift));
+            for range in ranges {
+                free_parts(space.metaslab(id), range.clone(), least, &mut parts);
+            }
+            parts
+                .iter()
+                .try_for_each(|part| space.lease_extent(txg, Extent::new(id.vdev, part)))?;
+        }
+        let requests = parts.iter().flat_map(|part| {
+            members.iter().map(move |&leaf| {
+                let share = top.share_of(leaf, part.clone());
+                async move { (leaf, operation.apply(leaf, share).await) }
+            })
+        });
+        for (leaf, outcome) in join_bounded(WIDTH * members.len(), requests).await {
+            targets.note(top, leaf, ranges.last().map_or(0, |last| last.end), outcome);
+        }
+        Ok(parts.total())
+    }
+
+    /// Works on the free space of a metaslab that lies in `wanted`.
+    pub async fn visit(&self, id: MetaslabId, wanted: &RangeSet) -> Result<()> {
+        let Self { operation, context, space_maps, .. } = *self;
+        let space = &space_maps.space;
+        let look = async {
+            let range = space.borrow().metaslabs(id.vdev).get(id.index).map(|it| it.range.clone());
+            let mut free = RangeSet::from_iter(range.into_iter().flat_map(|it| wanted.within(it)));
+            if free.is_empty() {
+                return Ok((free, 0));
+            }
+            match space_maps.allocated(id).await {
+                Ok(allocated) => allocated.iter().for_each(|range| _ = free.remove(range)),
+                Err(error) if error.is_transient() => return Err(error),
+                Err(_) => free = RangeSet::default(),
+            }
+            let least =
+                operation.min_range(1 << context.pipeline.store.tree().top(id.vdev)?.ashift);
+            Ok((free.iter().filter(|range| range.end - range.start >= least).collect(), least))
+        };
+        let (mut free, least) = context.between_commits(look).await?;
+        while !free.is_empty() {
+            // Leased space is released only by a commit, so limit it or writers could run out.
+            let available: u64 =
+                space.borrow().metaslabs(id.vdev).iter().map(Metaslab::available).sum();
+            let (leased, txg) = self.leased.get();
+            if leased > available / 4 {
+                context.await_commit(txg).await?;
+            }
+            let budget = context.limit_to_rate(operation.max_burst().min(available / 8).max(1));
+            let ranges = take(&mut free, budget, least);
+            let burst = async |open| Ok((self.burst(id, open, &ranges).await?, open));
+            let (bytes, open) = context.holding(burst).await?;
+            self.leased.set((bytes + if open == txg { leased } else { 0 }, open));
+            context.pause(bytes).await?;
+        }
+        Ok(())
+    }
+
+    /// Has the last leases released, which an idle pool would keep.
+    pub async fn finish(self) -> Result<()> {
+        self.context.await_commit(self.leased.get().1).await
+    }
+}

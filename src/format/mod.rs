@@ -21,6 +21,7 @@ pub mod parity;
 pub mod pool_state;
 pub mod range_set;
 pub mod space_map;
+pub mod stream;
 pub mod uberblock;
 pub mod words;
 pub mod zap;

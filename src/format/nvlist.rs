@@ -40,6 +40,13 @@ impl Default for NvList {
     }
 }
 
+/// The names must differ. Unlike [`NvList::set`], this takes linear time.
+impl FromIterator<(String, Value)> for NvList {
+    fn from_iter<I: IntoIterator<Item = (String, Value)>>(pairs: I) -> Self {
+        Self { flags: UNIQUE_NAMES, pairs: pairs.into_iter().collect() }
+    }
+}
+
 fn error(reason: impl Into<String>) -> FormatError {
     FormatError::new("nvlist", reason)
 }

@@ -4,6 +4,7 @@
 mod x86;
 
 use std::hint::black_box;
+use std::num::Wrapping;
 use std::sync::LazyLock;
 
 use super::{Checksum, timing, word};
@@ -66,4 +67,29 @@ pub(super) fn fletcher2(parts: &[&[u8]], big_endian: bool) -> Checksum {
         }
     }
     Checksum(sums)
+}
+
+/// For a fletcher4 that runs over many pieces, as a stream's does.
+impl Checksum {
+    /// The sums once a few more bytes have been added.
+    pub fn continued(self, data: &[u8]) -> Self {
+        extend(self, data, u32::from_le_bytes)
+    }
+
+    /// The sums once `length` more bytes have been added, whose own fletcher4 is `next`.
+    pub fn joined(self, next: Self, length: usize) -> Self {
+        // Each earlier sum is added to the one above it once for every word that follows.
+        let count = length as u128 / 4;
+        let pairs = count * (count + 1) / 2;
+        let [once, twice, thrice] = [count, pairs, pairs * (count + 2) / 3].map(|it| it as u64);
+        let [first, second, third, fourth] = self.0.map(Wrapping);
+        let [once, twice, thrice] = [once, twice, thrice].map(Wrapping);
+        let carried = [
+            first,
+            second + once * first,
+            third + once * second + twice * first,
+            fourth + once * third + twice * second + thrice * first,
+        ];
+        Self(std::array::from_fn(|index| carried[index].0.wrapping_add(next.0[index])))
+    }
 }

@@ -48,10 +48,23 @@ run_together() {
   done
 }
 
+# unpack_packages STAGE TEST...: those of the tests' lines `# packages:`, into STAGE/packages. They
+# are not installed, since some would bring their own zfs.
+unpack_packages() {
+  local packages file
+  read -ra packages <<<"$(cd "$guest_tests" && sed -sn 's/^# packages: //p' "${@:2}" | xargs)"
+  ((${#packages[@]})) || return 0
+  apt-cache show "${packages[@]}" >/dev/null 2>&1 || update_package_lists
+  mkdir -p "$1/packages"
+  (cd "$1/packages" && apt-get download -qq -o APT::Sandbox::User="$(id -un)" "${packages[@]}")
+  for file in "$1"/packages/*.deb; do dpkg-deb --extract "$file" "$1/packages"; done
+}
+
 # run_guest_tests STAGE TEST...: STAGE holds zublk, and zublk.deb if a test installs it.
 run_guest_tests() {
   local stage=$1 test plain=() special=()
   cp -r "$guest_tests" "$stage/guest"
+  unpack_packages "$@"
   for test in "${@:2}"; do
     if [[ -z $(guest_options "$test") ]]; then plain+=("$test"); else special+=("$test"); fi
   done

@@ -8,7 +8,7 @@ use super::Store;
 use crate::error::Result;
 use crate::format::block_pointer::BlockPointer;
 use crate::runtime::{Buffer, join_bounded};
-use crate::vdev::{Class, Extent, Top, Tree};
+use crate::vdev::{Class, Effort, Extent, Top, Tree};
 
 /// Bytes that a slow disk transfers in a microsecond.
 const BYTES_PER_MICROSECOND: u64 = 160;
@@ -34,44 +34,86 @@ impl Store {
         size: usize,
         done: impl FnMut(usize, Result<Box<[u8]>>),
     ) {
+        let done = RefCell::new(done);
+        let fits = |pointer: &BlockPointer| pointer.lsize() == size && pointer.psize() <= size;
+        let take = |index: usize, stored: &[u8]| {
+            let bytes = Self::open(&pointers[index], stored);
+            bytes.map(|bytes| done.borrow_mut()(index, Ok(bytes))).is_some()
+        };
+        // These take the path that tries every copy, and repairs.
+        let others = self.read_spans(tree, pointers, fits, take).await;
+        let reads = others.into_iter().map(async |index| {
+            let mut block = Buffer::new(size);
+            let read = self.read(tree, &pointers[index], &mut block).await;
+            done.borrow_mut()(index, read.map(|()| block[..].into()));
+        });
+        join_bounded(self.width(tree, size as u64), reads).await;
+    }
+
+    /// As [`Self::read_scattered`], for blocks of any size, which are verified but not decoded.
+    pub async fn read_scattered_stored(
+        &self,
+        tree: &Tree,
+        pointers: &[BlockPointer],
+        done: impl FnMut(usize, Result<&[u8]>),
+    ) {
+        let done = RefCell::new(done);
+        let take = |index: usize, stored: &[u8]| {
+            done.borrow_mut()(index, Ok(stored));
+            true
+        };
+        let others = self.read_spans(tree, pointers, |it| it.validate().is_ok(), take).await;
+        let longest = others.iter().map(|&index| pointers[index].psize()).max().unwrap_or(0);
+        let reads = others.into_iter().map(async |index| {
+            match self.read_stored(tree, &pointers[index], Effort::Normal).await {
+                Ok((stored, _)) => done.borrow_mut()(index, Ok(&stored[..pointers[index].psize()])),
+                Err(error) => done.borrow_mut()(index, Err(error)),
+            }
+        });
+        join_bounded(self.width(tree, longest as u64), reads).await;
+    }
+
+    /// Reads one copy of each block that `fits`, and offers those that match their checksums to
+    /// `take`. Returns the indexes of all that it has not taken.
+    async fn read_spans(
+        &self,
+        tree: &Tree,
+        pointers: &[BlockPointer],
+        fits: impl Fn(&BlockPointer) -> bool,
+        take: impl Fn(usize, &[u8]) -> bool,
+    ) -> Vec<usize> {
         let (mut placed, mut others) = (Vec::new(), Vec::new());
         for (index, pointer) in pointers.iter().enumerate() {
-            let fits = pointer.lsize() == size && pointer.psize() <= size;
-            match Self::plain_place(tree, pointer).filter(|_| fits) {
+            match Self::plain_place(tree, pointer).filter(|_| fits(pointer)) {
                 Some(place) => placed.push((index, place)),
                 None => others.push(index),
             }
         }
         placed.sort_unstable_by_key(|&(_, place)| place);
         let (spans, longest) = self.spans(tree, &placed);
-        let (done, others) = (RefCell::new(done), RefCell::new(others));
+        let others = RefCell::new(others);
         let reads = spans.into_iter().map(async |(top, span)| {
             let blocks = span.iter().map(|(_, place)| (place.offset, place.length as usize));
             let (birth, mut left) = (pointers[span[0].0].physical_birth(), span.iter());
             let _ = top
-                .read_spaced(blocks, birth, |stored| {
+                .read_spaced(blocks, birth, |padded| {
                     let Some(&(index, _)) = left.next() else { return };
-                    match self.open(&pointers[index], stored) {
-                        Some(bytes) => done.borrow_mut()(index, Ok(bytes)),
-                        None => others.borrow_mut().push(index),
+                    let stored = &padded[..pointers[index].psize()];
+                    if !self.matches(&pointers[index], stored) || !take(index, stored) {
+                        others.borrow_mut().push(index);
                     }
                 })
                 .await;
             others.borrow_mut().extend(left.map(|&(index, _)| index));
         });
-        let width = |bytes: u64| {
-            let wanted =
-                WIDTH * tree.allocating(Class::Normal) * if self.is_slow() { 1 } else { 8 };
-            wanted.min((MAX_BYTES / bytes.max(1)) as usize).max(1)
-        };
-        join_bounded(width(longest), reads).await;
-        // These take the path that tries every copy, and repairs.
-        let reads = others.take().into_iter().map(async |index| {
-            let mut block = Buffer::new(size);
-            let read = self.read(tree, &pointers[index], &mut block).await;
-            done.borrow_mut()(index, read.map(|()| block[..].into()));
-        });
-        join_bounded(width(size as u64), reads).await;
+        join_bounded(self.width(tree, longest), reads).await;
+        others.take()
+    }
+
+    /// How many transfers of `bytes` may be under way.
+    fn width(&self, tree: &Tree, bytes: u64) -> usize {
+        let wanted = WIDTH * tree.allocating(Class::Normal) * if self.is_slow() { 1 } else { 8 };
+        wanted.min((MAX_BYTES / bytes.max(1)) as usize).max(1)
     }
 
     /// Divides sorted blocks into transfers. It also gives the length of the longest.
@@ -103,9 +145,8 @@ impl Store {
         (spans, longest)
     }
 
-    /// Verifies and decodes a block as it is stored.
-    fn open(&self, pointer: &BlockPointer, stored: &[u8]) -> Option<Box<[u8]>> {
-        let stored = Some(&stored[..pointer.psize()]).filter(|it| self.matches(pointer, it))?;
+    /// Decodes a block as it is stored.
+    fn open(pointer: &BlockPointer, stored: &[u8]) -> Option<Box<[u8]>> {
         if Self::is_verbatim(pointer) {
             return Some(stored.into());
         }

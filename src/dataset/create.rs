@@ -159,7 +159,7 @@ impl Dsl {
         Ok(())
     }
 
-    async fn create_head(
+    pub(super) async fn create_head(
         &mut self,
         dir: ObjectId,
         origin: Option<ObjectId>,
@@ -284,7 +284,7 @@ impl Dsl {
         Ok(dir)
     }
 
-    fn empty_origin(&self) -> Result<ObjectId> {
+    pub(super) fn empty_origin(&self) -> Result<ObjectId> {
         Ok(self.dataset(self.dir(self.special_dir("$ORIGIN")?)?.phys.head)?.phys.previous)
     }
 

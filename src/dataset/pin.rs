@@ -14,9 +14,11 @@ pub struct Pin(#[expect(dead_code, reason = "only its life counts")] Arc<()>);
 pub(super) type Pins = BTreeMap<ObjectId, Weak<()>>;
 
 impl Dsl {
-    #[allow(dead_code, reason = "for commands that outlast a txg")]
     pub fn pin(&mut self, id: ObjectId) -> Pin {
-        self.pins.retain(|_, pin| pin.strong_count() > 0);
+        // Now and then, so that pinning many datasets takes linear time.
+        if self.pins.len().is_power_of_two() {
+            self.pins.retain(|_, pin| pin.strong_count() > 0);
+        }
         let pin = self.pins.get(&id).and_then(Weak::upgrade).unwrap_or_default();
         self.pins.insert(id, Arc::downgrade(&pin));
         Pin(pin)

@@ -7,7 +7,6 @@ use crate::block::Store;
 use crate::error::{Result, damaged, refuse};
 use crate::format::ObjectId;
 use crate::format::block_pointer::BlockPointer;
-use crate::format::dsl::DATASET_INCONSISTENT;
 use crate::format::feature::Feature;
 use crate::format::key::ZvolKey;
 use crate::format::object_type::ObjectType;
@@ -20,7 +19,8 @@ use crate::vdev::Tree;
 
 /// The object that holds the data.
 pub const DATA: ObjectId = ObjectId(1);
-const PROPERTIES: ObjectId = ObjectId(2);
+/// The ZAP that holds the size.
+pub const PROPERTIES: ObjectId = ObjectId(2);
 
 pub const DEFAULT_BLOCK_SIZE: usize = 16 << 10;
 /// Larger blocks need the feature `large_blocks`.
@@ -38,7 +38,11 @@ pub(super) async fn describe(
     if objects.phys.kind != ObjsetKind::Volume {
         return Ok(Contents::Filesystem);
     }
-    let block_size = objects.dnode(DATA).await?.block_size;
+    let block_size = match objects.find(DATA).await? {
+        // The stream has not got as far as its first object.
+        None if dataset.is_partly_received() => 0,
+        _ => objects.dnode(DATA).await?.block_size,
+    };
     let lacked = dataset.features().find(|feature| {
         matches!(feature, Feature::Skein | Feature::Edonr | Feature::RedactedDatasets)
     });
@@ -46,8 +50,8 @@ pub(super) async fn describe(
         "it is encrypted (feature encryption)".into()
     } else if let Some(feature) = lacked {
         format!("it uses the feature {}", feature.name())
-    } else if dataset.phys.flags & DATASET_INCONSISTENT != 0 {
-        "it is only partly received".into()
+    } else if dataset.is_partly_received() {
+        return Ok(Contents::partly_received(block_size));
     } else if block_size > MAX_SERVED_BLOCK_SIZE {
         "its blocks are larger than 1M (feature large_blocks)".into()
     } else {

@@ -1,7 +1,9 @@
 //! A pool as other threads see it.
 
+use std::pin::Pin;
 use std::sync::Arc;
 
+use super::Engine;
 use crate::error::{Error, Result};
 use crate::format::{Guid, Txg};
 use crate::pool::api::{Command, Reply};
@@ -17,7 +19,10 @@ pub enum Ending {
     Destroy,
 }
 
+type Call = Box<dyn FnOnce(&mut Engine) -> Pin<Box<dyn Future<Output = Result<()>> + '_>> + Send>;
+
 pub(super) enum Task {
+    Call(Call),
     Command(Command),
     End(Ending),
 }
@@ -107,6 +112,19 @@ impl PoolHandle {
         let (reply, answer) = async_channel::bounded(1);
         self.requests.send(Request { task, caller, reply }).await.map_err(|_| exported())?;
         answer.recv().await.map_err(|_| exported())?
+    }
+
+    /// Has the engine do some work between its commands, for a caller in this process.
+    pub(super) async fn call<T: Send + 'static>(
+        &self,
+        work: impl AsyncFnOnce(&mut Engine) -> Result<T> + Send + 'static,
+    ) -> Result<T> {
+        let (report, result) = async_channel::bounded(1);
+        let call: Call = Box::new(move |engine| {
+            Box::pin(async move { work(engine).await.map(|output| drop(report.try_send(output))) })
+        });
+        self.send(Task::Call(call), Caller::default()).await?;
+        result.try_recv().map_err(|_| exported())
     }
 
     /// Dropping the future stops a long command. Any other command is carried out all the same.

@@ -76,6 +76,7 @@ macro_rules! jobs {
 // A rebuild comes before the scan, which starts a scrub in the txg that ends the rebuild.
 jobs! {
     reclaim: jobs::reclaim::Reclaim,
+    receives: jobs::receive::Receives,
     replay: jobs::replay::Replay,
     checkpoint_discard: jobs::checkpoint::CheckpointDiscard,
     monitor: jobs::monitor::Monitor,

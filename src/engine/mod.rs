@@ -9,6 +9,7 @@ mod handle;
 mod import;
 pub mod inspect;
 mod jobs;
+pub mod replication;
 mod run;
 
 pub use create::create;

@@ -4,14 +4,13 @@ use std::collections::VecDeque;
 
 use futures_lite::future;
 
-use super::commands::Outcome;
+use super::commands::{Outcome, done};
 use super::handle::{Answer, Ending, Request, Task};
 use super::{Engine, Jobs};
 use crate::error::{Result, refuse};
 use crate::format::pool_state::PoolState;
 use crate::jobs::LongCommand;
 use crate::pool::Hooks;
-use crate::pool::api::Reply;
 use crate::runtime;
 
 type LongCommands = VecDeque<(Box<dyn LongCommand<Jobs>>, Answer)>;
@@ -32,10 +31,13 @@ impl Engine {
                     self.pool.caller = Some(caller);
                     let result = match task {
                         Task::Command(command) => Box::pin(self.execute(command)).await,
+                        Task::Call(call) => {
+                            call(&mut self).await.map(|()| Outcome::Finished(done()))
+                        }
                         Task::End(ending) => match self.end(ending).await {
                             Ok(()) => {
                                 self.close().await;
-                                let _ = reply.try_send(Ok(Reply::Done(Vec::new())));
+                                let _ = reply.try_send(Ok(done()));
                                 return;
                             }
                             Err(error) => Err(error),
@@ -87,6 +89,7 @@ impl Engine {
         let ended = async {
             pool.check_writable()?;
             jobs.stop().await;
+            jobs.receives.close_volumes();
             let open = pool.pipeline.gate.open();
             pool.volumes.values().for_each(|volume| volume.log.retire(open));
             pool.commit_with(jobs, async |pool, _, _| {

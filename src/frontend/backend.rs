@@ -2,8 +2,9 @@
 
 use crate::error::Result;
 use crate::format::VolumeOffset;
+use crate::object::changed::Since;
 use crate::runtime::Output;
-use crate::volume::{Extent, Queue, Volume};
+use crate::volume::{Extent, Queue, Run, Volume};
 
 /// [`Volume`]'s interface, so that the frontends can be tested without a pool.
 pub trait Backend: Send + Sync + 'static {
@@ -39,6 +40,12 @@ pub trait Backend: Send + Sync + 'static {
         offset: VolumeOffset,
         length: u64,
     ) -> impl Future<Output = Result<Vec<Extent>>>;
+    fn changes(
+        &self,
+        since: Since,
+        offset: VolumeOffset,
+        length: u64,
+    ) -> impl Future<Output = Result<Vec<Run>>>;
 }
 
 impl Backend for Volume {
@@ -101,5 +108,14 @@ impl Backend for Volume {
         length: u64,
     ) -> impl Future<Output = Result<Vec<Extent>>> {
         Volume::extents(self, offset, length)
+    }
+
+    fn changes(
+        &self,
+        since: Since,
+        offset: VolumeOffset,
+        length: u64,
+    ) -> impl Future<Output = Result<Vec<Run>>> {
+        Volume::changes(self, since, offset, length)
     }
 }

@@ -8,8 +8,9 @@ use parking_lot::Mutex;
 use super::Backend;
 use crate::error::{Error, Result};
 use crate::format::VolumeOffset;
+use crate::object::changed::Since;
 use crate::runtime::{Signal, yield_now};
-use crate::volume::Extent;
+use crate::volume::{Extent, Run};
 
 pub const BLOCK: usize = 16 << 10;
 
@@ -90,6 +91,11 @@ impl Backend for Memory {
     async fn flush(&self, (): &()) -> Result<()> {
         self.flushes.fetch_add(1, Ordering::SeqCst);
         Ok(())
+    }
+
+    /// It keeps no history, so anything may have changed.
+    async fn changes(&self, _: Since, _: VolumeOffset, length: u64) -> Result<Vec<Run>> {
+        Ok(vec![Run { length, is_changed: true }])
     }
 
     async fn extents(&self, offset: VolumeOffset, length: u64) -> Result<Vec<Extent>> {

@@ -7,6 +7,7 @@
 pub mod checkpoint;
 pub mod monitor;
 pub mod rebuild;
+pub mod receive;
 pub mod reclaim;
 pub mod removal;
 pub mod replay;

@@ -1,6 +1,7 @@
 //! Dnodes, block trees and the structures that are kept in objects.
 
 pub mod bpobj;
+pub mod changed;
 mod features;
 mod mos;
 mod objects;

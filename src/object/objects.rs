@@ -84,7 +84,8 @@ impl Objects {
         (BlockId(id.0 / per_block), (id.0 % per_block) as usize * SLOT)
     }
 
-    async fn find(&self, id: ObjectId) -> Result<Option<Cow<'_, Dnode>>> {
+    /// None if the number is free.
+    pub async fn find(&self, id: ObjectId) -> Result<Option<Cow<'_, Dnode>>> {
         if let Some(edit) = self.edits.get(&id) {
             return Ok(edit.dnode.as_ref().map(Cow::Borrowed));
         }

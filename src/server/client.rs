@@ -1,17 +1,20 @@
 //! Talking to a pool's server.
 
-use std::io::{self, ErrorKind};
+use std::fs::File;
+use std::io::{self, ErrorKind, Read, Write};
+use std::net::Shutdown;
 use std::os::unix::net::UnixStream;
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use nix::sys::socket::{getsockopt, sockopt};
+use nix::sys::socket::{getsockopt, setsockopt, sockopt};
 
 use super::process::Watched;
-use super::protocol::{self, LARGEST_REQUEST, LARGEST_RESPONSE, Request, Response};
+use super::protocol::{self, Frame, LARGEST_REQUEST, LARGEST_RESPONSE, Request, Response};
 use super::run_directory::{CONTROL_SOCKET, PID, RETRYING, RunDirectory, load};
 use crate::engine::Ending;
 use crate::error::{Context, Error, Result, fail, refuse};
-use crate::pool::api::{Command, Reply};
+use crate::pool::api::{Command, Notice, ReceiveRequest, Reply, SendRequest};
 
 /// How long a server may take to open its socket, or to end once its pool is exported.
 const TIMEOUT: Duration = Duration::from_secs(60);
@@ -21,6 +24,80 @@ pub fn running_pools() -> Vec<String> {
     let is_running = |run: &RunDirectory| run.has(PID) && (run.has_server() || run.has(RETRYING));
     let running = RunDirectory::all().into_iter().filter(is_running);
     running.map(|run| run.pool).collect()
+}
+
+/// A send or a receive that is under way.
+pub struct Transfer {
+    pool: String,
+    stream: Arc<UnixStream>,
+    buffer: Vec<u8>,
+}
+
+pub enum Event {
+    Notice(Notice),
+    /// So many bytes of the stream have been written out.
+    Moved(u64),
+}
+
+/// The way into a receive.
+#[derive(Clone)]
+pub struct Feed(Arc<UnixStream>);
+
+const COPY_BUFFER: usize = 256 << 10;
+
+fn is_gone(error: &io::Error) -> bool {
+    matches!(
+        error.kind(),
+        ErrorKind::UnexpectedEof | ErrorKind::BrokenPipe | ErrorKind::ConnectionReset
+    )
+}
+
+impl Transfer {
+    /// None once it has succeeded. The bytes of a send go to `output`.
+    pub fn next(&mut self, output: Option<&File>) -> Result<Option<Event>> {
+        let (mut stream, pool) = (&*self.stream, &self.pool);
+        let explain = |error: io::Error| match is_gone(&error) {
+            true => Error::Failed(format!(
+                "the server of pool '{pool}' ended or was reloaded before the stream's end"
+            )),
+            false => error.into(),
+        };
+        match (protocol::receive(stream, LARGEST_RESPONSE).map_err(explain)?, output) {
+            (Frame::Ok(_), _) => Ok(None),
+            (Frame::Err(text), _) => Err(Error::Failed(text)),
+            (Frame::Notice(notice), _) => Ok(Some(Event::Notice(notice))),
+            (Frame::Data(_), None) => fail!("the server of pool '{pool}' sent a stream unasked"),
+            (Frame::Data(length), Some(mut output)) => {
+                for start in (0..length).step_by(COPY_BUFFER) {
+                    let part = &mut self.buffer[..COPY_BUFFER.min((length - start) as usize)];
+                    stream.read_exact(part).map_err(explain)?;
+                    output.write_all(part).at(|| "writing the stream")?;
+                }
+                Ok(Some(Event::Moved(length)))
+            }
+        }
+    }
+}
+
+impl Feed {
+    /// Returns at the end of `input`, or when the server takes no more.
+    pub fn copy_from(&self, mut input: &File, count: impl Fn(u64)) -> io::Result<()> {
+        let mut buffer = vec![0; COPY_BUFFER];
+        loop {
+            match input.read(&mut buffer) {
+                Err(error) if error.kind() == ErrorKind::Interrupted => {}
+                Err(error) => return Err(error),
+                Ok(0) => return Ok(()),
+                Ok(length) if (&*self.0).write_all(&buffer[..length]).is_err() => return Ok(()),
+                Ok(length) => count(length as u64),
+            }
+        }
+    }
+
+    /// Ends the stream where it is.
+    pub fn stop(&self) {
+        let _ = self.0.shutdown(Shutdown::Write);
+    }
 }
 
 /// Each call is a connection of its own, so a client outlasts a restart of the server.
@@ -56,6 +133,25 @@ impl Client {
 
     pub fn execute(&self, command: Command, command_line: &str) -> Result<Reply> {
         self.call(&self.open()?, &Request::execute(command, command_line))
+    }
+
+    fn transfer(&self, request: &Request) -> Result<Transfer> {
+        let stream = Arc::new(self.open()?);
+        protocol::send(&*stream, request, LARGEST_REQUEST)?;
+        Ok(Transfer { pool: self.run.pool.clone(), stream, buffer: vec![0; COPY_BUFFER] })
+    }
+
+    pub fn send(&self, request: SendRequest) -> Result<Transfer> {
+        self.transfer(&Request::Send(request))
+    }
+
+    pub fn receive(&self, request: ReceiveRequest, command_line: &str) -> Result<(Transfer, Feed)> {
+        let transfer =
+            self.transfer(&Request::Receive { request, command_line: command_line.into() })?;
+        // A failure is ignored: the buffer's size affects only speed.
+        let _ = setsockopt(&*transfer.stream, sockopt::SndBuf, &protocol::STREAM_BUFFER);
+        let feed = Feed(transfer.stream.clone());
+        Ok((transfer, feed))
     }
 
     /// Has the server exec this program. Returns the new server's startup notices.
@@ -136,12 +232,6 @@ impl Client {
 
     fn call(&self, stream: &UnixStream, request: &Request) -> Result<Reply> {
         let pool = &self.run.pool;
-        let is_gone = |error: &io::Error| {
-            matches!(
-                error.kind(),
-                ErrorKind::UnexpectedEof | ErrorKind::BrokenPipe | ErrorKind::ConnectionReset
-            )
-        };
         // A server that rejects the request may have answered and closed already.
         let sent = protocol::send(stream, request, LARGEST_REQUEST)
             .or_else(|error| if is_gone(&error) { Ok(()) } else { Err(error) });

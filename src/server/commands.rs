@@ -32,6 +32,7 @@ impl Server {
             | Command::PreviewCreate { .. }
             | Command::Errors
             | Command::Holds { .. }
+            | Command::Diff { .. }
             | Command::History => return run(command),
             Command::Dataset(ref dry) if dry.is_dry_run() => return run(command),
             Command::ClearEvents => self.events.lock().clear().map(|()| Reply::Done(Vec::new())),

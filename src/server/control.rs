@@ -70,14 +70,15 @@ impl Clients {
     }
 }
 
-const LANES: usize = 4;
+const LANES: usize = 5;
 
 fn lane(request: &Request) -> usize {
     match request {
         Request::Greet | Request::Execute { command: Command::Status, .. } => 0,
         Request::Execute { command: Command::Clear { .. }, .. } => 1,
         Request::Export { ending: Ending::ForcedExport, .. } => 2,
-        _ => 3,
+        Request::Send(_) | Request::Receive { .. } => 3,
+        _ => 4,
     }
 }
 

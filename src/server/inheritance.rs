@@ -19,7 +19,8 @@ use serde::{Deserialize, Serialize};
 use super::protocol::{self, LARGEST_REQUEST};
 use super::{process, systemd};
 use crate::format::Guid;
-use crate::frontend::nbd::{Paused, Terms};
+use crate::frontend::nbd::{Contexts, Paused, Terms};
+use crate::object::changed::Since;
 use crate::pool::Served;
 use crate::volume::Volume;
 
@@ -53,6 +54,8 @@ struct Entry {
     volume: Guid,
     is_structured: bool,
     has_block_status: bool,
+    #[serde(default)]
+    bitmaps: Vec<Since>,
     unread: u64,
     unsent: u64,
 }
@@ -77,7 +80,8 @@ impl OutgoingState<'_> {
                 socket: id_of(&*paused.socket)?,
                 volume: *volume,
                 is_structured: paused.terms.is_structured,
-                has_block_status: paused.terms.has_block_status,
+                has_block_status: paused.terms.contexts.has_allocation,
+                bitmaps: paused.terms.contexts.bitmaps.clone(),
                 unread: paused.unread.len() as u64,
                 unsent: paused.unsent.len() as u64,
             })
@@ -129,9 +133,10 @@ pub struct Connection {
 
 impl Connection {
     pub fn among(self, served: &[Served]) -> Option<Paused<Volume>> {
-        let Entry { volume, is_structured, has_block_status, .. } = self.entry;
+        let Entry { volume, is_structured, has_block_status, bitmaps, .. } = self.entry;
         let store = served.iter().find(|served| served.guid == volume)?.volume.clone();
-        let terms = Terms { store, is_structured, has_block_status };
+        let contexts = Contexts { has_allocation: has_block_status, bitmaps };
+        let terms = Terms { store, is_structured, contexts };
         Some(Paused { socket: self.socket.into(), terms, unread: self.unread, unsent: self.unsent })
     }
 }

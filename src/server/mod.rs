@@ -26,6 +26,7 @@ mod run_directory;
 mod serve;
 mod signals;
 mod systemd;
+mod transfer;
 mod udev;
 
 pub use events::{Event, events_of};

@@ -20,9 +20,13 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
 use crate::engine::Ending;
-use crate::pool::api::{ActivityKind, Command, Health, Reply, VdevStatus};
+use crate::pool::api::{
+    ActivityKind, Command, Health, Notice, ReceiveRequest, Reply, SendRequest, VdevStatus,
+};
 
 const VERSION: u32 = 3;
+/// The socket buffer of the end that writes a stream.
+pub const STREAM_BUFFER: usize = 2 << 20;
 pub const LARGEST_REQUEST: u32 = 1 << 20;
 pub const LARGEST_RESPONSE: u32 = 1 << 30;
 
@@ -36,6 +40,10 @@ pub enum Request {
         #[serde(default = "first_version")]
         version: u32,
     },
+    /// Gives [`Frame`]s, as the next does.
+    Send(SendRequest),
+    /// The stream follows the request, up to the end of the client's output.
+    Receive { request: ReceiveRequest, command_line: String },
     /// The server execs this program, which sends the response.
     Reload { program: PathBuf },
     /// On success the server closes the connection by ending.
@@ -83,6 +91,16 @@ enum EndingName {
 
 /// An error is the text for the user.
 pub type Response = Result<Reply, String>;
+
+/// A part of the response to a send or a receive. The last is as a [`Response`].
+#[derive(Serialize, Deserialize)]
+pub enum Frame {
+    Notice(Notice),
+    /// So many bytes of the stream follow.
+    Data(u64),
+    Ok(Reply),
+    Err(String),
+}
 
 fn too_long(length: usize, limit: u32) -> io::Error {
     io::Error::new(

@@ -285,7 +285,11 @@ fn start(
 ) -> Result<Arc<Server>> {
     let for_queues = pool.clone();
     let workers = Arc::new(Workers::start(move || for_queues.queue())?);
-    let exports = Exports::new();
+    let (exports, for_bitmaps) = (Exports::new(), pool.clone());
+    exports.offer_bitmaps(move |name| {
+        let pool = for_bitmaps.clone();
+        async move { pool.past_of(name).await.unwrap_or_default() }
+    });
     let mut devices = Devices::new(run.clone(), workers.clone(), exports.clone());
     run.remove(&[files::RETRYING]);
     let mut remarks = pool.remarks().to_vec();
@@ -393,6 +397,10 @@ impl Server {
                 let reply = self.execute(command, caller(command_line));
                 let reply = reply.map(|reply| protocol::for_version(version, reply));
                 peer.respond(&reply.map_err(|error| error.to_string()));
+            }
+            Request::Send(request) => self.send(request, &peer),
+            Request::Receive { request, command_line } => {
+                self.receive(request, caller(command_line), &peer)
             }
             Request::Reload { program } => {
                 let Some(_turn) = self.turn.try_lock() else {

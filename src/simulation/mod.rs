@@ -35,6 +35,7 @@ mod runs;
 mod space;
 mod staging;
 mod status;
+mod streams;
 mod world;
 mod zdb;
 

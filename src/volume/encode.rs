@@ -4,11 +4,20 @@ use super::Volume;
 use super::compression_probe::{CompressionProbe, Decision};
 use crate::block::{Batch, Block, Policy, Store};
 use crate::error::Result;
+use crate::format::BlockId;
 use crate::format::block_pointer::BlockPointer;
 use crate::format::compress::{Compression, is_zero};
 use crate::format::object_type::ObjectType;
+use crate::runtime::Buffer;
 use crate::space::{Allocator, BlockKind};
 use crate::vdev::{Class, Tree};
+
+/// One of a volume's blocks, as another pool has compressed it.
+pub struct Compressed<'a> {
+    pub block: BlockId,
+    pub kind: Compression,
+    pub bytes: &'a [u8],
+}
 
 pub(super) struct Encoder<'a> {
     store: &'a Store,
@@ -67,6 +76,30 @@ impl Encoder<'_> {
         if let (Some(probe), Some(Decision::Try)) = (self.probe, decision) {
             probe.learn(pointer.psize() < data.len());
         }
+        Ok(pointer)
+    }
+
+    /// Adds a block as it is compressed, unless that saves no sector here. `data` is the same block.
+    pub async fn add_compressed(
+        &self,
+        batch: &mut Batch,
+        data: &[u8],
+        &Compressed { kind, bytes, .. }: &Compressed<'_>,
+    ) -> Result<BlockPointer> {
+        let psize = bytes.len().next_multiple_of(*self.tree.sectors.start());
+        if psize >= data.len() || is_zero(data) {
+            return self.add(batch, data, None).await;
+        }
+        let padded = (psize > bytes.len()).then(|| Buffer::padded(bytes, psize));
+        let stored = padded.as_deref().unwrap_or(bytes);
+        let policy = Policy { compression: Compression::Off, ..self.policy };
+        let plain = batch.add(self.store, self.tree, self.allocator, &policy, stored, None).await?;
+        let (object_type, checksum) = (policy.object_type, policy.checksum);
+        let mut pointer =
+            BlockPointer::new(object_type, 0, data.len(), psize, kind, checksum, plain.birth());
+        plain.dvas().enumerate().for_each(|(index, dva)| pointer.set_dva(index, dva));
+        pointer.set_checksum(plain.checksum());
+        pointer.set_fill(1);
         Ok(pointer)
     }
 

@@ -11,7 +11,7 @@ use super::budget::{Demand, Shortage};
 use super::changes::Content;
 use super::read::{Pointers, Sources};
 use super::salvage::{Salvaged, has_marks};
-use super::{Queue, Record, Volume};
+use super::{Compressed, Queue, Record, Volume};
 use crate::block::Batch;
 use crate::dataset::property::SyncMode;
 use crate::error::{Error, Result};
@@ -71,6 +71,25 @@ impl Volume {
         self.finish_change(queue).await
     }
 
+    /// As [`Self::write`]. The blocks in `compressed`, which is sorted, are stored as they are given
+    /// there. Each must expand to its part of `data`.
+    pub async fn write_compressed(
+        &self,
+        queue: &Queue,
+        offset: VolumeOffset,
+        mut data: &[u8],
+        compressed: &[Compressed<'_>],
+    ) -> Result<()> {
+        self.check_writable(offset, data.len() as u64)?;
+        let pieces = self
+            .pieces(offset, data.len())
+            .filter_map(|(start, length)| Some((start, data.split_off(..length)?)));
+        let store =
+            |(start, data)| self.store_piece(queue, start, data, compressed, Purpose::Client);
+        join_each(pieces, store).await?;
+        self.finish_change(queue).await
+    }
+
     /// Whether a block of zeros takes space. With compression it becomes a hole, as in OpenZFS.
     pub fn stores_zeros(&self) -> bool {
         self.settings.load().compression == Compression::Off
@@ -93,7 +112,7 @@ impl Volume {
     /// Rewrites one block, unless it is a hole, so that it is allocated on the current vdevs.
     pub async fn relocate(&self, queue: &Queue, block: BlockId) -> Result<()> {
         self.check_range(self.start_of(block), self.block_size as u64)?;
-        self.store_piece(queue, self.start_of(block), &[], Purpose::Relocation).await
+        self.store_piece(queue, self.start_of(block), &[], &[], Purpose::Relocation).await
     }
 
     fn whole_blocks(&self, offset: VolumeOffset, length: u64) -> Range<u64> {
@@ -193,7 +212,7 @@ impl Volume {
         let pieces = self
             .pieces(offset, data.len())
             .filter_map(|(start, length)| Some((start, data.split_off(..length)?)));
-        join_each(pieces, |(start, data)| self.store_piece(queue, start, data, purpose)).await
+        join_each(pieces, |(start, data)| self.store_piece(queue, start, data, &[], purpose)).await
     }
 
     async fn store_piece(
@@ -201,12 +220,14 @@ impl Volume {
         queue: &Queue,
         offset: VolumeOffset,
         data: &[u8],
+        compressed: &[Compressed<'_>],
         purpose: Purpose,
     ) -> Result<()> {
         let blocks = self.block_at(offset).0
             ..self.block_at(offset + data.len().saturating_sub(1) as u64).0 + 1;
         self.await_turn(purpose).await?;
-        let is_staged = self.should_stage(offset, data.len(), purpose)
+        let is_staged = compressed.is_empty()
+            && self.should_stage(offset, data.len(), purpose)
             && self.await_staging_room(data.len()).await?;
         let _lock = self.locks.lock(blocks.clone()).await;
         let demand =
@@ -219,7 +240,8 @@ impl Volume {
             if is_staged && self.stage(&ticket, blocks.clone(), offset, data) {
                 return Ok(());
             }
-            let Err(failure) = self.try_store(&ticket, blocks.clone(), offset, data, purpose).await
+            let Err(failure) =
+                self.try_store(&ticket, blocks.clone(), offset, data, compressed, purpose).await
             else {
                 return Ok(());
             };
@@ -302,6 +324,7 @@ impl Volume {
         blocks: Range<u64>,
         offset: VolumeOffset,
         data: &[u8],
+        compressed: &[Compressed<'_>],
         purpose: Purpose,
     ) -> Result<(), Failure> {
         let (queue, tree) = (ticket.queue, self.pipeline.store.local_tree());
@@ -331,7 +354,13 @@ impl Volume {
                 (bytes, lent_at) =
                     (&patched.insert((pointers.len(), whole)).1, (count == 1).then_some(0));
             }
-            pointers.push(encoder.add(&mut batch, bytes, lent_at).await.map_err(Failure::Write)?);
+            let added = match compressed.binary_search_by_key(&block, |it| it.block) {
+                Ok(at) => {
+                    Box::pin(encoder.add_compressed(&mut batch, bytes, &compressed[at])).await
+                }
+                Err(_) => encoder.add(&mut batch, bytes, lent_at).await,
+            };
+            pointers.push(added.map_err(Failure::Write)?);
         }
         let lent = patched.as_ref().filter(|_| count == 1).map_or(data, |(_, whole)| whole);
         // Only in-flight writes hold grants, so this wait does not keep the txg open for long.

@@ -98,6 +98,22 @@ impl Machine {
         command.output().unwrap()
     }
 
+    /// Runs bash among the disks, with `zublk` on its path. A failure gives all that it printed.
+    pub fn script(&self, script: &str) -> Result<String, String> {
+        let folder = self.program.parent().unwrap().display();
+        let output = Command::new("bash")
+            .args(["-e", "-c", script])
+            .current_dir(self.path(""))
+            .env("PATH", format!("{folder}:{}", std::env::var("PATH").unwrap()))
+            .env("ZUBLK_RUN_DIR", self.run_directory())
+            .output()
+            .unwrap();
+        match output.status.success() {
+            true => Ok(String::from_utf8(output.stdout).unwrap()),
+            false => Err(text(&output)),
+        }
+    }
+
     #[track_caller]
     pub fn ok(&self, arguments: &str) -> String {
         let output = self.run(arguments);

@@ -8,4 +8,5 @@ mod machine;
 mod marks;
 mod members;
 mod pools;
+mod streams;
 mod upgrades;

@@ -16,6 +16,7 @@ pub mod properties;
 pub mod samples;
 pub mod space_map;
 pub mod status;
+pub mod streams;
 mod table;
 #[cfg(test)]
 mod tests;

@@ -1,10 +1,14 @@
 //! `zublk vol`: zfs's verbs, for volumes.
 
 mod change;
+mod diff;
 mod marks;
 mod mounts;
 mod query;
+mod receive;
 mod selection;
+mod send;
+mod stream;
 
 use clap::Subcommand;
 
@@ -35,6 +39,10 @@ pub enum Verb {
     Holds(marks::Holds),
     Release(marks::Release),
     Bookmark(marks::Bookmark),
+    Send(send::Send),
+    #[command(alias = "recv")]
+    Receive(receive::Receive),
+    Diff(diff::Diff),
     Rewrite(change::Rewrite),
     /// Do nothing, for scripts that run 'zfs mount -a'
     #[command(after_help = examples(&["zublk vol mount -a"]))]
@@ -71,6 +79,9 @@ impl Verb {
             Self::Holds(command) => command.run(),
             Self::Release(command) => command.run(),
             Self::Bookmark(command) => command.run(),
+            Self::Send(command) => command.run(),
+            Self::Receive(command) => command.run(),
+            Self::Diff(command) => command.run(),
             Self::Rewrite(command) => command.run(),
             Self::Mount(command) => command.run("mount"),
             Self::Unmount(command) => command.run("unmount"),

@@ -3,7 +3,7 @@
 //! They are stored beside the local ones. A local value hides a received one, and so does the mark
 //! that `inherit` leaves.
 
-use super::table::{self, Kind, Target};
+use super::table::{self, Target};
 use super::{Assignment, Value as Shown, check_user_property};
 use crate::dataset::{Dsl, Fields};
 use crate::error::{Result, refuse};
@@ -16,14 +16,13 @@ use crate::runtime;
 
 impl Assignment {
     /// Checks a value from a stream as if a user had given it.
-    #[allow(dead_code, reason = "for receive")]
     pub fn received(
         features: &Features,
         target: Target,
         name: &str,
         value: &Value,
     ) -> Result<Self> {
-        let numeric = table::definition(name).filter(|it| !matches!(it.kind, Kind::Path));
+        let numeric = table::definition(name).filter(|it| !it.is_text());
         let text = match numeric {
             None => value.as_string(),
             Some(definition) => value.as_word().map(|stored| match definition.show(stored) {
@@ -64,7 +63,6 @@ impl Dsl {
 
     /// Replaces all of a dataset's received values. [`Self::check_limits`] says whether it has the
     /// space for them.
-    #[allow(dead_code, reason = "for receive")]
     pub async fn set_received(&mut self, id: ObjectId, assignments: &[Assignment]) -> Result<()> {
         // Without this mark, OpenZFS's next receive would replace the local values as well.
         if !self.dataset(id)?.is_snapshot() && !self.has_received(id) {

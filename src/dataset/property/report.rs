@@ -124,7 +124,10 @@ impl Dsl {
         let written = if query.wants("written") { self.written(id).await?.used as u64 } else { 0 };
         let changed = dir.fields.get(DslKey::SnapshotsChanged.as_ref()).filter(|_| is_head);
         let changed = changed.and_then(|stamp| stamp.as_words()?.first().copied());
+        let token = self.partial_of(id).filter(|_| is_head).and_then(|it| self.resume_token(it));
+        let token = token.map(|token| Value::Text(token.to_string()));
         let trailing = [
+            ("receive_resume_token", token.is_some(), token.unwrap_or(Value::Absent)),
             ("createtxg", true, Value::Number(phys.creation_txg.0)),
             ("guid", true, Value::Number(phys.guid.0)),
             ("usedbysnapshots", is_head, bucket(Bucket::Snapshots)),

@@ -16,6 +16,7 @@ fn takes_space(command: &DatasetCommand) -> bool {
         Hold { .. } | Bookmark { .. } => true,
         Set { properties, .. } => properties.iter().any(|(name, _)| name.contains(':')),
         Destroy { .. } | DestroyDeferred { .. } | DestroyBookmark { .. } | Release { .. } => false,
+        AbortReceive { .. } => false,
         Rollback { .. } | Promote { .. } | Rename { .. } | Inherit { .. } | Revert { .. } => false,
     }
 }
@@ -98,6 +99,7 @@ impl Engine {
             | DatasetCommand::DestroyDeferred { .. }
             | DatasetCommand::Release { .. }
             | DatasetCommand::Rollback { .. }
+            | DatasetCommand::AbortReceive { .. }
             | DatasetCommand::Promote { .. } => Ok(()),
         };
         self.edit_datasets(change).await

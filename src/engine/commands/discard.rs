@@ -1,4 +1,4 @@
-//! The commands that may destroy datasets: `destroy`, `rollback` and `release`.
+//! The commands that may destroy datasets: `destroy`, `rollback`, `release` and `receive -A`.
 //!
 //! Invariants:
 //! - The whole command is checked before its first step, so a refusal leaves no trace.
@@ -73,6 +73,9 @@ impl Engine {
         Ok(match *command {
             DatasetCommand::Destroy { ref name, recursive, dependents, .. } => {
                 destroy(dsl.plan_destroy(name, scope(recursive, dependents)).await?).collect()
+            }
+            DatasetCommand::AbortReceive { ref name } => {
+                destroy(dsl.plan_destroy(&dsl.plan_abort(name)?, Scope::Alone).await?).collect()
             }
             DatasetCommand::DestroyDeferred { ref name, recursive, dependents, .. } => {
                 let (now, later) = dsl.plan_deferred(name, scope(recursive, dependents)).await?;

@@ -1,6 +1,7 @@
 //! What each command does to an imported pool.
 
 mod datasets;
+mod diff;
 mod discard;
 mod listing;
 mod members;
@@ -42,6 +43,7 @@ impl Engine {
                 | Command::Datasets
                 | Command::List(_)
                 | Command::Holds { .. }
+                | Command::Diff { .. }
                 | Command::Errors
                 | Command::GetVdevs { .. }
                 | Command::PreviewCreate { .. }
@@ -65,6 +67,7 @@ impl Engine {
             }
             Command::Datasets => Box::pin(self.list_datasets(&Query::everything())).await,
             Command::List(query) => Box::pin(self.list_datasets(&query)).await,
+            Command::Diff { from, to, cursor } => Box::pin(self.diff(&from, &to, cursor)).await,
             Command::Holds { snapshot, recursive } => self.list_holds(&snapshot, recursive).await,
             Command::Rehearse(command) => self.rehearse(&command).await,
             Command::Errors => jobs.scan.data_errors(pool).await.map(Reply::Errors),

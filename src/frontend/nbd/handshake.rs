@@ -8,19 +8,29 @@ use super::wire::{self, Fields, export_flag, greeting, info, message, option, op
 use super::{Connection, violation};
 use crate::frontend::Backend;
 use crate::frontend::request::SECTOR;
+use crate::object::changed::Since;
 
 const LARGEST_OPTION: u32 = 16 << 10;
+/// On one connection.
+const MOST_BITMAPS: usize = 8;
+
+/// What a reply to a request for block status describes.
+#[derive(Clone, Default)]
+pub struct Contexts {
+    pub has_allocation: bool,
+    pub bitmaps: Vec<Since>,
+}
 
 /// What a handshake negotiates.
 pub struct Terms<S> {
     pub store: Arc<S>,
     pub is_structured: bool,
-    pub has_block_status: bool,
+    pub contexts: Contexts,
 }
 
 impl<S> Clone for Terms<S> {
     fn clone(&self) -> Self {
-        Self { store: self.store.clone(), ..*self }
+        Self { store: self.store.clone(), contexts: self.contexts.clone(), ..*self }
     }
 }
 
@@ -28,8 +38,8 @@ struct Handshake<'a, S> {
     connection: &'a Connection<S>,
     wants_zeroes: bool,
     is_structured: bool,
-    /// The export for which base:allocation was chosen.
-    block_status_for: Option<Vec<u8>>,
+    /// The contexts that were chosen, and for which volume.
+    chosen: Option<(Arc<S>, Contexts)>,
     option: u32,
     output: Vec<u8>,
 }
@@ -51,7 +61,7 @@ pub async fn negotiate<S: Backend>(
         connection,
         wants_zeroes: flags & u32::from(greeting::NO_ZEROES) == 0,
         is_structured: false,
-        block_status_for: None,
+        chosen: None,
         option: 0,
         output: Vec::new(),
     };
@@ -66,7 +76,7 @@ pub async fn negotiate<S: Backend>(
         }
         let mut data = vec![0; length as usize];
         reader.fill(&mut data).await?;
-        let terms = handshake.answer(&data)?;
+        let terms = handshake.answer(&data).await?;
         send(std::mem::take(&mut handshake.output)).await?;
         if terms.is_some() || handshake.option == option::ABORT {
             return Ok(terms);
@@ -85,7 +95,7 @@ impl<S: Backend> Handshake<'_, S> {
         self.reply(kind, &[&number.to_be_bytes(), text].concat());
     }
 
-    fn answer(&mut self, data: &[u8]) -> io::Result<Option<Terms<S>>> {
+    async fn answer(&mut self, data: &[u8]) -> io::Result<Option<Terms<S>>> {
         let mut terms = None;
         let outcome = match self.option {
             option::EXPORT_NAME => return self.export_name(data).map(Some),
@@ -108,7 +118,7 @@ impl<S: Backend> Handshake<'_, S> {
             option::INFO | option::GO => self.describe(data).map(|described| {
                 terms = Some(described).filter(|_| self.option == option::GO);
             }),
-            option::LIST_META_CONTEXT | option::SET_META_CONTEXT => self.contexts(data),
+            option::LIST_META_CONTEXT | option::SET_META_CONTEXT => self.contexts(data).await,
             _ => Err((option_reply::UNSUPPORTED, "zublk does not have this option")),
         };
         let (kind, text) = outcome.err().unwrap_or((option_reply::ACK, ""));
@@ -116,9 +126,10 @@ impl<S: Backend> Handshake<'_, S> {
         Ok(terms)
     }
 
-    fn terms(&self, name: &[u8], store: Arc<S>) -> Terms<S> {
-        let has_block_status = self.block_status_for.as_deref() == Some(name);
-        Terms { store, is_structured: self.is_structured, has_block_status }
+    fn terms(&self, store: Arc<S>) -> Terms<S> {
+        let chosen = self.chosen.as_ref().filter(|(its, _)| Arc::ptr_eq(its, &store));
+        let contexts = chosen.map(|(_, contexts)| contexts.clone()).unwrap_or_default();
+        Terms { store, is_structured: self.is_structured, contexts }
     }
 
     fn size_and_flags(&self, store: &S) -> Vec<u8> {
@@ -136,7 +147,7 @@ impl<S: Backend> Handshake<'_, S> {
         if self.wants_zeroes {
             self.output.extend([0; 124]);
         }
-        Ok(self.terms(name, store))
+        Ok(self.terms(store))
     }
 
     fn describe(&mut self, data: &[u8]) -> Result<Terms<S>, Refusal> {
@@ -156,13 +167,13 @@ impl<S: Backend> Handshake<'_, S> {
         let sizes: Vec<u8> =
             message![info::BLOCK_SIZE, SECTOR as u32, preferred, wire::LARGEST_PAYLOAD];
         self.reply(option_reply::INFO, &sizes);
-        Ok(self.terms(name, store))
+        Ok(self.terms(store))
     }
 
-    fn contexts(&mut self, data: &[u8]) -> Result<(), Refusal> {
+    async fn contexts(&mut self, data: &[u8]) -> Result<(), Refusal> {
         let is_choice = self.option == option::SET_META_CONTEXT;
         if is_choice {
-            self.block_status_for = None;
+            self.chosen = None;
             if !self.is_structured {
                 return Err((option_reply::INVALID, "block status needs structured replies"));
             }
@@ -170,21 +181,44 @@ impl<S: Backend> Handshake<'_, S> {
         let mut fields = Fields(data);
         let name = fields.string().ok_or(MALFORMED)?;
         let count = fields.u32().ok_or(MALFORMED)?;
-        let mut is_wanted = count == 0 && !is_choice;
-        for _ in 0..count {
-            let query = fields.string().ok_or(MALFORMED)?;
-            is_wanted |= query == wire::ALLOCATION_CONTEXT || (query == b"base:" && !is_choice);
-        }
+        let queries = (0..count).map(|_| fields.string().ok_or(MALFORMED));
+        let mut queries = queries.collect::<Result<Vec<_>, _>>()?;
         if !fields.0.is_empty() {
             return Err(MALFORMED);
         }
-        self.connection.exports.find(name).ok_or(NO_EXPORT)?;
-        if is_wanted {
-            let id = if is_choice { wire::ALLOCATION_CONTEXT_ID } else { 0 };
-            self.reply_with_string(option_reply::META_CONTEXT, id, wire::ALLOCATION_CONTEXT);
-            if is_choice {
-                self.block_status_for = Some(name.to_vec());
+        // In a listing, a query that ends in a colon stands for all that begin with it.
+        if queries.is_empty() && !is_choice {
+            queries = vec![b"base:", b"qemu:"];
+        }
+        let is_wanted = |context: &[u8]| {
+            let is_family = |it: &[u8]| !is_choice && it.ends_with(b":") && context.starts_with(it);
+            queries.iter().any(|&query| query == context || is_family(query))
+        };
+        let exports = &self.connection.exports;
+        let store = exports.find(name).ok_or(NO_EXPORT)?;
+        let mut chosen =
+            Contexts { has_allocation: is_wanted(wire::ALLOCATION_CONTEXT), bitmaps: Vec::new() };
+        let mut offered =
+            Vec::from_iter(chosen.has_allocation.then(|| (0, wire::ALLOCATION_CONTEXT.to_vec())));
+        if queries.iter().any(|query| query.starts_with(b"qemu:")) {
+            for (point, since) in exports.past(name).await {
+                // A snapshot can be asked for without its @.
+                let bare = point.strip_prefix('@').filter(|_| is_choice);
+                let names = [Some(&*point), bare].into_iter().flatten();
+                for context in names.map(|it| [wire::BITMAP_CONTEXT, it.as_bytes()].concat()) {
+                    if is_wanted(&context) && (!is_choice || chosen.bitmaps.len() < MOST_BITMAPS) {
+                        chosen.bitmaps.push(since);
+                        offered.push((chosen.bitmaps.len() as u32, context));
+                    }
+                }
             }
+        }
+        for (index, context) in offered {
+            let id = if is_choice { wire::ALLOCATION_CONTEXT_ID + index } else { 0 };
+            self.reply_with_string(option_reply::META_CONTEXT, id, &context);
+        }
+        if is_choice {
+            self.chosen = Some((store, chosen));
         }
         Ok(())
     }

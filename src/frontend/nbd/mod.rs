@@ -16,9 +16,10 @@ use std::future::poll_fn;
 use std::io::{self, ErrorKind};
 use std::net::Shutdown;
 use std::os::unix::net::UnixStream;
+use std::pin::Pin;
 use std::rc::Rc;
-use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
+use std::sync::{Arc, OnceLock};
 use std::task::{Poll, Waker};
 use std::time::Duration;
 
@@ -28,10 +29,12 @@ use slab::Slab;
 
 use super::Backend;
 use super::inbox::Inboxes;
+use crate::object::changed::Since;
 use crate::runtime;
-pub use handshake::Terms;
+pub use handshake::{Contexts, Terms};
 pub use pause::Paused;
-use socket::{Reader, Socket};
+use socket::Reader;
+pub use socket::Socket;
 
 const MOST_CONNECTIONS: usize = 512;
 const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(30);
@@ -62,11 +65,16 @@ impl<S> State<S> {
     }
 }
 
+/// The snapshots and bookmarks that an export can be compared with, by name.
+pub type Past = Vec<(String, Since)>;
+type PastOf = Box<dyn Fn(String) -> Pin<Box<dyn Future<Output = Past>>> + Send + Sync>;
+
 /// What is on offer, and who is connected.
 pub struct Exports<S> {
     state: Mutex<State<S>>,
     client_left: Condvar,
     pause: AtomicBool,
+    past_of: OnceLock<PastOf>,
 }
 
 impl<S: Backend> Exports<S> {
@@ -76,7 +84,27 @@ impl<S: Backend> Exports<S> {
             clients: Slab::new(),
             paused: Vec::new(),
         });
-        Arc::new(Self { state, client_left: Condvar::new(), pause: AtomicBool::new(false) })
+        Arc::new(Self {
+            state,
+            client_left: Condvar::new(),
+            pause: AtomicBool::new(false),
+            past_of: OnceLock::new(),
+        })
+    }
+
+    /// Offers a dirty bitmap for each point in the past of an export.
+    pub fn offer_bitmaps<F: Future<Output = Past> + 'static>(
+        &self,
+        past_of: impl Fn(String) -> F + Send + Sync + 'static,
+    ) {
+        self.past_of.get_or_init(|| Box::new(move |name| Box::pin(past_of(name))));
+    }
+
+    async fn past(&self, name: &[u8]) -> Past {
+        match (self.past_of.get(), str::from_utf8(name)) {
+            (Some(past_of), Ok(name)) => past_of(name.into()).await,
+            _ => Past::new(),
+        }
     }
 
     /// Adds to the exports, or replaces those of the same names.

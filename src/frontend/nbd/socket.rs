@@ -54,7 +54,7 @@ impl Socket<'_> {
 
     /// Fills some of `buffer` from `start` on. It owns the buffer meanwhile, so that a leaked future
     /// leaks the memory that the kernel writes to.
-    async fn receive(self, buffer: &mut Buffer, start: usize) -> io::Result<usize> {
+    pub async fn receive(self, buffer: &mut Buffer, start: usize) -> io::Result<usize> {
         let mut owned = std::mem::take(buffer);
         let out = &mut owned[start..];
         let length = u32::try_from(out.len()).unwrap_or(u32::MAX);

@@ -29,7 +29,7 @@ use crate::frontend::Backend;
 use crate::frontend::request::{Action, Request, SECTOR};
 use crate::runtime::semaphore::{ByteSemaphore, Grant};
 use crate::runtime::{self, Buffer, Output};
-use crate::volume::Extent;
+use crate::volume::{Extent, Run};
 
 /// In flight on one connection. A single larger request goes alone.
 const BYTES_IN_FLIGHT: usize = 4 << 20;
@@ -214,7 +214,7 @@ impl<S: Backend> Session<S> {
                 (Some(Action::Fill), NO_HOLE | FAST_ZERO)
             }
             command::WRITE_ZEROES => (Some(Action::Zero), NO_HOLE | FAST_ZERO),
-            command::BLOCK_STATUS if self.terms.has_block_status && header.length > 0 => {
+            command::BLOCK_STATUS if self.context_count() > 0 && header.length > 0 => {
                 (None, ONE_EXTENT)
             }
             _ => return Err(errno::INVALID),
@@ -255,13 +255,39 @@ impl<S: Backend> Session<S> {
         }
     }
 
+    fn context_count(&self) -> usize {
+        usize::from(self.terms.contexts.has_allocation) + self.terms.contexts.bitmaps.len()
+    }
+
+    /// Gives a chunk for each context.
+    async fn block_status(&self, header: Header) -> Result<Buffer, u32> {
+        let Terms { store, contexts, .. } = &self.terms;
+        let (offset, length) = (VolumeOffset(header.offset), header.length.into());
+        let mut bytes = Vec::new();
+        if contexts.has_allocation {
+            let extents = store.extents(offset, length).await.map_err(|error| code(&error))?;
+            let state = |it: &Extent| if it.is_hole { wire::STATE_HOLE_AND_ZERO } else { 0 };
+            let runs = Vec::from_iter(extents.iter().map(|it| (it.length, state(it))));
+            bytes =
+                describe(wire::ALLOCATION_CONTEXT_ID, &runs, header, contexts.bitmaps.is_empty())?;
+        }
+        for (&since, number) in contexts.bitmaps.iter().zip(1..) {
+            let changes =
+                store.changes(since, offset, length).await.map_err(|error| code(&error))?;
+            let state = |it: &Run| if it.is_changed { wire::STATE_DIRTY } else { 0 };
+            let runs = Vec::from_iter(changes.iter().map(|it| (it.length, state(it))));
+            let is_last = number as usize == contexts.bitmaps.len();
+            bytes.extend(describe(wire::ALLOCATION_CONTEXT_ID + number, &runs, header, is_last)?);
+        }
+        Ok(Buffer::padded(&bytes, bytes.len()))
+    }
+
     /// Gives the reply's body, if it has one.
     async fn answer(&self, header: Header, data: Option<Buffer>) -> Result<Option<Buffer>, u32> {
         let (store, offset, length) =
             (&*self.terms.store, VolumeOffset(header.offset), header.length.into());
         let Some(action) = self.check(header)? else {
-            let extents = store.extents(offset, length).await.map_err(|error| code(&error))?;
-            return describe(&extents, header).map(Some);
+            return Box::pin(self.block_status(header)).await.map(Some);
         };
         if length == 0 && action != Action::Flush {
             return Ok(None);
@@ -292,17 +318,8 @@ impl<S: Backend> Session<S> {
             Ok(Some(data)) if is_read => {
                 message![magic, done, chunk::DATA, cookie, data.len() as u32 + 8, offset]
             }
-            Ok(Some(extents)) => {
-                let length = extents.len() as u32 + 4;
-                message![
-                    magic,
-                    done,
-                    chunk::BLOCK_STATUS,
-                    cookie,
-                    length,
-                    wire::ALLOCATION_CONTEXT_ID
-                ]
-            }
+            // The chunks of a block status have their own heads.
+            Ok(Some(_)) => SmallVec::new(),
         };
         self.replies.borrow_mut().push_back(Reply {
             head,
@@ -324,17 +341,23 @@ fn code(error: &Error) -> u32 {
     }
 }
 
-/// Encodes the extents that fall within the request.
-fn describe(extents: &[Extent], header: Header) -> Result<Buffer, u32> {
+/// The chunk for one context: those of its runs, each a length and a state, that fall within the
+/// request.
+fn describe(id: u32, runs: &[(u64, u32)], header: Header, is_last: bool) -> Result<Vec<u8>, u32> {
     let most = if header.flags & command_flag::ONE_EXTENT != 0 { 1 } else { MOST_EXTENTS };
     let (mut left, mut bytes) = (u64::from(header.length), Vec::new());
-    for run in extents.chunk_by(|one, other| one.is_hole == other.is_hole).take(most) {
-        let length = run.iter().map(|extent| extent.length).fold(0, u64::saturating_add).min(left);
-        let state = if run[0].is_hole { wire::STATE_HOLE_AND_ZERO } else { 0 };
+    for run in runs.chunk_by(|one, other| one.1 == other.1).take(most) {
+        let length = run.iter().map(|(length, _)| *length).fold(0, u64::saturating_add).min(left);
         if length > 0 {
-            bytes.extend((length as u32).to_be_bytes().into_iter().chain(state.to_be_bytes()));
+            bytes.extend((length as u32).to_be_bytes().into_iter().chain(run[0].1.to_be_bytes()));
         }
         left -= length;
     }
-    if bytes.is_empty() { Err(errno::IO) } else { Ok(Buffer::padded(&bytes, bytes.len())) }
+    if bytes.is_empty() {
+        return Err(errno::IO);
+    }
+    let (magic, flags) = (wire::STRUCTURED_REPLY_MAGIC, if is_last { chunk::FLAG_DONE } else { 0 });
+    let length = bytes.len() as u32 + 4;
+    let head: Vec<u8> = message![magic, flags, chunk::BLOCK_STATUS, header.cookie, length, id];
+    Ok([head, bytes].concat())
 }

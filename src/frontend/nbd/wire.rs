@@ -11,6 +11,9 @@ pub const STRUCTURED_REPLY_MAGIC: u32 = 0x668e_33ef;
 pub const LARGEST_PAYLOAD: u32 = 32 << 20;
 pub const ALLOCATION_CONTEXT: &[u8] = b"base:allocation";
 pub const ALLOCATION_CONTEXT_ID: u32 = 1;
+/// The name of a snapshot or bookmark follows it. The ids of these follow the allocation's.
+pub const BITMAP_CONTEXT: &[u8] = b"qemu:dirty-bitmap:";
+pub const STATE_DIRTY: u32 = 1;
 /// The state of an extent that is a hole and reads as zeros.
 pub const STATE_HOLE_AND_ZERO: u32 = 3;
 

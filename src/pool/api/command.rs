@@ -4,8 +4,8 @@
 use std::path::PathBuf;
 
 use super::{
-    DataError, DatasetInfo, HistoryRecord, PoolStatus, Property, Query, Settings, VdevSpec,
-    messages,
+    ChangedRange, DataError, DatasetInfo, DiffCursor, HistoryRecord, PoolStatus, Property, Query,
+    Settings, VdevSpec, messages,
 };
 use crate::format::{Guid, Txg};
 
@@ -22,6 +22,8 @@ messages! {
         Rehearse(DatasetCommand),
         /// Gives [`Reply::Holds`].
         Holds { snapshot: String, recursive: bool },
+        /// Gives [`Reply::Changes`]: the first ones, or those from the cursor on.
+        Diff { from: String, to: String, cursor: Option<DiffCursor> },
         /// Gives [`Reply::Errors`].
         Errors,
         /// Gives [`Reply::History`].
@@ -75,6 +77,8 @@ messages! {
         /// The source is a snapshot or a bookmark.
         Bookmark { source: String, name: String },
         DestroyBookmark { name: String },
+        /// Gives [`Reply::Affected`].
+        AbortReceive { name: String },
     }
 
     pub enum VdevCommand {
@@ -137,6 +141,7 @@ messages! {
         Status(Box<PoolStatus>),
         Datasets(Vec<DatasetInfo>),
         Affected { names: Vec<String>, reclaimed: u64 },
+        Changes { ranges: Vec<ChangedRange>, next: Option<DiffCursor> },
         Errors(Vec<DataError>),
         History(Vec<HistoryRecord>),
         Holds(Vec<HoldInfo>),
@@ -170,7 +175,14 @@ impl DatasetCommand {
     /// Whether it can destroy datasets or roll one back.
     pub fn discards(&self) -> bool {
         use DatasetCommand::*;
-        matches!(self, Destroy { .. } | DestroyDeferred { .. } | Rollback { .. } | Release { .. })
+        matches!(
+            self,
+            Destroy { .. }
+                | DestroyDeferred { .. }
+                | Rollback { .. }
+                | Release { .. }
+                | AbortReceive { .. }
+        )
     }
 
     pub fn is_dry_run(&self) -> bool {

@@ -4,11 +4,13 @@
 mod command;
 mod inspection;
 mod opening;
+mod replication;
 mod status;
 
 pub use command::*;
 pub use inspection::*;
 pub use opening::*;
+pub use replication::*;
 pub use status::*;
 
 /// Declares types that cross the control socket.

@@ -8,7 +8,7 @@ use super::{Specimen, assert_sound};
 use crate::disk::simulated::{Faults, Machine};
 use crate::error::Result;
 use crate::format::dnode::{Dnode, SLOT};
-use crate::format::dsl::{DATASET_CASE_INSENSITIVE, DATASET_INCONSISTENT, DatasetPhys};
+use crate::format::dsl::{DATASET_CASE_INSENSITIVE, DatasetPhys};
 use crate::format::object_type::ObjectType;
 use crate::format::objset::{Objset, ObjsetKind};
 use crate::format::{DiskOffset, label};
@@ -165,7 +165,10 @@ fn a_case_insensitive_dataset_has_one_snapshot_of_a_name() {
 #[test]
 fn a_recursive_snapshot_passes_over_a_partly_received_child() {
     script(async {
-        let rig = with_flag(with_volumes(&["g/a", "g/new"]).await, DATASET_INCONSISTENT).await;
+        let rig = with_volumes(&["g/a"]).await;
+        rig.snapshot("g/a@0").await.unwrap();
+        crate::simulation::streams::receive_in_part(&rig, "g/a@0", "g/new").await;
+        rig.destroy("g/a@0").await.unwrap();
         let (all, properties) = (vec![format!("{POOL}/g@1")], Vec::new());
         change(&rig, DatasetCommand::Snapshot { names: all, recursive: true, properties })
             .await

@@ -14,6 +14,7 @@ mod checkpoint;
 mod marks;
 mod members;
 mod space;
+mod streams;
 mod vdevs;
 mod verdict;
 
@@ -39,12 +40,14 @@ enum Operation {
     Property,
     /// Holds and bookmarks.
     Marks,
+    /// Send, receive and diff.
+    Streams,
     /// Long enough for the timers of the commit and the jobs.
     Idle,
 }
 
 /// Each with the weights that a seed may give it.
-const OPERATIONS: [(Operation, &[usize]); 10] = [
+const OPERATIONS: [(Operation, &[usize]); 11] = [
     (Operation::Harm, &[0, 6, 6, 12, 12, 24]),
     (Operation::Heal, &[1, 2, 4]),
     (Operation::ChangeMember, &[0, 2, 6]),
@@ -54,6 +57,7 @@ const OPERATIONS: [(Operation, &[usize]); 10] = [
     (Operation::Space, &[0, 4, 12]),
     (Operation::Property, &[0, 1]),
     (Operation::Marks, &[0, 4, 16]),
+    (Operation::Streams, &[0, 6, 24]),
     (Operation::Idle, &[0, 1]),
 ];
 
@@ -65,6 +69,7 @@ struct Mixed {
     space: space::Ballast,
     checkpoint: checkpoint::Checkpoint,
     marks: marks::Marks,
+    streams: streams::Streams,
 }
 
 /// The shipped limits, the small ones, or for each job one or the other.
@@ -163,6 +168,7 @@ impl Scenario for Mixed {
             Operation::Space => self.space.operate(world).await,
             Operation::Property => vdevs::set_property(world).await,
             Operation::Marks => Box::pin(self.marks.operate(world)).await,
+            Operation::Streams => _ = Box::pin(self.streams.operate(world)).await,
             Operation::Idle => {
                 world.is_quiet.set(true);
                 runtime::sleep(Duration::from_millis(world.scaled(6000))).await;
@@ -187,6 +193,7 @@ impl Scenario for Mixed {
         self.harm.imported(world).await;
         self.checkpoint.imported(world, &self.space).await;
         self.space.imported(world).await;
+        Box::pin(self.streams.judge(world)).await;
     }
 
     fn is_troubled(&self, world: &World) -> bool {

@@ -29,6 +29,8 @@ use crate::volume::{Gathered, Pipeline, Position, Volume};
 const LEASED_AHEAD: u64 = 8 << 20;
 /// Those claims take at most one part in this many of the room.
 const ROOM_SHARE: u64 = 4;
+/// Or one for each member. With more, their transfers are short and a disk seeks between them.
+const THREADS_ON_SLOW_MEMBERS: usize = 4;
 /// Volumes whose metadata is read at once.
 const VOLUME_READS: usize = 64;
 
@@ -158,7 +160,7 @@ impl Pool {
             .min((reserve.room(Priority::Growth) / ROOM_SHARE / LEASED_AHEAD) as usize);
         // Each thread writes to a place of its own, between which a disk would seek.
         if self.store.is_slow() {
-            count = count.min(writer.tree.leaves().count());
+            count = count.min(writer.tree.leaves().count().max(THREADS_ON_SLOW_MEMBERS));
         }
         let bytes = count as u64 * LEASED_AHEAD;
         if count > 1 && reserve.claim(writer.txg, bytes, Priority::Growth) { count } else { 1 }

@@ -16,13 +16,19 @@ class Engine:
 
     def volume(self, layout: list[str], disks: list[str], mib: int, cache: str = "metadata") -> Target:
         """A new pool with one volume, written in full."""
-        name = f"{self.pool_name}/v"
-        run(*self.pool, "create", "-f", "-o", "ashift=12", self.pool_name, *layout, *disks)
-        run(*self.vol, "create", "-s", "-V", f"{mib}M", "-b", "16K", "-o", f"primarycache={cache}", name)
-        run("udevadm", "wait", "--timeout=60", f"{self.links}/{name}")
-        target = Target(self.name, f"{self.links}/{name}", (*self.pool, "sync", self.pool_name))
+        self.create(layout, disks)
+        target = self.add_volume("v", mib, "16K", cache)
         fill(target)
         return target
+
+    def create(self, layout: list[str], disks: list[str]) -> None:
+        run(*self.pool, "create", "-f", "-o", "ashift=12", self.pool_name, *layout, *disks)
+
+    def add_volume(self, name: str, mib: int, block: str, cache: str = "metadata") -> Target:
+        name = f"{self.pool_name}/{name}"
+        run(*self.vol, "create", "-s", "-V", f"{mib}M", "-b", block, "-o", f"primarycache={cache}", name)
+        run("udevadm", "wait", "--timeout=60", f"{self.links}/{name}")
+        return Target(self.name, f"{self.links}/{name}", (*self.pool, "sync", self.pool_name))
 
     def export(self) -> None:
         run("udevadm", "settle")

@@ -88,6 +88,26 @@ def layouts() -> None:
     thin()
 
 
+def gangs() -> None:
+    def cost(target: Target) -> float:
+        microseconds = measure.once_through(target, measure.WRITE_NEW).cpu_microseconds
+        measure.trim_and_settle(target)
+        return microseconds
+
+    headings = ("engine", "empty", "fragmented", "ratio", "capacity")
+    table("The guest's CPU µs for a 16 KiB write, where only runs of 4 KiB are free", *headings)
+    with ram_disks(1, 2048) as sets:
+        for engine, disks in zip((ZUBLK, OPENZFS), sets, strict=True):
+            engine.create([], disks)
+            target = engine.add_volume("v", 32, "16K")
+            low = median(cost(target) for _ in range(measure.ROUNDS))
+            measure.fragment(engine.add_volume("filler", 2048, "4K"))
+            capacity = run(*engine.pool, "list", "-H", "-o", "capacity", engine.pool_name).strip()
+            high = median(cost(target) for _ in range(measure.ROUNDS))
+            row([engine.name, f"{low:.0f}", f"{high:.0f}", f"{high / low:.1f}", capacity])
+            engine.export()
+
+
 def p99_during_scrub(engine: Engine, target: Target) -> float:
     """Counts only a run that lay wholly within a scrub, and shortens the run until one does."""
     milliseconds = measure.SECONDS * 1000
@@ -134,6 +154,7 @@ if __name__ == "__main__":
     if not os.path.exists("/ci/job"):
         sys.exit("this overwrites /dev/ram*, so it runs only in the guest: use ci/bench")
     run("modprobe", "zfs")
-    sections = {"guest": guest, "layouts": layouts, "scrub": scrub, "removal": removal, **latency.SECTIONS}
+    sections = {"guest": guest, "layouts": layouts, "gangs": gangs, "scrub": scrub, "removal": removal}
+    sections |= latency.SECTIONS
     for section in sys.argv[1:]:
         sections[section]()

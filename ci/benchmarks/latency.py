@@ -3,6 +3,8 @@
 Every job starts with empty caches, and its time includes the commit of what it wrote.
 """
 
+import json
+import signal
 import subprocess
 import time
 from collections.abc import Callable, Iterator
@@ -41,6 +43,7 @@ DATABASE_JOBS = [
     Job("8 KiB pages, flushed, 4 clients", "randwrite", "8k", 1, 4, ("--fdatasync=1",)),
 ]
 VOLUME_MIB = 256
+SCANNED_MIB = 768
 CLONES = 4
 
 
@@ -76,10 +79,14 @@ SLOW = Model(microseconds=4000, depth=1)
 SSD = Model(microseconds=100, depth=64)
 
 
-@contextmanager
-def pair(model: Model, layout: list[str], disks: int) -> Iterator[list[tuple[Engine, Target]]]:
+def load_null_blk() -> None:
     run("modprobe", "null_blk", "nr_devices=0")
     run("sh", "-c", "mountpoint -q /sys/kernel/config || mount -t configfs none /sys/kernel/config")
+
+
+@contextmanager
+def pair(model: Model, layout: list[str], disks: int) -> Iterator[list[tuple[Engine, Target]]]:
+    load_null_blk()
     sides = []
     folders: list[Path] = []
     for engine in ZUBLK, OPENZFS:
@@ -178,4 +185,67 @@ def work() -> None:
         compare("Everyday work on one disk of 4 ms", sides, works)
 
 
-SECTIONS = {"slow": slow, "slow-layouts": slow_layouts, "ssd": ssd, "work": work}
+def beside_reads(target: Target, per_second: int, work: Callable[[], object]) -> tuple[float, float]:
+    """The seconds that `work` takes, and the 99th percentile of the reads meanwhile."""
+    job = Job("", "randread", "16k", 1, extra=(f"--rate_iops={per_second}", "--time_based", "--runtime=1h"))
+    with subprocess.Popen(target.fio(job), stdout=subprocess.PIPE, text=True) as reader:
+        try:
+            time.sleep(1)
+            start = time.monotonic()
+            work()
+            seconds = time.monotonic() - start
+        finally:
+            reader.send_signal(signal.SIGINT)
+        output = reader.communicate()[0]
+    report = json.loads(output[output.index("{") :])["jobs"][0]
+    return seconds, report["read"]["clat_ns"]["percentile"]["99.000000"]
+
+
+def scan_figures(engine: Engine, model: Model, layout: list[str], disks: int, per_second: int) -> None:
+    names = [f"{engine.pool_name}-{letter}" for letter in "abcdef"[: disks + 1]]
+    folders = [model.make(name) for name in names]
+    spare, *members = (f"/dev/{name}" for name in names)
+    target = engine.volume(layout, members, SCANNED_MIB)
+    exchange = [members[0], spare]
+
+    def resilver() -> None:
+        run(*engine.pool, "replace", "-f", "-w", engine.pool_name, *exchange)
+        exchange.reverse()
+
+    _, quiet = beside_reads(target, per_second, partial(time.sleep, measure.SECONDS))
+    works: dict[str, Callable[[], object]] = {
+        "scrub": partial(engine.seconds_for, "scrub"),
+        "resilver": resilver,
+    }
+    for name, work in works.items():
+        rounds = []
+        for _ in range(measure.ROUNDS):
+            # Long enough for the members to count as idle.
+            time.sleep(3)
+            start = time.monotonic()
+            work()
+            rounds.append((time.monotonic() - start, *beside_reads(target, per_second, work)))
+        idle, loaded, p99 = map(median, zip(*rounds, strict=True))
+        rates = (f"{SCANNED_MIB / seconds:.0f}" for seconds in (idle, loaded))
+        row([f"{engine.name}, {name}", *rates, f"{idle / loaded:.0%}", f"{p99 / quiet:.1f}"])
+    engine.export()
+    run("udevadm", "settle")
+    for folder in folders:
+        folder.rmdir()
+
+
+def scans() -> None:
+    load_null_blk()
+    pools = {
+        "A mirror of disks of 100 µs": (SSD, ["mirror"], 2, 1000),
+        "A mirror of disks of 4 ms": (SLOW, ["mirror"], 2, 200),
+        "A raidz of four disks of 4 ms": (SLOW, ["raidz"], 4, 80),
+    }
+    for title, (model, layout, disks, per_second) in pools.items():
+        headings = ("job", "MiB/s, idle", "beside reads", "share", "99th pct/idle")
+        table(f"{title}, and up to {per_second} reads a second", *headings)
+        for engine in ZUBLK, OPENZFS:
+            scan_figures(engine, model, layout, disks, per_second)
+
+
+SECTIONS = {"scans": scans, "slow": slow, "slow-layouts": slow_layouts, "ssd": ssd, "work": work}

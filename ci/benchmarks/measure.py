@@ -39,6 +39,7 @@ READ_ONE = Job("4 KiB random read, depth 1", "randread", "4k", 1)
 WRITE_FLUSH = Job("16 KiB write and flush, depth 1", "randwrite", "16k", 1, extra=("--fdatasync=1",))
 WRITE_STREAM = Job("1 MiB sequential write", "write", "1m", 8)
 READ_STREAM = Job("1 MiB sequential read", "read", "1m", 8)
+WRITE_NEW = Job("2,048 new blocks of 16 KiB", "write", "16k", 32, extra=("--size=32m",))
 
 
 @dataclass(frozen=True)
@@ -102,6 +103,21 @@ def timed(target: Target, job: Job) -> Result:
 
 def fill(target: Target, *options: str) -> None:
     once_through(target, WRITE_STREAM.with_options(*options))
+
+
+def fragment(filler: Target) -> None:
+    """Leaves a pool of 2 GiB 85% full, with only runs of 4 KiB free. `filler` has blocks of that size."""
+    fill(filler, "--size=1600m")
+    trim_and_settle(filler, "--rw=trim:16k", "--bs=4k", "--size=1600m", "--io_size=320m")
+    fill(filler, "--offset=1600m", "--size=300m")
+
+
+def trim_and_settle(target: Target, *options: str) -> None:
+    """Discards, and commits until the space can be used again."""
+    run(*target.fio(Job("", "trim", "1m", 16, extra=options)))
+    for _ in range(4):
+        run(*target.sync)
+        run(*target.fio(Job("", "write", "16k", 1, extra=("--size=16k",))))
 
 
 def p99_of_reads(target: Target) -> float:

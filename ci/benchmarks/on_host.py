@@ -38,8 +38,8 @@ class Pool:
     def members(self) -> Path:
         return Path(self.name).absolute()
 
-    def volume(self, name: str, size: int) -> Target:
-        quietly("zublk", "vol", "create", "-s", "-V", size, "-b", "16K", f"{self.name}/{name}")
+    def volume(self, name: str, size: int, block: str = "16K") -> Target:
+        quietly("zublk", "vol", "create", "-s", "-V", size, "-b", block, f"{self.name}/{name}")
         address = f"nbd+unix:///{self.name}/{name}?socket={run_folder() / self.name / 'nbd.sock'}"
         return Target("zublk", address, ("zublk", "pool", "sync", self.name))
 
@@ -47,6 +47,13 @@ class Pool:
         pid = (run_folder() / self.name / "pid").read_text().strip()
         lines = Path("/proc", pid, file).read_text().splitlines()
         return int(dict(line.split(":", 1) for line in lines)[field].split()[0])
+
+    def commit_seconds(self) -> float:
+        """The CPU time of the engine and of the commit's threads."""
+        pid = (run_folder() / self.name / "pid").read_text().strip()
+        tasks = Path("/proc", pid, "task").iterdir()
+        own = [task for task in tasks if (task / "comm").read_text().startswith("commit")]
+        return sum(int((task / "schedstat").read_text().split()[0]) for task in own) / 1e9
 
 
 @contextmanager
@@ -139,6 +146,25 @@ def neighbours() -> None:
             row([number, f"{idle:.0f}", f"{busy:.0f}", f"{busy / idle:.2f}", f"{flood.result().rate:.0f}"])
 
 
+def fragmented() -> None:
+    def cost(pool: Pool, target: Target) -> float:
+        before = pool.commit_seconds()
+        blocks = measure.once_through(target, measure.WRITE_NEW).bytes_moved / (16 << 10)
+        microseconds = (pool.commit_seconds() - before) * 1e6 / blocks
+        measure.trim_and_settle(target)
+        return microseconds
+
+    with new_pool(2 * GIB, name="empty") as empty, new_pool(2 * GIB, name="full") as full:
+        measure.fragment(full.volume("filler", 2 * GIB, "4K"))
+        sides = [(pool, pool.volume("v", 32 * MIB)) for pool in (empty, full)]
+        capacity = run("zublk", "pool", "list", "-H", "-o", "capacity", full.name).strip()
+        headings = ("round", "empty", f"{capacity} full", "ratio")
+        table("The commit's CPU µs for a 16 KiB write, where only runs of 4 KiB are free", *headings)
+        for number in range(1, measure.ROUNDS + 1):
+            low, high = (cost(*side) for side in sides)
+            row([number, f"{low:.1f}", f"{high:.1f}", f"{high / low:.1f}"])
+
+
 def scale() -> None:
     # The largest goes last, as a rented disk may slow down after it.
     neighbours()
@@ -151,4 +177,4 @@ if __name__ == "__main__":
     with tempfile.TemporaryDirectory(dir="/dev/shm") as folder:
         os.environ["ZUBLK_RUN_DIR"] = folder
         for section in sys.argv[1:]:
-            {"nbd": nbd, "scale": scale}[section]()
+            {"nbd": nbd, "fragmented": fragmented, "scale": scale}[section]()

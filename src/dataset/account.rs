@@ -132,7 +132,8 @@ impl Dsl {
     /// The newest txg whose blocks a snapshot keeps, or a bookmark counts, when a head drops them.
     pub fn shared_through(&self, id: ObjectId) -> Result<Txg> {
         let snapshot = self.dataset(id)?.phys.previous_txg;
-        Ok(self.bookmarks_in(id, snapshot..)?.last().map_or(snapshot, |it| it.phys.txg()))
+        let newest = self.bookmarks_in(id, snapshot..).ok().and_then(Iterator::last);
+        Ok(newest.map_or(snapshot, |it| it.phys.txg()))
     }
 
     pub(super) async fn write_objset<T>(

@@ -199,11 +199,15 @@ impl Dsl {
         if frees_key { self.remove_key(head, txg).await } else { Ok(()) }
     }
 
+    /// None if they are damaged: a commit must not fail over counts that nobody can read.
     fn counting_bookmarks(
         &self,
         head: ObjectId,
         txgs: impl RangeBounds<Txg>,
     ) -> Result<Vec<Bookmark>> {
+        if self.dataset(head)?.bookmarks.damage.is_some() {
+            return Ok(Vec::new());
+        }
         Ok(self.bookmarks_in(head, txgs)?.filter(|it| it.phys.counts_freed()).cloned().collect())
     }
 

@@ -13,7 +13,7 @@ use crate::format::Txg;
 use crate::object::Writer;
 use crate::pool::api::PassAction;
 use crate::pool::report::Report;
-use crate::pool::{Freed, Hooks, Pool};
+use crate::pool::{Hooks, Pool};
 
 /// After this many commits, no older uberblock needs the space that was freed before them.
 const DEFER_TXGS: u64 = 3;
@@ -80,8 +80,8 @@ impl Hooks for Trim {
         Ok(())
     }
 
-    fn on_free(&mut self, freed: &mut Freed) -> Result<()> {
-        self.automatic.note(&freed.extents);
+    async fn on_pass(&mut self, pool: &mut Pool, writer: &mut Writer) -> Result<()> {
+        self.automatic.note_frees(pool, writer.txg);
         Ok(())
     }
 

@@ -49,6 +49,19 @@ async fn read_backwards(rig: &Rig, name: &str, range: Range<u64>) -> u64 {
 }
 
 #[test]
+fn prefetch_says_whether_a_stream_is_read_ahead() {
+    for (value, reads_ahead) in [("all", true), ("metadata", false), ("none", false)] {
+        script(async {
+            let rig = filled(4 * MIB, &caching_options(true)).await;
+            let (name, properties) = (format!("{POOL}/a"), settings([("prefetch", value)]));
+            rig.execute(Command::Dataset(DatasetCommand::Set { name, properties })).await.unwrap();
+            read(&rig, "a", (0..MIB).step_by(BLOCK as usize), BLOCK).await;
+            assert_eq!(status_of(&rig.pool).await.caches.unwrap().data.hits > 0, reads_ahead);
+        });
+    }
+}
+
+#[test]
 fn primarycache_says_what_a_second_read_finds() {
     for (value, bytes) in
         [("all", 0..1), ("metadata", MIB..MIB + 1), ("none", MIB * 5 / 4..u64::MAX)]

@@ -111,7 +111,7 @@ impl Engine {
         }
         let steps = self.plan_discard(command).await?;
         let affected = affected(&steps);
-        let names = affected.iter().map(|&id| self.pool.dsl.name(id)).collect();
+        let names = self.pool.dsl.names_in_order(affected.clone());
         if command.is_dry_run() {
             let doomed: Vec<_> = steps.iter().filter_map(Step::destroyed).collect();
             let mut sum = self.pool.dsl.reclaimable(&doomed).await?;

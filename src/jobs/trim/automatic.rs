@@ -17,7 +17,7 @@ use crate::pool::Pool;
 use crate::pool::space_maps::SpaceMaps;
 use crate::runtime;
 use crate::space::MetaslabId;
-use crate::vdev::{Extent, Leaf, Top};
+use crate::vdev::{Leaf, Top};
 
 /// Ranges are widened to this many bits, so that a small free can join its free neighbours.
 const LEAST_SHIFT: u32 = 17;
@@ -90,6 +90,9 @@ pub struct Automatic {
     freed_bytes: u64,
     /// When the oldest of them was freed.
     since: Duration,
+    /// How much of each metaslab's frees in `noted_txg` is among them.
+    noted: BTreeMap<MetaslabId, u64>,
+    noted_txg: Txg,
     batch: Rc<Batch>,
     pub worker: Worker,
 }
@@ -103,13 +106,32 @@ impl Automatic {
         }
     }
 
-    pub fn note(&mut self, extents: &[Extent]) {
-        for extent in extents.iter().filter(|_| self.is_on) {
-            if self.freed_bytes == 0 {
-                self.since = runtime::now();
+    /// Takes in what `txg` has freed so far.
+    pub fn note_frees(&mut self, pool: &Pool, txg: Txg) {
+        if !self.is_on {
+            return;
+        }
+        if std::mem::replace(&mut self.noted_txg, txg) != txg {
+            self.noted.clear();
+        }
+        let space = pool.space_maps.space.borrow();
+        for vdev in pool.store.tree().concrete().map(|top| top.id) {
+            for (index, metaslab) in space.metaslabs(vdev).iter().enumerate() {
+                let freed = &metaslab.changed().freed;
+                if freed.is_empty() {
+                    continue;
+                }
+                let noted = self.noted.insert(MetaslabId { vdev, index }, freed.total());
+                let more = freed.total().saturating_sub(noted.unwrap_or(0));
+                if more > 0 {
+                    if self.freed_bytes == 0 {
+                        self.since = runtime::now();
+                    }
+                    self.freed_bytes += more;
+                    let widened = self.freed.entry(vdev).or_default();
+                    freed.iter().for_each(|range| widened.insert(range));
+                }
             }
-            self.freed_bytes += extent.length;
-            self.freed.entry(extent.vdev).or_default().insert(extent.range());
         }
     }
 

@@ -102,14 +102,14 @@ impl<'a, T: Targets> FreeSpace<'a, T> {
         Self { operation, targets, context, space_maps, leased: Cell::default() }
     }
 
-    /// Leases what is still free of `ranges`, and works on it. Returns its bytes.
-    async fn burst(&self, id: MetaslabId, txg: Txg, ranges: &[Range<u64>]) -> Result<u64> {
+    /// Leases what is still free of `ranges`, and works on it. Returns those parts.
+    async fn burst(&self, id: MetaslabId, txg: Txg, ranges: &[Range<u64>]) -> Result<RangeSet> {
         let Self { operation, targets, space_maps, .. } = *self;
         let tree = space_maps.pipeline.store.tree();
         let top = tree.top(id.vdev)?;
         let (members, mut parts) = (targets.members(top), RangeSet::default());
         if members.is_empty() || !top.is_allocating() {
-            return Ok(0);
+            return Ok(parts);
         }
         if !space_maps.space.borrow().metaslab(id).is_loaded() {
             space_maps.load_metaslab(id).await?;
@@ -133,11 +133,24 @@ impl<'a, T: Targets> FreeSpace<'a, T> {
         for (leaf, outcome) in join_bounded(WIDTH * members.len(), requests).await {
             targets.note(top, leaf, ranges.last().map_or(0, |last| last.end), outcome);
         }
-        Ok(parts.total())
+        Ok(parts)
     }
 
-    /// Works on the free space of a metaslab that lies in `wanted`.
-    pub async fn visit(&self, id: MetaslabId, wanted: &RangeSet) -> Result<()> {
+    /// As [`Self::visit`], and comes back for what was on lease to the writers, or only just freed.
+    pub async fn visit_thoroughly(&self, id: MetaslabId, wanted: &RangeSet) -> Result<()> {
+        let mut missed = self.visit(id, wanted).await?;
+        for _ in 0..super::DEFER_TXGS {
+            if missed.is_empty() {
+                break;
+            }
+            self.context.await_commit(self.context.pipeline.gate.open()).await?;
+            missed = self.visit(id, &missed).await?;
+        }
+        Ok(())
+    }
+
+    /// Works on the free space of a metaslab that lies in `wanted`. Returns what it could not lease.
+    pub async fn visit(&self, id: MetaslabId, wanted: &RangeSet) -> Result<RangeSet> {
         let Self { operation, context, space_maps, .. } = *self;
         let space = &space_maps.space;
         let look = async {
@@ -156,6 +169,7 @@ impl<'a, T: Targets> FreeSpace<'a, T> {
             Ok((free.iter().filter(|range| range.end - range.start >= least).collect(), least))
         };
         let (mut free, least) = context.between_commits(look).await?;
+        let mut missed = RangeSet::default();
         while !free.is_empty() {
             // Leased space is released only by a commit, so limit it or writers could run out.
             let available: u64 =
@@ -167,11 +181,14 @@ impl<'a, T: Targets> FreeSpace<'a, T> {
             let budget = context.limit_to_rate(operation.max_burst().min(available / 8).max(1));
             let ranges = take(&mut free, budget, least);
             let burst = async |open| Ok((self.burst(id, open, &ranges).await?, open));
-            let (bytes, open) = context.holding(burst).await?;
+            let (done, open) = context.holding(burst).await?;
+            missed.extend(ranges);
+            done.iter().for_each(|part| _ = missed.remove(part));
+            let bytes = done.total();
             self.leased.set((bytes + if open == txg { leased } else { 0 }, open));
             context.pause(bytes).await?;
         }
-        Ok(())
+        Ok(missed)
     }
 
     /// Has the last leases released, which an idle pool would keep.

@@ -87,7 +87,16 @@ impl Shared {
             };
             let rest = RangeSet::from_iter([start..u64::MAX]);
             for index in 0..count {
-                free_space.visit(MetaslabId { vdev, index }, &rest).await?;
+                let (id, tree) = (MetaslabId { vdev, index }, store.tree());
+                let is_wanted = tree
+                    .top(vdev)
+                    .is_ok_and(|it| it.is_allocating() && !self.active(it).is_empty());
+                drop(tree);
+                match self.operation {
+                    _ if !is_wanted => break,
+                    Operation::Trim => drop(free_space.visit(id, &rest).await?),
+                    Operation::Initialize => free_space.visit_thoroughly(id, &rest).await?,
+                }
             }
             for (zap, ..) in self.active(store.tree().top(vdev)?) {
                 self.end(zap, State::Complete);

@@ -2,10 +2,82 @@
 
 use super::*;
 use crate::error::Error;
+use crate::pool::api::{ActivityKind, JobState, PassAction};
 use crate::simulation::plan::settings;
+use crate::simulation::rig::writes;
+use crate::simulation::zdb;
 
 async fn set(rig: &Rig, name: &str, value: &str) {
     rig.execute(Command::SetPool { properties: settings([(name, value)]) }).await.unwrap();
+}
+
+/// How many of a drive's sectors of 4K begin with `word`.
+fn sectors_with(machine: &Machine, number: usize, word: u64) -> u64 {
+    let (drive, mut sector) = (drive(machine, number), [0; 512]);
+    let has_word = |&offset: &u64| {
+        drive.peek(DiskOffset(offset), &mut sector);
+        sector[..8] == word.to_le_bytes()
+    };
+    (0..label::MIN_DISK_SIZE).step_by(4096).filter(has_word).count() as u64
+}
+
+#[test]
+fn an_initialization_covers_the_free_space_across_a_suspension_and_a_power_cut() {
+    const PATTERN: u64 = 0xdead_beef_dead_beee;
+    let initialize = async |rig: &Rig, action, rate| {
+        change(rig, VdevCommand::Initialize { vdevs: vec![disk(1)], action, rate }).await
+    };
+    script(async {
+        let rig = filled(&[mirror()]).await;
+        initialize(&rig, PassAction::Start, Some(1 << 20)).await.unwrap();
+        runtime::sleep(Duration::from_secs(10)).await;
+        initialize(&rig, PassAction::Suspend, None).await.unwrap();
+        let rig = import(&rig.export().await).await;
+        let [pass] = &status_of(&rig.pool).await.passes[..] else { panic!("no single pass") };
+        assert_eq!((pass.kind, pass.state), (ActivityKind::Initialize, JobState::Paused));
+        assert!(0 < pass.done && pass.done < pass.total / 2);
+        initialize(&rig, PassAction::Start, Some(1 << 20)).await.unwrap();
+        assert!(status_of(&rig.pool).await.passes[0].done >= pass.done);
+        work(&rig, 2, 3).await;
+
+        let machine = rig.machine.fork();
+        machine.cut_power();
+        let rig = import(&machine).await;
+        runtime::sleep(Duration::from_secs(60)).await;
+        let status = status_of(&rig.pool).await;
+        assert_eq!(status.passes[0].state, JobState::Finished);
+        assert!(rig.holds("a", 2).await && rig.holds("old", 7).await);
+        let size = status.vdevs[0].space.unwrap().size;
+        assert!(sectors_with(&machine, 1, PATTERN) * 4096 > size / 10 * 8);
+        assert_eq!(sectors_with(&machine, 0, PATTERN), 0);
+        assert_eq!(check(&rig.export().await).await.faults, [""; 0]);
+        zdb::audit(&machine);
+    });
+}
+
+#[test]
+fn autotrim_trims_what_is_freed_and_then_rests() {
+    /// What a simulated drive reads as where it was trimmed.
+    const TRIMMED: u64 = 0xdddd_dddd_dddd_dddd;
+    for is_on in [false, true] {
+        script(async {
+            let rig = filled(&[mirror()]).await;
+            set(&rig, "autotrim", if is_on { "on" } else { "off" }).await;
+            rig.add_volume("big", 4 << 20, true).await.unwrap();
+            let (volume, queue) = (rig.volume("big"), rig.pool.queue());
+            for offset in (0..4 << 20).step_by(16 << 10) {
+                volume.write(&queue, VolumeOffset(offset), &stamped(3)).await.unwrap();
+            }
+            rig.destroy("big").await.unwrap();
+            runtime::sleep(Duration::from_secs(60)).await;
+            let (trimmed, before) = (sectors_with(&rig.machine, 1, TRIMMED), writes(&rig.machine));
+            assert!(if is_on { trimmed * 4096 > 3 << 20 } else { trimmed == 0 }, "{trimmed}");
+            runtime::sleep(Duration::from_secs(60)).await;
+            assert_eq!(writes(&rig.machine), before);
+            assert!(rig.holds("a", 1).await && rig.holds("old", 7).await);
+            assert_eq!(check(&rig.export().await).await.faults, [""; 0]);
+        });
+    }
 }
 
 #[test]

@@ -125,7 +125,9 @@ impl Server {
 
     /// The next server opens a member that is a file by its path. Disks it finds under any name.
     fn check_members_in_place(&self) -> Result<()> {
-        let Some(status) = self.status() else { refuse!("the pool is being exported") };
+        let Some(mut status) = self.status() else { refuse!("the pool is being exported") };
+        // An idle spare is not kept open.
+        status.vdevs.retain(|vdev| vdev.class != crate::pool::api::Class::Spare);
         let id = |path: &Path| path.metadata().ok().map(|facts| (facts.dev(), facts.ino()));
         let open = std::fs::read_dir("/proc/self/fd")?.flatten();
         let open = BTreeSet::from_iter(open.filter_map(|entry| id(&entry.path())));

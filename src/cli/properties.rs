@@ -33,10 +33,8 @@ pub const POOL: Catalogue = Catalogue {
 
 pub const VDEV: Catalogue = Catalogue {
     listing: "zublk pool get all POOL all-vdevs",
-    numbers: "size allocated:alloc free capacity:cap expandsize:expandsz fragmentation:frag \
-        bootsize initialize_errors trim_errors slow_ios null_ops free_ops claim_ops trim_ops \
-        null_bytes free_bytes claim_bytes trim_bytes",
-    texts: "name fru raidz_expanding trim_support",
+    numbers: "size allocated:alloc free capacity:cap expandsize:expandsz fragmentation:frag",
+    texts: "name raidz_expanding",
     widths: &[],
 };
 

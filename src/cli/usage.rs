@@ -39,10 +39,17 @@ pub fn summary() -> String {
         let (name, usage) = (verb.get_name(), verb.clone().render_usage().to_string());
         let operands = usage.split_once(&format!(" {name}")).map_or("", |(_, rest)| rest);
         let flags = verb.get_arguments().filter(|it| !it.is_hide_set() && it.get_id() != "help");
-        let flags = String::from_iter(flags.filter_map(|flag| flag.get_short()));
+        let (mut switches, mut options) = (String::new(), String::new());
+        for (flag, letter) in flags.filter_map(|flag| Some((flag, flag.get_short()?))) {
+            match flag.get_value_names().filter(|_| flag.get_action().takes_values()) {
+                Some([value, ..]) => options += &format!(" [-{letter} {value}]"),
+                _ => switches.push(letter),
+            }
+        }
+        let flags = if switches.is_empty() { options } else { format!(" [-{switches}]{options}") };
         let form = FORMS.iter().find(|(it, _)| alias == "zfs" && *it == name);
         let form = form.map(|(_, form)| format!("\t{form}\n")).unwrap_or_default();
-        format!("\t{name}{}\n{form}", operands.replace("[OPTIONS]", &format!("[-{flags}]")))
+        format!("\t{name}{}\n{form}", operands.replace(" [OPTIONS]", &flags))
     };
     let Some(verb) = group.find_subcommand(&program.verb) else {
         let lines = String::from_iter(group.get_subcommands().map(line));

@@ -186,7 +186,7 @@ impl Dsl {
                 _ if name.contains('@') => "snapshot",
                 _ => "file system",
             };
-            let names: Vec<_> = ids.into_iter().map(|id| self.name(id)).collect();
+            let names = self.names_in_order(ids);
             refuse!(
                 "cannot destroy '{name}': the {kind} has {why} destroys these too:\n{}",
                 names.join("\n")
@@ -198,6 +198,17 @@ impl Dsl {
             runtime::yield_now().await;
         }
         Ok(order)
+    }
+
+    /// For the user: each dataset's snapshots oldest first, though they are destroyed newest first.
+    pub fn names_in_order(&self, mut ids: Vec<ObjectId>) -> Vec<String> {
+        let snapshot =
+            |id: &_| self.datasets.get(id).filter(|it| it.is_snapshot()).map(|it| &it.phys);
+        let dir = |id: &_| snapshot(id).map(|phys| phys.dir);
+        for run in ids.chunk_by_mut(|one, next| dir(one).is_some() && dir(one) == dir(next)) {
+            run.sort_by_key(|id| snapshot(id).map(|phys| phys.creation_txg));
+        }
+        ids.into_iter().map(|id| self.name(id)).collect()
     }
 
     /// The other snapshots that go with `doomed`, because only those clones have kept them.

@@ -166,10 +166,10 @@ impl Dsl {
         let head = self.dir(target.phys.dir)?.phys.head;
         let is_served = |dataset: &Dataset| matches!(dataset.contents, Contents::Volume { .. });
         let present = self.dataset(head)?;
-        if !target.is_snapshot()
-            || !is_served(target)
-            || !(is_served(present) || present.read_error.is_some())
-        {
+        if !target.is_snapshot() {
+            refuse!("cannot roll back to '{name}': it is not a snapshot; those have an '@'");
+        }
+        if !is_served(target) || !(is_served(present) || present.read_error.is_some()) {
             refuse!(
                 "cannot roll back to '{name}': it is not a snapshot of a volume that zublk can serve"
             );
@@ -183,10 +183,8 @@ impl Dsl {
             );
         }
         if scope == Scope::Alone && !(later.is_empty() && bookmarks.is_empty()) {
-            let names = later
-                .iter()
-                .map(|&id| self.name(id))
-                .chain(bookmarks.iter().map(|bookmark| format!("#{}", bookmark.name)));
+            let bookmarks = bookmarks.iter().map(|it| format!("{}#{}", self.name(head), it.name));
+            let names = self.names_in_order(later).into_iter().chain(bookmarks);
             refuse!(
                 "cannot roll back to '{name}': more recent snapshots or bookmarks exist; -r destroys these:\n{}",
                 names.collect::<Vec<_>>().join("\n")

@@ -73,8 +73,11 @@ pub(super) async fn format(objects: &mut Objects, size: u64, block_size: usize) 
 }
 
 pub(super) fn check_size(size: u64, block_size: usize) -> Result<()> {
-    if size == 0 || size > MAX_SIZE {
-        refuse!("a volume's size must be more than zero and at most 1E");
+    if size == 0 {
+        refuse!("a volume's size must be more than zero");
+    }
+    if size > MAX_SIZE {
+        refuse!("a volume's size must be at most 1E");
     }
     if !size.is_multiple_of(block_size as u64) {
         refuse!(

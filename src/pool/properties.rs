@@ -34,6 +34,15 @@ const FIGURES: &str = "name size capacity health guid dedupratio free allocated 
     fragmentation leaked checkpoint load_guid bcloneused bclonesaved bcloneratio dedup_table_size \
     last_scrubbed_txg";
 
+/// Every feature, in the order of `zpool get all`.
+const FEATURE_ORDER: &str = "async_destroy empty_bpobj lz4_compress multi_vdev_crash_dump \
+    spacemap_histogram enabled_txg hole_birth extensible_dataset embedded_data bookmarks \
+    filesystem_limits large_blocks large_dnode sha512 skein edonr userobj_accounting encryption \
+    project_quota device_removal obsolete_counts zpool_checkpoint spacemap_v2 allocation_classes \
+    resilver_defer bookmark_v2 redaction_bookmarks redacted_datasets bookmark_written log_spacemap \
+    livelist device_rebuild zstd_compress draid zilsaxattr head_errlog blake3 block_cloning \
+    vdev_zaps_v2 redaction_list_spill raidz_expansion fast_dedup longname large_microzap";
+
 /// Pool properties that have been checked.
 #[derive(Default)]
 pub struct PoolSettings {
@@ -299,20 +308,33 @@ impl Pool {
             figure("last_scrubbed_txg", Value::Number(report.last_scrubbed.0)),
         ];
         let features = &self.dsl.mos.features;
-        all.extend(Feature::ALL.iter().map(|&feature| {
-            let state = if features.is_active(feature) {
-                "active"
-            } else if features.is_enabled(feature) {
-                "enabled"
-            } else {
-                "disabled"
-            };
-            Property::new(format!("feature@{}", feature.name()), text(state), Source::Local)
-        }));
+        all.extend(FEATURE_ORDER.split_whitespace().filter_map(Feature::from_name).map(
+            |feature| {
+                let state = if features.is_active(feature) {
+                    "active"
+                } else if features.is_enabled(feature) {
+                    "enabled"
+                } else {
+                    "disabled"
+                };
+                Property::new(format!("feature@{}", feature.name()), text(state), Source::Local)
+            },
+        ));
         let user = self.properties.iter().filter(|(name, _)| name.contains(':'));
         all.extend(user.filter_map(|(name, value)| {
             Some(Property::new(name, Value::Text(value.as_string()?), Source::Local))
         }));
         all
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn every_feature_is_listed() {
+        let listed = FEATURE_ORDER.split_whitespace().filter_map(Feature::from_name);
+        assert_eq!(BTreeSet::from_iter(listed), BTreeSet::from_iter(Feature::ALL.iter().copied()));
     }
 }

@@ -1,6 +1,7 @@
 //! `pool get` and `pool set` for vdevs. What can be set is stored in the vdev's ZAP.
 
-use super::done;
+use std::sync::atomic::Ordering::Relaxed;
+
 use crate::dataset::property::{check_user_property, check_value};
 use crate::engine::Engine;
 use crate::error::{Result, refuse};
@@ -93,6 +94,7 @@ impl Engine {
             ("comment", Value::Absent),
             ("expandsize", expandable.map_or(Value::Absent, Value::Bytes)),
             ("fragmentation", percent(fragmented.sum())),
+            ("bootsize", Value::Number(0)),
             (
                 "parity",
                 Value::Number(if node.kind == Kind::Raidz { node.parity() as u64 } else { 0 }),
@@ -101,16 +103,27 @@ impl Engine {
             ("devid", text(node.config.string(ConfigKey::Devid))),
             ("physpath", text(node.config.string(ConfigKey::PhysPath))),
             ("encpath", text(node.config.string(ConfigKey::VdevEncSysfsPath))),
+            ("fru", Value::Absent),
             ("parent", text(placed.parent.as_deref())),
             ("children", text(Some(&*children).filter(|names| !names.is_empty()))),
             ("numchildren", Value::Number(node.children.len() as u64)),
             ("read_errors", Value::Number(status.read_errors)),
             ("write_errors", Value::Number(status.write_errors)),
             ("checksum_errors", Value::Number(status.checksum_errors)),
+            // zublk makes no null, free or claim requests, and does not count those that are absent.
+            ("initialize_errors", Value::Absent),
+            ("null_ops", Value::Number(0)),
             ("read_ops", Value::Number(status.io.reads)),
             ("write_ops", Value::Number(status.io.writes)),
+            ("free_ops", Value::Number(0)),
+            ("claim_ops", Value::Number(0)),
+            ("trim_ops", Value::Absent),
+            ("null_bytes", Value::Number(0)),
             ("read_bytes", Value::Bytes(status.io.read_bytes)),
             ("write_bytes", Value::Bytes(status.io.written_bytes)),
+            ("free_bytes", Value::Number(0)),
+            ("claim_bytes", Value::Number(0)),
+            ("trim_bytes", Value::Absent),
             ("removing", switch(own_top.is_some_and(|top| self.pool.removing.contains(&top.id)))),
             ("allocating", own_top.map_or(Value::Absent, |top| switch(top.is_allocating()))),
             ("failfast", switch(true)),
@@ -120,7 +133,13 @@ impl Engine {
     async fn describe_vdev(&self, placed: &Placed<'_>) -> Result<VdevProperties> {
         let status = describe(placed.node, placed.id, placed.node.class, &Default::default());
         let thresholds = THRESHOLDS.map(|name| (name, Value::Absent));
-        let all = self.figures(placed, &status).into_iter().chain(thresholds);
+        let slow = placed.node.leaves().map(|(_, leaf)| leaf.state.distribution.slow.load(Relaxed));
+        let last = [
+            ("trim_support", Value::Absent),
+            ("trim_errors", Value::Absent),
+            ("slow_ios", Value::Number(slow.sum())),
+        ];
+        let all = self.figures(placed, &status).into_iter().chain(thresholds).chain(last);
         let mut properties = Vec::from_iter(all.map(|(name, value)| {
             let can_be_set = THRESHOLDS.contains(&name) || ["comment", "failfast"].contains(&name);
             Property::new(name, value, if can_be_set { Source::Default } else { Source::None })
@@ -193,9 +212,16 @@ impl Engine {
                     None => drop(pool.dsl.mos.unset(zap, &**name).await?),
                 }
             }
-            Ok(done())
+            Ok(())
         });
-        let reply = change.await?;
-        self.jobs.monitor.load_limits(&self.pool).await.map(|()| reply)
+        change.await?;
+        self.jobs.monitor.load_limits(&self.pool).await?;
+        let is_idle = |name: &&String| {
+            *name == "failfast" || name.starts_with("checksum_") || name.starts_with("slow_io_")
+        };
+        let idle = settings.iter().map(|(name, _)| name).filter(is_idle);
+        Ok(Reply::Done(
+            idle.map(|name| format!("'{name}' is stored, but only OpenZFS acts on it.")).collect(),
+        ))
     }
 }

@@ -26,6 +26,7 @@ mod many;
 mod members;
 mod mixed;
 mod oracle;
+mod parallel_commit;
 mod plan;
 mod removal;
 mod repair;

@@ -4,8 +4,8 @@
 //! Invariants:
 //! - Credit counts as used from the moment that it is taken, and ends with its txg. So nothing is
 //!   given back, and every bound holds as if the requests had come.
-//! - It is at most a quarter of what the queue has used for that volume and txg. Space is taken
-//!   ahead only while there is plenty, so credit does not make another request fail.
+//! - It provides for at most a quarter as many requests as the queue has had for that volume and txg.
+//!   Space is taken ahead only while there is plenty, so credit does not make another request fail.
 //! - It lapses at each commit, which may have changed a quota.
 //! - A block's records have rising indexes, whichever queues they come from.
 

@@ -37,8 +37,12 @@ fn is_long_run() -> bool {
     variable("ZUBLK_CUTS").is_some_and(|cuts| cuts >= 10 * USUAL_CUTS)
 }
 
-/// The `rare` ones are expected only of a long run.
-fn expect_seen(common: &[&str], rare: &[&str]) {
+/// The `rare` ones are expected only of a long run. A plain run is a seed or two, which any change to
+/// the engine may steer past a common one, so more seeds are run until they have all been seen.
+fn expect_seen<S: Scenario>(common: &[&str], rare: &[&str]) {
+    for seed in (100..120).take_while(|_| !common.iter().all(|what| has_seen(what))) {
+        run_seed::<S>(seed);
+    }
     let expected = common.iter().chain(rare.iter().filter(|_| is_long_run()));
     for what in expected.filter(|_| variable("ZUBLK_SEED").is_none()) {
         assert!(has_seen(what), "no seed came across {what}");
@@ -206,11 +210,7 @@ impl Scenario for Mapped {
 #[test]
 fn removals_by_mapping_lose_nothing() {
     run::<Mapped>(12);
-    // A plain run is one seed, whose removals may all be cancelled or cut short.
-    for seed in (1..10).take_while(|_| !has_seen("a finish")) {
-        run_seed::<Mapped>(seed);
-    }
-    expect_seen(
+    expect_seen::<Mapped>(
         &["a finish"],
         &["a cancel", "a resume", "a chain", "a condensing", "a rewrite", "several at once"],
     );
@@ -248,7 +248,7 @@ impl Scenario for Rewritten {
 #[test]
 fn removals_by_rewriting_lose_nothing() {
     run::<Rewritten>(12);
-    expect_seen(&[], &["a hole", "a resume"]);
+    expect_seen::<Rewritten>(&[], &["a hole", "a resume"]);
 }
 
 /// Leaves no free run of more than 56K on the first vdev, and puts 128K blocks on a second.
@@ -316,7 +316,7 @@ impl Scenario for Split {
 #[test]
 fn split_blocks_survive() {
     run::<Split>(2);
-    expect_seen(&["a split block"], &["a finish"]);
+    expect_seen::<Split>(&["a split block"], &["a finish"]);
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -510,7 +510,7 @@ impl Scenario for BadSide {
 #[test]
 fn a_bad_side_of_the_source_is_not_passed_on() {
     run::<BadSide>(4);
-    expect_seen(&["a change under the verification"], &[]);
+    expect_seen::<BadSide>(&["a change under the verification"], &[]);
 }
 
 /// One block of a lone disk is spoilt.
@@ -564,5 +564,5 @@ fn a_lost_block_stops_a_removal_unless_its_loss_is_accepted() {
     for seed in 0..8 {
         run_seed::<LostBlock>(seed);
     }
-    expect_seen(&["a mapping", "a rewriting"], &[]);
+    expect_seen::<LostBlock>(&["a mapping", "a rewriting"], &[]);
 }

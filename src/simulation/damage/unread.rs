@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::{Specimen, assert_sound, spoil};
+use super::{Block, Specimen, assert_sound, spoil};
 use crate::disk::simulated::Machine;
 use crate::format::VolumeOffset;
 use crate::format::block_pointer::BlockPointer;
@@ -247,4 +247,40 @@ fn a_journal_stops_the_import_only_if_it_has_writes_to_the_unreadable_volume() {
             }
         }
     });
+}
+
+#[test]
+fn a_volume_whose_bookmarks_or_holds_cannot_be_read_takes_writes() {
+    for text in ["the-bookmark", "the-hold"] {
+        script(async {
+            let rig = Rig::create(&[Vdev::plain(Class::Normal, 1)]).await;
+            rig.add_volume("a", 1 << 20, true).await.unwrap();
+            rig.put("a", 1).await;
+            rig.snapshot("a@1").await.unwrap();
+            let (source, name) = (format!("{POOL}/a@1"), format!("{POOL}/a#the-bookmark"));
+            let (tag, snapshot) = ("the-hold".into(), source.clone());
+            let hold = DatasetCommand::Hold { tag, snapshot, recursive: false };
+            for command in [DatasetCommand::Bookmark { source, name }, hold] {
+                rig.execute(Command::Dataset(command)).await.unwrap();
+            }
+            // Otherwise the import would go back to a txg without the damage.
+            for version in 2..8 {
+                rig.put("a", version).await;
+                rig.snapshot(&format!("a@{version}")).await.unwrap();
+            }
+            let Specimen { machine, blocks, .. } = Specimen::of(rig.export().await).await;
+            let name = format!("{text}\0");
+            let is_zap = |block: &&Block| {
+                block.pointer.object_type() != ObjectType::SPA_HISTORY
+                    && block.bytes.windows(name.len()).any(|bytes| bytes == name.as_bytes())
+            };
+            spoil(&machine, &blocks.iter().find(is_zap).unwrap().pointer);
+            let rig = Rig::import(&machine, &import_options()).await.unwrap();
+            rig.put("a", 8).await;
+            rig.sync().await;
+            assert_ne!(check(&rig.machine).await.faults, [""; 0]);
+            let rig = Rig::import(&rig.machine.fork(), &import_options()).await.unwrap();
+            assert!(rig.holds("a", 8).await);
+        });
+    }
 }

@@ -2,7 +2,7 @@
 
 use super::bookmark::Bookmarks;
 use super::{Dataset, Dir, Dsl, Fields, name, zvol};
-use crate::error::{Context, Result, damaged};
+use crate::error::{Context, Error, Result, damaged};
 use crate::format::ObjectId;
 use crate::format::dsl::{DatasetPhys, DirPhys};
 use crate::format::key::{DirectoryKey, DslKey};
@@ -53,7 +53,9 @@ async fn read_dataset(
         ..Dataset::default()
     };
     if let Some(holds) = dataset.phys.userrefs_zap.some() {
-        dataset.holds = mos.count(holds).await?;
+        // Tags that cannot be read keep their snapshot held, and must not keep the pool shut.
+        let is_held = |error: Error| if error.is_transient() { Err(error) } else { Ok(1) };
+        dataset.holds = mos.count(holds).await.or_else(is_held)?;
     }
     if snapshot.is_none() {
         dataset.snapshots = objects_by_name(mos, dataset.phys.snapshots_zap).await?;

@@ -5,8 +5,6 @@
 //! - The allocated size in a gang DVA includes the children, but only the header is at that
 //!   address.
 
-use std::borrow::Cow;
-
 use smallvec::SmallVec;
 
 use super::{Policy, Store};
@@ -16,15 +14,17 @@ use crate::format::checksum::{self, ChecksumKind};
 use crate::format::compress::Compression;
 use crate::format::gang::{self, HEADER_SIZE};
 use crate::format::object_type::ObjectType;
-use crate::runtime::{Buffer, join_each};
+use crate::runtime::{Buffer, join_bounded};
 use crate::space::Allocator;
 use crate::vdev::{Effort, Extent, Findings, Tree};
 
 /// Splitting 16 MiB into thirds reaches one sector in ten levels.
 const MAX_DEPTH: usize = 32;
+/// Headers and pieces that are written at once.
+const PART_WRITES: usize = 128;
 
-/// The headers and pieces of a new gang block, each with the pointer that says where it goes.
-type Parts<'a> = Vec<(BlockPointer, Cow<'a, [u8]>)>;
+/// The headers and pieces of new gang blocks, each with the pointer that says where it goes.
+pub(super) type Parts = Vec<(BlockPointer, Box<[u8]>)>;
 
 /// The space at a pointer's own addresses. For a gang block, that is its header.
 fn own_extents(tree: &Tree, pointer: &BlockPointer) -> impl Iterator<Item = Result<Extent>> {
@@ -123,32 +123,39 @@ impl Store {
         }
     }
 
-    /// Writes `stored` in thirds, and gives `pointer` the header's addresses.
-    pub(super) async fn write_gang(
+    /// Finds room for `stored` in thirds, and gives `pointer` the header's addresses. The caller writes
+    /// the parts.
+    pub(super) async fn split_into_gang(
         &self,
         tree: &Tree,
         allocator: &Allocator,
         policy: &Policy,
         pointer: &mut BlockPointer,
         stored: &[u8],
-    ) -> Result<()> {
+    ) -> Result<Parts> {
         let mut parts = Parts::new();
         self.place_gang(tree, allocator, policy, pointer, stored, &mut parts).await?;
-        join_each(parts.iter(), |(part, bytes)| Self::write_copies(tree, part, bytes)).await?;
         // The outermost header was placed last.
         let extents = parts.iter().rev().flat_map(|(part, _)| own_extents(tree, part));
         allocator.note_gang(pointer.birth(), extents.collect::<Result<_>>()?);
-        Ok(())
+        Ok(parts)
     }
 
-    async fn place_gang<'a>(
+    /// Writes them in the disks' order, and gives the first error once all have ended.
+    pub(super) async fn write_parts(tree: &Tree, mut parts: Parts) -> Result<()> {
+        parts.sort_by_cached_key(|(part, _)| (part.dva(0).vdev, part.dva(0).offset));
+        let writes = parts.iter().map(|(part, bytes)| Self::write_copies(tree, part, bytes));
+        join_bounded(PART_WRITES, writes).await.into_iter().collect()
+    }
+
+    async fn place_gang(
         &self,
         tree: &Tree,
         allocator: &Allocator,
         policy: &Policy,
         pointer: &mut BlockPointer,
-        mut stored: &'a [u8],
-        parts: &mut Parts<'a>,
+        mut stored: &[u8],
+        parts: &mut Parts,
     ) -> Result<()> {
         let txg = pointer.birth();
         let header_policy = Policy { copies: policy.copies.max(2), ..*policy };

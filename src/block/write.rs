@@ -5,6 +5,7 @@ use std::ops::Range;
 use smallvec::SmallVec;
 
 use super::Store;
+use super::gang::Parts;
 use crate::error::Result;
 use crate::format::block_pointer::{BlockPointer, Dva};
 use crate::format::checksum::{self, Checksum, ChecksumKind};
@@ -94,6 +95,7 @@ pub struct Batch {
     staging: Buffer,
     used: usize,
     runs: SmallVec<[Run; 4]>,
+    gangs: Parts,
 }
 
 impl Store {
@@ -114,7 +116,13 @@ impl Batch {
     pub fn new(tree: &Tree, txg: Txg, count: usize, size: usize) -> Self {
         let capacity =
             (count - 1) * size.next_multiple_of(*tree.sectors.end()) + Self::room_for(tree, size);
-        Self { txg, staging: Buffer::new(capacity), used: 0, runs: SmallVec::new() }
+        Self {
+            txg,
+            staging: Buffer::new(capacity),
+            used: 0,
+            runs: SmallVec::new(),
+            gangs: Parts::new(),
+        }
     }
 
     fn room_for(tree: &Tree, size: usize) -> usize {
@@ -214,7 +222,11 @@ impl Batch {
                 return Ok(pointer);
             }
         } else if !policy.place(tree, allocator, self.txg, psize, &mut pointer).await? {
-            Box::pin(store.write_gang(tree, allocator, policy, &mut pointer, stored)).await?;
+            let split = store.split_into_gang(tree, allocator, policy, &mut pointer, stored);
+            let parts = Box::pin(split).await?;
+            self.gangs.extend(parts);
+            // Its parts are held apart, but fill the batch all the same.
+            self.used = self.next_start(tree) + psize;
             return Ok(pointer);
         }
         for dva in pointer.dvas() {
@@ -266,6 +278,10 @@ impl Batch {
         .await;
         self.runs.clear();
         self.used = 0;
+        let gangs = std::mem::take(&mut self.gangs);
+        if result.is_ok() && !gangs.is_empty() {
+            return Box::pin(Store::write_parts(tree, gangs)).await;
+        }
         result
     }
 }

@@ -22,12 +22,13 @@ pub struct Limits {
     pub first_scan_round: u64,
     /// A scan's rounds grow until they take about this long, which is the work that a restart repeats.
     pub scan_round_time: Duration,
-    /// Blocks that a scan sorts before it reads them.
+    /// Blocks that a scan sorts before it reads them, beside those that it borrows memory for.
     pub scan_queue_blocks: usize,
     /// How long a job's progress may go without being stored.
     pub store_interval: Duration,
-    /// Bytes that a job moves between pauses, while the members are idle and while they are busy.
+    /// Bytes of one member that a scan or rebuild has in memory, in two bursts.
     pub idle_burst: u64,
+    /// The bytes of a burst, for each member, while quick members are busy.
     pub busy_burst: u64,
     /// Bytes of a checkpoint's space map that one txg frees, or one block if that is more.
     pub discarded_map_bytes: u64,
@@ -62,7 +63,7 @@ impl Default for Limits {
             scan_queue_blocks: 128 << 10,
             store_interval: Duration::from_secs(5),
             idle_burst: 8 << 20,
-            busy_burst: 512 << 10,
+            busy_burst: 256 << 10,
             discarded_map_bytes: 256 << 10,
             removal_visits: 16 << 10,
             waiting_copies: 16 << 10,

@@ -122,7 +122,7 @@ pub struct Cache {
     /// Hints, so that a lookup opens only the likely slot of its set.
     tags: Box<[AtomicU32]>,
     slots: Box<[ArcSwapOption<Cached>]>,
-    capacity: usize,
+    capacity: AtomicUsize,
     size: CachePadded<AtomicUsize>,
     hand: CachePadded<AtomicUsize>,
     /// The blocks that are being read, each with the outcome once there is one.
@@ -170,7 +170,7 @@ impl Cache {
         Self {
             tags: (0..count).map(|_| AtomicU32::new(0)).collect(),
             slots: (0..count).map(|_| ArcSwapOption::empty()).collect(),
-            capacity,
+            capacity: capacity.into(),
             size: CachePadded::default(),
             hand: CachePadded::default(),
             reading: Mutex::default(),
@@ -178,6 +178,11 @@ impl Cache {
             hits: Counter::default(),
             misses: Counter::default(),
         }
+    }
+
+    /// It shrinks at the next insertion.
+    pub(super) fn set_capacity(&self, capacity: u64) {
+        self.capacity.store(capacity as usize, Relaxed);
     }
 
     pub fn size(&self) -> u64 {
@@ -261,7 +266,7 @@ impl Cache {
             return;
         }
         for _ in 0..2 * self.slots.len() {
-            if self.size.load(Relaxed) + cached.footprint() <= self.capacity {
+            if self.size.load(Relaxed) + cached.footprint() <= self.capacity.load(Relaxed) {
                 let (set, tag) = self.set(&cached.key);
                 let empty = set.clone().find(|&index| self.tags[index].load(Relaxed) == 0);
                 let index = empty.or_else(|| set.clone().find(|&index| !self.is_spared(index)));

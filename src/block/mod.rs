@@ -3,6 +3,7 @@
 mod cache;
 mod data_cache;
 mod gang;
+mod loan;
 mod read;
 mod scattered;
 mod write;
@@ -17,6 +18,7 @@ use crossbeam_utils::CachePadded;
 
 pub use cache::{Cache, Cached};
 pub use data_cache::{Access, DataCache, Entry, Filling};
+pub use loan::Loan;
 pub use write::{Batch, Block, Policy};
 
 use crate::format::Txg;
@@ -42,6 +44,7 @@ pub struct Store {
     pub data: DataCache,
     /// What the two caches share. Data gets what metadata does not take.
     shared_bytes: u64,
+    lent_bytes: AtomicU64,
     members: Members,
     is_writable: AtomicBool,
     bad_blocks: Mutex<BTreeSet<(Bookmark, Txg)>>,
@@ -66,9 +69,10 @@ impl Store {
             local_trees: PerThread::new(|| ArcSwap::from_pointee(tree.clone().into())),
             tree: ArcSwap::new(tree),
             salt: OnceLock::new(),
-            cache: Cache::new((cache_size / 8 * 7).max(MIN_CACHE)),
+            cache: Cache::new(loan::metadata_share(cache_size)),
             data: DataCache::new(shared_bytes),
             shared_bytes,
+            lent_bytes: AtomicU64::new(0),
             members: Members::default(),
             is_writable: AtomicBool::new(is_writable),
             bad_blocks: Mutex::default(),
@@ -133,7 +137,7 @@ impl Store {
     /// Puts a block into the metadata cache.
     pub fn keep(&self, cached: Arc<Cached>) {
         self.cache.insert(cached);
-        self.data.set_capacity(self.shared_bytes.saturating_sub(self.cache.size()));
+        self.data.set_capacity(self.unlent_bytes().saturating_sub(self.cache.size()));
     }
 
     pub fn set_salt(&self, salt: Salt) {

@@ -14,7 +14,8 @@ use std::ops::Range;
 use std::rc::Rc;
 use std::sync::Arc;
 
-use super::worker::{SEEK_COST, Urgency, Worker, WorkerContext};
+use super::worker::pace::{Burst, Pace, REQUEST_COST};
+use super::worker::{Urgency, Worker, WorkerContext};
 use super::{Job, JobSet};
 use crate::error::{Error, Result};
 use crate::format::pool_state::RebuildPhys;
@@ -101,13 +102,17 @@ impl Copying {
         top.leaves().filter(|leaf| is_target(leaf) && is_stale(leaf)).collect()
     }
 
-    fn take(&self, budget: u64, sector: u64) -> Vec<Range<u64>> {
+    fn take(&self, burst: Burst, sector: u64) -> Vec<Range<u64>> {
         let (mut left, mut ranges, mut cost) = (self.left.borrow_mut(), Vec::new(), 0);
-        while cost < budget {
+        while cost < burst.bytes {
             let Some(next) = left.iter().next() else { break };
-            let most = (budget - cost).min(MAX_TRANSFER).next_multiple_of(sector);
+            let most = (burst.bytes - cost).min(MAX_TRANSFER).next_multiple_of(sector);
             let range = next.start..next.end.min(next.start + most);
-            cost += left.remove(range.clone()).max(SEEK_COST);
+            cost += left.remove(range.clone());
+            let gap = left.iter().next().map_or(0, |next| next.start - range.end);
+            if gap > 0 {
+                cost += gap.max(REQUEST_COST).min(burst.seek_cost);
+            }
             ranges.push(range);
         }
         ranges
@@ -127,6 +132,7 @@ impl Copying {
     async fn copy_metaslab(
         &self,
         context: &WorkerContext,
+        pace: &Pace<'_>,
         space_maps: &SpaceMaps,
         id: MetaslabId,
     ) -> Result<()> {
@@ -143,17 +149,18 @@ impl Copying {
         context.between_commits(look).await?;
         let mut flushed = runtime::now();
         while !self.left.borrow().is_empty() {
-            let burst = async |open| {
+            let burst = pace.burst(id.vdev, 1).await?;
+            let work = async |open| {
                 let tree = context.pipeline.store.tree();
                 let top = tree.top(id.vdev)?;
-                let (sources, ranges) = (sources(top), self.take(context.burst(), 1 << top.ashift));
+                let (sources, ranges) = (sources(top), self.take(burst, 1 << top.ashift));
                 let targets = self.targets(top);
                 let copies =
                     ranges.iter().map(|range| copy(&sources, &targets, range.clone(), open));
                 join_bounded(WIDTH, copies).await.into_iter().collect::<Result<()>>()?;
                 Ok(ranges)
             };
-            let ranges = context.holding(burst).await?;
+            let ranges = context.holding(work).await?;
             let bytes = ranges.iter().map(|range| range.end - range.start).sum();
             self.unflushed.set(self.unflushed.get() + bytes);
             if let Some(last) = ranges.last()
@@ -163,7 +170,7 @@ impl Copying {
                 self.advance(context, last.end).await?;
                 flushed = runtime::now();
             }
-            context.pause(bytes).await?;
+            context.charge(bytes);
         }
         Ok(())
     }
@@ -182,8 +189,9 @@ impl Copying {
             let top = tree.top(vdev)?;
             (last_offset >> top.metaslab_shift()) as usize..top.metaslab_count()
         };
+        let pace = Pace::new(context);
         for index in indexes {
-            match self.copy_metaslab(context, space_maps, MetaslabId { vdev, index }).await {
+            match self.copy_metaslab(context, &pace, space_maps, MetaslabId { vdev, index }).await {
                 Ok(()) => {}
                 Err(Error::Closed) => return Err(Error::Closed),
                 Err(error) => {

@@ -7,6 +7,8 @@
 //!   frees stays intact until two more have followed.
 //! - Every wait ends when the task is told to stop.
 
+pub mod pace;
+
 use std::cell::Cell;
 use std::rc::Rc;
 use std::sync::Arc;
@@ -15,22 +17,19 @@ use std::time::Duration;
 use crate::error::{Error, Result};
 use crate::format::Txg;
 use crate::runtime::{self, Task, join_all};
+use crate::vdev::in_background;
 use crate::volume::{Pipeline, State};
 
 /// How long a task that failed waits for its next try.
 const RETRY_INTERVAL: Duration = Duration::from_secs(1);
-/// The cost of a seek, in bytes of a burst's budget.
-pub const SEEK_COST: u64 = 32 << 10;
 /// A burst delays a request or two. With this many between bursts, that is under one in a hundred.
 const REQUESTS_BETWEEN_BURSTS: u64 = 400;
-/// The members count as busy for this long after a request that is not the job's.
-const BUSY_MEMORY: Duration = Duration::from_millis(200);
 const PROBE: Duration = Duration::from_millis(1);
 
 /// Bytes a second; zero for no limit.
 pub type Rate = Rc<Cell<u64>>;
 
-/// How long a job gives way to other I/O before its next burst, at most.
+/// How far a job gives way to other I/O. The number is the longest pause, in milliseconds.
 #[derive(Clone, Copy)]
 pub enum Urgency {
     Low = 100,
@@ -45,8 +44,8 @@ pub struct WorkerContext {
     urgency: Urgency,
     is_stopping: Cell<bool>,
     ended: Cell<Option<Duration>>,
-    busy_until: Cell<Duration>,
-    burst_started: Cell<Duration>,
+    /// The bytes by which it was ahead of its rate, and when.
+    lead: Cell<(f64, Duration)>,
     /// Bytes moved, and the time from which they count.
     speed: Cell<(u64, Duration)>,
 }
@@ -75,13 +74,12 @@ impl Worker {
             urgency,
             is_stopping: Cell::new(false),
             ended: Cell::new(None),
-            busy_until: Cell::default(),
-            burst_started: Cell::new(now),
+            lead: Cell::new((0.0, now)),
             speed: Cell::new((0, now)),
         });
         let own = context.clone();
         let task = runtime::spawn(async move {
-            if let Err(error) = Box::pin(work(&own)).await
+            if let Err(error) = in_background(Box::pin(work(&own))).await
                 && !own.is_stopping.get()
             {
                 log::warn!("a background job was interrupted, and will try again: {error}");
@@ -161,16 +159,6 @@ impl WorkerContext {
         .await
     }
 
-    /// The bytes to move before the next pause.
-    pub fn burst(&self) -> u64 {
-        let burst = if runtime::now() < self.busy_until.get() {
-            self.pipeline.limits.busy_burst
-        } else {
-            self.pipeline.limits.idle_burst
-        };
-        self.limit_to_rate(burst)
-    }
-
     /// `most`, or a tenth of a second's worth if that is less.
     pub fn limit_to_rate(&self, most: u64) -> u64 {
         match self.rate.get() {
@@ -187,8 +175,8 @@ impl WorkerContext {
         })
     }
 
-    /// Throttles the task after a burst of `bytes`. It has no I/O in flight, so any traffic seen
-    /// here is from others.
+    /// Throttles a task without a [`Pace`](pace::Pace), after a burst of `bytes`. It has no I/O
+    /// in flight, so any traffic seen here is from others.
     pub async fn pause(&self, bytes: u64) -> Result<()> {
         let (start, (first, _)) = (runtime::now(), self.traffic());
         let (mut seen, mut nap) = (first, PROBE);
@@ -198,7 +186,6 @@ impl WorkerContext {
             if finished == seen && under_way == 0 {
                 break;
             }
-            self.busy_until.set(runtime::now() + BUSY_MEMORY);
             if finished.saturating_sub(first) >= REQUESTS_BETWEEN_BURSTS
                 || runtime::now() >= start + Duration::from_millis(self.urgency as u64)
             {
@@ -206,21 +193,37 @@ impl WorkerContext {
             }
             (seen, nap) = (finished, (2 * nap).min(8 * PROBE));
         }
-        // Sleep in short steps, because the rate may change.
-        while let Some(microseconds) = bytes.saturating_mul(1_000_000).checked_div(self.rate.get())
-            && let Some(left) = (self.burst_started.get() + Duration::from_micros(microseconds))
-                .checked_sub(runtime::now())
-            && !left.is_zero()
-        {
-            self.sleep(left.min(100 * PROBE)).await?;
-        }
-        self.burst_started.set(runtime::now());
-        self.count(bytes);
-        Ok(())
+        self.charge(bytes);
+        self.keep_to_rate().await
     }
 
-    /// Counts `bytes` towards the speed shown. Older bytes decay, so that it follows a change.
-    fn count(&self, bytes: u64) {
+    /// The bytes by which the task is ahead of its rate. It can make up for a tenth of a second.
+    fn lead(&self) -> f64 {
+        let ((lead, since), rate, now) = (self.lead.get(), self.rate.get() as f64, runtime::now());
+        let lead = (lead - rate * (now - since).as_secs_f64()).max(-rate / 10.0);
+        self.lead.set((if rate > 0.0 { lead } else { 0.0 }, now));
+        self.lead.get().0
+    }
+
+    pub async fn keep_to_rate(&self) -> Result<()> {
+        // Sleep in short steps, because the rate may change.
+        while self.lead() >= 1.0 {
+            let seconds = (self.lead() / self.rate.get() as f64).min(0.1);
+            self.sleep(Duration::from_secs_f64(seconds.max(0.0)).max(PROBE)).await?;
+        }
+        self.check()
+    }
+
+    /// What part of the user's limit this speed is, if there is a limit.
+    pub fn share_of_rate(&self, bytes: u64, time: Duration) -> Option<f64> {
+        let rate = Some(self.rate.get()).filter(|&rate| rate > 0)?;
+        Some(bytes as f64 / rate as f64 / time.as_secs_f64())
+    }
+
+    /// Counts `bytes` against the rate, and towards the speed shown. There, older bytes decay, so that
+    /// it follows a change.
+    pub fn charge(&self, bytes: u64) {
+        self.lead.set((self.lead() + bytes as f64, runtime::now()));
         let (moved, since) = self.speed.get();
         let span = runtime::now().saturating_sub(since);
         self.speed.set(if span > Duration::from_secs(20) {

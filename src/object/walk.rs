@@ -6,6 +6,7 @@
 //!   has, so a walk ends whatever the blocks say.
 //! - A walk resumed at the bookmark of a level-0 block visits that block and all after it.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use super::tree::{check_indirect, fan_shift, span_shift};
@@ -22,6 +23,11 @@ use crate::runtime::join_bounded;
 const ROOT_LEVEL: i64 = -1;
 const SPILL_BLOCK: u64 = u64::MAX - 1;
 const READ_AHEAD: usize = 16;
+/// With a width set: the blocks that a read-ahead chooses from, if the width is less.
+const NEIGHBOURS: usize = 64;
+const MAX_READ_AHEAD: usize = 4 << 20;
+/// Blocks in one stretch of a vdev, of this size, count as one read.
+const STRETCH_SHIFT: u32 = 18;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Order {
@@ -69,6 +75,7 @@ pub struct Walk {
     budget: u64,
     /// The height of the stack below the children of the last visit.
     floor: usize,
+    width: Option<usize>,
 }
 
 impl Walk {
@@ -80,8 +87,16 @@ impl Walk {
         order: Order,
     ) -> Self {
         let budget = store.tree().tops.iter().fold(0u64, |sum, top| sum.saturating_add(top.asize));
-        let mut walk =
-            Self { store, order, after, resume: None, stack: Vec::new(), budget, floor: 0 };
+        let mut walk = Self {
+            store,
+            order,
+            after,
+            resume: None,
+            stack: Vec::new(),
+            budget,
+            floor: 0,
+            width: None,
+        };
         walk.push(
             Bookmark { objset: objset.0, object: 0, level: ROOT_LEVEL, block: 0 },
             root,
@@ -154,8 +169,41 @@ impl Walk {
         }
     }
 
+    /// Limits the reads under way at once. Each then fetches the neighbours that it can reach too.
+    pub fn set_width(&mut self, width: usize) {
+        self.width = Some(width);
+    }
+
+    async fn read_stretches(&mut self, first: BlockPointer, width: usize) {
+        let stretch = |pointer: &BlockPointer| {
+            (pointer.dva(0).vdev, pointer.dva(0).offset.0 >> STRETCH_SHIFT)
+        };
+        if first.validate().is_err() {
+            return;
+        }
+        let (mut stretches, mut pointers) = (BTreeSet::from([stretch(&first)]), vec![first]);
+        let count = width.max(NEIGHBOURS).min(MAX_READ_AHEAD / first.lsize().max(1));
+        for step in self.stack.iter_mut().rev().take(count) {
+            let pointer = step.pointer;
+            if step.has_children()
+                && !step.is_fetched
+                && pointer.lsize() == first.lsize()
+                && pointer.validate().is_ok()
+                && (stretches.len() < width || stretches.contains(&stretch(&pointer)))
+            {
+                step.is_fetched = true;
+                stretches.insert(stretch(&pointer));
+                pointers.push(pointer);
+            }
+        }
+        self.store.read_all_cached(&pointers, first.lsize()).await;
+    }
+
     /// Warms the cache with the blocks that are next to be opened.
     async fn read_ahead(&mut self, first: BlockPointer) {
+        if let Some(width) = self.width {
+            return Box::pin(self.read_stretches(first, width)).await;
+        }
         let coming = self
             .stack
             .iter_mut()

@@ -137,35 +137,6 @@ pub(super) async fn read(
     .await
 }
 
-pub(super) async fn check_run(
-    leaves: &[Leaf],
-    offset: u64,
-    length: usize,
-    births: &[Txg],
-    is_thorough: bool,
-    verify: &dyn Fn(&[u8]) -> bool,
-) -> Option<u64> {
-    let (first, last) = (*births.iter().min()?, *births.iter().max()?);
-    let (stale, mut sources): (Vec<_>, Vec<_>) = leaves
-        .iter()
-        .filter(|leaf| leaf.is_working())
-        .cloned()
-        .partition(|leaf| births.iter().any(|&birth| leaf.state.misses(birth)));
-    if !is_thorough && sources.len() > 1 {
-        sources = vec![sources.swap_remove(choose(&sources, offset, first))];
-    }
-    let replicas = read_all(&sources, offset, length).await;
-    let right = replicas.first()?.as_deref().ok().filter(|held| verify(held))?;
-    if !replicas[1..].iter().all(|replica| replica.as_deref().is_ok_and(|held| held == right)) {
-        return None;
-    }
-    let writes = stale.iter().map(async |leaf| {
-        let written = leaf.start_write(Leaf::position(offset), right).finish_write(None).await;
-        written.inspect_err(|_| leaf.state.lose(first..=last)).map_or(0, |()| length as u64)
-    });
-    Some(join_all(writes).await.into_iter().sum())
-}
-
 pub(super) async fn write(leaves: &[Leaf], offset: u64, data: &[u8], birth: Txg) -> Result<()> {
     let writes = leaves.iter().map(|leaf| leaf.start_write(Leaf::position(offset), data));
     finish_writes(writes.collect(), birth).await

@@ -18,7 +18,7 @@ use crate::runtime::{Buffer, join_all};
 /// Enough for every combination on a raidz3 of 80 disks.
 const MAX_ATTEMPTS: usize = 100_000;
 
-type Slices<T> = SmallVec<[T; 16]>;
+pub(super) type Slices<T> = SmallVec<[T; 16]>;
 
 fn split<'a>(mut bytes: &'a [u8], columns: &[Column]) -> Slices<&'a [u8]> {
     columns.iter().filter_map(|column| bytes.split_off(..column.size)).collect()
@@ -29,14 +29,14 @@ fn split_mut<'a>(mut bytes: &'a mut [u8], columns: &[Column]) -> Slices<&'a mut 
 }
 
 /// The parity columns, one after another.
-fn parity_of(geometry: Geometry, stripe: &[Column], data: &[u8]) -> Buffer {
+pub(super) fn parity_of(geometry: Geometry, stripe: &[Column], data: &[u8]) -> Buffer {
     let (parity_columns, data_columns) = stripe.split_at(geometry.parity);
     let mut buffer = Buffer::new(geometry.parity * stripe[0].size);
     parity::generate(&mut split_mut(&mut buffer, parity_columns), &split(data, data_columns));
     buffer
 }
 
-fn contents<'a>(
+pub(super) fn contents<'a>(
     geometry: Geometry,
     stripe: &[Column],
     parity: &'a [u8],
@@ -227,17 +227,26 @@ impl Search<'_> {
 
     fn attempt(&mut self) -> bool {
         self.attempts += 1;
-        let (parity, held) = self.columns.split_at(self.geometry.parity);
-        let mut data = split_mut(self.out, &self.stripe[self.geometry.parity..]);
-        let mut bad = Vec::new();
-        for (index, (target, source)) in data.iter_mut().zip(held).enumerate() {
-            match source {
-                Some(bytes) => target.copy_from_slice(bytes),
-                None => bad.push(index),
-            }
-        }
-        let is_rebuilt = bad.is_empty() || parity::reconstruct(parity, &mut data, &bad);
-        drop(data);
-        is_rebuilt && (self.fetch.verify)(self.out)
+        assemble(self.geometry, self.stripe, &self.columns, self.out)
+            && (self.fetch.verify)(self.out)
     }
+}
+
+/// Puts a block together from its columns, and rebuilds those that are absent if it can.
+pub(super) fn assemble(
+    geometry: Geometry,
+    stripe: &[Column],
+    columns: &[Option<&[u8]>],
+    out: &mut [u8],
+) -> bool {
+    let (parity, held) = columns.split_at(geometry.parity);
+    let mut data = split_mut(out, &stripe[geometry.parity..]);
+    let mut bad = Vec::new();
+    for (index, (target, source)) in data.iter_mut().zip(held).enumerate() {
+        match source {
+            Some(bytes) => target.copy_from_slice(bytes),
+            None => bad.push(index),
+        }
+    }
+    bad.is_empty() || parity::reconstruct(parity, &mut data, &bad)
 }

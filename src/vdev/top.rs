@@ -257,26 +257,16 @@ impl Top {
         let holds =
             |column: &Vec<Leaf>| column.iter().any(|own| Arc::ptr_eq(&own.state, &leaf.state));
         let Some(column) = self.columns.iter().position(holds) else { return 0..0 };
+        self.share_of_column(column, range)
+    }
+
+    pub(super) fn share_of_column(&self, column: usize, range: Range<u64>) -> Range<u64> {
         let row = |offset: u64| {
             (offset >> self.ashift)
                 .saturating_sub(column as u64)
                 .div_ceil(self.columns.len() as u64)
         };
         row(range.start) << self.ashift..row(range.end) << self.ashift
-    }
-
-    /// The quick way to check neighbouring blocks of a disk or mirror, and to copy them to the
-    /// members that missed them. Returns the bytes repaired, or none if anything else is amiss.
-    pub async fn check_run(
-        &self,
-        offset: VdevOffset,
-        length: usize,
-        births: &[Txg],
-        is_thorough: bool,
-        verify: &dyn Fn(&[u8]) -> bool,
-    ) -> Option<u64> {
-        let Shape::Mirror = self.shape else { return None };
-        mirror::check_run(&self.columns[0], offset.0, length, births, is_thorough, verify).await
     }
 
     pub(super) async fn read(

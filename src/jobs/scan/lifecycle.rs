@@ -357,7 +357,7 @@ impl Scan {
         let blocks = pool.dedup.promoted_blocks().iter();
         let checks = blocks.filter(|pointer| births.contains(&pointer.physical_birth())).map(
             async |&pointer| {
-                let block = Block { pointer, place: None, is_mapped: false };
+                let block = Block { pointer, place: None };
                 current.task.check_block(&pool.store, &block).await
             },
         );

@@ -1,10 +1,13 @@
 //! The task of a scrub or resilver.
 //!
 //! It works in rounds: walk the trees until the sorted queue is large enough, read its blocks in
-//! disk order, and flush the repairs.
+//! disk order, and flush the repairs. The longer a round, the closer together its blocks lie, and the
+//! more work a restart repeats.
 //!
 //! Invariant: only the end of a round is ever stored as the scan's position, so everything before a
 //! stored position has been checked and durably repaired.
+
+mod issue;
 
 use std::cell::{Cell, RefCell};
 use std::collections::BTreeMap;
@@ -12,8 +15,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::position::{DatasetGraph, NO_DATASET, Position, successor};
-use super::sorted_queue::{Block, Run, SortedQueue};
-use crate::block::Store;
+use super::sorted_queue::{Block, ENTRY_BYTES, SortedQueue};
+use crate::block::{Loan, Store};
 use crate::dataset::Event;
 use crate::error::{Error, Result};
 use crate::format::block_pointer::{BlockPointer, Dva};
@@ -21,7 +24,8 @@ use crate::format::dsl::Bookmark;
 use crate::format::pool_state::ScanFunction;
 use crate::format::pool_state::ScanPhys;
 use crate::format::{ObjectId, Txg};
-use crate::jobs::worker::{SEEK_COST, WorkerContext};
+use crate::jobs::worker::WorkerContext;
+use crate::jobs::worker::pace::{Pace, Stride};
 use crate::object::{Objects, Order, Visit, Walk};
 use crate::pool::dedup::Table;
 use crate::runtime::{self, join_bounded};
@@ -36,6 +40,12 @@ const RETRIES: usize = 2;
 const SLICE_TIME: Duration = Duration::from_millis(20);
 /// The cost of visiting a pointer, in bytes of a burst's budget.
 const VISIT_COST: u64 = 1 << 10;
+
+/// A round is at most this many times as large as the one before, unless its blocks are scattered.
+/// Then each round is a pass over the disks, however few it reads.
+const ROUND_GROWTH: f64 = 16.0;
+/// A round may take this many times as long as usual if most of its time goes to seeks.
+const SCATTERED_ROUND_TIME: f64 = 360.0;
 
 /// What the task and the engine share.
 #[derive(Default)]
@@ -67,6 +77,7 @@ struct WalkSlice {
     urgent: Vec<Block>,
     cost: u64,
     budget: u64,
+    stride: Stride,
     deadline: Duration,
 }
 
@@ -141,43 +152,60 @@ impl ScanTask {
     pub async fn run(&self, context: &WorkerContext) -> Result<()> {
         let last_txg = self.ahead.borrow().phys.max_txg.0.saturating_sub(1);
         context.await_commit(Txg(last_txg)).await?;
-        let limits = &context.pipeline.limits;
-        let (store, mut round) = (&context.pipeline.store, limits.first_scan_round);
+        let (pace, mut round) = (Pace::new(context), context.pipeline.limits.first_scan_round);
         while !self.checked.borrow().is_at_end() {
-            let (start, mut cost, mut cursor) = (runtime::now(), 0, None);
-            while cost + self.sorted_queue.borrow().bytes < round
-                && !self.sorted_queue.borrow().is_full(limits.scan_queue_blocks)
-                && !self.ahead.borrow().is_at_end()
-            {
-                let before = self.issued.get();
-                let budget = context.burst().min(round / 16);
-                cost += context.between_commits(self.find(context, &mut cursor, budget)).await?;
-                context.pause(self.issued.get() - before).await?;
-            }
-            while !self.sorted_queue.borrow().is_empty() {
-                let before = self.issued.get();
-                let burst = async |_| {
-                    let tree = store.tree();
-                    let runs = self.sorted_queue.borrow_mut().take(&tree, context.burst());
-                    let checks = runs.iter().map(|run| self.check_run(store, &tree, run));
-                    join_bounded(WIDTH, checks).await.into_iter().collect::<Result<()>>()
-                };
-                context.holding(burst).await?;
-                context.pause(self.issued.get() - before).await?;
-            }
+            let (start, mut loan) = (runtime::now(), context.pipeline.store.lend_memory());
+            let size = self.fill_queue(context, &pace, round, &mut loan).await?;
+            self.issue(context, &pace).await?;
             context.flush().await?;
+            round = self.next_round(context, size, runtime::now() - start);
             self.checked.replace(self.ahead.borrow().clone());
             self.rewind();
             context.pipeline.attention.notify();
-            round = match runtime::now() - start {
-                took if took < limits.scan_round_time / 2 => round.saturating_mul(2).min(1 << 40),
-                took if took > limits.scan_round_time * 2 => {
-                    (round / 2).max(limits.first_scan_round)
-                }
-                _ => round,
-            };
         }
         Ok(())
+    }
+
+    /// Walks until the round has cost `round` bytes, or the queue is full. Returns what it has cost.
+    async fn fill_queue(
+        &self,
+        context: &WorkerContext,
+        pace: &Pace<'_>,
+        round: u64,
+        loan: &mut Loan<'_>,
+    ) -> Result<u64> {
+        let (limits, mut cost, mut cursor) = (&context.pipeline.limits, 0, None);
+        loop {
+            let (bytes, copies) = {
+                let queue = self.sorted_queue.borrow();
+                (cost + queue.bytes, queue.len())
+            };
+            // What exceeds the limit is taken from the caches.
+            let excess = copies.checked_sub(limits.scan_queue_blocks);
+            let has_room = excess.is_none_or(|excess| loan.grow_to((excess * ENTRY_BYTES) as u64));
+            if bytes >= round || !has_room || self.ahead.borrow().is_at_end() {
+                return Ok(bytes);
+            }
+            let (stride, before) = (pace.stride().await?, self.issued.get());
+            let budget = context.limit_to_rate(limits.idle_burst.min(round / 16));
+            cost +=
+                context.between_commits(self.find(context, &mut cursor, budget, stride)).await?;
+            context.charge(self.issued.get().saturating_sub(before));
+        }
+    }
+
+    /// The size for the next round, after one of `size` bytes.
+    fn next_round(&self, context: &WorkerContext, size: u64, took: Duration) -> u64 {
+        let (limits, queue) = (&context.pipeline.limits, self.sorted_queue.borrow());
+        let mut growth =
+            limits.scan_round_time.div_duration_f64(took.max(Duration::from_micros(1)));
+        let is_scattered = queue.effort > 2 * queue.bytes;
+        growth = match context.share_of_rate(queue.bytes, took) {
+            None if is_scattered => growth * SCATTERED_ROUND_TIME,
+            Some(..0.5) if is_scattered => (growth * SCATTERED_ROUND_TIME).min(ROUND_GROWTH),
+            _ => growth.min(ROUND_GROWTH),
+        };
+        ((size as f64 * growth) as u64).max(limits.first_scan_round)
     }
 
     /// Runs one slice of the walk. Returns its cost.
@@ -186,6 +214,7 @@ impl ScanTask {
         context: &WorkerContext,
         cursor: &mut Option<Cursor>,
         budget: u64,
+        stride: Stride,
     ) -> Result<u64> {
         let (store, committed) = (&context.pipeline.store, context.pipeline.committed());
         cursor.take_if(|cursor| cursor.committed != committed);
@@ -193,6 +222,7 @@ impl ScanTask {
             urgent: Vec::new(),
             cost: 0,
             budget,
+            stride,
             deadline: runtime::now() + SLICE_TIME,
         };
         while !slice.is_over() && !self.ahead.borrow().is_at_end() {
@@ -206,6 +236,7 @@ impl ScanTask {
                     Some(cursor) => cursor,
                     None => self.open(store, committed).await?,
                 };
+                current.walk.set_width(stride.width);
                 if self.find_in_objset(store, &mut current, &mut slice).await? {
                     self.ahead.borrow_mut().leave(&self.graph.borrow());
                 } else {
@@ -214,7 +245,7 @@ impl ScanTask {
             }
         }
         let checks = slice.urgent.iter().map(|block| self.check_block(store, block));
-        join_bounded(WIDTH, checks).await.into_iter().collect::<Result<()>>()?;
+        join_bounded(stride.width, checks).await.into_iter().collect::<Result<()>>()?;
         Ok(slice.cost)
     }
 
@@ -287,8 +318,7 @@ impl ScanTask {
                 }
                 has_moved = true;
             }
-            let block =
-                Block { pointer: visit.pointer, place: Some(visit.place), is_mapped: false };
+            let block = Block { pointer: visit.pointer, place: Some(visit.place) };
             match visit.error {
                 // The block is readable again, so retry the round and do not skip its children.
                 Some(error)
@@ -317,7 +347,7 @@ impl ScanTask {
             Err(error) => self.check_members_present(&tree, &root, &error).await.map(|()| None)?,
         };
         for pointer in pointers.into_iter().flatten() {
-            self.consider(&tree, Block { pointer, place: None, is_mapped: false }, slice);
+            self.consider(&tree, Block { pointer, place: None }, slice);
         }
         self.ahead.borrow_mut().phys.dedup_bookmark =
             if bookmark == start { [dedup_class_max + 1, 0, 0, 0] } else { bookmark };
@@ -337,22 +367,19 @@ impl ScanTask {
             && !pointer.dvas().any(|dva| is_missed(tree, dva, birth))
         {
             phys.skipped = phys.skipped.saturating_add(block.size());
-        } else if let Some(block) = self.sorted_queue.borrow_mut().add(tree, block) {
-            slice.cost += block.size().max(SEEK_COST);
+        } else if !self.sorted_queue.borrow_mut().add(tree, block) {
+            slice.cost += block.size().max(slice.stride.seek_cost);
             slice.urgent.push(block);
         }
     }
 
-    async fn check_run(&self, store: &Store, tree: &Tree, run: &Run) -> Result<()> {
-        if let Some(repaired) = run.check_whole(store, tree, !self.is_resilver()).await {
-            self.count(run.0.iter().map(Block::size).sum(), repaired);
-            return Ok(());
-        }
-        let checks = run.0.iter().map(|block| self.check_block(store, block));
-        join_bounded(WIDTH / 4, checks).await.into_iter().collect()
+    pub async fn check_block(&self, store: &Store, block: &Block) -> Result<()> {
+        self.count(block.size(), self.repair_block(store, block).await?);
+        Ok(())
     }
 
-    pub async fn check_block(&self, store: &Store, block: &Block) -> Result<()> {
+    /// Reads every copy of a block. Returns the bytes repaired.
+    async fn repair_block(&self, store: &Store, block: &Block) -> Result<u64> {
         let mut verified = store.verify(&block.pointer, Effort::Thorough).await;
         for _ in 0..RETRIES {
             if verified.as_ref().is_err_and(|error| matches!(error.root(), Error::Io(_))) {
@@ -360,13 +387,9 @@ impl ScanTask {
             }
         }
         match verified {
-            Ok(findings) => self.count(block.size(), findings.repaired_bytes),
-            Err(error) => {
-                self.record_unreadable(store, block, &error).await?;
-                self.count(block.size(), 0);
-            }
+            Ok(findings) => Ok(findings.repaired_bytes),
+            Err(error) => self.record_unreadable(store, block, &error).await.map(|()| 0),
         }
-        Ok(())
     }
 
     fn count(&self, issued: u64, repaired: u64) {

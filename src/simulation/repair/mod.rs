@@ -1,6 +1,7 @@
 //! Members that vanish, rot, fail and misplace their writes, while every kind of repair runs.
 
 mod cases;
+mod under_load;
 
 use std::cell::{Cell, RefCell};
 use std::collections::BTreeSet;
@@ -179,7 +180,7 @@ impl Scenario for WithinRedundancy {
             14..=17 => {
                 use ScrubAction::{Pause, Start, Stop};
                 let action = world.pick([Start, Start, Start, Pause, Stop]).unwrap();
-                let rate = world.pick([None, Some(0), Some(32 << 20)]).unwrap();
+                let rate = world.pick([None, Some(0), Some(32 << 20), Some(4 << 20)]).unwrap();
                 let _ = world.execute(Command::Scrub { action, rate }).await;
             }
             18 => {

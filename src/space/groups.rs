@@ -274,7 +274,7 @@ impl Space {
                 least,
                 wanted,
                 // Runs that one holder leaves unused are lost to the others until the txg ends.
-                total: wanted.min(room / 64 >> top.ashift << top.ashift),
+                total: wanted.min((room / 64) >> top.ashift << top.ashift),
                 count,
                 fills_gaps: gap.is_some(),
                 // Raidz allocates in units of parity + 1 sectors; a leftover sector would be useless.

@@ -9,6 +9,7 @@ from statistics import median
 
 import latency
 import measure
+import streams
 from engines import OPENZFS, ZUBLK, Engine
 from measure import Target, compare, fill, row, run, table
 
@@ -150,11 +151,20 @@ def removal() -> None:
             OPENZFS.export()
 
 
+def transfers() -> None:
+    for title, compressible in (("Random data", False), ("Data that compresses to half", True)):
+        with pair([], 1, 2048, streams.VOLUME_MIB) as targets:
+            streams.compare(title, targets, compressible)
+            if not compressible:
+                streams.beside(targets)
+
+
 if __name__ == "__main__":
     if not os.path.exists("/ci/job"):
         sys.exit("this overwrites /dev/ram*, so it runs only in the guest: use ci/bench")
     run("modprobe", "zfs")
     sections = {"guest": guest, "layouts": layouts, "gangs": gangs, "scrub": scrub, "removal": removal}
     sections |= latency.SECTIONS
+    sections["streams"] = transfers
     for section in sys.argv[1:]:
         sections[section]()

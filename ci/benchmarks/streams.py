@@ -63,3 +63,19 @@ def compare(title: str, targets: tuple[Target, Target], compressible: bool) -> N
             rates = both((mib / ours for ours, _ in turns), (mib / theirs for _, theirs in turns))
             spread = f"{min(ratios):.2f} to {max(ratios):.2f}"
             row([f"{job.__name__} {flags}", f"{median(ratios):.2f}", spread, rates])
+
+
+def beside(targets: tuple[Target, Target]) -> None:
+    table("99th percentile of depth-1 reads", "engine", "idle, µs", "replicating, µs", "ratio")
+    for engine, target in zip((ZUBLK, OPENZFS), targets, strict=True):
+        vol, pool = " ".join(engine.vol), engine.pool_name
+        once = f"{vol} send {pool}/v@later | {vol} receive -o volmode=none {pool}/copy"
+        loop = f"until [ -e {STREAM} ]; do {once}; {vol} destroy -r {pool}/copy; done"
+        idle = measure.p99_of_reads(target)
+        with subprocess.Popen(["bash", "-ec", loop]) as copying:
+            busy = measure.p99_of_reads(target)
+            open(STREAM, "w").close()
+        if copying.returncode:
+            raise RuntimeError(f"{engine.name} could not replicate")
+        os.remove(STREAM)
+        row([engine.name, f"{idle:.0f}", f"{busy:.0f}", f"{busy / idle:.2f}"])

@@ -6,7 +6,7 @@ use super::Cli;
 use super::arguments::{Repetition, member, vdev};
 
 fn parses(line: &str) -> Result<Cli, clap::Error> {
-    Cli::try_parse_from(line.split_whitespace().take_while(|word| *word != ">"))
+    Cli::try_parse_from(line.split_whitespace().take_while(|word| ![">", "<", "|"].contains(word)))
 }
 
 fn check_help(command: &Command, path: &str) {

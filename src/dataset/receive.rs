@@ -51,6 +51,8 @@ pub struct Finish {
     pub head: ObjectId,
     /// The head's snapshots that are newer than the stream's start.
     pub later: Vec<ObjectId>,
+    /// The stream's start, if its destroy has been waiting for the partial dataset alone.
+    pub deferred: Option<ObjectId>,
 }
 
 impl Dsl {
@@ -246,7 +248,7 @@ impl Dsl {
         let after = self.dataset(base)?.phys.creation_txg + 1;
         let later = self.snapshots_back_to(dataset.phys.previous, after);
         let first = later.first().map_or(Ok(dataset), |&id| self.dataset(id))?;
-        if first.phys.previous != base || later.iter().any(|&id| id == dir.phys.origin) {
+        if first.phys.previous != base || later.contains(&dir.phys.origin) {
             refuse!("most recent snapshot of {name} does not match incremental source");
         }
         if dataset.snapshot_named(&to.snapshot).is_some() {
@@ -279,7 +281,10 @@ impl Dsl {
         if let Some(&clone) =
             later.iter().flat_map(|&id| self.clones(id)).collect::<Vec<_>>().first()
         {
-            refuse!("a later snapshot of '{name}' has the clone '{}'", self.name(clone));
+            refuse!(
+                "a later snapshot of '{name}' has the clone '{}'; destroy that clone first",
+                self.name(clone)
+            );
         }
         self.order_destruction(&name, later, Scope::Alone).await
     }
@@ -344,7 +349,9 @@ impl Dsl {
         name::check(&format!("{}@{}", self.name(head), to.snapshot))?;
         if head != partial {
             let later = self.plan_replacement(head, phys.previous, begin, to).await?;
-            return Ok(Finish { partial, head, later });
+            let base = self.dataset(phys.previous)?;
+            let is_due = base.is_deferred() && base.holds == 0 && base.clone_count() == 1;
+            return Ok(Finish { partial, head, later, deferred: is_due.then_some(phys.previous) });
         }
         let needed = phys.unique.min(self.refreservation(phys.dir));
         if needed > self.available(phys.dir) {
@@ -354,14 +361,14 @@ impl Dsl {
                 format_size(needed)
             );
         }
-        Ok(Finish { partial, head, later: Vec::new() })
+        Ok(Finish { partial, head, later: Vec::new(), deferred: None })
     }
 
     /// Returns the new snapshot. The partial dataset must be complete, and the logs gone.
     pub async fn finish_receive(
         &mut self,
         writer: &mut Writer,
-        Finish { partial, head, later }: Finish,
+        Finish { partial, head, later, .. }: Finish,
         begin: &Begin,
         name: &str,
     ) -> Result<ObjectId> {

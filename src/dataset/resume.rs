@@ -39,13 +39,16 @@ impl Dsl {
 
     /// None if the receive cannot be resumed.
     pub fn resume_token(&self, partial: ObjectId) -> Option<Token> {
-        let fields = &self.datasets.get(&partial).filter(|it| it.is_partly_received())?.fields;
+        let dataset = self.datasets.get(&partial).filter(|it| it.is_partly_received())?;
+        let fields = &dataset.fields;
         let object = ObjectId(word(fields, DslKey::ResumeObject)?);
         let (mut offset, mut bytes) =
             (word(fields, DslKey::ResumeOffset)?, word(fields, DslKey::ResumeBytes)?);
         // Our own position holds only until OpenZFS has written to the dataset.
         let own = fields.get(DslKey::ResumeReblocked.as_ref()).and_then(Value::as_words);
-        if let (Some(&[own_offset, own_bytes]), 0) = (own.as_deref(), bytes) {
+        if let Some(&[own_offset, own_bytes, birth]) = own.as_deref()
+            && birth == dataset.phys.root.birth().0
+        {
             (offset, bytes) = (own_offset, own_bytes);
         }
         let features = FEATURES.iter().filter(|(key, _)| fields.contains_key(key.as_ref()));
@@ -92,7 +95,9 @@ impl Dsl {
         reached: Reached,
         is_reblocked: bool,
     ) -> Result<()> {
-        let own = is_reblocked.then(|| Value::words(&[reached.position.offset, reached.bytes]));
+        let birth = self.dataset(partial)?.phys.root.birth().0;
+        let own =
+            is_reblocked.then(|| Value::words(&[reached.position.offset, reached.bytes, birth]));
         self.set_field(partial, DslKey::ResumeReblocked, own).await?;
         let Reached { position, bytes } = if is_reblocked { Reached::START } else { reached };
         for (key, word) in [

@@ -182,7 +182,7 @@ keys! {
         IvsetGuid = "com.datto:ivset_guid",
         Livelist = "com.delphix:livelist",
         RemapDeadlist = "com.delphix:remap_deadlist",
-        /// Ours: the offset and the bytes of a receive that OpenZFS must not resume midway.
+        /// Ours: the offset, bytes and root birth of a receive that OpenZFS must not resume midway.
         ResumeReblocked = "org.zublk:resume_reblocked",
         ResumeBytes = "com.delphix:resume_bytes",
         ResumeCompressed = "com.delphix:resume_compressok",

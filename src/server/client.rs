@@ -3,10 +3,12 @@
 use std::fs::File;
 use std::io::{self, ErrorKind, Read, Write};
 use std::net::Shutdown;
+use std::os::fd::AsFd;
 use std::os::unix::net::UnixStream;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use nix::poll::{PollFd, PollFlags, poll};
 use nix::sys::socket::{getsockopt, setsockopt, sockopt};
 
 use super::process::Watched;
@@ -44,12 +46,21 @@ pub enum Event {
 pub struct Feed(Arc<UnixStream>);
 
 const COPY_BUFFER: usize = 256 << 10;
+const HANG_UP_MILLISECONDS: u16 = 2000;
 
 fn is_gone(error: &io::Error) -> bool {
     matches!(
         error.kind(),
         ErrorKind::UnexpectedEof | ErrorKind::BrokenPipe | ErrorKind::ConnectionReset
     )
+}
+
+/// Ends a send, and gives the server a moment to let go of its snapshots.
+fn hang_up(mut stream: &UnixStream) {
+    // The server may be waiting for room in the socket, and sees the shutdown only once it has that.
+    let _ = stream.shutdown(Shutdown::Read).and_then(|()| io::copy(&mut stream, &mut io::sink()));
+    // With no events asked for, only a hang-up counts.
+    let _ = poll(&mut [PollFd::new(stream.as_fd(), PollFlags::empty())], HANG_UP_MILLISECONDS);
 }
 
 impl Transfer {
@@ -71,7 +82,8 @@ impl Transfer {
                 for start in (0..length).step_by(COPY_BUFFER) {
                     let part = &mut self.buffer[..COPY_BUFFER.min((length - start) as usize)];
                     stream.read_exact(part).map_err(explain)?;
-                    output.write_all(part).at(|| "writing the stream")?;
+                    let written = output.write_all(part).inspect_err(|_| hang_up(stream));
+                    written.at(|| "writing the stream")?;
                 }
                 Ok(Some(Event::Moved(length)))
             }

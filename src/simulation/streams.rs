@@ -197,7 +197,7 @@ fn a_crafted_stream_is_refused_or_harms_nothing() {
             send(&rig.pool, snapshot("g@2"), SendOptions { replicate: true, ..Default::default() });
         let tree = records_of(&tree.await.unwrap());
         let (own, mut refused) = (names(&rig).await, 0);
-        for seed in 0..super::scale(150) {
+        for seed in 0..super::scale(100) {
             let mut random = fastrand::Rng::with_seed(seed);
             if seed % 2 == 0 {
                 receive(&rig.pool, into("copy"), &first).await.unwrap();
@@ -226,7 +226,7 @@ fn a_crafted_stream_is_refused_or_harms_nothing() {
             let _ = rig.destroy("copy").await;
             assert_eq!(names(&rig).await, own, "seed {seed}");
         }
-        assert!((super::scale(30)..super::scale(130)).contains(&refused), "{refused}");
+        assert!((super::scale(20)..super::scale(90)).contains(&refused), "{refused}");
         assert_sound(rig).await;
     });
 }

@@ -77,6 +77,7 @@ fn a_destination_changes_only_for_a_whole_stream_that_fits_it() {
     // The volume shrinks, and its snapshot gives way to a bookmark.
     sh(&machine, "zublk vol set volsize=2M p/g/v; zublk vol snapshot p/g/v@4");
     sh(&machine, "zublk vol bookmark p/g/v@3 '#3'; zublk vol release keep p/g/v@3");
+    sh(&machine, "send p/g/v@3 | head -c 1000 >/dev/null");
     sh(&machine, "zublk vol destroy p/g/v@3; send -i '#3' p/g/v@4 | receive q/v@other");
     machine.ok("vol set volsize=8M q/v p/g/v");
     sh(&machine, "same p/g/v q/v; same p/g/v@4 q/v@other");
@@ -200,6 +201,20 @@ fn a_copy_of_a_tree_follows_its_renames_promotions_and_deletions() {
 }
 
 #[test]
+fn a_tree_stream_changes_only_the_datasets_that_it_is_for() {
+    let Some(machine) = pools() else { return };
+    // Two volumes whose latest snapshots have one guid.
+    sh(&machine, "send p/g/v@3 | receive -o my:tier=twin p/g/w; send -R p/g@3 | receive -e q");
+    assert_eq!(machine.get("my:tier", "q/g/v"), "gold");
+    machine.io("p/g/v", "write -P 5 0 64K");
+    machine.ok("vol snapshot -r p/g@4");
+    let before = names(&machine, "q");
+    refused(&machine, "send -RI @3 p/g@4 | receive -F q", "does not match incremental source");
+    assert_eq!(names(&machine, "q"), before);
+    sh(&machine, "send -RI @3 p/g@4 | receive -Fe q; same p/g/v q/g/v; same p/g/w q/g/w");
+}
+
+#[test]
 fn a_copy_with_other_blocks_is_sent_on_with_the_original_ones() {
     let Some(machine) = pools() else { return };
     for (size, bytes) in [("4K", 4096), ("128K", 131_072)] {
@@ -240,6 +255,12 @@ fn the_changes_are_listed_and_make_an_incremental_backup() {
     let recipe = recipe.split("```").next().unwrap().replace("/run/zublk/tank", "$ZUBLK_RUN_DIR/p");
     sh(&machine, "qemu-img convert -f raw -O qcow2 $(uri p/g/v@1) ../1.qcow2");
     machine.io("p/g/v", "write -P 8 6M 4K");
+    refused(
+        &machine,
+        &format!("cd ..\n{recipe}\nback_up p/g/v@3 none 1.qcow2 3.qcow2"),
+        "cannot read",
+    );
+    assert!(!machine.path("../3.qcow2").exists());
     for (volume, from, old, new) in [("p/g/v@3", "#1", 1, 3), ("p/g/v", "3", 3, 4)] {
         sh(
             &machine,

@@ -21,7 +21,7 @@ use crate::server::client::{Client, Event, Feed};
 /// Make snapshots from a stream on standard input, which zublk or OpenZFS has sent
 #[derive(Args)]
 #[command(disable_help_flag = true, after_help = examples(&[
-    "ssh host zfs send -c pool/vm@monday | zublk vol receive -s tank/vm",
+    "zublk vol receive -s tank/vm < vm.stream",
     "zublk vol receive -o volblocksize=64K tank/vm < vm.stream",
     "zublk vol receive -A tank/vm",
 ]))]

@@ -17,7 +17,7 @@ use crate::engine::PoolHandle;
 use crate::error::{Context, Error, Result, refuse};
 use crate::format::object_type::ObjectType;
 use crate::format::objset::ObjsetKind;
-use crate::format::stream::{Begin, Package, Position, Record, feature, flag};
+use crate::format::stream::{Begin, Member, Package, Position, Record, Snapshot, feature, flag};
 use crate::format::{Guid, zap};
 use crate::pool::Caller;
 use crate::pool::api::{Naming, Notice, ReceiveRequest};
@@ -45,15 +45,26 @@ struct Receive<'a, P, D> {
 /// A package's description, indexed by the guids of its snapshots.
 struct Described {
     package: Package,
-    places: BTreeMap<Guid, (usize, usize)>,
+    places: BTreeMap<Guid, BTreeMap<usize, usize>>,
 }
 
 impl Described {
     fn new(package: Package) -> Self {
-        let places = package.members.iter().enumerate().flat_map(|(member, it)| {
-            it.snapshots.iter().enumerate().map(move |(index, it)| (it.guid, (member, index)))
-        });
-        Self { places: places.collect(), package }
+        let mut places = BTreeMap::<_, BTreeMap<_, _>>::new();
+        for (number, member) in package.members.iter().enumerate() {
+            for (index, snapshot) in member.snapshots.iter().enumerate() {
+                places.entry(snapshot.guid).or_default().insert(number, index);
+            }
+        }
+        Self { package, places }
+    }
+
+    /// A tree can hold several copies of a snapshot, so the guid alone does not tell the member.
+    fn find(&self, path: &str, guid: Guid) -> Option<(&Member, &Snapshot)> {
+        let places = self.places.get(&guid)?.iter();
+        let mut members = places.map(|(&number, &index)| (&self.package.members[number], index));
+        let (member, index) = members.find(|(member, _)| member.name == path)?;
+        Some((member, &member.snapshots[index]))
     }
 }
 
@@ -84,9 +95,10 @@ impl<P: Peer, D: Devices> Receive<'_, P, D> {
         }
         let described = Described::new(Package::decode(self.input.payload()).at(place)?);
         let Package { is_recursive, from, members, .. } = &described.package;
-        let is_many = *is_recursive || members.first().is_none_or(|it| it.snapshots.len() > 1);
-        if is_many && self.request.destination.contains('@') {
-            refuse!("cannot receive: cannot specify snapshot name for multi-snapshot stream");
+        let is_named = self.request.destination.contains('@');
+        let too_many = "cannot receive: cannot specify snapshot name for multi-snapshot stream";
+        if is_named && (*is_recursive || members.is_empty()) {
+            refuse!("{too_many}");
         }
         let tree = (*is_recursive && from.is_some() && !self.request.dry_run)
             .then(|| Tree::new(&described.package, &names, self.request.force))
@@ -95,8 +107,16 @@ impl<P: Peer, D: Devices> Receive<'_, P, D> {
         if let Some(tree) = &tree {
             tree.follow(self.pool, self.peer, self.devices, Phase::Before).await?;
         }
+        let mut is_first = true;
         while let Record::Begin(begin) = self.input.next().await.at(place)? {
-            self.one(&names, Some(&described), begin.clone()).await.at(|| action(&begin))?;
+            if !std::mem::take(&mut is_first) && is_named {
+                refuse!("{too_many}");
+            }
+            let mut outcome = self.one(&names, Some(&described), begin.clone()).await;
+            if *is_recursive {
+                outcome = outcome.at(|| begin.name.escape_debug());
+            }
+            outcome.at(|| action(&begin))?;
         }
         match tree {
             Some(tree) => tree.follow(self.pool, self.peer, self.devices, Phase::After).await,
@@ -114,8 +134,14 @@ impl<P: Peer, D: Devices> Receive<'_, P, D> {
             else {
                 return Ok(head);
             };
-            let mut below = dsl.visible(dsl.dataset(top)?.phys.dir).into_iter();
-            Ok(below.find(has_it).map_or(head, |id| dsl.name(id)))
+            let below = dsl.visible(dsl.dataset(top)?.phys.dir).into_iter();
+            match Vec::from_iter(below.filter(has_it))[..] {
+                [] => Ok(head),
+                [only] => Ok(dsl.name(only)),
+                _ => {
+                    refuse!("several datasets have its incremental source; rename one to '{head}'")
+                }
+            }
         });
         found.await
     }
@@ -135,12 +161,16 @@ impl<P: Peer, D: Devices> Receive<'_, P, D> {
         let mut head = names.local(path)?;
         let is_top = head == names.top;
         if let Some(from) = begin.from.filter(|_| !is_top && begin.flags & flag::CLONE == 0) {
-            head = self.locate(names, head, from).await?;
+            let found = self.locate(names, head.clone(), from).await?;
+            // One that has the name of another of the stream's datasets is that one.
+            let mut members = described.into_iter().flat_map(|it| &it.package.members);
+            if found != head && !members.any(|it| names.local(&it.name).is_ok_and(|it| it == found))
+            {
+                head = found;
+            }
         }
         let request = &self.request;
-        let place = described.and_then(|it| Some((it, *it.places.get(&begin.to)?)));
-        let member = place.map(|(it, (member, _))| &it.package.members[member]);
-        let snapshot = place.zip(member).map(|((_, (_, index)), it)| &it.snapshots[index]);
+        let (member, snapshot) = described.and_then(|it| it.find(path, begin.to)).unzip();
         // Below the top, an override takes effect by being inherited.
         let (overrides, mut excluded) = (request.overrides.clone(), request.excluded.clone());
         excluded.extend(overrides.iter().filter(|_| !is_top).map(|(name, _)| name.clone()));

@@ -212,14 +212,16 @@ impl Engine {
             self.catch_up(&self.pool.dsl.name(head), arrival.to.force).await?;
         }
         let dsl = &self.pool.dsl;
-        let Finish { later, .. } = dsl.plan_finish(id, &arrival.begin, &arrival.to).await?;
-        Ok([head].into_iter().chain(later).map(|id| dsl.name(id)).collect())
+        let Finish { later, deferred, .. } =
+            dsl.plan_finish(id, &arrival.begin, &arrival.to).await?;
+        Ok([head].into_iter().chain(later).chain(deferred).map(|id| dsl.name(id)).collect())
     }
 
     async fn plan_completion(
         &self,
         id: ObjectId,
         remainder: Remainder,
+        is_full: bool,
         remarks: &mut Vec<String>,
     ) -> Result<Completion> {
         let (objects, dsl) = (self.objects_of(id).await?, &self.pool.dsl);
@@ -245,8 +247,11 @@ impl Engine {
         let Some(size) = size.or(before.map(|it| it.size)) else {
             refuse!("the stream's volume has no size");
         };
-        let stream_block_size =
-            sent.or(before.and_then(|it| it.stream_block_size)).filter(|&sent| sent != own);
+        // It never changes along a line of snapshots, or their streams would not fit together.
+        let stream_block_size = match is_full {
+            true => sent.filter(|&sent| sent != own),
+            false => before.and_then(|it| it.stream_block_size),
+        };
         let whole = size.next_multiple_of(stream_block_size.map_or(1, |_| own as u64));
         if whole != size && before.is_none_or(|it| it.size != whole) {
             remarks.push(format!("the size is rounded up to whole blocks, from {size} to {whole}"));
@@ -284,8 +289,8 @@ impl Engine {
         remainder: Remainder,
     ) -> Result<Vec<String>> {
         let Arrival { begin, to, properties, snapshot_properties, holds, .. } = arrival;
-        let Finish { head, later, .. } = self.pool.dsl.plan_finish(id, begin, to).await?;
-        let closed = Vec::from_iter([id, head].into_iter().chain(later));
+        let Finish { head, later, deferred, .. } = self.pool.dsl.plan_finish(id, begin, to).await?;
+        let closed = Vec::from_iter([id, head].into_iter().chain(later).chain(deferred));
         if closed.iter().any(|id| self.pool.volumes.contains_key(id)) {
             Box::pin(self.pool.close_volumes(&mut self.jobs, &closed)).await?;
         }
@@ -294,7 +299,8 @@ impl Engine {
         let bytes = properties.size() + snapshot_properties.size() + tags;
         self.check_room(self.pool.dsl.root, 0, bytes)?;
         let mut remarks = Vec::new();
-        let completion = self.plan_completion(id, remainder, &mut remarks).await?;
+        let completion =
+            self.plan_completion(id, remainder, begin.from.is_none(), &mut remarks).await?;
         // Only now does the plan see every write to the destination.
         let finish = self.pool.dsl.plan_finish(id, begin, to).await?;
         let finished = self.pool.commit_with(&mut self.jobs, async |pool, _, writer| {

@@ -127,8 +127,8 @@ pub(super) struct Tree {
     top: String,
     /// Each member's name here, and the names of its snapshots.
     members: Vec<(String, BTreeSet<String>)>,
-    /// Each snapshot's member and name.
-    snapshots: BTreeMap<Guid, (usize, String)>,
+    /// Each snapshot's name in each member that has it. A tree can hold several copies of one.
+    snapshots: BTreeMap<Guid, BTreeMap<usize, String>>,
     force: bool,
 }
 
@@ -142,29 +142,48 @@ fn is_below(name: &str, ancestor: &str) -> bool {
 
 impl Tree {
     pub fn new(package: &Package, names: &Names, force: bool) -> Result<Self> {
-        let (mut members, mut snapshots) = (Vec::new(), BTreeMap::new());
+        let (mut members, mut snapshots) = (Vec::new(), BTreeMap::<_, BTreeMap<_, _>>::new());
         for (index, member) in package.members.iter().enumerate() {
             let local = names.local(&member.name)?;
             for snapshot in &member.snapshots {
                 name::check_spelling(&format!("{local}@{}", snapshot.name))?;
-                snapshots.insert(snapshot.guid, (index, snapshot.name.clone()));
+                snapshots.entry(snapshot.guid).or_default().insert(index, snapshot.name.clone());
             }
             members.push((local, member.snapshots.iter().map(|it| it.name.clone()).collect()));
         }
         Ok(Self { top: names.top.clone(), members, snapshots, force })
     }
 
-    /// The member that has a dataset's latest snapshot. Its earlier ones may have changed hands in
+    /// The members that have a dataset's latest snapshot. Its earlier ones may have changed hands in
     /// a promotion.
+    fn candidates(&self, local: &Local) -> Vec<usize> {
+        let found = local.snapshots.iter().rev().find_map(|(_, guid)| self.snapshots.get(guid));
+        found.into_iter().flat_map(BTreeMap::keys).copied().collect()
+    }
+
     fn member_of(&self, local: &Local) -> Option<usize> {
-        local.snapshots.iter().rev().find_map(|(_, guid)| Some(self.snapshots.get(guid)?.0))
+        self.candidates(local).into_iter().min_by_key(|&it| self.members[it].0 != local.name)
+    }
+
+    /// Whether the destination's top is a copy of the sender's. If not, the user has named the wrong
+    /// one, and the stream will be refused.
+    fn is_copy(&self, locals: &[Local]) -> bool {
+        let is_of_top = |guid| {
+            let mut members = self.snapshots.get(guid).into_iter().flat_map(BTreeMap::keys);
+            members.any(|&member| self.members[member].0 == self.top)
+        };
+        locals.first().is_some_and(|top| top.snapshots.iter().any(|(_, guid)| is_of_top(guid)))
     }
 
     fn snapshot_renames(&self, local: &Local, member: usize) -> Vec<Action> {
         let taken = BTreeSet::from_iter(local.snapshots.iter().map(|(name, _)| name));
         let renames = local.snapshots.iter().filter_map(|(own, guid)| {
             let is_in_the_way = self.members[member].1.contains(own);
-            let new = match self.snapshots.get(guid).map(|(_, wanted)| wanted) {
+            let new = match self
+                .snapshots
+                .get(guid)
+                .and_then(|it| it.get(&member).or(it.values().next()))
+            {
                 Some(wanted) if wanted == own => return None,
                 Some(wanted) if !taken.contains(wanted) => wanted.clone(),
                 Some(_) if is_in_the_way => aside(*guid),
@@ -180,7 +199,8 @@ impl Tree {
     fn renames(&self, matched: &[(&Local, Option<usize>)]) -> Vec<Action> {
         let wanted = BTreeSet::from_iter(self.members.iter().map(|(name, _)| name.as_str()));
         let is_settled = |local: &Local, member: Option<usize>| match member {
-            _ if local.name == self.top => true,
+            // Among copies of one snapshot, only a name can tell which is which.
+            _ if local.name == self.top || self.candidates(local).len() > 1 => true,
             Some(member) => [&local.name, &self.top].contains(&&self.members[member].0),
             None => !self.force || !wanted.contains(&*local.name),
         };
@@ -230,8 +250,7 @@ impl Tree {
     fn next(&self, locals: &[Local], phase: Phase, done: &BTreeSet<Action>) -> Vec<Action> {
         let matched = Vec::from_iter(locals.iter().map(|local| (local, self.member_of(local))));
         let known = || matched.iter().filter_map(|&(local, member)| Some((local, member?)));
-        // A destination that shares no snapshot with the stream is not a copy of its tree.
-        if known().next().is_none() {
+        if !self.is_copy(locals) {
             return Vec::new();
         }
         let fresh = |mut actions: Vec<Action>, most: usize| {
@@ -243,7 +262,9 @@ impl Tree {
         let own = BTreeSet::from_iter(locals.iter().flat_map(|it| &it.snapshots).map(|it| it.1));
         let promotions = known().filter(|(local, member)| {
             let origin = local.origin.filter(|origin| own.contains(origin));
-            origin.and_then(|origin| self.snapshots.get(&origin)).is_some_and(|it| it.0 == *member)
+            origin
+                .and_then(|origin| self.snapshots.get(&origin))
+                .is_some_and(|it| it.contains_key(member))
         });
         let promotions = promotions.map(|(local, _)| Action::Promote(local.name.clone()));
         let of_snapshots = || known().flat_map(|(local, it)| self.snapshot_renames(local, it));

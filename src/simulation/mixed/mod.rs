@@ -168,7 +168,7 @@ impl Scenario for Mixed {
             Operation::Space => self.space.operate(world).await,
             Operation::Property => vdevs::set_property(world).await,
             Operation::Marks => Box::pin(self.marks.operate(world)).await,
-            Operation::Streams => _ = Box::pin(self.streams.operate(world)).await,
+            Operation::Streams => Box::pin(self.streams.operate(world)).await,
             Operation::Idle => {
                 world.is_quiet.set(true);
                 runtime::sleep(Duration::from_millis(world.scaled(6000))).await;

@@ -13,14 +13,14 @@ use futures_lite::future;
 use crate::error::{Error, Result};
 use crate::format::VolumeOffset;
 use crate::pool::api::{
-    Command, DatasetCommand, DatasetInfo, DatasetKind, Query, ReceiveRequest, Reply, SendOptions,
-    SendSource, Value,
+    Command, DatasetCommand, DatasetInfo, DatasetKind, Query, ReceiveRequest, Reply, ScrubAction,
+    SendOptions, SendSource, Value,
 };
 use crate::runtime::{self, Buffer};
-use crate::simulation::World;
 use crate::simulation::datasets::BALLAST;
-use crate::simulation::plan::{POOL, settings};
+use crate::simulation::plan::{POOL, Plan, settings};
 use crate::simulation::streams::{receive, send};
+use crate::simulation::{Scenario, World, run};
 
 #[derive(Default)]
 pub struct Streams {
@@ -124,14 +124,21 @@ async fn compare(world: &World, from: &Point, to: &Point) -> Option<()> {
 }
 
 impl Streams {
-    pub async fn operate(&self, world: &World) -> Option<()> {
+    pub async fn operate(&self, world: &World) {
+        // The clients' writes would bring most lives to an end before a transfer's.
+        world.is_quiet.set(world.chance(0.7));
+        Box::pin(self.step(world)).await;
+        world.is_quiet.set(false);
+    }
+
+    async fn step(&self, world: &World) -> Option<()> {
         if world.is_suspended().await {
             return None;
         }
         world.reconcile(false);
         let Listing { modelled, copied, token } = list(world).await?;
         let snapshots = || modelled.iter().filter(|point| point.is_snapshot);
-        let Some(to) = world.pick(snapshots()).filter(|_| world.chance(0.7)) else {
+        let Some(to) = world.pick(snapshots()).filter(|_| world.chance(0.8)) else {
             world.change_datasets().await;
             return None;
         };
@@ -235,4 +242,34 @@ impl Streams {
         assert!(found == expected, "the copy does not hold {}", latest.name);
         Some(())
     }
+}
+
+/// Transfers alone, beside scrubs, so that chains of incremental streams grow long.
+impl Scenario for Streams {
+    fn plan(&self, plan: &mut Plan, random: &mut fastrand::Rng) {
+        (plan.lives, plan.own_share, plan.steps) = (12, 0.7, 2500);
+        plan.choose_caching(random);
+    }
+
+    async fn prepare(&self, world: &World) {
+        while !world.catalog.borrow().models().any(|model| model.is_snapshot()) {
+            world.change_datasets().await;
+        }
+    }
+
+    async fn operate(&self, world: &World) {
+        if world.chance(0.1) {
+            let _ = world.execute(Command::Scrub { action: ScrubAction::Start, rate: None }).await;
+        }
+        Streams::operate(self, world).await;
+    }
+
+    async fn imported(&self, world: &World) {
+        Box::pin(self.judge(world)).await;
+    }
+}
+
+#[test]
+fn a_copy_holds_its_latest_snapshot() {
+    run::<Streams>(60);
 }

@@ -123,7 +123,12 @@ pub fn named_or_all(pools: &[String]) -> Vec<String> {
         return pools.to_vec();
     }
     let mut pools = running_pools();
+    // A program would take a listing that lacks them to mean that they are gone.
+    if super::program::is_openzfs() {
+        pools.extend(crate::server::crashed_pools());
+    }
     pools.sort();
+    pools.dedup();
     pools
 }
 

@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use super::client::Client;
 use super::run_directory::{
-    self, CONTROL_SOCKET, FAILURE, LAUNCH, LAUNCH_LOCK, LOG, PID, RunDirectory, load, save,
+    self, CONTROL_SOCKET, FAILURE, LAUNCH, LAUNCH_LOCK, LOG, PID, RESTART, RunDirectory, load, save,
 };
 use super::{process, remembered, systemd};
 use crate::error::{Context, Error, Result, fail, refuse};
@@ -122,6 +122,12 @@ pub fn is_known(pool: &str) -> bool {
     let may_be_imported =
         |run: RunDirectory| run.has_server() || run.file(PID).try_exists().unwrap_or(true);
     RunDirectory::of(pool).is_ok_and(may_be_imported)
+}
+
+/// The pools that are still imported, though their server has died.
+pub fn crashed_pools() -> Vec<String> {
+    let has_crashed = |run: &RunDirectory| !run.has_server() && run.has(PID) && run.has(RESTART);
+    RunDirectory::all().into_iter().filter(has_crashed).map(|run| run.pool).collect()
 }
 
 /// Imports the pools that were imported as services, and not exported since.

@@ -33,7 +33,7 @@ pub use events::{Event, events_of};
 pub use handover::{reload_instance, spare_tags};
 pub use hooks::run_hook;
 pub use inheritance::VERSION as HANDOVER_VERSION;
-pub use launch::{import_remembered, is_known, launch};
+pub use launch::{crashed_pools, import_remembered, is_known, launch};
 pub use leftovers::{delete_leftover, leftover_devices};
 pub use members::member_appeared;
 pub use serve::{ServeOptions, serve};

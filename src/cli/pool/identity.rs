@@ -79,8 +79,8 @@ impl Split {
         let finish = async |host| split.finish(host, &name, &properties, &line).await;
         let guid = offline(finish).at(|| {
             format!(
-                "the members have left '{pool}', which is intact, but did not become '{name}' \
-                 ('zublk pool attach -f' takes them back)"
+                "the members have left '{pool}', but did not become '{name}' (if a scrub of \
+                 '{pool}' finds no errors, 'zublk pool attach -f' may take them back)"
             )
         })?;
         let properties = self.root.added_to(Vec::new());
@@ -114,7 +114,7 @@ impl Labelclear {
         let (imported, outcome) = statuses(&[]);
         outcome?;
         let clear = async |host: std::sync::Arc<_>| {
-            clear_labels(&*host, &path, self.force, &imported).await
+            clear_labels(&*host, &path, self.force, &imported, &server::crashed_pools()).await
         };
         Ok(offline(clear).at(|| format!("cannot clear the labels of '{}'", path.display()))?)
     }

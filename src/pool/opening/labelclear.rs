@@ -4,29 +4,37 @@ use std::path::Path;
 
 use super::discover::{is_in_state, read_labels};
 use crate::disk::{Access, Host};
-use crate::error::{Result, refuse};
+use crate::error::{Context, Result, refuse};
 use crate::format::key::ConfigKey;
 use crate::format::pool_state::PoolState;
 use crate::format::{Guid, label};
 use crate::pool::api::{PoolStatus, VdevStatus};
+use crate::runtime::Buffer;
 use crate::vdev::labels;
 
 fn has_member(vdevs: &[VdevStatus], guid: Option<u64>) -> bool {
     vdevs.iter().any(|vdev| Some(vdev.guid.0) == guid || has_member(&vdev.children, guid))
 }
 
-/// Erases the labels of a disk. Not even `force` erases a member of one of the `imported` pools,
-/// since one that is offline or faulted is closed, and may have the only copy of something.
+/// Erases the labels of a disk. Not even `force` erases a member of one of the `imported` or
+/// `crashed` pools, since a member that is closed may have the only copy of something.
+///
+/// Only configs and uberblocks whose checksums verify are overwritten: the disk may have been
+/// formatted since, and then the rest of a label's space holds other data.
 pub async fn clear_labels(
     host: &dyn Host,
     path: &Path,
     force: bool,
     imported: &[PoolStatus],
+    crashed: &[String],
 ) -> Result<()> {
     let shown = path.display();
     let found = read_labels(&*host.open(path, Access::Peek, true)?).await;
     let Some(newest) = found.first() else { refuse!("failed to read label from {shown}") };
     let name = newest.string(ConfigKey::Name).unwrap_or_default().escape_debug();
+    if crashed.iter().any(|pool| newest.string(ConfigKey::Name) == Some(pool.as_str())) {
+        refuse!("{shown} is a member (ACTIVE) of pool \"{name}\", whose server has crashed");
+    }
     for own in &found {
         let pool = own.u64(ConfigKey::PoolGuid).map(Guid);
         let pools = [pool, own.u64(ConfigKey::NextGuid).map(Guid)];
@@ -54,5 +62,18 @@ pub async fn clear_labels(
         refuse!("use '-f' to override the following error:\n{shown} is {owner}");
     }
     let disk = host.open(path, Access::Write, true)?;
-    labels::wipe(&*disk, &Vec::from_iter(0..label::LABELS), 0, &[]).await
+    // blkid goes by the uberblocks. They come first, so that the command can be repeated.
+    for ashift in 10..=13 {
+        let ring = labels::read_uberblocks(&*disk, ashift).await;
+        let slots: Vec<_> = ring.iter().map(|entry| (entry.label, entry.slot)).collect();
+        labels::wipe(&*disk, &[], ashift, &slots).await?;
+    }
+    let blank = Buffer::zeroed(label::CONFIG_SIZE);
+    for (number, config) in labels::read_configs(&*disk).await.iter().enumerate() {
+        if config.is_ok() {
+            let at = label::label_offset(disk.info().size, number) + label::CONFIG_OFFSET;
+            disk.write(at, &blank).await.at(|| format!("erasing label {number}"))?;
+        }
+    }
+    Ok(disk.flush().await?)
 }

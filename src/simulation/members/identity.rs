@@ -162,7 +162,7 @@ fn labels_are_cleared_only_by_force_and_never_in_an_imported_pool() {
         offline(&rig, 1, false).await.unwrap();
         let (machine, imported) = (rig.machine.clone(), [status_of(&rig.pool).await]);
         let clear = async |force, imported: &[PoolStatus]| {
-            clear_labels(&*machine, Path::new(&disk(1)), force, imported).await
+            clear_labels(&*machine, Path::new(&disk(1)), force, imported, &[]).await
         };
         assert_says(clear(true, &imported).await, "(ACTIVE)");
         rig.export().await;

@@ -7,6 +7,7 @@
 //! - No label has the new guid until every label of every member names it as the next one. A search
 //!   follows that name, so it finds one pool. A copy that was made earlier lacks it, and stays apart.
 //! - Every txg that an import could rewind to has that name in its config too.
+//! - A power cut leaves the name in place, where later copies inherit it. So it is not used again.
 
 use super::done;
 use crate::engine::Engine;
@@ -32,6 +33,11 @@ impl Engine {
                 refuse!("the guid {new} is zero, or in use");
             }
         }
+        if self.pool.config.list.u64(ConfigKey::NextGuid) == Some(new.0) {
+            refuse!(
+                "a change to {new} was cut short, and later copies name it too; choose another"
+            );
+        }
         for _ in 0..=SAFE_REWIND {
             self.pool.config.set(ConfigKey::NextGuid, new.0);
             self.pool.commit_unattributed(&mut self.jobs).await?;
@@ -43,6 +49,8 @@ impl Engine {
             };
             let ready = labels.configs().filter(|it| it.u64(ConfigKey::NextGuid) == Some(new.0));
             if ready.count() < label::LABELS {
+                self.pool.config.list.remove(ConfigKey::NextGuid);
+                self.pool.config.is_dirty = true;
                 fail!("{} did not take its labels, so the pool keeps its guid", leaf.path);
             }
         }

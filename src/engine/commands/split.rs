@@ -6,6 +6,7 @@
 //! - The members that stay have all that the leaving ones have, as for a detach.
 
 use std::path::PathBuf;
+use std::sync::atomic::Ordering::Relaxed;
 
 use crate::dataset::name;
 use crate::engine::Engine;
@@ -17,6 +18,10 @@ use crate::vdev::{Class, Kind, Leaf};
 
 fn is_whole(leaf: &Leaf) -> bool {
     leaf.is_working() && leaf.state.is_complete()
+}
+
+fn has_misread(leaf: &Leaf) -> bool {
+    leaf.state.read_errors.load(Relaxed) > 0 || leaf.state.checksum_errors.load(Relaxed) > 0
 }
 
 impl Engine {
@@ -42,6 +47,13 @@ impl Engine {
             }
             if let Some(doubt) = self.jobs.scan.reason_to_keep(&self.pool, &member) {
                 refuse!("{doubt}");
+            }
+            if let Some(suspect) = top.leaves().find(|leaf| has_misread(leaf)) {
+                refuse!(
+                    "{} has had errors, so one member may have the only good copy of some data; \
+                     let 'zublk pool scrub' run to its end, then use 'zublk pool clear'",
+                    suspect.path
+                );
             }
             let members = vec![PathBuf::from(&*member.leaf.path)];
             let spec = VdevSpec { class: top.class(), layout: Layout::Single, members };

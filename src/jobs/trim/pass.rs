@@ -76,7 +76,9 @@ impl Shared {
     async fn run(&self, context: &WorkerContext, space_maps: &SpaceMaps) -> Result<()> {
         let store = &context.pipeline.store;
         let free_space = FreeSpace::new(self.operation, self, context, space_maps);
-        for vdev in store.tree().concrete().map(|top| top.id).collect::<Vec<_>>() {
+        // A tree that lived as long as the loop would keep former members open.
+        let vdevs: Vec<_> = store.tree().concrete().map(|top| top.id).collect();
+        for vdev in vdevs {
             let (start, count) = {
                 let tree = store.tree();
                 let top = tree.top(vdev)?;
@@ -177,6 +179,13 @@ impl Pass {
                 }
                 (PassAction::Forget, _) | (PassAction::Cancel, State::Suspended) => true,
                 (PassAction::Start, State::Active) => false,
+                (PassAction::Start, _)
+                    if shared.operation == Operation::Initialize
+                        && named.contains(&node.guid)
+                        && !leaf.is_working() =>
+                {
+                    refuse!("{} is out of use", leaf.path)
+                }
                 (PassAction::Start, _) => leaf.is_working() && top.is_allocating(),
                 (PassAction::Cancel | PassAction::Suspend, state) => state == State::Active,
             };

@@ -29,7 +29,9 @@ fn all_match(patterns: &[&str], text: &str) -> bool {
     lines.next().is_none()
 }
 
-fn replay(transcript: &str) {
+fn replay(name: &str) {
+    let path = format!("{}/tests/commands/transcripts/{name}.txt", env!("CARGO_MANIFEST_DIR"));
+    let transcript = std::fs::read_to_string(path).unwrap();
     let Some(machine) = Machine::new(512, "a b c d e") else { return };
     let lines = Vec::from_iter(transcript.lines().filter(|line| !line.starts_with('#')));
     let mut faults = String::new();
@@ -63,10 +65,10 @@ macro_rules! transcripts {
     ($($name:ident),*) => {$(
         #[test]
         fn $name() {
-            replay(include_str!(concat!("transcripts/", stringify!($name), ".txt")));
+            replay(stringify!($name));
         }
     )*};
 }
 
-transcripts!(properties, events);
+transcripts!(errors, properties, pools, events);
 transcripts!(proxmox, zrepl, openebs, democratic_csi, linstor);

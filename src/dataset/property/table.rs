@@ -228,8 +228,10 @@ pub(super) const OF_SNAPSHOTS: [&str; 15] = [
     "acltype",
 ];
 
+type Choices = &'static [(&'static str, u64)];
+
 /// What a file system is made with, in its master node: the name there, and the values.
-pub(super) const OF_MASTER_NODE: [(&str, &str, &[(&str, u64)]); 4] = [
+pub(super) const OF_MASTER_NODE: [(&str, &str, Choices); 4] = [
     ("version", "VERSION", &[("5", 5), ("current", 5)]),
     ("utf8only", "utf8only", &[("off", 0), ("on", 1)]),
     (

@@ -87,7 +87,7 @@ impl Shared {
                 let row = least >> top.ashift << top.ashift;
                 (row.saturating_mul(top.columns.len() as u64), top.metaslab_count())
             };
-            let rest = RangeSet::from_iter([start..u64::MAX]);
+            let rest = RangeSet::from_iter(std::iter::once(start..u64::MAX));
             for index in 0..count {
                 let (id, tree) = (MetaslabId { vdev, index }, store.tree());
                 let is_wanted = tree

@@ -146,7 +146,8 @@ impl Dsl {
         if self.dataset(id)?.is_snapshot() {
             return Err(Error::ReadOnly("a snapshot"));
         }
-        let mut ledger = Ledger::for_dataset(self.settings(id)?.copies);
+        let settings = self.settings(id)?;
+        let mut ledger = Ledger::for_volume(settings.copies, settings.redundant_from);
         let output = edit(&mut objects, writer, &mut ledger).await?;
         objects.sync(writer, &mut ledger).await?;
         self.dataset_mut(id)?.phys.root = objects.root;

@@ -24,6 +24,8 @@ const BATCH_BLOCK_SIZE: usize = 128 << 10;
 pub struct Ledger {
     /// How many copies its metadata gets.
     pub copies: u8,
+    /// The indirect blocks of a volume that are below this level get that many instead.
+    fewer_copies: (u8, u8),
     /// Whether a block written earlier in this txg may be overwritten. The MOS needs that to
     /// converge; a dataset's block may already belong to a snapshot.
     pub is_mos: bool,
@@ -45,6 +47,11 @@ impl Ledger {
     /// Metadata gets one more copy than the data has.
     pub fn for_dataset(data_copies: u8) -> Self {
         Self { copies: (data_copies + 1).min(3), ..Self::default() }
+    }
+
+    /// Below the level `redundant_from`, its indirect blocks get no more copies than its data.
+    pub fn for_volume(data_copies: u8, redundant_from: u8) -> Self {
+        Self { fewer_copies: (redundant_from, data_copies), ..Self::for_dataset(data_copies) }
     }
 
     /// Records that `new` took the place of `old`, and returns the change in charged bytes.
@@ -192,7 +199,10 @@ impl Writer {
                 self.compression
             },
             checksum: ChecksumKind::Fletcher4,
-            copies: ledger.copies,
+            copies: match ledger.fewer_copies {
+                (below, copies) if object_type == ObjectType::ZVOL && level < below => copies,
+                _ => ledger.copies,
+            },
             class: if object_type == ObjectType::DDT_ZAP { Class::Dedup } else { Class::Special },
             small_block: 0,
             kind: BlockKind::Metadata,

@@ -41,6 +41,7 @@ struct Target {
     name: String,
     data: Dnode,
     copies: u8,
+    redundant_from: u8,
     /// A block that was born later is freed when it is replaced, and concerns no snapshot or bookmark.
     shared_through: Txg,
     is_dedup: bool,
@@ -92,7 +93,10 @@ impl Target {
         bounds: &Range<u64>,
         mut records: Gathered,
     ) -> Result<Folded> {
-        let mut folded = Folded { ledger: Ledger::for_dataset(self.copies), ..Folded::default() };
+        let mut folded = Folded {
+            ledger: Ledger::for_volume(self.copies, self.redundant_from),
+            ..Folded::default()
+        };
         if !records.patches.is_empty() {
             let unreachable = self.volume.write_back(writer, &self.data, &mut records);
             folded.lost = Box::pin(unreachable).await?.first().copied();
@@ -173,6 +177,7 @@ impl Pool {
             data: self.data_of(id).await.at(|| &name)?,
             name,
             copies: settings.copies,
+            redundant_from: settings.redundant_from,
             shared_through: self.dsl.shared_through(id)?,
             is_dedup: settings.dedup,
         })

@@ -148,6 +148,7 @@ fn volume() -> Arc<Volume> {
         checksum: ChecksumKind::Fletcher4,
         copies: 1,
         reads_ahead: true,
+        redundant_from: 1,
         is_read_only: false,
         is_snapshot: false,
         sync: SyncMode::Always,

@@ -32,6 +32,8 @@ pub struct Settings {
     pub compression: Compression,
     pub checksum: ChecksumKind,
     pub copies: u8,
+    /// The property `redundant_metadata`: indirect blocks from this level up get one more copy.
+    pub redundant_from: u8,
     pub is_read_only: bool,
     pub is_snapshot: bool,
     pub sync: SyncMode,
@@ -120,6 +122,11 @@ impl Dsl {
             compression,
             checksum: if is_dedup { checksum(dedup, ChecksumKind::Sha256) } else { plain },
             copies: number("copies").clamp(1, 3) as u8,
+            redundant_from: match number("redundant_metadata") {
+                1 => 2,
+                2 | 3 => u8::MAX,
+                _ => 1,
+            },
             is_read_only: number("readonly") != 0 || dataset.is_snapshot(),
             is_snapshot: dataset.is_snapshot(),
             sync: [SyncMode::Standard, SyncMode::Always, SyncMode::Disabled]

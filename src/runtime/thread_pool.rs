@@ -125,7 +125,8 @@ mod tests {
                 yield_now().await;
                 clock.fetch_add(1, SeqCst)
             };
-            let items = vec![Arc::new(AtomicUsize::new(0)); 8];
+            let clock = Arc::new(AtomicUsize::new(0));
+            let items = vec![clock; 8];
             simulated::runtime(seed).block_on(ThreadPool::new("test").map(items, work))
         };
         assert_eq!(order(1), order(1));

@@ -24,7 +24,7 @@ use crate::format::dnode::Dnode;
 use crate::format::object_type::ObjectType;
 use crate::format::{BlockId, ObjectId, Txg, VdevId};
 use crate::runtime::atomic::{AtomicU64, Ordering::Relaxed, Ordering::SeqCst};
-use crate::space::{LeaseQueues, slot};
+use crate::space::{Lease, LeaseQueues, slot};
 use crate::vdev::{Class, Extent, Kind, Node, Tree};
 
 const FIRST: Txg = Txg(10);
@@ -72,7 +72,7 @@ fn a_drained_txg_has_all_its_work_and_gets_no_more() {
 fn a_run_is_taken_only_for_the_txg_that_it_was_leased_for() {
     model(|| {
         let shared = Arc::new((Gate::new(FIRST), LeaseQueues::default()));
-        let run_of = |txg: Txg| Extent::new(VdevId(0), txg.0..txg.0 + 1);
+        let run_of = |txg: Txg| Lease::from([Extent::new(VdevId(0), txg.0..txg.0 + 1)]);
         let (gate, lease_queues) = &*shared;
         let refill =
             |txg| lease_queues.ready_runs(txg, Class::Normal).unwrap().push(run_of(txg)).unwrap();

@@ -195,7 +195,9 @@ impl Pool {
 
         let mut ids = Vec::from_iter(gathered.iter().flat_map(BTreeMap::keys).copied());
         ids.dedup();
-        for &id in ids.iter().filter(|id| !self.volumes.contains_key(id)) {
+        // A receive that a crash has ended repeats its writes, or is destroyed.
+        let is_partial = |id| self.dsl.dataset(id).is_ok_and(|it| it.is_partly_received());
+        for &id in ids.iter().filter(|&&id| !self.volumes.contains_key(&id) && !is_partial(id)) {
             log::error!("writes to {} are dropped: it can no longer be served", self.dsl.name(id));
             pipeline.journal.note_lost_data();
         }

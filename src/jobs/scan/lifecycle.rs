@@ -17,9 +17,9 @@ use crate::format::{ObjectId, Txg};
 use crate::jobs::worker::{Urgency, Worker};
 use crate::object::DIRECTORY;
 use crate::object::zap::{Value, hex};
-use crate::pool::Pool;
 use crate::pool::api::{JobState, ScanKind, ScanStatus, ScrubAction};
 use crate::pool::dtl::{self, ResilverTargets, Window};
+use crate::pool::{Pool, checkpoint};
 use crate::runtime::{self, join_bounded};
 use crate::vdev::Leaf;
 
@@ -33,6 +33,8 @@ pub(super) struct Current {
     queue_object: Option<ObjectId>,
     /// How many vdevs had been removed when the round began.
     removed: usize,
+    /// Whether the checkpoint was being discarded at the last step.
+    was_discarding: bool,
 }
 
 impl Current {
@@ -262,6 +264,13 @@ impl Scan {
             current.worker.stop().await;
             current.task.rewind();
             current.targets.clear();
+        }
+        let is_discarding = pool.checkpoint.state == checkpoint::State::Discarding;
+        if !std::mem::replace(&mut current.was_discarding, is_discarding) && is_discarding {
+            // The sorted queue may have blocks that only the checkpoint kept. Their copies are freed
+            // in different txgs, so the repair of one could overwrite what took another's place.
+            current.worker.stop().await;
+            current.task.rewind();
         }
         let is_at_end = current.is_running() && current.task.checked.borrow().is_at_end();
         current.targets.drop_lagging(tree.leaves(), txg);

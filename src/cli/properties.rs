@@ -3,6 +3,7 @@
 use super::column::{Align, Column};
 use super::outcome::{Outcome, usage};
 use super::program::is_openzfs;
+use crate::format::feature::Feature;
 use crate::pool::api::{
     DatasetInfo, DatasetKind, PoolStatus, Property, Settings, Source, Value, VdevProperties,
     written_since,
@@ -16,6 +17,9 @@ pub struct Catalogue {
     listing: &'static str,
     numbers: &'static str,
     texts: &'static str,
+    /// Under zublk's own name, `-o all` begins with these in this order, then has the features and the
+    /// user's properties, and then the rest. Scripts count columns, so never change it.
+    first_columns: &'static str,
     /// OpenZFS makes these columns wide enough for any of their values.
     widths: &'static [(&'static str, usize)],
 }
@@ -28,6 +32,9 @@ pub const POOL: Catalogue = Catalogue {
         dedup_table_size:ddtsize dedup_table_quota:ddtquota last_scrubbed_txg",
     texts: "name altroot bootfs cachefile comment compatibility delegation autoreplace:replace \
         listsnapshots:listsnaps autoexpand:expand readonly:rdonly multihost failmode autotrim",
+    first_columns: "size capacity altroot health guid version failmode dedupratio free allocated \
+        readonly expandsize freeing fragmentation leaked checkpoint ashift comment listsnapshots \
+        autoexpand multihost",
     widths: &[("health", 8), ("failmode", 8)],
 };
 
@@ -35,6 +42,7 @@ pub const VDEV: Catalogue = Catalogue {
     listing: "zublk pool get all POOL all-vdevs",
     numbers: "size allocated:alloc free capacity:cap expandsize:expandsz fragmentation:frag",
     texts: "name raidz_expanding",
+    first_columns: "",
     widths: &[],
 };
 
@@ -55,6 +63,12 @@ pub const DATASET: Catalogue = Catalogue {
         mlslabel context fscontext defcontext rootcontext dnodesize:dnsize keylocation keyformat \
         encryptionroot:encroot receive_resume_token:resumetok redact_snaps:rsnaps prefetch \
         volthreading direct longname device",
+    first_columns: "type creation used available referenced compressratio origin quota reservation \
+        volsize volblocksize mountpoint checksum compression readonly canmount copies \
+        refreservation primarycache secondarycache logbias dedup sync volmode snapdev \
+        special_small_blocks createtxg guid usedbysnapshots usedbydataset usedbychildren \
+        usedbyrefreservation defer_destroy userrefs objsetid refcompressratio written clones \
+        logicalused logicalreferenced encryption",
     widths: &[
         ("compression", 14),
         ("checksum", 9),
@@ -129,6 +143,15 @@ impl Catalogue {
         Ok(name)
     }
 
+    /// Those of an owner's properties that come first in `-o all`.
+    fn first_of<'a>(&self, owner: &'a impl Owner) -> Vec<&'a str> {
+        let names = || owner.properties().iter().map(|property| &*property.name);
+        let features = Feature::ALL.iter().map(|feature| format!("feature@{}", feature.name()));
+        let fixed = self.first_columns.split_whitespace().map(String::from).chain(features);
+        let present = fixed.filter_map(|wanted| names().find(|name| *name == wanted));
+        present.chain(names().filter(|name| name.contains(':'))).collect()
+    }
+
     /// As [`Self::resolve`], with `all` standing for every property that an owner has.
     pub fn resolve_all(
         &self,
@@ -143,7 +166,8 @@ impl Catalogue {
             }
             let reported =
                 owners.iter().flat_map(Owner::properties).map(|property| &*property.name);
-            for name in std::iter::once("name").chain(reported) {
+            let first = owners.iter().filter(|_| !is_openzfs()).flat_map(|it| self.first_of(it));
+            for name in std::iter::once("name").chain(first).chain(reported) {
                 if !names.iter().any(|listed| listed == name) {
                     names.push(name.into());
                 }

@@ -49,12 +49,16 @@ def serial_share() -> None:
             for _ in range(measure.ROUNDS):
                 before = cpu_seconds(pool)
                 moved = measure.once_through(target, job.with_options("--number_ios=65536")).bytes_moved
-                engine, shared, whole = (now - then for now, then in zip(cpu_seconds(pool), before, strict=True))
+                engine, shared, whole = (
+                    now - then for now, then in zip(cpu_seconds(pool), before, strict=True)
+                )
                 requests = moved / (int(job.block.removesuffix("k")) << 10)
                 rounds.append((100 * engine / whole, 100 * shared / whole, 1e6 * whole / requests))
             serial, parallel, cost = zip(*rounds, strict=True)
             spread = f"{min(serial):.1f} to {max(serial):.1f}"
-            row([job.title, f"{median(serial):.1f}", spread, f"{median(parallel):.1f}", f"{median(cost):.0f}"])
+            row(
+                [job.title, f"{median(serial):.1f}", spread, f"{median(parallel):.1f}", f"{median(cost):.0f}"]
+            )
 
 
 def scattered_metadata() -> None:
@@ -81,7 +85,9 @@ def small_cache() -> None:
         for cache in ("96M", "1M"):
             reimport(pool, "--cache", cache)
             before = pool.server_figure("io", "write_bytes")
-            moved = measure.once_through(target, measure.WRITE_16K.with_options("--number_ios=10000")).bytes_moved
+            moved = measure.once_through(
+                target, measure.WRITE_16K.with_options("--number_ios=10000")
+            ).bytes_moved
             row([cache, f"{(pool.server_figure('io', 'write_bytes') - before) / moved:.2f}"])
 
 

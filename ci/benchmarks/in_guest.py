@@ -7,9 +7,10 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from statistics import median
 
+import streams
+
 import latency
 import measure
-import streams
 from engines import OPENZFS, ZUBLK, Engine
 from measure import Target, compare, fill, row, run, table
 

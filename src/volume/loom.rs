@@ -225,6 +225,7 @@ fn a_flush_that_takes_a_record_takes_the_one_before_it_from_another_queue() {
         let writers = spawn(move || {
             let (volume, flushes) = &*other;
             for (queue, version) in [(0, 1), (1, 2)] {
+                let _hold = volume.pipeline.gate.enter();
                 let content = Content::Pointer(pointer(version));
                 let record = Record { dataset: DATASET, first: BlockId(0), shift: 0, content };
                 let (changes, begun) = (volume.pipeline.changes(FIRST), || flushes.load(SeqCst));

@@ -42,3 +42,19 @@ fn every_listing_has_its_facts_as_text_and_as_json() {
         assert_lists(&machine, arguments, text);
     }
 }
+
+#[test]
+fn new_properties_come_after_the_columns_that_scripts_count() {
+    let Some(machine) = Machine::new(64, "a") else { return };
+    machine.ok("pool create counted ./a");
+    machine.ok("vol create -s -V 1M counted/v");
+    let headings = |arguments| Vec::from_iter(machine.ok(arguments).split_whitespace()).join(" ");
+    let pool = "NAME SIZE CAP ALTROOT HEALTH GUID VERSION FAILMODE DEDUP FREE ALLOC RDONLY EXPANDSZ \
+        FREEING FRAG LEAKED CKPOINT ASHIFT COMMENT LISTSNAPS EXPAND MULTIHOST FEATURE@ASYNC_DESTROY";
+    assert!(headings("pool list -o all").starts_with(pool));
+    let datasets = "NAME TYPE CREATION USED AVAIL REFER RATIO QUOTA RESERV MOUNTPOINT CHECKSUM \
+        COMPRESS RDONLY CANMOUNT COPIES REFRESERV PRIMARYCACHE SECONDARYCACHE LOGBIAS DEDUP SYNC \
+        VOLMODE SNAPDEV SPECIAL_SMALL_BLOCKS CREATETXG GUID USEDSNAP USEDDS USEDCHILD USEDREFRESERV \
+        OBJSETID REFRATIO WRITTEN LUSED LREFER ENCRYPTION VOLSIZE VOLBLOCK";
+    assert!(headings("vol list -o all").starts_with(datasets));
+}

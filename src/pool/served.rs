@@ -124,7 +124,9 @@ impl Pool {
         let mut heads = changed.inheriting_heads(&self.dsl);
         if changed.is_everything {
             heads = self.dsl.heads();
-            ids.extend(self.volumes.keys());
+            // A command that failed may have closed a volume, and have destroyed it all the same.
+            ids.extend(self.published.served.0.lock().by_dataset.keys());
+            ids.extend(self.volumes.keys().chain(self.unpublished.keys()));
         }
         for head in heads {
             let snapshots = &self.dsl.dataset(head)?.snapshots;

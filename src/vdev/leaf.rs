@@ -336,6 +336,12 @@ impl Pending<'_> {
         self.finish(Work::Read, Direction::Read, &state.read_errors).await
     }
 
+    /// For a read that covers unused space too, and is repeated block by block if it fails. Nothing
+    /// would ever rewrite a bad sector there, so it must not count towards faulting the member.
+    pub async fn finish_read_uncounted(mut self) -> Result<()> {
+        self.finish(Work::Read, Direction::Read, &AtomicU64::new(1)).await
+    }
+
     /// A failure is recorded in the DTL under `birth`, which is `None` for a label write.
     pub async fn finish_write(mut self, birth: Option<Txg>) -> Result<()> {
         let state = &self.leaf.state;

@@ -80,8 +80,13 @@ impl Top {
                 sources = vec![sources.swap_remove(mirror::choose(&sources, start, first.birth))];
             }
             let (length, is_read) = ((end - start) as usize, !sources.is_empty() && start < end);
+            let read = async |leaf: &Leaf| {
+                let mut buffer = Buffer::new(length);
+                let pending = leaf.start_read(Leaf::position(start), &mut buffer);
+                pending.finish_read_uncounted().await.map(|()| buffer)
+            };
             let replicas = match is_read {
-                true => mirror::read_all(&sources, start, length).await,
+                true => join_all(sources.iter().map(read)).await,
                 false => vec![Ok(Buffer::zeroed(length))],
             };
             let replicas = replicas.into_iter().map(Result::ok).collect::<Option<_>>()?;

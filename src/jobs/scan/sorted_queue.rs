@@ -41,7 +41,7 @@ pub(super) struct Copy {
 pub(super) struct SortedQueue {
     vdevs: BTreeMap<VdevId, BTreeMap<u64, Copy>>,
     /// The first address and birth of the blocks with several copies that were checked as a whole.
-    checked_whole: BTreeSet<(VdevId, VdevOffset, Txg)>,
+    checked_whole: BTreeSet<(VdevId, VdevOffset, Txg, usize)>,
     /// Bytes added.
     pub bytes: u64,
     /// What reading the copies that were taken costs, in bytes: with the gaps and the seeks.
@@ -132,9 +132,15 @@ impl SortedQueue {
     /// Whether no other copy of the block has led to a check of the whole, which would count its errors
     /// twice. The caller then makes that check.
     pub fn claim_whole(&mut self, Block { pointer, .. }: &Block) -> bool {
-        let first = pointer.dva(0);
-        pointer.dvas().count() == 1
-            || self.checked_whole.insert((first.vdev, first.offset, pointer.physical_birth()))
+        // Dedup pointers to one block may differ in their number of copies.
+        let (first, copies) = (pointer.dva(0), pointer.dvas().count());
+        copies == 1
+            || self.checked_whole.insert((
+                first.vdev,
+                first.offset,
+                pointer.physical_birth(),
+                copies,
+            ))
     }
 
     /// Takes a vdev's next burst. A gap is read too where that takes half as long as a seek.

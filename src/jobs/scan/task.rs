@@ -124,6 +124,11 @@ impl ScanTask {
 
     /// Drops the progress of the current round. The task must have ended.
     pub fn rewind(&self) {
+        // A scrub's repairs will not be made again, so they stay counted.
+        if !self.is_resilver() {
+            let (ahead, mut checked) = (self.ahead.borrow(), self.checked.borrow_mut());
+            checked.phys.processed = checked.phys.processed.max(ahead.phys.processed);
+        }
         self.ahead.replace(self.checked.borrow().clone());
         self.sorted_queue.take();
         self.issued.set(0);

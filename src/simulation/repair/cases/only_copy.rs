@@ -157,3 +157,18 @@ fn no_flag_lets_a_removal_go_on_while_its_source_does_not_answer() {
         }
     }
 }
+
+#[test]
+fn a_bad_sector_in_free_space_does_not_count_against_a_member() {
+    with_mirror(async |rig| {
+        let bad_sector = Some(rig.find(0, 5));
+        let (volume, size) = (rig.pool.served()[0].volume.clone(), BYTES / BLOCKS);
+        let place = crate::format::VolumeOffset(5 * size);
+        volume.discard(&rig.pool.queue(), place, size).await.unwrap();
+        rig.sync().await;
+        rig.machine.drive(disk(0)).set_faults(Faults { bad_sector, ..Faults::default() });
+        rig.set_rate(0).await;
+        let status = wait(&rig.pool).await;
+        assert!(members(&status.vdevs[0]).all(|member| member.read_errors == 0));
+    });
+}

@@ -6,11 +6,13 @@ source "$STAGE/guest/lib/harness.sh"
 
 # In place of another machine, ssh runs its command here, where `zfs` and `zpool` are zublk. While
 # the file `broken` exists, a stream through it ends after two megabytes.
+# syncoid puts the host name in its snapshots' names, and the guest has none.
+echo guest >/proc/sys/kernel/hostname
 mkdir remote local
 for name in zfs zpool; do ln -s "$(command -v zublk)" "remote/$name"; done
 cat >local/ssh <<SSH
 #!/bin/bash
-while [[ \$1 != *@* ]]; do shift; done
+while [[ \$1 != root@zublk ]]; do shift || exit; done
 shift
 [[ \$* != @(-O exit|exit) ]] || exit 0
 export PATH=$PWD/remote:\$PATH
@@ -27,7 +29,7 @@ chmod +x local/ssh
 syncoid() {
   udevadm settle
   PATH=$PWD/local:$PATH PERL5LIB=$STAGE/packages/usr/share/perl5 \
-    perl "$STAGE/packages/usr/sbin/syncoid" --compress=none "$@" 2>&1
+    perl "$STAGE/packages/usr/sbin/syncoid" --compress=none "$@" 2>&1 | tee >(cat >&2)
 }
 token() { vol get -Ho value receive_resume_token "$1"; }
 # rewrite VOLUME: more changes than a broken connection carries.

@@ -165,7 +165,7 @@ fn a_bad_sector_in_free_space_does_not_count_against_a_member() {
         let (volume, size) = (rig.pool.served()[0].volume.clone(), BYTES / BLOCKS);
         let place = crate::format::VolumeOffset(5 * size);
         volume.discard(&rig.pool.queue(), place, size).await.unwrap();
-        rig.sync().await;
+        rig.execute(Command::Sync).await.unwrap();
         rig.machine.drive(disk(0)).set_faults(Faults { bad_sector, ..Faults::default() });
         rig.set_rate(0).await;
         let status = wait(&rig.pool).await;

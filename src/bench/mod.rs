@@ -11,6 +11,7 @@ mod rig;
 /// Runs the sections named in the arguments, or all of them.
 #[cfg(feature = "bench")]
 pub fn main() -> std::process::ExitCode {
+    crate::runtime::heap::keep_free_memory();
     type Section = fn() -> crate::error::Result<()>;
     let sections: [(&str, Section); 3] =
         [("kernels", kernels::run), ("file", queues::beside_fio), ("scaling", queues::scaling)];

@@ -8,6 +8,7 @@ mod buffer;
 mod counter;
 mod executor;
 mod file_io;
+pub mod heap;
 mod join;
 pub mod lock;
 mod output;

@@ -236,6 +236,7 @@ fn choose_options(
 
 fn prepare_process() -> Result<()> {
     SigSet::from(Signal::SIGPIPE).thread_block().map_err(std::io::Error::from)?;
+    crate::runtime::heap::keep_free_memory();
     // The working directory may be on a volume one day, or keep a file system from unmounting.
     std::env::set_current_dir("/")?;
     // Every device, member and client takes a descriptor.

@@ -1,7 +1,7 @@
 //! Talking to a pool's server.
 
 use std::fs::File;
-use std::io::{self, ErrorKind, Read, Write};
+use std::io::{self, ErrorKind};
 use std::net::Shutdown;
 use std::os::fd::AsFd;
 use std::os::unix::net::UnixStream;
@@ -13,6 +13,7 @@ use nix::sys::socket::{getsockopt, setsockopt, sockopt};
 
 use super::process::Watched;
 use super::protocol::{self, Frame, LARGEST_REQUEST, LARGEST_RESPONSE, Request, Response};
+use super::relay::{Relay, widen_pipe};
 use super::run_directory::{CONTROL_SOCKET, PID, RETRYING, RunDirectory, load};
 use crate::engine::Ending;
 use crate::error::{Context, Error, Result, fail, refuse};
@@ -32,7 +33,8 @@ pub fn running_pools() -> Vec<String> {
 pub struct Transfer {
     pool: String,
     stream: Arc<UnixStream>,
-    buffer: Vec<u8>,
+    /// For a send: where its bytes go.
+    output: Option<(File, Relay)>,
 }
 
 pub enum Event {
@@ -45,7 +47,6 @@ pub enum Event {
 #[derive(Clone)]
 pub struct Feed(Arc<UnixStream>);
 
-const COPY_BUFFER: usize = 256 << 10;
 const HANG_UP_MILLISECONDS: u16 = 2000;
 
 fn is_gone(error: &io::Error) -> bool {
@@ -64,25 +65,28 @@ fn hang_up(mut stream: &UnixStream) {
 }
 
 impl Transfer {
-    /// None once it has succeeded. The bytes of a send go to `output`.
-    pub fn next(&mut self, output: Option<&File>) -> Result<Option<Event>> {
-        let (mut stream, pool) = (&*self.stream, &self.pool);
+    /// None once it has succeeded.
+    pub fn next(&mut self) -> Result<Option<Event>> {
+        let (stream, pool) = (&*self.stream, &self.pool);
         let explain = |error: io::Error| match is_gone(&error) {
             true => Error::Failed(format!(
                 "the server of pool '{pool}' ended or was reloaded before the stream's end"
             )),
             false => error.into(),
         };
-        match (protocol::receive(stream, LARGEST_RESPONSE).map_err(explain)?, output) {
+        match (protocol::receive(stream, LARGEST_RESPONSE).map_err(explain)?, &mut self.output) {
             (Frame::Ok(_), _) => Ok(None),
             (Frame::Err(text), _) => Err(Error::Failed(text)),
             (Frame::Notice(notice), _) => Ok(Some(Event::Notice(notice))),
             (Frame::Data(_), None) => fail!("the server of pool '{pool}' sent a stream unasked"),
-            (Frame::Data(length), Some(mut output)) => {
-                for start in (0..length).step_by(COPY_BUFFER) {
-                    let part = &mut self.buffer[..COPY_BUFFER.min((length - start) as usize)];
-                    stream.read_exact(part).map_err(explain)?;
-                    let written = output.write_all(part).inspect_err(|_| hang_up(stream));
+            (Frame::Data(length), Some((output, relay))) => {
+                let mut left = length;
+                while left > 0 {
+                    left -= match relay.fill(stream, left).map_err(explain)? {
+                        0 => return Err(explain(ErrorKind::UnexpectedEof.into())),
+                        count => count,
+                    };
+                    let written = relay.drain(&*output).inspect_err(|_| hang_up(stream));
                     written.at(|| "writing the stream")?;
                 }
                 Ok(Some(Event::Moved(length)))
@@ -93,15 +97,14 @@ impl Transfer {
 
 impl Feed {
     /// Returns at the end of `input`, or when the server takes no more.
-    pub fn copy_from(&self, mut input: &File, count: impl Fn(u64)) -> io::Result<()> {
-        let mut buffer = vec![0; COPY_BUFFER];
+    pub fn copy_from(&self, input: &File, count: impl Fn(u64)) -> io::Result<()> {
+        widen_pipe(input);
+        let mut relay = Relay::new()?;
         loop {
-            match input.read(&mut buffer) {
-                Err(error) if error.kind() == ErrorKind::Interrupted => {}
-                Err(error) => return Err(error),
-                Ok(0) => return Ok(()),
-                Ok(length) if (&*self.0).write_all(&buffer[..length]).is_err() => return Ok(()),
-                Ok(length) => count(length as u64),
+            match relay.fill(input, u64::MAX)? {
+                0 => return Ok(()),
+                _ if relay.drain(&*self.0).is_err() => return Ok(()),
+                length => count(length),
             }
         }
     }
@@ -150,11 +153,13 @@ impl Client {
     fn transfer(&self, request: &Request) -> Result<Transfer> {
         let stream = Arc::new(self.open()?);
         protocol::send(&*stream, request, LARGEST_REQUEST)?;
-        Ok(Transfer { pool: self.run.pool.clone(), stream, buffer: vec![0; COPY_BUFFER] })
+        Ok(Transfer { pool: self.run.pool.clone(), stream, output: None })
     }
 
-    pub fn send(&self, request: SendRequest) -> Result<Transfer> {
-        self.transfer(&Request::Send(request))
+    pub fn send(&self, request: SendRequest, output: File) -> Result<Transfer> {
+        widen_pipe(&output);
+        let output = Some((output, Relay::new()?));
+        Ok(Transfer { output, ..self.transfer(&Request::Send(request))? })
     }
 
     pub fn receive(&self, request: ReceiveRequest, command_line: &str) -> Result<(Transfer, Feed)> {

@@ -21,6 +21,7 @@ mod process;
 mod progress;
 mod protocol;
 mod records;
+mod relay;
 mod remembered;
 mod run_directory;
 mod serve;

@@ -8,7 +8,7 @@ use std::time::Instant;
 use clap::{ArgAction, Args};
 use nix::sys::signal::{SigSet, Signal};
 
-use super::stream::{bar, widen_pipe};
+use super::stream::bar;
 use crate::cli::arguments::{examples, setting};
 use crate::cli::outcome::{Outcome, fail, print, remark};
 use crate::cli::properties::DATASET;
@@ -111,7 +111,6 @@ impl Receive {
             excluded: self.excluded.iter().map(|name| DATASET.full_name(name)).collect(),
         };
         let mut input = File::from(io::stdin().as_fd().try_clone_to_owned()?);
-        widen_pipe(&input);
         let length = input.metadata().ok().filter(|it| it.is_file()).map(|it| it.len());
         let length =
             length.zip(input.stream_position().ok()).map(|(all, at)| all.saturating_sub(at));
@@ -129,7 +128,7 @@ impl Receive {
         // It is never joined: the stream can end while its pipe stays open.
         drop(feeder?);
         let mut started = Instant::now();
-        while let Some(event) = transfer.next(None)? {
+        while let Some(event) = transfer.next()? {
             let line = match event {
                 Event::Notice(Notice::Warning(text)) => {
                     progress.suspend(|| remark(text));

@@ -8,7 +8,7 @@ use std::time::{Duration, Instant, SystemTime};
 use clap::{ArgAction, Args};
 use indicatif::ProgressBar;
 
-use super::stream::{bar, widen_pipe};
+use super::stream::bar;
 use crate::cli::arguments::examples;
 use crate::cli::outcome::{Outcome, fail, print, remark, usage};
 use crate::cli::render::streams;
@@ -203,11 +203,10 @@ impl Send {
             None => format!("cannot send '{name}'"),
         };
         let output = File::from(io::stdout().as_fd().try_clone_to_owned()?);
-        widen_pipe(&output);
         let client = Client::connect(pool_of(&name)).at(|| &action)?;
         let (mut transfer, mut progress) =
-            (client.send(request).at(|| &action)?, Progress::default());
-        while let Some(event) = transfer.next(Some(&output)).at(|| &action)? {
+            (client.send(request, output).at(|| &action)?, Progress::default());
+        while let Some(event) = transfer.next().at(|| &action)? {
             self.follow(&mut progress, event)?;
         }
         Ok(())

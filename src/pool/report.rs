@@ -132,13 +132,13 @@ impl Report {
         status.health = tree.root.health();
         status.caches = Some(cache_status(pipeline));
         let traffic = tree.root.leaves().map(|(node, leaf)| {
-            let spread = &leaf.state.distribution;
+            let traffic = &leaf.state.traffic;
             MemberTraffic {
                 member: node.guid,
-                under_way: spread.under_way(),
-                slow: spread.slow.load(Relaxed),
-                latencies: spread.latencies(),
-                sizes: spread.sizes(),
+                under_way: traffic.under_way(),
+                slow: traffic.slow.load(Relaxed),
+                latencies: traffic.latency_histograms(),
+                sizes: traffic.size_histograms(),
             }
         });
         status.traffic = traffic.collect();

@@ -6,15 +6,12 @@
 //! - One flush runs at a time, because Linux reports a lost write only once.
 //! - A leaf whose flush failed takes no more I/O until it is cleared.
 
-mod distribution;
-
 use std::io;
 use std::ops::{Range, RangeInclusive};
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU64};
 use std::sync::{Arc, Weak};
 
-use self::distribution::{Distribution, Sample};
 use super::deadline::{Watch, Work};
 use super::traffic::{Direction, Timed, Traffic};
 use super::{Health, IoCounts, Trouble};
@@ -35,8 +32,7 @@ pub enum Condition {
 #[derive(Default)]
 pub struct LeafState {
     condition: AtomicU8,
-    pub(super) traffic: Traffic,
-    pub distribution: Distribution,
+    pub traffic: Traffic,
     pub read_errors: AtomicU64,
     pub write_errors: AtomicU64,
     pub checksum_errors: AtomicU64,
@@ -156,7 +152,7 @@ impl LeafState {
         for count in [&self.read_errors, &self.write_errors, &self.checksum_errors] {
             count.store(0, Relaxed);
         }
-        self.distribution.slow.store(0, Relaxed);
+        self.traffic.slow.store(0, Relaxed);
         self.is_host_full.store(false, Relaxed);
     }
 
@@ -177,9 +173,8 @@ pub struct Leaf {
 #[must_use]
 pub struct Pending<'a> {
     leaf: &'a Leaf,
-    request: Option<Request<'a>>,
-    timed: Timed<'a>,
-    _sample: Option<Sample<'a>>,
+    /// None if the member is out of use.
+    request: Option<(Request<'a>, Timed<'a>)>,
 }
 
 impl Leaf {
@@ -241,8 +236,8 @@ impl Leaf {
         length: usize,
         request: Option<Request<'a>>,
     ) -> Pending<'a> {
-        let _sample = request.as_ref().map(|_| self.state.distribution.start(direction, length));
-        Pending { leaf: self, request, timed: self.state.traffic.start(length), _sample }
+        let request = request.map(|it| (it, self.state.traffic.start(direction, length)));
+        Pending { leaf: self, request }
     }
 
     /// Where a leaf holds the byte at `offset` of its allocatable space.
@@ -318,34 +313,35 @@ impl Leaf {
 }
 
 impl Pending<'_> {
-    async fn finish(&mut self, work: Work, direction: Direction, errors: &AtomicU64) -> Result<()> {
-        let result = self.leaf.wait(self.request.as_mut().ok_or(Error::NoReplicas)?, work).await;
+    async fn finish(&mut self, work: Work, errors: &AtomicU64) -> Result<()> {
+        let (request, timed) = self.request.as_mut().ok_or(Error::NoReplicas)?;
+        let result = self.leaf.wait(request, work).await;
         if let Err(error) = &result {
             if errors.fetch_add(1, Relaxed) == 0 {
                 log::warn!("{}: first failed transfer: {error}", self.leaf.path);
             }
             self.leaf.note_cause(error);
         } else {
-            self.timed.succeed(direction);
+            timed.succeed();
         }
         result.at(|| &self.leaf.path)
     }
 
     pub async fn finish_read(mut self) -> Result<()> {
         let state = &self.leaf.state;
-        self.finish(Work::Read, Direction::Read, &state.read_errors).await
+        self.finish(Work::Read, &state.read_errors).await
     }
 
     /// For a read that covers unused space too, and is repeated block by block if it fails. Nothing
     /// would ever rewrite a bad sector there, so it must not count towards faulting the member.
     pub async fn finish_read_uncounted(mut self) -> Result<()> {
-        self.finish(Work::Read, Direction::Read, &AtomicU64::new(1)).await
+        self.finish(Work::Read, &AtomicU64::new(1)).await
     }
 
     /// A failure is recorded in the DTL under `birth`, which is `None` for a label write.
     pub async fn finish_write(mut self, birth: Option<Txg>) -> Result<()> {
         let state = &self.leaf.state;
-        let result = self.finish(Work::Write, Direction::Write, &state.write_errors).await;
+        let result = self.finish(Work::Write, &state.write_errors).await;
         if let (Err(_), Some(birth)) = (&result, birth) {
             state.lose(birth..=birth);
         }

@@ -1,6 +1,7 @@
 //! The tree of vdevs: its shape, its labels, its health, and I/O by address.
 
 mod deadline;
+mod histogram;
 mod indirect;
 mod kinds;
 pub mod label_set;

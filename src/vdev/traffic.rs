@@ -11,8 +11,9 @@ use std::time::Duration;
 
 use crossbeam_utils::CachePadded;
 
+use super::histogram::Histogram;
 use super::latency::{LONGEST_SAMPLE, Latency};
-use super::{IoCounts, Top};
+use super::{DEADLINE, IoCounts, Top};
 use crate::runtime::{self, PerThread};
 
 /// A thread takes a sample of the latency at most this often, since that reads the others' counts.
@@ -75,6 +76,10 @@ pub(super) enum Direction {
 
 #[derive(Default)]
 struct Totals {
+    under_way: AtomicU64,
+    latencies: Histogram<37>,
+    sizes: Histogram<25>,
+    /// These three count the transfers that succeeded.
     requests: AtomicU64,
     bytes: AtomicU64,
     nanoseconds: AtomicU64,
@@ -82,10 +87,15 @@ struct Totals {
 
 #[derive(Default)]
 struct Counts {
-    in_flight: AtomicU64,
     /// In nanoseconds of the runtime's clock.
     next_sample: AtomicU64,
-    ended: [Totals; 2],
+    by_direction: [Totals; 2],
+}
+
+impl Counts {
+    fn in_flight(&self) -> u64 {
+        self.by_direction.iter().map(|totals| totals.under_way.load(SeqCst)).sum()
+    }
 }
 
 /// The jobs' part of the counts.
@@ -95,17 +105,21 @@ struct Background {
     finished: [AtomicU64; 2],
 }
 
+/// Each pair that it gives is of reads and of writes.
 #[derive(Default)]
-pub(super) struct Traffic {
+pub struct Traffic {
     background: CachePadded<Background>,
     counts: PerThread<Counts>,
-    pub latencies: [Latency; 2],
+    pub(super) latencies: [Latency; 2],
+    /// Transfers that took [`DEADLINE`] or longer, whether they succeeded or not.
+    pub slow: AtomicU64,
 }
 
 /// One transfer. It counts as under way until this is dropped.
 pub(super) struct Timed<'a> {
     traffic: &'a Traffic,
-    own: &'a Counts,
+    own: &'a Totals,
+    direction: Direction,
     length: usize,
     started: Duration,
     is_background: bool,
@@ -119,21 +133,38 @@ impl Traffic {
     }
 
     pub fn in_flight(&self) -> u64 {
-        self.sum(|counts| &counts.in_flight)
+        self.counts.all().map(Counts::in_flight).sum()
+    }
+
+    fn of(&self, way: usize) -> impl Iterator<Item = &Totals> {
+        self.counts.all().map(move |counts| &counts.by_direction[way])
+    }
+
+    pub fn under_way(&self) -> [u64; 2] {
+        [0, 1].map(|way| self.sum(|counts| &counts.by_direction[way].under_way))
+    }
+
+    /// In nanoseconds.
+    pub fn latency_histograms(&self) -> [Vec<u64>; 2] {
+        [0, 1].map(|way| Histogram::sum(self.of(way).map(|totals| &totals.latencies)))
+    }
+
+    pub fn size_histograms(&self) -> [Vec<u64>; 2] {
+        [0, 1].map(|way| Histogram::sum(self.of(way).map(|totals| &totals.sizes)))
     }
 
     /// The transfers that a read should avoid: on a quick member, only this thread's.
     pub fn backlog(&self) -> u64 {
         match self.latencies[Direction::Read as usize].get() >= SLOW {
             true => self.in_flight(),
-            false => self.counts.own().in_flight.load(Relaxed),
+            false => self.counts.own().in_flight(),
         }
     }
 
     /// A sum that is at least an earlier one was either taken after that began, or counts the same
     /// transfers. So it shows whether a flush has covered a write.
-    pub fn finished(&self, direction: Direction) -> u64 {
-        self.sum(|counts| &counts.ended[direction as usize].requests)
+    pub(super) fn finished(&self, direction: Direction) -> u64 {
+        self.sum(|counts| &counts.by_direction[direction as usize].requests)
     }
 
     fn all_finished(&self) -> u64 {
@@ -142,7 +173,7 @@ impl Traffic {
 
     /// Counts a write that another process made.
     pub fn note_write(&self) {
-        self.counts.own().ended[Direction::Write as usize].requests.fetch_add(1, SeqCst);
+        self.counts.own().by_direction[Direction::Write as usize].requests.fetch_add(1, SeqCst);
     }
 
     pub fn totals(&self) -> IoCounts {
@@ -150,27 +181,36 @@ impl Traffic {
         IoCounts {
             reads: self.finished(Direction::Read),
             writes: self.finished(Direction::Write),
-            read_bytes: self.sum(|counts| &counts.ended[reads].bytes),
-            written_bytes: self.sum(|counts| &counts.ended[writes].bytes),
-            read_nanoseconds: self.sum(|counts| &counts.ended[reads].nanoseconds),
-            write_nanoseconds: self.sum(|counts| &counts.ended[writes].nanoseconds),
+            read_bytes: self.sum(|counts| &counts.by_direction[reads].bytes),
+            written_bytes: self.sum(|counts| &counts.by_direction[writes].bytes),
+            read_nanoseconds: self.sum(|counts| &counts.by_direction[reads].nanoseconds),
+            write_nanoseconds: self.sum(|counts| &counts.by_direction[writes].nanoseconds),
         }
     }
 
-    pub fn start(&self, length: usize) -> Timed<'_> {
-        let (own, started) = (self.counts.own(), runtime::recent());
-        let is_background = IS_BACKGROUND.get();
+    pub(super) fn start(&self, direction: Direction, length: usize) -> Timed<'_> {
+        let (counts, started) = (self.counts.own(), runtime::recent());
+        let (own, is_background) = (&counts.by_direction[direction as usize], IS_BACKGROUND.get());
+        own.under_way.fetch_add(1, Relaxed);
+        own.sizes.add(length as u64);
         if is_background {
             self.background.in_flight.fetch_add(1, Relaxed);
         }
-        let mut timed =
-            Timed { traffic: self, own, length, started, is_background, finished_before: None };
-        if own.in_flight.fetch_add(1, Relaxed) == 0
+        let mut timed = Timed {
+            traffic: self,
+            own,
+            direction,
+            length,
+            started,
+            is_background,
+            finished_before: None,
+        };
+        if counts.in_flight() == 1
             && !is_background
             && length <= LONGEST_SAMPLE
-            && started.as_nanos() as u64 >= own.next_sample.load(Relaxed)
+            && started.as_nanos() as u64 >= counts.next_sample.load(Relaxed)
         {
-            own.next_sample.store((started + SAMPLE_INTERVAL).as_nanos() as u64, Relaxed);
+            counts.next_sample.store((started + SAMPLE_INTERVAL).as_nanos() as u64, Relaxed);
             timed.finished_before = (self.in_flight() == 1).then(|| self.all_finished());
             timed.started = runtime::now();
         }
@@ -179,8 +219,8 @@ impl Traffic {
 }
 
 impl Timed<'_> {
-    pub fn succeed(&self, direction: Direction) {
-        let (traffic, totals) = (self.traffic, &self.own.ended[direction as usize]);
+    pub fn succeed(&self) {
+        let (traffic, totals, direction) = (self.traffic, self.own, self.direction);
         let elapsed = runtime::recent().saturating_sub(self.started);
         let was_alone = |before| before == traffic.all_finished() && traffic.in_flight() == 1;
         if self.finished_before.is_some_and(was_alone) {
@@ -197,7 +237,12 @@ impl Timed<'_> {
 
 impl Drop for Timed<'_> {
     fn drop(&mut self) {
-        self.own.in_flight.fetch_sub(1, Relaxed);
+        let elapsed = runtime::recent().saturating_sub(self.started);
+        self.own.latencies.add(elapsed.as_nanos() as u64);
+        self.own.under_way.fetch_sub(1, Relaxed);
+        if elapsed >= DEADLINE {
+            self.traffic.slow.fetch_add(1, Relaxed);
+        }
         if self.is_background {
             self.traffic.background.in_flight.fetch_sub(1, Relaxed);
         }

@@ -133,7 +133,7 @@ impl Engine {
     async fn describe_vdev(&self, placed: &Placed<'_>) -> Result<VdevProperties> {
         let status = describe(placed.node, placed.id, placed.node.class, &Default::default());
         let thresholds = THRESHOLDS.map(|name| (name, Value::Absent));
-        let slow = placed.node.leaves().map(|(_, leaf)| leaf.state.distribution.slow.load(Relaxed));
+        let slow = placed.node.leaves().map(|(_, leaf)| leaf.state.traffic.slow.load(Relaxed));
         let last = [
             ("trim_support", Value::Absent),
             ("trim_errors", Value::Absent),

@@ -4,13 +4,13 @@ use std::collections::BTreeMap;
 
 use super::property::{Assignment, Target};
 use super::{Bucket, Contents, Dataset, Dsl, Event, Scope, deadlist, name};
-use crate::error::{Result, refuse};
+use crate::error::{Context, Result, refuse};
 use crate::format::dsl::DatasetPhys;
 use crate::format::feature::Feature;
 use crate::format::key::DslKey;
 use crate::format::{ObjectId, Txg};
-use crate::object::Writer;
 use crate::object::zap::Value;
+use crate::object::{Objects, Writer};
 use crate::runtime;
 use crate::units::format_size;
 
@@ -169,7 +169,13 @@ impl Dsl {
         if !target.is_snapshot() {
             refuse!("cannot roll back to '{name}': it is not a snapshot; those have an '@'");
         }
-        if !is_served(target) || !(is_served(present) || present.read_error.is_some()) {
+        if !present.is_volume() && present.read_error.is_none() {
+            if self.dir_of(head)?.is_encrypted() || present.is_partly_received() {
+                refuse!("cannot roll back to '{name}': it is encrypted or only partly received");
+            }
+            // Snapshots of file systems are not read at import, and a commit must not find damage.
+            Objects::open(self.mos.store.clone(), target.phys.root).await.at(|| name)?;
+        } else if !is_served(target) || !(is_served(present) || present.read_error.is_some()) {
             refuse!(
                 "cannot roll back to '{name}': it is not a snapshot of a volume that zublk can serve"
             );

@@ -81,8 +81,14 @@ async fn settle(pool: &mut Pool, jobs: &mut impl JobSet<Receives>, id: ObjectId)
         return Ok(());
     }
     let name = pool.dsl.name(id);
-    if let Err(error) = pool.dsl.plan_destroy(&name, Scope::Alone).await {
-        log::warn!("the partial receive into {name} stays: {error}");
+    let obstacle = match pool.dsl.plan_destroy(&name, Scope::Alone).await {
+        Err(error) => Some(error.to_string()),
+        // Only a command can tell whether a device is open.
+        Ok(doomed) => (doomed.into_iter().find(|other| pool.volumes.contains_key(other)))
+            .map(|other| format!("{} would go with it, and may be in use", pool.dsl.name(other))),
+    };
+    if let Some(obstacle) = obstacle {
+        log::warn!("the partial receive into {name} stays until 'vol receive -A': {obstacle}");
         return Ok(());
     }
     pool.make_room(jobs).await?;

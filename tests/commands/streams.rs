@@ -141,6 +141,33 @@ fn a_receive_is_resumed_after_a_crash_or_dropped() {
 }
 
 #[test]
+fn a_receive_that_fails_takes_no_snapshot_from_its_reader() {
+    let Some(machine) = pools() else { return };
+    // The receive's hidden clone defers the destroy.
+    let fail_with = |reader: &str| {
+        let script = format!(
+            "send p/g/v@1 | receive -F q/v; rm -f ../in ../asks; mkfifo ../in ../asks
+            receive q/v <../in &>../log & receiver=$!; exec 3>../in
+            send -i @1 p/g/v@2 | half >&3
+            until ! zublk vol destroy -n q/v@1 &>/dev/null; do sleep 0.05; done
+            zublk vol destroy -d q/v@1
+            ({reader}) <../asks >../read 3>&- & exec 4>../asks
+            echo 'read -P 1 4M 4K' >&4; until [ -s ../read ]; do sleep 0.05; done
+            exec 3>&-; ! wait $receiver
+            echo 'read -P 1 5M 4K' >&4; exec 4>&-; wait; cat ../log ../read; rm ../read"
+        );
+        sh(&machine, &script)
+    };
+    fail_with("cat");
+    assert_eq!(names(&machine, "q"), "q q/v");
+    let said = fail_with("stdbuf -oL qemu-io -r -f raw $(uri q/v@1) | grep --line-buffered read");
+    assert!(said.contains("receive -A q/v") && said.contains("at offset 5242880"), "{said}");
+    machine.ok("vol receive -A q/v");
+    assert_eq!(names(&machine, "q"), "q q/v");
+    machine.judge("q");
+}
+
+#[test]
 fn a_copy_of_a_tree_follows_its_renames_promotions_and_deletions() {
     let Some(machine) = pools() else { return };
     let follow = |flags: &str, from: &str, to: &str| {
@@ -195,8 +222,19 @@ fn a_copy_of_a_tree_follows_its_renames_promotions_and_deletions() {
     }
     follow("-I", "@5", "6");
     machine.ok("vol snapshot p/g/v@skipped");
+    machine.ok("vol set my:note=late p/g/v@6");
     follow("-i", "@6", "7");
     assert!(!names(&machine, "q/g").contains("skipped"));
+    assert_eq!(machine.ok("vol get -Ho value,source my:note q/g/v@6"), "late\treceived\n");
+
+    // syncoid rolls each destination back first, the grouping ones too.
+    machine.ok("vol snapshot q/g@own");
+    machine.refused("vol rollback q/g@7", "more recent snapshots");
+    machine.ok("vol rollback -R q/g@7");
+    assert!(!names(&machine, "q/g").contains("own"));
+    machine.ok("vol inherit my:note p/g/v@6");
+    follow("-i", "@7", "8");
+    assert_eq!(machine.get("my:note", "q/g/v@6"), "-");
     machine.judge("q");
 }
 

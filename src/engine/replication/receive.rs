@@ -20,11 +20,13 @@ use crate::format::objset::ObjsetKind;
 use crate::format::stream::{Begin, Member, Package, Position, Record, Snapshot, feature, flag};
 use crate::format::{Guid, zap};
 use crate::pool::Caller;
-use crate::pool::api::{Naming, Notice, ReceiveRequest};
+use crate::pool::api::{DatasetCommand, Naming, Notice, ReceiveRequest};
 use crate::units::parse_size;
 
 /// Any more are left out.
 const MAX_WARNINGS: usize = 1000;
+/// How many may get new properties in one txg.
+const SNAPSHOTS_AT_ONCE: usize = 256;
 
 struct Receive<'a, P, D> {
     pool: &'a PoolHandle,
@@ -118,10 +120,25 @@ impl<P: Peer, D: Devices> Receive<'_, P, D> {
             }
             outcome.at(|| action(&begin))?;
         }
-        match tree {
-            Some(tree) => tree.follow(self.pool, self.peer, self.devices, Phase::After).await,
-            None => Ok(()),
+        let Some(tree) = tree else { return Ok(()) };
+        let followed = tree.follow(self.pool, self.peer, self.devices, Phase::After).await;
+        self.update_snapshots(&names, members).await.at(place)?;
+        followed
+    }
+
+    /// Gives the snapshots that were here before the stream the properties that they have now.
+    async fn update_snapshots(&mut self, names: &Names, members: &[Member]) -> Result<()> {
+        for member in members {
+            for snapshots in member.snapshots.chunks(SNAPSHOTS_AT_ONCE) {
+                let (head, snapshots) = (names.local(&member.name)?, snapshots.to_vec());
+                let update =
+                    self.pool.call(async move |it| it.update_snapshots(&head, snapshots).await);
+                for remark in update.await? {
+                    self.warn(remark).await?;
+                }
+            }
         }
+        Ok(())
     }
 
     /// An incremental stream's dataset may be one that could not yet be given its new name.
@@ -241,12 +258,23 @@ impl<P: Peer, D: Devices> Receive<'_, P, D> {
             Err(error) => error,
         };
         // If this fails, the engine does it when it can.
-        let token = self.pool.call(async move |engine| {
+        let remaining = self.pool.call(async move |engine| {
             engine.settle_receives().await?;
-            Ok(engine.pool.dsl.resume_token(id))
+            let dsl = &engine.pool.dsl;
+            let Ok(head) = dsl.head_of_partial(id) else { return Ok(None) };
+            let remains = dsl.partial_of(head) == Some(id) && !dsl.is_pinned(id);
+            Ok(remains.then(|| (dsl.name(head), dsl.resume_token(id))))
         });
-        match token.await {
-            Ok(Some(token)) => Err(Error::Failed(format!(
+        match remaining.await {
+            Ok(Some((name, None))) => {
+                let abort = DatasetCommand::AbortReceive { name: name.clone() };
+                if let Err(cause) = self.devices.execute(abort).await {
+                    let advice = format!("drop it later with 'zublk vol receive -A {name}'");
+                    self.warn(format!("what has come stays ({cause}); {advice}")).await?;
+                }
+                Err(error)
+            }
+            Ok(Some((_, Some(token)))) => Err(Error::Failed(format!(
                 "{error}.\nPartially received snapshot is saved.\nA resuming stream can be \
                  generated on the sending system by running:\n    zfs send -t {token}"
             ))),

@@ -12,7 +12,7 @@ use crate::error::{Result, fail, refuse};
 use crate::format::ObjectId;
 use crate::format::block_pointer::BlockPointer;
 use crate::format::feature::Feature;
-use crate::format::stream::{Begin, Position};
+use crate::format::stream::{Begin, Position, Snapshot};
 use crate::jobs::Job;
 use crate::jobs::receive::{Intake, Progress, Receives};
 use crate::object::Objects;
@@ -139,6 +139,39 @@ impl Engine {
         let partial = Partial { id, root: dsl.dataset(id)?.phys.root, bytes, _pin: dsl.pin(id) };
         self.pool.refresh_changed_volumes().await?;
         Ok(partial)
+    }
+
+    /// Replaces the received properties of those of the snapshots that `head` has. Returns remarks
+    /// for the user.
+    pub(super) async fn update_snapshots(
+        &mut self,
+        head: &str,
+        snapshots: Vec<Snapshot>,
+    ) -> Result<Vec<String>> {
+        let dsl = &self.pool.dsl;
+        let changed = Vec::from_iter(snapshots.into_iter().filter_map(|sent| {
+            let id = dsl.find(&format!("{head}@{}", sent.name)).ok()?;
+            let is_outdated = dsl.dataset(id).ok()?.phys.guid == sent.guid
+                && dsl.received_properties(id) != sent.properties;
+            is_outdated
+                .then(|| (id, Incoming { received: Some(sent.properties), ..Default::default() }))
+        }));
+        let mut remarks = Vec::new();
+        if changed.is_empty() {
+            return Ok(remarks);
+        }
+        self.pool.check_writable()?;
+        Box::pin(self.pool.make_room(&mut self.jobs)).await?;
+        let bytes = changed.iter().map(|(_, incoming)| incoming.size()).sum();
+        self.check_room(self.pool.dsl.root, changed.len(), bytes)?;
+        let updated = self.pool.commit_with(&mut self.jobs, async |pool, _, _| {
+            for (id, incoming) in &changed {
+                remarks.extend(pool.dsl.take_properties(*id, incoming).await?);
+            }
+            Ok(())
+        });
+        Box::pin(updated).await?;
+        self.pool.refresh_changed_volumes().await.map(|()| remarks)
     }
 
     async fn objects_of(&self, id: ObjectId) -> Result<Objects> {

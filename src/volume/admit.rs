@@ -96,7 +96,7 @@ impl Volume {
             // Pending overwrites and discards may free space, so wait once for their commit.
             _ => is_busy && !std::mem::replace(&mut waited.has_seen_earlier_changes, true),
         };
-        if may_improve { pipeline.await_commit(txg).await } else { Err(Error::NoSpace) }
+        if may_improve { pipeline.await_commit_or_fail(txg).await } else { Err(Error::NoSpace) }
     }
 
     fn fullness(&self, txg: Txg) -> u64 {

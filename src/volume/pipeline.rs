@@ -159,21 +159,40 @@ impl Pipeline {
         self.wait(|| self.committed() >= txg).await
     }
 
+    /// Whether a request that has not been acknowledged is to fail, and not wait for a resumption.
+    pub(super) fn check_may_wait(&self) -> Result<()> {
+        match self.fails_requests.load(Relaxed) && self.state() == State::Suspended {
+            true => Err(Error::Suspended),
+            false => Ok(()),
+        }
+    }
+
+    /// As [`Self::wait`], for a request that has not been acknowledged, and so may fail instead.
+    async fn wait_or_fail(&self, is_reached: impl Fn() -> bool) -> Result<()> {
+        let look = || match self.state() {
+            _ if is_reached() => Some(Ok(())),
+            State::Ended => Some(Err(Error::Closed)),
+            _ => self.check_may_wait().err().map(Err),
+        };
+        self.progress.wait_for(look).await
+    }
+
+    pub(super) async fn await_commit_or_fail(&self, txg: Txg) -> Result<()> {
+        self.request_commit(txg);
+        self.wait_or_fail(|| self.committed() >= txg).await
+    }
+
     pub(super) async fn await_next_txg(&self, txg: Txg) -> Result<()> {
         self.request_commit(txg);
-        self.wait(|| self.gate.open() > txg).await
+        self.wait_or_fail(|| self.gate.open() > txg).await
     }
 
     pub fn set_fails_requests(&self, fails: bool) {
         self.fails_requests.store(fails, Relaxed);
     }
 
-    /// For a request that has not been acknowledged, and so may fail instead.
     pub async fn await_running(&self) -> Result<()> {
-        if self.fails_requests.load(Relaxed) && self.state() == State::Suspended {
-            return Err(Error::Suspended);
-        }
-        self.wait(|| self.state() == State::Running).await
+        self.wait_or_fail(|| self.state() == State::Running).await
     }
 
     pub fn state(&self) -> State {

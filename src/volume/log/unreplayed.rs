@@ -151,6 +151,7 @@ impl Volume {
     pub(in crate::volume) async fn await_replay(&self) -> Result<()> {
         while let Some(unreplayed) = self.log.unreplayed.load_full() {
             self.check_open()?;
+            self.pipeline.check_may_wait()?;
             unreplayed.failure().map_or(Ok(()), Err)?;
             if !unreplayed.has_room(&self.pipeline.lease_queues.reserve)
                 && !self.pipeline.is_freeing.load(Relaxed)

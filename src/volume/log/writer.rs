@@ -65,7 +65,7 @@ impl Volume {
         drop(hold);
         if !matches!(logged, Ok(true)) {
             log.chain.lock().is_wanted = true;
-            self.pipeline.await_commit(txg).await?;
+            self.pipeline.await_commit_or_fail(txg).await?;
         }
         // A commit closes a volume whose writes it could not keep.
         self.check_open()?;

@@ -296,6 +296,45 @@ impl Dsl {
         Ok(())
     }
 
+    /// Whether a head has a redaction bookmark, or could have one among bookmarks that are damaged.
+    pub(super) fn may_have_redaction(&self, head: ObjectId) -> Result<bool> {
+        Ok(match self.dataset(head)?.bookmarks.damage {
+            Some(_) => self.mos.features.is_active(Feature::RedactionBookmarks),
+            None => self.bookmarks(head)?.any(|bookmark| bookmark.phys.is_redaction()),
+        })
+    }
+
+    /// Drops all of a head's bookmarks, even if they cannot be read.
+    pub(super) async fn drop_bookmarks(&mut self, head: ObjectId) -> Result<()> {
+        let dataset = self.dataset(head)?;
+        let zap = dataset.object_field(DslKey::Bookmarks);
+        let Some(zap) = zap.filter(|_| dataset.bookmarks.damage.is_some()) else {
+            return self.move_bookmarks(head, .., None).await;
+        };
+        self.dataset_mut(head)?.bookmarks = Bookmarks::default();
+        self.free_bookmark_zap(head, zap).await?;
+        // The lost bookmarks are the users of these features that no other head accounts for.
+        let all = || self.datasets.values().map(|dataset| &dataset.bookmarks);
+        if all().any(|bookmarks| bookmarks.damage.is_some()) {
+            return Ok(());
+        }
+        let lost = [Feature::BookmarkWritten, Feature::BookmarkV2].map(|feature| {
+            let uses = all().flat_map(|it| it.by_age.values()).flat_map(Bookmark::features);
+            let known = uses.filter(|&it| it == feature).count() as u64;
+            (feature, self.mos.features.count(feature).saturating_sub(known))
+        });
+        for (feature, users) in lost.into_iter().filter(|&(_, users)| users > 0) {
+            self.mos.drop_users(feature, users).await?;
+        }
+        Ok(())
+    }
+
+    async fn free_bookmark_zap(&mut self, head: ObjectId, zap: ObjectId) -> Result<()> {
+        self.mos.free(zap).await?;
+        self.set_field(head, DslKey::Bookmarks, None).await?;
+        self.mos.decrement(Feature::Bookmarks).await
+    }
+
     /// Takes the bookmarks of some txgs from a head, and gives them to `successor` or drops them.
     pub(super) async fn move_bookmarks(
         &mut self,
@@ -327,9 +366,7 @@ impl Dsl {
             }
         }
         if self.mos.count(zap).await? == 0 {
-            self.mos.free(zap).await?;
-            self.set_field(head, DslKey::Bookmarks, None).await?;
-            self.mos.decrement(Feature::Bookmarks).await?;
+            self.free_bookmark_zap(head, zap).await?;
         }
         Ok(())
     }

@@ -238,23 +238,19 @@ impl Dsl {
 
     /// Refuses what cannot be destroyed even without holds and dependents.
     pub(super) fn check_unused(&self, id: ObjectId) -> Result<()> {
-        let (dataset, name) = (self.dataset(id)?, self.name(id));
+        let name = self.name(id);
         if self.is_pinned(id) {
             refuse!("cannot destroy '{name}': dataset is busy");
         }
         if self.dir_of(id)?.is_encrypted() {
             refuse!("cannot destroy '{name}': it is encrypted (feature encryption)");
         }
-        if self.bookmarks(id)?.any(|bookmark| bookmark.phys.is_redaction()) {
+        if self.may_have_redaction(id)? {
             refuse!(
                 "cannot destroy '{name}': a bookmark of it uses the feature redaction_bookmarks"
             );
         }
-        if dataset.is_snapshot() {
-            Ok(())
-        } else {
-            self.mos.features.require(Feature::AsyncDestroy)
-        }
+        Ok(())
     }
 
     /// About what destroying these would free.
@@ -406,7 +402,7 @@ impl Dsl {
         let phys = self.dataset(id)?.phys.clone();
         let written = self.written(id).await?;
         self.drop_livelist(phys.dir).await?;
-        self.move_bookmarks(id, .., None).await?;
+        self.drop_bookmarks(id).await?;
         self.give_up_blocks(id, written).await?;
         self.charge(phys.dir, Bucket::Head, -written)?;
         if let Some(origin) = phys.previous.some() {

@@ -13,6 +13,8 @@ use crate::object::DIRECTORY;
 use crate::runtime;
 
 const MAX_TAG: usize = 255;
+/// Stands for all the holds of a snapshot whose tags are damaged. No user's tag begins with a dot.
+const DAMAGED_TAG: &str = ".damaged";
 
 pub fn check_tag(tag: &str) -> Result<()> {
     if !(1..=MAX_TAG).contains(&tag.len()) || tag.contains('\0') {
@@ -53,15 +55,25 @@ impl Dsl {
     /// A snapshot's tags in order, each with the time when it was put on.
     pub async fn holds(&self, id: ObjectId) -> Result<Vec<(String, u64)>> {
         let Some(zap) = self.dataset(id)?.phys.userrefs_zap.some() else { return Ok(Vec::new()) };
-        let mut holds = self.mos.words_by_name(zap).await?;
+        let mut holds = match self.mos.words_by_name(zap).await {
+            Err(error) if !error.is_transient() => vec![(DAMAGED_TAG.into(), 0)],
+            holds => holds?,
+        };
         holds.sort();
         Ok(holds)
     }
 
     async fn has_hold(&self, id: ObjectId, tag: &str) -> Result<bool> {
-        match self.dataset(id)?.phys.userrefs_zap.some() {
-            Some(zap) => Ok(self.mos.get(zap, tag).await?.is_some()),
-            None => Ok(false),
+        let Some(zap) = self.dataset(id)?.phys.userrefs_zap.some() else { return Ok(false) };
+        if tag == DAMAGED_TAG {
+            return Ok(self.holds(id).await?.iter().any(|(found, _)| found == tag));
+        }
+        match self.mos.get(zap, tag).await {
+            Err(error) if !error.is_transient() => refuse!(
+                "the holds on '{}' cannot be read ({error}); releasing '{DAMAGED_TAG}' drops them all",
+                self.name(id)
+            ),
+            found => Ok(found?.is_some()),
         }
     }
 
@@ -85,7 +97,8 @@ impl Dsl {
 
     /// Does nothing if the snapshot has the tag, which must have passed [`check_tag`].
     pub async fn hold(&mut self, id: ObjectId, tag: &str) -> Result<()> {
-        if self.has_hold(id, tag).await? {
+        // A stream's holds come here unchecked, and releasing that tag would drop the others.
+        if tag == DAMAGED_TAG || self.has_hold(id, tag).await? {
             return Ok(());
         }
         if self.dataset(id)?.phys.userrefs_zap == ObjectId::NONE {
@@ -110,8 +123,8 @@ impl Dsl {
         for id in self.find_snapshots(name, recursive)? {
             if self.has_hold(id, tag).await? {
                 let snapshot = self.dataset(id)?;
-                let is_last =
-                    snapshot.is_deferred() && snapshot.holds == 1 && snapshot.clone_count() == 0;
+                let frees_all = snapshot.holds == 1 || tag == DAMAGED_TAG;
+                let is_last = snapshot.is_deferred() && frees_all && snapshot.clone_count() == 0;
                 if is_last {
                     self.check_unused(id)?;
                 }
@@ -128,15 +141,22 @@ impl Dsl {
     /// Removes a tag that a snapshot has. Returns the bytes that a deferred destroy then frees.
     pub async fn release(&mut self, id: ObjectId, tag: &str) -> Result<u64> {
         let snapshot = self.dataset_mut(id)?;
-        snapshot.holds = snapshot.holds.saturating_sub(1);
-        let zap = snapshot.phys.userrefs_zap;
-        self.mos.unset(zap, tag).await?;
+        let (zap, drops_all) = (snapshot.phys.userrefs_zap, tag == DAMAGED_TAG);
+        if drops_all {
+            (snapshot.holds, snapshot.phys.userrefs_zap) = (0, ObjectId::NONE);
+            self.mos.free(zap).await?;
+        } else {
+            snapshot.holds = snapshot.holds.saturating_sub(1);
+            self.mos.unset(zap, tag).await?;
+        }
         if let Some(temporary) =
             self.mos.get_object(DIRECTORY, DirectoryKey::TemporaryHolds).await?
         {
-            let key = format!("{:x}-{tag}", id.0);
-            if key.len() <= MAX_TAG {
-                self.mos.unset(temporary, &*key).await?;
+            let prefix = format!("{:x}-", id.0);
+            for (key, _) in self.mos.words_by_name(temporary).await? {
+                if key.strip_prefix(&prefix).is_some_and(|own| drops_all || own == tag) {
+                    self.mos.unset(temporary, &*key).await?;
+                }
             }
         }
         self.destroy_if_due(id).await

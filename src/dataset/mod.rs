@@ -133,6 +133,8 @@ pub struct Dsl {
     pub events: Vec<Event>,
     /// When to retry freeing, if everything that is left to free was unreadable.
     pub reclaim_pause: std::time::Duration,
+    /// What this txg has to free, in a pool without `async_destroy`.
+    pub doomed_trees: Vec<reclaim::DoomedTree>,
     pub backlog: changed::Backlog,
     /// Each origin, paired with each directory that was cloned from it.
     origins: BTreeSet<(ObjectId, ObjectId)>,
@@ -219,6 +221,7 @@ impl Dsl {
             capacity: 0,
             events: Vec::new(),
             reclaim_pause: Default::default(),
+            doomed_trees: Vec::new(),
             backlog: Default::default(),
             origins: BTreeSet::new(),
             unreadable: BTreeSet::new(),

@@ -70,8 +70,6 @@ impl Dsl {
         to: &Destination,
     ) -> Result<Start> {
         name::check(&format!("{}@{}", to.head, to.snapshot))?;
-        // A receive that fails is destroyed.
-        self.mos.features.require(Feature::AsyncDestroy)?;
         if to.is_resumable {
             self.mos.features.require(Feature::ExtensibleDataset)?;
         }

@@ -4,6 +4,8 @@
 //! destroyed heads, and the livelists of clones that OpenZFS destroyed. `$FREE`
 //! is charged for what waits in all but the first. Progress is stored in the
 //! txg that does the freeing, so no block is freed twice.
+//!
+//! A pool without `async_destroy` has no queue of trees. The txg that destroys one frees all of it.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -47,7 +49,46 @@ impl Allowance {
     }
 }
 
+/// A tree that is freed by the txg that gives it up.
+pub struct DoomedTree {
+    walk: Walk,
+    /// What the dataset was charged for, less what has been freed.
+    left: Usage,
+}
+
 impl Dsl {
+    /// Frees up to `blocks` blocks of the doomed trees. Everything that `writer` has written must
+    /// be readable.
+    pub async fn free_doomed(&mut self, writer: &mut Writer, blocks: usize) -> Result<()> {
+        let Some(mut tree) = self.doomed_trees.pop() else { return Ok(()) };
+        for _ in 0..blocks {
+            let Some(found) = tree.walk.next().await else { return self.leak(tree.left).await };
+            match found.error {
+                Some(error) if error.is_transient() => return Err(error),
+                Some(error) => {
+                    log::error!("the blocks under {} are leaked: {error}", found.pointer)
+                }
+                None => {}
+            }
+            tree.left += -Usage::of(&writer.tree, &found.pointer);
+            writer.freed.push(found.pointer);
+        }
+        self.doomed_trees.push(tree);
+        Ok(())
+    }
+
+    /// Accounts for blocks that nothing points to, and that cannot be found.
+    pub(super) async fn leak(&mut self, usage: Usage) -> Result<()> {
+        if usage == Usage::default() {
+            return Ok(());
+        }
+        let dir = match self.special_dir("$LEAK") {
+            Err(Error::Damaged(_)) => self.create_dir(self.root, "$LEAK").await?,
+            found => found?,
+        };
+        self.charge(dir, Bucket::Head, usage)
+    }
+
     /// Queues the blocks under `root` that were born after `after`.
     pub(super) async fn free_later(
         &mut self,
@@ -55,6 +96,12 @@ impl Dsl {
         after: Txg,
         usage: Usage,
     ) -> Result<()> {
+        if !self.mos.features.is_enabled(Feature::AsyncDestroy) {
+            let store = self.mos.store.clone();
+            let walk = Walk::new(store, DESTROYED, root, after, Order::ChildrenFirst);
+            self.doomed_trees.push(DoomedTree { walk, left: usage });
+            return Ok(());
+        }
         if !self.mos.features.is_active(Feature::AsyncDestroy) {
             let kind = ObjectType::UINT64_METADATA;
             let queue = self.mos.create(kind, 16 << 10, (kind, BptreePhys::SIZE)).await?;
@@ -255,13 +302,7 @@ impl Dsl {
         self.mos.free(queue).await?;
         self.mos.decrement(Feature::AsyncDestroy).await?;
         let leaked = Usage::new(phys.used, phys.compressed, phys.uncompressed);
-        if leaked != Usage::default() {
-            let dir = match self.special_dir("$LEAK") {
-                Err(Error::Damaged(_)) => self.create_dir(self.root, "$LEAK").await?,
-                found => found?,
-            };
-            self.charge(dir, Bucket::Head, leaked)?;
-        }
+        self.leak(leaked).await?;
         Ok(released + leaked)
     }
 

@@ -180,7 +180,6 @@ impl Dsl {
                 "cannot roll back to '{name}': it is not a snapshot of a volume that zublk can serve"
             );
         }
-        self.mos.features.require(Feature::AsyncDestroy)?;
         let later = self.snapshots_back_to(present.phys.previous, target.phys.creation_txg + 1);
         let bookmarks: Vec<_> = self.bookmarks_in(head, target.phys.creation_txg + 1..)?.collect();
         if bookmarks.iter().any(|bookmark| bookmark.phys.is_redaction()) {

@@ -7,7 +7,7 @@
 //! - A mark is valid only while the head has that root, so any change, even by OpenZFS, voids it.
 //! - The log of a marked head is already claimed, or holds no write that must be kept.
 
-use super::{Bucket, Contents, Dataset, Dsl, zvol};
+use super::{Contents, Dataset, Dsl, zvol};
 use crate::error::{Context, Error, Result};
 use crate::format::{ObjectId, Txg};
 use crate::object::zap::Value;
@@ -119,10 +119,6 @@ impl Dsl {
         if !head.is_unread() {
             return self.free_later(head.phys.root, head.phys.previous_txg, written).await;
         }
-        let leak = match self.special_dir("$LEAK") {
-            Ok(dir) => dir,
-            Err(_) => self.create_dir(self.root, "$LEAK").await?,
-        };
-        self.charge(leak, Bucket::Head, written)
+        self.leak(written).await
     }
 }

@@ -142,7 +142,7 @@ impl Mos {
         self.set_count(feature, self.features.count(feature).saturating_add(users)).await
     }
 
-    pub(super) async fn drop_users(&mut self, feature: Feature, users: u64) -> Result<()> {
+    pub async fn drop_users(&mut self, feature: Feature, users: u64) -> Result<()> {
         match self.features.count(feature).checked_sub(users) {
             Some(count) => self.set_count(feature, count).await,
             None => damaged!("the feature {} has more users than its count", feature.name()),

@@ -213,6 +213,11 @@ impl Pool {
         }
         self.dsl.events.clear();
         self.record_allocations(hooks, &mut writer).await?;
+        while !self.dsl.doomed_trees.is_empty() {
+            let blocks = self.pipeline.limits.reclaimed_blocks;
+            Box::pin(self.dsl.free_doomed(&mut writer, blocks)).await?;
+            self.record_allocations(hooks, &mut writer).await?;
+        }
         self.dsl.store().await?;
         if self.dsl.mos.is_dirty() || self.config.is_dirty {
             self.store_config(&mut writer).await?;

@@ -8,7 +8,9 @@ use crate::disk::simulated::Machine;
 use crate::format::VolumeOffset;
 use crate::format::block_pointer::BlockPointer;
 use crate::format::object_type::ObjectType;
-use crate::pool::api::{Class, Command, DatasetCommand, ImportOptions, JobState, ScrubAction};
+use crate::pool::api::{
+    Class, Command, DatasetCommand, ImportOptions, JobState, Reply, ScrubAction,
+};
 use crate::simulation::life::check;
 use crate::simulation::plan::{POOL, Vdev, import_options};
 use crate::simulation::rig::{Rig, script, stamped, status_of};
@@ -250,7 +252,7 @@ fn a_journal_stops_the_import_only_if_it_has_writes_to_the_unreadable_volume() {
 }
 
 #[test]
-fn a_volume_whose_bookmarks_or_holds_cannot_be_read_takes_writes() {
+fn a_volume_whose_bookmarks_or_holds_cannot_be_read_takes_writes_and_can_be_destroyed() {
     for text in ["the-bookmark", "the-hold"] {
         script(async {
             let rig = Rig::create(&[Vdev::plain(Class::Normal, 1)]).await;
@@ -281,6 +283,17 @@ fn a_volume_whose_bookmarks_or_holds_cannot_be_read_takes_writes() {
             assert_ne!(check(&rig.machine).await.faults, [""; 0]);
             let rig = Rig::import(&rig.machine.fork(), &import_options()).await.unwrap();
             assert!(rig.holds("a", 8).await);
+
+            let snapshot = format!("{POOL}/a@1");
+            let holds = Command::Holds { snapshot: snapshot.clone(), recursive: false };
+            let Ok(Reply::Holds(holds)) = rig.execute(holds).await else { panic!("no holds") };
+            let tag = holds[0].tag.clone();
+            assert_eq!(tag, if text == "the-hold" { ".damaged" } else { "the-hold" });
+            assert!(rig.destroy("a").await.unwrap_err().to_string().contains("it is held"));
+            let release = DatasetCommand::Release { tag, snapshot, recursive: false };
+            rig.execute(Command::Dataset(release)).await.unwrap();
+            rig.destroy("a").await.unwrap();
+            zdb::audit(&*assert_sound(rig).await);
         });
     }
 }

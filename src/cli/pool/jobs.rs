@@ -11,10 +11,7 @@ use crate::cli::program::is_openzfs;
 use crate::cli::render::{Style, jobs};
 use crate::cli::session::{Session, change_pool, named_or_all, preview};
 use crate::error::Context;
-use crate::pool::api::{
-    ActivityKind, Command, JobState, PassAction, PoolStatus, RemovalCommand, ScrubAction,
-    VdevCommand,
-};
+use crate::pool::api::{ActivityKind, Command, JobState, PoolStatus, RemovalCommand, ScrubAction};
 use crate::units::parse_size;
 
 /// Verify every copy of every block, and repair what is bad
@@ -139,88 +136,6 @@ fn removal_failure<'a>(before: &PoolStatus, after: &'a PoolStatus) -> Option<&'a
         .failure
         .as_deref()
         .or((removal.state == JobState::Canceled).then_some("it was canceled"))
-}
-
-/// Tell the members which of their space is free
-#[derive(Args)]
-#[command(after_help = examples(&["zublk pool trim -w tank"]))]
-pub struct Trim {
-    /// Cancel the trim that is running
-    #[arg(short, long, conflicts_with_all = ["wait", "rate"])]
-    cancel: bool,
-    /// Suspend it, until the next 'pool trim'
-    #[arg(short, long, conflicts_with_all = ["cancel", "wait", "rate"])]
-    suspend: bool,
-    /// Wait until it is done
-    #[arg(short, long)]
-    wait: bool,
-    /// Bytes a second at most
-    #[arg(short, long, value_name = "SIZE", value_parser = parse_size)]
-    rate: Option<u64>,
-    /// The pool to trim
-    pool: String,
-    /// Only these members
-    #[arg(value_name = "DEVICE")]
-    devices: Vec<String>,
-}
-
-impl Trim {
-    pub fn run(self) -> Outcome {
-        let Self { cancel, suspend, wait, rate, pool, devices } = self;
-        if suspend {
-            let command = VdevCommand::SuspendTrim { vdevs: vdevs(&devices)? };
-            return change_pool("suspend the trim of", &pool, Command::Vdev(command));
-        }
-        let command = VdevCommand::Trim { vdevs: vdevs(&devices)?, cancel, rate };
-        change_pool(
-            if cancel { "cancel the trim of" } else { "trim" },
-            &pool,
-            Command::Vdev(command),
-        )?;
-        wait_if(wait, &pool, &[ActivityKind::Trim])
-    }
-}
-
-/// Write to all of the members' free space, so that thin or cloud disks allocate it
-#[derive(Args)]
-#[command(group(ArgGroup::new("action").args(["cancel", "suspend", "uninit"]).conflicts_with_all(["wait", "rate"])))]
-#[command(after_help = examples(&["zublk pool initialize -w tank"]))]
-pub struct Initialize {
-    /// Cancel it
-    #[arg(short, long)]
-    cancel: bool,
-    /// Suspend it, until the next 'pool initialize'
-    #[arg(short, long)]
-    suspend: bool,
-    /// Forget that the members have been initialized
-    #[arg(short, long)]
-    uninit: bool,
-    /// Wait until it is done
-    #[arg(short, long)]
-    wait: bool,
-    /// Bytes a second at most
-    #[arg(short, long, value_name = "SIZE", value_parser = parse_size)]
-    rate: Option<u64>,
-    /// The pool to initialize
-    pool: String,
-    /// Only these members
-    #[arg(value_name = "DEVICE")]
-    devices: Vec<String>,
-}
-
-impl Initialize {
-    pub fn run(self) -> Outcome {
-        let (action, words) = match self {
-            Self { cancel: true, .. } => (PassAction::Cancel, "cancel the initialization of"),
-            Self { suspend: true, .. } => (PassAction::Suspend, "suspend the initialization of"),
-            Self { uninit: true, .. } => (PassAction::Forget, "forget the initialization of"),
-            _ => (PassAction::Start, "initialize"),
-        };
-        let command =
-            VdevCommand::Initialize { vdevs: vdevs(&self.devices)?, action, rate: self.rate };
-        change_pool(words, &self.pool, Command::Vdev(command))?;
-        wait_if(self.wait, &self.pool, &[ActivityKind::Initialize])
-    }
 }
 
 /// Start a resilver that is due, or start the one that is running again

@@ -6,6 +6,7 @@ mod jobs;
 mod layout;
 mod lifecycle;
 mod members;
+mod passes;
 mod progress;
 mod query;
 mod upgrade;
@@ -43,11 +44,11 @@ pub enum Verb {
     Offline(members::Offline),
     Clear(members::Clear),
     Scrub(jobs::Scrub),
-    Trim(jobs::Trim),
+    Trim(passes::Trim),
     Checkpoint(jobs::Checkpoint),
     Sync(jobs::Sync),
     Wait(jobs::Wait),
-    Initialize(jobs::Initialize),
+    Initialize(passes::Initialize),
     Resilver(jobs::Resilver),
     Reopen(members::Reopen),
     Events(events::Events),

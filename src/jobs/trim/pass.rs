@@ -50,7 +50,14 @@ struct Shared {
 
 impl Shared {
     fn name(&self) -> &'static str {
-        if self.operation == Operation::Trim { "trim" } else { "initialization" }
+        self.kind().pass_name()
+    }
+
+    fn kind(&self) -> ActivityKind {
+        match self.operation {
+            Operation::Trim => ActivityKind::Trim,
+            Operation::Initialize => ActivityKind::Initialize,
+        }
     }
 
     fn is_active(&self) -> bool {
@@ -118,9 +125,7 @@ impl Targets for Shared {
             return;
         };
         if let Err(error) = outcome {
-            self.failures
-                .borrow_mut()
-                .push(format!("The {} has stopped for {error}.", self.name()));
+            self.failures.borrow_mut().push(format!("{}{error}.", self.kind().failure_opening()));
             return self.end(zap, State::Canceled);
         }
         let reached = (end / top.columns.len() as u64) >> top.ashift << top.ashift;
@@ -179,11 +184,7 @@ impl Pass {
                 }
                 (PassAction::Forget, _) | (PassAction::Cancel, State::Suspended) => true,
                 (PassAction::Start, State::Active) => false,
-                (PassAction::Start, _)
-                    if shared.operation == Operation::Initialize
-                        && named.contains(&node.guid)
-                        && !leaf.is_working() =>
-                {
+                (PassAction::Start, _) if named.contains(&node.guid) && !leaf.is_working() => {
                     refuse!("{} is out of use", leaf.path)
                 }
                 (PassAction::Start, _) => leaf.is_working() && top.is_allocating(),
@@ -274,10 +275,8 @@ impl Pass {
 
     /// It shows what is stored, so a pass that has ended stays so after a crash.
     pub fn report(&self, pool: &Pool, report: &mut Report) {
-        let (kind, remark) = match self.shared.operation {
-            Operation::Trim => (ActivityKind::Trim, "(trimming)"),
-            Operation::Initialize => (ActivityKind::Initialize, "(initializing)"),
-        };
+        let kind = self.shared.kind();
+        let remark = if kind == ActivityKind::Trim { "(trimming)" } else { "(initializing)" };
         report.status.notices.extend_from_slice(&self.shared.failures.borrow());
         let (records, mut activity) = (self.shared.records.borrow(), None);
         for TreeMember { top, node, leaf, .. } in TreeMember::all(&pool.store.tree()) {

@@ -205,7 +205,27 @@ messages! {
     }
 }
 
+impl ActivityKind {
+    /// For a trim or an initialization.
+    pub fn pass_name(self) -> &'static str {
+        if self == Self::Trim { "trim" } else { "initialization" }
+    }
+
+    /// How the notice of a failed pass begins. The member and the cause follow.
+    pub fn failure_opening(self) -> String {
+        format!("The {} has stopped for ", self.pass_name())
+    }
+}
+
 impl PoolStatus {
+    /// The members on which the last trim or initialization failed, each with the cause.
+    pub fn pass_failure(&self, kind: ActivityKind) -> Option<String> {
+        let opening = kind.failure_opening();
+        let causes = self.notices.iter().filter_map(|it| it.strip_prefix(&opening));
+        let causes = Vec::from_iter(causes.map(|cause| cause.trim_end_matches('.')));
+        (!causes.is_empty()).then(|| causes.join("; "))
+    }
+
     pub fn text_of(&self, property: &str) -> Option<&str> {
         match &self.properties.iter().find(|it| it.name == property)?.value {
             Value::Text(text) => Some(text),

@@ -1,9 +1,11 @@
 //! Initializing and trimming free space, and the properties that say what to do about members.
 
+use futures_lite::future;
+
 use super::*;
 use crate::error::Error;
-use crate::pool::api::{ActivityKind, JobState, PassAction};
-use crate::simulation::plan::settings;
+use crate::pool::api::{ActivityKind, DatasetCommand, JobState, PassAction};
+use crate::simulation::plan::{POOL, settings};
 use crate::simulation::rig::writes;
 use crate::simulation::zdb;
 
@@ -98,6 +100,88 @@ fn failmode_continue_fails_new_requests_and_keeps_the_acknowledged() {
         rig.execute(Command::Clear { vdev: None }).await.unwrap();
         assert!(rig.holds("a", 2).await);
         rig.put("a", 4).await;
+    });
+}
+
+#[test]
+fn failmode_continue_fails_the_requests_that_were_waiting() {
+    script(async {
+        let rig = filled(&[Vdev::plain(Class::Normal, 1)]).await;
+        set(&rig, "failmode", "continue").await;
+        rig.add_volume("big", 16 << 20, true).await.unwrap();
+        let (volume, queue) = (rig.volume("a"), rig.pool.queue());
+        volume.write(&queue, VolumeOffset(0), &stamped(2)).await.unwrap();
+        // Writes go on until two txgs are full, and then wait for a commit that fails.
+        let faults = Faults { flush: 1.0, delay: Duration::from_millis(1), ..Faults::default() };
+        drive(&rig.machine, 0).set_faults(faults);
+        let (big, data) = (rig.volume("big"), stamped(3));
+        let write = async |index: u64| big.write(&queue, VolumeOffset(index << 14), &data).await;
+        let all =
+            future::zip(runtime::join_bounded(1024, (0..1024).map(write)), volume.flush(&queue));
+        let ended = runtime::timeout(Duration::from_secs(300), all).await;
+        let (writes, flush) = ended.expect("no request hangs");
+        assert!(writes.iter().any(Result::is_err));
+        assert_eq!(flush.unwrap_err().errno(), libc::EIO);
+
+        drive(&rig.machine, 0).set_faults(Faults::default());
+        rig.execute(Command::Clear { vdev: None }).await.unwrap();
+        volume.flush(&queue).await.unwrap();
+        let machine = rig.machine.fork();
+        machine.cut_power();
+        assert!(import(&machine).await.holds("a", 2).await);
+    });
+}
+
+#[test]
+fn a_pass_takes_no_named_member_that_is_offline_and_tells_of_one_that_fails() {
+    script(async {
+        let rig = filled(&[mirror()]).await;
+        let initialize =
+            |vdevs| VdevCommand::Initialize { vdevs, action: PassAction::Start, rate: None };
+        offline(&rig, 1, false).await.unwrap();
+        let both = vec![disk(0), disk(1)];
+        let trim = VdevCommand::Trim { vdevs: both.clone(), cancel: false, rate: None };
+        for command in [trim, initialize(both)] {
+            assert_says(change(&rig, command).await, "disk1 is out of use");
+        }
+        online(&rig, 1).await.unwrap();
+        change(&rig, initialize(Vec::new())).await.unwrap();
+        drive(&rig.machine, 1).unplug();
+        let status = crate::simulation::status::wait(&rig.pool).await;
+        assert!(status.pass_failure(ActivityKind::Initialize).unwrap().contains("disk1"));
+        assert_eq!(status.pass_failure(ActivityKind::Trim), None);
+    });
+}
+
+#[test]
+fn without_async_destroy_the_blocks_are_freed_at_once() {
+    script(async {
+        let rig = Rig::create_with(&[mirror()], settings([("compatibility", "legacy")])).await;
+        rig.add_volume("a", 8 << 20, true).await.unwrap();
+        let fill = async |name, version| {
+            let (volume, queue) = (rig.volume(name), rig.pool.queue());
+            for offset in (0..4 << 20).step_by(16 << 10) {
+                volume.write(&queue, VolumeOffset(offset), &stamped(version)).await.unwrap();
+            }
+        };
+        fill("a", 1).await;
+        rig.snapshot("a@1").await.unwrap();
+        rig.clone_snapshot("a@1", "b").await;
+        fill("b", 2).await;
+        fill("a", 3).await;
+        let (snapshot, no) = (format!("{POOL}/a@1"), false);
+        let back =
+            DatasetCommand::Rollback { snapshot, recursive: no, dependents: no, dry_run: no };
+        rig.execute(Command::Dataset(back)).await.unwrap();
+        rig.destroy("b").await.unwrap();
+        let machine = rig.machine.fork();
+        machine.cut_power();
+        zdb::audit(&machine);
+        let rig = import(&machine).await;
+        assert!(rig.holds("a", 1).await && rig.bytes(POOL, "used").await < 6 << 20);
+        rig.destroy("a").await.unwrap();
+        assert_eq!(check(&rig.export().await).await.faults, [""; 0]);
+        zdb::audit(&machine);
     });
 }
 

@@ -43,3 +43,14 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "The pool {{ $labels.pool }} has had no scrub or resilver for 45 days"
+      # Also after a scrub that was stopped or paused, since the pool keeps only its last scan.
+      - alert: ZublkNeverScrubbed
+        expr: >-
+          zublk_pool_up == 1
+          unless on(instance, pool) zublk_pool_scan_end_timestamp_seconds
+          unless on(instance, pool) zublk_pool_activity_running{activity=~"scrub|resilver"} == 1
+          unless on(instance, pool) (time() - zublk_pool_creation_timestamp_seconds < 45 * 86400)
+        for: 1h
+        labels: {severity: warning}
+        annotations:
+          summary: "The pool {{ $labels.pool }} is over 45 days old, and has no finished scrub on record"

@@ -27,6 +27,9 @@ const POOL_PROPERTIES: [(&str, &str, &str); 5] = [
     ("freeing", "pool_freeing_bytes", "Space that destroyed datasets have yet to give back."),
     ("fragmentation", "pool_fragmentation_percent", "How fragmented the free space is."),
 ];
+/// Of the root dataset.
+const CREATION: (&str, &str, &str) =
+    ("creation", "pool_creation_timestamp_seconds", "When the pool was made.");
 const DATASET_PROPERTIES: [(&str, &str, &str); 6] = [
     ("used", "dataset_used_bytes", "Space charged to the dataset and everything below it."),
     ("available", "dataset_available_bytes", "Space that the dataset may still take."),
@@ -224,6 +227,9 @@ pub fn render(samples: &[Sample]) -> String {
         );
         let Some((status, datasets)) = answer else { continue };
         families.add_pool(status);
+        if let Some(root) = datasets.iter().find(|dataset| dataset.name == *pool) {
+            families.add_properties(root, &[CREATION], &[("pool", pool)]);
+        }
         for dataset in datasets.iter().filter(|dataset| dataset.kind != DatasetKind::Snapshot) {
             let labels = [
                 ("pool", pool.as_str()),

@@ -14,7 +14,7 @@ const MISSING: [(&str, &str, &str); 6] = [
     ("vol", "load-key unload-key change-key", "encrypted volumes are kept, but not served"),
     (
         "vol",
-        "userspace groupspace projectspace project upgrade wait zone unzone jail unjail",
+        "userspace groupspace projectspace project zone unzone jail unjail",
         "it is for file systems, which are never mounted",
     ),
     ("vol", "program", "there are no channel programs"),

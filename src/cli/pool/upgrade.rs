@@ -68,8 +68,8 @@ fn survey(pools: &[PoolStatus]) -> Outcome {
             "Every feature flags pool has all supported and requested features enabled.\n".into()
         }
         false => format!(
-            "Some supported features are not enabled on the following pools. Software that\n\
-             lacks a feature cannot use a pool in which it is active.\n\n\
+            "An upgrade would enable these features. Software that lacks one cannot use a pool\n\
+             in which it is active.\n\n\
              POOL  FEATURE\n---------------\n{table}\n"
         ),
     })?;
@@ -82,13 +82,11 @@ fn upgrade(pool: &PoolStatus) -> Outcome {
         fail!("cannot upgrade '{name}': only OpenZFS writes a pool from before feature flags");
     }
     if names.is_empty() {
-        return print(&format!(
-            "Pool '{name}' already has all supported and requested features enabled.\n"
-        ));
+        return print(&format!("'{name}' has every feature that an upgrade would enable.\n"));
     }
     let properties = names.iter().map(|it| (format!("feature@{it}"), "enabled".into())).collect();
     change_pool("upgrade", name, Command::SetPool { properties })?;
-    print(&format!("Enabled the following features on '{name}':\n{}\n", indented(&names, "  ")))
+    print(&format!("'{name}' has gained these features:\n{}\n", indented(&names, "  ")))
 }
 
 impl Upgrade {

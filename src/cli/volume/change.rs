@@ -90,8 +90,7 @@ fn warn_of_small_blocks(properties: &Settings) {
     let size = properties.iter().find(|(name, _)| name == "volblocksize");
     if let Some(Ok(size @ (512 | 1024 | 2048 | 4096 | 8192))) = size.map(|(_, it)| parse_size(it)) {
         remark(format_args!(
-            "Warning: volblocksize ({size}) is less than the default minimum block size (16384).\n\
-             To reduce wasted space a volblocksize of 16384 is recommended."
+            "Warning: blocks of {size} bytes need more metadata and parity than the default of 16K."
         ));
     }
 }

@@ -2,6 +2,7 @@
 
 mod change;
 mod diff;
+mod filesystems;
 mod marks;
 mod mounts;
 mod query;
@@ -44,6 +45,8 @@ pub enum Verb {
     Receive(receive::Receive),
     Diff(diff::Diff),
     Rewrite(change::Rewrite),
+    Wait(filesystems::Wait),
+    Upgrade(filesystems::Upgrade),
     /// Do nothing, for scripts that run 'zfs mount -a'
     #[command(after_help = examples(&["zublk vol mount -a"]))]
     Mount(mounts::Mounts),
@@ -83,6 +86,8 @@ impl Verb {
             Self::Receive(command) => command.run(),
             Self::Diff(command) => command.run(),
             Self::Rewrite(command) => command.run(),
+            Self::Wait(command) => command.run(),
+            Self::Upgrade(command) => command.run(),
             Self::Mount(command) => command.run("mount"),
             Self::Unmount(command) => command.run("unmount"),
             Self::Share(command) => command.run("share"),

@@ -46,7 +46,7 @@ pub enum Snapshots {
 }
 
 /// The volume whose device a word is the path of, or else the word.
-fn dataset_named(word: &str) -> String {
+fn dataset_named(word: &str) -> Outcome<String> {
     let is_path = word.starts_with('/') || word.starts_with("./");
     let device = std::fs::canonicalize(word).ok().filter(|_| is_path);
     let volume = device.and_then(|device| {
@@ -54,7 +54,13 @@ fn dataset_named(word: &str) -> String {
         devices.find(|(_, path)| *path == device)
     });
     let linked = || ["/dev/zublk/", "/dev/zvol/"].iter().find_map(|root| word.strip_prefix(root));
-    volume.map_or_else(|| linked().unwrap_or(word).into(), |(name, _)| name)
+    match (volume, linked().filter(|name| !pool_of(name).is_empty())) {
+        (Some((name, _)), _) => Ok(name),
+        (_, Some(name)) => Ok(name.into()),
+        _ if is_path => fail!("cannot open '{word}': it is not the device of a volume"),
+        _ if pool_of(word).is_empty() => fail!("cannot open '{word}': it names no pool"),
+        _ => Ok(word.into()),
+    }
 }
 
 /// Adds what only this machine knows.
@@ -84,6 +90,10 @@ fn as_openzfs_has_it(dataset: &mut DatasetInfo, is_all: bool) {
 }
 
 impl Selection {
+    pub fn filesystems(recursive: bool) -> Self {
+        Self { recursive, depth: None, kinds: vec![Kind::Filesystem] }
+    }
+
     /// The datasets that `names` select, or with none, all there are, with at least the
     /// `properties`. The outcome says whether each name was found.
     pub fn fetch(
@@ -92,11 +102,13 @@ impl Selection {
         snapshots: Snapshots,
         properties: &[&str],
     ) -> (Vec<DatasetInfo>, Outcome) {
-        let names = &Vec::from_iter(names.iter().map(|word| dataset_named(word)));
+        let (words, mut names) = (names, Vec::new());
+        let unknown = for_each(words, |word| dataset_named(word).map(|name| names.push(name)));
         let pools: BTreeSet<_> = names.iter().map(|name| pool_of(name).to_owned()).collect();
         // zfs does not tell a missing pool from a missing dataset.
         let is_missing = |name: &&String| is_openzfs() && !is_known(pool_of(name));
         let missing = for_each(names.iter().filter(is_missing), |name| self.check(name, None));
+        let missing = missing.and(unknown);
         let pools = Vec::from_iter(pools.into_iter().filter(|pool| !is_missing(&pool)));
         if pools.is_empty() && missing.is_err() {
             return (Vec::new(), missing);

@@ -117,7 +117,7 @@ pub fn allowed(text: &str) -> Result<BTreeSet<Feature>> {
         };
         let Some(features) = found else {
             refuse!(
-                "could not read/parse feature file(s): {}; give a set such as openzfs-2.1-linux, \
+                "there is no set of features '{}'; give a set such as openzfs-2.1-linux, \
                  or a file of at most 16K in {OWN_FOLDER} or by its whole path",
                 name.escape_debug()
             )

@@ -453,8 +453,12 @@ impl Store {
             {
                 (last, next) = (place, next + 1);
             }
-            Some((first..next, start, out.take_front((next - first) * size)))
+            Some((first..next, start))
         });
+        let runs = Vec::from_iter(runs);
+        let mut parts = out.reborrow().divide(runs.iter().map(|run| run.0.len() * size).collect());
+        let runs = runs.into_iter().zip(parts.outputs());
+        let runs = runs.map(|((indexes, start), out)| (indexes, start, out));
         join_each(runs, |(indexes, start, mut out)| async move {
             let run = &pointers[indexes.clone()];
             if let Some(start) = start.filter(|_| run.len() > 1)

@@ -4,6 +4,7 @@ use std::cell::RefCell;
 use std::ops::{Deref, DerefMut};
 use std::sync::LazyLock;
 
+use bytes::BytesMut;
 use nix::sched::{CpuSet, sched_getaffinity};
 
 /// The strictest memory alignment that O_DIRECT requires.
@@ -19,7 +20,7 @@ static FREE_LIMIT: LazyLock<usize> = LazyLock::new(|| {
 
 #[derive(Default)]
 struct FreeBuffers {
-    by_shift: [Vec<Box<[u8]>>; 23],
+    by_shift: [Vec<BytesMut>; 23],
     bytes: usize,
 }
 
@@ -30,9 +31,11 @@ thread_local! {
 /// The default is empty, and has no memory.
 #[derive(Default)]
 pub struct Buffer {
-    memory: Box<[u8]>,
+    memory: BytesMut,
     start: usize,
     length: usize,
+    /// It shares its allocation with other buffers, so it is not recycled.
+    is_part: bool,
 }
 
 impl Buffer {
@@ -44,8 +47,9 @@ impl Buffer {
             pool.bytes -= capacity;
             Some(memory)
         });
-        let memory = recycled.unwrap_or_else(|| vec![0; capacity + ALIGNMENT].into_boxed_slice());
-        Self { start: memory.as_ptr().addr().wrapping_neg() % ALIGNMENT, memory, length }
+        let memory = recycled.unwrap_or_else(|| BytesMut::zeroed(capacity + ALIGNMENT));
+        let start = memory.as_ptr().addr().wrapping_neg() % ALIGNMENT;
+        Self { start, memory, length, is_part: false }
     }
 
     pub fn zeroed(length: usize) -> Self {
@@ -60,6 +64,40 @@ impl Buffer {
         buffer
     }
 
+    /// Cuts it into buffers of these lengths, which add up to its own, with no copy.
+    pub(super) fn split(mut self, lengths: impl Iterator<Item = usize>) -> Vec<Self> {
+        let mut parts = Vec::from_iter(lengths.map(|length| {
+            let start = std::mem::take(&mut self.start);
+            Self { memory: self.memory.split_to(start + length), start, length, is_part: true }
+        }));
+        if let Some(last) = parts.last_mut() {
+            last.memory.unsplit(std::mem::take(&mut self.memory));
+        }
+        parts
+    }
+
+    /// Undoes [`Self::split`]. It copies only if a part has been replaced.
+    pub(super) fn join(mut parts: Vec<Self>) -> Self {
+        let length = parts.iter().map(|part| part.length).sum();
+        let are_intact = parts.iter().all(|part| part.is_part)
+            && parts.windows(2).all(|pair| pair[0].as_ptr_range().end == pair[1].as_ptr());
+        if let Some(first) = parts.first().filter(|_| are_intact) {
+            let mut whole = Self { memory: BytesMut::new(), length, is_part: false, ..*first };
+            parts.iter_mut().for_each(|it| whole.memory.unsplit(std::mem::take(&mut it.memory)));
+            return whole;
+        }
+        let (mut whole, mut start) = (Self::new(length), 0);
+        for part in &parts {
+            whole[start..][..part.length].copy_from_slice(part);
+            start += part.length;
+        }
+        whole
+    }
+
+    pub(super) fn is_part(&self) -> bool {
+        self.is_part
+    }
+
     /// Frees the buffers that this thread keeps for reuse.
     pub fn release_idle() {
         drop(FREE_BUFFERS.take());
@@ -72,7 +110,7 @@ impl Buffer {
 
 impl Drop for Buffer {
     fn drop(&mut self) {
-        if self.memory.is_empty() || super::pinned::claim(&mut self.memory) {
+        if self.memory.is_empty() || super::pinned::claim(&mut self.memory) || self.is_part {
             return;
         }
         let capacity = self.memory.len() - ALIGNMENT;

@@ -256,6 +256,29 @@ mod tests {
     }
 
     #[test]
+    fn a_divided_buffer_is_copied_only_if_the_kernel_may_still_fill_a_part() {
+        let ((reader, mut writer), page) = (io::pipe().unwrap(), runtime::ALIGNMENT);
+        Runtime::new().unwrap().block_on(async {
+            let (target, mut out) =
+                (Target { file: reader.as_fd(), may_block: false }, Buffer::zeroed(3 * page));
+            let address = out.as_ptr();
+            for (byte, abandons) in [(1, false), (2, false), (3, true)] {
+                let mut divided = Output::Whole(&mut out).divide(vec![page, 2 * page]);
+                let [first, last] = Vec::from_iter(divided.outputs()).try_into().ok().unwrap();
+                writer.write_all(&vec![byte; 2 * page]).unwrap();
+                FileIo::read(target, 0, last).await.unwrap();
+                if abandons {
+                    ring::abandon(FileIo::read(target, 0, first), std::sync::Arc::new(()));
+                }
+                drop(divided);
+                assert_eq!(out[page..], vec![byte; 2 * page]);
+                assert_eq!(out.as_ptr() != address, abandons);
+            }
+            assert_ne!(Buffer::new(3 * page).as_ptr(), address);
+        });
+    }
+
+    #[test]
     fn a_lent_buffer_comes_back_unless_the_kernel_may_still_fill_it() {
         let (reader, mut writer) = io::pipe().unwrap();
         Runtime::new().unwrap().block_on(async {

@@ -2,7 +2,7 @@
 
 use std::ops::{Deref, DerefMut};
 
-use super::Buffer;
+use super::{ALIGNMENT, Buffer};
 
 /// The kernel reads only into memory that the operation owns. A whole buffer is lent to the operation
 /// for that time; into a part of one, the bytes have to be copied.
@@ -29,6 +29,45 @@ impl<'a> Output<'a> {
         let (front, rest) = bytes.split_at_mut(length);
         *self = Self::Part(rest);
         Self::Part(front)
+    }
+
+    /// Divides it for reads that are under way together. The lengths add up to its own.
+    pub fn divide(mut self, lengths: Vec<usize>) -> Divided<'a> {
+        let parts = match &mut self {
+            Self::Whole(buffer)
+                if lengths.len() > 1
+                    && !buffer.is_part()
+                    && lengths.iter().all(|length| length.is_multiple_of(ALIGNMENT)) =>
+            {
+                std::mem::take(*buffer).split(lengths.iter().copied())
+            }
+            _ => Vec::new(),
+        };
+        Divided { whole: self, lengths, parts }
+    }
+}
+
+/// An output whose parts can be lent as whole buffers. It is one again when this is dropped.
+pub struct Divided<'a> {
+    whole: Output<'a>,
+    lengths: Vec<usize>,
+    /// Empty if it could not be split.
+    parts: Vec<Buffer>,
+}
+
+impl Divided<'_> {
+    pub fn outputs(&mut self) -> impl Iterator<Item = Output<'_>> {
+        let (mut parts, mut rest) = (self.parts.iter_mut(), self.whole.reborrow());
+        (self.lengths.iter())
+            .map(move |&length| parts.next().map_or_else(|| rest.take_front(length), Output::Whole))
+    }
+}
+
+impl Drop for Divided<'_> {
+    fn drop(&mut self) {
+        if let (Output::Whole(buffer), false) = (&mut self.whole, self.parts.is_empty()) {
+            **buffer = Buffer::join(std::mem::take(&mut self.parts));
+        }
     }
 }
 

@@ -7,6 +7,7 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::SeqCst;
 
+use bytes::BytesMut;
 use parking_lot::Mutex;
 use slab::Slab;
 
@@ -14,7 +15,7 @@ struct Entry {
     /// Where the transfer's bytes begin.
     address: usize,
     /// The buffer's memory, kept here once the buffer has been dropped.
-    memory: Option<Arc<Box<[u8]>>>,
+    memory: Option<Arc<BytesMut>>,
 }
 
 static PINNED: Mutex<Slab<Entry>> = Mutex::new(Slab::new());
@@ -39,7 +40,7 @@ impl Drop for PinnedRange {
 }
 
 /// Takes ownership of `memory` if it contains a pinned range, and returns whether it did.
-pub(super) fn claim(memory: &mut Box<[u8]>) -> bool {
+pub(super) fn claim(memory: &mut BytesMut) -> bool {
     if UNCLAIMED.load(SeqCst) == 0 {
         return false;
     }

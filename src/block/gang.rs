@@ -30,7 +30,7 @@ pub(super) type Parts = Vec<(BlockPointer, Box<[u8]>)>;
 fn own_extents(tree: &Tree, pointer: &BlockPointer) -> impl Iterator<Item = Result<Extent>> {
     pointer.dvas().map(|dva| {
         let length = match pointer.is_gang() {
-            true => tree.top(dva.vdev)?.allocation_size(HEADER_SIZE),
+            true => tree.top(dva.vdev)?.allocation_size(HEADER_SIZE, pointer.physical_birth()),
             false => dva.asize,
         };
         Ok(Extent { vdev: dva.vdev, offset: dva.offset, length })

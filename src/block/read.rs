@@ -119,7 +119,7 @@ impl Store {
         let mut failed: SmallVec<[(Option<Extent>, Error); 1]> = SmallVec::new();
         let mut spare = None;
         for dva in pointer.dvas() {
-            let read = match tree.transfer(dva, size) {
+            let read = match tree.transfer(dva, size, fetch.birth) {
                 Ok(extent) => {
                     let mut target = spare.as_mut().map_or(out.reborrow(), Output::Whole);
                     tree.read(extent, target.take_front(extent.length as usize), &fetch)
@@ -408,7 +408,7 @@ impl Store {
     /// Where a block can be read as part of a longer transfer.
     pub(super) fn plain_place(tree: &Tree, pointer: &BlockPointer) -> Option<Extent> {
         let extent = tree
-            .transfer(pointer.dva(0), pointer.psize())
+            .transfer(pointer.dva(0), pointer.psize(), pointer.physical_birth())
             .ok()
             .filter(|_| Self::is_simple(pointer) && Self::has_checksum(pointer))?;
         let [whole] = tree.resolve(extent, |_| {}).ok()?[..] else { return None };
@@ -436,8 +436,9 @@ impl Store {
         mut out: Output<'_>,
     ) -> Result<(), (usize, Error)> {
         let size = out.len() / pointers.len();
-        let follows = |before: Extent, place: &Extent| {
-            let end = |top: &Top| before.offset + top.allocation_size(before.length as usize);
+        let follows = |before: Extent, birth, place: &Extent| {
+            let end =
+                |top: &Top| before.offset + top.allocation_size(before.length as usize, birth);
             before.vdev == place.vdev
                 && tree.top(place.vdev).is_ok_and(|top| end(top) == place.offset)
         };
@@ -448,8 +449,10 @@ impl Store {
             let mut last = start;
             next += 1;
             while let Some(before) = last
-                && let Some(place) = places
-                    .next_if(|place| place.as_ref().is_some_and(|place| follows(before, place)))
+                && let birth = pointers[next - 1].physical_birth()
+                && let Some(place) = places.next_if(|place| {
+                    place.as_ref().is_some_and(|place| follows(before, birth, place))
+                })
             {
                 (last, next) = (place, next + 1);
             }
@@ -484,24 +487,23 @@ impl Store {
     ) -> Result<()> {
         let top = tree.top(place.vdev)?;
         let size = out.len() / run.len();
-        let birth = run[0].physical_birth();
         let check = |pointer, stored: &[u8]| {
             self.matches(pointer, stored).then_some(()).ok_or(Error::Checksum)
         };
         if run.iter().any(|pointer| pointer.lsize() != size || pointer.psize() > size) {
             return Err(Error::Checksum);
         }
-        let sizes = || run.iter().map(|pointer| top.transfer_size(pointer.psize()));
-        let length = sizes().sum();
+        let blocks = || run.iter().map(|it| (top.transfer_size(it.psize()), it.physical_birth()));
+        let length = blocks().map(|(size, _)| size).sum();
         if run.iter().all(Self::is_verbatim) && length == out.len() && Buffer::is_aligned(&out) {
-            top.read_run(place.offset, sizes(), out.reborrow(), birth).await?;
+            top.read_run(place.offset, blocks(), out.reborrow()).await?;
             return run
                 .iter()
                 .zip(out.chunks(size))
                 .try_for_each(|(pointer, block)| check(pointer, block));
         }
         let mut stored = Buffer::new(length);
-        top.read_run(place.offset, sizes(), Output::Whole(&mut stored), birth).await?;
+        top.read_run(place.offset, blocks(), Output::Whole(&mut stored)).await?;
         let mut start = 0;
         for (pointer, block) in run.iter().zip(out.chunks_mut(size)) {
             let bytes = &stored[start..][..pointer.psize()];

@@ -6,9 +6,10 @@ use std::cell::RefCell;
 
 use super::Store;
 use crate::error::Result;
+use crate::format::Txg;
 use crate::format::block_pointer::BlockPointer;
 use crate::runtime::{Buffer, join_bounded};
-use crate::vdev::{Class, Effort, Extent, Top, Tree};
+use crate::vdev::{Class, Effort, Extent, Located, Top, Tree};
 
 /// Bytes that a slow disk transfers in a microsecond.
 const BYTES_PER_MICROSECOND: u64 = 160;
@@ -18,11 +19,11 @@ const MAX_BYTES: u64 = 8 << 20;
 /// Transfers under way for each vdev. More would only keep clients' reads waiting.
 const WIDTH: usize = 4;
 
-/// A block's index among those asked for, and its place.
-type Placed = (usize, Extent);
+/// A block's index among those asked for, its place, and its physical birth.
+type Placed = (usize, Extent, Txg);
 
-fn end_of(top: &Top, place: Extent) -> u64 {
-    place.offset.0 + top.allocation_size(place.length as usize)
+fn end_of(top: &Top, &(_, place, birth): &Placed) -> u64 {
+    place.offset.0 + top.allocation_size(place.length as usize, birth)
 }
 
 impl Store {
@@ -85,26 +86,30 @@ impl Store {
         let (mut placed, mut others) = (Vec::new(), Vec::new());
         for (index, pointer) in pointers.iter().enumerate() {
             match Self::plain_place(tree, pointer).filter(|_| fits(pointer)) {
-                Some(place) => placed.push((index, place)),
+                Some(place) => placed.push((index, place, pointer.physical_birth())),
                 None => others.push(index),
             }
         }
-        placed.sort_unstable_by_key(|&(_, place)| place);
+        placed.sort_unstable_by_key(|&(_, place, _)| place);
         let (spans, longest) = self.spans(tree, &placed);
         let others = RefCell::new(others);
         let reads = spans.into_iter().map(async |(top, span)| {
-            let blocks = span.iter().map(|(_, place)| (place.offset, place.length as usize));
-            let (birth, mut left) = (pointers[span[0].0].physical_birth(), span.iter());
+            let blocks = span.iter().map(|&(_, place, birth)| Located {
+                offset: place.offset,
+                size: place.length as usize,
+                birth,
+            });
+            let mut left = span.iter();
             let _ = top
-                .read_spaced(blocks, birth, |padded| {
-                    let Some(&(index, _)) = left.next() else { return };
+                .read_spaced(blocks, |padded| {
+                    let Some(&(index, ..)) = left.next() else { return };
                     let stored = &padded[..pointers[index].psize()];
                     if !self.matches(&pointers[index], stored) || !take(index, stored) {
                         others.borrow_mut().push(index);
                     }
                 })
                 .await;
-            others.borrow_mut().extend(left.map(|&(index, _)| index));
+            others.borrow_mut().extend(left.map(|&(index, ..)| index));
         });
         join_bounded(self.width(tree, longest), reads).await;
         others.take()
@@ -124,18 +129,20 @@ impl Store {
     ) -> (Vec<(&'a Top, &'a [Placed])>, u64) {
         let gap = self.latency().as_micros() as u64 * BYTES_PER_MICROSECOND;
         let (mut spans, mut longest) = (Vec::new(), 0);
-        while let Some(&(_, first)) = rest.first() {
+        while let Some(placed @ &(_, first, _)) = rest.first() {
             let top = &tree.tops[first.vdev.0 as usize];
-            let (columns, mut end) = (top.columns.len() as u64, end_of(top, first));
+            let (columns, mut end) = (top.columns.len() as u64, end_of(top, placed));
             let request = top.max_transfer().max(1);
             // Which of the members' requests the byte before `end` would be in.
             let request_of = |end: u64| (end - first.offset.0 - 1) / request;
-            let joined = rest[1..].iter().take_while(|&&(_, next)| {
+            let joined = rest[1..].iter().take_while(|placed| {
+                let next = placed.1;
+                let next_end = end_of(top, placed);
                 let is_near = next.vdev == first.vdev
                     && next.offset.0 <= end + gap * columns
-                    && (next.offset.0 <= end || request_of(end_of(top, next)) == request_of(end))
-                    && end_of(top, next) <= first.offset.0 + MAX_SPAN;
-                end = if is_near { end.max(end_of(top, next)) } else { end };
+                    && (next.offset.0 <= end || request_of(next_end) == request_of(end))
+                    && next_end <= first.offset.0 + MAX_SPAN;
+                end = if is_near { end.max(next_end) } else { end };
                 is_near
             });
             let (span, after) = rest.split_at(1 + joined.count());

@@ -105,7 +105,12 @@ impl Store {
         let padded = &padded;
         join_each(pointer.dvas(), |dva| async move {
             let top = tree.top(dva.vdev)?;
-            top.write(dva.offset, &padded[..top.transfer_size(stored.len())], pointer.birth()).await
+            top.write(
+                dva.offset,
+                &padded[..top.transfer_size(stored.len())],
+                pointer.physical_birth(),
+            )
+            .await
         })
         .await
     }
@@ -257,13 +262,14 @@ impl Batch {
 
     /// As [`Self::write`], for a batch with blocks that refer to the caller's buffer `lent`.
     pub async fn write_with(&mut self, tree: &Tree, lent: &[u8]) -> Result<()> {
-        // On a raidz each run is a single block, so adjacent ones are merged here.
+        // With parity each run is a single block, so adjacent ones are merged here.
         self.runs.sort_unstable_by_key(|run| (run.vdev, run.offset));
         let are_neighbours = |run: &Run, next: &Run| {
             run.vdev == next.vdev
                 && tree.top(run.vdev).is_ok_and(|top| {
-                    matches!(top.shape, Shape::Raidz(_))
-                        && run.offset + top.allocation_size(run.bytes.len()) == next.offset
+                    top.node.kind.has_parity()
+                        && run.offset + top.allocation_size(run.bytes.len(), self.txg)
+                            == next.offset
                 })
         };
         let (staging, txg) = (&*self.staging, self.txg);

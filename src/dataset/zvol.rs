@@ -110,8 +110,8 @@ pub(super) fn openzfs_reservation(tree: &Tree, size: u64, block_size: usize, cop
     const INDIRECT: usize = 128 << 10;
     let mut blocks = size / block_size as u64;
     let raidz = tree.concrete().filter(|top| top.columns.len() > 1).map(|top| {
-        let sectors = u128::from(blocks) * u128::from(top.allocation_size(block_size))
-            / u128::from(top.allocation_size(INDIRECT) >> 9);
+        let sectors = u128::from(blocks) * u128::from(top.largest_allocation(block_size))
+            / u128::from(top.largest_allocation(INDIRECT) >> 9);
         u64::try_from(sectors * (INDIRECT as u128 >> 9)).unwrap_or(u64::MAX)
     });
     let data = raidz.max().unwrap_or(size);

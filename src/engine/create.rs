@@ -72,6 +72,9 @@ pub async fn create(host: Arc<dyn Host>, options: &CreateOptions) -> Result<Guid
     if tree.allocating(Class::Special) + tree.allocating(Class::Dedup) > 0 {
         mos.features.require(Feature::AllocationClasses)?;
     }
+    if tree.tops.iter().any(|top| top.node.kind == Kind::Draid) {
+        mos.features.require(Feature::Draid)?;
+    }
     Assignment::parse_all(&mos.features, Target::Filesystem, &options.root_properties)?;
     if options.dry_run {
         return Ok(config.guid());
@@ -118,6 +121,7 @@ pub async fn create(host: Arc<dyn Host>, options: &CreateOptions) -> Result<Guid
         engine.pool.apply_settings(Txg::INITIAL, settings).await?;
         engine.pool.label_spares(&mut spares).await?;
         engine.pool.spares.add(spares);
+        engine.pool.spares.add_distributed(&tree.root.children, 0);
         engine.pool.finish(&mut engine.jobs, writer, Vec::new()).await?;
         engine.end(Ending::Export).await
     });

@@ -73,7 +73,7 @@ macro_rules! jobs {
     };
 }
 
-// A rebuild comes before the scan, which starts a scrub in the txg that ends the rebuild.
+// A rebuild and an expansion come before the scan, which starts a scrub in the txg that ends them.
 jobs! {
     reclaim: jobs::reclaim::Reclaim,
     receives: jobs::receive::Receives,
@@ -82,6 +82,7 @@ jobs! {
     monitor: jobs::monitor::Monitor,
     trim: jobs::trim::Trim,
     rebuild: jobs::rebuild::Rebuilds,
+    expansion: jobs::expansion::Expansion,
     scan: jobs::scan::Scan,
     removal: jobs::removal::Removal,
 }

@@ -30,6 +30,9 @@ pub async fn take(pool: &mut Pool, hooks: &mut impl Hooks) -> Result<Reply> {
              cancel it"
         );
     }
+    if let Some((top, ..)) = pool.store.tree().expanding() {
+        refuse!("cannot take a checkpoint while {} is being widened; wait for that", top.name());
+    }
     if pool.dsl.available(pool.dsl.root) == 0 {
         refuse!("the pool is full, and no space could be freed while a checkpoint exists");
     }

@@ -9,6 +9,7 @@ use std::time::Duration;
 
 use super::{Job, JobSet};
 use crate::error::{Error, Result};
+use crate::format::feature::Feature;
 use crate::format::key::{ConfigKey, VdevZapKey};
 use crate::format::{Guid, ObjectId, VdevId};
 use crate::pool::members::TreeMember;
@@ -97,6 +98,10 @@ async fn activate_spares(pool: &mut Pool, hooks: &mut impl Hooks) -> Result<()> 
     };
     for guid in pool.spares.usable() {
         let Ok(new) = pool.open_spare(guid, &member).await else { continue };
+        // Every member takes part in a rebuild onto a distributed spare, which makes it quick.
+        let is_sequential = new.kind == Kind::DistributedSpare
+            && !(pool.is_scanning || pool.is_removing())
+            && pool.dsl.mos.features.is_enabled(Feature::DeviceRebuild);
         log::warn!("hot spare {} takes over from {}", new.name(0), member.leaf.path);
         if member.parent.kind != Kind::Spare {
             // Detach the spare automatically if the member recovers.
@@ -107,7 +112,8 @@ async fn activate_spares(pool: &mut Pool, hooks: &mut impl Hooks) -> Result<()> 
                 Ok(())
             })?;
         }
-        let before = pool.attach(member.node.guid, new, Kind::Spare, false)?;
+        let before = pool.attach(member.node.guid, new, Kind::Spare, is_sequential)?;
+        pool.rebuilds.requested = is_sequential.then_some(guid);
         return pool.commit_or_restore(hooks, &before).await;
     }
     pool.spares.without_spare.insert(member.node.guid);
@@ -136,7 +142,7 @@ pub async fn expand(pool: &mut Pool, id: VdevId) -> Result<bool> {
     follow_sizes(pool, id).await?;
     let tree = pool.store.tree();
     let top = tree.top(id)?;
-    let size = possible_size(top).filter(|_| top.is_allocating());
+    let size = possible_size(top).filter(|_| top.is_allocating() && top.node.reflow.is_none());
     let Some(size) = size.filter(|size| size >> top.metaslab_shift() > top.metaslab_count() as u64)
     else {
         return Ok(false);

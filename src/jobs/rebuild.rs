@@ -1,4 +1,4 @@
-//! Sequential rebuild: copying all that a mirror has allocated, without verifying checksums.
+//! Sequential rebuild: copying all that a mirror or dRAID has allocated, without verifying checksums.
 //!
 //! Invariants:
 //! - The copies are unverified, so they go only to members that joined empty for the rebuild, and
@@ -24,6 +24,7 @@ use crate::format::{RangeSet, Txg, VdevId};
 use crate::object::Writer;
 use crate::pool::api::{JobState, ScanKind, ScanStatus};
 use crate::pool::dtl::{self, ResilverTargets, Window, is_stale};
+use crate::pool::members::TreeMember;
 use crate::pool::report::Report;
 use crate::pool::space_maps::SpaceMaps;
 use crate::pool::{Hooks, Pool};
@@ -102,16 +103,20 @@ impl Copying {
         top.leaves().filter(|leaf| is_target(leaf) && is_stale(leaf)).collect()
     }
 
-    fn take(&self, burst: Burst, sector: u64) -> Vec<Range<u64>> {
+    fn take(&self, top: &Top, burst: Burst) -> Vec<Range<u64>> {
+        // A range of a dRAID is spread over the columns of a row.
+        let columns = top.alignment() >> top.ashift;
+        let [budget, seek_cost, longest] =
+            [burst.bytes, burst.seek_cost, MAX_TRANSFER].map(|it| it * columns);
         let (mut left, mut ranges, mut cost) = (self.left.borrow_mut(), Vec::new(), 0);
-        while cost < burst.bytes {
+        while cost < budget {
             let Some(next) = left.iter().next() else { break };
-            let most = (burst.bytes - cost).min(MAX_TRANSFER).next_multiple_of(sector);
+            let most = (budget - cost).min(longest).next_multiple_of(top.alignment());
             let range = next.start..next.end.min(next.start + most);
             cost += left.remove(range.clone());
             let gap = left.iter().next().map_or(0, |next| next.start - range.end);
             if gap > 0 {
-                cost += gap.max(REQUEST_COST).min(burst.seek_cost);
+                cost += gap.max(REQUEST_COST).min(seek_cost);
             }
             ranges.push(range);
         }
@@ -153,10 +158,14 @@ impl Copying {
             let work = async |open| {
                 let tree = context.pipeline.store.tree();
                 let top = tree.top(id.vdev)?;
-                let (sources, ranges) = (sources(top), self.take(burst, 1 << top.ashift));
+                let (sources, ranges) = (sources(top), self.take(top, burst));
                 let targets = self.targets(top);
-                let copies =
-                    ranges.iter().map(|range| copy(&sources, &targets, range.clone(), open));
+                let copies = ranges.iter().cloned().map(async |range| match top.shape {
+                    Shape::Draid(geometry) => {
+                        top.rebuild_rows(geometry, range, &targets, open).await
+                    }
+                    _ => copy(&sources, &targets, range, open).await,
+                });
                 join_bounded(WIDTH, copies).await.into_iter().collect::<Result<()>>()?;
                 Ok(ranges)
             };
@@ -341,19 +350,24 @@ impl Hooks for Rebuilds {
 
     async fn step(&mut self, pool: &mut Pool, writer: &mut Writer) -> Result<()> {
         let (tree, txg) = (pool.store.tree(), writer.txg);
+        if let Some(Ok(new)) =
+            pool.rebuilds.requested.take().map(|guid| TreeMember::of(&tree, guid))
+        {
+            self.start(pool, new.top, new.leaf).await;
+        }
         for (&vdev, rebuild) in &mut self.vdevs {
             let (top, mut phys) = (tree.top(vdev)?, rebuild.copying.phys.borrow().clone());
             if phys.state == RebuildState::Active {
-                rebuild.targets.drop_lagging(top.leaves(), txg);
-                let is_possible = matches!(top.shape, Shape::Mirror)
+                rebuild.targets.drop_lagging(std::slice::from_ref(top), txg);
+                let is_possible = matches!(top.shape, Shape::Mirror | Shape::Draid(_))
                     && phys.max_txg <= dtl::horizon(&pool.pipeline)
-                    && phys.last_offset.trailing_zeros() >= top.ashift.into();
+                    && phys.last_offset.is_multiple_of(top.alignment());
                 if rebuild.targets.is_empty() || phys.errors > 0 || !is_possible {
                     phys.state = RebuildState::Canceled;
                 } else if rebuild.copying.is_done.get()
                     && rebuild.targets.have_logs_ended(pool.volumes.values(), txg)
                 {
-                    rebuild.targets.clear_dtls();
+                    rebuild.targets.clear_dtls(std::slice::from_ref(top));
                     phys.state = RebuildState::Complete;
                 }
                 if phys.state != RebuildState::Active {

@@ -1,11 +1,12 @@
-//! Rewriting a volume's blocks through its data path, so that they spread over the current vdevs.
+//! Rewriting a volume's blocks through its data path, so that they spread over the current vdevs,
+//! and take the current width of a raidz.
 
 use std::ops::Range;
 use std::sync::Arc;
 
 use super::{LongCommand, Step};
 use crate::error::{Context, Error, Result, refuse};
-use crate::format::{BlockId, VolumeOffset};
+use crate::format::{BlockId, Txg, VolumeOffset};
 use crate::pool::api::Reply;
 use crate::pool::{Hooks, Pool};
 use crate::runtime::join_bounded;
@@ -109,6 +110,7 @@ impl VolumeRewrite {
             return Ok(None);
         }
         pool.commit(hooks).await?;
+        pool.are_savings_stale = pool.store.tree().concrete().any(|top| top.widened_at() > Txg(0));
         if self.unread > 0 {
             refuse!(
                 "{} of its blocks cannot be read, and stay where they are; the rest are rewritten. 'zublk pool status -v' lists them",

@@ -67,6 +67,32 @@ pub async fn descend(
     Ok((pointer, current))
 }
 
+/// How many of an object's blocks are not holes.
+pub fn block_count(dnode: &Dnode) -> u64 {
+    dnode.pointers.iter().map(fill_of).fold(0, u64::saturating_add)
+}
+
+fn fill_of(pointer: &BlockPointer) -> u64 {
+    if pointer.is_hole() { 0 } else { pointer.fill() }
+}
+
+/// The blocks, without holes, that share an indirect block with the one that is `share` of the way
+/// through all such blocks. It also gives [`block_count`].
+pub async fn sample(store: &Store, dnode: &Dnode, share: f64) -> Result<(Vec<BlockPointer>, u64)> {
+    let (mut pointers, count) = (dnode.pointers.to_vec(), block_count(dnode));
+    let mut rank = (count as f64 * share) as u64;
+    for level in (1..dnode.levels).rev() {
+        let skip = |pointer: &&BlockPointer| {
+            rank.checked_sub(fill_of(pointer)).map(|rest| rank = rest).is_none()
+        };
+        let Some(&above) = pointers.iter().find(skip) else { return Ok((Vec::new(), count)) };
+        check_indirect(dnode, &above, level)?;
+        pointers = store.read_cached(&above).await?.pointers().collect();
+    }
+    pointers.retain(|pointer| !pointer.is_hole());
+    Ok((pointers, count))
+}
+
 pub async fn lookup(store: &Store, dnode: &Dnode, block: BlockId) -> Result<BlockPointer> {
     Ok(descend(store, dnode, block, 0).await?.0)
 }

@@ -245,7 +245,7 @@ impl Pool {
             root: self.dsl.mos.root,
             software_version: FEATURES_VERSION,
             mmp_magic: MMP_MAGIC,
-            raidz_reflow_info: self.uberblock.raidz_reflow_info,
+            raidz_reflow_info: writer.tree.reflow_info(),
             ..Uberblock::default()
         };
         self.multihost.stamp(&mut uberblock, self.is_multihost());

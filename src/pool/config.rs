@@ -157,6 +157,9 @@ async fn sync_vdev_objects(mos: &mut Mos, root: &mut Node) -> Result<()> {
         }
         if top.object(ConfigKey::TopZap).is_none() {
             let zap = create_vdev_zap(mos, top, ConfigKey::TopZap).await?;
+            if top.kind == Kind::Draid {
+                mos.increment(Feature::Draid).await?;
+            }
             if let Some((class, name)) = BIASES.into_iter().find(|(class, _)| *class == top.class) {
                 mos.set(zap, VdevZapKey::AllocationBias, zap::Value::string(name)).await?;
                 if class != Class::Log {

@@ -5,12 +5,15 @@
 //! stores the job's progress. So whoever finishes the job, after an export or a crash too, leaves
 //! that member's DTL alone. OpenZFS looks at the window only for a member with `resilver_txg` or
 //! `rebuild_txg`, so while a job is stored, every member with a DTL has that key.
+//!
+//! A distributed spare lies on other members. It is cleared only if none of those has come back or
+//! lost a write during the job, and those that are out of use take over its DTL.
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 
 use crate::format::Txg;
-use crate::vdev::{Leaf, LeafState};
+use crate::vdev::{Leaf, LeafState, Top};
 use crate::volume::{Pipeline, Volume};
 
 /// A DTL may name txgs that were still to come when it was stored, but only a few.
@@ -95,18 +98,25 @@ impl ResilverTargets {
     /// Drops the targets that are out of use or have lost a write. Every member that is not a
     /// target, but whose DTL ends within the window, gets a txg past it, so that no resumed job
     /// clears that DTL.
-    pub fn drop_lagging<'a>(&mut self, leaves: impl Iterator<Item = &'a Leaf>, txg: Txg) {
+    pub fn drop_lagging(&mut self, tops: &[Top], txg: Txg) {
         let earlier = std::mem::take(&mut self.members);
         let before = self.window.before;
-        for leaf in
-            leaves.filter(|leaf| Window::around([*leaf]).is_some_and(|own| own.before <= before))
-        {
+        let is_within = |leaf: &Leaf| Window::around([leaf]).map(|own| own.before <= before);
+        for leaf in tops.iter().flat_map(Top::leaves).filter(|leaf| is_within(leaf) == Some(true)) {
             let unharmed = earlier.iter().find(|(state, losses)| {
                 Arc::ptr_eq(state, &leaf.state) && state.losses.load(SeqCst) == *losses
             });
             match unharmed.filter(|_| leaf.is_working()) {
                 Some(member) => self.members.push(member.clone()),
                 None => leaf.state.disqualify(txg.max(self.window.before)),
+            }
+        }
+        let has_lagged =
+            |host: &&Leaf| host.working_disk().is_some() && is_within(host) == Some(false);
+        for (top, leaf) in tops.iter().flat_map(|top| top.leaves().map(move |leaf| (top, leaf))) {
+            if self.has(leaf) && top.hosts_of(leaf).iter().any(has_lagged) {
+                self.members.retain(|(state, _)| !Arc::ptr_eq(state, &leaf.state));
+                leaf.state.disqualify(txg.max(before));
             }
         }
     }
@@ -126,7 +136,15 @@ impl ResilverTargets {
         txg >= end
     }
 
-    pub fn clear_dtls(&mut self) {
+    pub fn clear_dtls(&mut self, tops: &[Top]) {
+        for top in tops {
+            for leaf in top.leaves().filter(|leaf| self.has(leaf)) {
+                let lacked = leaf.state.missing();
+                for host in top.hosts_of(leaf).into_iter().filter(|host| !host.is_working()) {
+                    host.state.edit_missing(|missing| missing.insert_all(&lacked));
+                }
+            }
+        }
         for (state, _) in self.members.drain(..) {
             state.edit_missing(|missing| _ = missing.remove(0..self.window.before.0));
         }

@@ -178,6 +178,8 @@ impl Pool {
         let replacement = parent.children.last().filter(|_| is_original);
         let kept_spare = replacement
             .filter(|replacement| replacement.number(ConfigKey::IsSpare) != 0)
+            // A distributed spare cannot become an ordinary member.
+            .filter(|replacement| replacement.kind != Kind::DistributedSpare)
             .map(|replacement| replacement.guid);
         // A hot spare is released once the member that it covered for has been replaced.
         let frees_spare = parent.kind == Kind::Replacing

@@ -203,7 +203,9 @@ impl Heartbeat {
         let tops = tree.concrete().filter(|top| top.class() != Class::Log);
         let members: Vec<_> = tops
             .flat_map(|top| top.node.leaves().map(|(node, leaf)| (top.id, node.guid, leaf.clone())))
-            .filter(|(_, guid, leaf)| leaf.is_working() && self.busy.borrow_mut().insert(*guid))
+            .filter(|(_, guid, leaf)| {
+                leaf.working_disk().is_some() && self.busy.borrow_mut().insert(*guid)
+            })
             .collect();
         let looker = round % members.len().max(1);
         for (index, (vdev, guid, leaf)) in members.into_iter().enumerate() {

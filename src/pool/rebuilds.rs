@@ -6,7 +6,7 @@ use crate::error::Result;
 use crate::format::feature::Feature;
 use crate::format::key::{ConfigKey, VdevZapKey};
 use crate::format::pool_state::{RebuildPhys, RebuildState};
-use crate::format::{Txg, VdevId};
+use crate::format::{Guid, Txg, VdevId};
 use crate::object::Mos;
 use crate::object::zap::Value;
 use crate::vdev::Top;
@@ -15,6 +15,8 @@ use crate::vdev::Top;
 pub struct RebuildRecords {
     records: BTreeMap<VdevId, RebuildPhys>,
     has_completed: bool,
+    /// A member that has just joined, for which the next commit is to start a rebuild.
+    pub requested: Option<Guid>,
 }
 
 impl RebuildRecords {

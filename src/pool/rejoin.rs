@@ -37,7 +37,7 @@ impl Pool {
         // One member's uberblock ring is enough. Prefer the least busy, which is least likely to be
         // hung.
         if let Some(witness) = others
-            .filter(|leaf| leaf.is_working())
+            .filter(|leaf| leaf.working_disk().is_some())
             .min_by_key(|leaf| (!leaf.state.is_complete(), leaf.load()))
             .and_then(Leaf::working_disk)
         {
@@ -100,6 +100,9 @@ impl Pool {
 
     /// Opens the disk of a member that is out of use, only so that its labels can be read.
     pub async fn reopen_unchecked(&mut self, guid: Guid) -> Result<()> {
+        if find_leaf(&self.store.tree(), guid)?.1.is_distributed() {
+            return Ok(());
+        }
         let (leaf, _) = self.find_disk(guid, false).await?;
         self.install(guid, leaf)
     }
@@ -107,6 +110,9 @@ impl Pool {
     /// Gives a member a handle that works, looking for it elsewhere if it has moved, and puts
     /// what the disk lacks into its DTL.
     pub async fn reopen(&mut self, guid: Guid) -> Result<()> {
+        if find_leaf(&self.store.tree(), guid)?.1.is_distributed() {
+            return Ok(());
+        }
         let (leaf, disk) = self.find_disk(guid, false).await?;
         let tree = self.store.tree();
         let (top, _) = find_leaf(&tree, guid)?;

@@ -159,7 +159,8 @@ impl Report {
 
 /// The size that a vdev could have on its members as they are now.
 pub fn possible_size(top: &Top) -> Option<u64> {
-    top.leaves().map(|leaf| Some(top.size_on(leaf.disk.as_ref()?.info().size))).min()?
+    let members = top.leaves().filter(|leaf| !leaf.is_distributed());
+    members.map(|leaf| Some(top.size_on(leaf.disk.as_ref()?.info().size))).min()?
 }
 
 impl Pool {
@@ -177,7 +178,8 @@ impl Pool {
             size,
             allocated: space.allocated(top.id),
             checkpoint: 0,
-            expandable: (possible_size(top).unwrap_or(0) >> shift << shift).saturating_sub(size),
+            expandable: (possible_size(top).unwrap_or(0) >> shift << shift)
+                .saturating_sub(top.end()),
             fragmentation: Some(free.fragmentation()),
         }
     }
@@ -204,6 +206,7 @@ impl Pool {
             caches: None,
             passes: Vec::new(),
             traffic: Vec::new(),
+            expansion: None,
         };
         let spaces = self.store.tree().concrete().map(|top| (top.id, self.space_of(top))).collect();
         let mut report = Report { status, spaces, remarks: BTreeMap::new(), last_scrubbed: Txg(0) };

@@ -11,17 +11,17 @@ use super::members::TreeMember;
 use super::{Hooks, Pool};
 use crate::disk::{Access, Disk};
 use crate::error::{Context, Result, refuse};
-use crate::format::Guid;
 use crate::format::key::{ConfigKey, DirectoryKey};
 use crate::format::nvlist::NvList;
 use crate::format::pool_state::PoolState;
 use crate::format::uberblock::FEATURES_VERSION;
+use crate::format::{Guid, VdevId};
 use crate::object::{DIRECTORY, Mos};
 use crate::pool::api::{Health, VdevStatus};
 use crate::pool::opening::discover;
 use crate::pool::report::{Report, describe};
 use crate::pool::vdevs::is_named;
-use crate::vdev::{Class, LabelSet, Leaf, Node, Tree, labels};
+use crate::vdev::{Class, Kind, LabelSet, Leaf, Node, Tree, labels};
 
 /// The keys of the two lists, both in the MOS directory and inside each stored nvlist.
 const NAMES: [DirectoryKey; 2] = [DirectoryKey::Spares, DirectoryKey::L2Cache];
@@ -78,10 +78,16 @@ impl Spares {
         self.without_spare.clear();
     }
 
+    /// Adds the distributed spares of new vdevs, whose ids start at `first`.
+    pub fn add_distributed(&mut self, tops: &[Node], first: usize) {
+        let ids = (first as u32..).map(VdevId);
+        self.add(tops.iter().zip(ids).flat_map(|(top, id)| top.distributed_spares(id)).collect());
+    }
+
     /// Makes a spare available again after it has been detached.
     pub async fn take_back(&mut self, node: &Node) {
         self.without_spare.clear();
-        for (node, leaf) in node.leaves() {
+        for (node, leaf) in node.leaves().filter(|(_, leaf)| !leaf.is_distributed()) {
             let has_failed = leaf.health() == Health::Faulted;
             if write_labels(node.guid, leaf).await.is_err() || has_failed {
                 self.unusable.insert(node.guid);
@@ -116,13 +122,17 @@ impl Spares {
         self.lists[0].is_empty()
     }
 
-    /// Those that have not failed since they were last checked.
+    /// Those that have not failed since they were last checked, distributed ones first.
     pub fn usable(&self) -> Vec<Guid> {
-        self.lists[0]
-            .iter()
-            .map(|spare| spare.guid)
-            .filter(|guid| !self.unusable.contains(guid))
-            .collect()
+        let mut spares = Vec::from_iter(&self.lists[0]);
+        spares.sort_by_key(|spare| spare.kind != Kind::DistributedSpare);
+        spares.iter().map(|spare| spare.guid).filter(|guid| !self.unusable.contains(guid)).collect()
+    }
+
+    /// For a dRAID that leaves the pool.
+    pub fn forget_distributed(&mut self, draid: Guid) {
+        let is_own = |spare: &mut Node| spare.number(ConfigKey::TopGuid) == draid.0;
+        self.is_dirty[0] |= self.lists[0].extract_if(.., is_own).count() > 0;
     }
 
     pub fn forget(&mut self, guid: Guid) {
@@ -171,7 +181,9 @@ impl Pool {
     pub async fn check_spares(&mut self) {
         let mut unusable = BTreeSet::new();
         for spare in &self.spares.lists[0] {
-            if self.find_spare(spare, Access::Peek).await.is_err() {
+            if spare.kind != Kind::DistributedSpare
+                && self.find_spare(spare, Access::Peek).await.is_err()
+            {
                 unusable.insert(spare.guid);
             }
         }
@@ -181,7 +193,11 @@ impl Pool {
 
     pub fn spare_at(&self, path: &Path) -> Option<Guid> {
         let spares = &self.spares.lists[0];
-        spares.iter().find(|spare| self.host.is_same(path_of(spare), path)).map(|spare| spare.guid)
+        let is_at = |spare: &&Node| match spare.kind {
+            Kind::DistributedSpare => path_of(spare) == path,
+            _ => self.host.is_same(path_of(spare), path),
+        };
+        spares.iter().find(is_at).map(|spare| spare.guid)
     }
 
     pub fn is_idle_spare(&self, name: &str) -> bool {
@@ -218,6 +234,9 @@ impl Pool {
         let Some(node) = self.spares.lists.iter().flatten().find(is_meant).cloned() else {
             return Ok(false);
         };
+        if node.kind == Kind::DistributedSpare {
+            refuse!("'{name}' is part of its dRAID, and cannot be removed");
+        }
         if is_in_use(&self.store.tree(), node.guid) {
             refuse!("'{name}' stands in for a member; 'zublk pool detach' frees it first");
         }
@@ -235,6 +254,12 @@ impl Pool {
         let Some(spare) = known.filter(|_| !is_in_use(&self.store.tree(), guid)) else {
             refuse!("that hot spare is in use")
         };
+        if let Some(Leaf { path, spare_id: Some(number), .. }) = &spare.leaf {
+            if spare.number(ConfigKey::TopGuid) != member.top.node.guid.0 {
+                refuse!("{path} can stand in only for a member of its own dRAID");
+            }
+            return Ok(Node { leaf: Some(Leaf::distributed(path, *number)), ..spare.clone() });
+        }
         let (path, disk) = self.find_spare(spare, Access::Write).await?;
         let set = LabelSet::read(&*disk, member.top.ashift).await;
         let leaf = Leaf::new(&path.to_string_lossy(), Some(disk));

@@ -67,6 +67,12 @@ pub struct Pool {
     pub rebuilds: RebuildRecords,
     /// Bytes a second for the running scrub, resilver or rebuild; zero for no limit.
     pub scan_rate: Rc<Cell<u64>>,
+    /// A job has made copies that it could not verify, or has met a bad sector.
+    pub is_scrub_wanted: bool,
+    /// A scan is unfinished or about to start, as of the last commit.
+    pub is_scanning: bool,
+    /// The estimate of what rewriting would win on a widened raidz must be made anew.
+    pub are_savings_stale: bool,
     /// The data vdevs that take no more blocks and are to be removed, in order.
     pub removing: VecDeque<VdevId>,
     pub published: Arc<Published>,
@@ -115,6 +121,9 @@ impl Pool {
             spares: Spares::default(),
             rebuilds: RebuildRecords::default(),
             scan_rate: Rc::default(),
+            is_scrub_wanted: false,
+            is_scanning: false,
+            are_savings_stale: false,
             removing: VecDeque::new(),
             published: Arc::default(),
             notices: Vec::new(),

@@ -100,6 +100,10 @@ impl Pool {
             if matches!(top.class(), Class::Special | Class::Dedup) {
                 pool.dsl.mos.decrement(Feature::AllocationClasses).await?;
             }
+            if top.node.kind == Kind::Draid {
+                pool.dsl.mos.decrement(Feature::Draid).await?;
+                pool.spares.forget_distributed(top.node.guid);
+            }
             let mut hole = Node::new(Kind::Hole, Vec::new());
             for name in [
                 ConfigKey::WholeDisk,

@@ -130,6 +130,7 @@ mod tests {
             notices: vec![],
             scan: None,
             removal: None,
+            expansion: None,
             checkpoint: None,
             data_errors: 0,
             activities: vec![],

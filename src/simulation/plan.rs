@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use crate::dataset::property::SyncMode;
 use crate::disk::simulated::Machine;
-use crate::format::label;
+use crate::format::{draid, label};
 use crate::limits::Limits;
 use crate::pool::api::{Class, CreateOptions, ImportOptions, Layout, Settings, VdevSpec};
 
@@ -28,6 +28,14 @@ impl Vdev {
     /// A disk, or a mirror of several.
     pub fn plain(class: Class, members: usize) -> Self {
         Self::new(class, if members == 1 { Layout::Single } else { Layout::Mirror }, members)
+    }
+
+    pub fn draid(parity: u8, data: u8, spares: u8, members: usize) -> Self {
+        let layout = Layout::Draid { parity, data: Some(data), spares };
+        Self {
+            size: label::MIN_DISK_SIZE + draid::RESERVED,
+            ..Self::new(Class::Normal, layout, members)
+        }
     }
 
     /// Plugs in new drives for it.

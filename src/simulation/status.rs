@@ -4,15 +4,16 @@ use std::time::Duration;
 
 use super::rig::status_of;
 use crate::engine::PoolHandle;
-use crate::pool::api::{Class, Health, PoolStatus, VdevStatus};
+use crate::pool::api::{Class, Health, JobState, PoolStatus, VdevStatus};
 use crate::runtime;
 
 pub fn below(vdev: &VdevStatus) -> Vec<&VdevStatus> {
     std::iter::once(vdev).chain(vdev.children.iter().flat_map(below)).collect()
 }
 
+/// Those that are drives, which a distributed spare is not.
 pub fn members(vdev: &VdevStatus) -> impl Iterator<Item = &VdevStatus> {
-    below(vdev).into_iter().filter(|vdev| vdev.children.is_empty())
+    below(vdev).into_iter().filter(|vdev| vdev.children.is_empty() && vdev.kind != "dspare")
 }
 
 /// The top-level vdevs that have disks.
@@ -24,7 +25,7 @@ pub fn tops(status: &PoolStatus) -> impl Iterator<Item = &VdevStatus> {
 pub fn redundancy(top: &VdevStatus) -> (Vec<&VdevStatus>, usize) {
     match &*top.kind {
         "mirror" => (top.children.iter().collect(), top.children.len() - 1),
-        "raidz" => (top.children.iter().collect(), top.name[5..6].parse().unwrap()),
+        "raidz" | "draid" => (top.children.iter().collect(), top.name[5..6].parse().unwrap()),
         _ => (vec![top], 0),
     }
 }
@@ -34,7 +35,8 @@ pub async fn wait(pool: &PoolHandle) -> PoolStatus {
     let mut pause = Duration::from_millis(2);
     loop {
         let status = status_of(pool).await;
-        if status.activities.is_empty() || status.health == Health::Suspended {
+        let is_widening = status.expansion.as_ref().is_some_and(|it| it.state == JobState::Running);
+        if (status.activities.is_empty() && !is_widening) || status.health == Health::Suspended {
             return status;
         }
         runtime::sleep(pause).await;

@@ -28,9 +28,9 @@ struct Held {
 
 /// The room that a block takes in `run`, if it fits. It never does on a vdev that is newer than
 /// `tree`.
-fn room_in(run: &Extent, tree: &Tree, size: usize) -> Option<u64> {
-    let top = (run.length >= size as u64).then(|| tree.top(run.vdev).ok())??;
-    Some(top.allocation_size(size)).filter(|&length| length <= run.length)
+fn room_in(run: &Extent, tree: &Tree, need: &Need) -> Option<u64> {
+    let top = (run.length >= need.size as u64).then(|| tree.top(run.vdev).ok())??;
+    Some(top.allocation_size(need.size, need.txg)).filter(|&length| length <= run.length)
 }
 
 impl Held {
@@ -45,7 +45,7 @@ impl Held {
         let runs = self.runs.iter_mut().enumerate().rev();
         let (index, length, run) = runs
             .filter(|(_, run)| is_any_vdev_good || !need.avoid.contains(&run.vdev))
-            .find_map(|(index, run)| Some((index, room_in(run, tree, need.size)?, run)))?;
+            .find_map(|(index, run)| Some((index, room_in(run, tree, need)?, run)))?;
         let taken = Extent { length, ..*run };
         (run.offset, run.length) = (run.offset + length, run.length - length);
         if run.length == 0 {
@@ -110,7 +110,7 @@ impl Allocator {
             .filter(|_| need.avoid.is_empty() && need.kind == BlockKind::Data)
             && let Some(lease) = ready_runs.pop()
         {
-            if lease.iter().any(|run| room_in(run, tree, need.size).is_some()) {
+            if lease.iter().any(|run| room_in(run, tree, need).is_some()) {
                 if ready_runs.len().is_multiple_of(8) {
                     self.lease_queues.wake_allocator_task();
                 }

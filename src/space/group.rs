@@ -47,6 +47,7 @@ pub(super) struct Group {
 
 #[derive(Clone, Copy, Default)]
 pub(super) struct Totals {
+    pub size: u64,
     pub allocated: u64,
     pub available: u64,
     pub unallocated: u64,
@@ -55,6 +56,7 @@ pub(super) struct Totals {
 
 impl Totals {
     fn count(&mut self, metaslab: &Metaslab, operation: impl Fn(u64, u64) -> u64) {
+        self.size = operation(self.size, metaslab.size());
         self.allocated = operation(self.allocated, metaslab.allocated());
         self.available = operation(self.available, metaslab.available());
         self.unallocated = operation(self.unallocated, metaslab.unallocated());

@@ -172,7 +172,7 @@ impl Space {
     }
 
     pub fn size(&self, vdev: VdevId) -> u64 {
-        self.metaslabs(vdev).last().map_or(0, |last| last.range.end)
+        self.groups.get(&vdev).map_or(0, |group| group.totals().size)
     }
 
     pub fn allocated(&self, vdev: VdevId) -> u64 {
@@ -247,13 +247,13 @@ impl Space {
             .collect();
         tops.sort_by(|one, other| one.0.cmp(&other.0).then(one.1.total_cmp(&other.1)));
         for (_, _, top) in tops {
-            let least = top.allocation_size(need.size);
+            let least = top.allocation_size(need.size, need.txg);
             let wanted = if fills_gaps { wanted.min(GAP_RUN) } else { wanted };
             let wanted = (wanted.min(room) >> top.ashift << top.ashift).max(least);
             let Some(group) = self.groups.get_mut(&top.id).filter(|_| least <= room) else {
                 continue;
             };
-            let unit = top.allocation_size(1);
+            let unit = top.largest_allocation(1);
             let gap = fills_gaps.then(|| group.tightest(least)).flatten();
             let Some(index) = gap.or_else(|| group.choose(need.avoid.len(), least, wanted)) else {
                 // A single sector cannot be split, and a full pool has no room for gang headers.
@@ -279,7 +279,11 @@ impl Space {
                 fills_gaps: gap.is_some(),
                 // Raidz allocates in units of parity + 1 sectors; a leftover sector would be useless.
                 unit,
-                usual: if is_metadata { unit } else { top.allocation_size(self.usual_size.max(1)) },
+                usual: if is_metadata {
+                    unit
+                } else {
+                    top.allocation_size(self.usual_size.max(1), need.txg)
+                },
             };
             let free = group.totals().available;
             let lease = group.edit(index, |metaslab| wish.take(metaslab, top.id, need.txg));

@@ -153,6 +153,21 @@ impl Metaslab {
         self.free.as_ref().is_some_and(|free| free.sectors().covers(range))
     }
 
+    /// The first run within `range` that may hold data: it is allocated, leased or only just freed.
+    /// Unless the metaslab is loaded or empty, that is all of it.
+    pub fn first_in_use(&self, range: Range<u64>) -> Option<Range<u64>> {
+        let Some(free) = self.free.as_deref().map(FreeSet::sectors) else {
+            return Some(range).filter(|range| !range.is_empty() && !self.is_unused());
+        };
+        let sectors = free.to_sectors(range);
+        let start = free.find(sectors.clone(), false)?;
+        Some(free.to_bytes(start..free.find(start..sectors.end, true).unwrap_or(sectors.end)))
+    }
+
+    pub fn is_unused(&self) -> bool {
+        self.allocated == 0 && self.is_quiet() && !self.is_quarantined
+    }
+
     /// The length of the shortest loaded run that has `least` bytes.
     pub(super) fn tightest(&self, least: u64) -> Option<u64> {
         self.free.as_ref()?.tightest(least)

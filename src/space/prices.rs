@@ -24,13 +24,13 @@ impl Prices<'_> {
 
     /// A block in one piece, with its parity and padding.
     pub fn whole(self, size: usize) -> u64 {
-        self.worst(|top| top.allocation_size(size))
+        self.worst(|top| top.largest_allocation(size))
     }
 
     /// What a dataset is charged for a block in one piece.
     pub fn charged(self, size: usize) -> u64 {
         let tops = self.0.concrete().filter(|top| top.class() != Class::Log);
-        tops.map(|top| top.deflate(top.allocation_size(size))).max().unwrap_or(0)
+        tops.map(|top| top.deflate(top.largest_allocation(size))).max().unwrap_or(0)
     }
 
     /// The number of pieces on `top` of a gang block that is split down to single sectors. Gang
@@ -43,7 +43,7 @@ impl Prices<'_> {
 
     /// A gang block split down to single sectors. It has fewer headers than pieces.
     pub fn ganged(self, size: usize) -> u64 {
-        self.worst(|top| (2 * self.pieces(top, size) - 1) * top.allocation_size(1))
+        self.worst(|top| (2 * self.pieces(top, size) - 1) * top.largest_allocation(1))
     }
 
     /// Bytes in a large object of the MOS, with all their copies.

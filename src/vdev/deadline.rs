@@ -98,7 +98,7 @@ impl Leaf {
 
     /// Whether either end of the disk can be read, which tells bad sectors from a disk that is gone.
     pub async fn answers(&self) -> bool {
-        let Some(disk) = self.working_disk() else { return false };
+        let Some(disk) = self.working_disk() else { return self.is_working() };
         let mut sectors = Buffer::new(PROBE_SIZE);
         for number in [0, label::LABELS - 1] {
             let at = label::label_offset(disk.info().size, number);

@@ -228,7 +228,9 @@ pub async fn commit(
     if config.is_none() && tops.len() > UBERBLOCK_VDEVS {
         let first = txg.0 as usize % tops.len();
         tops.rotate_left(first);
-        tops.truncate(UBERBLOCK_VDEVS);
+        // A reflow goes on only once its own members have its progress.
+        let others = tops.split_off(UBERBLOCK_VDEVS);
+        tops.extend(others.into_iter().filter(|top| top.node.is_expanding()));
     }
     let writes = tops.iter().flat_map(|&top| top.leaves().map(move |leaf| (top, leaf))).map(
         async |(top, leaf)| {

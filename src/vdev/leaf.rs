@@ -167,6 +167,8 @@ pub struct Leaf {
     /// Absent when the member could not be opened.
     pub disk: Option<Arc<dyn Disk>>,
     pub state: Arc<LeafState>,
+    /// Its number, if it is a dRAID's distributed spare. That has no disk and no labels, and yet works.
+    pub spare_id: Option<u8>,
 }
 
 /// A read or write under way.
@@ -179,7 +181,15 @@ pub struct Pending<'a> {
 
 impl Leaf {
     pub fn new(path: &str, disk: Option<Arc<dyn Disk>>) -> Self {
-        Self { path: path.into(), disk, state: Arc::default() }
+        Self { path: path.into(), disk, state: Arc::default(), spare_id: None }
+    }
+
+    pub fn distributed(name: &str, spare_id: u8) -> Self {
+        Self { spare_id: Some(spare_id), ..Self::new(name, None) }
+    }
+
+    pub fn is_distributed(&self) -> bool {
+        self.spare_id.is_some()
     }
 
     /// Whether both stand for the same member.
@@ -193,14 +203,17 @@ impl Leaf {
     }
 
     pub fn is_working(&self) -> bool {
-        self.working_disk().is_some()
+        (self.disk.is_some() || self.is_distributed())
+            && self.state.condition() == Condition::Working
     }
 
     pub fn health(&self) -> Health {
         match self.state.condition() {
             Condition::Offline => Health::Offline,
             Condition::Faulted => Health::Faulted,
-            Condition::Working if self.disk.is_none() => Health::Unavailable,
+            Condition::Working if self.disk.is_none() && !self.is_distributed() => {
+                Health::Unavailable
+            }
             Condition::Working => Health::Online,
         }
     }
@@ -288,7 +301,8 @@ impl Leaf {
                 let flushed = self.wait(&mut Request::flush(disk), Work::FlushOrTrim).await;
                 flushed.map_err(|error| self.fault(&error)).is_ok()
             }
-            None => false,
+            // A distributed spare's writes are flushed with the members that hold them.
+            None => self.is_working(),
         };
         if !is_flushed {
             state.lose(uncommitted);

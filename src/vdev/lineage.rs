@@ -26,6 +26,8 @@ const CUT_SHORT: u64 = 2;
 pub struct CommitHistory {
     commits: BTreeMap<Txg, Vec<Uberblock>>,
     newest: Txg,
+    /// What the newest uberblock says of a raidz expansion.
+    reflow_info: u64,
     /// Every commit up to this one has ended.
     completed: Txg,
     /// The last change of config, whose uberblock went to every member.
@@ -77,7 +79,8 @@ pub struct Admission {
 impl CommitHistory {
     pub fn new(newest: &Uberblock, completed: Txg, config: Txg) -> Self {
         let commits = BTreeMap::from([(newest.txg, vec![newest.clone()])]);
-        Self { commits, newest: newest.txg, completed, config, given: BTreeMap::new() }
+        let reflow_info = newest.raidz_reflow_info;
+        Self { commits, newest: newest.txg, reflow_info, completed, config, given: BTreeMap::new() }
     }
 
     pub fn add(&mut self, uberblock: &Uberblock) {
@@ -153,7 +156,12 @@ impl CommitHistory {
         // Uberblocks go to a few vdevs in turn, and to logs only with a new config.
         let is_given_all = !is_log && data_vdevs <= labels::UBERBLOCK_VDEVS;
         let given = if is_given_all { self.completed } else { self.given_to(top).max(self.config) };
-        let (reached, due) = (set.reached(last), given.min(self.completed));
+        let due = given.min(self.completed);
+        // A raidz's new member holds nothing until the reflow has made its first step.
+        let is_unused = top.node.is_expanding()
+            && self.reflow_info == 0
+            && top.columns.last().is_some_and(|newest| newest.iter().any(|it| it.is(leaf)));
+        let reached = set.reached(last).max(if is_unused { due } else { Txg(0) });
         let missing = leaf.state.missing();
         let absence = missing.within(reached.0.saturating_add(1)..u64::MAX).next();
         let unexpected = absence.as_ref().map_or(due.0, |txgs| due.0.min(txgs.start - 1));
@@ -164,11 +172,16 @@ impl CommitHistory {
         let is_as_left = last_taken != 0 && reached.0 >= last_taken;
         let is_older_copy =
             !is_log && !is_as_left && unexpected.saturating_sub(reached.0) > bearable;
+        // A reflow moves blocks of every txg, so a copy from before some of it lacks them all.
+        let has_missed_reflow = (top.node.is_expanding() || top.widened_at() > reached)
+            && reached < due
+            && !is_as_left
+            && set.newest_by(reached).is_some_and(|own| own.raidz_reflow_info != self.reflow_info);
         let uncommitted = set.uberblocks.iter().filter(|entry| entry.uberblock.txg > last);
         Ok(Admission {
             reached,
             due,
-            is_unproven: is_older_copy || is_unexplained,
+            is_unproven: is_older_copy || is_unexplained || has_missed_reflow,
             uncommitted: uncommitted.map(|entry| (entry.label, entry.slot)).collect(),
             leftovers: set.leftovers.clone(),
         })

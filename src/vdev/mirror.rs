@@ -5,14 +5,14 @@ use smallvec::SmallVec;
 use super::leaf::Pending;
 use super::{Effort, Fetch, Findings, Leaf};
 use crate::error::{Error, Result};
-use crate::format::Txg;
+use crate::format::{DiskOffset, Txg};
 use crate::runtime::{Buffer, Output, join_all};
 
 /// Between equally busy leaves, each takes stretches of this size, so that a
 /// sequential reader keeps each disk's readahead useful.
 const LOCALITY_SHIFT: u32 = 21;
 /// A leaf that fails a read this many more times counts as absent.
-const RETRIES: usize = 5;
+pub(super) const RETRIES: usize = 5;
 
 /// The least busy leaf that should have the block.
 pub(super) fn choose(leaves: &[Leaf], offset: u64, birth: Txg) -> usize {
@@ -30,13 +30,13 @@ pub(super) fn choose(leaves: &[Leaf], offset: u64, birth: Txg) -> usize {
 /// What one leaf holds.
 pub(super) type Replica = Result<Buffer>;
 
-async fn read_one(leaf: &Leaf, offset: u64, length: usize) -> Replica {
+pub(super) async fn read_at(leaf: &Leaf, at: DiskOffset, length: usize) -> Replica {
     let mut buffer = Buffer::new(length);
-    leaf.start_read(Leaf::position(offset), &mut buffer).finish_read().await.map(|()| buffer)
+    leaf.start_read(at, &mut buffer).finish_read().await.map(|()| buffer)
 }
 
 pub(super) async fn read_all(leaves: &[Leaf], offset: u64, length: usize) -> Vec<Replica> {
-    join_all(leaves.iter().map(|leaf| read_one(leaf, offset, length))).await
+    join_all(leaves.iter().map(|leaf| read_at(leaf, Leaf::position(offset), length))).await
 }
 
 /// Reads again from the leaves that gave an error, for a block whose absence would be taken as a fact.
@@ -49,7 +49,7 @@ pub(super) async fn retry_failed(
     for (leaf, replica) in leaves.iter().zip(replicas) {
         for _ in 0..RETRIES {
             if replica.is_err() && leaf.is_working() {
-                *replica = read_one(leaf, offset, length).await;
+                *replica = read_at(leaf, Leaf::position(offset), length).await;
             }
         }
     }
@@ -116,7 +116,9 @@ pub(super) async fn read(
             });
             let Some(good) = good else {
                 let readable = leaves.iter().zip(&replicas).filter(|(_, replica)| replica.is_ok());
-                readable.for_each(|(leaf, _)| fetch.count_checksum_error(leaf));
+                readable.for_each(|(leaf, _)| {
+                    fetch.count_checksum_error(leaf, leaf.state.misses(fetch.birth))
+                });
                 // One bad disk must not keep a pool from finding where its logs end.
                 let is_unwritten = is_speculative && has_answered(leaves, &replicas, fetch.birth);
                 return Err(if is_unwritten { Error::Checksum } else { failure(&replicas) });

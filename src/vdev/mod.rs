@@ -1,6 +1,7 @@
 //! The tree of vdevs: its shape, its labels, its health, and I/O by address.
 
 mod deadline;
+mod draid;
 mod histogram;
 mod indirect;
 mod kinds;
@@ -15,6 +16,7 @@ mod node;
 mod raidz;
 mod readback;
 mod reshape;
+mod stripes;
 mod top;
 mod traffic;
 mod tree;
@@ -26,6 +28,7 @@ pub use label_set::LabelSet;
 pub use leaf::{Condition, Leaf, LeafState};
 pub use lineage::{Admission, CommitHistory, Conflict};
 pub use node::{Kind, Node};
+pub use raidz::reflow::Reflow;
 pub use readback::{Located, Readback};
 pub use top::{Effort, Fetch, Findings, Shape, Top};
 pub use traffic::{Foreground, in_background};

@@ -2,12 +2,12 @@
 
 use std::sync::Arc;
 
-use super::{Class, Condition, Health, Leaf, Mapping};
+use super::{Class, Condition, Health, Leaf, Mapping, Reflow};
 use crate::disk::DiskInfo;
 use crate::error::{Error, Result, damaged};
 use crate::format::key::{ConfigKey, EXTERNAL_FAULT};
 use crate::format::nvlist::NvList;
-use crate::format::{Guid, ObjectId, label};
+use crate::format::{Guid, ObjectId, draid, label};
 use crate::runtime;
 
 /// Root, top-level, spare, replacing, leaf, with room to spare.
@@ -26,9 +26,11 @@ pub enum Kind {
     Hole,
     /// Stands in for a top-level vdev of which no label was found.
     Missing,
+    Draid,
+    DistributedSpare,
 }
 
-const KINDS: [(Kind, &str); 10] = [
+const KINDS: [(Kind, &str); 12] = [
     (Kind::Root, "root"),
     (Kind::Disk, "disk"),
     (Kind::File, "file"),
@@ -39,11 +41,17 @@ const KINDS: [(Kind, &str); 10] = [
     (Kind::Indirect, "indirect"),
     (Kind::Hole, "hole"),
     (Kind::Missing, "missing"),
+    (Kind::Draid, "draid"),
+    (Kind::DistributedSpare, "dspare"),
 ];
 
 impl Kind {
     pub fn name(self) -> &'static str {
         KINDS[self as usize].1
+    }
+
+    pub fn has_parity(self) -> bool {
+        matches!(self, Self::Raidz | Self::Draid)
     }
 }
 
@@ -59,6 +67,10 @@ pub struct Node {
     pub class: Class,
     /// For an indirect vdev, once loaded.
     pub mapping: Option<Arc<Mapping>>,
+    /// For a raidz, from the attach of a member until just after its expansion has ended.
+    pub reflow: Option<Arc<Reflow>>,
+    /// Shared by the copies of a raidz until it is widened, so that the reflow can outwait them.
+    pub era: Arc<()>,
 }
 
 impl Node {
@@ -73,6 +85,8 @@ impl Node {
             leaf: None,
             class: Class::Normal,
             mapping: None,
+            reflow: None,
+            era: Arc::default(),
         }
     }
 
@@ -117,12 +131,9 @@ impl Node {
         let Some(&(kind, _)) = KINDS.iter().find(|(_, known)| *known == name) else {
             return Err(Error::Unsupported(format!("a vdev of type '{name}'")));
         };
-        if list.has(ConfigKey::RaidzExpandTxgs) || list.has(ConfigKey::RaidzExpanding) {
-            return Err(Error::Unsupported("an expanded raidz (feature raidz_expansion)".into()));
-        }
         let children = list.list_array(ConfigKey::Children).unwrap_or_default();
-        let is_interior =
-            matches!(kind, Kind::Root | Kind::Mirror | Kind::Replacing | Kind::Spare | Kind::Raidz);
+        let is_interior = kind.has_parity()
+            || matches!(kind, Kind::Root | Kind::Mirror | Kind::Replacing | Kind::Spare);
         if depth > MAX_DEPTH || is_interior == children.is_empty() {
             damaged!("a vdev of type '{name}' at depth {depth} has {} children", children.len());
         }
@@ -130,8 +141,11 @@ impl Node {
             .iter()
             .map(|child| Self::decode_at(child, depth + 1))
             .collect::<Result<_>>()?;
-        let leaf = matches!(kind, Kind::Disk | Kind::File).then(|| {
-            let leaf = Leaf::new(list.string(ConfigKey::Path).unwrap_or("unknown"), None);
+        let spare_id = (kind == Kind::DistributedSpare).then(|| list.need_u64(ConfigKey::SpareId));
+        let spare_id = spare_id.transpose()?.map(|id| u8::try_from(id).unwrap_or(u8::MAX));
+        let leaf = matches!(kind, Kind::Disk | Kind::File | Kind::DistributedSpare).then(|| {
+            let path = list.string(ConfigKey::Path).unwrap_or("unknown");
+            let leaf = Leaf { spare_id, ..Leaf::new(path, None) };
             let is_set = |name| list.u64(name).is_some_and(|value| value != 0);
             // A fault persists across an import only if an administrator set it.
             if is_set(ConfigKey::Faulted)
@@ -156,6 +170,8 @@ impl Node {
             leaf,
             class,
             mapping: None,
+            reflow: (kind == Kind::Raidz && list.has(ConfigKey::RaidzExpanding)).then(Arc::default),
+            era: Arc::default(),
         })
     }
 
@@ -205,13 +221,36 @@ impl Node {
         marks.iter().any(|&mark| self.number(mark) != 0)
     }
 
+    pub fn is_expanding(&self) -> bool {
+        self.reflow.is_some() && self.config.has(ConfigKey::RaidzExpanding)
+    }
+
+    /// How many members' space a disk, mirror or raidz adds up. A new member counts once the
+    /// expansion has ended.
+    fn sharers(&self) -> u64 {
+        let count = self.children.len().saturating_sub(self.is_expanding().into());
+        if self.kind == Kind::Raidz { count.max(1) as u64 } else { 1 }
+    }
+
+    fn valid_draid(&self) -> Option<draid::Geometry> {
+        (self.kind == Kind::Draid).then(|| self.draid_geometry()).filter(|it| it.is_valid())
+    }
+
+    /// The size of this top-level vdev, if each member had `bytes` between its labels.
+    pub fn size_on(&self, bytes: u64) -> u64 {
+        self.valid_draid().map_or(bytes * self.sharers(), |geometry| geometry.size_on(bytes))
+    }
+
+    /// The bytes that a member of this top-level vdev needs for the metaslabs.
+    pub fn least_member_size(&self) -> u64 {
+        let shift = self.number(ConfigKey::MetaslabShift).min(63);
+        let used = self.number(ConfigKey::Asize).min(1 << 62) >> shift << shift;
+        self.valid_draid().map_or(used.div_ceil(self.sharers()), |it| it.least_child_size(used))
+    }
+
     /// Why a disk cannot be a member of this top-level vdev. It needs room for the metaslabs only.
     pub fn misfit(&self, disk: &DiskInfo) -> Option<&'static str> {
-        let columns = if self.kind == Kind::Raidz { self.children.len().max(1) as u64 } else { 1 };
-        let shift = self.number(ConfigKey::MetaslabShift).min(63);
-        if label::usable_size(disk.size)
-            < (self.number(ConfigKey::Asize) >> shift << shift).div_ceil(columns)
-        {
+        if label::usable_size(disk.size) < self.least_member_size() {
             return Some("has become too small for its vdev");
         }
         (u64::from(disk.logical_sector) > 1 << self.number(ConfigKey::Ashift).clamp(9, 16))
@@ -251,6 +290,10 @@ impl Node {
         match (&self.leaf, self.kind) {
             (Some(leaf), _) => leaf.path.to_string(),
             (None, Kind::Raidz) => format!("raidz{}-{id}", self.parity()),
+            (None, Kind::Draid) => {
+                let draid::Geometry { parity, data, children, spares, .. } = self.draid_geometry();
+                format!("draid{parity}:{data}d:{children}c:{spares}s-{id}")
+            }
             (None, kind) => format!("{}-{id}", kind.name()),
         }
     }
@@ -265,7 +308,7 @@ impl Node {
         let is_dead = match self.kind {
             Kind::Missing => true,
             Kind::Indirect | Kind::Hole => false,
-            Kind::Raidz => lost > self.parity(),
+            Kind::Raidz | Kind::Draid => lost > self.parity(),
             Kind::Root => self
                 .children
                 .iter()

@@ -4,7 +4,9 @@
 //! every leaf of the stripe and tries each set of columns that the parity can
 //! rebuild, smallest first, so silent damage is found as well as missing disks.
 
+pub(super) mod reflow;
 pub(super) mod run;
+pub(super) mod widths;
 
 use smallvec::SmallVec;
 
@@ -16,7 +18,7 @@ use crate::format::{Txg, VdevOffset};
 use crate::runtime::{Buffer, join_all};
 
 /// Enough for every combination on a raidz3 of 80 disks.
-const MAX_ATTEMPTS: usize = 100_000;
+pub(super) const MAX_ATTEMPTS: usize = 100_000;
 
 pub(super) type Slices<T> = SmallVec<[T; 16]>;
 
@@ -182,7 +184,9 @@ async fn read_stripe(
         for (column, held) in stripe.iter().zip(&replicas) {
             let readable =
                 children[column.child].iter().zip(held).filter(|(_, replica)| replica.is_ok());
-            readable.for_each(|(leaf, _)| fetch.count_checksum_error(leaf));
+            readable.for_each(|(leaf, _)| {
+                fetch.count_checksum_error(leaf, leaf.state.misses(fetch.birth))
+            });
         }
         let is_unwritten = is_speculative && has_enough;
         return Err(if is_unwritten {

@@ -9,6 +9,7 @@
 
 use std::ops::Range;
 
+use super::stripes::Held;
 use super::{Leaf, Shape, Top, mirror, raidz};
 use crate::format::parity::Geometry;
 use crate::format::{Txg, VdevOffset};
@@ -17,7 +18,7 @@ use crate::runtime::{Buffer, join_all, join_bounded};
 /// Repairs under way on each member.
 const WRITES: usize = 32;
 
-/// A block with a checksum, at a whole sector inside the vdev.
+/// A block, at a whole sector inside the vdev.
 #[derive(Clone, Copy)]
 pub struct Located {
     pub offset: VdevOffset,
@@ -55,21 +56,32 @@ impl Stretch {
 }
 
 /// Blocks that have been read, and are yet to be verified.
-pub struct Readback<'a> {
+pub enum Readback<'a> {
+    Columns(Columns<'a>),
+    Stripes(Box<Held<'a>>),
+}
+
+pub struct Columns<'a> {
     top: &'a Top,
     blocks: Vec<Located>,
     columns: Vec<Stretch>,
 }
 
 impl Top {
-    fn range_of(&self, block: &Located) -> Range<u64> {
-        block.offset.0..block.offset.0 + self.allocation_size(block.size)
+    pub(super) fn range_of(&self, block: &Located) -> Range<u64> {
+        block.offset.0..block.offset.0 + self.allocation_size(block.size, block.birth)
     }
 
-    /// Reads blocks that are in order and do not overlap: from every member that should have them if
+    /// Reads blocks that have checksums, are in order and do not overlap: from every member that should have them if
     /// `is_thorough`, and else from one in each column.
     pub async fn read_back(&self, blocks: Vec<Located>, is_thorough: bool) -> Option<Readback<'_>> {
         let (first, last) = (blocks.first()?, blocks.last()?);
+        if blocks.iter().any(|block| self.is_striped(block.birth)) {
+            // A caller that holds several of these at once would deadlock with a reflow.
+            self.node.reflow.is_none().then_some(())?;
+            let stripes = self.stripes(blocks.iter().copied(), true).await;
+            return Some(Readback::Stripes(Box::new(Box::pin(stripes.read_back()).await?)));
+        }
         let span = first.offset.0..self.range_of(last).end;
         let reads = self.columns.iter().enumerate().map(async |(column, leaves)| {
             let Range { start, end } = self.share_of_column(column, span.clone());
@@ -93,14 +105,23 @@ impl Top {
             Some(Stretch { start, replicas, is_read, stale })
         });
         let columns = join_all(reads).await.into_iter().collect::<Option<_>>()?;
-        Some(Readback { top: self, blocks, columns })
+        Some(Readback::Columns(Columns { top: self, blocks, columns }))
     }
 }
 
 impl Readback<'_> {
     /// Verifies the blocks, and copies them to the members that have missed any. `verify` is given
     /// each one's index and bytes. Returns the bytes repaired.
-    pub async fn finish(mut self, verify: impl Fn(usize, &[u8]) -> bool) -> Option<u64> {
+    pub async fn finish(self, verify: impl Fn(usize, &[u8]) -> bool) -> Option<u64> {
+        match self {
+            Self::Columns(columns) => columns.finish(verify).await,
+            Self::Stripes(held) => Box::pin(held.finish(verify)).await,
+        }
+    }
+}
+
+impl Columns<'_> {
+    async fn finish(mut self, verify: impl Fn(usize, &[u8]) -> bool) -> Option<u64> {
         for index in 0..self.blocks.len() {
             let (block, verify) = (self.blocks[index], |bytes: &[u8]| verify(index, bytes));
             match self.top.shape {

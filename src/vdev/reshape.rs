@@ -2,9 +2,12 @@
 //!
 //! Invariant: the keys in `TOP_KEYS` always move to whichever node is at the top level.
 
-use super::{Kind, Node};
+use std::sync::Arc;
+
+use super::{Kind, Node, Reflow};
 use crate::format::Guid;
 use crate::format::key::ConfigKey;
+use crate::format::nvlist::Value;
 
 /// The keys that describe a top-level vdev, and not the node that it happens to be.
 const TOP_KEYS: [ConfigKey; 11] = [
@@ -63,6 +66,13 @@ impl Node {
             .into_iter()
             .for_each(|txg| place.config.set(ConfigKey::CreateTxg, txg));
         place.children = vec![old, new];
+    }
+
+    /// Gives a raidz another child, which starts its expansion.
+    pub fn widen(&mut self, new: Node) {
+        self.children.push(new);
+        self.config.set(ConfigKey::RaidzExpanding, Value::Flag);
+        self.reflow = Some(Arc::new(Reflow::after(&std::mem::take(&mut self.era))));
     }
 
     /// Takes a node from its parent. A last child takes the parent's place.

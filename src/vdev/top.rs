@@ -2,17 +2,18 @@
 //!
 //! Below the top level, mirrors, replacing vdevs and spares all mean "the same
 //! bytes on each leaf". So a top-level vdev is a list of columns, each a set of
-//! leaves: one column for a disk or mirror, and one for each child of a raidz.
+//! leaves: one column for a disk or mirror, and one for each child of a raidz or dRAID.
 
 use std::ops::{AddAssign, Range};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
-use super::{Class, Kind, Leaf, Node, mirror, raidz};
+use super::raidz::widths::Widths;
+use super::{Class, Kind, Leaf, Located, Node, mirror, raidz};
 use crate::error::{Error, Result, damaged};
 use crate::format::key::ConfigKey;
 use crate::format::parity::Geometry;
-use crate::format::{Txg, VdevId, VdevOffset, label};
+use crate::format::{DiskOffset, Txg, VdevId, VdevOffset, draid, label};
 use crate::runtime::{Buffer, Output};
 
 /// OpenZFS makes at most this many metaslabs on a vdev; growth may add some.
@@ -21,7 +22,9 @@ const MAX_METASLABS: u64 = 1 << 20;
 #[derive(Clone, Copy, Debug)]
 pub enum Shape {
     Mirror,
+    /// It counts every child, though blocks from before an expansion are narrower.
     Raidz(Geometry),
+    Draid(draid::Geometry),
     Indirect,
     /// A hole, or a vdev that was not found.
     Absent,
@@ -36,6 +39,9 @@ pub struct Top {
     pub columns: Vec<Vec<Leaf>>,
     /// What 512 allocated bytes are charged as.
     deflate_ratio: u64,
+    pub(super) widths: Widths,
+    /// Blocks born before this txg are [`Stripes`](super::stripes::Stripes).
+    striped_before: Txg,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -86,8 +92,8 @@ impl Fetch<'_> {
     }
 
     /// Counts wrong bytes against a leaf, unless it is known to lack them.
-    pub(super) fn count_checksum_error(&self, leaf: &Leaf) {
-        if self.effort != Effort::Speculative && !leaf.state.misses(self.birth) {
+    pub(super) fn count_checksum_error(&self, leaf: &Leaf, is_stale: bool) {
+        if self.effort != Effort::Speculative && !is_stale {
             leaf.state.checksum_errors.fetch_add(1, Relaxed);
         }
     }
@@ -100,22 +106,31 @@ impl Fetch<'_> {
         right: &[u8],
         was_read: bool,
     ) -> Findings {
+        let is_stale = leaf.state.misses(self.birth);
+        self.repair_at(leaf, is_stale, Leaf::position(offset), right, was_read).await
+    }
+
+    /// As [`Self::repair`]. `is_stale` says that a DTL has the copy as missing.
+    pub(super) async fn repair_at(
+        &self,
+        leaf: &Leaf,
+        is_stale: bool,
+        at: DiskOffset,
+        right: &[u8],
+        was_read: bool,
+    ) -> Findings {
         let mut findings = Findings::default();
         if self.effort == Effort::Speculative || !leaf.is_working() {
             return findings;
         }
         if was_read {
-            self.count_checksum_error(leaf);
+            self.count_checksum_error(leaf, is_stale);
         }
-        findings.bad_copies = u32::from(!leaf.state.misses(self.birth));
+        findings.bad_copies = u32::from(!is_stale);
         // Without a checksum, write only to a leaf whose DTL says that it lacks the block.
         if self.may_repair
-            && (self.has_checksum || leaf.state.misses(self.birth))
-            && leaf
-                .start_write(Leaf::position(offset), right)
-                .finish_write(Some(self.birth))
-                .await
-                .is_ok()
+            && (self.has_checksum || is_stale)
+            && leaf.start_write(at, right).finish_write(Some(self.birth)).await.is_ok()
         {
             findings.repaired_bytes = right.len() as u64;
         } else {
@@ -152,19 +167,46 @@ impl Top {
                 }
                 (Shape::Raidz(geometry), node.children.iter().map(column).collect())
             }
+            Kind::Draid => {
+                let geometry = node.draid_geometry();
+                if !geometry.is_valid() {
+                    damaged!("vdev {id} is an impossible dRAID: {geometry:?}");
+                }
+                (Shape::Draid(geometry), node.children.iter().map(column).collect())
+            }
             _ => (Shape::Mirror, vec![column(&node)]),
         };
+        let mut spares = Vec::from_iter(node.leaves().filter_map(|(_, leaf)| leaf.spare_id));
+        spares.sort_unstable();
+        let spare_count = if let Shape::Draid(geometry) = shape { geometry.spares } else { 0 };
+        if !spares.is_sorted_by(|one, next| one < next)
+            || spares.last().is_some_and(|&last| usize::from(last) >= spare_count)
+        {
+            damaged!("vdev {id} uses the distributed spares {spares:?}, and has {spare_count}");
+        }
         let shift = node.number(ConfigKey::MetaslabShift);
         let is_nested = node.descendants()[1..]
             .iter()
-            .any(|below| matches!(below.kind, Kind::Raidz | Kind::Root));
+            .any(|below| matches!(below.kind, Kind::Raidz | Kind::Draid | Kind::Root));
         if !columns.is_empty()
             && (is_nested || !(17..62).contains(&shift) || asize >> shift > MAX_METASLABS)
         {
             damaged!("vdev {id} has an impossible shape, with metaslab shift {shift}");
         }
-        let mut top = Self { id, node, shape, ashift, asize, columns, deflate_ratio: 0 };
-        top.deflate_ratio = (1 << 17) / (top.allocation_size(1 << 17) >> 9);
+        let widths = match shape {
+            Shape::Raidz(geometry) => Widths::of(&node, geometry)?,
+            _ => Widths::default(),
+        };
+        let striped_before = match shape {
+            Shape::Raidz(_) if node.reflow.is_none() => widths.last_change(),
+            Shape::Raidz(_) | Shape::Draid(_) => Txg(u64::MAX),
+            _ => Txg(0),
+        };
+        let deflate_ratio = 0;
+        let mut top =
+            Self { id, node, shape, ashift, asize, columns, deflate_ratio, widths, striped_before };
+        // A block must be charged the same when it is freed, so an expansion leaves the ratio alone.
+        top.deflate_ratio = (1 << 17) / (top.largest_allocation(1 << 17) >> 9);
         Ok(top)
     }
 
@@ -189,6 +231,52 @@ impl Top {
         if self.is_concrete() { (self.asize >> self.metaslab_shift()) as usize } else { 0 }
     }
 
+    /// A dRAID's metaslabs are cut to whole rows.
+    pub fn metaslab_range(&self, index: usize) -> Range<u64> {
+        self.aligned(
+            (index as u64) << self.metaslab_shift()..(index as u64 + 1) << self.metaslab_shift(),
+        )
+    }
+
+    /// Where its last metaslab ends, before any is cut.
+    pub fn end(&self) -> u64 {
+        (self.metaslab_count() as u64) << self.metaslab_shift()
+    }
+
+    /// Every block starts at a multiple of this.
+    pub fn alignment(&self) -> u64 {
+        if let Shape::Draid(geometry) = self.shape { geometry.row_size() } else { 1 << self.ashift }
+    }
+
+    /// The part of a range that starts and ends where a block may.
+    pub fn aligned(&self, range: Range<u64>) -> Range<u64> {
+        let start = range.start.next_multiple_of(self.alignment());
+        start..start.max(range.end - range.end % self.alignment())
+    }
+
+    /// How many of its columns it can do without.
+    pub fn parity(&self) -> usize {
+        match self.shape {
+            Shape::Raidz(Geometry { parity, .. })
+            | Shape::Draid(draid::Geometry { parity, .. }) => parity,
+            _ => 0,
+        }
+    }
+
+    /// The first txg whose blocks have the width of the last finished expansion, or zero.
+    pub fn widened_at(&self) -> Txg {
+        self.widths.last_change()
+    }
+
+    /// Whether this import has written the uberblock of `txg` to every label of every member.
+    pub fn has_uberblock(&self, txg: Txg) -> bool {
+        self.leaves().all(|leaf| leaf.state.last_uberblock.load(Relaxed) == txg.0)
+    }
+
+    pub(super) fn is_striped(&self, birth: Txg) -> bool {
+        birth < self.striped_before
+    }
+
     pub fn is_allocating(&self) -> bool {
         self.is_concrete()
             && self.node.number(ConfigKey::NonAllocating) == 0
@@ -200,11 +288,18 @@ impl Top {
         psize.next_multiple_of(1 << self.ashift)
     }
 
-    pub fn allocation_size(&self, psize: usize) -> u64 {
+    /// `birth` is the physical birth.
+    pub fn allocation_size(&self, psize: usize, birth: Txg) -> u64 {
         match self.shape {
-            Shape::Raidz(geometry) => geometry.asize(psize as u64),
+            Shape::Raidz(geometry) => self.widths.at(geometry, birth).asize(psize as u64),
+            Shape::Draid(geometry) => geometry.asize(psize as u64),
             _ => self.transfer_size(psize) as u64,
         }
+    }
+
+    /// The most that a block takes, whenever it was born.
+    pub fn largest_allocation(&self, psize: usize) -> u64 {
+        self.allocation_size(psize, Txg(0))
     }
 
     /// Allocated bytes as datasets are charged for them: without the parity.
@@ -219,7 +314,7 @@ impl Top {
     /// Whether the leaves that pass `is_good` are enough to give every block.
     pub fn is_whole_with(&self, is_good: impl Fn(&Leaf) -> bool) -> bool {
         let bad = self.columns.iter().filter(|column| !column.iter().any(&is_good)).count();
-        bad <= if let Shape::Raidz(geometry) = self.shape { geometry.parity } else { 0 }
+        bad <= self.parity()
     }
 
     /// Whether some txg, past or to come, could be read with `leaf` but not without it.
@@ -243,17 +338,25 @@ impl Top {
 
     /// The allocatable bytes that a member needs for its share of the metaslabs.
     pub fn least_member_size(&self) -> u64 {
-        let used = (self.metaslab_count() as u64) << self.metaslab_shift();
-        used.div_ceil(self.columns.len().max(1) as u64).next_multiple_of(1 << self.ashift)
+        self.node.least_member_size().next_multiple_of(1 << self.ashift)
     }
 
     /// Its size if its smallest member had `disk_size` bytes.
     pub fn size_on(&self, disk_size: u64) -> u64 {
-        (label::usable_size(disk_size) >> self.ashift << self.ashift) * self.columns.len() as u64
+        self.node.size_on(label::usable_size(disk_size) >> self.ashift << self.ashift)
     }
 
-    /// The part of a member that a range of the vdev occupies. A raidz assigns sectors round-robin.
-    pub fn share_of(&self, leaf: &Leaf, range: Range<u64>) -> Range<u64> {
+    /// The parts of a member that a range of the vdev occupies. During an expansion there is no telling.
+    pub fn shares_of(&self, leaf: &Leaf, range: Range<u64>) -> Vec<Range<u64>> {
+        match self.shape {
+            Shape::Draid(geometry) => self.draid_shares(geometry, leaf, range),
+            _ if self.node.reflow.is_some() => Vec::new(),
+            _ => vec![self.share_of(leaf, range)],
+        }
+    }
+
+    /// A raidz assigns sectors round-robin.
+    pub(super) fn share_of(&self, leaf: &Leaf, range: Range<u64>) -> Range<u64> {
         let holds =
             |column: &Vec<Leaf>| column.iter().any(|own| Arc::ptr_eq(&own.state, &leaf.state));
         let Some(column) = self.columns.iter().position(holds) else { return 0..0 };
@@ -277,8 +380,12 @@ impl Top {
     ) -> Result<Findings> {
         match self.shape {
             Shape::Mirror => mirror::read(&self.columns[0], offset.0, out, fetch).await,
-            Shape::Raidz(geometry) => {
+            Shape::Raidz(geometry) if !self.is_striped(fetch.birth) => {
                 raidz::read(geometry, &self.columns, offset, &mut out, fetch).await
+            }
+            Shape::Raidz(_) | Shape::Draid(_) => {
+                let block = Located { offset, size: out.len(), birth: fetch.birth };
+                Box::pin(self.read_striped(block, &mut out, fetch)).await
             }
             Shape::Indirect | Shape::Absent => Err(Error::NoReplicas),
         }
@@ -303,16 +410,41 @@ impl Top {
         self.is_concrete() && self.columns.iter().all(|column| column.iter().any(Leaf::is_working))
     }
 
-    /// Reads neighbouring blocks of these transfer sizes, one after another. The caller verifies them.
+    /// Places blocks of these transfer sizes and births one after another.
+    fn locate(
+        &self,
+        offset: VdevOffset,
+        blocks: impl Iterator<Item = (usize, Txg)> + Clone,
+    ) -> impl Iterator<Item = Located> + Clone {
+        blocks.scan(offset, |next, (size, birth)| {
+            let offset = std::mem::replace(next, *next + self.allocation_size(size, birth));
+            Some(Located { offset, size, birth })
+        })
+    }
+
+    async fn read_stripes(
+        &self,
+        blocks: impl Iterator<Item = Located> + Clone,
+        out: &mut [u8],
+    ) -> Result<()> {
+        self.stripes(blocks, false).await.read(out, |_| true).await
+    }
+
+    /// Reads neighbouring blocks of these transfer sizes and births, one after another. The caller
+    /// verifies them.
     pub async fn read_run(
         &self,
         offset: VdevOffset,
-        sizes: impl Iterator<Item = usize> + Clone,
+        blocks: impl Iterator<Item = (usize, Txg)> + Clone,
         mut out: Output<'_>,
-        birth: Txg,
     ) -> Result<()> {
+        let birth = blocks.clone().next().map_or(Txg(0), |(_, birth)| birth);
         match self.shape {
+            _ if self.is_striped(Txg(0)) && blocks.clone().any(|(_, it)| self.is_striped(it)) => {
+                Box::pin(self.read_stripes(self.locate(offset, blocks), &mut out)).await
+            }
             Shape::Raidz(geometry) => {
+                let sizes = blocks.map(|(size, _)| size);
                 raidz::run::read(geometry, &self.columns, offset, sizes, &mut out, birth).await
             }
             _ => self.read_unverified(offset, out.reborrow(), birth).await,
@@ -326,21 +458,26 @@ impl Top {
     }
 
     /// Reads blocks that lie near each other with one transfer from each member, gaps included. They
-    /// are offsets and transfer sizes, in order. If the transfers succeed, `visit` is given each
-    /// block, unverified.
+    /// are in order. If the transfers succeed, `visit` is given each block, unverified.
     pub async fn read_spaced(
         &self,
-        blocks: impl Iterator<Item = (VdevOffset, usize)> + Clone,
-        birth: Txg,
+        blocks: impl Iterator<Item = Located> + Clone,
         mut visit: impl FnMut(&[u8]),
     ) -> Result<()> {
-        let ends = blocks.clone().map(|(offset, size)| offset + self.allocation_size(size));
-        let (Some((start, _)), Some(end)) = (blocks.clone().next(), ends.max()) else {
+        let ends = blocks.clone().map(|block| VdevOffset(self.range_of(&block).end));
+        let (Some(Located { offset: start, birth, .. }), Some(end)) =
+            (blocks.clone().next(), ends.max())
+        else {
             return Ok(());
         };
-        if let Shape::Raidz(geometry) = self.shape {
+        if blocks.clone().any(|block| self.is_striped(block.birth)) {
+            let mut all = Buffer::new(blocks.clone().map(|block| block.size).sum());
+            Box::pin(self.read_stripes(blocks.clone(), &mut all)).await?;
+            let mut rest = &all[..];
+            blocks.filter_map(|block| rest.split_off(..block.size)).for_each(visit);
+        } else if let Shape::Raidz(geometry) = self.shape {
             let span = raidz::run::Span::read(geometry, &self.columns, start..end, birth).await?;
-            for (offset, size) in blocks {
+            for Located { offset, size, .. } in blocks {
                 let mut block = Buffer::new(size);
                 span.copy_block(offset, &mut block);
                 visit(&block);
@@ -348,20 +485,29 @@ impl Top {
         } else {
             let mut span = Buffer::new((end.0 - start.0) as usize);
             self.read_unverified(start, &mut span, birth).await?;
-            blocks.for_each(|(offset, size)| visit(&span[(offset.0 - start.0) as usize..][..size]));
+            blocks.for_each(|it| visit(&span[(it.offset.0 - start.0) as usize..][..it.size]));
         }
         Ok(())
     }
 
-    /// As [`Self::write`], for neighbouring blocks of a raidz.
+    /// As [`Self::write`], for neighbouring blocks of a raidz or dRAID.
     pub async fn write_run<'a>(
         &self,
         offset: VdevOffset,
         blocks: impl Iterator<Item = &'a [u8]> + Clone,
         birth: Txg,
     ) -> Result<()> {
-        let Shape::Raidz(geometry) = self.shape else { return Err(Error::NoReplicas) };
-        raidz::run::write(geometry, &self.columns, offset, blocks, birth).await
+        match self.shape {
+            Shape::Raidz(geometry) if !self.is_striped(birth) => {
+                raidz::run::write(geometry, &self.columns, offset, blocks, birth).await
+            }
+            Shape::Raidz(_) | Shape::Draid(_) => {
+                let located = self.locate(offset, blocks.clone().map(|data| (data.len(), birth)));
+                let data = Vec::from_iter(blocks).concat();
+                Box::pin(self.write_striped(located, &data)).await
+            }
+            _ => Err(Error::NoReplicas),
+        }
     }
 
     /// Whether [`Self::write_through`] may be used.
@@ -381,8 +527,12 @@ impl Top {
     pub async fn write(&self, offset: VdevOffset, data: &[u8], birth: Txg) -> Result<()> {
         match self.shape {
             Shape::Mirror => mirror::write(&self.columns[0], offset.0, data, birth).await,
-            Shape::Raidz(geometry) => {
+            Shape::Raidz(geometry) if !self.is_striped(birth) => {
                 raidz::write(geometry, &self.columns, offset, data, birth).await
+            }
+            Shape::Raidz(_) | Shape::Draid(_) => {
+                let block = Located { offset, size: data.len(), birth };
+                Box::pin(self.write_striped(std::iter::once(block), data)).await
             }
             Shape::Indirect | Shape::Absent => Err(Error::NoReplicas),
         }

@@ -1,12 +1,16 @@
 //! The whole tree. It never changes: a new one replaces it, sharing its leaves.
 
 use std::ops::{Range, RangeInclusive};
+use std::sync::Arc;
 
 use smallvec::SmallVec;
 
-use super::{Class, Fetch, Findings, Leaf, Node, Shape, Top, indirect};
+use super::{Class, Fetch, Findings, Leaf, Node, Reflow, Shape, Top, indirect};
 use crate::error::{Context, Error, Result, damaged};
 use crate::format::block_pointer::{BlockPointer, Dva};
+use crate::format::parity::Geometry;
+use crate::format::reflow::Progress;
+use crate::format::uberblock::Uberblock;
 use crate::format::{Txg, VdevId, VdevOffset};
 use crate::runtime::{Output, join_all};
 
@@ -76,6 +80,32 @@ impl Tree {
         self.allocating[class as usize]
     }
 
+    /// The raidz that is being widened.
+    pub fn expanding(&self) -> Option<(&Top, Geometry, &Arc<Reflow>)> {
+        self.tops.iter().find_map(|top| match (top.shape, &top.node.reflow) {
+            (Shape::Raidz(geometry), Some(reflow)) if top.node.is_expanding() => {
+                Some((top, geometry, reflow))
+            }
+            _ => None,
+        })
+    }
+
+    /// What the next uberblock says of an expansion.
+    pub fn reflow_info(&self) -> u64 {
+        self.expanding().map_or(0, |(.., reflow)| reflow.published().encode())
+    }
+
+    /// Tells a tree that has just been decoded how far its expansion has come.
+    pub fn resume_reflow(self, uberblock: &Uberblock) -> Result<Self> {
+        if self.tops.iter().filter(|top| top.node.is_expanding()).count() > 1 {
+            damaged!("the config has several raidz vdevs that are being widened");
+        }
+        if let Some((top, geometry, reflow)) = self.expanding() {
+            reflow.resume(geometry, top.end(), Progress::decode(uberblock.raidz_reflow_info))?;
+        }
+        Ok(self)
+    }
+
     pub fn guid_sum(&self) -> u64 {
         self.root.descendants().iter().fold(0, |sum, node| sum.wrapping_add(node.guid.0))
     }
@@ -88,14 +118,17 @@ impl Tree {
             .sum()
     }
 
-    /// The sectors that hold `psize` bytes at `dva`, checked against the vdev's size.
-    pub fn transfer(&self, dva: Dva, psize: usize) -> Result<Extent> {
+    /// The sectors that hold `psize` bytes at `dva`, checked against the vdev's size. `birth` is the
+    /// physical birth.
+    pub fn transfer(&self, dva: Dva, psize: usize, birth: Txg) -> Result<Extent> {
         let top = self.top(dva.vdev)?;
         if matches!(top.shape, Shape::Absent) {
             return Err(Error::NoReplicas);
         }
-        if (dva.offset + top.allocation_size(psize)).0 > top.asize
+        if (dva.offset + top.allocation_size(psize, birth)).0 > top.asize
             || dva.offset.0.trailing_zeros() < top.ashift.into()
+            || (matches!(top.shape, Shape::Draid(_))
+                && !dva.offset.0.is_multiple_of(top.alignment()))
         {
             damaged!("{dva} is not a valid address on vdev {}", top.id);
         }

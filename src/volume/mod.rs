@@ -170,6 +170,11 @@ impl Volume {
         self.settings.store(Arc::new(settings));
     }
 
+    /// Its blocks stay intact only while the open txg is held.
+    pub fn committed(&self) -> Arc<Dnode> {
+        self.committed.load_full()
+    }
+
     /// Call it when a txg that changed the volume is committed, before the next is closed.
     pub fn set_committed(&self, data: Dnode) {
         self.evict_if_uncached(&self.committed.load());

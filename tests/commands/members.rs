@@ -163,3 +163,26 @@ fn a_full_host_is_named_and_the_pool_resumes_once_it_has_room() {
     machine.judge("cramped");
     machine.ok("pool export cramped");
 }
+
+#[test]
+fn a_raidz_is_widened_and_a_draid_uses_its_spare() {
+    let Some(machine) = Machine::new(96, "a b c d e f g") else { return };
+    machine.ok("pool create wide raidz ./a ./b");
+    machine.ok("pool create spread draid1:2d:1s ./d ./e ./f ./g");
+    for pool in ["wide", "spread"] {
+        machine.ok(&format!("vol create -s -V 4M -o compression=off {pool}/v"));
+        machine.io(&format!("{pool}/v"), "write -P 1 0 4M");
+    }
+    machine.refused("pool attach wide a ./c", "name raidz1-0");
+    machine.refused("pool attach spread d ./c", "cannot take more members");
+    machine.ok("pool attach --rate 1K wide raidz1-0 ./c");
+    assert!(machine.ok("pool status wide").contains("expansion of raidz1-0 in progress"));
+    machine.ok("pool attach -w --rate 0 wide raidz1-0 ./c");
+    assert!(machine.ok("pool status wide").contains("expanded raidz1-0"));
+    machine.ok("pool replace -s -w spread e draid1-0-0");
+    for pool in ["wide", "spread"] {
+        machine.ok(&format!("pool wait -t raidz_expand,scrub {pool}"));
+        machine.judge(pool);
+        machine.io(&format!("{pool}/v"), "read -P 1 0 4M");
+    }
+}

@@ -22,12 +22,35 @@ fn keyword(word: &str) -> Outcome<Option<Keyword>> {
         "cache" => {
             fail!("cache devices (L2ARC) are not supported; a special vdev speeds metadata up")
         }
-        _ if is_variant(word, "draid") => fail!("dRAID is not supported; use raidz or mirrors"),
+        _ if is_variant(word, "draid") => Keyword::Group(draid(word)?.0),
         _ if is_variant(word, "raidz") => {
             usage!("'{word}' is not one of raidz1, raidz2 and raidz3")
         }
         _ => return Ok(None),
     }))
+}
+
+/// `draid[PARITY][:DATAd][:CHILDRENc][:SPARESs]`: the layout, and the members that it must have.
+fn draid(word: &str) -> Outcome<(Layout, Option<u8>)> {
+    let mut parts = word["draid".len()..].split(':');
+    let parity = match parts.next().unwrap_or_default() {
+        "" | "1" => 1,
+        "2" => 2,
+        "3" => 3,
+        _ => usage!("'{word}' does not start with draid1, draid2 or draid3"),
+    };
+    let mut counts = [None; 3];
+    for part in parts {
+        let mut suffixes = "dcs".chars().zip(&mut counts);
+        let found = suffixes
+            .find_map(|(suffix, count)| Some((part.strip_suffix(suffix)?.parse().ok()?, count)));
+        let Some((number, count)) = found else {
+            usage!("'{part}' in '{word}' is not a number up to 255 followed by d, c or s")
+        };
+        *count = Some(number);
+    }
+    let [data, children, spares] = counts;
+    Ok((Layout::Draid { parity, data, spares: spares.unwrap_or(0) }, children))
 }
 
 fn is_variant(word: &str, stem: &str) -> bool {
@@ -57,6 +80,12 @@ pub fn parse(mut words: &[String]) -> Outcome<Vec<VdevSpec>> {
                     if let Layout::Raidz { parity } = layout { usize::from(parity) + 1 } else { 2 };
                 if members.len() < least {
                     usage!("'{word}' needs at least {least} members, and has {}", members.len());
+                }
+                if matches!(layout, Layout::Draid { .. })
+                    && let Some(count) =
+                        draid(word)?.1.filter(|&it| usize::from(it) != members.len())
+                {
+                    usage!("'{word}' is for {count} members, and has {}", members.len());
                 }
                 if class == Class::Spare {
                     usage!("spares are single disks; put '{word}' and its members before 'spare'");
@@ -95,6 +124,15 @@ mod tests {
     }
 
     #[test]
+    fn the_counts_of_a_draid_are_optional_and_in_any_order() {
+        let draid = |parity, data, spares| Layout::Draid { parity, data, spares };
+        let vdevs = parsed("draid /a /b draid2:1s:4c:1d /c /d /e /f").unwrap();
+        let expected =
+            [(Class::Normal, draid(1, None, 0), 2), (Class::Normal, draid(2, Some(1), 1), 4)];
+        assert_eq!(vdevs, expected);
+    }
+
+    #[test]
     fn broken_layouts_are_usage_errors() {
         let layouts = [
             "mirror /a",
@@ -103,6 +141,10 @@ mod tests {
             "/a log spare /b",
             "spare mirror /a /b",
             "raidz4 /a",
+            "draid4 /a /b",
+            "draid:3c /a /b",
+            "draid:d /a /b",
+            "draid1:256d /a /b",
         ];
         for text in layouts {
             assert!(matches!(parsed(text), Err(Failure::Usage(_))), "{text}");
@@ -111,7 +153,7 @@ mod tests {
 
     #[test]
     fn what_is_not_handled_is_refused_by_name() {
-        for (text, name) in [("draid2:4d:1s /a /b", "dRAID"), ("mirror /a /b cache /c", "L2ARC")] {
+        for (text, name) in [("mirror /a /b cache /c", "L2ARC")] {
             assert!(
                 matches!(parsed(text), Err(Failure::Failed(error)) if error.to_string().contains(name))
             );

@@ -71,8 +71,8 @@ pub struct Create {
     mountpoint: Option<String>,
     /// The new pool's name
     pool: String,
-    /// Disks or files, grouped by mirror, raidz1, raidz2 or raidz3. The words log, special, dedup
-    /// and spare assign the vdevs after them to that role
+    /// Disks or files, grouped by mirror, raidz1, raidz2, raidz3 or
+    /// draid[PARITY][:DATAd][:CHILDRENc][:SPARESs]. The words log, special, dedup and spare assign the vdevs after them to that role
     #[arg(value_name = "VDEV", required = true)]
     vdevs: Vec<String>,
 }

@@ -9,7 +9,8 @@ use crate::cli::program::is_openzfs;
 use crate::cli::properties::POOL;
 use crate::cli::render;
 use crate::cli::session::{Session, change_pool, named_or_all, preview};
-use crate::pool::api::{ActivityKind, Command, VdevCommand};
+use crate::pool::api::{ActivityKind, Command, VdevCommand, VdevStatus};
+use crate::units::parse_size;
 
 /// Add vdevs to a pool
 #[derive(Args)]
@@ -65,15 +66,21 @@ struct Copying {
     wait: bool,
 }
 
-/// Attach a new disk to a member, to make a mirror or add a side to one
+/// Attach a new disk to a member, to make a mirror or add a side to one; or to a raidz, to widen it
 #[derive(Args)]
-#[command(after_help = examples(&["zublk pool attach -w tank /dev/sdb /dev/sdc"]))]
+#[command(after_help = examples(&[
+    "zublk pool attach -w tank /dev/sdb /dev/sdc",
+    "zublk pool attach --rate 100M tank raidz2-0 /dev/sdg",
+]))]
 pub struct Attach {
     #[command(flatten)]
     copying: Copying,
+    /// Widen a raidz at no more than this many bytes a second; 0 lifts the limit. Repeat the command to change it
+    #[arg(long, value_name = "BYTES", value_parser = parse_size, conflicts_with = "sequential")]
+    rate: Option<u64>,
     /// The pool to change
     pool: String,
-    /// The member to be mirrored
+    /// The member to be mirrored, or the raidz to be widened
     device: String,
     /// The disk or file to copy it to
     new_device: String,
@@ -84,15 +91,27 @@ impl Attach {
         let Copying { force, sequential, wait } = self.copying;
         let (vdev, member) = (vdev(&self.device)?, member(&self.new_device)?);
         let action = format!("attach {} to {} in", self.new_device, self.device);
-        let command = VdevCommand::Attach { vdev, member, sequential, force };
+        let command = match self.rate {
+            Some(rate) => VdevCommand::Widen { vdev, member, force, rate },
+            None => VdevCommand::Attach { vdev, member, sequential, force },
+        };
+        // Only a raidz takes a member by its own name. An expansion elsewhere is not waited for.
+        let is_raidz = |top: &VdevStatus| {
+            top.kind == "raidz" && [&top.name, &top.guid.to_string()].contains(&&self.device)
+        };
         change_pool(&action, &self.pool, Command::Vdev(command))?;
-        progress::wait_if(wait, &self.pool, &[ActivityKind::Resilver])
+        let is_widening = wait && Session::open(&self.pool)?.status()?.vdevs.iter().any(is_raidz);
+        let kind = if is_widening { ActivityKind::RaidzExpand } else { ActivityKind::Resilver };
+        progress::wait_if(wait, &self.pool, &[kind])
     }
 }
 
 /// Put a new disk in the place of a member
 #[derive(Args)]
-#[command(after_help = examples(&["zublk pool replace -w tank /dev/sdb /dev/sdd"]))]
+#[command(after_help = examples(&[
+    "zublk pool replace -w tank /dev/sdb /dev/sdd",
+    "zublk pool replace -s tank /dev/sdb draid2-0-0",
+]))]
 pub struct Replace {
     #[command(flatten)]
     copying: Copying,
@@ -100,14 +119,24 @@ pub struct Replace {
     pool: String,
     /// The member to replace: its path, name or guid
     device: String,
-    /// The new disk or file; omit it if it is at the old one's path
+    /// The new disk, file or spare; omit it if it is at the old one's path
     new_device: Option<String>,
+}
+
+/// Whether a word has the form `draid1-0-0`.
+fn is_distributed_spare(word: &str) -> bool {
+    let numbers = word.strip_prefix("draid").map(|rest| Vec::from_iter(rest.split('-')));
+    numbers.is_some_and(|all| all.len() == 3 && all.iter().all(|it| it.parse::<u32>().is_ok()))
 }
 
 impl Replace {
     pub fn run(self) -> Outcome {
         let Copying { force, sequential, wait } = self.copying;
-        let member = self.new_device.as_deref().map(member).transpose()?;
+        let member = self.new_device.as_deref().map(|word| match is_distributed_spare(word) {
+            true => Ok(word.into()),
+            false => member(word),
+        });
+        let member = member.transpose()?;
         let command = VdevCommand::Replace { vdev: vdev(&self.device)?, member, sequential, force };
         let with = self.new_device.filter(|_| is_openzfs()).map(|new| format!(" with {new}"));
         let action = format!("replace {}{} in", self.device, with.unwrap_or_default());

@@ -8,7 +8,7 @@ use crate::cli::outcome::{Outcome, fail};
 use crate::cli::render::jobs::activity_name;
 use crate::cli::session::Session;
 use crate::error::Context;
-use crate::pool::api::{ActivityKind, Health, PoolStatus};
+use crate::pool::api::{ActivityKind, ExpansionStatus, Health, PoolStatus};
 
 /// Short jobs are noticed at once, and long ones cost the server little.
 const FIRST_PAUSE: Duration = Duration::from_millis(10);
@@ -57,7 +57,8 @@ pub fn watch(
     let session = Session::open(pool).at(place)?;
     let mut pause = FIRST_PAUSE;
     loop {
-        let status = *session.status().at(place)?;
+        let mut status = *session.status().at(place)?;
+        status.activities.extend(status.expansion.as_ref().and_then(ExpansionStatus::activity));
         if status.health == Health::Suspended {
             fail!(
                 "{}: it is suspended; 'zublk pool status {pool}' says why, and what to do",

@@ -8,12 +8,12 @@ use super::calendar::to_the_second as date;
 use super::{Column, Style, Table, hundredths_of_percent};
 use crate::format::Guid;
 use crate::pool::api::{
-    Activity, ActivityKind, CheckpointStatus, JobState, PoolStatus, RemovalStatus, ScanKind,
-    ScanStatus,
+    Activity, ActivityKind, CheckpointStatus, ExpansionStatus, JobState, PoolStatus, RemovalStatus,
+    Savings, ScanKind, ScanStatus,
 };
 use crate::units::format_size as size;
 
-pub const ACTIVITIES: [ActivityKind; 8] = [
+pub const ACTIVITIES: [ActivityKind; 9] = [
     ActivityKind::Discard,
     ActivityKind::Free,
     ActivityKind::Initialize,
@@ -22,6 +22,7 @@ pub const ACTIVITIES: [ActivityKind; 8] = [
     ActivityKind::Resilver,
     ActivityKind::Scrub,
     ActivityKind::Trim,
+    ActivityKind::RaidzExpand,
 ];
 
 pub fn activity_name(kind: ActivityKind) -> &'static str {
@@ -34,6 +35,7 @@ pub fn activity_name(kind: ActivityKind) -> &'static str {
         ActivityKind::Resilver => "resilver",
         ActivityKind::Scrub => "scrub",
         ActivityKind::Trim => "trim",
+        ActivityKind::RaidzExpand => "raidz_expand",
     }
 }
 
@@ -120,6 +122,39 @@ pub(super) fn scan(scan: &ScanStatus) -> Vec<String> {
             format!("{progress}, {}", time_left(issued, total, rate, clock)),
         ],
     }
+}
+
+pub(super) fn expansion(expansion: &ExpansionStatus) -> Vec<String> {
+    let ExpansionStatus { ref vdev_name, total, copied, bytes_per_second: rate, .. } = *expansion;
+    if expansion.state != JobState::Finished {
+        let left = match &expansion.waits_until {
+            Some(event) => format!("paused until {event}"),
+            None => time_left(copied, total, rate, clock),
+        };
+        let amounts = format!("{} / {} copied at {}/s", size(copied), size(total), size(rate));
+        return vec![
+            format!("expansion of {vdev_name} in progress since {}", date(expansion.start_time)),
+            format!("{amounts}, {}, {left}", share_done(copied, total)),
+        ];
+    }
+    let length = clock(expansion.end_time.saturating_sub(expansion.start_time));
+    let end = date(expansion.end_time);
+    let mut lines =
+        vec![format!("expanded {vdev_name} copied {} in {length}, on {end}", size(copied))];
+    let Savings { unshared, shared } = expansion.savings.unwrap_or_default();
+    if unshared > 0 {
+        lines.push(format!(
+            "older blocks have the old share of parity; 'zublk vol rewrite' would win about {}",
+            size(unshared)
+        ));
+    }
+    if shared > 0 {
+        lines.push(format!(
+            "once no snapshot has the older blocks, 'zublk vol rewrite' would win up to {} from those",
+            size(shared)
+        ));
+    }
+    lines
 }
 
 pub(super) fn removal(removal: &RemovalStatus, now: u64) -> Vec<String> {
@@ -238,6 +273,23 @@ pub(super) fn add_json(pool: &PoolStatus, style: Style, entry: &mut Json) {
             "mapping_memory": style.json_bytes(removal.mapping_memory),
             "waiting": removal.waiting,
             "failure": removal.failure,
+        });
+    }
+    if let Some(expansion) = &pool.expansion {
+        let is_finished = expansion.state == JobState::Finished;
+        let savings =
+            |part: fn(Savings) -> u64| expansion.savings.map(|it| style.json_bytes(part(it)));
+        entry["raidz_expand_stats"] = json!({
+            "name": expansion.vdev_name,
+            "state": if is_finished { "FINISHED" } else { "SCANNING" },
+            "expanding_vdev": style.json_number(expansion.vdev.0.into()),
+            "start_time": time(expansion.start_time),
+            "end_time": time(expansion.end_time),
+            "to_reflow": style.json_bytes(expansion.total),
+            "reflowed": style.json_bytes(expansion.copied),
+            "waiting_for_resilver": style.json_number(expansion.waits_until.is_some().into()),
+            "rewrite_would_win": savings(|it| it.unshared),
+            "rewrite_would_win_without_snapshots": savings(|it| it.unshared + it.shared),
         });
     }
     if let Some(checkpoint) = &pool.checkpoint {

@@ -65,6 +65,7 @@ pub fn pool() -> PoolStatus {
         notices: Vec::new(),
         scan: None,
         removal: None,
+        expansion: None,
         checkpoint: None,
         data_errors: 0,
         activities: Vec::new(),

@@ -177,6 +177,7 @@ fn one(report: &Report, naming: Naming, extras: Extras, style: Style) -> String 
                 .map(|removal| jobs::removal(removal, jobs::now()))
                 .unwrap_or_default(),
         ),
+        ("expand", pool.expansion.as_ref().map(jobs::expansion).unwrap_or_default()),
         ("checkpoint", Vec::from_iter(pool.checkpoint.as_ref().map(jobs::checkpoint))),
         ("trim", pass(ActivityKind::Trim)),
         ("init", pass(ActivityKind::Initialize)),

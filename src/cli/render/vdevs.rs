@@ -168,6 +168,10 @@ fn push_spec(table: &mut Table, vdev: &VdevSpec) {
         Layout::Single => None,
         Layout::Mirror => Some("mirror".into()),
         Layout::Raidz { parity } => Some(format!("raidz{parity}")),
+        Layout::Draid { parity, data, spares } => {
+            let data = data.map(|data| format!(":{data}d")).unwrap_or_default();
+            Some(format!("draid{parity}{data}:{}c:{spares}s", vdev.members.len()))
+        }
     };
     let depth = 1 + usize::from(group.is_some());
     group.into_iter().for_each(|group| table.push_nested(1, [group]));

@@ -20,6 +20,9 @@ impl Engine {
             VdevCommand::Attach { vdev, member, sequential, force } => {
                 self.attach(&vdev, &member, sequential, force).await.map(|()| Vec::new())
             }
+            VdevCommand::Widen { vdev, member, force, rate } => {
+                self.widen(&vdev, &member, force, Some(rate)).await.map(|()| Vec::new())
+            }
             VdevCommand::Replace { vdev, member, sequential, force } => {
                 self.replace(&vdev, member, sequential, force).await.map(|()| Vec::new())
             }
@@ -77,7 +80,12 @@ impl Engine {
         self.commit().await.map(|()| super::done())
     }
 
-    fn check_attachable(&self, action: &str, vdev: VdevId, is_sequential: bool) -> Result<()> {
+    pub(super) fn check_attachable(
+        &self,
+        action: &str,
+        vdev: VdevId,
+        is_sequential: bool,
+    ) -> Result<()> {
         self.pool.check_no_checkpoint(action)?;
         if self.pool.is_removing() {
             refuse!(
@@ -91,7 +99,7 @@ impl Engine {
             return Ok(());
         }
         self.pool.dsl.mos.features.require(Feature::DeviceRebuild)?;
-        if !matches!(self.pool.store.tree().top(vdev)?.shape, Shape::Mirror) {
+        if !matches!(self.pool.store.tree().top(vdev)?.shape, Shape::Mirror | Shape::Draid(_)) {
             refuse!("a raidz cannot be rebuilt sequentially; leave -s out");
         }
         if self.jobs.scan.is_resilvering() {
@@ -108,11 +116,15 @@ impl Engine {
         force: bool,
     ) -> Result<()> {
         let (vdev, mut guid) = self.pool.find_vdev(name)?;
-        self.check_attachable("attach a member", vdev, is_sequential)?;
         let tree = self.pool.store.tree();
         let top = tree.top(vdev)?;
-        if matches!(top.shape, Shape::Raidz(_)) {
-            refuse!("a raidz cannot take more members; 'zublk pool replace' exchanges one");
+        match top.shape {
+            Shape::Raidz(_) if is_sequential => refuse!("-s is not for a raidz; leave it out"),
+            Shape::Raidz(_) => return self.widen(name, path, force, None).await,
+            Shape::Draid(_) => {
+                refuse!("a dRAID cannot take more members; 'zublk pool replace' exchanges one")
+            }
+            _ => self.check_attachable("attach a member", vdev, is_sequential)?,
         }
         if top.node.kind == Kind::Mirror && top.node.guid == guid {
             guid = top
@@ -145,7 +157,9 @@ impl Engine {
         let member = TreeMember::of(&tree, guid)?;
         let path = path.unwrap_or_else(|| PathBuf::from(&*member.leaf.path));
         let spare = self.pool.spare_at(&path);
-        let is_spare = member.node.number(ConfigKey::IsSpare) != 0;
+        // A distributed spare stays a spare when the member that it stood in for is detached.
+        let is_spare =
+            member.node.number(ConfigKey::IsSpare) != 0 && member.parent.kind != Kind::Draid;
         if member.parent.kind == Kind::Replacing && spare.is_some() {
             refuse!("'{name}' is being replaced already");
         }
@@ -232,7 +246,7 @@ impl Engine {
     }
 
     /// Opens and labels a disk that is to be attached to the member `beside`, or to replace it.
-    async fn prepare_disk(
+    pub(super) async fn prepare_disk(
         &self,
         beside: Guid,
         path: &Path,

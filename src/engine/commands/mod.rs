@@ -12,6 +12,7 @@ mod split;
 mod unread;
 mod vdev_properties;
 mod vdevs;
+mod widen;
 
 use super::{Engine, Jobs};
 use crate::error::{Result, refuse};

@@ -84,6 +84,11 @@ impl Engine {
     ) -> Result<()> {
         let (tree, (_, guid)) = (self.pool.store.tree(), self.pool.find_vdev(name)?);
         let TreeMember { top, leaf, .. } = TreeMember::of(&tree, guid)?;
+        if leaf.is_distributed() {
+            refuse!(
+                "a distributed spare has no disk to take offline; 'zublk pool detach' frees it"
+            );
+        }
         if top.depends_on(leaf) && leaf.is_working() {
             if top.class() == Class::Log {
                 refuse!(

@@ -42,7 +42,7 @@ impl Engine {
             self.pool.config.set(ConfigKey::NextGuid, new.0);
             self.pool.commit_unattributed(&mut self.jobs).await?;
         }
-        for leaf in self.pool.store.tree().leaves() {
+        for leaf in self.pool.store.tree().leaves().filter(|leaf| !leaf.is_distributed()) {
             let labels = match leaf.working_disk() {
                 Some(disk) => LabelSet::read_configs(disk).await,
                 None => LabelSet::default(),

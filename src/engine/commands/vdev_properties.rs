@@ -97,7 +97,15 @@ impl Engine {
             ("bootsize", Value::Number(0)),
             (
                 "parity",
-                Value::Number(if node.kind == Kind::Raidz { node.parity() as u64 } else { 0 }),
+                Value::Number(if node.kind.has_parity() { node.parity() as u64 } else { 0 }),
+            ),
+            (
+                "raidz_expanding",
+                text((node.kind == Kind::Raidz).then_some(if node.is_expanding() {
+                    "on"
+                } else {
+                    "off"
+                })),
             ),
             ("path", text(node.leaf.as_ref().map(|leaf| &*leaf.path))),
             ("devid", text(node.config.string(ConfigKey::Devid))),

@@ -36,6 +36,9 @@ impl Engine {
         if tops.iter().any(|top| matches!(top.class, Class::Special | Class::Dedup)) {
             self.pool.dsl.mos.features.require(Feature::AllocationClasses)?;
         }
+        if tops.iter().any(|top| top.kind == Kind::Draid) {
+            self.pool.dsl.mos.features.require(Feature::Draid)?;
+        }
         let pool_ashift = tree
             .concrete()
             .find(|top| top.class() != Class::Log)
@@ -43,9 +46,9 @@ impl Engine {
         let has_mappings = self.pool.is_removing()
             || tree.tops.iter().any(|top| matches!(top.shape, Shape::Indirect));
         for top in tops.iter().filter(|top| top.class != Class::Log) {
-            if has_mappings && top.kind == Kind::Raidz {
+            if has_mappings && top.kind.has_parity() {
                 refuse!(
-                    "a raidz vdev cannot join a pool from which a vdev has been removed: OpenZFS cannot map blocks onto it"
+                    "a raidz or dRAID vdev cannot join a pool from which a vdev has been removed: OpenZFS cannot map blocks onto it"
                 );
             }
             if top.number(ConfigKey::Ashift) != pool_ashift && (!force || self.pool.is_removing()) {
@@ -67,6 +70,7 @@ impl Engine {
         self.pool
             .commit_with(&mut self.jobs, async |pool, _, _| {
                 pool.spares.add(spares);
+                pool.spares.add_distributed(&tops, tree.tops.len());
                 pool.edit_tree(|root| {
                     root.children.extend(tops);
                     Ok(done())

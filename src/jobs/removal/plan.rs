@@ -24,7 +24,7 @@ fn data_vdevs(tree: &Tree) -> impl Iterator<Item = &Top> {
 /// Why the pool cannot use a mapping, whose entries need a block to have the same allocated size at
 /// source and destination.
 pub fn obstacle_to_mapping(tree: &Tree) -> Option<String> {
-    if let Some(raidz) = data_vdevs(tree).find(|top| top.node.kind == Kind::Raidz) {
+    if let Some(raidz) = data_vdevs(tree).find(|top| top.node.kind.has_parity()) {
         return Some(format!("the pool has {}", raidz.name()));
     }
     let first = data_vdevs(tree).next()?;
@@ -67,6 +67,9 @@ pub(super) async fn plan_removal(pool: &Pool, vdevs: &[VdevId], force: bool) -> 
     if pool.dsl.mos.features.is_active(Feature::DeviceRebuild) {
         refuse!("a member is being rebuilt; wait with 'zublk pool wait -t resilver'");
     }
+    if let Some((top, ..)) = tree.expanding() {
+        refuse!("{} is being widened; wait with 'zublk pool wait -t raidz_expand'", top.name());
+    }
     for top in data_vdevs(&tree) {
         let is_changing = |kind| matches!(kind, Kind::Replacing | Kind::Spare);
         if top.node.descendants().iter().any(|node| is_changing(node.kind)) {
@@ -106,7 +109,7 @@ fn growth(pool: &Pool, tree: &Tree, stays: impl Fn(&Top) -> bool) -> f64 {
     for dataset in pool.dsl.datasets.values().filter(|dataset| !dataset.is_snapshot()) {
         let Contents::Volume { block_size, .. } = dataset.contents else { continue };
         let tops = data_vdevs(tree).filter(|top| top.class() == Class::Normal && stays(top));
-        let charges = tops.map(|top| top.deflate(top.allocation_size(block_size)));
+        let charges = tops.map(|top| top.deflate(top.largest_allocation(block_size)));
         let factor = charges.max().unwrap_or(0) as f64 / block_size as f64;
         before += dataset.phys.unique as f64;
         after += dataset.phys.unique as f64 * factor.max(1.0);

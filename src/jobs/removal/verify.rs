@@ -185,7 +185,8 @@ impl Verifier {
         copies: &mut Vec<BlockCopy<'a>>,
     ) -> Result<()> {
         for dva in pointer.dvas() {
-            let (named, mut held) = (future.transfer(dva, pointer.psize())?, 0);
+            let (named, mut held) =
+                (future.transfer(dva, pointer.psize(), pointer.physical_birth())?, 0);
             let count = |hop: Extent| held += if hop.vdev == self.vdev { hop.length } else { 0 };
             let pieces = future.resolve(named, count)?;
             if held > 0 {

@@ -250,7 +250,7 @@ impl Scan {
         let (tree, current) = (pool.store.tree(), &mut self.current);
         let position = current.task.checked.borrow().clone();
         if position.is_scanning() {
-            current.targets.drop_lagging(tree.leaves(), txg);
+            current.targets.drop_lagging(&tree.tops, txg);
         }
         self.store_scan(pool, position).await
     }
@@ -273,7 +273,7 @@ impl Scan {
             current.task.rewind();
         }
         let is_at_end = current.is_running() && current.task.checked.borrow().is_at_end();
-        current.targets.drop_lagging(tree.leaves(), txg);
+        current.targets.drop_lagging(&tree.tops, txg);
         let phys = current.phys();
         if phys.function != ScanFunction::Scrub && current.targets.is_empty() {
             self.end_scan(pool, ScanState::Canceled).await;
@@ -294,7 +294,7 @@ impl Scan {
         if !current.targets.have_logs_ended(pool.volumes.values(), txg) {
             return Ok(());
         }
-        current.targets.drop_lagging(tree.leaves(), txg);
+        current.targets.drop_lagging(&tree.tops, txg);
         let has_asked_all = !current.task.has_missed_member.get();
         let is_new = |leaf: &Leaf| current.targets.has(leaf) && leaf.state.misses(Txg::INITIAL);
         let read_in_full = tree.concrete().filter(|top| {
@@ -305,7 +305,7 @@ impl Scan {
         searched.extend(read_in_full.map(|top| top.id));
         searched.retain(|_| has_asked_all);
         if !is_pinned && !current.task.has_left_blocks.get() {
-            current.targets.clear_dtls();
+            current.targets.clear_dtls(&tree.tops);
         }
         self.end_scan(pool, ScanState::Finished).await;
         // A scrub that lacked a member it needed does not count as having verified a rebuild.

@@ -76,6 +76,7 @@ impl Hooks for Scan {
 
     fn is_due(&self, pool: &Pool) -> bool {
         self.is_detach_due
+            || pool.is_scrub_wanted
             || self.errors.is_dirty()
             || self.error_scrub.is_due()
             || self.is_scan_due(pool)
@@ -87,17 +88,17 @@ impl Hooks for Scan {
         self.follow_events_in_error_log(pool);
         resilver::undefer_resilvers(pool).await?;
         self.resilver.is_scrub_pending |= pool.rebuilds.take_completion();
+        self.resilver.is_scrub_pending |= std::mem::take(&mut pool.is_scrub_wanted);
         self.step_scan(pool, writer.txg).await?;
         // An error scrub reads through the trees that this txg has written.
         writer.drain().await?;
         self.step_error_scrub(pool).await?;
         self.store_error_log(pool).await?;
-        if !(self.current.function().is_some()
-            || pool.rebuilds.is_active()
-            || self.error_scrub.is_unfinished())
-        {
+        let is_unfinished = self.current.function().is_some() || self.error_scrub.is_unfinished();
+        if !(is_unfinished || pool.rebuilds.is_active()) {
             pool.scan_rate.set(0);
         }
+        pool.is_scanning = is_unfinished || self.resilver.is_scrub_pending;
         self.mark_members(pool)
     }
 

@@ -58,14 +58,14 @@ impl Block {
 
     /// Where a copy is, with any mappings followed.
     fn home(&self, tree: &Tree, dva: Dva) -> Option<Dva> {
-        let size = self.pointer.psize();
-        let [whole] = tree.resolve(tree.transfer(dva, size).ok()?, |_| {}).ok()?[..] else {
+        let (size, birth) = (self.pointer.psize(), self.pointer.physical_birth());
+        let [whole] = tree.resolve(tree.transfer(dva, size, birth).ok()?, |_| {}).ok()?[..] else {
             return None;
         };
         let top = tree.top(whole.vdev).ok().filter(|top| top.is_concrete())?;
         let home = Dva { vdev: whole.vdev, offset: whole.offset, ..dva };
         // A repair writes all of the allocation.
-        (tree.transfer(home, size).is_ok() && top.allocation_size(size) <= dva.asize)
+        (tree.transfer(home, size, birth).is_ok() && top.allocation_size(size, birth) <= dva.asize)
             .then_some(home)
     }
 
@@ -151,8 +151,8 @@ impl SortedQueue {
                 .map(|bytes| bytes * top.columns.len() as u64);
         let (mut runs, mut spent, mut last) = (Vec::<Run>::new(), 0, 0..0);
         while let Some(next) = copies.first_entry() {
-            let (start, length) =
-                (*next.key(), top.allocation_size(next.get().block.pointer.psize()));
+            let (start, pointer) = (*next.key(), &next.get().block.pointer);
+            let length = top.allocation_size(pointer.psize(), pointer.physical_birth());
             let gap = start.checked_sub(last.end).filter(|&gap| gap <= reach / 2 && spent > 0);
             let cost = length + if spent == 0 { 0 } else { gap.unwrap_or(seek_cost) };
             if spent > 0 && spent + cost > budget {

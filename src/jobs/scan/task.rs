@@ -105,7 +105,9 @@ fn is_missed(tree: &Tree, dva: Dva, birth: Txg) -> bool {
 /// even if all the others are bad.
 async fn may_be_elsewhere(tree: &Tree, pointer: &BlockPointer) -> bool {
     let leads_to = |dva: Dva, top: &Top| {
-        let pieces = tree.transfer(dva, pointer.psize()).and_then(|at| tree.resolve(at, |_| {}));
+        let pieces = tree
+            .transfer(dva, pointer.psize(), pointer.physical_birth())
+            .and_then(|at| tree.resolve(at, |_| {}));
         dva.gang || pieces.is_ok_and(|pieces| pieces.iter().any(|piece| piece.vdev == top.id))
     };
     let holders = tree.concrete().filter(|top| pointer.dvas().any(|dva| leads_to(dva, top)));

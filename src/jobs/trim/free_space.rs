@@ -29,8 +29,9 @@ pub enum Operation {
 
 impl Operation {
     /// A shorter range is left out. It is not worth a trim.
-    fn min_range(self, sector: u64) -> u64 {
-        if self == Self::Trim { sector.max(32 << 10) } else { sector }
+    fn min_range(self, top: &Top) -> u64 {
+        // What a lease leaves free must start where a block can.
+        if self == Self::Trim { 32u64 << 10 } else { 1 }.next_multiple_of(top.alignment())
     }
 
     /// The most bytes for which a txg is held open.
@@ -108,15 +109,14 @@ impl<'a, T: Targets> FreeSpace<'a, T> {
         let tree = space_maps.pipeline.store.tree();
         let top = tree.top(id.vdev)?;
         let (members, mut parts) = (targets.members(top), RangeSet::default());
-        if members.is_empty() || !top.is_allocating() {
+        if members.is_empty() || !top.is_allocating() || top.node.reflow.is_some() {
             return Ok(parts);
         }
         if !space_maps.space.borrow().metaslab(id).is_loaded() {
             space_maps.load_metaslab(id).await?;
         }
         {
-            let (mut space, least) =
-                (space_maps.space.borrow_mut(), operation.min_range(1 << top.ashift));
+            let (mut space, least) = (space_maps.space.borrow_mut(), operation.min_range(top));
             for range in ranges {
                 free_parts(space.metaslab(id), range.clone(), least, &mut parts);
             }
@@ -125,9 +125,9 @@ impl<'a, T: Targets> FreeSpace<'a, T> {
                 .try_for_each(|part| space.lease_extent(txg, Extent::new(id.vdev, part)))?;
         }
         let requests = parts.iter().flat_map(|part| {
-            members.iter().map(move |&leaf| {
-                let share = top.share_of(leaf, part.clone());
-                async move { (leaf, operation.apply(leaf, share).await) }
+            members.iter().flat_map(move |&leaf| {
+                let shares = top.shares_of(leaf, part.clone()).into_iter();
+                shares.map(move |share| async move { (leaf, operation.apply(leaf, share).await) })
             })
         });
         for (leaf, outcome) in join_bounded(WIDTH * members.len(), requests).await {
@@ -164,9 +164,10 @@ impl<'a, T: Targets> FreeSpace<'a, T> {
                 Err(error) if error.is_transient() => return Err(error),
                 Err(_) => free = RangeSet::default(),
             }
-            let least =
-                operation.min_range(1 << context.pipeline.store.tree().top(id.vdev)?.ashift);
-            Ok((free.iter().filter(|range| range.end - range.start >= least).collect(), least))
+            let tree = context.pipeline.store.tree();
+            let top = tree.top(id.vdev)?;
+            let (least, runs) = (operation.min_range(top), free.iter().map(|run| top.aligned(run)));
+            Ok((runs.filter(|range| range.end - range.start >= least).collect(), least))
         };
         let (mut free, least) = context.between_commits(look).await?;
         let mut missed = RangeSet::default();

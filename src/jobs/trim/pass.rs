@@ -64,7 +64,8 @@ impl Shared {
         self.records.borrow().values().any(|record| record.state == State::Active)
     }
 
-    /// The members of a vdev that it is running on, each with its ZAP and its offset.
+    /// The members of a vdev that it is running on, each with its ZAP and its offset. It waits
+    /// while a raidz is being widened.
     fn active<'a>(&self, top: &'a Top) -> Vec<(ObjectId, &'a Leaf, u64)> {
         let records = self.records.borrow();
         let members = top.node.leaves().filter_map(|(node, leaf)| {
@@ -72,7 +73,7 @@ impl Shared {
             let record = records.get(&zap).filter(|record| record.state == State::Active)?;
             Some((zap, leaf, record.offset))
         });
-        members.collect()
+        members.filter(|_| top.node.reflow.is_none()).collect()
     }
 
     fn end(&self, zap: ObjectId, state: State) {
@@ -184,10 +185,15 @@ impl Pass {
                 }
                 (PassAction::Forget, _) | (PassAction::Cancel, State::Suspended) => true,
                 (PassAction::Start, State::Active) => false,
+                (PassAction::Start, _) if top.node.is_expanding() && is_named => {
+                    refuse!("{} is being widened; wait for that", top.name())
+                }
                 (PassAction::Start, _) if named.contains(&node.guid) && !leaf.is_working() => {
                     refuse!("{} is out of use", leaf.path)
                 }
-                (PassAction::Start, _) => leaf.is_working() && top.is_allocating(),
+                (PassAction::Start, _) => {
+                    leaf.working_disk().is_some() && top.is_allocating() && !top.node.is_expanding()
+                }
                 (PassAction::Cancel | PassAction::Suspend, state) => state == State::Active,
             };
             chosen.extend(applies.then_some(zap));
@@ -198,7 +204,9 @@ impl Pass {
                 refuse!("the {name} is running already; -c cancels it, and -r sets its rate")
             }
             PassAction::Start => {
-                refuse!("the {name} needs a member that is online, and is not being removed")
+                refuse!(
+                    "the {name} needs a member that is online, and whose vdev is not being removed or widened"
+                )
             }
             _ => refuse!("no {name} is running on those members"),
         }
@@ -287,6 +295,7 @@ impl Pass {
             let total = top.least_member_size();
             let offset = stored.offset.max(current.offset).min(total);
             let (state, done) = match stored.state {
+                State::Active if top.node.is_expanding() => (JobState::Paused, offset),
                 State::Active => (JobState::Running, offset),
                 State::Suspended => (JobState::Paused, offset),
                 State::Complete => (JobState::Finished, total),

@@ -84,6 +84,8 @@ messages! {
     pub enum VdevCommand {
         Add { vdevs: Vec<VdevSpec>, properties: Settings, force: bool, dry_run: bool },
         Attach { vdev: String, member: PathBuf, sequential: bool, force: bool },
+        /// An `Attach` to a raidz, with a limit in bytes a second.
+        Widen { vdev: String, member: PathBuf, force: bool, rate: u64 },
         /// Without `member`, the new disk is at the old member's path.
         Replace { vdev: String, member: Option<PathBuf>, sequential: bool, force: bool },
         Detach { vdev: String },

@@ -15,6 +15,8 @@ messages! {
         Single,
         Mirror,
         Raidz { parity: u8 },
+        /// `data` is the data columns of a group: by default, as many as fit, up to eight.
+        Draid { parity: u8, data: Option<u8>, spares: u8 },
     }
 
     /// One top-level vdev, or one spare.

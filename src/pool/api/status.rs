@@ -34,6 +34,8 @@ messages! {
         pub passes: Vec<MemberPass>,
         #[serde(default)]
         pub traffic: Vec<MemberTraffic>,
+        #[serde(default)]
+        pub expansion: Option<ExpansionStatus>,
     }
 
     pub struct MemberPass {
@@ -158,6 +160,30 @@ messages! {
         pub failure: Option<String>,
     }
 
+    /// The running expansion of a raidz, or else the last one.
+    pub struct ExpansionStatus {
+        pub vdev: VdevId,
+        pub vdev_name: String,
+        pub state: JobState,
+        pub start_time: u64,
+        pub end_time: u64,
+        pub total: u64,
+        pub copied: u64,
+        pub bytes_per_second: u64,
+        /// What must happen for a paused one to go on.
+        pub waits_until: Option<String>,
+        /// Absent until it has been estimated.
+        pub savings: Option<Savings>,
+    }
+
+    /// The bytes of the vdevs that the volumes' blocks would take less at the current widths.
+    #[derive(Copy, Default, Eq)]
+    pub struct Savings {
+        pub unshared: u64,
+        /// For blocks that a snapshot has too.
+        pub shared: u64,
+    }
+
     pub struct CheckpointStatus {
         pub is_discarding: bool,
         pub created: u64,
@@ -175,6 +201,8 @@ messages! {
         Resilver,
         Scrub,
         Trim,
+        /// Earlier clients cannot decode it, so it is never sent. See [`ExpansionStatus::activity`].
+        RaidzExpand,
     }
 
     /// Progress in bytes.
@@ -214,6 +242,14 @@ impl ActivityKind {
     /// How the notice of a failed pass begins. The member and the cause follow.
     pub fn failure_opening(self) -> String {
         format!("The {} has stopped for ", self.pass_name())
+    }
+}
+
+impl ExpansionStatus {
+    /// As in OpenZFS, one that waits for a member counts as under way.
+    pub fn activity(&self) -> Option<Activity> {
+        let (kind, done, total) = (ActivityKind::RaidzExpand, self.copied, self.total);
+        (self.state != JobState::Finished).then_some(Activity { kind, done, total })
     }
 }
 

@@ -355,7 +355,9 @@ impl Found {
         for top in &mut root.children {
             let shape = top.without_disks();
             top.visit_mut(&mut |node| {
-                let Some(leaf) = node.leaf.clone() else { return };
+                let Some(leaf) = node.leaf.clone().filter(|leaf| !leaf.is_distributed()) else {
+                    return;
+                };
                 let Some(Member { path, disk, .. }) = self.member(node.guid) else {
                     let formatted = self.formatted.get(&node.guid).and_then(Member::format_problem);
                     return problems.push(formatted.unwrap_or_else(|| {
@@ -440,7 +442,9 @@ async fn scan_for(host: &dyn Host, options: &ImportOptions) -> Vec<Found> {
         if let [found] = &pools[..]
             && let Ok(root) = Box::pin(super::open::stored_tree(found)).await
         {
-            if root.leaves().all(|(node, leaf)| leaf.disk.is_some() || node.is_marked_out()) {
+            if root.leaves().all(|(node, leaf)| {
+                leaf.disk.is_some() || leaf.is_distributed() || node.is_marked_out()
+            }) {
                 return pools;
             }
             if root.children.iter().all(|top| top.health() != Health::Unavailable) {

@@ -5,6 +5,7 @@ use std::path::Path;
 use super::discover;
 use crate::disk::{Access, DiskInfo, Host};
 use crate::error::{Result, refuse};
+use crate::format::draid::{self, Geometry};
 use crate::format::key::ConfigKey;
 use crate::format::pool_state::PoolState;
 use crate::format::{Txg, label};
@@ -14,6 +15,7 @@ use crate::units::format_size;
 use crate::vdev::{Class, Kind, Leaf, Node, labels};
 
 const MAX_CHILDREN: usize = 255;
+const USUAL_DATA_COLUMNS: usize = 8;
 const LARGEST_SECTOR: u32 = 8 << 10;
 /// Members of a vdev may differ in size by this much without `-f`.
 const SIZE_TOLERANCE: u64 = 16 << 20;
@@ -80,6 +82,26 @@ fn metaslab_shift(asize: u64) -> u64 {
     }
 }
 
+fn draid_geometry(children: usize, parity: u8, data: Option<u8>, spares: u8) -> Result<Geometry> {
+    let (parity, spares) = (usize::from(parity), usize::from(spares));
+    if !(1..=3).contains(&parity) || data == Some(0) || spares > draid::MAX_SPARES {
+        refuse!(
+            "a dRAID has a parity of 1, 2 or 3, at least one data column, and at most {} spares",
+            draid::MAX_SPARES
+        );
+    }
+    let room = children.saturating_sub(parity + spares);
+    let data = data.map_or(room.clamp(1, USUAL_DATA_COLUMNS), usize::from);
+    if data > room {
+        refuse!(
+            "a dRAID with {data} data columns, {parity} of parity and {spares} spares needs at least {} members, and has {children}",
+            data + parity + spares
+        );
+    }
+    let groups = Geometry::groups_for(data + parity, children - spares);
+    Ok(Geometry { children, data, parity, spares, groups, ashift: 9 })
+}
+
 fn assemble(
     spec: &VdevSpec,
     mut members: Vec<Node>,
@@ -109,16 +131,35 @@ fn assemble(
         );
     }
     members.iter_mut().for_each(|member| member.config.set(ConfigKey::CreateTxg, txg.0));
-    let (mut top, columns) = match spec.layout {
-        Layout::Single => (members.swap_remove(0), 1),
-        Layout::Mirror => (Node::new(Kind::Mirror, members), 1),
+    let mut top = match spec.layout {
+        Layout::Single => members.swap_remove(0),
+        Layout::Mirror => Node::new(Kind::Mirror, members),
         Layout::Raidz { parity } => {
             let mut top = Node::new(Kind::Raidz, members);
             top.config.set(ConfigKey::Parity, u64::from(parity));
-            (top, disks.len() as u64)
+            top
+        }
+        Layout::Draid { parity, data, spares } => {
+            let geometry = draid_geometry(members.len(), parity, data, spares)?;
+            let mut top = Node::new(Kind::Draid, members);
+            let counts = [
+                (ConfigKey::Parity, geometry.parity),
+                (ConfigKey::DraidData, geometry.data),
+                (ConfigKey::DraidSpares, geometry.spares),
+                (ConfigKey::DraidGroups, geometry.groups),
+            ];
+            counts.into_iter().for_each(|(name, count)| top.config.set(name, count as u64));
+            top
         }
     };
-    let asize = (smallest >> ashift << ashift) * columns;
+    let asize = top.size_on(smallest >> ashift << ashift);
+    // OpenZFS would not open it. Only a dRAID can be so small.
+    if asize < label::usable_size(label::MIN_DISK_SIZE) >> ashift << ashift {
+        refuse!(
+            "the vdev would have only {}, since a dRAID leaves 32M of each member unused; it needs 64M",
+            format_size(asize)
+        );
+    }
     top.class = spec.class;
     let figures = [
         (ConfigKey::MetaslabArray, 0),
@@ -156,7 +197,7 @@ pub async fn build(
     for spec in specs {
         let (kind, counts) = match (spec.layout, spec.class) {
             (Layout::Single, _) => ("single disk", 1..=1),
-            (_, Class::Spare) | (Layout::Raidz { .. }, Class::Log) => {
+            (_, Class::Spare) | (Layout::Raidz { .. } | Layout::Draid { .. }, Class::Log) => {
                 refuse!("a spare is a single disk, and a log is a disk or a mirror")
             }
             (Layout::Mirror, _) => ("mirror", 2..=MAX_CHILDREN),
@@ -164,6 +205,7 @@ pub async fn build(
                 ("raidz of this parity", usize::from(parity) + 1..=MAX_CHILDREN)
             }
             (Layout::Raidz { .. }, _) => refuse!("a raidz has a parity of 1, 2 or 3"),
+            (Layout::Draid { .. }, _) => ("dRAID", 2..=MAX_CHILDREN),
         };
         if !counts.contains(&spec.members.len()) {
             refuse!(
@@ -194,6 +236,7 @@ pub fn check_redundancy<'a>(
     let describe = |top: &Node| match top.kind {
         Kind::Mirror => (top.children.len() - 1, format!("a {}-way mirror", top.children.len())),
         Kind::Raidz => (top.parity(), format!("a raidz{}", top.parity())),
+        Kind::Draid => (top.parity(), format!("a draid{}", top.parity())),
         Kind::File => (0, "a single file".into()),
         _ => (0, "a single disk".into()),
     };

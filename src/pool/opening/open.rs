@@ -83,9 +83,13 @@ impl Found {
             }
             next.uberblock.txg == kept.uberblock.txg
         });
-        if all.is_empty() {
+        let Some(reflow_info) = all.first().map(|newest| newest.uberblock.raidz_reflow_info) else {
             damaged!("no member has a valid uberblock");
-        }
+        };
+        // A reflow overwrites what the uberblocks from before its last step point to.
+        all.truncate(
+            all.iter().take_while(|it| it.uberblock.raidz_reflow_info == reflow_info).count(),
+        );
         Ok(all)
     }
 
@@ -100,7 +104,8 @@ impl Found {
         let absent = self.attach(&mut root);
         let has_enough = root.health() != Health::Unavailable;
         let cache_size = cache_size - staging_share(cache_size);
-        let store = Arc::new(Store::new(Tree::new(root)?, cache_size, false));
+        let store =
+            Arc::new(Store::new(Tree::new(root)?.resume_reflow(uberblock)?, cache_size, false));
         let first_look = async {
             let objects = Objects::open(store.clone(), uberblock.root).await?;
             Ok((config::read(&objects).await?, objects))
@@ -117,7 +122,7 @@ impl Found {
             }
         })?;
         let problems = self.attach(&mut root);
-        let tree = Tree::new(root)?;
+        let tree = Tree::new(root)?.resume_reflow(uberblock)?;
         let guids = [Some(tree.root.guid.0), config.list.u64(ConfigKey::NextGuid)];
         if tree.guid_sum() != uberblock.guid_sum || !guids.contains(&Some(self.guid.0)) {
             damaged!(

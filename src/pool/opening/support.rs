@@ -34,7 +34,7 @@ pub fn support(feature: Feature) -> Support {
         // zublk lacks Skein and Edon-R, so it could not even read the log of a dataset that uses
         // them.
         BlockCloning | FastDedup | Skein | Edonr => Support::ReadOnly,
-        Draid | RaidzExpansion => Support::Refused,
+        Draid | RaidzExpansion => Support::Used,
         _ => Support::Kept,
     }
 }

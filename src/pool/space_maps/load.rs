@@ -22,10 +22,6 @@ const VDEV_READS: usize = 8;
 /// Dnodes that are read at once. Up to 32 share a block.
 const DNODE_READS: usize = 256;
 
-pub(super) fn bounds(top: &Top, index: usize) -> std::ops::Range<u64> {
-    (index as u64) << top.metaslab_shift()..(index as u64 + 1) << top.metaslab_shift()
-}
-
 impl SpaceMaps {
     pub fn new(pipeline: Arc<Pipeline>) -> Rc<Self> {
         let (stored, logs, allocator_task, quarantined, rebuild) = Default::default();
@@ -56,7 +52,7 @@ impl SpaceMaps {
         let (stored, mut space) = (self.stored.borrow(), self.space.borrow_mut());
         for top in tree.concrete() {
             for index in 0..top.metaslab_count() {
-                let range = bounds(top, index);
+                let range = top.metaslab_range(index);
                 let Some(stored) = stored.get(&MetaslabId { vdev: top.id, index }) else {
                     space.push(top, Metaslab::new(range.clone(), 0, Histogram::of([range])));
                     continue;
@@ -138,7 +134,8 @@ impl SpaceMaps {
             entry.offset..entry.offset + entry.length,
         );
         if index >= top.metaslab_count()
-            || range.end > bounds(top, index).end
+            || range.start < top.metaslab_range(index).start
+            || range.end > top.metaslab_range(index).end
             || (range.start | range.end).trailing_zeros() < top.ashift.into()
         {
             damaged!("the entry at {:#x} is not inside one metaslab of vdev {vdev}", entry.offset);
@@ -162,7 +159,7 @@ impl SpaceMaps {
                 space.remove_vdev(top.id);
                 self.stored.borrow_mut().retain(|id, _| id.vdev != top.id);
             }
-            for range in (known..top.metaslab_count()).map(|index| bounds(top, index)) {
+            for range in (known..top.metaslab_count()).map(|index| top.metaslab_range(index)) {
                 space.push(top, Metaslab::new(range.clone(), 0, Histogram::of([range])));
             }
         }
@@ -190,7 +187,7 @@ impl SpaceMaps {
         let place = || format!("metaslab {} of {}", id.index, top.name());
         loop {
             let dnode = current();
-            let bounds = bounds(top, id.index);
+            let bounds = top.metaslab_range(id.index);
             let mut allocated = Bitmap::new(bounds.clone(), top.ashift).at(place)?;
             if let Some(dnode) = &dnode {
                 self.replay_map(dnode, top.ashift, bounds, &mut allocated).await.at(place)?;

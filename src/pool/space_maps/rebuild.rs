@@ -13,7 +13,6 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::rc::Rc;
 
-use super::load::bounds;
 use super::{SpaceMapWriter, SpaceMaps, Stored};
 use crate::dataset::{Bucket, Dsl};
 use crate::error::{Result, damaged};
@@ -117,7 +116,7 @@ impl SpaceMaps {
             let mut used = used.remove(&top.id).unwrap_or_default();
             total += used.total();
             for index in 0..top.metaslab_count() {
-                let range = bounds(top, index);
+                let range = top.metaslab_range(index);
                 let allocated: RangeSet = used.within(range.clone()).collect();
                 used.remove(range.clone());
                 let mut free = RangeSet::from_iter([range.clone()]);
@@ -167,7 +166,7 @@ impl SpaceMaps {
             let Some(older) = rebuild.older.get(&top.id) else { continue };
             for index in 0..top.metaslab_count() {
                 let id = MetaslabId { vdev: top.id, index };
-                for run in older.within(bounds(top, index)) {
+                for run in older.within(top.metaslab_range(index)) {
                     if !self.space.borrow().metaslab(id).is_loaded() {
                         self.load_metaslab(id).await?;
                     }

@@ -7,6 +7,7 @@ use std::path::Path;
 use std::time::Duration;
 
 use super::checkpoint::{self, Checkpoint};
+use super::vdevs::is_widening;
 use crate::disk::simulated::{Faults, Image};
 use crate::engine::Ending;
 use crate::format::{VolumeOffset, label};
@@ -85,6 +86,10 @@ impl Harm {
         self.episode.get() == Episode::None
     }
 
+    pub fn is_silent(&self) -> bool {
+        self.is_silent.get()
+    }
+
     pub fn has_one_history(&self) -> bool {
         self.swapped.borrow().is_empty()
     }
@@ -158,6 +163,8 @@ impl Harm {
             {
                 drive.set_faults(Faults { hangs: true, ..none })
             }
+            // A reflow would spread silent damage over members that are not victims.
+            13 | 14 if is_widening(status) => {}
             13 => {
                 self.is_silent.set(true);
                 drive.rot(label::DATA_START..label::label_offset(drive.size(), 2).0, chance);
@@ -282,7 +289,8 @@ impl Harm {
                     VdevCommand::Detach { vdev: leaving.name.clone() }
                 }
                 (Some(member), None) => {
-                    let new = world.machine.add_drive(label::MIN_DISK_SIZE);
+                    let size = world.machine.drive(&member.name).size().max(label::MIN_DISK_SIZE);
+                    let new = world.machine.add_drive(size);
                     self.add_victim(&new);
                     let (vdev, member) = (member.name.clone(), Some(new));
                     VdevCommand::Replace { vdev, member, sequential: false, force: false }

@@ -34,6 +34,8 @@ enum Operation {
     Heal,
     ChangeMember,
     ChangeTopLevel,
+    /// Widening a raidz, and the distributed spares of a dRAID.
+    Reshape,
     Job,
     Checkpoint,
     Space,
@@ -47,11 +49,12 @@ enum Operation {
 }
 
 /// Each with the weights that a seed may give it.
-const OPERATIONS: [(Operation, &[usize]); 11] = [
+const OPERATIONS: [(Operation, &[usize]); 12] = [
     (Operation::Harm, &[0, 6, 6, 12, 12, 24]),
     (Operation::Heal, &[1, 2, 4]),
     (Operation::ChangeMember, &[0, 2, 6]),
     (Operation::ChangeTopLevel, &[0, 1, 3]),
+    (Operation::Reshape, &[0, 2, 4]),
     (Operation::Job, &[0, 2, 4]),
     (Operation::Checkpoint, &[0, 0, 2]),
     (Operation::Space, &[0, 4, 12]),
@@ -106,10 +109,15 @@ fn choose_limits(random: &mut fastrand::Rng) -> Limits {
 
 fn choose_vdevs(random: &mut fastrand::Rng) -> Vec<Vdev> {
     let parity = random.u8(1..=3);
-    let mut vdevs = match random.u8(..10) {
+    let mut vdevs = match random.u8(..13) {
         0 => vec![Vdev::plain(Class::Normal, 1); random.usize(1..=3)],
         1..=4 => vec![Vdev::plain(Class::Normal, random.usize(2..=3))],
         5 | 6 => vec![Vdev::plain(Class::Normal, 2); 2],
+        7 | 8 => {
+            let (data, spares) = (random.u8(1..=3), random.u8(..=2));
+            let members = usize::from(parity + data + spares + random.u8(..2));
+            vec![Vdev::draid(parity, data, spares, members)]
+        }
         _ => {
             let width = usize::from(parity) + random.usize(1..=3);
             vec![Vdev::new(Class::Normal, Layout::Raidz { parity }, width)]
@@ -163,6 +171,7 @@ impl Scenario for Mixed {
             Operation::Heal => self.harm.heal(world, &self.checkpoint).await,
             Operation::ChangeMember => vdevs::change_member(world, &status, &self.harm).await,
             Operation::ChangeTopLevel => vdevs::change_top_level(world, &status).await,
+            Operation::Reshape => vdevs::reshape(world, &status, &self.harm).await,
             Operation::Job => vdevs::steer_job(world).await,
             Operation::Checkpoint => self.checkpoint.toggle(world, &self.space).await,
             Operation::Space => self.space.operate(world).await,

@@ -1,9 +1,9 @@
 //! The commands on vdevs, jobs and properties. Any of them may be refused.
 
 use super::members::Harm;
-use crate::format::label;
 use crate::pool::api::{
-    Class, Command, DatasetCommand, Layout, PoolStatus, RemovalCommand, ScrubAction, VdevCommand,
+    Class, Command, DatasetCommand, JobState, Layout, PoolStatus, RemovalCommand, ScrubAction,
+    VdevCommand, VdevStatus,
 };
 use crate::simulation::World;
 use crate::simulation::plan::{POOL, Vdev, settings};
@@ -19,8 +19,9 @@ fn member_count(status: &PoolStatus) -> usize {
 pub async fn change_member(world: &World, status: &PoolStatus, harm: &Harm) {
     let vdev = world.pick(tops(status).flat_map(members)).expect("a member").name.clone();
     let (sequential, has_room) = (world.chance(0.4), member_count(status) < MAX_MEMBERS);
+    let size = world.machine.drive(&vdev).size();
     let new_drive = |is_victim| {
-        let path = world.machine.add_drive(label::MIN_DISK_SIZE);
+        let path = world.machine.add_drive(size);
         if is_victim {
             harm.add_victim(&path);
         }
@@ -43,6 +44,41 @@ pub async fn change_member(world: &World, status: &PoolStatus, harm: &Harm) {
     let _ = world.execute(Command::Vdev(command)).await;
 }
 
+pub async fn reshape(world: &World, status: &PoolStatus, harm: &Harm) {
+    let Some(top) = world.pick(tops(status).filter(|top| ["raidz", "draid"].contains(&&*top.kind)))
+    else {
+        return;
+    };
+    let (name, sequential, force) = (top.name.clone(), world.chance(0.6), false);
+    let Some(some) = world.pick(members(top)).map(|member| member.name.clone()) else { return };
+    let new_drive = || world.machine.add_drive(world.machine.drive(&some).size());
+    let has_room = member_count(status) < MAX_MEMBERS + 2;
+    let spare = world.pick(status.vdevs.iter().filter(|vdev| vdev.kind == "dspare"));
+    let is_column = |spare: &VdevStatus| top.children.iter().any(|it| it.name == spare.name);
+    let command = match spare {
+        Some(spare) if is_column(spare) && has_room => VdevCommand::Replace {
+            vdev: spare.name.clone(),
+            member: Some(new_drive()),
+            sequential,
+            force,
+        },
+        Some(spare) => {
+            let member = Some(spare.name.clone().into());
+            VdevCommand::Replace { vdev: some.clone(), member, sequential, force }
+        }
+        None if top.kind == "raidz" && has_room && !harm.is_silent() && !is_widening(status) => {
+            let rate = world.pick([0, 32 << 20]).unwrap();
+            VdevCommand::Widen { vdev: name, member: new_drive(), force, rate }
+        }
+        None => return,
+    };
+    let _ = world.execute(Command::Vdev(command)).await;
+}
+
+pub fn is_widening(status: &PoolStatus) -> bool {
+    status.expansion.as_ref().is_some_and(|expansion| expansion.state != JobState::Finished)
+}
+
 pub async fn change_top_level(world: &World, status: &PoolStatus) {
     let command = match world.number(..8) {
         0..=2 if member_count(status) < MAX_MEMBERS => {
@@ -51,6 +87,7 @@ pub async fn change_top_level(world: &World, status: &PoolStatus) {
             let vdev = match class {
                 Spare => Vdev::plain(class, 1),
                 Normal if world.chance(0.1) => Vdev::new(class, Layout::Raidz { parity: 1 }, 3),
+                Normal if world.chance(0.1) => Vdev::draid(1, 2, 1, 4),
                 _ => Vdev::plain(class, world.number(1..=2) as usize),
             };
             let vdevs = vec![vdev.build(&world.machine)];

@@ -85,11 +85,8 @@ cp logged mnt/one
 openzfs pool sync cloned
 cp --reflink=always mnt/one mnt/two
 openzfs pool export cloned
-openzfs pool create -m none spread draid "$disks"/{b,c,d}
-openzfs pool export spread
 before=$(cksum "$disks"/*)
 expect_refusal 'block_cloning.*readonly=on' import_pool cloned
-expect_refusal 'draid' import_pool -o readonly=on spread
 zublk inspect check -d "$disks" cloned >/dev/null
 import_pool -o readonly=on cloned
 pool export cloned

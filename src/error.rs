@@ -16,6 +16,9 @@ pub enum Error {
     Io(Arc<io::Error>),
     #[error("no copy matches the checksum")]
     Checksum,
+    /// A block of an encrypted dataset matches its checksum, but not its MAC.
+    #[error("it fails authentication, so it was changed by someone without the key")]
+    Unauthentic,
     #[error("too few members are available")]
     NoReplicas,
     /// Metadata that decodes but contradicts itself.

@@ -25,12 +25,13 @@ use crate::runtime::{Counter, Signal};
 const WAYS: usize = 8;
 /// Bytes of capacity for each slot: half of what the commonest entry takes.
 const BYTES_PER_SLOT: usize = 4096;
-/// The words that tell blocks apart: first address, birth and checksum.
-const KEY_WORDS: [usize; 7] = [0, 1, 10, 12, 13, 14, 15];
+/// The words that tell blocks apart: first address, birth and checksum. The properties keep a
+/// pointer that is not protected from naming a block that is.
+const KEY_WORDS: [usize; 8] = [0, 1, 10, 12, 13, 14, 15, 6];
 /// The words that a pointer to single-copy data uses. The rest are zero, except a fill count of 1.
 const PACKED_WORDS: [usize; 8] = [0, 1, 6, 10, 12, 13, 14, 15];
 
-pub(super) type Key = [u64; 7];
+pub(super) type Key = [u64; 8];
 
 enum Contents {
     Plain(Box<[u8]>),
@@ -48,6 +49,9 @@ pub struct Cached {
 }
 
 pub(super) fn key(pointer: &BlockPointer) -> Key {
+    // A commit may set this bit in the pointer to a block that is cached already.
+    let mut pointer = *pointer;
+    pointer.set_dedup(false);
     KEY_WORDS.map(|word| pointer.0[word])
 }
 

@@ -1,4 +1,4 @@
-//! The data cache: volumes' blocks, verified and decompressed.
+//! The data cache: volumes' blocks, verified, decrypted and decompressed.
 //!
 //! Invariants:
 //! - A block is known by its pointer, as in the metadata cache. So an entry is never stale, and
@@ -128,6 +128,10 @@ impl DataCache {
 
     pub fn size(&self) -> u64 {
         self.entries.weight()
+    }
+
+    pub fn clear(&self) {
+        self.entries.clear();
     }
 
     /// Ignores small changes, since each takes every lock.

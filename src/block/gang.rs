@@ -40,6 +40,9 @@ fn own_extents(tree: &Tree, pointer: &BlockPointer) -> impl Iterator<Item = Resu
 fn header_of(pointer: &BlockPointer, children: &[BlockPointer]) -> Vec<u8> {
     let mut header = [0; HEADER_SIZE];
     gang::encode(children, gang::verifier(pointer), &mut header);
+    if pointer.has_mac() {
+        checksum::halve_embedded(ChecksumKind::GangHeader, &mut header, &Default::default());
+    }
     header.into()
 }
 

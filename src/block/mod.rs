@@ -1,8 +1,9 @@
-//! Reading and writing one block pointer: verify, heal, gang.
+//! Reading and writing one block pointer: verify, heal, gang, encrypt.
 
 mod cache;
 mod data_cache;
 mod gang;
+mod key;
 mod loan;
 mod read;
 mod scattered;
@@ -18,8 +19,9 @@ use crossbeam_utils::CachePadded;
 
 pub use cache::{Cache, Cached};
 pub use data_cache::{Access, DataCache, Entry, Filling};
+pub use key::Key;
 pub use loan::Loan;
-pub use write::{Batch, Block, Policy};
+pub use write::{Batch, Block, Policy, Protection};
 
 use crate::format::Txg;
 use crate::format::checksum::Salt;

@@ -1,17 +1,20 @@
 //! Reading blocks. Nothing leaves here without having matched its checksum.
+//!
+//! With a key, nothing leaves without having matched its MAC either. Without one, blocks that are not
+//! encrypted can still be read.
 
 use std::sync::Arc;
 
 use smallvec::SmallVec;
 
 use super::cache::Miss;
-use super::{Cached, Store};
+use super::{Cached, Key, Store};
 use crate::error::{Context, Error, Result, damaged};
 use crate::format::block_pointer::BlockPointer;
 use crate::format::checksum::{self, Checksum, ChecksumKind};
 use crate::format::compress::{self, Compression};
 use crate::format::object_type::ObjectType;
-use crate::format::{byteswap, words, zil};
+use crate::format::{byteswap, crypt};
 use crate::runtime::{Buffer, Output, join_bounded, join_each};
 use crate::vdev::{Effort, Extent, Fetch, Findings, Top, Tree};
 
@@ -19,18 +22,6 @@ use crate::vdev::{Effort, Extent, Fetch, Findings, Top, Tree};
 const SIBLING_BYTES: u64 = 256 << 10;
 /// Reads under way of blocks that cannot share a transfer.
 const SINGLE_READS: usize = 32;
-
-/// Encrypted blocks keep half of a checksum, beside their MAC.
-fn matches_half(kind: ChecksumKind, actual: Checksum, expected: Checksum) -> bool {
-    let [a, b, c, d] = actual.0;
-    let is_weak =
-        !matches!(kind, ChecksumKind::Sha256 | ChecksumKind::Sha512 | ChecksumKind::Blake3);
-    expected.0[..2] == if is_weak { [a ^ c, b ^ d] } else { [a, b] }
-}
-
-fn is_halved(pointer: &BlockPointer) -> bool {
-    pointer.uses_crypt() && pointer.object_type() != ObjectType::OBJSET
-}
 
 /// Verifies the embedded checksum of a log block or gang header, which also shows that the block
 /// belongs at this location.
@@ -40,28 +31,10 @@ pub(super) fn has_valid_embedded_checksum(
     block: &[u8],
     verifier: Checksum,
 ) -> bool {
-    if !is_halved(pointer) {
-        return checksum::verify_embedded(kind, block, verifier);
+    match pointer.has_mac() {
+        true => checksum::verify_halved(kind, block, verifier),
+        false => checksum::verify_embedded(kind, block, verifier),
     }
-    let (length, trailer_end, plain) = if kind == ChecksumKind::Zilog2 {
-        let used =
-            words::get(block, zil::CHAIN_HEADER / 8 - 6).clamp(1, block.len() as u64) as usize;
-        (
-            used.next_multiple_of(zil::MIN_BLOCK).min(block.len()),
-            zil::CHAIN_HEADER,
-            ChecksumKind::Fletcher4,
-        )
-    } else {
-        (block.len(), block.len(), ChecksumKind::Sha256)
-    };
-    let (mut copy, first) = (block[..length].to_vec(), trailer_end / 8 - 4);
-    let expected = Checksum(std::array::from_fn(|word| words::get(block, first + word)));
-    verifier
-        .0
-        .into_iter()
-        .enumerate()
-        .for_each(|(word, value)| words::put(&mut copy, first + word, value));
-    matches_half(kind, checksum::compute(plain, &copy, &[0; 32], false), expected)
 }
 
 impl Store {
@@ -79,8 +52,8 @@ impl Store {
             }
             _ => {
                 let actual = checksum::compute(kind, block, self.salt(), pointer.is_big_endian());
-                if is_halved(pointer) {
-                    matches_half(kind, actual, pointer.checksum())
+                if pointer.has_mac() {
+                    actual.halved(kind).0[..2] == pointer.checksum().0[..2]
                 } else {
                     actual == pointer.checksum()
                 }
@@ -209,7 +182,42 @@ impl Store {
         Ok(self.read_stored(&self.tree(), pointer, effort).await?.1)
     }
 
-    pub(super) fn decode(pointer: &BlockPointer, stored: &[u8], out: &mut [u8]) -> Result<()> {
+    /// Authenticates and decrypts a block in place, or else checks that it needs no key.
+    pub fn unseal(key: Option<&Key>, pointer: &BlockPointer, stored: &mut [u8]) -> Result<()> {
+        match key {
+            Some(key) => key.open(pointer, stored),
+            None => Self::check_is_clear(pointer),
+        }
+    }
+
+    pub(super) fn check_is_clear(pointer: &BlockPointer) -> Result<()> {
+        // An encrypted dataset's dnodes are plaintext, except for their bonus buffers.
+        if pointer.is_encrypted() && pointer.object_type() != ObjectType::DNODE {
+            return Err(Error::Unsupported("reading an encrypted block without its key".into()));
+        }
+        Ok(())
+    }
+
+    /// A `key` is only for blocks of level 0.
+    pub(super) fn decode(
+        key: Option<&Key>,
+        pointer: &BlockPointer,
+        stored: &[u8],
+        out: &mut [u8],
+    ) -> Result<()> {
+        let Some(key) = key else {
+            return Self::check_is_clear(pointer).and_then(|()| Self::expand(pointer, stored, out));
+        };
+        if Self::is_verbatim(pointer) && stored.len() == out.len() {
+            out.copy_from_slice(stored);
+            return key.open(pointer, out);
+        }
+        let mut clear = Buffer::padded(stored, stored.len());
+        key.open(pointer, &mut clear)?;
+        Self::expand(pointer, &clear, out)
+    }
+
+    fn expand(pointer: &BlockPointer, stored: &[u8], out: &mut [u8]) -> Result<()> {
         match pointer.compression()? {
             Compression::Off if stored.len() == out.len() => out.copy_from_slice(stored),
             Compression::Off => damaged!("{pointer} is not compressed, yet its sizes differ"),
@@ -218,12 +226,29 @@ impl Store {
         if pointer.is_big_endian() {
             byteswap::to_little_endian(pointer.object_type(), pointer.level(), out);
         }
+        if pointer.has_mac()
+            && pointer.level() > 0
+            && !crypt::is_indirect_mac(out, &pointer.seal().mac)
+        {
+            return Err(Error::Unauthentic);
+        }
         Ok(())
     }
 
     /// Reads a block, which must be as long as `out`. A hole reads as zeros.
     pub async fn read<'a>(
         &self,
+        tree: &Tree,
+        pointer: &BlockPointer,
+        out: impl Into<Output<'a>>,
+    ) -> Result<()> {
+        self.read_with(None, tree, pointer, out).await
+    }
+
+    /// As [`Self::read`], for a level 0 block of a dataset that may be encrypted.
+    pub async fn read_with<'a>(
+        &self,
+        key: Option<&Key>,
         tree: &Tree,
         pointer: &BlockPointer,
         out: impl Into<Output<'a>>,
@@ -241,39 +266,34 @@ impl Store {
             return Err(Error::Unsupported("reading a redacted block".into()));
         }
         if pointer.is_embedded() {
-            return Self::decode(pointer, &pointer.embedded_payload()?, &mut out);
-        }
-        // An encrypted dataset's dnodes are plaintext, except for their bonus buffers.
-        if pointer.is_encrypted() && pointer.object_type() != ObjectType::DNODE {
-            return Err(Error::Unsupported("reading an encrypted block".into()));
+            return Self::decode(key, pointer, &pointer.embedded_payload()?, &mut out);
         }
         if Self::is_verbatim(pointer)
             && Buffer::is_aligned(&out)
             && Self::padded_size(tree, pointer, out.len()) == out.len()
         {
             let verify = |block: &[u8]| self.matches(pointer, block);
-            return self
-                .fetch(tree, pointer, out.len(), out, Effort::Normal, &verify)
-                .await
-                .map(drop);
+            self.fetch(tree, pointer, out.len(), out.reborrow(), Effort::Normal, &verify).await?;
+            return Self::unseal(key, pointer, &mut out);
         }
         let (stored, _) = self.read_stored(tree, pointer, Effort::Normal).await?;
-        Self::decode(pointer, &stored[..pointer.psize()], &mut out)
+        Self::decode(key, pointer, &stored[..pointer.psize()], &mut out)
     }
 
     /// Reads a block that was written as [`Policy::is_damaged`](super::Policy::is_damaged).
     pub async fn read_remains(
         &self,
+        key: Option<&Key>,
         pointer: &BlockPointer,
         size: usize,
         effort: Effort,
     ) -> Result<Buffer> {
-        if pointer.lsize() != size || pointer.uses_crypt() || !Self::has_checksum(pointer) {
+        if pointer.lsize() != size || !Self::has_checksum(pointer) {
             return Err(Error::Checksum);
         }
         let stored = self.read_complemented(&self.tree(), *pointer, effort, 0).await?;
         let mut block = Buffer::new(size);
-        Self::decode(pointer, &stored[..pointer.psize()], &mut block).map(|()| block)
+        Self::decode(key, pointer, &stored[..pointer.psize()], &mut block).map(|()| block)
     }
 
     /// As [`Self::read_stored`], where each checksum is the complement of the right one.
@@ -284,7 +304,7 @@ impl Store {
         effort: Effort,
         depth: usize,
     ) -> Result<Buffer> {
-        pointer.set_checksum(pointer.checksum().complement());
+        pointer.complement_checksum();
         if !pointer.is_gang() {
             return Ok(self.read_stored(tree, &pointer, effort).await?.0);
         }
@@ -298,18 +318,18 @@ impl Store {
         if self.matches(&pointer, &stored) { Ok(stored) } else { Err(Error::Checksum) }
     }
 
-    /// Whether the block is stored in one piece, with no decoding needed.
+    /// Whether the block is stored in one piece, and needs nothing that [`Self::expand`] does.
     pub(super) fn is_verbatim(pointer: &BlockPointer) -> bool {
         Self::is_simple(pointer)
             && pointer.compression() == Ok(Compression::Off)
             && pointer.psize() == pointer.lsize()
+            && !(pointer.has_mac() && pointer.level() > 0)
     }
 
     fn is_simple(pointer: &BlockPointer) -> bool {
         let is_special = pointer.is_hole()
             || pointer.is_embedded()
             || pointer.is_gang()
-            || pointer.uses_crypt()
             || pointer.is_big_endian();
         !is_special && pointer.checksum_kind().is_ok_and(ChecksumKind::is_supported)
     }
@@ -366,7 +386,7 @@ impl Store {
             }
             done(index, cached);
         };
-        self.read_scattered(&self.tree(), &wanted, size, keep).await;
+        self.read_scattered(None, &self.tree(), &wanted, size, keep).await;
     }
 
     /// As [`Self::read_cached`], for many blocks of one size at once.
@@ -419,18 +439,20 @@ impl Store {
     /// An error comes with the index of its block.
     pub async fn read_many(
         &self,
+        key: Option<&Key>,
         tree: &Tree,
         pointers: &[BlockPointer],
         out: Output<'_>,
     ) -> Result<(), (usize, Error)> {
         match pointers {
-            [pointer] => self.read(tree, pointer, out).await.map_err(|error| (0, error)),
-            _ => Box::pin(self.read_runs(tree, pointers, out)).await,
+            [pointer] => self.read_with(key, tree, pointer, out).await.map_err(|error| (0, error)),
+            _ => Box::pin(self.read_runs(key, tree, pointers, out)).await,
         }
     }
 
     async fn read_runs(
         &self,
+        key: Option<&Key>,
         tree: &Tree,
         pointers: &[BlockPointer],
         mut out: Output<'_>,
@@ -465,12 +487,14 @@ impl Store {
         join_each(runs, |(indexes, start, mut out)| async move {
             let run = &pointers[indexes.clone()];
             if let Some(start) = start.filter(|_| run.len() > 1)
-                && self.read_run(tree, start, run, out.reborrow()).await.is_ok()
+                && self.read_run(key, tree, start, run, out.reborrow()).await.is_ok()
             {
                 return Ok(());
             }
             join_each(indexes.zip(out.chunks_mut(size)), |(index, block)| async move {
-                self.read(tree, &pointers[index], block).await.map_err(|error| (index, error))
+                self.read_with(key, tree, &pointers[index], block)
+                    .await
+                    .map_err(|error| (index, error))
             })
             .await
         })
@@ -480,6 +504,7 @@ impl Store {
     /// Fast path: reads adjacent blocks in one transfer, from one copy and with no retry.
     async fn read_run(
         &self,
+        key: Option<&Key>,
         tree: &Tree,
         place: Extent,
         run: &[BlockPointer],
@@ -497,10 +522,10 @@ impl Store {
         let length = blocks().map(|(size, _)| size).sum();
         if run.iter().all(Self::is_verbatim) && length == out.len() && Buffer::is_aligned(&out) {
             top.read_run(place.offset, blocks(), out.reborrow()).await?;
-            return run
-                .iter()
-                .zip(out.chunks(size))
-                .try_for_each(|(pointer, block)| check(pointer, block));
+            return run.iter().zip(out.chunks_mut(size)).try_for_each(|(pointer, block)| {
+                check(pointer, block)?;
+                Self::unseal(key, pointer, block)
+            });
         }
         let mut stored = Buffer::new(length);
         top.read_run(place.offset, blocks(), Output::Whole(&mut stored)).await?;
@@ -508,7 +533,7 @@ impl Store {
         for (pointer, block) in run.iter().zip(out.chunks_mut(size)) {
             let bytes = &stored[start..][..pointer.psize()];
             check(pointer, bytes)?;
-            Self::decode(pointer, bytes, block)?;
+            Self::decode(key, pointer, bytes, block)?;
             start += top.transfer_size(bytes.len());
         }
         Ok(())

@@ -4,7 +4,7 @@
 
 use std::cell::RefCell;
 
-use super::Store;
+use super::{Key, Store};
 use crate::error::Result;
 use crate::format::Txg;
 use crate::format::block_pointer::BlockPointer;
@@ -30,6 +30,7 @@ impl Store {
     /// Reads blocks of `size` bytes, and gives each to `done` with its index, in any order.
     pub async fn read_scattered(
         &self,
+        key: Option<&Key>,
         tree: &Tree,
         pointers: &[BlockPointer],
         size: usize,
@@ -38,14 +39,14 @@ impl Store {
         let done = RefCell::new(done);
         let fits = |pointer: &BlockPointer| pointer.lsize() == size && pointer.psize() <= size;
         let take = |index: usize, stored: &[u8]| {
-            let bytes = Self::open(&pointers[index], stored);
+            let bytes = Self::open(key, &pointers[index], stored);
             bytes.map(|bytes| done.borrow_mut()(index, Ok(bytes))).is_some()
         };
         // These take the path that tries every copy, and repairs.
         let others = self.read_spans(tree, pointers, fits, take).await;
         let reads = others.into_iter().map(async |index| {
             let mut block = Buffer::new(size);
-            let read = self.read(tree, &pointers[index], &mut block).await;
+            let read = self.read_with(key, tree, &pointers[index], &mut block).await;
             done.borrow_mut()(index, read.map(|()| block[..].into()));
         });
         join_bounded(self.width(tree, size as u64), reads).await;
@@ -153,11 +154,11 @@ impl Store {
     }
 
     /// Decodes a block as it is stored.
-    fn open(pointer: &BlockPointer, stored: &[u8]) -> Option<Box<[u8]>> {
-        if Self::is_verbatim(pointer) {
+    fn open(key: Option<&Key>, pointer: &BlockPointer, stored: &[u8]) -> Option<Box<[u8]>> {
+        if Self::is_verbatim(pointer) && key.is_none() && !pointer.uses_crypt() {
             return Some(stored.into());
         }
         let mut bytes = vec![0; pointer.lsize()].into_boxed_slice();
-        Self::decode(pointer, stored, &mut bytes).ok().map(|()| bytes)
+        Self::decode(key, pointer, stored, &mut bytes).ok().map(|()| bytes)
     }
 }

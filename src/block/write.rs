@@ -4,12 +4,13 @@ use std::ops::Range;
 
 use smallvec::SmallVec;
 
-use super::Store;
 use super::gang::Parts;
+use super::{Key, Store};
 use crate::error::Result;
 use crate::format::block_pointer::{BlockPointer, Dva};
 use crate::format::checksum::{self, Checksum, ChecksumKind};
 use crate::format::compress::{self, Compression};
+use crate::format::crypt::Seal;
 use crate::format::object_type::ObjectType;
 use crate::format::{Txg, VdevId, VdevOffset};
 use crate::runtime::{ALIGNMENT, Buffer, join_each};
@@ -67,8 +68,23 @@ impl Policy {
     }
 }
 
+/// What is done for a block of an encrypted dataset.
+#[derive(Clone, Copy)]
+pub enum Protection<'a> {
+    None,
+    /// It is encrypted or authenticated, as its type asks. With dedup, equal blocks stay equal.
+    Key {
+        key: &'a Key,
+        is_dedup: bool,
+    },
+    /// It has been sealed already.
+    Sealed(Seal),
+}
+
 pub struct Block<'a> {
     pub data: &'a [u8],
+    pub protection: Protection<'a>,
+    /// A block that was born in this txg, which it overwrites if it fits.
     pub reusable: Option<&'a BlockPointer>,
     /// Where `data` lies in the buffer that [`Batch::write_with`] will be given.
     /// If it does not compress, it is written from there without a copy.
@@ -156,21 +172,7 @@ impl Batch {
         Some((length, length.next_multiple_of(sector)))
     }
 
-    /// Adds a block, and returns its pointer with a fill count of 1. If it fits, it overwrites
-    /// `reusable`, a block that was born in this txg.
-    pub async fn add(
-        &mut self,
-        store: &Store,
-        tree: &Tree,
-        allocator: &Allocator,
-        policy: &Policy,
-        data: &[u8],
-        reusable: Option<&BlockPointer>,
-    ) -> Result<BlockPointer> {
-        self.add_block(store, tree, allocator, policy, Block { data, reusable, lent_at: None })
-            .await
-    }
-
+    /// Adds a block, and returns its pointer with a fill count of 1.
     pub async fn add_block(
         &mut self,
         store: &Store,
@@ -179,7 +181,9 @@ impl Batch {
         policy: &Policy,
         block: Block<'_>,
     ) -> Result<BlockPointer> {
-        let Block { data, reusable, lent_at } = block;
+        let Block { data, protection, reusable, lent_at } = block;
+        let lent_at = lent_at.filter(|_| !matches!(protection, Protection::Key { .. }));
+        let mut seal = if let Protection::Sealed(seal) = protection { Some(seal) } else { None };
         let (mut start, sector) = (self.next_start(tree), *tree.sectors.end());
         let out = &mut self.staging[start..];
         let compressed = Self::compress(tree, policy.compression, data, out);
@@ -206,6 +210,9 @@ impl Batch {
                 }
                 out[compressed.map_or(psize, |(length, _)| length)..psize.next_multiple_of(sector)]
                     .fill(0);
+                if let Protection::Key { key, is_dedup } = protection {
+                    seal = Some(key.seal(policy.object_type, is_dedup, &mut out[..psize])?);
+                }
                 &out[..psize]
             }
         };
@@ -218,8 +225,20 @@ impl Batch {
             policy.checksum,
             self.txg,
         );
-        pointer.set_checksum(policy.checksum_of(store, stored));
+        pointer.set_checksum(checksum::compute(policy.checksum, stored, store.salt(), false));
         pointer.set_fill(1);
+        if let Some(seal) = seal {
+            if policy.object_type != ObjectType::OBJSET {
+                pointer.set_checksum(pointer.checksum().halved(policy.checksum));
+            }
+            pointer.set_seal(&seal);
+        }
+        if policy.is_damaged {
+            pointer.complement_checksum();
+        }
+        // The salt and IV take the place of a third address.
+        let most = if pointer.is_encrypted() { 2 } else { 3 };
+        let policy = &Policy { copies: policy.copies.min(most), ..*policy };
         if let Some(old) = reused {
             old.dvas().enumerate().for_each(|(index, dva)| pointer.set_dva(index, dva));
             if old.is_gang() {

@@ -6,6 +6,7 @@
 mod arguments;
 mod column;
 mod inspect;
+mod key_input;
 mod outcome;
 mod phrases;
 mod pool;

@@ -9,9 +9,8 @@ use super::program::{self, ALIASES, with_aliases};
 use super::properties::{DATASET, POOL};
 
 /// OpenZFS's commands that zublk lacks, by group, with the reason.
-const MISSING: [(&str, &str, &str); 6] = [
+const MISSING: [(&str, &str, &str); 5] = [
     ("vol", "allow unallow", "only root and the pool's owner can give commands"),
-    ("vol", "load-key unload-key change-key", "encrypted volumes are kept, but not served"),
     (
         "vol",
         "userspace groupspace projectspace project zone unzone jail unjail",

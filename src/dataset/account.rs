@@ -125,7 +125,7 @@ impl Dsl {
         id: ObjectId,
         edit: impl AsyncFnOnce(&mut Objects, &mut Writer, &mut Ledger) -> Result<T>,
     ) -> Result<T> {
-        let objects = Objects::open(writer.store.clone(), self.dataset(id)?.phys.root).await?;
+        let objects = self.objects(id).await?;
         self.write_objset(writer, id, objects, edit).await
     }
 
@@ -145,6 +145,9 @@ impl Dsl {
     ) -> Result<T> {
         if self.dataset(id)?.is_snapshot() {
             return Err(Error::ReadOnly("a snapshot"));
+        }
+        if objects.root.is_hole() {
+            objects.set_encryption(self.encryption(id));
         }
         let settings = self.settings(id)?;
         let mut ledger = Ledger::for_volume(settings.copies, settings.redundant_from);

@@ -1,5 +1,6 @@
 //! Making directories, file systems, volumes and clones.
 
+use super::encryption::{Choice, NewKey};
 use super::property::{Assignment, Target};
 use super::{Contents, Dataset, Dir, Dsl, deadlist, name, zvol};
 use crate::error::{Result, refuse};
@@ -32,6 +33,7 @@ impl Dsl {
         writer: &mut Writer,
         pool_name: &str,
         settings: &[(String, String)],
+        key: Option<&NewKey>,
     ) -> Result<Self> {
         let mut dsl = Self::new(mos, ObjectId::NONE);
         dsl.capacity = u64::MAX;
@@ -48,8 +50,10 @@ impl Dsl {
         let origin_head = dsl.create_head(origin_dir, None, Txg(1)).await?;
         let origin = dsl.take_snapshot(origin_head, "$ORIGIN", Txg(1)).await?;
         let head = dsl.create_head(dsl.root, Some(origin), Txg(1)).await?;
+        let (choice, settings) = Choice::take(settings)?;
+        dsl.encrypt(dsl.root, choice.plan(&dsl.mos.features, None, key)?).await?;
         dsl.format_filesystem(writer, head).await?;
-        for assignment in Assignment::parse_all(&dsl.mos.features, Target::Filesystem, settings)? {
+        for assignment in Assignment::parse_all(&dsl.mos.features, Target::Filesystem, &settings)? {
             dsl.assign(head, &assignment).await?;
         }
         Ok(dsl)
@@ -200,6 +204,7 @@ impl Dsl {
             self.swap_next_clone(origin, None, Some(id)).await?;
             self.swap_clone(self.dataset(origin)?.phys.dir, None, Some(id)).await?;
             self.copy_features(id, Some(origin)).await?;
+            self.share_key(dir, origin).await?;
         }
         Ok(id)
     }
@@ -263,8 +268,9 @@ impl Dsl {
         if above.is_volume() {
             refuse!("cannot create '{name}': its parent is not a file system");
         }
-        if self.dir(parent)?.is_encrypted() {
-            refuse!("cannot create '{name}': its parent is encrypted (feature encryption)");
+        // The missing levels inherit the parent's key.
+        if rest.contains('/') {
+            self.check_unlocked(parent)?;
         }
         Ok((parent, rest.split('/').collect()))
     }
@@ -277,8 +283,10 @@ impl Dsl {
         levels: &[&str],
     ) -> Result<ObjectId> {
         for level in levels {
+            let encryption = self.plan_encryption(dir, &Choice::default(), None)?;
             dir = self.create_dir(dir, level).await?;
             let head = self.create_head(dir, Some(self.empty_origin()?), writer.txg).await?;
+            self.encrypt(dir, encryption).await?;
             self.format_filesystem(writer, head).await?;
         }
         Ok(dir)
@@ -295,6 +303,7 @@ impl Dsl {
         new_head: NewHead,
         make_parents: bool,
         settings: &[(String, String)],
+        key: Option<&NewKey>,
     ) -> Result<()> {
         if make_parents && self.find(name).is_ok() && !name.contains('@') {
             return Ok(());
@@ -305,7 +314,20 @@ impl Dsl {
             NewHead::Volume { .. } => Target::NewVolume,
             NewHead::Clone(_) => Target::Volume,
         };
-        let mut assignments = Assignment::parse_all(&self.mos.features, target, settings)?;
+        let (choice, others) = Choice::take(settings)?;
+        let encryption = match new_head {
+            NewHead::Clone(_) if others.len() < settings.len() => {
+                refuse!("cannot create '{name}': a clone has the encryption of its origin")
+            }
+            NewHead::Clone(_) => None,
+            _ => self.plan_encryption(parent, &choice, key)?,
+        };
+        let mut assignments = Assignment::parse_all(&self.mos.features, target, &others)?;
+        let is_encrypted = match new_head {
+            NewHead::Clone(origin) => self.dir_of(origin)?.is_encrypted(),
+            _ => encryption.is_some(),
+        };
+        Assignment::check_copies(&assignments, is_encrypted)?;
         let mut take = |name| {
             assignments.extract_if(.., |assignment| assignment.name == name).last()?.number()
         };
@@ -358,6 +380,7 @@ impl Dsl {
         let parent = self.create_parents(writer, parent, above).await?;
         let dir = self.create_dir(parent, last).await?;
         let head = self.create_head(dir, Some(origin), writer.txg).await?;
+        self.encrypt(dir, encryption).await?;
         self.dataset_mut(head)?.contents = contents.clone();
         for assignment in &assignments {
             self.assign(head, assignment).await?;

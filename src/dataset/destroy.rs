@@ -242,9 +242,6 @@ impl Dsl {
         if self.is_pinned(id) {
             refuse!("cannot destroy '{name}': dataset is busy");
         }
-        if self.dir_of(id)?.is_encrypted() {
-            refuse!("cannot destroy '{name}': it is encrypted (feature encryption)");
-        }
         if self.may_have_redaction(id)? {
             refuse!(
                 "cannot destroy '{name}': a bookmark of it uses the feature redaction_bookmarks"
@@ -412,6 +409,7 @@ impl Dsl {
             *children = children.saturating_sub(1);
         }
         self.free_dataset(id, None).await?;
+        self.release_key(phys.dir).await?;
 
         let dir = self.unlink(phys.dir).await?;
         self.count(dir.parent, DslKey::FilesystemCount, -1).await?;

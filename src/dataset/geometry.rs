@@ -5,6 +5,7 @@ use super::{Contents, Dsl};
 use crate::error::{Result, damaged, refuse};
 use crate::format::ObjectId;
 use crate::format::block_pointer::{BlockPointer, MAX_BLOCK_SIZE, SECTOR};
+use crate::format::dnode::Dnode;
 use crate::format::key::ZvolKey;
 use crate::format::object_type::ObjectType;
 use crate::format::zap::{Head, Key};
@@ -86,6 +87,24 @@ impl Dsl {
         .await
     }
 
+    /// As [`Self::create_data`], with the indirect blocks of a raw stream. An object that is there has none.
+    pub async fn shape_data(
+        &mut self,
+        writer: &mut Writer,
+        id: ObjectId,
+        sent: &Dnode,
+    ) -> Result<()> {
+        self.dataset_mut(id)?.contents = Contents::partly_received(sent.block_size);
+        self.edit_objset(writer, id, async |objects, _, _| {
+            if objects.find(DATA).await?.is_none() {
+                objects.create_at(DATA, ObjectType::ZVOL, sent.block_size, NO_BONUS);
+            }
+            objects.dnode_mut(DATA).await?.indirect_shift = sent.indirect_shift;
+            Ok(())
+        })
+        .await
+    }
+
     /// Makes a volume of a partly received one that has all its data.
     pub async fn complete_volume(
         &mut self,
@@ -93,7 +112,7 @@ impl Dsl {
         id: ObjectId,
         geometry: Geometry,
     ) -> Result<()> {
-        let objects = Objects::open(writer.store.clone(), self.dataset(id)?.phys.root).await?;
+        let objects = self.objects(id).await?;
         let block_size = objects.dnode(DATA).await?.block_size;
         self.dataset_mut(id)?.contents = Contents::Volume { size: geometry.size, block_size };
         if Geometry::read(&objects).await? == Some(geometry) {

@@ -16,10 +16,10 @@ use crate::format::object_type::{Layout, ObjectType};
 use crate::format::objset::ObjsetKind;
 use crate::format::stream::{Object, Record, Write};
 use crate::format::zap::{self, Head};
-use crate::format::{ObjectId, Txg, zpl};
+use crate::format::{BlockId, ObjectId, Txg, zpl};
 use crate::object::changed::{self, Since};
 use crate::object::zap::NO_BONUS;
-use crate::object::{Objects, Order, Walk, Writer};
+use crate::object::{Encryption, Objects, Order, Walk, Writer};
 
 /// Enough for the directories on which some thousands of children are mounted.
 const MAX_BYTES: usize = 8 << 20;
@@ -40,8 +40,46 @@ struct Entry {
 #[derive(Default)]
 pub struct Image {
     entries: BTreeMap<ObjectId, Entry>,
-    /// All that it was given, even if that has been dropped since.
-    bytes: usize,
+    allowance: Allowance,
+}
+
+/// Counts all that an image was given, even if that has been dropped since.
+#[derive(Default)]
+pub(super) struct Allowance(usize);
+
+impl Allowance {
+    pub fn count(&mut self, bytes: usize) -> Result<()> {
+        self.0 += bytes;
+        if self.0 > MAX_BYTES {
+            refuse!(
+                "it is a file system with over 8M of directories, which zublk does not receive"
+            );
+        }
+        Ok(())
+    }
+
+    pub fn bytes(&self) -> usize {
+        self.0
+    }
+}
+
+/// Refuses an object that a file system without files cannot have.
+pub(super) fn check_object(object: &Object) -> Result<()> {
+    use ObjectType as Type;
+    let kind = object.object_type;
+    let is_known =
+        kind.layout() == Some(Layout::Zap) || [Type::ACL, Type::OLDACL, Type::FUID].contains(&kind);
+    if !is_known || object.has_spill {
+        return Err(has_files());
+    }
+    let (id, slots) = (object.id, u64::from(object.slots));
+    if !(1..MAX_OBJECT).contains(&id.0)
+        || id.0 % SLOTS_PER_BLOCK + slots > SLOTS_PER_BLOCK
+        || object.block_size > zap::MICRO_MAX
+    {
+        refuse!("object {id} has no place in a file system without files");
+    }
+    Ok(())
 }
 
 fn has_files() -> Error {
@@ -51,33 +89,38 @@ fn has_files() -> Error {
 }
 
 impl Image {
-    pub async fn load(store: Arc<Store>, root: BlockPointer) -> Result<Self> {
-        let (objects, mut image) = (Objects::open(store, root).await?, Self::default());
-        let (store, meta) = (&*objects.store, &objects.phys.meta_dnode);
-        for (block, bytes) in image.read_blocks(store, meta).await? {
+    pub async fn load(
+        store: Arc<Store>,
+        root: BlockPointer,
+        encryption: Encryption,
+    ) -> Result<Self> {
+        let (objects, mut image) =
+            (Objects::open_as(store, root, encryption).await?, Self::default());
+
+        for (block, bytes) in image.read_blocks(&objects, &objects.phys.meta_dnode).await? {
             for (slot, dnode) in Dnode::decode_block(&bytes)? {
                 let id = ObjectId(block / SLOT as u64 + slot as u64);
                 image.put(Object::describing(id, &dnode), &dnode.bonus)?;
-                let blocks = image.read_blocks(store, &dnode).await?;
+                let blocks = image.read_blocks(&objects, &dnode).await?;
                 image.entries.entry(id).and_modify(|entry| entry.blocks = blocks);
             }
         }
         // The stream has the whole allowance for itself.
-        Ok(Self { bytes: 0, ..image })
+        Ok(Self { allowance: Allowance::default(), ..image })
     }
 
     async fn read_blocks(
         &mut self,
-        store: &Store,
+        objects: &Objects,
         dnode: &Dnode,
     ) -> Result<BTreeMap<u64, Vec<u8>>> {
         let (mut rest, mut blocks) = (0..dnode.max_block.0 + 1, BTreeMap::new());
         while !rest.is_empty() {
-            let page = changed::page(store, dnode, Since::EVER, rest.clone()).await?;
+            let page = changed::page(&objects.store, dnode, Since::EVER, rest.clone()).await?;
             for change in page.changes.iter().filter(|change| !change.pointer.is_hole()) {
-                self.count(dnode.block_size)?;
-                let mut bytes = vec![0; dnode.block_size];
-                store.read(&store.tree(), &change.pointer, &mut bytes[..]).await?;
+                self.allowance.count(dnode.block_size)?;
+                let block = objects.read_block(dnode, BlockId(change.blocks.start)).await?;
+                let bytes = block.map(|block| block.bytes().into_owned()).unwrap_or_default();
                 blocks.insert(change.blocks.start * dnode.block_size as u64, bytes);
             }
             rest.start = page.end;
@@ -85,32 +128,10 @@ impl Image {
         Ok(blocks)
     }
 
-    fn count(&mut self, bytes: usize) -> Result<()> {
-        self.bytes += bytes;
-        if self.bytes > MAX_BYTES {
-            refuse!(
-                "it is a file system with over 8M of directories, which zublk does not receive"
-            );
-        }
-        Ok(())
-    }
-
     fn put(&mut self, object: Object, bonus: &[u8]) -> Result<()> {
-        use ObjectType as Type;
-        let kind = object.object_type;
-        let is_known = kind.layout() == Some(Layout::Zap)
-            || [Type::ACL, Type::OLDACL, Type::FUID].contains(&kind);
-        if !is_known || object.has_spill {
-            return Err(has_files());
-        }
+        check_object(&object)?;
         let (id, slots) = (object.id, u64::from(object.slots));
-        if !(1..MAX_OBJECT).contains(&id.0)
-            || id.0 % SLOTS_PER_BLOCK + slots > SLOTS_PER_BLOCK
-            || object.block_size > zap::MICRO_MAX
-        {
-            refuse!("object {id} has no place in a file system without files");
-        }
-        self.count(slots as usize * SLOT)?;
+        self.allowance.count(slots as usize * SLOT)?;
         let shape = |it: &Object| (it.object_type, it.block_size, it.slots);
         let old = self.entries.remove(&id).filter(|old| shape(&old.object) == shape(&object));
         let blocks = old.map(|old| old.blocks).unwrap_or_default();
@@ -138,7 +159,7 @@ impl Image {
     }
 
     fn write(&mut self, write: &Write, payload: &[u8]) -> Result<()> {
-        self.count(write.length)?;
+        self.allowance.count(write.length)?;
         let entry = self.entry(write.object)?;
         let size = entry.object.block_size;
         if write.length != size
@@ -162,7 +183,10 @@ impl Image {
                 let range = offset..offset.saturating_add(length);
                 self.entry(object)?.blocks.extract_if(range, |_, _| true).for_each(drop);
             }
-            Record::Spill { .. } => return Err(has_files()),
+            Record::Spill { .. } | Record::SealedSpill(_) => return Err(has_files()),
+            Record::ObjectRange { .. } => {
+                refuse!("the stream is not raw, yet has encrypted dnodes")
+            }
             Record::Begin(_) | Record::End => {}
         }
         Ok(())

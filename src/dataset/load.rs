@@ -7,13 +7,13 @@ use crate::format::ObjectId;
 use crate::format::dsl::{DatasetPhys, DirPhys};
 use crate::format::key::{DirectoryKey, DslKey};
 use crate::format::object_type::ObjectType;
-use crate::object::{DIRECTORY, Mos, Objects};
+use crate::object::{DIRECTORY, Encryption, Mos, Objects};
 use crate::runtime::join_bounded;
 
 /// Directories or snapshots read at once.
 const WIDTH: usize = 64;
 
-async fn fields(mos: &Objects, zap: ObjectId) -> Result<Fields> {
+pub(super) async fn fields(mos: &Objects, zap: ObjectId) -> Result<Fields> {
     let Some(zap) = zap.some() else { return Ok(Fields::new()) };
     Ok(mos
         .entries(zap)
@@ -38,12 +38,12 @@ async fn objects_by_name(
 async fn read_dataset(
     mos: &Objects,
     id: ObjectId,
-    dir: (ObjectId, &Dir),
+    dir: ObjectId,
     snapshot: Option<(&str, &Dataset)>,
 ) -> Result<Dataset> {
     let phys = DatasetPhys::from_bytes(&mos.bonus(id, ObjectType::DSL_DATASET).await?);
-    if phys.dir != dir.0 {
-        damaged!("dataset {id} is listed in directory {}, but belongs to {}", dir.0, phys.dir);
+    if phys.dir != dir {
+        damaged!("dataset {id} is listed in directory {dir}, but belongs to {}", phys.dir);
     }
     let mut dataset = Dataset {
         snapshot_name: snapshot.map(|(name, _)| name.into()),
@@ -65,7 +65,7 @@ async fn read_dataset(
     }
     if snapshot.is_none_or(|(_, head)| head.is_volume()) && !dataset.phys.root.is_hole() {
         // One unreadable dataset must not keep the others from being served.
-        let described = zvol::describe(mos.store.clone(), &dataset, dir.1.is_encrypted()).await;
+        let described = zvol::describe(mos.store.clone(), &dataset, Encryption::Off).await;
         dataset.take_description(described);
     }
     Ok(dataset)
@@ -99,7 +99,7 @@ impl Child {
             ..Dir::default()
         };
         let head = match dir.phys.head.some() {
-            Some(head) => Some(read_dataset(mos, head, (id, &dir), None).await?),
+            Some(head) => Some(read_dataset(mos, head, id, None).await?),
             None => None,
         };
         Ok((dir, head))
@@ -119,6 +119,7 @@ impl Dsl {
             damaged!("{} is nested more than {} deep", child.place(), name::MAX_LENGTH / 2);
         }
         dsl.load_snapshots().await?;
+        dsl.read_keys().await?;
         let unreadable = dsl.datasets.iter().filter(|(_, dataset)| dataset.read_error.is_some());
         dsl.unreadable = unreadable.map(|(&id, _)| id).collect();
         Ok(dsl)
@@ -151,7 +152,7 @@ impl Dsl {
         });
         let reads = named.map(async |(head, name, id)| {
             let dir = (head.phys.dir, self.dir(head.phys.dir)?);
-            let read = read_dataset(&self.mos, id, dir, Some((name, head))).await;
+            let read = read_dataset(&self.mos, id, dir.0, Some((name, head))).await;
             Ok((id, read.at(|| format!("directory {} ({})", dir.0, dir.1.name))?))
         });
         let read: Result<Vec<_>> = join_bounded(WIDTH, reads).await.into_iter().collect();

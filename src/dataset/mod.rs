@@ -10,6 +10,7 @@ mod changed;
 mod create;
 pub mod deadlist;
 mod destroy;
+pub mod encryption;
 mod geometry;
 pub mod hold;
 mod image;
@@ -136,6 +137,7 @@ pub struct Dsl {
     /// What this txg has to free, in a pool without `async_destroy`.
     pub doomed_trees: Vec<reclaim::DoomedTree>,
     pub backlog: changed::Backlog,
+    pub keys: encryption::Keys,
     /// Each origin, paired with each directory that was cloned from it.
     origins: BTreeSet<(ObjectId, ObjectId)>,
     /// Every dataset that has a `read_error`, and some that had one.
@@ -223,6 +225,7 @@ impl Dsl {
             reclaim_pause: Default::default(),
             doomed_trees: Vec::new(),
             backlog: Default::default(),
+            keys: Default::default(),
             origins: BTreeSet::new(),
             unreadable: BTreeSet::new(),
             pins: Default::default(),

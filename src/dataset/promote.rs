@@ -37,6 +37,7 @@ impl Dsl {
         }
         let branch = self.dataset(origin)?.phys.clone();
         let (old_dir, former) = (branch.dir, self.dir(branch.dir)?.phys.head);
+        self.check_promoted_key(dir, old_dir)?;
         let mut shared = Vec::new();
         let mut moved = Usage::default();
         let [mut own_dead, mut former_dead] = <[deadlist::Sum; 2]>::default();
@@ -110,6 +111,7 @@ impl Dsl {
             self.drop_livelist(dir).await?;
             self.recount_snapshots(dir, gained, dead.total).await?;
         }
+        self.promote_key(dir, old_dir).await?;
         self.events.push(Event::Promoted { head, former });
         Ok(())
     }

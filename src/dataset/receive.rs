@@ -7,6 +7,7 @@
 //! Invariant: an existing destination changes only in the txg that takes the new snapshot, so a
 //! receive that fails or is cut off leaves it as it was.
 
+use super::encryption::Arriving;
 use super::{Bucket, Contents, Dsl, Event, Scope, deadlist, name};
 use crate::error::{Context, Result, refuse};
 use crate::format::ObjectId;
@@ -34,6 +35,7 @@ pub struct Destination {
     pub force: bool,
     pub is_resumable: bool,
     pub make_parents: bool,
+    pub encryption: Arriving,
 }
 
 /// How a receive begins.
@@ -83,9 +85,7 @@ impl Dsl {
         | Start::Existing { base, .. }
         | Start::Resumed { partial: base }) = start;
         let (dataset, name) = (self.dataset(base)?, self.name(base));
-        if self.dir_of(base)?.is_encrypted() {
-            refuse!("'{name}' is encrypted (feature encryption)");
-        }
+
         if let Some(error) = &dataset.read_error {
             refuse!("'{name}' cannot be read: {error}");
         }
@@ -99,6 +99,7 @@ impl Dsl {
             }
             _ => {}
         }
+        self.check_arriving(start, begin, to).await?;
         Ok(start)
     }
 
@@ -152,9 +153,7 @@ impl Dsl {
             ),
             None => {}
         }
-        if dir.is_encrypted() {
-            refuse!("'{name}' is encrypted (feature encryption)");
-        }
+
         // OpenZFS cannot open a pool that has a name over the limit, hidden or not.
         name::check_growth("", &format!("{name}/{HIDDEN}"))?;
         let base = match begin.from {
@@ -308,6 +307,7 @@ impl Dsl {
             }
         };
         let id = self.create_head(dir, Some(base), writer.txg).await?;
+        self.encrypt_partial(id, start, &to.encryption).await?;
         let partial = self.dataset_mut(id)?;
         partial.phys.flags |= DATASET_INCONSISTENT;
         if begin.flags & flag::CASE_INSENSITIVE != 0 {
@@ -319,7 +319,10 @@ impl Dsl {
             _ => Contents::Filesystem,
         };
         if partial.phys.root.is_hole() {
-            let objects = Objects::new(writer.store.clone(), begin.kind);
+            let mut objects = Objects::new(writer.store.clone(), begin.kind);
+            if let Some(raw) = &to.encryption.raw {
+                objects.phys.meta_dnode = raw.meta.clone();
+            }
             self.write_objset(writer, id, objects, async |_, _, _| Ok(())).await?;
         } else {
             self.forget_log(writer, id).await?;

@@ -162,15 +162,7 @@ impl Dsl {
             refuse!("cannot rename '{from}': '{to}' would be inside it");
         }
 
-        for below in self.subtree(id) {
-            let dir = self.dir(below)?;
-            if dir.is_encrypted() {
-                refuse!(
-                    "cannot rename '{from}': '{}' is encrypted (feature encryption)",
-                    self.dir_name(below)
-                );
-            }
-        }
+        self.check_key_stays(id, parent)?;
         self.check_names_below(id, &from, to).await?;
         let phys = &self.dir(id)?.phys;
         self.check_transfer(phys.parent, parent, phys.used.max(phys.reserved))?;

@@ -170,8 +170,8 @@ impl Dsl {
             refuse!("cannot roll back to '{name}': it is not a snapshot; those have an '@'");
         }
         if !present.is_volume() && present.read_error.is_none() {
-            if self.dir_of(head)?.is_encrypted() || present.is_partly_received() {
-                refuse!("cannot roll back to '{name}': it is encrypted or only partly received");
+            if present.is_partly_received() {
+                refuse!("cannot roll back to '{name}': it is only partly received");
             }
             // Snapshots of file systems are not read at import, and a commit must not find damage.
             Objects::open(self.mos.store.clone(), target.phys.root).await.at(|| name)?;

@@ -53,7 +53,7 @@ impl Dsl {
         suspects.filter(|(_, dataset)| dataset.read_error.is_some())
     }
 
-    fn redescribe(&mut self, id: ObjectId, described: Result<Contents>) {
+    pub(super) fn redescribe(&mut self, id: ObjectId, described: Result<Contents>) {
         self.unreadable.extend(described.is_err().then_some(id));
         self.backlog.note_dataset(id);
         self.datasets.entry(id).and_modify(|dataset| dataset.take_description(described));
@@ -65,8 +65,8 @@ impl Dsl {
 
     /// Retries reading a dataset's contents.
     pub async fn read_again(&mut self, id: ObjectId) -> Result<()> {
-        let is_encrypted = self.dir_of(id)?.is_encrypted();
-        let read = zvol::describe(self.mos.store.clone(), self.dataset(id)?, is_encrypted).await;
+        let read =
+            zvol::describe(self.mos.store.clone(), self.dataset(id)?, self.encryption(id)).await;
         self.redescribe(id, read);
         Ok(())
     }

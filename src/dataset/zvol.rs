@@ -12,7 +12,7 @@ use crate::format::key::ZvolKey;
 use crate::format::object_type::ObjectType;
 use crate::format::objset::ObjsetKind;
 use crate::object::zap::NO_BONUS;
-use crate::object::{INDIRECT_SHIFT, Objects, Writer};
+use crate::object::{Encryption, INDIRECT_SHIFT, Objects, Writer};
 use crate::space::Prices;
 use crate::units::format_size;
 use crate::vdev::Tree;
@@ -32,9 +32,9 @@ pub const MAX_SIZE: u64 = 1 << 60;
 pub(super) async fn describe(
     store: Arc<Store>,
     dataset: &Dataset,
-    is_encrypted: bool,
+    encryption: Encryption,
 ) -> Result<Contents> {
-    let objects = Objects::open(store, dataset.phys.root).await?;
+    let objects = Objects::open_as(store, dataset.phys.root, encryption).await?;
     if objects.phys.kind != ObjsetKind::Volume {
         return Ok(Contents::Filesystem);
     }
@@ -46,9 +46,7 @@ pub(super) async fn describe(
     let lacked = dataset.features().find(|feature| {
         matches!(feature, Feature::Skein | Feature::Edonr | Feature::RedactedDatasets)
     });
-    let reason = if is_encrypted {
-        "it is encrypted (feature encryption)".into()
-    } else if let Some(feature) = lacked {
+    let reason = if let Some(feature) = lacked {
         format!("it uses the feature {}", feature.name())
     } else if dataset.is_partly_received() {
         return Ok(Contents::partly_received(block_size));

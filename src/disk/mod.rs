@@ -11,8 +11,10 @@ use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll};
 
+use zeroize::Zeroizing;
+
 pub use self::request::{Request, no_answer, read_within};
-pub use self::system::{Support, System, memory_limit, signatures_on};
+pub use self::system::{Support, System, forbid_dumps, memory_limit, signatures_on};
 use crate::error::Result;
 use crate::format::{DiskOffset, Guid};
 use crate::runtime::ring::Keep;
@@ -111,4 +113,18 @@ pub trait Host: Send + Sync {
     /// As OpenZFS reads it; zero if there is none.
     fn host_id(&self) -> u64;
     fn host_name(&self) -> String;
+
+    /// Keeps keys for the next process, until the machine stops. No bytes remove them.
+    fn keep_keys(&self, _name: &str, keys: &[u8]) -> io::Result<()> {
+        if keys.is_empty() { Ok(()) } else { Err(io::ErrorKind::Unsupported.into()) }
+    }
+
+    fn kept_keys(&self, _name: &str) -> Option<Zeroizing<Vec<u8>>> {
+        None
+    }
+
+    /// Keeps this process's memory out of core dumps and swap, or else says how it may get there.
+    fn guard_memory(&self) -> Option<String> {
+        None
+    }
 }

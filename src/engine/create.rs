@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use super::{Ending, Engine};
 use crate::block::Store;
+use crate::dataset::encryption::Choice;
 use crate::dataset::property::{Assignment, Target};
 use crate::dataset::{Dsl, name};
 use crate::disk::Host;
@@ -75,10 +76,13 @@ pub async fn create(host: Arc<dyn Host>, options: &CreateOptions) -> Result<Guid
     if tree.tops.iter().any(|top| top.node.kind == Kind::Draid) {
         mos.features.require(Feature::Draid)?;
     }
-    Assignment::parse_all(&mos.features, Target::Filesystem, &options.root_properties)?;
+    let (choice, others) = Choice::take(&options.root_properties)?;
+    choice.check(&mos.features, None)?;
+    Assignment::parse_all(&mos.features, Target::Filesystem, &others)?;
     if options.dry_run {
         return Ok(config.guid());
     }
+    choice.plan(&mos.features, None, options.key.as_ref())?;
     for (name, value) in
         [(DirectoryKey::Deflate, 1), (DirectoryKey::CreationVersion, FEATURES_VERSION)]
     {
@@ -102,7 +106,15 @@ pub async fn create(host: Arc<dyn Host>, options: &CreateOptions) -> Result<Guid
         Allocator::new(pipeline.lease_queues.clone()),
         &mos.features,
     );
-    let dsl = match Dsl::format(mos, &mut writer, &options.name, &options.root_properties).await {
+    let dsl = match Dsl::format(
+        mos,
+        &mut writer,
+        &options.name,
+        &options.root_properties,
+        options.key.as_ref(),
+    )
+    .await
+    {
         Ok(dsl) => dsl,
         Err(error) => {
             pipeline.end();

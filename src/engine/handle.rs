@@ -78,6 +78,11 @@ impl PoolHandle {
         self.pipeline.journal.is_armed()
     }
 
+    /// Whether a server that followed this one would lack a key that is loaded.
+    pub async fn has_unkept_keys(&self) -> Result<bool> {
+        self.call(async |engine| Ok(engine.pool.has_unkept_keys)).await
+    }
+
     /// Keeps the commits before a handover short.
     pub fn pause_staging(&self) -> StagingPause {
         self.pipeline.pause_staging()

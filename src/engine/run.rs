@@ -36,6 +36,7 @@ impl Engine {
                         }
                         Task::End(ending) => match self.end(ending).await {
                             Ok(()) => {
+                                self.pool.drop_kept_keys();
                                 self.close().await;
                                 let _ = reply.try_send(Ok(done()));
                                 return;

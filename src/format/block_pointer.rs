@@ -26,6 +26,7 @@ use smallvec::SmallVec;
 
 use super::checksum::{Checksum, ChecksumKind};
 use super::compress::Compression;
+use super::crypt::Seal;
 use super::object_type::ObjectType;
 use super::words::{self, Bits, Field};
 use super::{FormatError, Txg, VdevId, VdevOffset};
@@ -96,10 +97,13 @@ impl fmt::Display for Dva {
 
 // Word indices.
 pub(super) const PROPERTIES: usize = 6;
+const SALT: usize = 4;
+const IV: usize = 5;
 const PHYSICAL_BIRTH: usize = 9;
 const LOGICAL_BIRTH: usize = 10;
 const FILL: usize = 11;
 const CHECKSUM: usize = 12;
+const MAC: usize = 14;
 
 // Fields of the properties word.
 const LSIZE: Bits = Bits::new(0, 16);
@@ -120,6 +124,7 @@ const EMBEDDED_DATA: u64 = 0;
 const EMBEDDED_REDACTED: u64 = 2;
 const MAX_PAYLOAD: usize = 112;
 const ENCRYPTED_FILL: Bits = Bits::new(0, 32);
+const IV_END: Bits = Bits::new(32, 32);
 
 #[derive(Clone, Copy, Default, PartialEq, Eq, Hash)]
 #[doc(alias = "blkptr_t")]
@@ -203,6 +208,70 @@ impl BlockPointer {
 
     pub fn is_encrypted(&self) -> bool {
         self.uses_crypt() && self.level() == 0 && self.object_type().is_encrypted()
+    }
+
+    /// Whether half of its checksum gives way to a MAC, here or in the block's embedded checksum.
+    pub fn has_mac(&self) -> bool {
+        self.uses_crypt() && self.object_type() != ObjectType::OBJSET
+    }
+
+    pub fn seal(&self) -> Seal {
+        // They are strings of bytes, which the writer has stored as words of its own order.
+        let bytes = |word: u64| match self.is_big_endian() {
+            true => word.to_be_bytes(),
+            false => word.to_le_bytes(),
+        };
+        let mut seal = Seal::default();
+        if self.object_type() != ObjectType::OBJSET {
+            seal.mac.copy_from_slice([MAC, MAC + 1].map(|at| bytes(self.0[at])).as_flattened());
+        }
+        if self.is_encrypted() {
+            let end = IV_END.of(self.0[FILL]) << if self.is_big_endian() { 32 } else { 0 };
+            seal.salt = bytes(self.0[SALT]);
+            seal.iv[..8].copy_from_slice(&bytes(self.0[IV]));
+            seal.iv[8..].copy_from_slice(&bytes(end)[..4]);
+        }
+        seal
+    }
+
+    /// Marks a little-endian pointer as protected. A log block's keeps its whole verifier.
+    pub fn set_seal(&mut self, seal: &Seal) {
+        CRYPT.set(&mut self.0[PROPERTIES], 1);
+        if self.has_mac() && self.object_type() != ObjectType::INTENT_LOG {
+            (self.0[MAC], self.0[MAC + 1]) = (words::get(&seal.mac, 0), words::get(&seal.mac, 1));
+        }
+        if self.is_encrypted() {
+            (self.0[SALT], self.0[IV]) = (words::get(&seal.salt, 0), words::get(&seal.iv, 0));
+            IV_END.set(&mut self.0[FILL], words::u32_at(&seal.iv, 8).into());
+        }
+    }
+
+    /// The same without its mark of protection, for taking apart a block that has been decrypted.
+    pub(crate) fn unsealed(mut self) -> Self {
+        CRYPT.set(&mut self.0[PROPERTIES], 0);
+        self
+    }
+
+    /// What the MAC above it covers (`blkptr_auth_buf_t`): its own MAC, and how to read its block.
+    pub fn portable(&self) -> [u8; 32] {
+        let mut properties = if self.is_hole() { 0 } else { self.0[PROPERTIES] };
+        // A receiver writes indirect blocks in its own way.
+        let stored: &[Bits] =
+            if self.level() > 0 { &[LITTLE_ENDIAN, COMPRESSION, PSIZE] } else { &[] };
+        for bits in stored.iter().chain(&[DEDUP, CHECKSUM_KIND]) {
+            bits.set(&mut properties, 0);
+        }
+        let mut bytes = [0; 32];
+        words::put(&mut bytes, 0, properties);
+        words::place(&mut bytes, 8, &self.seal().mac);
+        bytes
+    }
+
+    /// The properties that the first version of the MACs covered.
+    pub(super) fn properties_in_version_0(&self) -> u64 {
+        let mut properties = self.0[PROPERTIES];
+        [DEDUP, CHECKSUM_KIND, PSIZE].iter().for_each(|bits| bits.set(&mut properties, 0));
+        properties
     }
 
     /// The byte order of the block pointed at. A hole has none.
@@ -310,6 +379,18 @@ impl BlockPointer {
 
     pub fn set_checksum(&mut self, checksum: Checksum) {
         self.0[CHECKSUM..].copy_from_slice(&checksum.0);
+    }
+
+    /// Makes a right checksum wrong, and that one right again. A MAC stays as it is.
+    pub fn complement_checksum(&mut self) {
+        let end = if self.has_mac() { MAC } else { self.0.len() };
+        self.0[CHECKSUM..end].iter_mut().for_each(|word| *word = !*word);
+    }
+
+    /// For a block that was stored as it came: what it expands to, and how.
+    pub fn set_expansion(&mut self, lsize: usize, compression: Compression) {
+        LSIZE.set(&mut self.0[PROPERTIES], size_field(lsize));
+        COMPRESSION.set(&mut self.0[PROPERTIES], compression.id().into());
     }
 
     pub fn set_fill(&mut self, fill: u64) {

@@ -37,6 +37,15 @@ impl Checksum {
         Self(self.0.map(|word| !word))
     }
 
+    /// The half that a protected block keeps beside its MAC, followed by zeros. All of a weak
+    /// checksum is folded into it.
+    pub fn halved(self, kind: ChecksumKind) -> Self {
+        use ChecksumKind::*;
+        let [a, b, c, d] = self.0;
+        let is_strong = matches!(kind, Sha256 | Sha512 | Skein | Blake3);
+        Self(if is_strong { [a, b, 0, 0] } else { [a ^ c, b ^ d, 0, 0] })
+    }
+
     fn from_bytes(bytes: &[u8; 32], big_endian: bool) -> Self {
         let words = bytes.as_chunks().0;
         Self(std::array::from_fn(|index| word(words[index], big_endian)))
@@ -188,6 +197,20 @@ pub fn embed_checksum(kind: ChecksumKind, block: &mut [u8], verifier: Checksum) 
     block[words.clone()].copy_from_slice(&verifier.to_bytes(false));
     let checksum = compute(kind, &block[..covered], &Salt::default(), false);
     block[words].copy_from_slice(&checksum.to_bytes(false));
+}
+
+/// Replaces the checksum that [`embed_checksum`] has written by its half and `mac`.
+pub fn halve_embedded(kind: ChecksumKind, block: &mut [u8], mac: &[u8; 16]) {
+    let at = trailer_offset(kind, block).expect("the block has a trailer") + MAGIC_SIZE;
+    let whole = Checksum::from_bytes(&super::words::array_at(block, at), false);
+    block[at..][..32].copy_from_slice(&whole.halved(kind).to_bytes(false));
+    block[at + 16..][..16].copy_from_slice(mac);
+}
+
+/// As [`verify_embedded`], for a checksum that has been halved.
+pub fn verify_halved(kind: ChecksumKind, block: &[u8], verifier: Checksum) -> bool {
+    stored_and_actual(kind, block, verifier)
+        .is_some_and(|(stored, actual)| stored.0[..2] == actual.halved(kind).0[..2])
 }
 
 /// Whether the block, in either byte order, was checksummed with `verifier` and is intact.

@@ -39,11 +39,11 @@ pub(super) const USED_AT: usize = 24;
 pub(super) const CORE_SIZE: usize = 64;
 const POINTER_COUNT_AT: usize = 3;
 const BONUS_TYPE_AT: usize = 4;
-const FLAGS_AT: usize = 7;
+pub(super) const FLAGS_AT: usize = 7;
 const EXTRA_SLOTS_AT: usize = 12;
 
 const USED_IS_BYTES: u8 = 1;
-const HAS_SPILL: u8 = 4;
+pub(super) const HAS_SPILL: u8 = 4;
 const MAX_POINTERS: usize = 3;
 const POINTER_SHIFT: u8 = BlockPointer::SIZE.ilog2() as u8;
 
@@ -191,6 +191,16 @@ impl Dnode {
         Ok(())
     }
 
+    /// For one that was not decoded: checks as much, and that its tree reaches its last block.
+    pub fn check_reach(&self) -> Result<(), FormatError> {
+        self.validate()?;
+        let shift = u32::from(self.levels - 1) * u32::from(self.indirect_shift - POINTER_SHIFT);
+        match self.max_block.0 >> shift < self.pointers.len() as u64 {
+            true => Ok(()),
+            false => Err(bad(format!("its last block, {}, lies beyond its tree", self.max_block))),
+        }
+    }
+
     /// Overwrites this dnode's slots at the start of `out`.
     pub fn encode(&self, out: &mut [u8]) {
         let out = &mut out[..self.slots() * SLOT];
@@ -223,6 +233,12 @@ impl Dnode {
             pointer.write_to(&mut body[index * BlockPointer::SIZE..]);
         }
         place(body, self.pointers.len() * BlockPointer::SIZE, &self.bonus);
+    }
+
+    /// All the room for its bonus buffer, in its slots. Encryption fills the whole of it.
+    pub fn bonus_room(&self) -> std::ops::Range<usize> {
+        let spill = usize::from(self.spill.is_some()) * BlockPointer::SIZE;
+        CORE_SIZE + self.pointers.len() * BlockPointer::SIZE..self.slots() * SLOT - spill
     }
 
     /// Every dnode in use in a block, each with its first slot.

@@ -206,6 +206,24 @@ keys! {
         SnapshotsChanged = "com.ixsystems:snapshots_changed",
     }
 
+    /// An entry of a key's ZAP (`DSL_CRYPTO_KEY_*`).
+    pub enum CryptoKey {
+        Format = "keyformat",
+        Guid = "DSL_CRYPTO_GUID",
+        Hmac = "DSL_CRYPTO_HMAC_KEY_1",
+        Iterations = "pbkdf2iters",
+        Iv = "DSL_CRYPTO_IV",
+        Mac = "DSL_CRYPTO_MAC",
+        Master = "DSL_CRYPTO_MASTER_KEY_1",
+        /// How many directories use it.
+        References = "DSL_CRYPTO_REFCOUNT",
+        /// The directory of its encryption root.
+        Root = "DSL_CRYPTO_ROOT_DDOBJ",
+        Salt = "pbkdf2salt",
+        Suite = "DSL_CRYPTO_SUITE",
+        Version = "DSL_CRYPTO_VERSION",
+    }
+
     /// An entry in a volume's ZAP of properties (`DMU_OT_ZVOL_PROP`).
     pub enum ZvolKey {
         Size = "size",

@@ -5,6 +5,7 @@ pub mod bookmark;
 pub mod byteswap;
 pub mod checksum;
 pub mod compress;
+pub mod crypt;
 pub mod dedup;
 pub mod dnode;
 pub mod draid;

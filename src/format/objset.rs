@@ -6,25 +6,29 @@
 //! | 512 | `os_zil_header` | `zil` |
 //! | 704 | `os_type` | `kind` |
 //! | 712 | `os_flags` | `flags` |
-//! | 720, 752 | `os_portable_mac`, `os_local_mac` | kept as read |
+//! | 720, 752 | `os_portable_mac`, `os_local_mac` | [`Objset::macs`] |
 //! | 1024, 1536, 2048 | `os_userused_dnode`, `os_groupused_dnode`, `os_projectused_dnode` | `accounting` |
 //!
 //! The block is 1, 2 or 4 KiB long, and has the accounting dnodes that fit.
 
 use super::FormatError;
+use super::crypt::ObjsetMacs;
 use super::dnode::{self, Dnode, SLOT};
 use super::object_type::ObjectType;
 use super::words;
 use super::zil::ZilHeader;
 
 pub(super) const ZIL_AT: usize = SLOT;
-const KIND_WORD: usize = (ZIL_AT + ZilHeader::SIZE) / 8;
+pub(super) const KIND_WORD: usize = (ZIL_AT + ZilHeader::SIZE) / 8;
 pub(super) const FLAGS_WORD: usize = KIND_WORD + 1;
 
 /// The user, group and project accounting dnodes: object number and byte offset.
 pub(super) const ACCOUNTING: [(u64, usize); 3] =
     [(u64::MAX, 1024), (u64::MAX - 1, 1536), (u64::MAX - 2, 2048)];
 
+const MACS_AT: usize = 8 * (FLAGS_WORD + 1);
+/// A flag: the accounting dnodes are up to date.
+pub const ACCOUNTING_COMPLETE: u64 = 1;
 const SIZES: [usize; 3] = [1024, 2048, 4096];
 const NEW_SIZE: usize = 2048;
 const INDIRECT_SHIFT: u8 = 17;
@@ -116,6 +120,14 @@ impl Objset {
             accounting,
             original: block.to_vec(),
         })
+    }
+
+    pub fn macs(&self) -> ObjsetMacs {
+        [0, 32].map(|offset| words::array_at(&self.original, MACS_AT + offset))
+    }
+
+    pub fn set_macs(&mut self, macs: &ObjsetMacs) {
+        words::place(&mut self.original, MACS_AT, macs.as_flattened());
     }
 
     /// A block of the size that was decoded.

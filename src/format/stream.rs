@@ -9,6 +9,7 @@
 
 mod package;
 mod parser;
+mod raw;
 mod record;
 #[cfg(test)]
 mod tests;
@@ -16,7 +17,8 @@ mod token;
 
 pub use package::{Member, Package, Snapshot};
 pub use parser::Parser;
-pub use record::{Begin, Encoder, Encoding, HEADER_SIZE, Object, Record, TO_THE_END, Write};
+pub use raw::RawBegin;
+pub use record::{Begin, Encoder, Encoding, HEADER_SIZE, Object, Record, Shape, TO_THE_END, Write};
 pub use token::{Position, Token};
 
 use super::FormatError;
@@ -47,6 +49,7 @@ pub mod feature {
         | RESUMING
         | COMPRESSED
         | LARGE_DNODE
+        | RAW
         | ZSTD
         | HOLDS
         | SWITCH_TO_LARGE_BLOCKS;

@@ -23,7 +23,7 @@ pub fn from_bytes(bytes: &[u8]) -> Vec<u64> {
 
 /// The `N` bytes at `offset`. Bytes past the end read as zeros.
 #[inline]
-pub(super) fn array_at<const N: usize>(bytes: &[u8], offset: usize) -> [u8; N] {
+pub fn array_at<const N: usize>(bytes: &[u8], offset: usize) -> [u8; N] {
     let rest = bytes.get(offset..).unwrap_or_default();
     rest.first_chunk().copied().unwrap_or_else(|| {
         let mut array = [0; N];

@@ -18,6 +18,7 @@
 
 use super::block_pointer::BlockPointer;
 use super::checksum::{self, Checksum, ChecksumKind};
+use super::crypt::Mac;
 use super::words::{self, place, record};
 use super::{FormatError, ObjectId, Txg};
 
@@ -36,10 +37,11 @@ pub const MAX_BLOCK: usize = 131_072;
 
 // In the chain header.
 const NEXT_AT: usize = 8;
-const USED_WORD: usize = 17;
+pub(super) const USED_WORD: usize = 17;
 
-const RECORD_HEADER: usize = 32;
+pub(super) const RECORD_HEADER: usize = 32;
 const WRITE_POINTER_AT: usize = 64;
+const CLONE_COUNT_AT: usize = 64;
 const WRITE: u64 = 9;
 const TRUNCATE: u64 = 10;
 const CLONE_RANGE: u64 = 24;
@@ -155,6 +157,25 @@ pub fn finish_block(block: &mut [u8], used: usize, this: &BlockPointer, next: &B
     next.write_to(&mut written[NEXT_AT..]);
     words::put(written, USED_WORD, used as u64);
     checksum::embed_checksum(ChecksumKind::Zilog2, written, this.checksum());
+}
+
+/// The part of a record that stays in the clear beside its header, so that it can be claimed.
+pub(super) fn pointers_in(kind: u64, size: usize) -> std::ops::Range<usize> {
+    match kind {
+        WRITE => WRITE_POINTER_AT..WRITE_HEADER,
+        CLONE_RANGE => CLONE_COUNT_AT..size,
+        _ => size..size,
+    }
+}
+
+/// Checksums a finished block anew, once it has been encrypted.
+pub fn embed_mac(block: &mut [u8], this: &BlockPointer, mac: Mac) {
+    checksum::embed_checksum(ChecksumKind::Zilog2, block, this.checksum());
+    checksum::halve_embedded(ChecksumKind::Zilog2, block, &mac);
+}
+
+pub fn embedded_mac(block: &[u8]) -> Mac {
+    words::array_at(block, CHAIN_HEADER - size_of::<Mac>())
 }
 
 /// The verifier of the block that follows the one at `pointer`.

@@ -43,6 +43,7 @@ pub struct Intake {
     pub progress: Progress,
     /// Whether its block size is not the stream's.
     pub is_reblocked: bool,
+    pub is_raw: bool,
     /// Whether the pool has the features that such blocks need.
     pub takes_lz4: bool,
     pub takes_zstd: bool,

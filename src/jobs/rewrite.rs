@@ -47,7 +47,14 @@ async fn rewrite_some(
             blocks.map(async |block| (block, volume.relocate(&queue, BlockId(block)).await));
         for (block, result) in join_bounded(WIDTH, moves).await {
             match result {
-                Err(error) if matches!(error.root(), Error::Checksum | Error::Io(_)) => lost += 1,
+                Err(error)
+                    if matches!(
+                        error.root(),
+                        Error::Checksum | Error::Unauthentic | Error::Io(_)
+                    ) =>
+                {
+                    lost += 1
+                }
                 result => result.at(|| format!("byte {}", block * block_size))?,
             }
         }

@@ -2,6 +2,7 @@
 
 pub mod bpobj;
 pub mod changed;
+mod encryption;
 mod features;
 mod mos;
 mod objects;
@@ -16,6 +17,7 @@ mod walk;
 mod writer;
 pub mod zap;
 
+pub use encryption::Encryption;
 pub use features::Features;
 pub use mos::{DIRECTORY, Mos};
 pub use objects::{INDIRECT_SHIFT, Objects};

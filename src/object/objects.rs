@@ -7,7 +7,7 @@ use std::borrow::Cow;
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
-use super::{Change, Ledger, Rewrite, Writer, tree};
+use super::{Change, Encryption, Ledger, Rewrite, Writer, tree};
 use crate::block::Store;
 use crate::error::{Context, Error, Result, damaged};
 use crate::format::block_pointer::BlockPointer;
@@ -34,6 +34,7 @@ pub struct Objects {
     /// As of the last sync.
     pub root: BlockPointer,
     pub phys: Objset,
+    pub(super) encryption: Encryption,
     edits: BTreeMap<ObjectId, Edit>,
     /// Block trees of freed or truncated objects, whose blocks are yet to be freed.
     detached_trees: Vec<Dnode>,
@@ -45,10 +46,12 @@ pub struct Objects {
 
 impl Objects {
     fn with(store: Arc<Store>, root: BlockPointer, phys: Objset) -> Self {
+        let encryption = if root.uses_crypt() { Encryption::Locked } else { Encryption::Off };
         Self {
             store,
             root,
             phys,
+            encryption,
             edits: BTreeMap::new(),
             detached_trees: Vec::new(),
             dirty_bytes: 0,
@@ -90,7 +93,7 @@ impl Objects {
             return Ok(edit.dnode.as_ref().map(Cow::Borrowed));
         }
         let (block, start) = self.place(id);
-        let Some(block) = tree::read_block(&self.store, &self.phys.meta_dnode, block).await? else {
+        let Some(block) = self.read_block(&self.phys.meta_dnode, block).await? else {
             return Ok(None);
         };
         Ok(Dnode::decode(&block.bytes()[start..])?.map(Cow::Owned))
@@ -211,7 +214,7 @@ impl Objects {
             if let Some(edited) = self.edits.get(&id).and_then(|edit| edit.blocks.get(&block)) {
                 out.extend_from_slice(&edited[part]);
             } else if let Some(stored) =
-                tree::read_block(&self.store, &dnode, block).await.at(|| format!("object {id}"))?
+                self.read_block(&dnode, block).await.at(|| format!("object {id}"))?
             {
                 out.extend_from_slice(&stored.bytes()[part]);
             } else {
@@ -267,7 +270,7 @@ impl Objects {
         for (id, mut edit) in std::mem::take(&mut self.edits) {
             let (block, start) = self.place(id);
             if let std::collections::btree_map::Entry::Vacant(vacant) = dnode_blocks.entry(block) {
-                let stored = tree::read_block(&self.store, &self.phys.meta_dnode, block).await?;
+                let stored = self.read_block(&self.phys.meta_dnode, block).await?;
                 vacant.insert(
                     stored.map_or_else(|| vec![0; meta_size], |stored| stored.bytes().into_owned()),
                 );
@@ -275,10 +278,10 @@ impl Objects {
             let slots = &mut dnode_blocks.entry(block).or_default()[start..];
             match &mut edit.dnode {
                 Some(dnode) => {
-                    Self::store_blocks(writer, ledger, dnode, edit.blocks)
+                    Self::store_blocks(writer, ledger, &self.encryption, dnode, edit.blocks)
                         .await
                         .at(|| format!("object {id}"))?;
-                    dnode.encode(slots);
+                    self.encryption.encode(dnode, slots);
                 }
                 None => slots[..SLOT].fill(0),
             }
@@ -286,13 +289,13 @@ impl Objects {
         // Write the meta dnode only if a dnode changed: OpenZFS treats any change to it, even a
         // remapped pointer, as a modification.
         if !dnode_blocks.is_empty() {
-            Self::store_blocks(writer, ledger, &mut self.phys.meta_dnode, dnode_blocks).await?;
+            let (encryption, meta) = (&self.encryption, &mut self.phys.meta_dnode);
+            Self::store_blocks(writer, ledger, encryption, meta, dnode_blocks).await?;
         }
+        let (protection, kind) =
+            (self.encryption.seal_objset(&mut self.phys)?, (ObjectType::OBJSET, 0));
         let mut root =
-            writer.write(ledger, ObjectType::OBJSET, 0, &self.phys.encode(), &self.root).await?;
-        // Keep an encrypted dataset's authentication bit. Its MACs stay valid, since they do not
-        // cover the log header.
-        root.0[6] |= self.root.0[6] & 1 << 61;
+            writer.write(ledger, kind, &self.phys.encode(), protection, &self.root).await?;
         root.set_fill(
             self.phys
                 .meta_dnode
@@ -310,15 +313,18 @@ impl Objects {
     async fn store_blocks(
         writer: &mut Writer,
         ledger: &mut Ledger,
+        encryption: &Encryption,
         dnode: &mut Dnode,
         blocks: BTreeMap<BlockId, Vec<u8>>,
     ) -> Result<()> {
         let mut changes = Vec::with_capacity(blocks.len());
-        for (block, bytes) in blocks {
+        for (block, mut bytes) in blocks {
             let mut pointer = BlockPointer::HOLE;
             if !is_zero(&bytes) {
                 let old = tree::lookup(&writer.store, dnode, block).await?;
-                pointer = writer.write(ledger, dnode.object_type, 0, &bytes, &old).await?;
+                let kind = dnode.object_type;
+                let protection = encryption.protect(&writer.store, kind, &mut bytes, &old).await?;
+                pointer = writer.write(ledger, (kind, 0), &bytes, protection, &old).await?;
                 if dnode.object_type == ObjectType::DNODE {
                     pointer.set_fill(Dnode::decode_block(&bytes)?.len() as u64);
                 }

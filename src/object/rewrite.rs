@@ -15,9 +15,11 @@ use std::ops::Range;
 use super::read_ahead::ReadAhead;
 use super::tree::{fan_shift, span_shift};
 use super::{Ledger, Writer};
+use crate::block::Protection;
 use crate::error::{Context, Result, damaged};
 use crate::format::BlockId;
 use crate::format::block_pointer::{BlockPointer, Dva};
+use crate::format::crypt::{Seal, indirect_mac};
 use crate::format::dnode::Dnode;
 use crate::runtime;
 
@@ -140,21 +142,25 @@ impl Rewrite<'_> {
         while block.0 >> span_shift(self.dnode, self.dnode.levels - 1)
             >= self.dnode.pointers.len() as u64
         {
-            let level = self.dnode.levels;
-            if span_shift(self.dnode, level) > 62 {
+            if span_shift(self.dnode, self.dnode.levels) > 62 {
                 damaged!("block {block} is beyond any tree");
             }
-            let mut children = self.dnode.pointers.to_vec();
-            children.resize(1 << fan_shift(self.dnode), BlockPointer::HOLE);
-            self.dnode.pointers.fill(BlockPointer::HOLE);
-            if children.iter().any(|child| *child != BlockPointer::HOLE) {
-                self.dnode.pointers[0] =
-                    self.store_indirect(&children, level, &BlockPointer::HOLE).await?;
-                self.writer.drain().await?;
-            }
-            self.dnode.levels += 1;
+            self.add_level().await?;
         }
         self.dnode.max_block = self.dnode.max_block.max(block);
+        Ok(())
+    }
+
+    pub async fn add_level(&mut self) -> Result<()> {
+        let mut children = self.dnode.pointers.to_vec();
+        children.resize(1 << fan_shift(self.dnode), BlockPointer::HOLE);
+        self.dnode.pointers.fill(BlockPointer::HOLE);
+        if children.iter().any(|child| *child != BlockPointer::HOLE) {
+            self.dnode.pointers[0] =
+                self.store_indirect(&children, self.dnode.levels, &BlockPointer::HOLE).await?;
+            self.writer.drain().await?;
+        }
+        self.dnode.levels += 1;
         Ok(())
     }
 
@@ -181,7 +187,12 @@ impl Rewrite<'_> {
                 .iter()
                 .zip(bytes.chunks_mut(BlockPointer::SIZE))
                 .for_each(|(child, out)| child.write_to(out));
-            new = self.writer.write(self.ledger, kind, level, &bytes, old).await?;
+            let protection = match children.iter().any(|it| !it.is_hole() && it.uses_crypt()) {
+                true => Protection::Sealed(Seal::of_mac(indirect_mac(&bytes))),
+                false => Protection::None,
+            };
+            let write = self.writer.write(self.ledger, (kind, level), &bytes, protection, old);
+            new = write.await?;
             new.set_fill(
                 children
                     .iter()

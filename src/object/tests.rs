@@ -7,7 +7,7 @@ use fastrand::Rng;
 
 use super::zap::{NO_BONUS, Value};
 use super::{Ledger, Mos, Order, Usage, Visit, Walk, Writer, bpobj, space_map};
-use crate::block::{Batch, Policy, Store};
+use crate::block::{Batch, Block, Policy, Protection, Store};
 use crate::disk::simulated::Machine;
 use crate::format::block_pointer::{BlockPointer, Dva};
 use crate::format::checksum::ChecksumKind;
@@ -310,10 +310,13 @@ fn remains_that_had_to_be_a_gang_block_read_back() {
         let (tree, mut bytes) = (store.tree(), runtime::Buffer::new(2 << 20));
         random.fill(&mut bytes);
         let mut batch = Batch::new(&tree, bench.txg, 1, bytes.len());
-        let pointer = batch.add(store, &tree, &allocator, &policy, &bytes, None).await.unwrap();
+        let block =
+            Block { data: &bytes, protection: Protection::None, reusable: None, lent_at: None };
+        let pointer = batch.add_block(store, &tree, &allocator, &policy, block).await.unwrap();
         batch.write(&tree).await.unwrap();
         assert!(pointer.is_gang());
-        let remains = store.read_remains(&pointer, bytes.len(), Effort::Normal).await.unwrap();
+        let remains =
+            store.read_remains(None, &pointer, bytes.len(), Effort::Normal).await.unwrap();
         assert!(*remains == *bytes);
         assert!(store.read(&tree, &pointer, &mut bytes).await.is_err());
     });

@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use super::Usage;
-use crate::block::{Batch, Cached, Policy, Store};
+use crate::block::{Batch, Block, Cached, Policy, Protection, Store};
 use crate::error::Result;
 use crate::format::Txg;
 use crate::format::block_pointer::BlockPointer;
@@ -174,11 +174,12 @@ impl Writer {
     pub async fn write(
         &mut self,
         ledger: &Ledger,
-        object_type: ObjectType,
-        level: u8,
+        (object_type, level): (ObjectType, u8),
         data: &[u8],
+        protection: Protection<'_>,
         old: &BlockPointer,
     ) -> Result<BlockPointer> {
+        let is_sealed = level == 0 && matches!(protection, Protection::Sealed(_));
         if !self.batch.has_room(&self.tree, data.len()) {
             self.drain().await?;
             self.batch = Batch::new(
@@ -192,8 +193,8 @@ impl Writer {
             object_type,
             level,
             // OpenZFS keeps the MACs of an encrypted dataset in an objset block that is not
-            // compressed.
-            compression: if object_type == ObjectType::OBJSET {
+            // compressed. What has been sealed must stay as it is.
+            compression: if object_type == ObjectType::OBJSET || is_sealed {
                 Compression::Off
             } else {
                 self.compression
@@ -211,17 +212,19 @@ impl Writer {
         let is_ours =
             ledger.is_mos && !old.is_hole() && !old.is_embedded() && old.birth() == self.txg;
         let reusable = Some(old).filter(|_| is_ours);
-        let pointer = self
-            .batch
-            .add(&self.store, &self.tree, &self.allocator, &policy, data, reusable)
-            .await?;
+        let block = Block { data, protection, reusable, lent_at: None };
+        let pointer =
+            self.batch.add_block(&self.store, &self.tree, &self.allocator, &policy, block).await?;
         if reusable.is_none_or(|old| old.dva(0) != pointer.dva(0)) {
             self.allocated.push(pointer);
         }
         if is_ours {
             self.store.cache.forget(old);
         }
-        self.store.keep(Arc::new(Cached::new(&pointer, data)));
+        // The cache has only what can be read without a key.
+        if level > 0 || !pointer.has_mac() || object_type == ObjectType::DNODE {
+            self.store.keep(Arc::new(Cached::new(&pointer, data)));
+        }
         // Yield to the allocator task, which shares this thread and which the I/O threads wait for.
         if self.allocated.len().is_multiple_of(16) {
             runtime::yield_now().await;

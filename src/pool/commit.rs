@@ -249,6 +249,7 @@ impl Pool {
             ..Uberblock::default()
         };
         self.multihost.stamp(&mut uberblock, self.is_multihost());
+        self.keep_keys();
         let label = self.config.take_label();
         self.unfinished =
             Some(UnfinishedCommit::Prepared(Box::new(PreparedTxg { uberblock, label, volumes })));
@@ -291,6 +292,8 @@ impl Pool {
         // A vdev takes no blocks before a committed config says that it may.
         self.space_maps.follow(&self.committed_tree);
         prepared.volumes.into_iter().for_each(|synced| synced.publish(txg));
+        self.dsl.keys.forget_replaced();
+        self.keep_keys();
         self.dedup.on_committed();
         hooks.on_committed(self);
         self.multihost.on_committed(&self.pipeline, &self.uberblock, self.is_multihost());

@@ -91,6 +91,30 @@ impl Pool {
         Ok(headers)
     }
 
+    /// In a read-only pool, remarks on the served volumes among `heads` that have records in their logs.
+    pub async fn describe_unreplayed(
+        &self,
+        heads: &[ObjectId],
+        remarks: &mut Vec<String>,
+    ) -> Result<()> {
+        if self.uberblock.checkpoint_txg != Txg(0) {
+            return Ok(());
+        }
+        for (id, header) in self.log_headers().await? {
+            if !self.volumes.contains_key(&id) || !heads.contains(&id) {
+                continue;
+            }
+            let found = read_log(&self.store, &header, self.uberblock.txg + 1, async |_| Ok(true));
+            if !found.await.is_ok_and(|found| found.records == 0) {
+                remarks.push(format!(
+                    "{} lacks the last writes in its log, which only a writable import replays.",
+                    self.dsl.name(id)
+                ));
+            }
+        }
+        Ok(())
+    }
+
     /// Whether a volume has writes from before the last import that only its log holds.
     pub async fn has_claimed_volume_log(&self) -> Result<bool> {
         let is_filesystem =
@@ -327,10 +351,12 @@ impl Pool {
             if !self.volumes.contains_key(&id)
                 && header.flags & crate::format::zil::REPLAY_NEEDED != 0
             {
-                refuse!(
-                    "the log of {} has not been replayed; mount it once under OpenZFS",
-                    self.dsl.name(id)
-                );
+                let dataset = self.dsl.dataset(id)?;
+                let remedy = match dataset.is_volume() && self.dsl.is_locked(dataset.phys.dir) {
+                    true => "load its key once",
+                    false => "mount it once under OpenZFS",
+                };
+                refuse!("the log of {} has not been replayed; {remedy}", self.dsl.name(id));
             }
         }
         Ok(())

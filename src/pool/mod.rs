@@ -17,6 +17,7 @@ mod fold;
 mod history;
 mod hooks;
 pub mod indirect;
+pub mod keys;
 pub mod logs;
 pub mod members;
 pub mod multihost;

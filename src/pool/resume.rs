@@ -15,7 +15,7 @@ use super::{Hooks, Pool};
 use crate::dataset::Dsl;
 use crate::error::{Context, Error, Result, refuse};
 use crate::format::{ObjectId, Txg};
-use crate::object::Mos;
+use crate::object::{Encryption, Mos};
 use crate::runtime::{self, join_bounded};
 use crate::vdev::{Class, Effort, Leaf, Tree};
 
@@ -86,15 +86,23 @@ impl Pool {
         for (of, index, _) in self.find_lost_records().await? {
             pipeline.withdraw(of, index);
         }
+        // Without its key, a volume is left with its log, as after a power cut.
+        let is_locked = |id| matches!(self.dsl.encryption(id), Encryption::Locked);
+        for of in [txg - 1, txg] {
+            let locked = pipeline.records(of).filter(|(_, record)| is_locked(record.dataset));
+            locked.for_each(|(index, _)| pipeline.withdraw(of, index));
+        }
         let volumes_with_losses = pipeline.volumes_with_losses();
         let loss = if self.store.tree().leaves().all(Leaf::is_working) {
             "writes that had not been flushed, because a member failed to store them"
         } else {
             "its last writes, perhaps flushed ones too, because no member that is present has them"
         };
-        remarks.extend(
-            volumes_with_losses.iter().map(|&id| format!("{} lost {loss}.", self.dsl.name(id))),
-        );
+        remarks.extend(volumes_with_losses.iter().map(|&id| {
+            let keyless =
+                "writes that had not been flushed, because the kernel did not keep its key";
+            format!("{} lost {}.", self.dsl.name(id), if is_locked(id) { keyless } else { loss })
+        }));
         for of in [txg - 1, txg] {
             for (index, record) in pipeline.records(of) {
                 if volumes_with_losses.contains(&record.dataset)
@@ -158,6 +166,7 @@ impl Pool {
         let mos = Mos::open(self.store.clone(), self.uberblock.root).await?;
         let (config, _) = config::read(&mos).await?;
         let mut dsl = Dsl::load(mos, config.name()).await?;
+        dsl.keep_keys(&self.dsl).await?;
         dsl.keep_unread(&self.dsl).await?;
         self.dsl = dsl;
         self.config = config;

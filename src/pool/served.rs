@@ -13,6 +13,7 @@ use crate::dataset::{Changed, Dataset};
 use crate::error::Result;
 use crate::format::dnode::Dnode;
 use crate::format::{Guid, ObjectId};
+use crate::object::Encryption;
 use crate::runtime::{self, join_bounded};
 use crate::volume::Volume;
 
@@ -117,6 +118,11 @@ impl Pool {
         self.follow_datasets().await
     }
 
+    /// Like [`Self::refresh_changed_volumes`], but does not publish the volumes to clients.
+    pub async fn open_changed_volumes(&mut self) -> Result<()> {
+        self.follow_datasets().await
+    }
+
     /// The datasets whose volumes may be out of date.
     fn outdated(&self) -> Result<BTreeSet<ObjectId>> {
         let changed = &self.dsl.backlog.volumes;
@@ -180,7 +186,8 @@ impl Pool {
         size: u64,
         settings: Settings,
     ) -> Arc<Volume> {
-        let volume = Volume::new(self.pipeline.clone(), id, data, size, settings);
+        let key = self.dsl.encryption(id).key().cloned();
+        let volume = Volume::new(self.pipeline.clone(), id, data, size, settings, key);
         self.active.watch(id, &volume);
         self.dsl.backlog.budgets.datasets.insert(id);
         volume
@@ -188,7 +195,9 @@ impl Pool {
 
     /// The size, guid and settings of the volume that a dataset should have, if any.
     fn wanted(&self, id: ObjectId) -> Result<Option<(u64, Guid, Settings)>> {
-        let dataset = self.dsl.datasets.get(&id).filter(|it| self.dsl.is_visible(it.phys.dir));
+        let is_open = matches!(self.dsl.encryption(id), Encryption::Off | Encryption::Unlocked(_));
+        let dataset =
+            self.dsl.datasets.get(&id).filter(|it| is_open && self.dsl.is_visible(it.phys.dir));
         let Some((dataset, size)) = dataset.and_then(|it| Some((it, it.volume_size()?))) else {
             return Ok(None);
         };

@@ -40,6 +40,10 @@ pub struct Pool {
     pub store: Arc<Store>,
     pub pipeline: Arc<Pipeline>,
     pub dsl: Dsl,
+    /// The name under which the kernel keeps the loaded keys for the next server.
+    pub(super) keyring: Option<String>,
+    /// Whether a loaded key would end with this server.
+    pub has_unkept_keys: bool,
     pub config: Config,
     /// The pool's stored properties.
     pub properties: Fields,
@@ -103,6 +107,8 @@ impl Pool {
             pipeline,
             dsl,
             config,
+            keyring: None,
+            has_unkept_keys: false,
             properties: Fields::new(),
             space_maps,
             map_writer: SpaceMapWriter::default(),

@@ -9,7 +9,7 @@ use crate::error::{Context, Result};
 use crate::format::dnode::Dnode;
 use crate::format::zil::ZilHeader;
 use crate::format::{ObjectId, Txg};
-use crate::object::{Change, Objects, Rewrite, Writer, tree};
+use crate::object::{Change, Rewrite, Writer, tree};
 use crate::space::Prices;
 use crate::volume::{StagingPause, Volume, log};
 
@@ -46,7 +46,7 @@ impl Pool {
             if let Some(first) = folded.lost {
                 self.fail_volume(id, &format!("the metadata above its block {first} is damaged"));
             }
-            let mut log = volume.log.plan(writer, id, !volume.is_closed()).await?;
+            let mut log = volume.log.plan(writer, &volume).await?;
             let mut data = None;
             if !folded.changes.is_empty() || log.header.is_some() {
                 let (dsl, limits) = (&mut self.dsl, &self.pipeline.limits);
@@ -164,7 +164,7 @@ impl Pool {
     }
 
     pub async fn data_of(&self, id: ObjectId) -> Result<Dnode> {
-        let objects = Objects::open(self.store.clone(), self.dsl.dataset(id)?.phys.root).await?;
+        let objects = self.dsl.objects(id).await?;
         Ok(objects.dnode(zvol::DATA).await?.into_owned())
     }
 

@@ -31,6 +31,10 @@ pub(super) trait Driver {
     fn now(&self) -> Duration;
     fn unix_time(&self) -> Duration;
     fn random(&self) -> u64;
+    fn fill_secret(&self, bytes: &mut [u8]) {
+        use ring::rand::{SecureRandom, SystemRandom};
+        SystemRandom::new().fill(bytes).expect("the kernel gives random bytes");
+    }
     /// Delivers completions, waiting up to `limit` for the first.
     fn park(&self, limit: Option<Duration>);
     /// May change the order in which ready tasks run.
@@ -279,6 +283,11 @@ pub fn unix_time() -> u64 {
 /// A random number that is never zero, as guids and salts must be.
 pub fn random() -> u64 {
     with_current(|executor| executor.driver.random()).max(1)
+}
+
+/// Random bytes for a key, straight from the kernel.
+pub fn fill_secret(bytes: &mut [u8]) {
+    with_current(|executor| executor.driver.fill_secret(bytes));
 }
 
 pub struct Sleep {

@@ -14,6 +14,7 @@ pub mod lock;
 mod output;
 mod pinned;
 pub mod ring;
+mod secret;
 pub mod semaphore;
 mod signal;
 #[cfg(test)]
@@ -24,10 +25,12 @@ pub use async_mutex::AsyncMutex;
 pub use buffer::{ALIGNMENT, Buffer};
 pub use counter::{Counter, PerThread, thread_number};
 pub use executor::{
-    Runtime, Task, now, random, recent, sleep, sleep_until, spawn, timeout, unix_time, yield_now,
+    Runtime, Task, fill_secret, now, random, recent, sleep, sleep_until, spawn, timeout, unix_time,
+    yield_now,
 };
 pub use file_io::{FileIo, Target};
 pub use join::{join_all, join_bounded, join_each};
 pub use output::Output;
+pub use secret::Secret;
 pub use signal::Signal;
 pub use thread_pool::{ThreadPool, parallelism};

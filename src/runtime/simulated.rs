@@ -27,6 +27,10 @@ impl Driver for Simulated {
         self.random.borrow_mut().u64(..)
     }
 
+    fn fill_secret(&self, bytes: &mut [u8]) {
+        self.random.borrow_mut().fill(bytes);
+    }
+
     fn park(&self, limit: Option<Duration>) {
         let wait = limit.expect("deadlock: every task waits, and no timer is set");
         // Computing takes time too, so that a task that only yields lets timers fire.

@@ -33,6 +33,7 @@ impl Server {
             | Command::Errors
             | Command::Holds { .. }
             | Command::Diff { .. }
+            | Command::Keys { .. }
             | Command::History => return run(command),
             Command::Dataset(ref dry) if dry.is_dry_run() => return run(command),
             Command::ClearEvents => self.events.lock().clear().map(|()| Reply::Done(Vec::new())),
@@ -155,7 +156,7 @@ impl Server {
         };
         let mut names = BTreeSet::new();
         match command {
-            _ if command.discards() => {
+            _ if command.discards() || matches!(command, DatasetCommand::UnloadKey { .. }) => {
                 if let Reply::Affected { names: all, .. } = run(Command::Rehearse(command.clone()))?
                 {
                     names.extend(all);

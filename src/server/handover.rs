@@ -81,6 +81,9 @@ impl Server {
                 "a volume has lost writes, so no device could resume; export the pool and import it"
             );
         }
+        if block_on(self.pool.has_unkept_keys())? {
+            refuse!("the kernel does not keep the loaded encryption keys; unload them first");
+        }
         self.check_members_in_place()?;
         let root = run_directory::root()?;
         let _held = self.hold_commands(asker);

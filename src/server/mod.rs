@@ -1,6 +1,7 @@
 //! A pool's server process, and the ways to start and reach it.
 
 mod autoreplace;
+mod boot_keys;
 pub mod client;
 mod commands;
 mod control;
@@ -11,6 +12,7 @@ mod events;
 mod handover;
 mod hooks;
 mod inheritance;
+pub mod key_source;
 mod launch;
 mod leftovers;
 mod links;

@@ -55,6 +55,18 @@ pub enum Request {
 }
 
 impl Request {
+    /// Whether it brings a wrapping key.
+    pub fn has_key(&self) -> bool {
+        use crate::pool::api::DatasetCommand::{ChangeKey, CreateWithKey, LoadKey};
+        match self {
+            Self::Execute { command: Command::Dataset(command), .. } => {
+                matches!(command, CreateWithKey { .. } | LoadKey { .. } | ChangeKey { .. })
+            }
+            Self::Receive { request, .. } => request.key.is_some(),
+            _ => false,
+        }
+    }
+
     pub fn execute(command: Command, command_line: &str) -> Self {
         Self::Execute { command, command_line: command_line.into(), version: VERSION }
     }
@@ -109,9 +121,15 @@ fn too_long(length: usize, limit: u32) -> io::Error {
     )
 }
 
+/// A request may hold a key. One of the usual length leaves no copy of it behind.
+fn buffer() -> zeroize::Zeroizing<Vec<u8>> {
+    Vec::with_capacity(8192).into()
+}
+
 pub fn send(mut stream: impl Write, message: &impl Serialize, limit: u32) -> io::Result<()> {
-    let mut bytes = vec![0; 4];
-    serde_json::to_writer(&mut bytes, message)?;
+    let mut bytes = buffer();
+    bytes.extend([0; 4]);
+    serde_json::to_writer(&mut *bytes, message)?;
     let length = bytes.len() - 4;
     if length > limit as usize {
         return Err(too_long(length, limit));
@@ -128,7 +146,7 @@ pub fn receive<T: DeserializeOwned>(mut stream: impl Read, limit: u32) -> io::Re
     if length > limit {
         return Err(too_long(length as usize, limit));
     }
-    let mut bytes = Vec::new();
+    let mut bytes = buffer();
     if stream.take(length.into()).read_to_end(&mut bytes)? < length as usize {
         return Err(ErrorKind::UnexpectedEof.into());
     }

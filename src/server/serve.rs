@@ -22,12 +22,14 @@ use super::protocol::{self, Request};
 use super::records::Record;
 use super::run_directory::{self as files, RunDirectory, load, save};
 use super::{hooks, remembered, signals, systemd};
+use crate::disk::{Host, System};
 use crate::engine::PoolHandle;
 use crate::error::{Error, Result, refuse};
 use crate::frontend::nbd::Exports;
 use crate::frontend::{Workers, become_io_flusher};
 use crate::pool::Caller;
 use crate::pool::api::{ImportOptions, Reply};
+use crate::pool::keys::keyring_name;
 use crate::volume::Volume;
 
 /// The delay between a service's attempts to import a pool whose clients are waiting.
@@ -80,6 +82,9 @@ pub fn serve(options: ServeOptions) -> Result<()> {
     }
     let run = RunDirectory::of(&engine_thread::final_name(&import)?)?;
     prepare_process()?;
+    let is_boot = launched
+        && systemd::is_service()
+        && ![files::LAUNCH, files::RESTART].iter().any(|it| run.has(it));
     let (lock, had_journal, imported) = loop {
         let lock = inherited.lock.take().map_or_else(|| run.lock(), Ok)?;
         let had_journal = run.has(files::JOURNAL);
@@ -121,6 +126,10 @@ pub fn serve(options: ServeOptions) -> Result<()> {
         }
         run.prune();
     })?;
+    if is_boot && server.load_stored_keys() {
+        let asker = server.clone();
+        std::thread::Builder::new().name("keys".into()).spawn(move || asker.ask_for_keys())?;
+    }
     log::info!("pool '{}' is ready", run.pool);
     systemd::notify(NotifyState::Status("serving"));
     systemd::notify(NotifyState::Ready);
@@ -138,6 +147,10 @@ pub fn serve(options: ServeOptions) -> Result<()> {
         files::EVENTS,
         files::PID,
     ]);
+    // The engine of an abandoned pool has not got as far as this.
+    if let Err(error) = System.keep_keys(&keyring_name(&run.file(files::JOURNAL)), &[]) {
+        log::error!("the kernel still has the pool's keys: {error}");
+    }
     if Record::all(&run).is_empty() {
         run.remove(&[files::READER]);
     }
@@ -385,6 +398,9 @@ impl Server {
     }
 
     fn handle(self: &Arc<Self>, request: Request, peer: Peer) {
+        if request.has_key() {
+            crate::disk::forbid_dumps();
+        }
         let caller = |command_line| Caller { command_line, user: peer.user.into() };
         match request {
             Request::Greet => peer.respond(&Ok(Reply::Done(self.remarks.clone()))),

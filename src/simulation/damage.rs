@@ -1,6 +1,7 @@
 //! Metadata that is wrong though its checksums are right. It may give errors, but
 //! never a panic, a hang or work without end.
 
+mod forgery;
 mod maps;
 mod names;
 mod unread;
@@ -79,7 +80,11 @@ impl Block {
         }
         stored.truncate(size);
         let kind = pointer.checksum_kind().unwrap();
-        pointer.set_checksum(checksum::compute(kind, &stored, &[0; 32], false));
+        let (sum, seal) = (checksum::compute(kind, &stored, &[0; 32], false), pointer.seal());
+        pointer.set_checksum(if pointer.has_mac() { sum.halved(kind) } else { sum });
+        if pointer.uses_crypt() {
+            pointer.set_seal(&seal);
+        }
         pointer.dvas().for_each(|dva| drive.poke(Leaf::position(dva.offset.0), &stored));
         Some(pointer)
     }
@@ -132,8 +137,9 @@ impl Specimen {
             let Some(places) = blocks.get(index).map(Block::places) else { break };
             for place in places {
                 let child = BlockPointer::from_bytes(&blocks[index].bytes[place..][..128]);
-                if !child.is_hole() && (child.object_type(), child.level()) != (ObjectType::ZVOL, 0)
-                {
+                let is_data = (child.object_type(), child.level()) == (ObjectType::ZVOL, 0);
+                let is_hidden = child.is_encrypted() && child.object_type() != ObjectType::DNODE;
+                if !(child.is_hole() || is_data || is_hidden) {
                     blocks.push(Block::read(drive, child, Some((index, place))));
                 }
             }

@@ -76,6 +76,9 @@ impl<S: Scenario> Run<S> {
         }
         pool.arm_resume();
         world.pool.replace(Some(pool));
+        if world.plan.suite.is_some() {
+            world.unlock().await;
+        }
         self.scenario.imported(world).await;
         world.reconcile(false);
         world.catalog.borrow().note_commit(world.tick());

@@ -21,6 +21,7 @@ mod expansion;
 mod faults;
 mod full;
 mod imports;
+mod keys;
 mod legacy;
 mod life;
 mod logs;

@@ -2,8 +2,10 @@
 
 use std::time::Duration;
 
+use super::keys;
 use crate::dataset::property::SyncMode;
 use crate::disk::simulated::Machine;
+use crate::format::crypt::Suite;
 use crate::format::{draid, label};
 use crate::limits::Limits;
 use crate::pool::api::{Class, CreateOptions, ImportOptions, Layout, Settings, VdevSpec};
@@ -53,6 +55,8 @@ pub struct Plan {
     pub properties: Settings,
     /// Inherited by every volume.
     pub root_properties: Settings,
+    /// Of the root dataset, and so of every volume.
+    pub suite: Option<Suite>,
     /// How many times the pool is imported and stopped.
     pub lives: u64,
     /// Of the administrator, in one life at most.
@@ -127,6 +131,7 @@ impl Plan {
             ashift: if random.bool() { 9 } else { 12 },
             properties: settings([("feature@log_spacemap", logs_maps)]),
             root_properties: settings([("snapdev", "visible")]),
+            suite: None,
             lives: random.u64(5..40),
             operations: 16,
             steps: [300, 600, 1500][random.usize(..3)],
@@ -165,7 +170,12 @@ impl Plan {
             name: POOL.into(),
             vdevs: self.vdevs.iter().map(|vdev| vdev.build(machine)).collect(),
             properties: [ashift, self.properties.clone()].concat(),
-            root_properties: self.root_properties.clone(),
+            root_properties: [
+                self.root_properties.clone(),
+                self.suite.map(keys::encrypted).unwrap_or_default(),
+            ]
+            .concat(),
+            key: self.suite.map(|_| keys::new_key(1)),
             force: true,
             ..CreateOptions::default()
         }

@@ -166,7 +166,8 @@ impl Changes<'_> {
                 let (at, copies) = (field(0), field(6).clamp(1, 3) as u8);
                 let is_valid = at.saturating_add(length.into()) <= self.journal.area_size()
                     && (at | u64::from(start | length)).is_multiple_of(SECTOR);
-                let patch = Patch { at, start, length, beneath, depth, filled, copies };
+                let counter = [field(7), field(8)];
+                let patch = Patch { at, start, length, beneath, depth, filled, copies, counter };
                 is_valid.then_some(Content::Staged(patch))?
             }
             _ => return None,
@@ -214,10 +215,12 @@ impl Changes<'_> {
         };
         match record.content {
             Content::Pointer(pointer) => store(&pointer.0, 0),
-            Content::Staged(Patch { at, start, length, beneath, depth, filled, copies }) => {
+            Content::Staged(patch) => {
+                let Patch { at, start, length, beneath, depth, filled, copies, counter } = patch;
                 let [start, length, beneath, depth, filled] =
                     [start, length, beneath, depth, filled].map(u64::from);
-                store(&[at, start, length, beneath, depth, filled, copies.into()], PATCH);
+                let (copies, [high, low]) = (copies.into(), counter);
+                store(&[at, start, length, beneath, depth, filled, copies, high, low], PATCH);
             }
         }
         let own = index as u32 + 1;

@@ -2,11 +2,12 @@
 
 use super::Volume;
 use super::compression_probe::{CompressionProbe, Decision};
-use crate::block::{Batch, Block, Policy, Store};
+use crate::block::{Batch, Block, Policy, Protection, Store};
 use crate::error::Result;
 use crate::format::BlockId;
 use crate::format::block_pointer::BlockPointer;
 use crate::format::compress::{Compression, is_zero};
+use crate::format::crypt::Seal;
 use crate::format::object_type::ObjectType;
 use crate::runtime::Buffer;
 use crate::space::{Allocator, BlockKind};
@@ -17,6 +18,8 @@ pub struct Compressed<'a> {
     pub block: BlockId,
     pub kind: Compression,
     pub bytes: &'a [u8],
+    /// Present if the bytes are encrypted too. They are then all that is known of the block.
+    pub seal: Option<Seal>,
 }
 
 pub(super) struct Encoder<'a> {
@@ -24,6 +27,7 @@ pub(super) struct Encoder<'a> {
     tree: &'a Tree,
     allocator: &'a Allocator,
     probe: Option<&'a CompressionProbe>,
+    protection: Protection<'a>,
     pub policy: Policy,
 }
 
@@ -50,7 +54,10 @@ impl Volume {
         // Dedup needs equal blocks to be stored alike.
         let uses_probe = settings.compression != Compression::Off && !settings.dedup;
         let probe = uses_probe.then_some(probe);
-        Encoder { store: &self.pipeline.store, tree, allocator, probe, policy }
+        let is_dedup = settings.dedup;
+        let protection =
+            self.key().map_or(Protection::None, |key| Protection::Key { key, is_dedup });
+        Encoder { store: &self.pipeline.store, tree, allocator, probe, protection, policy }
     }
 }
 
@@ -70,7 +77,7 @@ impl Encoder<'_> {
             Some(Decision::Skip) => Policy { compression: Compression::Off, ..self.policy },
             _ => self.policy,
         };
-        let block = Block { data, reusable: None, lent_at };
+        let block = Block { data, protection: self.protection, reusable: None, lent_at };
         let pointer =
             batch.add_block(self.store, self.tree, self.allocator, &policy, block).await?;
         if let (Some(probe), Some(Decision::Try)) = (self.probe, decision) {
@@ -84,28 +91,28 @@ impl Encoder<'_> {
         &self,
         batch: &mut Batch,
         data: &[u8],
-        &Compressed { kind, bytes, .. }: &Compressed<'_>,
+        &Compressed { kind, bytes, seal, .. }: &Compressed<'_>,
     ) -> Result<BlockPointer> {
-        let psize = bytes.len().next_multiple_of(*self.tree.sectors.start());
-        if psize >= data.len() || is_zero(data) {
+        // A MAC covers the size, so a sealed block is not padded.
+        let psize = bytes.len().next_multiple_of(seal.map_or(*self.tree.sectors.start(), |_| 1));
+        if seal.is_none() && (psize >= data.len() || is_zero(data)) {
             return self.add(batch, data, None).await;
         }
         let padded = (psize > bytes.len()).then(|| Buffer::padded(bytes, psize));
         let stored = padded.as_deref().unwrap_or(bytes);
         let policy = Policy { compression: Compression::Off, ..self.policy };
-        let plain = batch.add(self.store, self.tree, self.allocator, &policy, stored, None).await?;
-        let (object_type, checksum) = (policy.object_type, policy.checksum);
+        let protection = seal.map_or(self.protection, Protection::Sealed);
+        let block = Block { data: stored, protection, reusable: None, lent_at: None };
         let mut pointer =
-            BlockPointer::new(object_type, 0, data.len(), psize, kind, checksum, plain.birth());
-        plain.dvas().enumerate().for_each(|(index, dva)| pointer.set_dva(index, dva));
-        pointer.set_checksum(plain.checksum());
-        pointer.set_fill(1);
+            batch.add_block(self.store, self.tree, self.allocator, &policy, block).await?;
+        pointer.set_expansion(data.len(), kind);
         Ok(pointer)
     }
 
     /// Adds the [remains](super::salvage) of a block.
     pub async fn add_remains(&self, batch: &mut Batch, data: &[u8]) -> Result<BlockPointer> {
         let policy = Policy { is_damaged: true, ..self.policy };
-        batch.add(self.store, self.tree, self.allocator, &policy, data, None).await
+        let block = Block { data, protection: self.protection, reusable: None, lent_at: None };
+        batch.add_block(self.store, self.tree, self.allocator, &policy, block).await
     }
 }

@@ -161,7 +161,7 @@ fn volume() -> Arc<Volume> {
         has_partitions: false,
         owner: None,
     };
-    Volume::new(pipeline.into(), DATASET, tree_with(BlockPointer::HOLE), 1024, settings)
+    Volume::new(pipeline.into(), DATASET, tree_with(BlockPointer::HOLE), 1024, settings, None)
 }
 
 fn pointer(version: u64) -> BlockPointer {

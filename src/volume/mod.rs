@@ -13,6 +13,8 @@
 //! - Nothing waits for a lock or a commit while it holds a txg open.
 //! - A record is published only once its data has been written or staged, and a request
 //!   is acknowledged only once its records are published.
+//! - An encrypted volume's bytes are encrypted wherever they leave the process: on the members, in
+//!   the log and in the journal.
 
 mod account;
 mod admit;
@@ -59,6 +61,7 @@ pub use journal::Journal;
 pub use pipeline::{Pipeline, State};
 pub use stage::StagingPause;
 
+use crate::block::Key;
 use crate::dataset::property::{Caching, Settings};
 use crate::error::{Error, Result};
 use crate::format::block_pointer::BlockPointer;
@@ -108,6 +111,8 @@ pub struct Volume {
     own: Weak<Self>,
     pipeline: Arc<Pipeline>,
     dataset: ObjectId,
+    /// None if it is not encrypted, or takes only the sealed blocks of a raw stream.
+    key: Option<Arc<Key>>,
     block_size: usize,
     size: AtomicU64,
     /// The data object as of the last commit.
@@ -128,11 +133,13 @@ impl Volume {
         data: Dnode,
         size: u64,
         settings: Settings,
+        key: Option<Arc<Key>>,
     ) -> Arc<Self> {
         Arc::new_cyclic(|own| Self {
             own: own.clone(),
             pipeline,
             dataset,
+            key,
             block_size: data.block_size,
             size: AtomicU64::new(size),
             committed: ArcSwap::from_pointee(data),
@@ -144,6 +151,10 @@ impl Volume {
             is_closed: AtomicBool::new(false),
             has_failed: AtomicBool::new(false),
         })
+    }
+
+    fn key(&self) -> Option<&Key> {
+        self.key.as_deref()
     }
 
     pub fn size(&self) -> u64 {

@@ -228,7 +228,7 @@ impl Volume {
         }
         for staged in patches.iter().rev() {
             let (part, start) = self.part_of(staged.block, offset, out.len());
-            staged.apply(&self.pipeline.journal, start, &mut out[part]);
+            staged.apply(self, start, &mut out[part]);
         }
         if let Some(unreplayed) = unreplayed {
             Box::pin(self.overlay(&unreplayed, offset, &mut out)).await?;
@@ -290,7 +290,7 @@ impl Volume {
         let mut whole = (length != out.len()).then(|| Buffer::new(length));
         let mut blocks = whole.as_mut().map_or(out.reborrow(), Output::Whole);
         if let Err(failure) =
-            store.read_many(&store.local_tree(), pointers, blocks.reborrow()).await
+            store.read_many(self.key(), &store.local_tree(), pointers, blocks.reborrow()).await
         {
             fillings.clear();
             return Box::pin(self.read_around_damage(offset, pointers, patches, &mut out, failure))

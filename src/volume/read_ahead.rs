@@ -92,6 +92,6 @@ impl Volume {
                 filling.finish(bytes);
             }
         };
-        store.read_scattered(&store.tree(), &pointers, self.block_size, fill).await;
+        store.read_scattered(self.key(), &store.tree(), &pointers, self.block_size, fill).await;
     }
 }

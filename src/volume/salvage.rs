@@ -68,17 +68,22 @@ impl Volume {
         if matches!(error.root(), Error::Io(_)) {
             return None;
         }
-        self.pipeline.store.read_remains(pointer, self.block_size, Effort::Speculative).await.ok()
+        self.pipeline
+            .store
+            .read_remains(self.key(), pointer, self.block_size, Effort::Speculative)
+            .await
+            .ok()
     }
 
     /// One try at a block, sound or not. An I/O error outranks the others, since it may pass.
     async fn read_any(&self, pointer: &BlockPointer) -> Result<Salvaged> {
         let (store, mut bytes) = (&self.pipeline.store, Buffer::new(self.block_size));
-        let Err(first) = store.read(&store.tree(), pointer, &mut bytes).await else {
+        let Err(first) = store.read_with(self.key(), &store.tree(), pointer, &mut bytes).await
+        else {
             return Ok(Salvaged { bytes, is_remains: false });
         };
         // A speculative read would take one member's answer for all of them.
-        match store.read_remains(pointer, self.block_size, Effort::Normal).await {
+        match store.read_remains(self.key(), pointer, self.block_size, Effort::Normal).await {
             Ok(bytes) => Ok(Salvaged { bytes, is_remains: true }),
             Err(second) if matches!(second.root(), Error::Io(_)) => Err(second),
             Err(_) => Err(first),
@@ -150,13 +155,13 @@ impl Volume {
             let (part, start) = self.part_of(block, offset, out.len());
             let (wanted, mut bytes) = (start..start + part.len(), Buffer::new(self.block_size));
             let error = match known.take() {
-                None => store.read(&store.tree(), pointer, &mut bytes).await.err(),
+                None => store.read_with(self.key(), &store.tree(), pointer, &mut bytes).await.err(),
                 known => known,
             };
             if let Some(error) = error {
                 bytes = self.remains(pointer, &error).await.unwrap_or_else(|| self.nothing_known());
                 let own = patches.iter().rev().filter(|staged| staged.block == block);
-                own.for_each(|staged| staged.apply(&self.pipeline.journal, 0, &mut bytes));
+                own.for_each(|staged| staged.apply(self, 0, &mut bytes));
                 if has_marks(&bytes[wanted.clone()]) {
                     return Err(self.failed_read(block, pointer.birth(), error).await);
                 }

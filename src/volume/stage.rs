@@ -20,9 +20,10 @@ use super::admit::{FULL_LOAD, Ticket};
 use super::changes::Content;
 use super::streams::Stream;
 use super::write::Purpose;
-use super::{Journal, Pipeline, Record, Volume};
+use super::{Pipeline, Record, Volume};
 use crate::error::Result;
 use crate::format::{BlockId, Txg, VolumeOffset};
+use crate::runtime::{self, Buffer};
 use crate::space::{Priority, TXG_SLOTS, slot};
 
 /// A write of this size makes good use of a member by itself.
@@ -50,9 +51,15 @@ pub struct Patch {
     pub filled: u32,
     /// The copies of the block that space was claimed for.
     pub copies: u8,
+    /// In an encrypted volume, the random counter at which the keystream for its bytes starts.
+    pub counter: [u64; 2],
 }
 
 impl Patch {
+    fn counter(&self) -> u128 {
+        u128::from(self.counter[0]) << 64 | u128::from(self.counter[1])
+    }
+
     pub(super) fn range(&self) -> Range<usize> {
         self.start as usize..self.start as usize + self.length as usize
     }
@@ -68,12 +75,16 @@ pub struct Staged {
 
 impl Staged {
     /// Applies it to `out`, which holds its block's bytes from `start` on.
-    pub(super) fn apply(&self, journal: &Journal, start: usize, out: &mut [u8]) {
+    pub(super) fn apply(&self, volume: &Volume, start: usize, out: &mut [u8]) {
         let own = self.patch.range();
         let (from, to) = (own.start.max(start), own.end.min(start + out.len()));
         if from < to {
             let at = self.patch.at + (from - own.start) as u64;
-            journal.read_staged(self.txg, at, &mut out[from - start..to - start]);
+            let out = &mut out[from - start..to - start];
+            volume.pipeline.journal.read_staged(self.txg, at, out);
+            if let Some(key) = volume.key() {
+                key.staging.apply(self.patch.counter(), from - own.start, out);
+            }
         }
     }
 }
@@ -199,7 +210,7 @@ impl Volume {
         };
         let size = self.block_size as u32;
         let patch = match patch.range() == old.range() {
-            true => Patch { at: patch.at, ..old },
+            true => Patch { at: patch.at, counter: patch.counter, ..old },
             false if patch.length == size => patch,
             false => {
                 Patch { depth: old.depth + 1, filled: size.min(old.filled + patch.length), ..patch }
@@ -227,7 +238,9 @@ impl Volume {
         let patches = blocks.clone().map(|block| {
             let (part, start) = self.part_of(BlockId(block), offset, data.len());
             let (at, start, length) = (at + part.start as u64, start as u32, part.len() as u32);
-            let patch = Patch { at, start, length, beneath: 0, depth: 1, filled: length, copies };
+            let counter = self.key().map_or([0; 2], |_| [runtime::random(), runtime::random()]);
+            let patch =
+                Patch { at, start, length, beneath: 0, depth: 1, filled: length, copies, counter };
             self.next_patch(txg, BlockId(block), patch)
         });
         let Some(patches) = patches.collect::<Option<smallvec::SmallVec<[_; 8]>>>() else {
@@ -237,7 +250,16 @@ impl Volume {
         if !credit.claim(reserve, price * new_blocks, Priority::Growth) {
             return false;
         }
-        pipeline.journal.write_staged(txg, at, data);
+        // The journal is a file, which outlives the key and may be swapped out.
+        let encrypted = self.key().map(|key| {
+            let mut bytes = Buffer::padded(data, data.len());
+            for (patch, _) in &patches {
+                let own = &mut bytes[(patch.at - at) as usize..][..patch.length as usize];
+                key.staging.apply(patch.counter(), 0, own);
+            }
+            bytes
+        });
+        pipeline.journal.write_staged(txg, at, encrypted.as_deref().unwrap_or(data));
         for (index, (block, (patch, old))) in blocks.zip(patches).enumerate() {
             let is_partial = |patch: Patch| (patch.filled as usize) < self.block_size;
             let change = i64::from(is_partial(patch)) - i64::from(old.is_some_and(is_partial));

@@ -292,12 +292,13 @@ impl Volume {
         };
         if !is_known
             && !self.copy_cached(pointer, &mut bytes).await
-            && let Err(error) = self.pipeline.store.read(tree, pointer, &mut bytes).await
+            && let Err(error) =
+                self.pipeline.store.read_with(self.key(), tree, pointer, &mut bytes).await
         {
             (bytes, found) =
                 Box::pin(self.after_failed_read(block, pointer, error, purpose)).await?;
         }
-        patches.iter().rev().for_each(|staged| staged.apply(&self.pipeline.journal, 0, &mut bytes));
+        patches.iter().rev().for_each(|staged| staged.apply(self, 0, &mut bytes));
         Ok((bytes, found))
     }
 

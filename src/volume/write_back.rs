@@ -136,7 +136,7 @@ impl Volume {
             Ok(bytes) => bases[indexes[number]] = Base::Bytes(bytes),
             Err(_) => failed.push((indexes[number], pointers[number])),
         };
-        store.read_scattered(&writer.tree, &pointers, self.block_size, note).await;
+        store.read_scattered(self.key(), &writer.tree, &pointers, self.block_size, note).await;
         let mut salvaged = stream::iter(failed)
             .map(async |(index, pointer)| {
                 (index, Box::pin(self.salvage(blocks[index][0].block, &pointer)).await)
@@ -196,7 +196,7 @@ impl Volume {
                 Base::Zeros => bytes.fill(0),
                 Base::Bytes(old) | Base::Remains(old) => bytes.copy_from_slice(old),
             }
-            patches.iter().for_each(|staged| staged.apply(&self.pipeline.journal, 0, bytes));
+            patches.iter().for_each(|staged| staged.apply(self, 0, bytes));
             encoder.policy.copies = patches[patches.len() - 1].patch.copies;
             let pointer = match base {
                 Base::Remains(_) if has_marks(bytes) => {

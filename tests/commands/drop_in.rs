@@ -72,3 +72,8 @@ macro_rules! transcripts {
 
 transcripts!(errors, properties, pools, events);
 transcripts!(proxmox, zrepl, openebs, democratic_csi, linstor);
+
+#[test]
+fn keys_and_encryption_roots() {
+    replay("encryption");
+}

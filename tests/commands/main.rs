@@ -2,6 +2,7 @@
 
 mod datasets;
 mod drop_in;
+mod encryption;
 mod importing;
 mod listings;
 mod machine;

@@ -31,12 +31,12 @@ const HELPERS: &str = r#"
 "#;
 
 #[track_caller]
-fn sh(machine: &Machine, script: &str) -> String {
+pub fn sh(machine: &Machine, script: &str) -> String {
     machine.script(&format!("{HELPERS}{script}")).unwrap_or_else(|text| panic!("{script}: {text}"))
 }
 
 #[track_caller]
-fn refused(machine: &Machine, script: &str, cause: &str) {
+pub fn refused(machine: &Machine, script: &str, cause: &str) {
     let text = machine.script(&format!("{HELPERS}{script}")).expect_err(script);
     assert!(text.contains(cause), "{script}: {text}");
 }

@@ -4,11 +4,13 @@ use clap::Args;
 
 use super::layout;
 use crate::cli::arguments::{Places, examples, setting, vdev};
+use crate::cli::key_input;
 use crate::cli::outcome::{Outcome, fail, for_each, print, print_lines, remark, usage};
 use crate::cli::program::is_openzfs;
 use crate::cli::properties::{DATASET, POOL};
 use crate::cli::render::{self, Style};
 use crate::cli::session::{self, Session, command_line, offline};
+use crate::cli::volume::keys::LoadKey;
 use crate::engine::{self, Ending};
 use crate::error::{Context, Result, refuse};
 use crate::format::feature::Feature;
@@ -87,8 +89,10 @@ impl Create {
         let unnamed =
             names.filter(|name| self.no_features && properties.iter().all(|it| it.0 != *name));
         properties.extend(Vec::from_iter(unnamed.map(|name| (name, "disabled".into()))));
+        let key = (!self.dry_run).then(|| key_input::new_key(&name, &root_properties));
         let options = CreateOptions {
             name: name.clone(),
+            key: key.transpose().at(|| format!("cannot create '{name}'"))?.flatten(),
             vdevs: layout::parse(&self.vdevs)?,
             properties,
             root_properties,
@@ -117,7 +121,8 @@ impl Create {
             )
         })?;
         remarks.iter().for_each(remark);
-        Ok(())
+        let loaded = options.key.map_or(Ok(()), |new| key_input::give(&name, new.key, false));
+        Ok(loaded.at(|| format!("cannot load the key of '{name}'"))?)
     }
 }
 
@@ -140,6 +145,9 @@ pub struct Import {
     /// Go on without a log that is missing or unreadable, and lose the writes that only it holds
     #[arg(short = 'm')]
     allow_missing_log: bool,
+    /// Load the keys of its encryption roots too
+    #[arg(short = 'l')]
+    load_keys: bool,
     /// Rewind to the last intact txg (transaction group) if the newest is damaged
     #[arg(short = 'F')]
     rewind: bool,
@@ -266,7 +274,7 @@ impl Import {
             return print_lines(&lines);
         }
         server::launch(&options, name).at(place)?.iter().for_each(remark);
-        Ok(())
+        if self.load_keys { LoadKey::of_pool(name).run() } else { Ok(()) }
     }
 }
 

@@ -3,6 +3,7 @@
 use clap::Args;
 
 use crate::cli::arguments::{examples, setting};
+use crate::cli::key_input;
 use crate::cli::outcome::{Outcome, fail, for_each, print, remark, usage};
 use crate::cli::program::is_openzfs;
 use crate::cli::properties::DATASET;
@@ -37,14 +38,14 @@ pub(super) fn check_same_pool(one: &str, other: &str) -> Outcome {
 }
 
 #[derive(Args)]
-struct Properties {
+pub(super) struct Properties {
     /// Set a property (repeatable)
     #[arg(short = 'o', value_name = "PROPERTY=VALUE", value_parser = setting)]
     settings: Vec<(String, String)>,
 }
 
 impl Properties {
-    fn in_full(self) -> Settings {
+    pub(super) fn in_full(self) -> Settings {
         DATASET.settings(self.settings)
     }
 }
@@ -108,7 +109,9 @@ impl Create {
         if is_openzfs() {
             warn_of_small_blocks(&properties);
         }
-        if self.dry_run || self.verbose || self.exact {
+        // Nobody should be asked for a key that is then refused.
+        let has_key = properties.iter().any(|(name, _)| name == "keyformat");
+        if self.dry_run || self.verbose || self.exact || has_key {
             let (name, properties) = (&name, properties.clone());
             let command =
                 Command::PreviewCreate { name: name.clone(), volume_size, sparse, properties };
@@ -130,8 +133,21 @@ impl Create {
         if self.dry_run {
             return Ok(());
         }
-        let command =
-            DatasetCommand::Create { name: name.clone(), volume_size, sparse, parents, properties };
+        let key =
+            key_input::new_key(&name, &properties).at(|| format!("cannot create '{name}'"))?;
+        let command = match (name.clone(), key) {
+            (name, Some(key)) => DatasetCommand::CreateWithKey {
+                name,
+                volume_size,
+                sparse,
+                parents,
+                properties,
+                key,
+            },
+            (name, None) => {
+                DatasetCommand::Create { name, volume_size, sparse, parents, properties }
+            }
+        };
         change("create", &name, command)
     }
 }

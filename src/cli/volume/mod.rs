@@ -3,6 +3,7 @@
 mod change;
 mod diff;
 mod filesystems;
+pub mod keys;
 mod marks;
 mod mounts;
 mod query;
@@ -47,6 +48,9 @@ pub enum Verb {
     Rewrite(change::Rewrite),
     Wait(filesystems::Wait),
     Upgrade(filesystems::Upgrade),
+    LoadKey(keys::LoadKey),
+    UnloadKey(keys::UnloadKey),
+    ChangeKey(keys::ChangeKey),
     /// Do nothing, for scripts that run 'zfs mount -a'
     #[command(after_help = examples(&["zublk vol mount -a"]))]
     Mount(mounts::Mounts),
@@ -88,6 +92,9 @@ impl Verb {
             Self::Rewrite(command) => command.run(),
             Self::Wait(command) => command.run(),
             Self::Upgrade(command) => command.run(),
+            Self::LoadKey(command) => command.run(),
+            Self::UnloadKey(command) => command.run(),
+            Self::ChangeKey(command) => command.run(),
             Self::Mount(command) => command.run("mount"),
             Self::Unmount(command) => command.run("unmount"),
             Self::Share(command) => command.run("share"),

@@ -10,10 +10,12 @@ use nix::sys::signal::{SigSet, Signal};
 
 use super::stream::bar;
 use crate::cli::arguments::{examples, setting};
+use crate::cli::key_input;
 use crate::cli::outcome::{Outcome, fail, print, remark};
 use crate::cli::properties::DATASET;
 use crate::cli::render::streams;
 use crate::cli::session::{Session, command_line, pool_of};
+use crate::dataset::encryption::Choice;
 use crate::error::Context;
 use crate::pool::api::{Command, DatasetCommand, Naming, Notice, ReceiveRequest};
 use crate::server::client::{Client, Event, Feed};
@@ -95,6 +97,12 @@ impl Receive {
         if io::stdin().is_terminal() {
             fail!("a stream cannot be read from a terminal; redirect standard input");
         }
+        let overrides = DATASET.settings(self.overrides);
+        let (choice, _) = Choice::take(&overrides).at(place)?;
+        if choice.format.is_some() && choice.location() == "prompt" {
+            fail!("cannot receive: standard input has the stream, so keylocation must be a file");
+        }
+        let key = key_input::new_key(&name, &overrides).at(place)?;
         let client = Client::connect(pool_of(&name)).at(place)?;
         let request = ReceiveRequest {
             destination: name,
@@ -107,7 +115,8 @@ impl Receive {
             resumable: self.resumable,
             dry_run: self.dry_run,
             skip_holds: self.skip_holds,
-            overrides: DATASET.settings(self.overrides),
+            overrides,
+            key,
             excluded: self.excluded.iter().map(|name| DATASET.full_name(name)).collect(),
         };
         let mut input = File::from(io::stdin().as_fd().try_clone_to_owned()?);

@@ -59,7 +59,7 @@ pub struct Send {
     /// Leave embedded blocks embedded
     #[arg(short, long)]
     embed: bool,
-    /// The same as -Lec
+    /// Leave encrypted volumes encrypted, which needs no key. For others, the same as -Lec
     #[arg(short = 'w', long)]
     raw: bool,
     /// Go on where a receive stopped, from its receive_resume_token
@@ -149,6 +149,7 @@ impl Send {
             compressed: self.compressed || self.raw,
             large_blocks: self.large_block || self.raw,
             embedded: self.embed || self.raw,
+            raw: self.raw,
             dry_run: self.dry_run,
             needs_sizes: self.verbose > 0 || self.parsable || io::stderr().is_terminal(),
         };

@@ -49,8 +49,13 @@ pub fn check_value(name: &str, text: &str) -> Result<()> {
 
 /// Refuses a native property that is not in the table of those that can be set.
 fn check_not_fixed(name: &str) -> Result<()> {
-    if ["encryption", "keylocation", "keyformat", "pbkdf2iters"].contains(&name) {
-        refuse!("'{name}' cannot be set: encryption is not supported");
+    match name {
+        "encryption" => refuse!("'{name}' is readonly; it is chosen when a dataset is created"),
+        "keyformat" | "pbkdf2iters" => {
+            refuse!("'{name}' is readonly; 'zublk vol change-key' changes it")
+        }
+        "keylocation" => refuse!("keylocation may only be set on encryption roots"),
+        _ => {}
     }
     if table::OF_MASTER_NODE.iter().any(|(it, ..)| *it == name) {
         refuse!("'{name}' can be chosen only when a file system is created, and only by OpenZFS");
@@ -95,6 +100,14 @@ fn check_algorithm(features: &Features, name: &str, text: &str, stored: u64) -> 
 impl Assignment {
     pub(in crate::dataset) fn automatic_refreservation() -> Self {
         Self { name: "refreservation".into(), value: None }
+    }
+
+    /// An encrypted block's pointer has room for only two addresses.
+    pub(in crate::dataset) fn check_copies(assignments: &[Self], is_encrypted: bool) -> Result<()> {
+        if is_encrypted && given(assignments, "copies") == Some(3) {
+            refuse!("encrypted datasets cannot have 3 copies");
+        }
+        Ok(())
     }
 
     pub fn number(&self) -> Option<u64> {
@@ -199,14 +212,26 @@ impl Dsl {
             _ => Target::Filesystem,
         };
         let dir = dataset.phys.dir;
+        let is_location =
+            |(name, _): &(String, String)| name == "keylocation" && !dataset.is_snapshot();
+        let (locations, settings): (Vec<_>, Vec<_>) =
+            settings.iter().cloned().partition(is_location);
         for (name, _) in settings.iter().filter(|(name, _)| table::definition(name).is_none()) {
             check_not_fixed(name)?;
         }
-        let mut assignments = Assignment::parse_all(&self.mos.features, target, settings)?;
+        let mut assignments = Assignment::parse_all(&self.mos.features, target, &settings)?;
+        let is_encrypted = self.dir(dir)?.is_encrypted();
+        Assignment::check_copies(&assignments, is_encrypted)?;
+        for (name, text) in locations.into_iter().filter(|(_, text)| is_encrypted || text != "none")
+        {
+            self.check_key_location(dir, &text)?;
+            assignments.push(Assignment { name, value: Some(Value::string(&text)) });
+        }
         let reserved = self.refreservation(dir);
         match (&dataset.contents, given(&assignments, "volsize")) {
             (&Contents::Volume { size, block_size }, Some(new_size)) => {
                 zvol::check_size(new_size, block_size)?;
+                self.check_unlocked(dir)?;
                 if self.settings(id)?.is_read_only && given(&assignments, "readonly") != Some(0) {
                     refuse!("cannot resize '{name}': it is read-only");
                 }
@@ -311,7 +336,7 @@ impl Dsl {
         Ok((snapshot.phys.props_zap, &mut snapshot.properties))
     }
 
-    pub(super) async fn put_property(
+    pub(in crate::dataset) async fn put_property(
         &mut self,
         id: ObjectId,
         name: &str,

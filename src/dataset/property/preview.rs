@@ -1,6 +1,7 @@
 //! `create -n`.
 
 use super::{Assignment, Property, Source, Target, Value};
+use crate::dataset::encryption::Choice;
 use crate::dataset::{Contents, Dsl, name, zvol};
 use crate::error::Result;
 
@@ -16,7 +17,12 @@ impl Dsl {
     ) -> Result<Vec<Property>> {
         name::check(name)?;
         let target = volume_size.map_or(Target::Filesystem, |_| Target::NewVolume);
-        let mut assignments = Assignment::parse_all(&self.mos.features, target, settings)?;
+        let mut above = name.rmatch_indices('/').map(|(end, _)| &name[..end]);
+        let parent = above.find_map(|path| self.find_dir(path)).unwrap_or(self.root);
+        let (choice, others) = Choice::take(settings)?;
+        let suite = choice.check(&self.mos.features, self.suite_of(parent)?)?;
+        let mut assignments = Assignment::parse_all(&self.mos.features, target, &others)?;
+        Assignment::check_copies(&assignments, suite.is_some())?;
         let property = |name: &str, value| Property::new(name, value, Source::Local);
         let given = settings.iter().map(|(name, text)| property(name, Value::Text(text.clone())));
         let Some(size) = volume_size else { return Ok(given.collect()) };
@@ -29,8 +35,6 @@ impl Dsl {
         let mut all =
             Vec::from_iter([property("volsize", Value::Bytes(size))].into_iter().chain(given));
         if !is_sparse && assignments.iter().all(|it| it.name != "refreservation") {
-            let mut above = name.rmatch_indices('/').map(|(end, _)| &name[..end]);
-            let parent = above.find_map(|path| self.find_dir(path)).unwrap_or(self.root);
             assignments.push(Assignment::automatic_refreservation());
             self.resolve_reservation(
                 parent,

@@ -38,22 +38,6 @@ fn counts(dir: &Dir, kind: DatasetKind) -> impl Iterator<Item = Property> {
     })
 }
 
-/// Of an encrypted dataset's key, nothing is read.
-fn encryption(dir: &Dir, kind: DatasetKind) -> Vec<Property> {
-    if dir.is_encrypted() {
-        return vec![Property::new("encryption", switch(true), Source::None)];
-    }
-    let none = || Value::Text("none".into());
-    let all = [
-        ("encryption", switch(false)),
-        ("keylocation", none()),
-        ("keyformat", none()),
-        ("pbkdf2iters", Value::Number(0)),
-    ];
-    let shown = all.into_iter().take(if kind == DatasetKind::Snapshot { 1 } else { 4 });
-    shown.map(|(name, value)| Property::new(name, value, Source::Default)).collect()
-}
-
 impl Dsl {
     /// With the properties that `query` asks for.
     pub async fn describe(&self, listed: &Listed, query: &Query) -> Result<DatasetInfo> {
@@ -63,6 +47,34 @@ impl Dsl {
         };
         info.properties.retain(|property| query.wants(&property.name));
         Ok(info)
+    }
+
+    fn encryption_properties(&self, dir: ObjectId, kind: DatasetKind) -> Vec<Property> {
+        let text = |name, text: &str, source| Property::new(name, Value::Text(text.into()), source);
+        let stored = |name, value: Option<&str>, default| match value {
+            Some(value) => text(name, value, Source::None),
+            None => text(name, default, Source::Default),
+        };
+        let (root, phys) = (self.encryption_root(dir), self.key_phys(dir).ok());
+        // The suite of a key that cannot be read is unknown.
+        let suite = root.map(|_| phys.map_or("on", |phys| phys.suite.name()));
+        let mut all = vec![stored("encryption", suite, "off")];
+        if let Some(root) = root {
+            let status = if self.is_locked(dir) { "unavailable" } else { "available" };
+            all.push(text("encryptionroot", &self.dir_name(root), Source::None));
+            all.push(text("keystatus", status, Source::None));
+        }
+        if kind != DatasetKind::Snapshot {
+            all.push(match self.key_location(dir) {
+                Some(location) => text("keylocation", &location, Source::Local),
+                None => stored("keylocation", None, "none"),
+            });
+            all.push(stored("keyformat", phys.map(|phys| phys.derivation.format.name()), "none"));
+            let count = phys.map_or(0, |phys| phys.derivation.iterations);
+            let source = if count == 0 { Source::Default } else { Source::None };
+            all.push(Property::new("pbkdf2iters", Value::Number(count), source));
+        }
+        all
     }
 
     fn describe_bookmark(&self, head: ObjectId, name: &str) -> Result<DatasetInfo> {
@@ -159,11 +171,11 @@ impl Dsl {
         let wanted = DEFINITIONS.iter().filter(|definition| query.wants(definition.name));
         properties.extend(wanted.filter_map(|definition| self.native(id, dataset, definition)));
         properties.extend(trailing.into_iter().filter_map(figure));
-        properties.extend(counts(dir, kind).chain(encryption(dir, kind)));
+        properties.extend(counts(dir, kind).chain(self.encryption_properties(phys.dir, kind)));
         let is_wanted = |(name, ..): &(&str, _, _)| query.wants(name);
         if matches!(dataset.contents, Contents::Filesystem) && OF_MASTER_NODE.iter().any(is_wanted)
         {
-            // Those of an encrypted or damaged file system are left out.
+            // Those of a damaged file system are left out.
             properties.extend(self.master_node(dataset).await.unwrap_or_default());
         }
         properties.sort_by_cached_key(|property| position(&property.name));
@@ -190,9 +202,6 @@ impl Dsl {
     }
 
     async fn master_node(&self, dataset: &Dataset) -> Result<Vec<Property>> {
-        if self.dir(dataset.phys.dir)?.is_encrypted() {
-            return Ok(Vec::new());
-        }
         let objects = Objects::open(self.mos.store.clone(), dataset.phys.root).await?;
         let mut properties = Vec::new();
         for (name, key, values) in OF_MASTER_NODE {

@@ -115,13 +115,14 @@ impl Dsl {
             }
             _ => fallback,
         };
+        let most_copies = if self.dir(dataset.phys.dir)?.is_encrypted() { 2 } else { 3 };
         let dedup = number("dedup");
         let plain = checksum(number("checksum"), ChecksumKind::Fletcher4);
         let is_dedup = ![0, 2].contains(&dedup);
         Ok(Settings {
             compression,
             checksum: if is_dedup { checksum(dedup, ChecksumKind::Sha256) } else { plain },
-            copies: number("copies").clamp(1, 3) as u8,
+            copies: number("copies").clamp(1, most_copies) as u8,
             redundant_from: match number("redundant_metadata") {
                 1 => 2,
                 2 | 3 => u8::MAX,

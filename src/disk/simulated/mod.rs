@@ -53,12 +53,18 @@ pub struct Machine {
     drives: Mutex<BTreeMap<PathBuf, Arc<Drive>>>,
     random: Mutex<fastrand::Rng>,
     fuse: Arc<Fuse>,
+    pub keyring: Mutex<BTreeMap<String, Vec<u8>>>,
 }
 
 impl Machine {
     pub fn new(seed: u64) -> Arc<Self> {
         let random = fastrand::Rng::with_seed(seed).into();
-        Arc::new(Self { drives: Mutex::default(), random, fuse: Arc::default() })
+        Arc::new(Self {
+            drives: Mutex::default(),
+            random,
+            fuse: Arc::default(),
+            keyring: Mutex::default(),
+        })
     }
 
     /// Plugs in a blank drive, and gives its path.
@@ -114,6 +120,7 @@ impl Machine {
     }
 
     pub fn cut_power(&self) {
+        self.keyring.lock().clear();
         self.drives.lock().values().for_each(|drive| drive.lose_power());
     }
 }
@@ -153,6 +160,17 @@ impl Host for Machine {
 
     fn is_in_kernel(&self, _pool: Guid) -> bool {
         false
+    }
+
+    fn keep_keys(&self, name: &str, keys: &[u8]) -> std::io::Result<()> {
+        let mut keyring = self.keyring.lock();
+        keyring.insert(name.into(), keys.into());
+        keyring.retain(|_, keys| !keys.is_empty());
+        Ok(())
+    }
+
+    fn kept_keys(&self, name: &str) -> Option<zeroize::Zeroizing<Vec<u8>>> {
+        self.keyring.lock().get(name).cloned().map(Into::into)
     }
 
     fn host_id(&self) -> u64 {

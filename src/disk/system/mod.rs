@@ -5,6 +5,7 @@ mod device;
 mod erase;
 mod gpt;
 mod kernel;
+mod keyring;
 mod memory;
 mod node;
 mod search;
@@ -20,6 +21,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use self::device::Device;
+pub use self::keyring::forbid_dumps;
 pub use self::memory::memory_limit;
 use self::node::Node;
 pub use self::signatures::signatures_on;
@@ -86,6 +88,22 @@ impl Host for System {
             std::fs::read_to_string(entry.path().join("guid"))
                 .is_ok_and(|guid| guid.trim() == pool.to_string())
         })
+    }
+
+    fn keep_keys(&self, name: &str, keys: &[u8]) -> std::io::Result<()> {
+        keyring::keep(name, keys)
+    }
+
+    fn kept_keys(&self, name: &str) -> Option<zeroize::Zeroizing<Vec<u8>>> {
+        keyring::kept(name)
+    }
+
+    fn guard_memory(&self) -> Option<String> {
+        forbid_dumps();
+        let error = keyring::lock_memory().err().filter(|_| keyring::has_swap())?;
+        Some(format!(
+            "Data of encrypted volumes may be swapped out, since the server cannot lock its memory: {error}."
+        ))
     }
 
     fn host_id(&self) -> u64 {

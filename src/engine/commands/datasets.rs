@@ -1,6 +1,7 @@
 //! The commands of `zublk vol`.
 
 use super::done;
+use crate::dataset::encryption::Choice;
 use crate::dataset::{Dsl, NewHead};
 use crate::engine::Engine;
 use crate::error::Result;
@@ -13,7 +14,8 @@ fn takes_space(command: &DatasetCommand) -> bool {
     use DatasetCommand::*;
     match command {
         Create { .. } | Clone { .. } | Snapshot { .. } | Rename { parents: true, .. } => true,
-        Hold { .. } | Bookmark { .. } => true,
+        Hold { .. } | Bookmark { .. } | CreateWithKey { .. } => true,
+        LoadKey { .. } | UnloadKey { .. } | ChangeKey { .. } => false,
         Set { properties, .. } => properties.iter().any(|(name, _)| name.contains(':')),
         Destroy { .. } | DestroyDeferred { .. } | DestroyBookmark { .. } | Release { .. } => false,
         AbortReceive { .. } => false,
@@ -29,6 +31,10 @@ impl Engine {
         let mut assignments = Vec::new();
         match &command {
             _ if command.discards() => return Box::pin(self.discard(&command)).await,
+            DatasetCommand::LoadKey { name, key, dry_run } => {
+                return Box::pin(self.load_key(name, key.clone(), *dry_run)).await;
+            }
+            DatasetCommand::UnloadKey { name } => return Box::pin(self.unload_key(name)).await,
             DatasetCommand::Promote { name } => {
                 let mut promotion = self.pool.dsl.plan_promotion(name).await?;
                 for sum in &mut promotion.dead {
@@ -57,13 +63,28 @@ impl Engine {
             }
             _ => {}
         }
+        let key = match &command {
+            DatasetCommand::CreateWithKey { key, .. } => Some(key.clone()),
+            _ => None,
+        };
         let change = async |dsl: &mut Dsl, writer: &mut Writer| match command {
-            DatasetCommand::Create { name, volume_size, sparse, parents, properties } => {
+            DatasetCommand::ChangeKey { name, properties, key } => {
+                dsl.change_key(&name, &Choice::take(&properties)?.0, key.as_ref()).await
+            }
+            DatasetCommand::Create { name, volume_size, sparse, parents, properties }
+            | DatasetCommand::CreateWithKey {
+                name,
+                volume_size,
+                sparse,
+                parents,
+                properties,
+                ..
+            } => {
                 let new_head = volume_size.map_or(NewHead::Filesystem, |size| NewHead::Volume {
                     size,
                     is_sparse: sparse,
                 });
-                dsl.create(writer, &name, new_head, parents, &properties).await
+                dsl.create(writer, &name, new_head, parents, &properties, key.as_ref()).await
             }
             DatasetCommand::Clone { snapshot, name, parents, properties } => {
                 dsl.create(
@@ -72,6 +93,7 @@ impl Engine {
                     NewHead::Clone(dsl.find(&snapshot)?),
                     parents,
                     &properties,
+                    None,
                 )
                 .await
             }
@@ -100,6 +122,8 @@ impl Engine {
             | DatasetCommand::Release { .. }
             | DatasetCommand::Rollback { .. }
             | DatasetCommand::AbortReceive { .. }
+            | DatasetCommand::LoadKey { .. }
+            | DatasetCommand::UnloadKey { .. }
             | DatasetCommand::Promote { .. } => Ok(()),
         };
         self.edit_datasets(change).await

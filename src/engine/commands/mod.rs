@@ -3,6 +3,7 @@
 mod datasets;
 mod diff;
 mod discard;
+mod keys;
 mod listing;
 mod members;
 mod online;
@@ -21,7 +22,7 @@ use crate::jobs::checkpoint::{self, CheckpointDiscard};
 use crate::jobs::removal::Removal;
 use crate::jobs::rewrite::VolumeRewrite;
 use crate::jobs::scan::Scan;
-use crate::pool::api::{Command, Query, RemovalCommand, Reply, VdevCommand};
+use crate::pool::api::{Command, DatasetCommand, Query, RemovalCommand, Reply, VdevCommand};
 
 pub(super) fn done() -> Reply {
     Reply::Done(Vec::new())
@@ -49,6 +50,11 @@ impl Engine {
                 | Command::GetVdevs { .. }
                 | Command::PreviewCreate { .. }
                 | Command::History
+                | Command::Keys { .. }
+                | Command::Dataset(
+                    DatasetCommand::LoadKey { .. } | DatasetCommand::UnloadKey { .. }
+                )
+                | Command::Rehearse(DatasetCommand::UnloadKey { .. })
                 | Command::Clear { .. }
                 | Command::Vdev(VdevCommand::Online { .. })
         );
@@ -70,6 +76,12 @@ impl Engine {
             Command::List(query) => Box::pin(self.list_datasets(&query)).await,
             Command::Diff { from, to, cursor } => Box::pin(self.diff(&from, &to, cursor)).await,
             Command::Holds { snapshot, recursive } => self.list_holds(&snapshot, recursive).await,
+            Command::Keys { name, recursive } => self.list_keys(name.as_deref(), recursive),
+            Command::Rehearse(DatasetCommand::UnloadKey { name }) => {
+                let names = |(_, ids)| self.pool.dsl.names_in_order(ids);
+                self.plan_unload(&name)
+                    .map(|plan| Reply::Affected { names: names(plan), reclaimed: 0 })
+            }
             Command::Rehearse(command) => self.rehearse(&command).await,
             Command::Errors => jobs.scan.data_errors(pool).await.map(Reply::Errors),
             Command::History => pool.history.list(&pool.dsl.mos).await.map(Reply::History),

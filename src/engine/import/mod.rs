@@ -88,6 +88,7 @@ async fn attempt(
         opened.uberblock = checkpoint::rewind(&tree, &opened.uberblock, newest).await?;
         newest = opened.uberblock.txg;
     }
+    let path = journal;
     let journal = left.map_or_else(
         || Journal::create(journal.filter(|_| is_writable), options.limits.txg_records, staging),
         Ok,
@@ -99,6 +100,8 @@ async fn attempt(
     engine.pool.places.clone_from(&options.places);
     engine.pool.apply_transient(&settings);
     let started = async {
+        engine.pool.restore_keys(path).await?;
+        engine.pool.keep_keys();
         if !is_writable {
             return engine.start_reading(&mut remarks).await;
         }

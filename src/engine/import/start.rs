@@ -4,7 +4,7 @@
 use crate::engine::Engine;
 use crate::engine::create::store_salt;
 use crate::error::{Context, Error, Result};
-use crate::format::Txg;
+
 use crate::format::key::DirectoryKey;
 use crate::jobs::replay::Replay;
 use crate::pool::PoolSettings;
@@ -50,31 +50,7 @@ impl Engine {
             remarks.push(format!("The figures for space may be wrong: {error}."));
         }
         self.pool.refresh_volumes().await?;
-        if self.pool.uberblock.checkpoint_txg != Txg(0) {
-            return Ok(());
-        }
-        for (id, header) in self
-            .pool
-            .log_headers()
-            .await?
-            .into_iter()
-            .filter(|(id, _)| self.pool.volumes.contains_key(id))
-        {
-            let found = crate::volume::log::read_log(
-                &self.pool.store,
-                &header,
-                self.pool.uberblock.txg + 1,
-                async |_| Ok(true),
-            )
-            .await;
-            if !found.is_ok_and(|found| found.records == 0) {
-                remarks.push(format!(
-                    "{} lacks the last writes in its log, which only a writable import replays.",
-                    self.pool.dsl.name(id)
-                ));
-            }
-        }
-        Ok(())
+        self.pool.describe_unreplayed(&self.pool.dsl.heads(), remarks).await
     }
 
     pub(super) async fn start_writing(

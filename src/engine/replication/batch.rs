@@ -5,7 +5,7 @@
 
 use std::ops::Range;
 
-use crate::block::Store;
+use crate::block::{Key, Store};
 use crate::error::{Error, Result, damaged};
 use crate::format::block_pointer::BlockPointer;
 use crate::format::checksum::{Checksum, ChecksumKind};
@@ -52,10 +52,10 @@ impl Read {
         }
     }
 
-    /// Whether it is a block of the pool that needs no more than decompressing.
+    /// Whether it is a block of the pool that needs no more than decrypting and decompressing.
     fn is_ordinary(&self) -> bool {
         let it = &self.pointer;
-        !(it.is_hole() || it.is_embedded() || it.is_big_endian() || it.uses_crypt())
+        !(it.is_hole() || it.is_embedded() || it.is_big_endian())
     }
 
     fn place_decoded(&self, block: &[u8], out: &mut [u8]) {
@@ -63,6 +63,16 @@ impl Read {
         for (part, out) in block.chunks(piece).zip(out.chunks_mut(piece + HEADER_SIZE)) {
             out[..part.len()].copy_from_slice(part);
         }
+    }
+
+    /// Without a key, an encrypted block can only go as it is stored.
+    fn place_sealed(&self, key: Option<&Key>, stored: &[u8], out: &mut [u8]) -> Result<()> {
+        if key.is_none() && (matches!(self.form, Form::Stored) || !self.pointer.uses_crypt()) {
+            return self.place_stored(stored, out);
+        }
+        let mut clear = Buffer::padded(stored, stored.len());
+        Store::unseal(key, &self.pointer, &mut clear)?;
+        self.place_stored(&clear, out)
     }
 
     fn place_stored(&self, stored: &[u8], out: &mut [u8]) -> Result<()> {
@@ -124,6 +134,7 @@ impl Batch {
             && read.is_ordinary()
             && read.is_verbatim()
             && !pointer.is_gang()
+            && !pointer.uses_crypt()
             && pointer.checksum_kind() == Ok(ChecksumKind::Fletcher4)
         {
             *known = Some(pointer.checksum());
@@ -132,7 +143,7 @@ impl Batch {
     }
 
     /// Its bytes, but for the headers.
-    pub async fn read(&self, store: &Store) -> Result<Buffer> {
+    pub async fn read(&self, store: &Store, key: Option<&Key>) -> Result<Buffer> {
         let (mut out, tree) = (Buffer::new(self.length), store.tree());
         for (start, bytes) in &self.copies {
             out[*start..][..bytes.len()].copy_from_slice(bytes);
@@ -144,7 +155,7 @@ impl Batch {
                 damaged!("{} cannot be sent as it is stored", read.pointer);
             };
             let mut block = Buffer::new(length);
-            let outcome = store.read(&tree, &read.pointer, &mut block).await;
+            let outcome = store.read_with(key, &tree, &read.pointer, &mut block).await;
             outcome.map_err(|error| read.failed(store, error))?;
             read.place_decoded(&block, &mut out[*start..]);
         }
@@ -152,7 +163,8 @@ impl Batch {
         let mut failure = None;
         let place = |index: usize, stored: Result<&[u8]>| {
             let (start, read) = ordinary[index];
-            if let Err(error) = stored.and_then(|it| read.place_stored(it, &mut out[*start..])) {
+            if let Err(error) = stored.and_then(|it| read.place_sealed(key, it, &mut out[*start..]))
+            {
                 failure = Some(read.failed(store, error));
             }
         };

@@ -1,7 +1,7 @@
 //! Writing a stream's data to a partial volume, through the volume's ordinary data path.
 //!
 //! A compressed block is expanded, which shows that it can be read, and is then stored as it came.
-//! Records gather in batches, several of which are written at once.
+//! One of a raw stream is stored unseen. Records gather in batches, several of which are written at once.
 //!
 //! Invariants:
 //! - Changes that are under way together never overlap.
@@ -17,6 +17,7 @@ use crate::dataset::zvol::MAX_SIZE;
 use crate::error::{Result, refuse};
 use crate::format::block_pointer::SECTOR;
 use crate::format::compress::Compression;
+use crate::format::crypt::Seal;
 use crate::format::stream::{Encoding, Write};
 use crate::format::{BlockId, VolumeOffset};
 use crate::jobs::receive::Intake;
@@ -40,7 +41,7 @@ struct Batch {
     used: usize,
     changes: Vec<Change>,
     /// Each with its place in `payloads`.
-    compressed: Vec<(BlockId, Compression, Range<usize>)>,
+    compressed: Vec<(BlockId, Compression, Option<Seal>, Range<usize>)>,
     payloads: Buffer,
     reached: Option<Reached>,
 }
@@ -100,10 +101,19 @@ impl Blocks {
         }
         let batch = &mut self.batch;
         let place = batch.used..batch.used + length;
-        write.expand(payload, &mut batch.bytes[place.clone()])?;
+        let kept = match write.encoding {
+            Encoding::Sealed(kind, seal) if self.intake.is_raw => Some((kind, Some(seal))),
+            _ if self.intake.is_raw => {
+                refuse!("invalid backup stream: it is raw, but a block is not encrypted")
+            }
+            _ => {
+                write.expand(payload, &mut batch.bytes[place.clone()])?;
+                kept_compression(&self.intake, write).map(|kind| (kind, None))
+            }
+        };
         (batch.used, batch.reached) = (place.end, Some(reached));
         let first = batch.compressed.len();
-        if let Some(kind) = kept_compression(&self.intake, write) {
+        if let Some((kind, seal)) = kept {
             let start = batch.compressed.last().map_or(0, |(.., before)| before.end);
             if start == 0 {
                 batch.payloads = Buffer::new(batch.bytes.len());
@@ -112,6 +122,7 @@ impl Blocks {
             batch.compressed.push((
                 BlockId(offset / length as u64),
                 kind,
+                seal,
                 start..start + payload.len(),
             ));
         }
@@ -166,10 +177,8 @@ impl Blocks {
         let (volume, queue) = (self.intake.volume.clone(), self.queue.clone());
         self.in_flight.push_back(runtime::spawn(async move {
             let compressed =
-                Vec::from_iter(compressed.into_iter().map(|(block, kind, place)| Compressed {
-                    block,
-                    kind,
-                    bytes: &payloads[place],
+                Vec::from_iter(compressed.into_iter().map(|(block, kind, seal, place)| {
+                    Compressed { block, kind, bytes: &payloads[place], seal }
                 }));
             let apply = async |change: &Change| match change {
                 Change::Write(offset, place, blocks) => {

@@ -12,6 +12,7 @@ mod blocks;
 mod input;
 mod past;
 mod plan;
+mod raw;
 mod receive;
 mod send;
 mod steps;

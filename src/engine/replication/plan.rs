@@ -6,6 +6,7 @@ use crate::dataset::{Dsl, Pin, Point, name};
 use crate::engine::Engine;
 use crate::error::{Result, refuse};
 use crate::format::block_pointer::BlockPointer;
+use crate::format::crypt::KeyPhys;
 use crate::format::dsl::DATASET_CASE_INSENSITIVE;
 use crate::format::feature::Feature;
 use crate::format::objset::ObjsetKind;
@@ -13,6 +14,7 @@ use crate::format::stream::{
     Begin, HEADER_SIZE, Member, Package, Position, Snapshot, Token, feature, flag,
 };
 use crate::format::{Guid, ObjectId, Txg};
+use crate::object::Encryption;
 use crate::pool::api::{SendOptions, SendRequest, SendSource, SendStep};
 
 /// One snapshot to send.
@@ -27,6 +29,10 @@ pub(super) struct Substream {
     /// Where a partial receive that is passed on ends.
     pub last: Option<Position>,
     pub allows_large_blocks: bool,
+    /// With the key, for a stream that is decrypted.
+    pub encryption: Encryption,
+    /// For a raw stream: the wrapped key, and the IV set guids of its start and its end.
+    pub raw: Option<(KeyPhys, [u64; 2])>,
     pub step: SendStep,
     /// Whether the accounting gave the step's size.
     pub is_measured: bool,
@@ -73,8 +79,9 @@ fn features(dsl: &Dsl, id: ObjectId, options: &SendOptions) -> Result<u64> {
     let (dataset, pool) = (dsl.dataset(id)?, &dsl.mos.features);
     let has = |wanted| dataset.features().any(|feature| feature == wanted);
     let lacked = [Feature::RedactedDatasets, Feature::Skein, Feature::Edonr];
-    if dsl.dir_of(id)?.is_encrypted() {
-        refuse!("'{}' is encrypted (feature encryption)", dsl.name(id));
+    let is_encrypted = dsl.dir_of(id)?.is_encrypted();
+    if !options.raw {
+        dsl.check_unlocked(dataset.phys.dir)?;
     }
     if let Some(feature) = lacked.into_iter().find(|&feature| has(feature)) {
         refuse!("'{}' uses the feature {}", dsl.name(id), feature.name());
@@ -82,11 +89,12 @@ fn features(dsl: &Dsl, id: ObjectId, options: &SendOptions) -> Result<u64> {
     if has(Feature::LargeMicrozap) && !options.large_blocks {
         refuse!("'{}' contains large microzaps, which need -L", dsl.name(id));
     }
-    let embedded = options.embedded && pool.is_active(Feature::EmbeddedData);
+    let embedded = options.embedded && !is_encrypted && pool.is_active(Feature::EmbeddedData);
     let bits = [
         (!dataset.is_volume(), feature::SA_SPILL),
         (options.large_blocks && has(Feature::LargeBlocks), feature::LARGE_BLOCKS),
         (embedded, feature::EMBEDDED),
+        (is_encrypted && options.raw, feature::RAW),
         (options.compressed, feature::COMPRESSED),
         ((embedded || options.compressed) && pool.is_active(Feature::Lz4Compress), feature::LZ4),
         (options.compressed && has(Feature::ZstdCompress), feature::ZSTD),
@@ -186,6 +194,13 @@ async fn describe(
     options: &SendOptions,
 ) -> Result<Member> {
     let is_wanted = options.replicate || options.properties || options.received_properties;
+    let dir = dsl.dataset(head)?.phys.dir;
+    if is_wanted && !options.raw && dsl.dir(dir)?.is_encrypted() {
+        refuse!(
+            "encrypted dataset {} may not be sent with properties without the raw flag",
+            dsl.name(head)
+        );
+    }
     let properties = |id| is_wanted.then(|| dsl.sent_properties(id, options.received_properties));
     let mut snapshots = Vec::new();
     for &id in listed {
@@ -198,13 +213,19 @@ async fn describe(
             holds: holds.into_iter().collect(),
         });
     }
+    let mut own = properties(head);
+    // OpenZFS's receiver aborts on an encryption root without one.
+    if let Some((own, location)) = own.as_mut().zip(dsl.key_location(dir)) {
+        own.entry("keylocation".into()).or_insert(crate::format::zap::Value::string(&location));
+    }
     let origin = dsl.origin(dsl.dir_of(head)?).map(|origin| dsl.dataset(origin)).transpose()?;
     Ok(Member {
         guid: dsl.dataset(head)?.phys.guid,
         name: dsl.name(head),
         parent,
         origin: origin.map(|origin| origin.phys.guid),
-        properties: properties(head),
+        is_encryption_root: dsl.is_encryption_root(dir),
+        properties: own,
         snapshots,
     })
 }
@@ -243,7 +264,10 @@ async fn replication(
         described.push(describe(dsl, head, &listed, parent, options).await?);
         crate::runtime::yield_now().await;
     }
-    Ok((lines, Package { from, to: own, is_recursive: true, members: described }))
+    Ok((
+        lines,
+        Package { from, to: own, is_recursive: true, is_raw: options.raw, members: described },
+    ))
 }
 
 impl Engine {
@@ -262,6 +286,14 @@ impl Engine {
         let block_size = dataset.contents.block_size().unwrap_or(128 << 10).max(1) as u64;
         let features = features(dsl, id, options)?;
         let dir = dsl.dataset(dsl.head_of_partial(id)?)?.phys.dir;
+        let (mut encryption, mut raw) = (dsl.encryption(id), None);
+        if features & feature::RAW != 0 {
+            // Early versions of OpenZFS stored the derivation only for roots.
+            let (mut key, root) = (dsl.key_phys(dir)?.clone(), dsl.encryption_root(dir));
+            key.derivation = dsl.key_phys(root.unwrap_or(dir))?.derivation;
+            let from = base.map_or(0, |base| dsl.ivset_guid_at(&base.point));
+            (encryption, raw) = (Encryption::Locked, Some((key, [from, dsl.ivset_guid(id)])));
+        }
         let mut flags = flag::FREE_RECORDS | flag::SPILL_BLOCK;
         if base.is_some_and(|base| base.point.dir != dir) {
             flags |= flag::CLONE;
@@ -297,7 +329,9 @@ impl Engine {
             after: base.map_or(Txg(0), |base| base.point.txg),
             first: None,
             last: None,
-            allows_large_blocks: options.large_blocks,
+            allows_large_blocks: options.large_blocks || options.raw,
+            encryption,
+            raw,
             pin: self.pool.dsl.pin(id),
         })
     }
@@ -322,7 +356,7 @@ impl Engine {
                 snapshots = dsl.snapshots(head);
                 snapshots.retain(|&id| txgs.contains(&txg_of(dsl, id)));
             }
-            let mut package = Package { to: own, ..Package::default() };
+            let mut package = Package { to: own, is_raw: options.raw, ..Package::default() };
             if is_described {
                 package.members.push(describe(dsl, head, &snapshots, None, options).await?);
             }
@@ -377,12 +411,13 @@ impl Engine {
         given: &SendOptions,
     ) -> Result<Substream> {
         let has = |bits| token.features & bits != 0;
-        if has(feature::RAW | feature::REDACTED) {
-            refuse!("the token is for a raw or a redacted stream, which zublk does not send");
+        if has(feature::REDACTED) {
+            refuse!("the token is for a redacted stream, which zublk does not send");
         }
         // -L could change the block size in the middle of an object, so only the token decides it.
         let options = SendOptions {
             large_blocks: has(feature::LARGE_BLOCKS),
+            raw: has(feature::RAW),
             compressed: given.compressed || has(feature::COMPRESSED),
             embedded: given.embedded || has(feature::EMBEDDED),
             ..SendOptions::default()
@@ -417,6 +452,11 @@ impl Engine {
         };
         if dsl.is_pinned(id) {
             refuse!("dataset is busy");
+        }
+        if token.features & feature::RAW != 0 {
+            refuse!(
+                "a raw stream's MACs are stored at its end, so it can be sent only once it is complete"
+            );
         }
         // Only a complete volume records the block size that it must be sent with.
         if dsl.is_reblocked(id) {

@@ -8,16 +8,21 @@ use std::sync::Arc;
 
 use super::blocks::Blocks;
 use super::input::Input;
+use super::raw::receive_raw;
 use super::steps::{Arrival, Partial, Remainder};
 use super::tree::{Names, Phase, Tree};
 use super::{Devices, Peer, reading};
+use crate::dataset::encryption::{Arriving, Choice, check_location};
 use crate::dataset::property::Incoming;
-use crate::dataset::{Destination, Geometry, Image, Reached, name, zvol};
+use crate::dataset::{Destination, Fields, Geometry, Image, Reached, name, zvol};
 use crate::engine::PoolHandle;
 use crate::error::{Context, Error, Result, refuse};
+use crate::format::crypt::KeyPhys;
 use crate::format::object_type::ObjectType;
 use crate::format::objset::ObjsetKind;
-use crate::format::stream::{Begin, Member, Package, Position, Record, Snapshot, feature, flag};
+use crate::format::stream::{
+    Begin, Member, Package, Position, RawBegin, Record, Snapshot, feature, flag,
+};
 use crate::format::{Guid, zap};
 use crate::pool::Caller;
 use crate::pool::api::{DatasetCommand, Naming, Notice, ReceiveRequest};
@@ -37,6 +42,9 @@ struct Receive<'a, P, D> {
     /// From the request's overrides, which no longer have them.
     origin: Option<String>,
     block_size: Option<usize>,
+    choice: Choice,
+    /// The datasets that raw streams have changed, with the keys that those brought.
+    raw_heads: BTreeMap<String, KeyPhys>,
     /// Until the history has recorded the command.
     caller: Caller,
     warnings: BTreeSet<String>,
@@ -120,6 +128,7 @@ impl<P: Peer, D: Devices> Receive<'_, P, D> {
             }
             outcome.at(|| action(&begin))?;
         }
+        self.rejoin_roots(&described.package, &names).await?;
         let Some(tree) = tree else { return Ok(()) };
         let followed = tree.follow(self.pool, self.peer, self.devices, Phase::After).await;
         self.update_snapshots(&names, members).await.at(place)?;
@@ -139,6 +148,61 @@ impl<P: Peer, D: Devices> Receive<'_, P, D> {
             }
         }
         Ok(())
+    }
+
+    async fn rejoin_roots(&mut self, package: &Package, names: &Names) -> Result<()> {
+        let heirs =
+            package.members.iter().filter(|it| !it.is_encryption_root && it.origin.is_none());
+        let mut heirs = Vec::from_iter(heirs.filter_map(|it| names.local(&it.name).ok()));
+        heirs.retain(|name| *name != names.top);
+        heirs.sort();
+        if self.raw_heads.is_empty() || heirs.is_empty() {
+            return Ok(());
+        }
+        let received = std::mem::take(&mut self.raw_heads);
+        let rejoin = self
+            .pool
+            .call(async move |it| it.rejoin_roots(&heirs, &received).await.map(|()| Vec::new()));
+        for remark in self.devices.replace(&[], rejoin).await? {
+            self.warn(remark).await?;
+        }
+        Ok(())
+    }
+
+    /// Takes what concerns encryption out of the properties that came with a stream.
+    fn arriving(
+        &self,
+        begin: &Begin,
+        is_top: bool,
+        received: Option<&mut Fields>,
+    ) -> Result<Arriving> {
+        let is_raw = begin.features & feature::RAW != 0;
+        let mut arriving = Arriving {
+            raw: is_raw.then(|| RawBegin::decode(self.input.payload())).transpose()?,
+            ..Arriving::default()
+        };
+        if is_raw && self.block_size.is_some() {
+            refuse!("the block size of a raw stream cannot be changed");
+        }
+        if is_top {
+            (arriving.choice, arriving.key) = (self.choice.clone(), self.request.key.clone());
+        }
+        let Some(received) = received else { return Ok(arriving) };
+        let location = received.get("keylocation").and_then(zap::Value::as_string);
+        received.retain(|name, _| !Choice::PROPERTIES.contains(&&**name) && name != "pbkdf2salt");
+        let is_excluded = |name: &str| self.request.excluded.iter().any(|it| it == name);
+        if is_raw && !is_excluded("keylocation") {
+            let sent = location.filter(|it| check_location(it).is_ok());
+            arriving.choice.location = arriving.choice.location.or(sent);
+        } else if !is_raw
+            && !is_excluded("encryption")
+            && self.choice.suite.is_none()
+            && self.choice.format.is_none()
+        {
+            // Being unencrypted is one of the properties that were sent.
+            arriving.choice.suite = Some(None);
+        }
+        Ok(arriving)
     }
 
     /// An incremental stream's dataset may be one that could not yet be given its new name.
@@ -192,8 +256,11 @@ impl<P: Peer, D: Devices> Receive<'_, P, D> {
         let (overrides, mut excluded) = (request.overrides.clone(), request.excluded.clone());
         excluded.extend(overrides.iter().filter(|_| !is_top).map(|(name, _)| name.clone()));
         let holds = snapshot.filter(|_| !request.skip_holds).map(|it| it.holds.keys().cloned());
+        let mut received = member.and_then(|it| it.properties.clone());
+        let encryption = self.arriving(&begin, is_top, received.as_mut())?;
         Ok(Arrival {
             to: Destination {
+                encryption,
                 head,
                 snapshot: name::split(&request.destination).1.or(own).unwrap_or_default().into(),
                 origin: self.origin.take().filter(|_| !is_resumed),
@@ -202,7 +269,7 @@ impl<P: Peer, D: Devices> Receive<'_, P, D> {
                 make_parents: request.naming == Naming::AllButPool,
             },
             properties: Incoming {
-                received: member.and_then(|it| it.properties.clone()),
+                received,
                 overrides: if is_top { overrides } else { Vec::new() },
                 excluded,
             },
@@ -288,8 +355,12 @@ impl<P: Peer, D: Devices> Receive<'_, P, D> {
         partial: Partial,
         arrival: &Arc<Arrival>,
     ) -> Result<Vec<String>> {
-        let remainder = match arrival.begin.kind {
-            ObjsetKind::Volume => self.volume(&partial).await?,
+        let remainder = match (&arrival.to.encryption.raw, arrival.begin.kind) {
+            (Some(raw), _) => {
+                self.raw_heads.insert(arrival.to.head.clone(), raw.key.clone());
+                receive_raw(self.pool, &mut self.input, &partial, arrival, raw).await?
+            }
+            (None, ObjsetKind::Volume) => self.volume(&partial).await?,
             _ => self.filesystem(&partial).await?,
         };
         let (id, own) = (partial.id, arrival.clone());
@@ -311,7 +382,11 @@ impl<P: Peer, D: Devices> Receive<'_, P, D> {
             let image = match &mut image {
                 Some(image) => image,
                 None => {
-                    let load = Image::load(pipeline.store.clone(), partial.root);
+                    let load = Image::load(
+                        pipeline.store.clone(),
+                        partial.root,
+                        partial.encryption.clone(),
+                    );
                     image.insert(reading(pipeline, load).await?)
                 }
             };
@@ -390,6 +465,8 @@ pub async fn receive(
         Some(request.overrides.remove(index))
     };
     let (origin, block_size) = (take("origin"), take("volblocksize"));
+    let choice;
+    (choice, request.overrides) = Choice::take(&request.overrides).at(|| "cannot receive")?;
     let mut own = request.clone();
     own.overrides.extend(block_size.clone());
     let checked = pool.call(async move |engine| {
@@ -412,6 +489,8 @@ pub async fn receive(
         request,
         origin: origin.map(|(_, name)| name),
         block_size: block_size.map(|size| size as usize),
+        choice,
+        raw_heads: BTreeMap::new(),
         caller,
         warnings: BTreeSet::new(),
         has_pretended: false,

@@ -9,16 +9,19 @@ use std::sync::Arc;
 use super::batch::{Batch, Form, Read};
 use super::plan::{Plan, Substream};
 use super::{Peer, reading};
+use crate::block::Key;
 use crate::dataset::{Geometry, Pin, zvol};
 use crate::engine::PoolHandle;
-use crate::error::{Context, Result, damaged};
+use crate::error::{Context, Error, Result, damaged};
 use crate::format::block_pointer::BlockPointer;
 use crate::format::compress::Compression;
+use crate::format::crypt::Seal;
 use crate::format::dnode::{Dnode, SLOT};
 use crate::format::dsl::Bookmark;
 use crate::format::objset::ObjsetKind;
 use crate::format::stream::{
-    Encoder, Encoding, HEADER_SIZE, Object, Position, Record, TO_THE_END, Write, feature,
+    Encoder, Encoding, HEADER_SIZE, Object, Position, RawBegin, Record, Shape, TO_THE_END, Write,
+    feature,
 };
 use crate::format::{BlockId, ObjectId};
 use crate::object::changed::{self, Page, Since};
@@ -43,6 +46,8 @@ struct Output<'a, P> {
     peer: Option<&'a P>,
     /// Keeps the dataset that the open batch reads.
     pin: Option<Pin>,
+    /// Decrypts what the open batch reads.
+    key: Option<Arc<Key>>,
     batch: Batch,
     /// These run on while the peer is waited for, so none keeps a txg open for long.
     ahead: VecDeque<Task<(Batch, Result<Buffer>)>>,
@@ -53,7 +58,7 @@ struct Output<'a, P> {
 impl<'a, P: Peer> Output<'a, P> {
     fn new(pipeline: &'a Arc<Pipeline>, peer: Option<&'a P>) -> Self {
         let (batch, ahead, encoder) = Default::default();
-        Self { pipeline, peer, pin: None, batch, ahead, encoder, bytes: 0 }
+        Self { pipeline, peer, pin: None, key: None, batch, ahead, encoder, bytes: 0 }
     }
 
     /// The batch for records of about `length` bytes.
@@ -74,10 +79,10 @@ impl<'a, P: Peer> Output<'a, P> {
         let batch = std::mem::take(&mut self.batch);
         self.bytes += batch.len() as u64;
         let Some(peer) = self.peer else { return Ok(()) };
-        let (pipeline, pin) = (self.pipeline.clone(), self.pin.clone());
+        let (pipeline, pin, key) = (self.pipeline.clone(), self.pin.clone(), self.key.clone());
         if batch.len() > 0 {
             self.ahead.push_back(runtime::spawn(async move {
-                let bytes = reading(&pipeline, batch.read(&pipeline.store)).await;
+                let bytes = reading(&pipeline, batch.read(&pipeline.store, key.as_deref())).await;
                 drop(pin);
                 (batch, bytes)
             }));
@@ -105,8 +110,20 @@ struct Walker<'a, 'b, P> {
 struct Source<'a> {
     id: ObjectId,
     dnode: &'a Dnode,
+    /// Its bonus buffer, as the stream carries it.
+    bonus: &'a [u8],
     /// The block size that the stream gives it.
     piece: usize,
+}
+
+fn seal_of(pointer: &BlockPointer) -> Result<Seal> {
+    if pointer.is_big_endian() {
+        return Err(Error::Unsupported("sending a big-endian block raw".into()));
+    }
+    if !pointer.uses_crypt() {
+        damaged!("{pointer} is in an encrypted dataset, but has no MAC");
+    }
+    Ok(pointer.seal())
 }
 
 impl<P: Peer> Walker<'_, '_, P> {
@@ -117,25 +134,36 @@ impl<P: Peer> Walker<'_, '_, P> {
         reading(pipeline, changed::page(&pipeline.store, dnode, since, blocks)).await
     }
 
-    async fn objects(&mut self, meta: &Dnode, data_piece: Option<usize>) -> Result<()> {
+    async fn objects(&mut self, objects: &Objects, data_piece: Option<usize>) -> Result<()> {
+        let (meta, is_raw) = (&objects.phys.meta_dnode, self.plan.raw.is_some());
         let (pipeline, per_block) = (self.output.pipeline, (meta.block_size / SLOT) as u64);
         let mut rest = self.first.object.0 / per_block..meta.max_block.0 + 1;
         while !rest.is_empty() {
             let page = self.page(meta, rest.clone()).await?;
             for change in &page.changes {
                 let numbers = change.blocks.start * per_block..change.blocks.end * per_block;
-                let block = tree::read_block(&pipeline.store, meta, BlockId(change.blocks.start));
+                let block = objects.read_block(meta, BlockId(change.blocks.start));
                 let block = reading(pipeline, block).await?;
-                let dnodes = block.map(|block| Dnode::decode_block(&block.bytes())).transpose()?;
+                let bytes = block.as_ref().map(|block| block.bytes()).unwrap_or_default();
+                if is_raw && block.is_some() {
+                    let (first, seal) = (ObjectId(numbers.start), seal_of(&change.pointer)?);
+                    self.output.put(Record::ObjectRange { first, seal }, &[]).await?;
+                }
                 let mut next_free = numbers.start;
-                for (slot, dnode) in dnodes.unwrap_or_default() {
+                for (slot, dnode) in Dnode::decode_block(&bytes)? {
                     let id = ObjectId(numbers.start + slot as u64);
                     self.free_objects(next_free..id.0).await?;
                     next_free = id.0 + dnode.slots() as u64;
                     if id >= self.first.object && self.plan.last.is_none_or(|it| id <= it.object) {
                         let own = data_piece.filter(|_| id == zvol::DATA);
                         let piece = own.unwrap_or(self.fit(dnode.block_size));
-                        self.object(&Source { id, dnode: &dnode, piece }).await?;
+                        let room = &bytes[slot * SLOT..][dnode.bonus_room()];
+                        let bonus = if is_raw {
+                            &room[..Shape::of(&dnode).bonus_room]
+                        } else {
+                            &dnode.bonus
+                        };
+                        self.object(&Source { id, dnode: &dnode, bonus, piece }).await?;
                     }
                 }
                 self.free_objects(next_free..numbers.end).await?;
@@ -166,9 +194,10 @@ impl<P: Peer> Walker<'_, '_, P> {
     }
 
     async fn object(&mut self, source: &Source<'_>) -> Result<()> {
-        let &Source { id, dnode, piece } = source;
-        let object = Object { block_size: piece, ..Object::describing(id, dnode) };
-        self.output.put(Record::Object(object), &dnode.bonus).await?;
+        let &Source { id, dnode, bonus, piece } = source;
+        let shape = self.plan.raw.as_ref().map(|_| Shape::of(dnode));
+        let object = Object { block_size: piece, shape, ..Object::describing(id, dnode) };
+        self.output.put(Record::Object(object), bonus).await?;
         // Where the stream's blocks are the larger, each is made of a group of ours.
         let (size, group) = (dnode.block_size as u64, (piece / dnode.block_size).max(1) as u64);
         let mut rest = 0..(dnode.max_block.0 + 1).next_multiple_of(group);
@@ -204,9 +233,19 @@ impl<P: Peer> Walker<'_, '_, P> {
         if let Some(pointer) = dnode.spill.filter(|pointer| !pointer.is_hole()) {
             pointer.validate()?;
             let length = pointer.lsize();
-            let read = self.read(id, SPILL_BLOCK, pointer, Form::Decoded { length, piece: length });
+            let (record, form, stored) = match self.encoding(source, &pointer)? {
+                encoding @ Encoding::Sealed(..) => {
+                    let object_type = pointer.object_type();
+                    let write = Write { object: id, object_type, offset: 0, length, encoding };
+                    (Record::SealedSpill(write), Form::Stored, pointer.psize())
+                }
+                _ => {
+                    (Record::Spill { object: id }, Form::Decoded { length, piece: length }, length)
+                }
+            };
+            let read = self.read(id, SPILL_BLOCK, pointer, form);
             let batch = self.output.batch(length).await?;
-            let start = batch.push(Record::Spill { object: id }, length);
+            let start = batch.push(record, stored);
             batch.fill_from(start, read);
         }
         Ok(())
@@ -220,6 +259,9 @@ impl<P: Peer> Walker<'_, '_, P> {
     /// The form in which the stream carries a block.
     fn encoding(&self, source: &Source<'_>, pointer: &BlockPointer) -> Result<Encoding> {
         let (kind, has) = (pointer.compression()?, |bit| self.plan.begin.features & bit != 0);
+        if self.plan.raw.is_some() {
+            return Ok(Encoding::Sealed(kind, seal_of(pointer)?));
+        }
         let is_understood = match kind {
             Compression::Off | Compression::Empty => false,
             Compression::Lz4 => has(feature::LZ4),
@@ -247,7 +289,7 @@ impl<P: Peer> Walker<'_, '_, P> {
         block: u64,
         pointer: BlockPointer,
     ) -> Result<()> {
-        let (&Source { id, dnode, piece }, length) = (source, source.dnode.block_size);
+        let (&Source { id, dnode, piece, .. }, length) = (source, source.dnode.block_size);
         pointer.validate()?;
         if pointer.lsize() != length || pointer.level() != 0 {
             damaged!("{pointer} should be block {block} of object {id}, of {length} bytes");
@@ -262,7 +304,7 @@ impl<P: Peer> Walker<'_, '_, P> {
             Encoding::Embedded(..) => {
                 return self.output.put(write(0, length), &pointer.embedded_payload()?).await;
             }
-            Encoding::Compressed(_) => Form::Stored,
+            Encoding::Compressed(_) | Encoding::Sealed(..) => Form::Stored,
             Encoding::Plain => Form::Decoded { length, piece },
         };
         let read = self.read(id, block, pointer, form);
@@ -312,9 +354,13 @@ impl<P: Peer> Walker<'_, '_, P> {
 async fn send_one<P: Peer>(output: &mut Output<'_, P>, plan: &Substream) -> Result<()> {
     let (pipeline, mut begin) = (output.pipeline, plan.begin.clone());
     output.pin = Some(plan.pin.clone());
-    let objects = reading(pipeline, Objects::open(pipeline.store.clone(), plan.root)).await?;
+    output.key = plan.encryption.key().cloned();
+    let open = Objects::open_as(pipeline.store.clone(), plan.root, plan.encryption.clone());
+    let objects = reading(pipeline, open).await?;
     let geometry = match begin.kind {
-        ObjsetKind::Volume => reading(pipeline, Geometry::read(&objects)).await?,
+        ObjsetKind::Volume if plan.raw.is_none() => {
+            reading(pipeline, Geometry::read(&objects)).await?
+        }
         _ => None,
     };
     let mut walker = Walker { output, plan, first: plan.first.unwrap_or(Position::START) };
@@ -322,16 +368,22 @@ async fn send_one<P: Peer>(output: &mut Output<'_, P>, plan: &Substream) -> Resu
     if data_piece > Some(SMALL_BLOCK) {
         begin.features |= feature::LARGE_BLOCKS;
     }
-    let payload = plan.first.map(Position::encode).unwrap_or_default();
+    let mut list = plan.first.map(Position::to_list);
+    if let Some((key, [from_ivset, to_ivset])) = plan.raw.clone() {
+        let ([portable_mac, _], meta) = (objects.phys.macs(), objects.phys.meta_dnode.clone());
+        RawBegin { key, portable_mac, meta, from_ivset, to_ivset }
+            .add_to(list.get_or_insert_default());
+    }
+    let payload = list.map(|list| list.encode_native()).unwrap_or_default();
     walker.output.put(Record::Begin(begin), &payload).await?;
-    walker.objects(&objects.phys.meta_dnode, data_piece).await?;
+    walker.objects(&objects, data_piece).await?;
     match plan.last {
         None => output.put(Record::End, &[]).await?,
         // A receiver takes a record only once the next header has vouched for it.
         Some(_) => output.put(Record::FreeObjects { first: ObjectId::NONE, count: 1 }, &[]).await?,
     }
     output.advance(0).await?;
-    output.pin = None;
+    (output.pin, output.key) = (None, None);
     Ok(())
 }
 

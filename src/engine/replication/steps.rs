@@ -12,10 +12,12 @@ use crate::error::{Result, fail, refuse};
 use crate::format::ObjectId;
 use crate::format::block_pointer::BlockPointer;
 use crate::format::feature::Feature;
+use crate::format::objset::ObjsetKind;
 use crate::format::stream::{Begin, Position, Snapshot};
+use crate::format::zil::REPLAY_NEEDED;
 use crate::jobs::Job;
 use crate::jobs::receive::{Intake, Progress, Receives};
-use crate::object::Objects;
+use crate::object::Encryption;
 use crate::pool::Caller;
 use crate::space::Prices;
 use crate::units::format_size;
@@ -39,6 +41,7 @@ pub(super) struct Partial {
     pub root: BlockPointer,
     /// What earlier attempts have taken of the stream.
     pub bytes: u64,
+    pub encryption: Encryption,
     _pin: Pin,
 }
 
@@ -51,6 +54,8 @@ pub(super) enum Remainder {
     },
     /// None if the stream changes nothing.
     Filesystem(Option<Image>),
+    /// All of it has been stored.
+    Raw,
 }
 
 /// The same, once it has been checked.
@@ -70,6 +75,15 @@ impl Engine {
     async fn catch_up(&mut self, head: &str, force: bool) -> Result<()> {
         let pool = &mut self.pool;
         let is_served = pool.dsl.find(head).is_ok_and(|id| pool.volumes.contains_key(&id));
+        if let Ok(id) = pool.dsl.find(head)
+            && !force
+            && pool.dsl.is_locked(pool.dsl.dataset(id)?.phys.dir)
+            && pool.log_header(id).await?.is_some_and(|log| log.flags & REPLAY_NEEDED != 0)
+        {
+            refuse!(
+                "destination {head} has writes in its log; loading its key replays them, and -F drops them"
+            );
+        }
         if !force && is_served {
             pool.check_replayed(|name| name == head)?;
             if pool.pipeline.has_records(pool.pipeline.gate.open()) {
@@ -80,7 +94,7 @@ impl Engine {
     }
 
     /// Refuses unless a commit has room for `blocks` of metadata, and for `bytes` more.
-    fn check_room(&self, dir: ObjectId, blocks: usize, bytes: usize) -> Result<()> {
+    pub(super) fn check_room(&self, dir: ObjectId, blocks: usize, bytes: usize) -> Result<()> {
         /// The MOS has three copies of everything, and its ZAPs are at least half full.
         const SPREAD: u64 = 6;
         /// What the pool's slop covers, as it does for any command.
@@ -136,7 +150,13 @@ impl Engine {
         let id = Box::pin(begun).await?;
         let dsl = &mut self.pool.dsl;
         let bytes = dsl.resume_token(id).map_or(0, |token| token.bytes);
-        let partial = Partial { id, root: dsl.dataset(id)?.phys.root, bytes, _pin: dsl.pin(id) };
+        let partial = Partial {
+            id,
+            root: dsl.dataset(id)?.phys.root,
+            bytes,
+            encryption: dsl.encryption(id),
+            _pin: dsl.pin(id),
+        };
         self.pool.refresh_changed_volumes().await?;
         Ok(partial)
     }
@@ -174,10 +194,6 @@ impl Engine {
         self.pool.refresh_changed_volumes().await.map(|()| remarks)
     }
 
-    async fn objects_of(&self, id: ObjectId) -> Result<Objects> {
-        Objects::open(self.pool.store.clone(), self.pool.dsl.dataset(id)?.phys.root).await
-    }
-
     /// Opens a partial volume for writing. `sent` is the stream's block size, and `chosen` the
     /// user's. Also returns the offset beyond which the volume has no data.
     pub(super) async fn open_intake(
@@ -187,7 +203,7 @@ impl Engine {
         chosen: Option<usize>,
     ) -> Result<(Arc<Intake>, u64)> {
         self.pool.check_writable()?;
-        let objects = self.objects_of(id).await?;
+        let objects = self.pool.dsl.objects(id).await?;
         let existing =
             objects.find(zvol::DATA).await?.map(|data| (data.block_size, data.max_block));
         let block_size = existing.map(|(size, _)| size).or(chosen).unwrap_or(sent);
@@ -225,6 +241,7 @@ impl Engine {
             volume,
             progress: Progress::default(),
             is_reblocked,
+            is_raw: matches!(objects.encryption(), Encryption::Raw),
             takes_lz4: features.is_active(Feature::Lz4Compress),
             takes_zstd: features.is_enabled(Feature::ZstdCompress),
         });
@@ -257,8 +274,20 @@ impl Engine {
         is_full: bool,
         remarks: &mut Vec<String>,
     ) -> Result<Completion> {
-        let (objects, dsl) = (self.objects_of(id).await?, &self.pool.dsl);
+        let (objects, dsl) = (self.pool.dsl.objects(id).await?, &self.pool.dsl);
         let (size, sent) = match remainder {
+            Remainder::Raw if objects.phys.kind != ObjsetKind::Volume => {
+                return Ok(Completion::Filesystem(None));
+            }
+            Remainder::Raw => match Geometry::read(&objects).await? {
+                Some(geometry)
+                    if geometry.size <= zvol::MAX_SIZE
+                        && objects.find(zvol::DATA).await?.is_some() =>
+                {
+                    return Ok(Completion::Volume(geometry));
+                }
+                _ => refuse!("the stream's volume has no size, or no data object"),
+            },
             Remainder::Filesystem(Some(image)) => {
                 dsl.check_image(&image)?;
                 self.check_room(dsl.dataset(id)?.phys.dir, image.block_count(), image.size())?;
@@ -349,6 +378,9 @@ impl Engine {
                 Completion::Filesystem(None) => {}
             }
             let snapshot = dsl.finish_receive(writer, finish, begin, &to.snapshot).await?;
+            if let Some(raw) = &to.encryption.raw {
+                remarks.extend(dsl.finish_raw(snapshot, raw).await?);
+            }
             remarks.extend(dsl.take_properties(head, properties).await?);
             remarks.extend(dsl.take_properties(snapshot, snapshot_properties).await?);
             for tag in holds {

@@ -18,6 +18,7 @@ pub struct Package {
     pub from: Option<String>,
     pub to: String,
     pub is_recursive: bool,
+    pub is_raw: bool,
     pub members: Vec<Member>,
 }
 
@@ -30,6 +31,7 @@ pub struct Member {
     /// A snapshot by which its parent can be recognised.
     pub parent: Option<Guid>,
     pub origin: Option<Guid>,
+    pub is_encryption_root: bool,
     /// None if the stream carries no properties.
     pub properties: Option<Properties>,
     pub snapshots: Vec<Snapshot>,
@@ -90,6 +92,9 @@ impl Member {
             .with("parentfromsnap", self.parent.unwrap_or_default().0);
         self.origin.into_iter().for_each(|origin| list.set("origin", origin.0));
         self.properties.iter().for_each(|all| list.set("props", encode_properties(all)));
+        if self.is_encryption_root {
+            list.set("is_encroot", Value::Flag);
+        }
         list.set("snaps", each(&|it| it.guid.0.into()));
         list.set("snapprops", each(&|it| encode_properties(&it.properties)));
         if self.snapshots.iter().any(|it| !it.holds.is_empty()) {
@@ -117,6 +122,7 @@ impl Member {
             name: list.need_string("name")?.into(),
             parent: guid("parentfromsnap"),
             origin: guid("origin"),
+            is_encryption_root: list.has("is_encroot"),
             properties: list.list("props").map(decode_properties),
             snapshots: snapshots.collect(),
         })
@@ -132,6 +138,9 @@ impl Package {
         let mut list = NvList::new();
         self.from.iter().for_each(|from| list.set("fromsnap", &**from));
         list.set("tosnap", &*self.to);
+        if self.is_raw {
+            list.set("raw", Value::Flag);
+        }
         if !self.is_recursive {
             list.set("not_recursive", Value::Flag);
         }
@@ -157,6 +166,7 @@ impl Package {
             from: list.string("fromsnap").map(String::from),
             to: list.need_string("tosnap")?.into(),
             is_recursive: !list.has("not_recursive"),
+            is_raw: list.has("raw"),
             members: members.collect::<Result<_, _>>()?,
         })
     }

@@ -31,7 +31,6 @@ fn mismatch() -> FormatError {
 /// Refuses by name what a stream needs and we do not have.
 fn check_features(features: u64) -> Result<(), FormatError> {
     let named = [
-        (feature::RAW, "raw streams of encrypted datasets (send -w) are not supported"),
         (feature::REDACTED, "redacted streams are not supported"),
         (feature::DEDUP, "deduplicated streams are not supported; 'zstream redup' converts them"),
         (feature::LONG_NAMES | feature::LARGE_MICROZAP, "it is of a file system that holds files"),

@@ -7,11 +7,12 @@ use super::bad;
 use crate::format::block_pointer::{MAX_BLOCK_SIZE, SECTOR};
 use crate::format::checksum::{Checksum, ChecksumKind, fletcher4};
 use crate::format::compress::Compression;
+use crate::format::crypt::Seal;
 use crate::format::dnode;
 use crate::format::object_type::ObjectType;
 use crate::format::objset::ObjsetKind;
 use crate::format::words::{self, place, u32_at};
-use crate::format::{FormatError, Guid, ObjectId};
+use crate::format::{BlockId, FormatError, Guid, ObjectId};
 
 pub const HEADER_SIZE: usize = 312;
 pub(super) const CHECKSUM_AT: usize = HEADER_SIZE - 32;
@@ -22,7 +23,9 @@ const MAGIC: u64 = 0x2_f5ba_cbac;
 const NAME_AT: usize = 56;
 const SUBSTREAM: u64 = 1;
 const PACKAGE: u64 = 2;
+const BIG_ENDIAN: u8 = 2;
 const HAS_SPILL: u8 = 4;
+const DNODES_PER_BLOCK: u64 = (dnode::BLOCK_SIZE / dnode::SLOT) as u64;
 /// The longest payload of a BEGIN record: enough to describe some 200,000 snapshots.
 pub(super) const MAX_DESCRIPTION: usize = 32 << 20;
 const MAX_EMBEDDED: usize = 112;
@@ -35,6 +38,7 @@ const FREE: u32 = 4;
 const END: u32 = 5;
 const SPILL: u32 = 7;
 const WRITE_EMBEDDED: u32 = 8;
+const OBJECT_RANGE: u32 = 9;
 
 pub(super) type Header = [u8; HEADER_SIZE];
 
@@ -67,6 +71,27 @@ pub struct Object {
     pub compress: u8,
     pub slots: u8,
     pub has_spill: bool,
+    /// Only in a raw stream.
+    pub shape: Option<Shape>,
+}
+
+/// The rest of what a dnode's MAC covers.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Shape {
+    pub indirect_shift: u8,
+    pub levels: u8,
+    pub pointers: u8,
+    pub max_block: BlockId,
+    /// The length of the payload: all the room for the bonus buffer, unless that is empty.
+    pub bonus_room: usize,
+}
+
+impl Shape {
+    pub fn of(dnode: &dnode::Dnode) -> Self {
+        let &dnode::Dnode { indirect_shift, levels, max_block, .. } = dnode;
+        let bonus_room = if dnode.bonus.is_empty() { 0 } else { dnode.bonus_room().len() };
+        Self { indirect_shift, levels, pointers: dnode.pointers.len() as u8, max_block, bonus_room }
+    }
 }
 
 /// How the payload of a write holds its bytes.
@@ -76,6 +101,8 @@ pub enum Encoding {
     Compressed(Compression),
     /// The contents of an embedded pointer, this long before they are padded to whole words.
     Embedded(Compression, usize),
+    /// As it is stored in an encrypted dataset.
+    Sealed(Compression, Seal),
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -107,6 +134,13 @@ pub enum Record {
     Spill {
         object: ObjectId,
     },
+    /// The same in a raw stream. Its offset is zero.
+    SealedSpill(Write),
+    /// In a raw stream, the block of dnodes whose objects follow.
+    ObjectRange {
+        first: ObjectId,
+        seal: Seal,
+    },
     End,
 }
 
@@ -128,6 +162,17 @@ fn compression(id: u8) -> Result<Compression, FormatError> {
 fn object_type(number: u32) -> Result<ObjectType, FormatError> {
     let known = u8::try_from(number).ok().map(ObjectType).filter(|kind| kind.is_valid());
     known.ok_or_else(|| bad(format!("unknown object type {number}")))
+}
+
+/// None in a stream that is not raw, which has zeros there.
+fn seal_at(header: &Header, at: usize, flags: u8) -> Result<Option<Seal>, FormatError> {
+    let seal = Some(Seal::from_bytes(&header[at..])).filter(|seal| *seal != Seal::default());
+    match seal {
+        Some(_) if flags & BIG_ENDIAN != 0 => {
+            Err(bad("raw blocks of big-endian machines are not supported"))
+        }
+        _ => Ok(seal),
+    }
 }
 
 impl Begin {
@@ -191,7 +236,35 @@ impl Object {
             compress: dnode.compress,
             slots: dnode.slots() as u8,
             has_spill: dnode.spill.is_some(),
+            shape: None,
         }
+    }
+
+    /// The dnode that a raw stream describes, with no blocks and a bonus buffer of zeros.
+    pub fn raw_dnode(&self) -> Result<dnode::Dnode, FormatError> {
+        let impossible = || bad(format!("no dnode has the shape of object {}", self.id));
+        let shape =
+            self.shape.filter(|it| (1..=3).contains(&it.pointers)).ok_or_else(impossible)?;
+        let dnode = dnode::Dnode {
+            levels: shape.levels,
+            bonus_type: self.bonus_type,
+            checksum: self.checksum,
+            compress: self.compress,
+            extra_slots: self.slots - 1,
+            max_block: shape.max_block,
+            pointers: vec![Default::default(); shape.pointers.into()].into(),
+            bonus: vec![0; self.bonus_length],
+            ..dnode::Dnode::new(
+                self.object_type,
+                self.block_size,
+                shape.indirect_shift,
+                ObjectType::NONE,
+                0,
+            )
+        };
+        dnode.check_reach()?;
+        let fits = Shape::of(&dnode) == shape && self.bonus_length <= shape.bonus_room;
+        fits.then_some(dnode).ok_or_else(impossible)
     }
 
     fn decode(header: &Header) -> Result<Self, FormatError> {
@@ -205,10 +278,18 @@ impl Object {
             compress: header[33],
             slots: header[34].max(1),
             has_spill: header[35] & HAS_SPILL != 0,
+            shape: (header[49] != 0).then(|| Shape {
+                indirect_shift: header[48],
+                levels: header[49],
+                pointers: header[50],
+                max_block: BlockId(words::get(header, 7)),
+                bonus_room: u32_at(header, 36) as usize,
+            }),
         };
         let size = usize::from(object.slots) * dnode::SLOT;
         let is_possible = object.object_type != ObjectType::NONE
             && size <= dnode::BLOCK_SIZE
+            && object.shape.is_none_or(|it| (object.bonus_length..size).contains(&it.bonus_room))
             && object.bonus_length <= size - dnode::CORE_SIZE - 128
             && (object.checksum == 0 || ChecksumKind::from_id(object.checksum).is_some())
             && (object.compress == 0 || Compression::from_id(object.compress).is_some());
@@ -220,11 +301,24 @@ impl Object {
 }
 
 impl Write {
+    /// Which block of an object a raw stream's write is.
+    pub fn sealed_block(&self, dnode: &dnode::Dnode) -> Result<BlockId, FormatError> {
+        let block = BlockId(self.offset / dnode.block_size as u64);
+        let is_block = matches!(self.encoding, Encoding::Sealed(..))
+            && (self.object_type, self.length) == (dnode.object_type, dnode.block_size)
+            && self.offset.is_multiple_of(self.length as u64)
+            && block <= dnode.max_block;
+        let wrong =
+            || bad(format!("a write to object {} is not one of its sealed blocks", self.object));
+        is_block.then_some(block).ok_or_else(wrong)
+    }
+
     /// The bytes that a payload stands for. `out` is `self.length` long.
     pub fn expand(&self, payload: &[u8], out: &mut [u8]) -> Result<(), FormatError> {
         let (kind, stored) = match self.encoding {
             Encoding::Plain => (Compression::Off, payload),
             Encoding::Compressed(kind) => (kind, payload),
+            Encoding::Sealed(..) => return Err(bad("it is not raw, yet has an encrypted block")),
             Encoding::Embedded(kind, length) => (kind, &payload[..length.min(payload.len())]),
         };
         crate::format::compress::decompress(kind, stored, out)
@@ -249,7 +343,8 @@ impl Record {
             },
             OBJECT => {
                 let object = Object::decode(header)?;
-                let length = object.bonus_length.next_multiple_of(8);
+                let padded = object.bonus_length.next_multiple_of(8);
+                let length = object.shape.map_or(padded, |shape| shape.bonus_room);
                 (Self::Object(object), length)
             }
             FREE_OBJECTS => (Self::FreeObjects { first: object, count: word(16) }, 0),
@@ -257,7 +352,17 @@ impl Record {
                 let length = block_length(word(32))?;
                 let (encoding, stored) = match header[50] {
                     0 => (Encoding::Plain, length),
-                    id => (Encoding::Compressed(compression(id)?), block_length(word(96))?),
+                    id => match (
+                        compression(id)?,
+                        seal_at(header, 104, header[49])?,
+                        block_length(word(96))?,
+                    ) {
+                        (Compression::Off, Some(_), stored) if stored != length => {
+                            return Err(bad(format!("{length} bytes are stored as {stored}")));
+                        }
+                        (kind, Some(seal), stored) => (Encoding::Sealed(kind, seal), stored),
+                        (kind, None, stored) => (Encoding::Compressed(kind), stored),
+                    },
                 };
                 if stored > length {
                     return Err(bad(format!("{length} bytes are compressed to {stored}")));
@@ -277,7 +382,19 @@ impl Record {
                 (Self::Write(write), stored.next_multiple_of(8))
             }
             FREE => (Self::Free { object, offset: word(16), length: word(24) }, 0),
-            SPILL => (Self::Spill { object }, block_length(word(16))?),
+            SPILL => match (seal_at(header, 48, header[32])?, block_length(word(16))?) {
+                (None, length) => (Self::Spill { object }, length),
+                (Some(seal), length) => {
+                    let encoding = Encoding::Sealed(compression(header[33])?, seal);
+                    let object_type = object_type(u32_at(header, 84))?;
+                    let write = Write { object, object_type, offset: 0, length, encoding };
+                    (Self::SealedSpill(write), block_length(word(40))?)
+                }
+            },
+            OBJECT_RANGE if word(16) == DNODES_PER_BLOCK && word(8).is_multiple_of(word(16)) => {
+                let seal = seal_at(header, 32, header[68])?.unwrap_or_default();
+                (Self::ObjectRange { first: object, seal }, 0)
+            }
             END => (Self::End, 0),
             other => return Err(bad(format!("a record of type {other} has no place in it"))),
         };
@@ -323,6 +440,13 @@ impl Encoder {
                 put_halves(&mut header, 16, &[kind, bonus, it.block_size as u32]);
                 put_halves(&mut header, 28, &[it.bonus_length as u32]);
                 place(&mut header, 32, &[it.checksum, it.compress, it.slots, flags]);
+                if let Some(Shape { indirect_shift, levels, pointers, max_block, bonus_room }) =
+                    it.shape
+                {
+                    put_halves(&mut header, 36, &[bonus_room as u32]);
+                    place(&mut header, 48, &[indirect_shift, levels, pointers]);
+                    put_words(&mut header, 56, &[max_block.0]);
+                }
                 OBJECT
             }
             Record::FreeObjects { first, count } => {
@@ -343,9 +467,12 @@ impl Encoder {
                     put_words(&mut header, 8, &fields);
                     // The block's own checksum is only for deduplicated streams.
                     header[48] = ChecksumKind::Off.id();
-                    if let Encoding::Compressed(kind) = encoding {
+                    if let Encoding::Compressed(kind) | Encoding::Sealed(kind, _) = encoding {
                         header[50] = kind.id();
                         put_words(&mut header, 96, &[stored]);
+                    }
+                    if let Encoding::Sealed(_, seal) = encoding {
+                        place(&mut header, 104, &seal.to_bytes());
                     }
                     WRITE
                 }
@@ -357,6 +484,20 @@ impl Encoder {
             Record::Spill { object } => {
                 put_words(&mut header, 8, &[object.0, stored, guid]);
                 SPILL
+            }
+            Record::SealedSpill(Write { object, object_type, length, encoding, .. }) => {
+                put_words(&mut header, 8, &[object.0, length as u64, guid, 0, stored]);
+                if let Encoding::Sealed(kind, seal) = encoding {
+                    header[33] = kind.id();
+                    place(&mut header, 48, &seal.to_bytes());
+                }
+                put_halves(&mut header, 84, &[object_type.0.into()]);
+                SPILL
+            }
+            Record::ObjectRange { first, seal } => {
+                put_words(&mut header, 8, &[first.0, DNODES_PER_BLOCK, guid]);
+                place(&mut header, 32, &seal.to_bytes());
+                OBJECT_RANGE
             }
             Record::End => {
                 put_words(&mut header, 8, &self.sums.0);

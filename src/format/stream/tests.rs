@@ -23,9 +23,16 @@ fn package() -> Package {
         parent: Some(Guid(4)),
         origin: None,
         properties: Some(properties.into()),
+        is_encryption_root: true,
         snapshots: vec![snapshot],
     };
-    Package { from: Some("a".into()), to: "b".into(), is_recursive: true, members: vec![member] }
+    Package {
+        from: Some("a".into()),
+        to: "b".into(),
+        is_recursive: true,
+        is_raw: true,
+        members: vec![member],
+    }
 }
 
 /// A package with a record of each kind.
@@ -44,6 +51,7 @@ fn records() -> Records {
     let kind = ObjsetKind::Other(0);
     let outer = Begin { is_package: true, kind, to: Guid(0), from: None, ..begin.clone() };
     let dnode = Object {
+        shape: None,
         id: object,
         object_type,
         bonus_type: ObjectType::SA,
@@ -177,9 +185,7 @@ fn crafted_records_never_cause_a_panic() {
 
 #[test]
 fn what_a_receiver_lacks_is_refused_by_name() {
-    for (features, cause) in
-        [(feature::RAW, "raw"), (feature::REDACTED, "redacted"), (1 << 40, "unknown")]
-    {
+    for (features, cause) in [(feature::REDACTED, "redacted"), (1 << 40, "unknown")] {
         let Record::Begin(begin) = records().remove(2).0 else { panic!() };
         let header =
             Encoder::default().header(&Record::Begin(Begin { features, ..begin }), &[], None);

@@ -31,9 +31,9 @@ impl Position {
     pub const START: Self = Self { object: ObjectId(1), offset: 0 };
 
     /// The payload of a resumed stream's BEGIN record.
-    pub fn encode(self) -> Vec<u8> {
+    pub fn to_list(self) -> NvList {
         let list = NvList::new().with("resume_object", self.object.0);
-        list.with("resume_offset", self.offset).encode_native()
+        list.with("resume_offset", self.offset)
     }
 
     pub fn decode(payload: &[u8]) -> Result<Self, FormatError> {

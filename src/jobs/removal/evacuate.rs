@@ -64,9 +64,7 @@ impl Obstacle {
         if dataset.is_snapshot() {
             return Some(Self::Snapshot);
         }
-        if dsl.dir_of(id).ok()?.is_encrypted() {
-            return Some(Self::Unsupported);
-        }
+
         // A block's charged size depends on its vdev, so moving it would change its owner's quota
         // accounting.
         let objects = Objects::open(dsl.mos.store.clone(), dataset.phys.root).await.ok()?;
@@ -77,7 +75,7 @@ impl Obstacle {
         let owned =
             [ObjectType::PLAIN_FILE_CONTENTS, ObjectType::DIRECTORY_CONTENTS, ObjectType::SA];
         match of_dataset {
-            Some(Self::Snapshot | Self::Unsupported) => of_dataset,
+            Some(Self::Snapshot) => of_dataset,
             Some(Self::Files) if owned.contains(&pointer.object_type()) => of_dataset,
             _ if pointer.is_dedup() => Some(Self::Dedup),
             _ if pointer.checksum_kind().is_ok_and(|kind| !kind.is_supported()) => {
@@ -96,8 +94,7 @@ impl Obstacle {
                 "set dedup=off and run 'zublk vol rewrite'",
             ),
             Self::Unsupported => (
-                "it holds blocks that are encrypted, or have skein or edonr checksums, in these \
-                 datasets",
+                "it holds blocks that have skein or edonr checksums, in these datasets",
                 "copy them anew under OpenZFS",
             ),
             Self::Files => (

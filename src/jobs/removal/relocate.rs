@@ -6,7 +6,7 @@
 
 use std::collections::BTreeMap;
 
-use crate::block::{Batch, Policy, Store};
+use crate::block::{Batch, Block, Policy, Protection, Store};
 use crate::error::{Error, Result};
 use crate::format::block_pointer::{BlockPointer, Dva};
 use crate::format::compress::Compression;
@@ -14,7 +14,7 @@ use crate::format::dnode::Dnode;
 use crate::format::dsl::Bookmark;
 use crate::format::object_type::ObjectType;
 use crate::format::{BlockId, ObjectId};
-use crate::object::{Change, Ledger, Objects, Rewrite, Writer, tree};
+use crate::object::{Change, Encryption, Ledger, Objects, Rewrite, Writer, tree};
 use crate::runtime::Buffer;
 use crate::vdev::Class;
 
@@ -86,12 +86,17 @@ impl Mover<'_> {
             kind: crate::space::BlockKind::Data,
             is_damaged: false,
         };
-        let placed = match self.batch.add(store, tree, allocator, &policy, stored, None).await {
+        // The header of a gang is checksummed in another way if its block is protected.
+        let protection =
+            if old.uses_crypt() { Protection::Sealed(old.seal()) } else { Protection::None };
+        let block = Block { data: stored, protection, reusable: None, lent_at: None };
+        let placed = match self.batch.add_block(store, tree, allocator, &policy, block).await {
             Err(Error::NoSpace) => return Ok(None),
             placed => placed?,
         };
         let mut new = *old;
-        (0..3).for_each(|index| new.set_dva(index, Dva::default()));
+        let addresses = if old.is_encrypted() { 2 } else { 3 };
+        (0..addresses).for_each(|index| new.set_dva(index, Dva::default()));
         placed.dvas().enumerate().for_each(|(index, dva)| new.set_dva(index, dva));
         new.set_births(*txg, *txg);
         allocated.push(new);
@@ -146,6 +151,10 @@ pub async fn relocate(
     small_block: usize,
     to_move: Vec<BlockToMove>,
 ) -> Result<()> {
+    // No MAC covers an address, so all of them stay as they are, right or wrong.
+    if let Encryption::Unlocked(_) | Encryption::Unauthentic = objects.encryption() {
+        objects.set_encryption(Encryption::Locked);
+    }
     let batch = Batch::new(&writer.tree, writer.txg, 1, 4096);
     let mut mover = Mover { writer, ledger, batch, small_block };
     let mut by_object: BTreeMap<_, Vec<_>> = BTreeMap::new();

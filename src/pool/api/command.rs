@@ -7,6 +7,8 @@ use super::{
     ChangedRange, DataError, DatasetInfo, DiffCursor, HistoryRecord, PoolStatus, Property, Query,
     Settings, VdevSpec, messages,
 };
+use crate::dataset::encryption::NewKey;
+use crate::format::crypt::{Derivation, WrappingKey};
 use crate::format::{Guid, Txg};
 
 messages! {
@@ -51,6 +53,8 @@ messages! {
         /// Gives [`Reply::Vdevs`].
         GetVdevs { vdevs: Vec<String> },
         ClearEvents,
+        /// Gives [`Reply::Keys`]: the encrypted datasets that are named, or else those of the pool.
+        Keys { name: Option<String>, recursive: bool },
     }
 
     pub enum DatasetCommand {
@@ -79,6 +83,12 @@ messages! {
         DestroyBookmark { name: String },
         /// Gives [`Reply::Affected`].
         AbortReceive { name: String },
+        /// `Create`, for a dataset that is to be an encryption root.
+        CreateWithKey { name: String, volume_size: Option<u64>, sparse: bool, parents: bool, properties: Settings, key: NewKey },
+        LoadKey { name: String, key: WrappingKey, dry_run: bool },
+        UnloadKey { name: String },
+        /// Without a key, the dataset inherits its parent's.
+        ChangeKey { name: String, properties: Settings, key: Option<NewKey> },
     }
 
     pub enum VdevCommand {
@@ -150,6 +160,16 @@ messages! {
         Properties(Vec<Property>),
         Vdevs(Vec<VdevProperties>),
         Split(Split),
+        Keys(Vec<KeyInfo>),
+    }
+
+    /// An encrypted dataset. The other fields are those of its encryption root.
+    pub struct KeyInfo {
+        pub name: String,
+        pub root: String,
+        pub derivation: Derivation,
+        pub location: String,
+        pub is_loaded: bool,
     }
 
     pub struct VdevProperties {
@@ -170,6 +190,12 @@ messages! {
         pub tag: String,
         /// Seconds since 1970.
         pub time: u64,
+    }
+}
+
+impl KeyInfo {
+    pub fn is_root(&self) -> bool {
+        self.name == self.root
     }
 }
 

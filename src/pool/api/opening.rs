@@ -3,6 +3,7 @@
 use std::path::PathBuf;
 
 use super::{Class, Health, VdevStatus, messages};
+use crate::dataset::encryption::NewKey;
 use crate::format::Guid;
 use crate::limits::Limits;
 
@@ -35,6 +36,8 @@ messages! {
         pub properties: Settings,
         /// Properties of the root dataset (`-O`).
         pub root_properties: Settings,
+        /// For a root dataset that is encrypted.
+        pub key: Option<NewKey>,
         pub force: bool,
         /// Checks everything and writes nothing.
         pub dry_run: bool,

@@ -1,6 +1,7 @@
 //! Sending and receiving streams, and listing what has changed.
 
 use super::{Settings, messages};
+use crate::dataset::encryption::NewKey;
 use crate::format::Guid;
 
 messages! {
@@ -35,6 +36,8 @@ messages! {
         pub compressed: bool,
         pub large_blocks: bool,
         pub embedded: bool,
+        /// Whether encrypted datasets are sent as they are stored.
+        pub raw: bool,
         pub dry_run: bool,
         /// Whether to work out a size that the space accounting does not give.
         pub needs_sizes: bool,
@@ -60,6 +63,8 @@ messages! {
         pub skip_holds: bool,
         /// `origin` and `volblocksize` among them.
         pub overrides: Settings,
+        /// If the overrides make the destination an encryption root.
+        pub key: Option<NewKey>,
         pub excluded: Vec<String>,
     }
 

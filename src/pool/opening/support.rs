@@ -30,7 +30,7 @@ pub fn support(feature: Feature) -> Support {
         AsyncDestroy | EmptyBpobj | Lz4Compress | SpacemapHistogram | EnabledTxg | HoleBirth
         | ExtensibleDataset | Sha512 | Blake3 | ZstdCompress | SpacemapV2 | LogSpacemap
         | DeviceRemoval | ObsoleteCounts | ZpoolCheckpoint | AllocationClasses | DeviceRebuild
-        | HeadErrlog | VdevZapsV2 | LargeBlocks | FilesystemLimits => Support::Used,
+        | HeadErrlog | VdevZapsV2 | LargeBlocks | FilesystemLimits | Encryption => Support::Used,
         // zublk lacks Skein and Edon-R, so it could not even read the log of a dataset that uses
         // them.
         BlockCloning | FastDedup | Skein | Edonr => Support::ReadOnly,

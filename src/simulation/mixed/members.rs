@@ -57,6 +57,7 @@ async fn other_history(world: &World, status: &PoolStatus, member: &str) -> Opti
         others.for_each(|other| machine.drive(&other.name).unplug());
     }
     let rig = Rig::import(&machine, &import_options()).await.ok()?;
+    crate::simulation::keys::unlock(&rig.pool).await.ok()?;
     let (queue, mut data) = (rig.pool.queue(), Buffer::new(64 << 10));
     data.fill(0x5a);
     let before = machine.drive(member).write_count();

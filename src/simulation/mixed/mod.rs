@@ -44,12 +44,14 @@ enum Operation {
     Marks,
     /// Send, receive and diff.
     Streams,
+    /// Changing, unloading and loading keys, if the pool is encrypted.
+    Keys,
     /// Long enough for the timers of the commit and the jobs.
     Idle,
 }
 
 /// Each with the weights that a seed may give it.
-const OPERATIONS: [(Operation, &[usize]); 12] = [
+const OPERATIONS: [(Operation, &[usize]); 13] = [
     (Operation::Harm, &[0, 6, 6, 12, 12, 24]),
     (Operation::Heal, &[1, 2, 4]),
     (Operation::ChangeMember, &[0, 2, 6]),
@@ -61,6 +63,7 @@ const OPERATIONS: [(Operation, &[usize]); 12] = [
     (Operation::Property, &[0, 1]),
     (Operation::Marks, &[0, 4, 16]),
     (Operation::Streams, &[0, 6, 24]),
+    (Operation::Keys, &[0, 1, 4]),
     (Operation::Idle, &[0, 1]),
 ];
 
@@ -148,6 +151,7 @@ impl Scenario for Mixed {
         (plan.operations, plan.own_share) = (12, [0.5, 0.8][random.usize(..2)]);
         plan.steps = [200, 400, 800, 2000][random.usize(..4)];
         plan.choose_caching(random);
+        plan.suite = (random.u8(..3) == 0).then(|| super::keys::choose_suite(random));
         for (operation, weights) in OPERATIONS {
             let weight = weights[random.usize(..weights.len())];
             self.operations.borrow_mut().extend(vec![operation; weight]);
@@ -178,6 +182,7 @@ impl Scenario for Mixed {
             Operation::Property => vdevs::set_property(world).await,
             Operation::Marks => Box::pin(self.marks.operate(world)).await,
             Operation::Streams => Box::pin(self.streams.operate(world)).await,
+            Operation::Keys => Box::pin(world.change_keys()).await,
             Operation::Idle => {
                 world.is_quiet.set(true);
                 runtime::sleep(Duration::from_millis(world.scaled(6000))).await;

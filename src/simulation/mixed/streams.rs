@@ -87,6 +87,7 @@ async fn unless_suspended<T>(world: &World, work: impl Future<Output = Result<T>
     log::info!("failed: {error}");
     let is_expected = matches!(error.root(), Error::Refused(_))
         || ["incomplete stream", "out of space"].iter().any(|it| error.to_string().contains(it));
+    assert!(!error.to_string().contains("authentication"), "{error}");
     assert!(is_expected || world.is_excused(&error), "{error}");
     None
 }
@@ -198,14 +199,20 @@ impl Streams {
         let (pool, is_full) =
             (world.pool(), from.is_none() && matches!(source, SendSource::Snapshot(_)));
         log::info!("sending {source:?} from {from:?}");
-        let options = SendOptions { from, compressed: world.chance(0.5), ..SendOptions::default() };
+        let raw = world.plan.suite.is_some() && world.chance(0.7);
+        let options = SendOptions {
+            from,
+            raw,
+            compressed: raw || world.chance(0.5),
+            ..SendOptions::default()
+        };
         let mut stream = unless_suspended(world, send(&pool, source, options)).await?;
         if world.chance(0.3) {
             stream.truncate(world.number(1..stream.len() as u64) as usize);
         }
         // Its snapshots have the guids of the modelled ones, so they are not served.
         let mut overrides = settings([("snapdev", "hidden")]);
-        if is_full && world.chance(0.3) {
+        if is_full && !raw && world.chance(0.3) {
             overrides
                 .extend(settings([("volblocksize", &(512 << world.number(0..=8)).to_string())]));
         }
@@ -219,6 +226,10 @@ impl Streams {
         };
         log::info!("{request:?}, with {} bytes", stream.len());
         let is_received = unless_suspended(world, receive(&pool, request, &stream)).await.is_some();
+        // A raw copy is an encryption root.
+        if world.plan.suite.is_some() && !world.is_suspended().await {
+            world.unlock().await;
+        }
         self.check(world, is_received && is_new).await
     }
 
@@ -248,6 +259,7 @@ impl Streams {
 impl Scenario for Streams {
     fn plan(&self, plan: &mut Plan, random: &mut fastrand::Rng) {
         (plan.lives, plan.own_share, plan.steps) = (12, 0.7, 2500);
+        plan.suite = random.bool().then_some(crate::format::crypt::Suite::DEFAULT);
         plan.choose_caching(random);
     }
 

@@ -43,6 +43,7 @@ async fn read_everything(world: &World, ballast: &Ballast, absent: &[&VdevStatus
     names.iter().for_each(|name| machine.drive(name).unplug());
     let imported = Rig::import(&machine, &import_options()).await;
     let rig = imported.unwrap_or_else(|error| panic!("no import without {names:?}: {error}"));
+    crate::simulation::keys::unlock(&rig.pool).await.expect("the keys");
     let models: Vec<_> = world.catalog.borrow().models().cloned().collect();
     for model in models {
         let volume = rig.volume(&model.name[POOL.len() + 1..]);

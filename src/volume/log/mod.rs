@@ -23,8 +23,9 @@ use arc_swap::ArcSwapOption;
 pub use reader::{LogContents, complete, read_log};
 pub use unreplayed::Unreplayed;
 
+use super::Volume;
 use super::changes::Marks;
-use crate::block::Policy;
+use crate::block::{Key, Policy};
 use crate::error::{Error, Result};
 use crate::format::block_pointer::BlockPointer;
 use crate::format::checksum::{Checksum, ChecksumKind};
@@ -93,6 +94,12 @@ pub struct Plan {
 
 fn first_verifier(dataset: ObjectId) -> Checksum {
     Checksum([runtime::random(), runtime::random(), dataset.0, 1])
+}
+
+/// An encrypted block gets its IV with its address, since the block before it holds its pointer.
+fn with_seal(key: Option<&Key>, mut pointer: BlockPointer) -> BlockPointer {
+    key.into_iter().for_each(|key| pointer.set_seal(&key.draw()));
+    pointer
 }
 
 async fn allocate(
@@ -184,12 +191,7 @@ impl Log {
 
     /// Gives `writer` the log blocks that its txg allocates and frees. A closed volume must not
     /// start a chain, because the `Volume` that replaces it would not know of the chain.
-    pub async fn plan(
-        &self,
-        writer: &mut Writer,
-        dataset: ObjectId,
-        may_start: bool,
-    ) -> Result<Plan> {
+    pub async fn plan(&self, writer: &mut Writer, volume: &Volume) -> Result<Plan> {
         let txg = writer.txg;
         let (mut plan, is_wanted) = {
             let chain = self.chain.lock();
@@ -210,8 +212,8 @@ impl Log {
                 .then(|| ZilHeader { log: first, ..ZilHeader::default() });
             (Plan { header, ends, start: None }, chain.is_wanted && (ends || chain.tail.is_none()))
         };
-        if is_wanted && may_start {
-            let verifier = first_verifier(dataset);
+        if is_wanted && !volume.is_closed() {
+            let verifier = first_verifier(volume.dataset);
             match allocate(
                 &writer.tree,
                 &writer.allocator,
@@ -224,6 +226,7 @@ impl Log {
             .await
             {
                 Ok(first) => {
+                    let first = with_seal(volume.key(), first);
                     writer.allocated.push(first);
                     (plan.header, plan.start) =
                         (Some(ZilHeader { log: first, ..ZilHeader::default() }), Some(first));

@@ -7,7 +7,7 @@
 use std::collections::HashSet;
 use std::time::Duration;
 
-use crate::block::Store;
+use crate::block::{Key, Store};
 use crate::dataset::zvol;
 use crate::error::{Context, Error, Result, damaged};
 use crate::format::block_pointer::BlockPointer;
@@ -47,6 +47,19 @@ pub(super) async fn read_if_written(
     }
 }
 
+/// A block of the log, decrypted if there is a key, and the pointer with which to take it apart.
+pub(super) async fn read_log_block(
+    store: &Store,
+    key: Option<&Key>,
+    pointer: &BlockPointer,
+) -> Result<Option<(Buffer, BlockPointer)>> {
+    let Some(mut bytes) = read_if_written(store, &store.tree(), pointer).await? else {
+        return Ok(None);
+    };
+    let opened = key.map_or(Ok(*pointer), |key| key.open_log(pointer, &mut bytes))?;
+    Ok(Some((bytes, opened)))
+}
+
 /// Rewrites a claimed block unchanged. A power cut may have left it on only some members, and the
 /// log must not get shorter when one of those fails.
 pub async fn complete(store: &Store, tree: &Tree, pointer: &BlockPointer) -> Result<()> {
@@ -64,6 +77,7 @@ pub async fn complete(store: &Store, tree: &Tree, pointer: &BlockPointer) -> Res
 /// Visits each block, the unwritten last one too, and then its records, while `visit` says to go on.
 pub(super) async fn walk(
     store: &Store,
+    key: Option<&Key>,
     header: &ZilHeader,
     mut visit: impl AsyncFnMut(Item<'_>) -> Result<bool>,
 ) -> Result<()> {
@@ -74,15 +88,14 @@ pub(super) async fn walk(
     } else {
         u64::MAX
     };
-    let tree = store.tree();
     let mut pointer = header.log;
     while !pointer.is_hole()
         && !pointer.is_embedded()
         && pointer.checksum().0[3] <= last_block
         && visit(Item::Block(pointer)).await?
     {
-        let Some(bytes) = read_if_written(store, &tree, &pointer).await? else { break };
-        let Some((next, records)) = zil::decode_block(&bytes, &pointer) else { break };
+        let Some((bytes, opened)) = read_log_block(store, key, &pointer).await? else { break };
+        let Some((next, records)) = zil::decode_block(&bytes, &opened) else { break };
         for record in records {
             let Some(record) = record.ok().filter(|record| record.sequence <= last_record) else {
                 return Ok(());
@@ -136,7 +149,7 @@ pub async fn read_log(
     let first_txg = if is_claimed { header.claim_txg } else { first_txg };
     let tree = store.tree();
     let (mut contents, mut seen) = (LogContents::default(), HashSet::new());
-    walk(store, header, async |item| {
+    walk(store, None, header, async |item| {
         match item {
             Item::Block(pointer) => {
                 if !seen.insert(pointer.dva(0))
@@ -183,7 +196,7 @@ impl Volume {
         until: Option<Duration>,
     ) -> Result<bool> {
         let (mut is_late, mut seen) = (false, 0);
-        walk(&self.pipeline.store, header, async |item| {
+        walk(&self.pipeline.store, self.key(), header, async |item| {
             let Item::Record(record) = item else { return Ok(true) };
             seen = record.sequence;
             if record.txg >= header.claim_txg && record.sequence > *last {
@@ -219,7 +232,7 @@ impl Volume {
             Body::Truncate { object, offset, length } => (object, offset, length, None),
             Body::Indirect { object, offset, pointer, .. } => {
                 block = Buffer::new(self.block_size);
-                store.read(&store.tree(), &pointer, &mut block).await?;
+                store.read_with(self.key(), &store.tree(), &pointer, &mut block).await?;
                 (object, offset - offset % block.len() as u64, block.len() as u64, Some(&*block))
             }
             Body::CloneRange | Body::Other { .. } => {

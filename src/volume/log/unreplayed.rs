@@ -14,7 +14,7 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 
-use super::reader::{Item, read_if_written, walk};
+use super::reader::{Item, read_log_block, walk};
 use crate::dataset::zvol;
 use crate::error::{Error, Result};
 use crate::format::VolumeOffset;
@@ -101,7 +101,7 @@ impl Volume {
             ranges: BTreeMap::new(),
         };
         let (mut block, size) = (BlockPointer::HOLE, self.block_size as u64);
-        walk(&self.pipeline.store, header, async |item| {
+        walk(&self.pipeline.store, self.key(), header, async |item| {
             let record = match item {
                 Item::Block(pointer) => {
                     block = pointer;
@@ -179,13 +179,13 @@ impl Volume {
                 Source::Zeros => part.fill(0),
                 Source::Block(pointer) => {
                     let mut block = Buffer::new(self.block_size);
-                    store.read(&store.tree(), &pointer, &mut block).await?;
+                    store.read_with(self.key(), &store.tree(), &pointer, &mut block).await?;
                     part.copy_from_slice(&block[start as usize % self.block_size..][..part.len()]);
                 }
                 Source::Copy(pointer, sequence) => {
-                    let block = read_if_written(store, &store.tree(), &pointer).await?;
-                    let copied = block.as_ref().and_then(|block| {
-                        let mut records = zil::decode_block(block, &pointer)?.1.flatten();
+                    let block = read_log_block(store, self.key(), &pointer).await?;
+                    let copied = block.as_ref().and_then(|(block, opened)| {
+                        let mut records = zil::decode_block(block, opened)?.1.flatten();
                         match records.find(|record| record.sequence == sequence)?.body {
                             Body::Copied { offset, data, .. } => {
                                 data.get(start.checked_sub(offset)? as usize..)?.get(..part.len())

@@ -10,8 +10,8 @@ use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 
 use smallvec::SmallVec;
 
-use super::{LogContents, allocate, first_verifier};
-use crate::block::Store;
+use super::{LogContents, allocate, first_verifier, with_seal};
+use crate::block::{Key, Store};
 use crate::dataset::property::SyncMode;
 use crate::dataset::zvol;
 use crate::error::Result;
@@ -88,7 +88,7 @@ impl Volume {
     fn patch_body<'a>(&self, staged: Staged, room: &mut &'a mut [u8]) -> Body<'a> {
         let range = staged.patch.range();
         let data = room.split_off_mut(..range.len()).expect("there is room for every patch");
-        staged.apply(&self.pipeline.journal, range.start, data);
+        staged.apply(self, range.start, data);
         let offset = self.start_of(staged.block).0 + range.start as u64;
         Body::Copied { object: zvol::DATA, offset, data }
     }
@@ -112,9 +112,10 @@ impl Volume {
             let (tree, allocator) = (&writer.tree, &writer.allocator);
             allocate(tree, allocator, txg, size, Class::Log, BlockKind::Metadata, verifier).await
         };
-        let first = next(zil::MIN_BLOCK, first_verifier(self.dataset)).await?;
+        let first =
+            with_seal(self.key(), next(zil::MIN_BLOCK, first_verifier(self.dataset)).await?);
         let Packed { blocks, tail, sequence } =
-            pack(&mut records, (first, 0), zil::MIN_BLOCK, next).await?;
+            pack(self.key(), &mut records, (first, 0), zil::MIN_BLOCK, next).await?;
         for some in blocks.chunks(WIDTH) {
             let tree = &writer.tree;
             join_each(some.iter(), |(pointer, bytes)| Store::write_copies(tree, pointer, bytes))
@@ -207,7 +208,7 @@ impl Volume {
             allocate(&tree, &queue.allocator, txg, size, class, BlockKind::Data, verifier).await
         };
         let Packed { blocks, tail, sequence } =
-            pack(&mut entries, (tail, sequence), zil::MAX_BLOCK, next).await?;
+            pack(self.key(), &mut entries, (tail, sequence), zil::MAX_BLOCK, next).await?;
         let has_no_data = vdevs.is_empty();
         blocks.iter().for_each(|(pointer, _)| note_vdevs(&mut vdevs, pointer));
         let is_chosen =
@@ -252,6 +253,7 @@ fn split_front<'a>(record: &mut zil::Record<'a>, room: usize) -> Option<zil::Rec
 /// Numbers records after `sequence`, and puts them into blocks of up to `largest` bytes from `tail`
 /// on. A write is split only if no block can hold it, so that a power cut keeps all of it or none.
 async fn pack(
+    key: Option<&Key>,
     mut rest: &mut [zil::Record<'_>],
     (mut tail, mut sequence): (BlockPointer, u64),
     largest: usize,
@@ -284,8 +286,10 @@ async fn pack(
             false => CHAIN_HEADER + remaining,
         };
         let next = allocate(size.min(largest), zil::successor_verifier(&tail)).await?;
+        let next = with_seal(key, next);
         bytes[used..].fill(0);
         zil::finish_block(&mut bytes, used, &tail, &next);
+        key.map_or(Ok(()), |key| key.seal_log(&tail, &mut bytes))?;
         blocks.push((std::mem::replace(&mut tail, next), bytes));
     }
     Ok(Packed { blocks, tail, sequence })

@@ -40,7 +40,8 @@ import_pool -o readonly=on tank
 pool export tank
 
 note "taken over"
-expect_output 'tank/secret/disk is not served: it is encrypted' says import_pool tank
+import_pool tank
+[[ ! -e /dev/zublk/tank/secret/disk ]] || fail "a locked volume has a device"
 pool wait -t free tank
 expect_equal "$(pool get -Hp -o value freeing tank)" 0 "bytes still to free"
 workload tank/v 60

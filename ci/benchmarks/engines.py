@@ -24,9 +24,12 @@ class Engine:
     def create(self, layout: list[str], disks: list[str]) -> None:
         run(*self.pool, "create", "-f", "-o", "ashift=12", self.pool_name, *layout, *disks)
 
-    def add_volume(self, name: str, mib: int, block: str, cache: str = "metadata") -> Target:
+    def add_volume(
+        self, name: str, mib: int, block: str, cache: str = "metadata", options: tuple[str, ...] = ()
+    ) -> Target:
         name = f"{self.pool_name}/{name}"
-        run(*self.vol, "create", "-s", "-V", f"{mib}M", "-b", block, "-o", f"primarycache={cache}", name)
+        options = ("-o", f"primarycache={cache}", *options)
+        run(*self.vol, "create", "-s", "-V", f"{mib}M", "-b", block, *options, name)
         run("udevadm", "wait", "--timeout=60", f"{self.links}/{name}")
         return Target(self.name, f"{self.links}/{name}", (*self.pool, "sync", self.pool_name))
 

@@ -54,6 +54,18 @@ def guest() -> None:
         compare("One RAM disk, no data cache", *targets, SEVEN_JOBS)
 
 
+def encryption() -> None:
+    with ram_disks(1, 2048) as sets:
+        targets = []
+        for engine, disks in zip((ZUBLK, OPENZFS), sets, strict=True):
+            engine.create([], disks)
+            targets.append(engine.add_volume("v", 256, "16K", options=measure.encrypted()))
+            fill(targets[-1])
+        compare("AES-256-GCM, one RAM disk, no data cache", targets[0], targets[1], SEVEN_JOBS)
+        ZUBLK.export()
+        OPENZFS.export()
+
+
 def aged() -> None:
     with pair([], 1, 1024, volume_mib=760) as targets:
         for target in targets:
@@ -167,5 +179,6 @@ if __name__ == "__main__":
     sections = {"guest": guest, "layouts": layouts, "gangs": gangs, "scrub": scrub, "removal": removal}
     sections |= latency.SECTIONS
     sections["streams"] = transfers
+    sections["encryption"] = encryption
     for section in sys.argv[1:]:
         sections[section]()

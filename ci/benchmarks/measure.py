@@ -101,6 +101,14 @@ def timed(target: Target, job: Job) -> Result:
     return once_through(target, job.with_options("--time_based", f"--runtime={SECONDS}"))
 
 
+def encrypted() -> tuple[str, ...]:
+    """The options for a volume with AES-256-GCM. Its key is a file in the current folder."""
+    with open("key", "wb") as file:
+        file.write(bytes(range(32)))
+    settings = ("encryption=aes-256-gcm", "keyformat=raw", f"keylocation=file://{os.path.abspath('key')}")
+    return tuple(word for setting in settings for word in ("-o", setting))
+
+
 def fill(target: Target, *options: str) -> None:
     once_through(target, WRITE_STREAM.with_options(*options))
 

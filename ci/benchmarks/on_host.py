@@ -38,8 +38,8 @@ class Pool:
     def members(self) -> Path:
         return Path(self.name).absolute()
 
-    def volume(self, name: str, size: int, block: str = "16K") -> Target:
-        quietly("zublk", "vol", "create", "-s", "-V", size, "-b", block, f"{self.name}/{name}")
+    def volume(self, name: str, size: int, block: str = "16K", options: tuple[str, ...] = ()) -> Target:
+        quietly("zublk", "vol", "create", "-s", "-V", size, "-b", block, *options, f"{self.name}/{name}")
         address = f"nbd+unix:///{self.name}/{name}?socket={run_folder() / self.name / 'nbd.sock'}"
         return Target("zublk", address, ("zublk", "pool", "sync", self.name))
 
@@ -91,6 +91,17 @@ def nbd() -> None:
         fill(ours)
         fill(theirs)
         compare("NBD, beside qcow2 with --cache=none", ours, theirs, RANDOM_JOBS)
+
+
+def encryption() -> None:
+    """Two pools, since a server with a key locks its memory."""
+    jobs = [*RANDOM_JOBS, measure.WRITE_4K, measure.WRITE_STREAM, measure.READ_STREAM]
+    with new_pool(4 * GIB, name="safe") as safe, new_pool(4 * GIB, name="clear") as clear:
+        ours = replace(safe.volume("v", GIB, options=measure.encrypted()), name="encrypted")
+        theirs = replace(clear.volume("v", GIB), name="unencrypted")
+        fill(ours)
+        fill(theirs)
+        compare("AES-256-GCM over NBD", ours, theirs, jobs)
 
 
 def growth() -> None:
@@ -177,4 +188,4 @@ if __name__ == "__main__":
     with tempfile.TemporaryDirectory(dir="/dev/shm") as folder:
         os.environ["ZUBLK_RUN_DIR"] = folder
         for section in sys.argv[1:]:
-            {"nbd": nbd, "fragmented": fragmented, "scale": scale}[section]()
+            {"nbd": nbd, "fragmented": fragmented, "scale": scale, "encryption": encryption}[section]()

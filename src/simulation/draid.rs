@@ -28,10 +28,13 @@ async fn offline(rig: &Rig, vdev: &str) -> Result<Reply> {
 #[test]
 fn each_spare_lets_it_lose_another_member() {
     script(async {
+        let geometry =
+            Geometry { children: 7, data: 3, parity: 1, spares: 2, groups: 5, ashift: 12 };
+        let lost = Vec::from_iter(geometry.columns(0..geometry.row_size()).map(|it| it.child));
         for (first, sequential) in [(0, true), (2, false)] {
             let (rig, data) = filled(Vdev::draid(1, 3, 2, 7)).await;
             for spare in 0..2 {
-                let vdev = member(&rig, first + spare);
+                let vdev = member(&rig, lost[first + spare]);
                 offline(&rig, &vdev).await.unwrap();
                 rig.machine.drive(&vdev).unplug();
                 replace(&rig, vdev, &format!("draid1-0-{spare}"), sequential).await.unwrap();

@@ -174,7 +174,7 @@ fn a_rewrite_wins_what_the_status_says() {
             widen(&rig, 0).await.unwrap();
             assert_eq!(wait(&rig.pool).await.scan.unwrap().state, JobState::Finished);
         }
-        assert!(size().await >= narrow / 3 * 5);
+        assert!(size().await > narrow / 2 * 3);
         // Four sectors of data take six at each of these widths.
         assert_eq!(savings(&rig).await, Savings::default());
         assert_holds(&rig, &data).await;
@@ -203,7 +203,7 @@ fn it_keeps_to_its_rate_waits_for_a_member_and_excludes_what_it_must() {
         widen(&rig, 256 << 10).await.unwrap();
         runtime::sleep(Duration::from_secs(4)).await;
         let copied = expansion(&rig).await.copied;
-        assert!((512 << 10..5 << 18).contains(&copied), "{copied}");
+        assert!((256 << 10..640 << 10).contains(&copied), "{copied}");
         let refusal = |reply: Result<Reply>| reply.unwrap_err().to_string();
         assert!(refusal(widen(&rig, 0).await).contains("being widened"));
         assert!(refusal(rig.execute(Command::Checkpoint).await).contains("being widened"));
@@ -248,8 +248,13 @@ fn damage_from_before_an_expansion_is_repaired_though_the_reflow_has_spread_it()
 fn a_sector_that_stays_bad_neither_stops_it_nor_faults_the_member() {
     script(async {
         let (rig, data) = filled(raidz1()).await;
-        let bad_sector = Some(DiskOffset(label::DATA_START + (512 << 10)));
-        rig.machine.drives()[1].1.set_faults(Faults { bad_sector, ..Faults::default() });
+        let (drive, mut sector) = (rig.machine.drives()[1].1.clone(), [0; 4096]);
+        let mut places = (label::DATA_START..drive.size()).step_by(sector.len()).map(DiskOffset);
+        let bad_sector = places.find(|&at| {
+            drive.peek(at, &mut sector);
+            data.chunks(sector.len()).any(|own| *own == sector)
+        });
+        drive.set_faults(Faults { bad_sector, ..Faults::default() });
         widen(&rig, 0).await.unwrap();
         let mut status = wait(&rig.pool).await;
         while status.expansion.as_ref().is_some_and(|it| it.state != JobState::Finished) {

@@ -173,8 +173,9 @@ impl Copier {
                 let burst = pace.burst(vdev, 1).await?;
                 let work =
                     async |_| self.copy_burst(&pipeline.store.tree(), space_maps, burst).await;
+                let passes = 1 + u64::from(reflow.marks().uses_scratch());
                 let bytes = context.holding(work).await?;
-                self.unpublished.set(self.unpublished.get() + bytes);
+                self.unpublished.set(self.unpublished.get() + bytes / passes);
                 context.charge(bytes);
                 if runtime::now() >= published_at + pipeline.limits.store_interval {
                     self.publish(context, &at_first).await?;

@@ -70,6 +70,11 @@ impl Marks {
         }
     }
 
+    /// Whether the sectors at `next` are copied twice: into the scratch area, and out of it.
+    pub fn uses_scratch(self) -> bool {
+        self.direction() != (Area::Narrow, Area::Wide)
+    }
+
     /// Where copies come from, and where they go.
     fn direction(self) -> (Area, Area) {
         match self.adopted {
@@ -211,7 +216,7 @@ impl Reflow {
     /// What may be copied before the next mark is adopted.
     pub fn window(&self, geometry: Geometry, end: u64) -> Range<u64> {
         let marks = self.marks();
-        if marks.direction() != (Area::Narrow, Area::Wide) {
+        if marks.uses_scratch() {
             return marks.next..scratch_end(geometry);
         }
         // The copies have gained a sector in each row. A row that straddles the mark is still read

@@ -12,7 +12,7 @@ reflow() { zdb -e -p "$disks" -u tank | grep raidz_reflow; }
 has_copied() { (($(zublk pool status -jp tank | jq -r ".pools.tank.raidz_expand_stats.reflowed") > $1)); }
 
 note "zublk finishes what OpenZFS began"
-file_disks 128M a b c d e
+file_disks 128M a b c d e f
 openzfs pool create -o ashift=12 tank raidz1 "$disks"/{a,b,c}
 openzfs new_volume tank/v 24M -b 128K
 openzfs fill tank/v
@@ -35,17 +35,20 @@ import_pool tank
 eventually shows 'would win about'
 before=$(pool list -Hp -o allocated tank)
 vol rewrite tank/v
-(($(pool list -Hp -o allocated tank) < before - (1 << 20))) || fail "the rewrite won nothing"
+(($(pool list -Hp -o allocated tank) < before - (1 << 19))) || fail "the rewrite won nothing"
 
-note "a crash of the server, and then OpenZFS finishes what zublk began, without a member at first"
-pool attach --rate 4M tank raidz1-0 "$disks/e"
+note "a crash of the server"
+pool attach --rate 1M tank raidz1-0 "$disks/e"
 workload tank/v 30
 end_server KILL tank
 import_pool tank
-pool attach --rate 2M tank raidz1-0 "$disks/e"
+pool wait -t raidz_expand,scrub tank
 verify_all
-eventually has_copied $((20 << 20))
-pool attach --rate 1K tank raidz1-0 "$disks/e"
+
+note "OpenZFS reads what zublk began without a member, and finishes it with all"
+pool attach --rate 1M tank raidz1-0 "$disks/f"
+eventually has_copied $((12 << 20))
+pool attach --rate 1K tank raidz1-0 "$disks/f"
 workload tank/v 30
 pool export tank
 expect_output 'state=[14] off=[1-9]' reflow

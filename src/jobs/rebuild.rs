@@ -160,7 +160,7 @@ impl Copying {
                 let top = tree.top(id.vdev)?;
                 let (sources, ranges) = (sources(top), self.take(top, burst));
                 let targets = self.targets(top);
-                let copies = ranges.iter().cloned().map(async |range| match top.shape {
+                let copies = ranges.clone().into_iter().map(async |range| match top.shape {
                     Shape::Draid(geometry) => {
                         top.rebuild_rows(geometry, range, &targets, open).await
                     }

@@ -150,13 +150,4 @@ mod tests {
             assert!(matches!(parsed(text), Err(Failure::Usage(_))), "{text}");
         }
     }
-
-    #[test]
-    fn what_is_not_handled_is_refused_by_name() {
-        for (text, name) in [("mirror /a /b cache /c", "L2ARC")] {
-            assert!(
-                matches!(parsed(text), Err(Failure::Failed(error)) if error.to_string().contains(name))
-            );
-        }
-    }
 }

@@ -169,6 +169,13 @@ clone() { vol clone "$1" "$2"; cp "$(model "$1")" "$(model "$2")"; }
 roll_back() { vol rollback "$1"; cp "$(model "$1")" "$(model "${1%@*}")"; }
 destroy() { vol destroy "$1"; rm "$(model "$1")"; }
 
+# fill VOLUME: overwrites all of it with noise.
+fill() {
+  head -c "$(stat -c %s "$(model "$1")")" /dev/urandom >random
+  mv random "$(model "$1")"
+  dd if="$(model "$1")" of="$(device "$1")" bs=1M oflag=direct conv=fsync status=none
+}
+
 # workload VOLUME COUNT [--no-flush]
 workload() {
   local path

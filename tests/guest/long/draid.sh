@@ -3,11 +3,6 @@
 # shellcheck source=tests/guest/lib/harness.sh
 source "$STAGE/guest/lib/harness.sh"
 
-fill() {
-  head -c "$(stat -c %s "$(model "$1")")" /dev/urandom >"$(model "$1")"
-  dd if="$(model "$1")" of="$(device "$1")" bs=1M oflag=direct conv=fsync status=none
-}
-
 # spare MEMBER SPARE: the member is gone for good.
 spare() {
   pool offline tank "$disks/$1"

@@ -3,10 +3,6 @@
 # shellcheck source=tests/guest/lib/harness.sh
 source "$STAGE/guest/lib/harness.sh"
 
-fill() {
-  head -c "$(stat -c %s "$(model "$1")")" /dev/urandom >"$(model "$1")"
-  dd if="$(model "$1")" of="$(device "$1")" bs=1M oflag=direct conv=fsync status=none
-}
 shows() { [[ $(pool status tank) =~ $1 ]]; }
 reflow() { zdb -e -p "$disks" -u tank | grep raidz_reflow; }
 has_copied() { (($(zublk pool status -jp tank | jq -r ".pools.tank.raidz_expand_stats.reflowed") > $1)); }

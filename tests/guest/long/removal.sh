@@ -3,11 +3,6 @@
 # shellcheck source=tests/guest/lib/harness.sh
 source "$STAGE/guest/lib/harness.sh"
 
-fill() {
-  head -c "$(stat -c %s "$(model "$1")")" /dev/urandom >random
-  mv random "$(model "$1")"
-  dd if="$(model "$1")" of="$(device "$1")" bs=1M oflag=direct conv=fsync status=none
-}
 entries() { zublk inspect mapping -p -d "$disks" tank | awk '$1 == "vdev" { sum += $3 } END { print sum }'; }
 is_condensing() { zdb -e -p "$disks" -dd tank | grep '^Condensing indirect vdev' >/dev/null; }
 

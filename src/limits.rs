@@ -18,6 +18,10 @@ pub struct Limits {
     pub dropped_references: usize,
     /// The dedup table is written out early once this much of it has been edited.
     pub dirty_dedup_bytes: usize,
+    /// Entries in a `fast_dedup` table's logs, which are in memory. Further keys go to its ZAPs.
+    pub logged_dedup_entries: usize,
+    /// Txgs after which such a log is flushed, however short.
+    pub dedup_log_txgs: u64,
     /// Bytes in a scan's first round.
     pub first_scan_round: u64,
     /// A scan's rounds grow until they take about this long, which is the work that a restart repeats.
@@ -58,6 +62,8 @@ impl Default for Limits {
             reclaimed_blocks: 32 << 10,
             dropped_references: 32 << 10,
             dirty_dedup_bytes: 16 << 20,
+            logged_dedup_entries: 128 << 10,
+            dedup_log_txgs: 64,
             first_scan_round: 2 << 20,
             scan_round_time: Duration::from_secs(10),
             scan_queue_blocks: 128 << 10,

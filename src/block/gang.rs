@@ -16,7 +16,7 @@ use crate::format::gang::{self, HEADER_SIZE};
 use crate::format::object_type::ObjectType;
 use crate::runtime::{Buffer, join_bounded};
 use crate::space::Allocator;
-use crate::vdev::{Effort, Extent, Findings, Tree};
+use crate::vdev::{Effort, Extent, Findings, Top, Tree};
 
 /// Splitting 16 MiB into thirds reaches one sector in ten levels.
 const MAX_DEPTH: usize = 32;
@@ -47,6 +47,12 @@ fn header_of(pointer: &BlockPointer, children: &[BlockPointer]) -> Vec<u8> {
 }
 
 impl Store {
+    /// The size of a header of `dynamic_gang_header`. It takes no more space than a small one.
+    pub fn wide_header_size(tree: &Tree, pointer: &BlockPointer) -> usize {
+        let tops = pointer.dvas().filter_map(|dva| tree.top(dva.vdev).ok());
+        tops.map(Top::smallest_block).min().unwrap_or(0).max(HEADER_SIZE)
+    }
+
     pub(super) async fn gang_children(
         &self,
         tree: &Tree,
@@ -54,21 +60,20 @@ impl Store {
         effort: Effort,
         depth: usize,
     ) -> Result<(Vec<BlockPointer>, Findings)> {
-        let mut header = Buffer::new(Self::padded_size(tree, pointer, HEADER_SIZE));
-        let verify = |bytes: &[u8]| {
-            super::read::has_valid_embedded_checksum(
-                pointer,
-                ChecksumKind::GangHeader,
-                bytes,
-                gang::verifier(pointer),
-            )
+        let wide = Self::wide_header_size(tree, pointer);
+        let mut header = Buffer::new(Self::padded_size(tree, pointer, wide));
+        let (kind, verifier) = (ChecksumKind::GangHeader, gang::verifier(pointer));
+        // Only its checksum tells a header's size.
+        let size_of = |bytes: &[u8]| {
+            [HEADER_SIZE, wide].into_iter().find(|&size| {
+                super::read::has_valid_embedded_checksum(pointer, kind, &bytes[..size], verifier)
+            })
         };
+        let verify = |bytes: &[u8]| size_of(bytes).is_some();
         let findings =
-            self.fetch(tree, pointer, HEADER_SIZE, (&mut header).into(), effort, &verify).await?;
-        let children: Vec<_> = gang::decode(&header[..HEADER_SIZE])
-            .into_iter()
-            .filter(|child| !child.is_hole())
-            .collect();
+            self.fetch(tree, pointer, wide, (&mut header).into(), effort, &verify).await?;
+        let mut children = gang::decode(&header[..size_of(&header).ok_or(Error::Checksum)?]);
+        children.retain(|child| !child.is_hole());
         children.iter().try_for_each(BlockPointer::validate)?;
         let total: usize = children.iter().map(BlockPointer::psize).sum();
         if depth > MAX_DEPTH

@@ -1,6 +1,7 @@
 //! Reading and writing one block pointer: verify, heal, gang, encrypt.
 
 mod cache;
+mod cloned;
 mod data_cache;
 mod gang;
 mod key;
@@ -18,6 +19,7 @@ use arc_swap::ArcSwap;
 use crossbeam_utils::CachePadded;
 
 pub use cache::{Cache, Cached};
+pub use cloned::ClonedRegions;
 pub use data_cache::{Access, DataCache, Entry, Filling};
 pub use key::Key;
 pub use loan::Loan;
@@ -42,6 +44,7 @@ pub struct Store {
     /// The same, behind a reference count for each thread.
     local_trees: PerThread<ArcSwap<CachePadded<Arc<Tree>>>>,
     salt: OnceLock<Salt>,
+    cloned: ArcSwap<ClonedRegions>,
     pub cache: Cache,
     pub data: DataCache,
     /// What the two caches share. Data gets what metadata does not take.
@@ -71,6 +74,7 @@ impl Store {
             local_trees: PerThread::new(|| ArcSwap::from_pointee(tree.clone().into())),
             tree: ArcSwap::new(tree),
             salt: OnceLock::new(),
+            cloned: ArcSwap::default(),
             cache: Cache::new(loan::metadata_share(cache_size)),
             data: DataCache::new(shared_bytes),
             shared_bytes,
@@ -140,6 +144,14 @@ impl Store {
     pub fn keep(&self, cached: Arc<Cached>) {
         self.cache.insert(cached);
         self.data.set_capacity(self.unlent_bytes().saturating_sub(self.cache.size()));
+    }
+
+    pub fn cloned(&self) -> Arc<ClonedRegions> {
+        self.cloned.load_full()
+    }
+
+    pub fn set_cloned(&self, regions: ClonedRegions) {
+        self.cloned.store(Arc::new(regions));
     }
 
     pub fn set_salt(&self, salt: Salt) {

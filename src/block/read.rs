@@ -157,10 +157,6 @@ impl Store {
         if pointer.is_hole() || pointer.is_embedded() {
             damaged!("{pointer} has no block of its own");
         }
-        let kind = pointer.checksum_kind()?;
-        if !kind.is_supported() {
-            return Err(Error::Unsupported(format!("the checksum {}", kind.name())));
-        }
         let size = pointer.psize();
         let mut stored = Buffer::new(Self::padded_size(tree, pointer, size));
         let findings = if pointer.is_gang() {
@@ -331,7 +327,7 @@ impl Store {
             || pointer.is_embedded()
             || pointer.is_gang()
             || pointer.is_big_endian();
-        !is_special && pointer.checksum_kind().is_ok_and(ChecksumKind::is_supported)
+        !is_special && pointer.checksum_kind().is_ok()
     }
 
     /// Reads a metadata block through the cache.

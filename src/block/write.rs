@@ -35,7 +35,7 @@ pub struct Policy {
 }
 
 impl Policy {
-    pub(super) fn checksum_of(&self, store: &Store, stored: &[u8]) -> Checksum {
+    pub fn checksum_of(&self, store: &Store, stored: &[u8]) -> Checksum {
         let right = checksum::compute(self.checksum, stored, store.salt(), false);
         if self.is_damaged { right.complement() } else { right }
     }

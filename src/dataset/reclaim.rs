@@ -13,7 +13,6 @@ use std::time::Duration;
 use super::{Bucket, Dsl, deadlist};
 use crate::error::{Error, Result, damaged};
 use crate::format::block_pointer::BlockPointer;
-use crate::format::checksum::ChecksumKind;
 use crate::format::dsl::{Bookmark, BptreeEntry, BptreePhys};
 use crate::format::feature::Feature;
 use crate::format::key::DirectoryKey;
@@ -44,7 +43,9 @@ impl Allowance {
 
     fn free(&mut self, writer: &mut Writer, pointer: BlockPointer) {
         self.blocks = self.blocks.saturating_sub(1);
-        self.bytes = self.bytes.saturating_sub(Prices(&writer.tree).freeing(&pointer));
+        let prices = Prices(&writer.tree);
+        let table = if writer.store.cloned().may_hold(&pointer) { prices.dedup_entry() } else { 0 };
+        self.bytes = self.bytes.saturating_sub(prices.freeing(&pointer) + table);
         writer.freed.push(pointer);
     }
 }
@@ -132,19 +133,6 @@ impl Dsl {
         Ok(Some((queue, phys)))
     }
 
-    /// Finds a queued destroyed dataset whose checksum we do not support, and returns that
-    /// checksum.
-    pub async fn unreadable_queued_tree(&self) -> Result<Option<ChecksumKind>> {
-        let Some((queue, phys)) = self.tree_queue().await? else { return Ok(None) };
-        for index in phys.begin..phys.end {
-            let root = self.queued_tree(queue, index).await?.0.root;
-            if let Some(kind) = root.checksum_kind().ok().filter(|kind| !kind.is_supported()) {
-                return Ok(Some(kind));
-            }
-        }
-        Ok(None)
-    }
-
     async fn queued_tree(&self, queue: ObjectId, index: u64) -> Result<(BptreeEntry, Walk)> {
         let size = BptreeEntry::SIZE as u64;
         let entry =
@@ -163,10 +151,14 @@ impl Dsl {
     async fn live_blocks(&self, list: ObjectId) -> Result<Vec<BlockPointer>> {
         let mut counts = BTreeMap::new();
         bpobj::for_each(&self.mos, list, async |pointer| {
-            let (count, _) = counts
-                .entry((pointer.0[0], pointer.0[1], pointer.birth()))
-                .or_insert((0i64, pointer));
+            // OpenZFS cancels a free against any pointer to the same address, and clones of one block
+            // differ in their births. If the address was used again, the last block is the live one.
+            let first = pointer.dva(0);
+            let (count, last) = counts.entry((first.vdev, first.offset)).or_insert((0i64, pointer));
             *count += if pointer.0[11] & 1 == 0 { 1 } else { -1 };
+            if pointer.physical_birth() > last.physical_birth() {
+                *last = pointer;
+            }
             Ok(())
         })
         .await?;

@@ -43,9 +43,7 @@ pub(super) async fn describe(
         None if dataset.is_partly_received() => 0,
         _ => objects.dnode(DATA).await?.block_size,
     };
-    let lacked = dataset.features().find(|feature| {
-        matches!(feature, Feature::Skein | Feature::Edonr | Feature::RedactedDatasets)
-    });
+    let lacked = dataset.features().find(|&feature| feature == Feature::RedactedDatasets);
     let reason = if let Some(feature) = lacked {
         format!("it uses the feature {}", feature.name())
     } else if dataset.is_partly_received() {

@@ -132,6 +132,27 @@ impl PoolHandle {
         result.try_recv().map_err(|_| exported())
     }
 
+    /// Commits whatever `task` does. It returns the volume that it changed, with its new tree.
+    #[cfg(test)]
+    pub async fn commit_with(
+        &self,
+        task: impl AsyncFnOnce(
+            &mut crate::pool::Pool,
+            &mut crate::object::Writer,
+        )
+            -> Result<(crate::format::ObjectId, crate::format::dnode::Dnode)>
+        + Send
+        + 'static,
+    ) -> Result<()> {
+        self.call(async |Engine { pool, jobs }| {
+            let (id, data) =
+                pool.commit_with(jobs, async |pool, _, writer| task(pool, writer).await).await?;
+            pool.volumes[&id].set_committed(data);
+            Ok(())
+        })
+        .await
+    }
+
     /// Dropping the future stops a long command. Any other command is carried out all the same.
     pub async fn execute(&self, command: Command, caller: Caller) -> Result<Reply> {
         if command != Command::Status {

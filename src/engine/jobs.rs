@@ -76,6 +76,7 @@ macro_rules! jobs {
 // A rebuild and an expansion come before the scan, which starts a scrub in the txg that ends them.
 jobs! {
     reclaim: jobs::reclaim::Reclaim,
+    dedup_log: jobs::dedup_log::DedupLog,
     receives: jobs::receive::Receives,
     replay: jobs::replay::Replay,
     checkpoint_discard: jobs::checkpoint::CheckpointDiscard,

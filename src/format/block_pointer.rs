@@ -11,7 +11,7 @@
 //! |---|---|---|
 //! | 0 to 5 | `blk_dva` | Three addresses |
 //! | 6 | `blk_prop` | From bit 0: lsize (16 bits), psize (16), compression (7), embedded (1), checksum (8), type (8), level (5), crypt (1), dedup (1), little-endian (1) |
-//! | 7, 8 | `blk_prop2`, `blk_pad` | Nothing that we use |
+//! | 7, 8 | `blk_prop2`, `blk_pad` | In bit 63 of the first: rewritten, under `physical_rewrite` |
 //! | 9, 10 | `blk_birth_word` | The physical and the logical birth txg |
 //! | 11 | `blk_fill` | How many data blocks, or dnodes, lie beneath |
 //! | 12 to 15 | `blk_cksum` | The checksum of the block as it is stored |
@@ -99,6 +99,7 @@ impl fmt::Display for Dva {
 pub(super) const PROPERTIES: usize = 6;
 const SALT: usize = 4;
 const IV: usize = 5;
+const MORE_PROPERTIES: usize = 7;
 const PHYSICAL_BIRTH: usize = 9;
 const LOGICAL_BIRTH: usize = 10;
 const FILL: usize = 11;
@@ -119,6 +120,9 @@ const LITTLE_ENDIAN: Bits = Bits::new(63, 1);
 const EMBEDDED_LSIZE: Bits = Bits::new(0, 25);
 const EMBEDDED_PSIZE: Bits = Bits::new(25, 7);
 const EMBEDDED_KIND: Bits = CHECKSUM_KIND;
+
+/// In the second word of properties.
+const REWRITTEN: Bits = Bits::new(63, 1);
 
 const EMBEDDED_DATA: u64 = 0;
 const EMBEDDED_REDACTED: u64 = 2;
@@ -199,6 +203,12 @@ impl BlockPointer {
 
     pub fn is_dedup(&self) -> bool {
         self.property(DEDUP) != 0
+    }
+
+    /// Whether it leads to stored data, which is all that block cloning shares.
+    pub fn can_be_cloned(&self) -> bool {
+        !(self.is_hole() || self.is_embedded() || self.object_type().is_metadata())
+            && self.level() == 0
     }
 
     /// Whether the block is encrypted, authenticated, or above such blocks.
@@ -349,15 +359,21 @@ impl BlockPointer {
         Checksum(std::array::from_fn(|index| self.0[CHECKSUM + index]))
     }
 
-    /// The txg in which this reference was made.
+    /// The txg in which this reference was made, which says what snapshots share it.
     pub fn birth(&self) -> Txg {
+        let is_rewritten = REWRITTEN.of(self.0[MORE_PROPERTIES]) != 0;
+        if is_rewritten { self.physical_birth() } else { self.logical_birth() }
+    }
+
+    /// The txg in which the contents last changed. Only `zfs rewrite -P` makes it an earlier one.
+    pub fn logical_birth(&self) -> Txg {
         Txg(self.0[LOGICAL_BIRTH])
     }
 
     /// The txg in which the space was allocated. Dedup, cloning and remapping make it differ.
     pub fn physical_birth(&self) -> Txg {
         match self.0[PHYSICAL_BIRTH] {
-            txg if txg == 0 || self.is_embedded() => self.birth(),
+            txg if txg == 0 || self.is_embedded() => self.logical_birth(),
             txg => Txg(txg),
         }
     }
@@ -410,7 +426,15 @@ impl BlockPointer {
         self.0[LOGICAL_BIRTH] = logical.0;
         if !self.is_embedded() {
             self.0[PHYSICAL_BIRTH] = if physical == logical { 0 } else { physical.0 };
+            REWRITTEN.set(&mut self.0[MORE_PROPERTIES], 0);
         }
+    }
+
+    /// Marks it as moved in `txg`, with the same contents.
+    #[cfg(test)]
+    pub fn set_rewritten(&mut self, txg: Txg) {
+        self.set_births(self.logical_birth(), txg);
+        REWRITTEN.set(&mut self.0[MORE_PROPERTIES], 1);
     }
 
     /// The block inside an embedded pointer, still compressed.
@@ -497,7 +521,7 @@ impl fmt::Display for BlockPointer {
             write!(formatter, " {name}")?;
         }
         write!(formatter, " size={:x}L/{:x}P", self.lsize(), self.psize())?;
-        write!(formatter, " birth={}L/{}P", self.birth(), self.physical_birth())?;
+        write!(formatter, " birth={}L/{}P", self.logical_birth(), self.physical_birth())?;
         write!(formatter, " fill={}", self.fill())
     }
 }

@@ -4,7 +4,9 @@
 //! byte order of the writer, and `zec_cksum`. The checksum is taken while `zec_cksum` holds a
 //! *verifier*, which ties the block to its place, and then replaces the verifier.
 
+mod edonr;
 mod fletcher;
+mod skein;
 #[cfg(test)]
 mod tests;
 pub(super) mod timing;
@@ -127,28 +129,32 @@ impl ChecksumKind {
         }
     }
 
+    /// Whether it is one of those that a dedup table can go by.
+    pub fn is_cryptographic(self) -> bool {
+        matches!(self, Self::Sha256 | Self::Sha512 | Self::Skein | Self::Edonr | Self::Blake3)
+    }
+
     /// Whether the checksum is embedded in the block.
     pub fn is_embedded(self) -> bool {
         matches!(self, Self::Label | Self::GangHeader | Self::Zilog | Self::Zilog2)
     }
-
-    pub fn is_supported(self) -> bool {
-        !matches!(self, Self::Skein | Self::Edonr)
-    }
 }
 
 /// The checksum that a block pointer holds for `data`, which was written big-endian if
-/// `byteswap`. Kinds that are off or unsupported give zeros.
+/// `byteswap`. Kinds that are off give zeros.
 pub fn compute(kind: ChecksumKind, data: &[u8], salt: &Salt, byteswap: bool) -> Checksum {
     use ChecksumKind::*;
+    let in_order = |digest: u64| word(digest.to_le_bytes(), byteswap);
     match kind {
-        Off | NoParity | Skein | Edonr => Checksum::default(),
+        Off | NoParity => Checksum::default(),
         Fletcher2 | Zilog => fletcher::fletcher2(&[data], byteswap),
         Fletcher4 | Zilog2 if byteswap => fletcher::fletcher4_scalar(&[data], true),
         Fletcher4 | Zilog2 => fletcher4(data),
         Sha256 | Label | GangHeader => sha256(&[data]),
-        // These two are stored as plain bytes, so their words follow the writer's order.
+        // These are stored as plain bytes, so their words follow the writer's order.
         Sha512 => Checksum::from_bytes(&Sha512_256::digest(data).into(), byteswap),
+        Skein => Checksum(skein::keyed_hash(salt, data).map(in_order)),
+        Edonr => Checksum(edonr::salted_hash(salt, data).map(in_order)),
         Blake3 => Checksum::from_bytes(blake3::keyed_hash(salt, data).as_bytes(), byteswap),
     }
 }

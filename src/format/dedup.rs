@@ -1,13 +1,15 @@
-//! Keys and values of the classic dedup table. Of `fast_dedup`, only the log can be read.
+//! Keys and values of the dedup table, and the records of a `fast_dedup` table's log.
 //!
-//! The table (DDT) is a fat ZAP with keys of five words:
+//! The table (DDT) is a fat ZAP for each checksum and class, with keys of five words:
 //!
 //! | Part | Words |
 //! |---|---|
 //! | Key (`ddt_key_t`) | `ddk_cksum` (4); `ddk_prop`, with the sizes and the compression |
-//! | Value | Four slots of `ddp_dva` (6), `ddp_refcnt` and `ddp_phys_birth` |
+//! | Classic value | Four slots of `ddp_dva` (6), `ddp_refcnt` and `ddp_phys_birth` |
+//! | Flat value, of `fast_dedup` | One such slot, and `ddp_class_start` |
+//! | Log record | `dlr_info`, with its kind, length and class; a key; a flat value |
 //!
-//! A value is stored compressed, after one byte that names the compression and the byte order.
+//! A ZAP's value is stored compressed, after one byte that names the compression and the byte order.
 
 use super::block_pointer::{self, BlockPointer, CRYPT, Dva, SECTOR};
 use super::checksum::{Checksum, ChecksumKind};
@@ -22,16 +24,42 @@ const KEY_CRYPT: Bits = Bits::new(39, 1);
 
 /// In a value's first byte, whose other bits name the compression.
 const LITTLE_ENDIAN: u8 = 0x80;
-const ENTRY_SIZE: usize = 256;
+const CLASSIC_SIZE: usize = 256;
+const FLAT_SIZE: usize = 72;
 /// Old pools kept an extra copy of a much used block here. No pointer leads to it.
 pub const DITTO_SLOT: usize = 0;
+/// Where a flat entry's one slot is kept in memory.
+pub const FLAT_SLOT: usize = 1;
 const BUCKETS: usize = 64;
 
+const LOG_VERSION: Bits = Bits::new(0, 8);
 const LOG_FLUSHING: u64 = 1 << 8;
 const LOG_HAS_CHECKPOINT: u64 = 1 << 9;
 const RECORD_KIND: Bits = Bits::new(0, 8);
 const RECORD_LENGTH: Bits = Bits::new(8, 16);
+/// Zero if a ZAP has the key, and one if none has.
+const RECORD_STORAGE: Bits = Bits::new(48, 8);
+const RECORD_CLASS: Bits = Bits::new(56, 8);
 const ENTRY_RECORD: u64 = 1;
+pub const LOG_RECORD_SIZE: usize = 120;
+
+/// In the order in which a scan visits them.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[doc(alias = "ddt_class_t")]
+pub enum DedupClass {
+    /// Only old pools have it.
+    Ditto,
+    Duplicate,
+    Unique,
+}
+
+impl DedupClass {
+    pub const ALL: [Self; 3] = [Self::Ditto, Self::Duplicate, Self::Unique];
+
+    pub fn object_name(self, kind: ChecksumKind) -> String {
+        format!("DDT-{}-zap-{}", kind.name(), ["ditto", "duplicate", "unique"][self as usize])
+    }
+}
 
 /// What makes two blocks the same.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -93,6 +121,9 @@ pub struct DedupSlot {
     pub references: u64,
     #[doc(alias = "ddp_phys_birth")]
     pub birth: Txg,
+    /// When it was made, in seconds, by which OpenZFS prunes. Only a flat entry stores it.
+    #[doc(alias = "ddp_class_start")]
+    pub time: u64,
 }
 
 impl DedupSlot {
@@ -100,18 +131,40 @@ impl DedupSlot {
         self.birth != Txg(0)
     }
 
-    fn read(fields: &mut impl Iterator<Item = u64>) -> Self {
+    fn read(fields: &mut impl Iterator<Item = u64>, is_flat: bool) -> Self {
         let dvas = std::array::from_fn(|_| Dva::read(fields));
-        Self { dvas, references: u64::read(fields), birth: Txg::read(fields) }
+        let (references, birth) = (u64::read(fields), Txg::read(fields));
+        Self { dvas, references, birth, time: if is_flat { u64::read(fields) } else { 0 } }
+    }
+
+    fn write(&self, fields: &mut Vec<u64>, is_flat: bool) {
+        self.dvas.iter().for_each(|dva| dva.write(fields));
+        fields.extend([self.references, self.birth.0]);
+        fields.extend(is_flat.then_some(self.time));
     }
 }
 
-/// Slots by the number of copies that the writer asked for.
+/// Slots by the number of copies that the writer asked for, or only [`FLAT_SLOT`].
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[doc(alias = "ddt_univ_phys_t")]
 pub struct DedupEntry(pub [DedupSlot; 4]);
 
 impl DedupEntry {
+    pub fn flat(slot: DedupSlot) -> Self {
+        let mut entry = Self::default();
+        entry.0[FLAT_SLOT] = slot;
+        entry
+    }
+
+    /// The class that it belongs in, unless nothing refers to it.
+    pub fn class(&self) -> Option<DedupClass> {
+        match self.references() {
+            0 => None,
+            1 => Some(DedupClass::Unique),
+            _ => Some(DedupClass::Duplicate),
+        }
+    }
+
     pub fn slots(&self) -> impl Iterator<Item = &DedupSlot> {
         self.0.iter().filter(|slot| slot.is_used())
     }
@@ -135,36 +188,37 @@ impl DedupEntry {
     }
 
     /// The bytes of the table's value.
-    pub fn encode(&self) -> Vec<u8> {
-        let mut fields = Vec::with_capacity(ENTRY_SIZE / 8);
-        for slot in &self.0 {
-            slot.dvas.iter().for_each(|dva| dva.write(&mut fields));
-            fields.extend([slot.references, slot.birth.0]);
-        }
+    pub fn encode(&self, is_flat: bool) -> Vec<u8> {
+        let mut fields = Vec::with_capacity(CLASSIC_SIZE / 8);
+        let slots = if is_flat { &self.0[FLAT_SLOT..=FLAT_SLOT] } else { &self.0[..] };
+        slots.iter().for_each(|slot| slot.write(&mut fields, is_flat));
         let plain = words::to_bytes(&fields);
-        let mut packed = vec![0; compress::scratch_size(ENTRY_SIZE)];
+        let mut packed = vec![0; compress::scratch_size(plain.len())];
         let (kind, body) =
-            match compress::compress(Compression::Zle, &plain, &mut packed, ENTRY_SIZE - 1) {
+            match compress::compress(Compression::Zle, &plain, &mut packed, plain.len() - 1) {
                 Some(length) => (Compression::Zle, &packed[..length]),
                 None => (Compression::Off, &plain[..]),
             };
         [&[kind.id() | LITTLE_ENDIAN], body].concat()
     }
 
-    pub fn decode(value: &[u8]) -> Result<Self, FormatError> {
+    pub fn decode(value: &[u8], is_flat: bool) -> Result<Self, FormatError> {
         let bad = |reason: String| FormatError::new("dedup entry", reason);
         let (&prefix, body) = value.split_first().ok_or_else(|| bad("it is empty".into()))?;
-        let mut plain = [0; ENTRY_SIZE];
+        let plain = &mut [0; CLASSIC_SIZE][..if is_flat { FLAT_SIZE } else { CLASSIC_SIZE }];
         match Compression::from_id(prefix & !LITTLE_ENDIAN) {
-            Some(Compression::Off) if body.len() == ENTRY_SIZE => plain.copy_from_slice(body),
-            Some(Compression::Zle) => compress::decompress(Compression::Zle, body, &mut plain)?,
+            Some(Compression::Off) if body.len() == plain.len() => plain.copy_from_slice(body),
+            Some(Compression::Zle) => compress::decompress(Compression::Zle, body, plain)?,
             _ => return Err(bad(format!("{} bytes follow prefix {prefix:#x}", body.len()))),
         }
         if prefix & LITTLE_ENDIAN == 0 {
-            words::swap_array(&mut plain, 8);
+            words::swap_array(plain, 8);
         }
-        let fields = &mut (0..).map(|index| words::get(&plain, index));
-        Ok(Self(std::array::from_fn(|_| DedupSlot::read(fields))))
+        let fields = &mut (0..).map(|index| words::get(plain, index));
+        Ok(match is_flat {
+            true => Self::flat(DedupSlot::read(fields, true)),
+            false => Self(std::array::from_fn(|_| DedupSlot::read(fields, false))),
+        })
     }
 }
 
@@ -262,6 +316,21 @@ impl Histogram {
 }
 
 impl LogPhys {
+    /// An empty log.
+    pub fn new(first_txg: Txg, is_flushing: bool) -> Self {
+        let info = LOG_VERSION.with(1) | if is_flushing { LOG_FLUSHING } else { 0 };
+        Self { info, first_txg, ..Self::default() }
+    }
+
+    pub fn has_known_version(&self) -> bool {
+        LOG_VERSION.of(self.info) == 1
+    }
+
+    pub fn set_flushed(&mut self, last: &DedupKey) {
+        self.info |= LOG_HAS_CHECKPOINT;
+        self.checkpoint = last.words();
+    }
+
     pub fn is_flushing(&self) -> bool {
         self.info & LOG_FLUSHING != 0
     }
@@ -271,15 +340,47 @@ impl LogPhys {
     }
 }
 
-/// The entries in one block of a `fast_dedup` log. Each has a single slot.
-pub fn log_records(mut block: &[u8]) -> impl Iterator<Item = (DedupKey, DedupSlot)> {
-    std::iter::from_fn(move || {
+/// What a log record says of its key.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[doc(alias = "ddt_log_record_t")]
+pub struct Logged {
+    /// Unused once the entry has been pruned or freed.
+    pub slot: DedupSlot,
+    /// The ZAP that has an older value.
+    pub class: Option<DedupClass>,
+}
+
+impl Logged {
+    pub fn encode(&self, key: &DedupKey) -> Vec<u8> {
+        let info = RECORD_KIND.with(ENTRY_RECORD)
+            | RECORD_LENGTH.with(LOG_RECORD_SIZE as u64)
+            | RECORD_STORAGE.with(self.class.is_none().into())
+            | RECORD_CLASS.with(self.class.map_or(DedupClass::ALL.len() as u64, |it| it as u64));
+        let mut fields = [&[info], &key.words()[..]].concat();
+        self.slot.write(&mut fields, true);
+        words::to_bytes(&fields)
+    }
+}
+
+/// The records in one block of a `fast_dedup` log.
+pub fn log_records(mut block: &[u8]) -> Result<Vec<(DedupKey, Logged)>, FormatError> {
+    let mut records = Vec::new();
+    loop {
         let info = words::get(block, 0);
-        let record = block.split_off(..RECORD_LENGTH.of(info) as usize)?;
+        if RECORD_KIND.of(info) == 0 {
+            return Ok(records);
+        }
+        let class = DedupClass::ALL.get(RECORD_CLASS.of(info) as usize).copied();
+        let class = class.filter(|_| RECORD_STORAGE.of(info) == 0);
+        let is_known = RECORD_KIND.of(info) == ENTRY_RECORD
+            && (class.is_some() || RECORD_STORAGE.of(info) == 1);
+        let record = (block.split_off(..RECORD_LENGTH.of(info) as usize))
+            .filter(|record| is_known && record.len() >= LOG_RECORD_SIZE)
+            .ok_or_else(|| FormatError::new("dedup log record", format!("it begins {info:#x}")))?;
         let fields = &mut (1..).map(|index| words::get(record, index));
-        (RECORD_KIND.of(info) == ENTRY_RECORD && !record.is_empty())
-            .then(|| (DedupKey::from_words(Field::read(fields)), DedupSlot::read(fields)))
-    })
+        let key = DedupKey::from_words(Field::read(fields));
+        records.push((key, Logged { slot: DedupSlot::read(fields, true), class }));
+    }
 }
 
 #[cfg(test)]
@@ -297,6 +398,7 @@ mod tests {
                 dvas: std::array::from_fn(|_| Dva::from_words([rng.u64(..), rng.u64(..)])),
                 references: rng.u64(..),
                 birth: Txg(rng.u64(..)),
+                time: 0,
             },
         }))
     }
@@ -307,7 +409,7 @@ mod tests {
             let original = samples::pointer(&mut rng);
             let key = DedupKey::from_words(DedupKey::of(&original).words());
             let dvas = [0, 1, 2].map(|index| original.dva(index));
-            let slot = DedupSlot { dvas, references: 1, birth: original.birth() };
+            let slot = DedupSlot { dvas, references: 1, birth: original.birth(), time: 0 };
             let mut expected = original;
             expected.set_dedup(true);
             Bits::new(48, 8).set(&mut expected.0[6], ObjectType::DEDUP.0.into());
@@ -320,8 +422,10 @@ mod tests {
         let mut prefixes = std::collections::BTreeSet::new();
         for mut rng in cases(300) {
             let entry = sample(&mut rng);
-            prefixes.insert(entry.encode()[0]);
-            assert_eq!(DedupEntry::decode(&entry.encode()), Ok(entry));
+            prefixes.insert(entry.encode(false)[0]);
+            let flat = DedupEntry::flat(DedupSlot { time: rng.u64(..), ..entry.0[0] });
+            assert_eq!(DedupEntry::decode(&flat.encode(true), true), Ok(flat));
+            assert_eq!(DedupEntry::decode(&entry.encode(false), false), Ok(entry));
         }
         assert_eq!(prefixes, [0x82, 0x8e].into());
     }
@@ -340,23 +444,28 @@ mod tests {
     }
 
     #[test]
-    fn a_log_block_ends_at_its_first_bad_record() {
-        let record = |info| [&[info][..], &[1, 2, 3, 4, 5], &[0; 6], &[7, 8, 0]].concat();
-        for last in [0, 1, 120 << 8 | 2, 0xffff << 8 | 1] {
-            let block = words::to_bytes(&[record(120 << 8 | 1), record(last)].concat());
-            let slot = DedupSlot { references: 7, birth: Txg(8), ..DedupSlot::default() };
-            let expected = [(DedupKey::from_words([1, 2, 3, 4, 5]), slot)];
-            assert_eq!(log_records(&block).collect::<Vec<_>>(), expected);
+    fn a_log_block_ends_at_zeros_and_refuses_what_it_does_not_know() {
+        let record = |info| [&[info][..], &[1, 2, 3, 4, 5], &[0; 6], &[7, 8, 9]].concat();
+        let key = DedupKey::from_words([1, 2, 3, 4, 5]);
+        let slot = DedupSlot { references: 7, birth: Txg(8), time: 9, ..DedupSlot::default() };
+        for (place, class) in [(0x0200, Some(DedupClass::Unique)), (0x0301, None)] {
+            let first = record(place << 48 | 120 << 8 | 1);
+            assert_eq!(Logged { slot, class }.encode(&key), words::to_bytes(&first));
+            let read = |last| log_records(&words::to_bytes(&[&first[..], &record(last)].concat()));
+            assert_eq!(read(0), Ok(vec![(key, Logged { slot, class })]));
+            for last in [1, 120 << 8 | 2, 0xffff << 8 | 1, 3 << 56 | 120 << 8 | 1] {
+                assert!(read(last).is_err(), "{last:#x}");
+            }
         }
     }
 
     #[test]
     fn damage_is_refused_or_can_be_rewritten() {
         samples::survives_damage(
-            |rng| sample(rng).encode(),
+            |rng| sample(rng).encode(false),
             |bytes| {
-                let Ok(entry) = DedupEntry::decode(bytes) else { return false };
-                assert_eq!(DedupEntry::decode(&entry.encode()), Ok(entry));
+                let Ok(entry) = DedupEntry::decode(bytes, false) else { return false };
+                assert_eq!(DedupEntry::decode(&entry.encode(false), false), Ok(entry));
                 true
             },
         );

@@ -1,4 +1,4 @@
-//! The feature flags of OpenZFS 2.3.
+//! The feature flags of OpenZFS 2.4.
 
 const READONLY: u8 = 1;
 const IN_LABEL: u8 = 2;
@@ -128,6 +128,12 @@ features! {
     LargeMicrozap: "com.klarasystems:large_microzap", READONLY | PER_DATASET,
         [ExtensibleDataset, LargeBlocks],
         "Microzaps may exceed 128 KiB";
+    BlockCloningEndian: "com.truenas:block_cloning_endian", READONLY, [],
+        "Counts of clones read the same in either byte order";
+    DynamicGangHeader: "com.klarasystems:dynamic_gang_header", IN_LABEL, [],
+        "A gang header may fill its sector";
+    PhysicalRewrite: "com.truenas:physical_rewrite", READONLY | PER_DATASET, [ExtensibleDataset],
+        "A block can be moved without counting as changed";
 }
 
 impl Feature {
@@ -185,7 +191,7 @@ mod tests {
 
     #[test]
     fn every_feature_is_found_by_either_name() {
-        assert_eq!(Feature::ALL.len(), 44);
+        assert_eq!(Feature::ALL.len(), 47);
         for &feature in Feature::ALL {
             assert_eq!(Feature::from_guid(feature.guid()), Some(feature));
             assert_eq!(Feature::from_name(feature.name()), Some(feature));

@@ -5,12 +5,20 @@
 //! | 0 | Three block pointers, whose data, joined in order, is the block's |
 //! | 384 | Zeros |
 //! | 472 | An embedded checksum (`zio_eck_t`) |
+//!
+//! Under `dynamic_gang_header`, a header may instead fill the smallest allocation of its vdevs, with
+//! as many pointers as fit before the checksum. We read those, and write only the small kind.
 
 use super::block_pointer::BlockPointer;
 use super::checksum::{self, Checksum, ChecksumKind};
 
 pub const HEADER_SIZE: usize = 512;
-const CHILDREN: usize = 3;
+const CHILDREN: usize = capacity(HEADER_SIZE);
+
+/// How many pointers a header of `size` bytes holds.
+pub const fn capacity(size: usize) -> usize {
+    size.saturating_sub(checksum::TRAILER_SIZE) / BlockPointer::SIZE
+}
 
 /// What ties a header to its place. Every copy is checksummed with the first copy's address.
 pub fn verifier(pointer: &BlockPointer) -> Checksum {
@@ -29,13 +37,12 @@ pub fn encode(children: &[BlockPointer], verifier: Checksum, out: &mut [u8]) {
 }
 
 /// The children of a verified header of either byte order. Unused ones are holes.
-pub fn decode(header: &[u8]) -> [BlockPointer; CHILDREN] {
-    let swapped = checksum::is_big_endian_trailer(header, HEADER_SIZE);
-    std::array::from_fn(|index| {
-        let bytes = header.get(index * BlockPointer::SIZE..).unwrap_or_default();
-        let child = BlockPointer::from_bytes(bytes);
-        if swapped { BlockPointer(child.0.map(u64::swap_bytes)) } else { child }
-    })
+pub fn decode(header: &[u8]) -> Vec<BlockPointer> {
+    let swapped =
+        header.len() >= HEADER_SIZE && checksum::is_big_endian_trailer(header, header.len());
+    let places = header.chunks(BlockPointer::SIZE).take(capacity(header.len()));
+    let children = places.map(BlockPointer::from_bytes);
+    children.map(|it| if swapped { BlockPointer(it.0.map(u64::swap_bytes)) } else { it }).collect()
 }
 
 #[cfg(test)]
@@ -62,7 +69,7 @@ mod tests {
             ));
             let expected = [children[0], children[1], BlockPointer::HOLE];
             assert_eq!(decode(&header), expected);
-            assert_eq!(decode(&header[..rng.usize(256..HEADER_SIZE)]), expected);
+            assert_eq!(decode(&[&header[..384], &[0; 4096 - 384]].concat())[..3], expected);
             crate::format::words::swap_array(&mut header, 8);
             assert_eq!(decode(&header), expected);
         }

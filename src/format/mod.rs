@@ -2,6 +2,7 @@
 
 pub mod block_pointer;
 pub mod bookmark;
+pub mod brt;
 pub mod byteswap;
 pub mod checksum;
 pub mod compress;

@@ -28,6 +28,7 @@ states! {
         Exported = 1,
         Destroyed = 2,
         Spare = 3,
+        Cache = 4,
     }
 
     #[doc(alias = "pool_scan_func_t")]

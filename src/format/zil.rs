@@ -14,6 +14,8 @@
 //! | 144 | `zc_eck` | 64 | `lr_blkptr` (`lr_write_t`) |
 //! | 184 | Records | 192 | The data of a copied write |
 //!
+//! `lr_clone_range_t` has `lr_blksz` at byte 56, `lr_nbps` at 64, and its pointers from 72 on.
+//!
 //! A volume's log has `TX_WRITE`, `TX_TRUNCATE` and `TX_CLONE_RANGE` records.
 
 use super::block_pointer::BlockPointer;
@@ -41,7 +43,9 @@ pub(super) const USED_WORD: usize = 17;
 
 pub(super) const RECORD_HEADER: usize = 32;
 const WRITE_POINTER_AT: usize = 64;
+const CLONE_BLOCK_SIZE_AT: usize = 56;
 const CLONE_COUNT_AT: usize = 64;
+const CLONE_HEADER: usize = 72;
 const WRITE: u64 = 9;
 const TRUNCATE: u64 = 10;
 const CLONE_RANGE: u64 = 24;
@@ -99,12 +103,37 @@ pub enum Body<'a> {
         offset: u64,
         length: u64,
     },
-    /// Block cloning. Its contents are neither decoded nor encoded.
-    CloneRange,
+    /// Block cloning: from `offset` on, the blocks are those at `pointers`, which may be holes.
+    /// In an encrypted log only the pointers can be read, and the other fields are zero.
+    CloneRange {
+        object: ObjectId,
+        offset: u64,
+        length: u64,
+        block_size: u64,
+        pointers: Vec<BlockPointer>,
+    },
     /// Any other record, or one whose fields are encrypted. Only its kind is kept.
     Other {
         kind: u64,
     },
+}
+
+impl Body<'_> {
+    /// A clone as one write for each block, if its blocks have that size. Any other record as it is.
+    pub fn into_writes(self, size: u64) -> impl Iterator<Item = Self> {
+        let (other, object, start, pointers) = match self {
+            Self::CloneRange { object, offset, block_size, pointers, .. }
+                if block_size == size && offset.is_multiple_of(size) =>
+            {
+                (None, object, offset, pointers)
+            }
+            other => (Some(other), ObjectId::NONE, 0, Vec::new()),
+        };
+        other.into_iter().chain((0..).zip(pointers).map(move |(index, pointer)| {
+            let offset = start.saturating_add(index * size);
+            Self::Indirect { object, offset, length: size, pointer }
+        }))
+    }
 }
 
 impl Record<'_> {
@@ -114,7 +143,10 @@ impl Record<'_> {
             Body::Copied { data, .. } => WRITE_HEADER + data.len().next_multiple_of(8),
             Body::Indirect { .. } => WRITE_HEADER,
             Body::Truncate { .. } => TRUNCATE_SIZE,
-            Body::CloneRange | Body::Other { .. } => RECORD_HEADER,
+            Body::CloneRange { ref pointers, .. } => {
+                CLONE_HEADER + pointers.len() * BlockPointer::SIZE
+            }
+            Body::Other { .. } => RECORD_HEADER,
         }
     }
 
@@ -136,7 +168,13 @@ impl Record<'_> {
             Body::Truncate { object, offset, length } => {
                 (TRUNCATE, Some([object.0, offset, length]))
             }
-            Body::CloneRange => (CLONE_RANGE, None),
+            Body::CloneRange { object, offset, length, block_size, ref pointers } => {
+                words::put(out, CLONE_BLOCK_SIZE_AT / 8, block_size);
+                words::put(out, CLONE_COUNT_AT / 8, pointers.len() as u64);
+                let places = out[CLONE_HEADER..].chunks_mut(BlockPointer::SIZE);
+                pointers.iter().zip(places).for_each(|(pointer, out)| pointer.write_to(out));
+                (CLONE_RANGE, Some([object.0, offset, length]))
+            }
             Body::Other { kind } => (kind, None),
         };
         let header = [kind, size as u64, self.txg.0, self.sequence];
@@ -239,6 +277,7 @@ impl Reader {
         let least = match kind {
             WRITE => WRITE_HEADER,
             TRUNCATE => TRUNCATE_SIZE,
+            CLONE_RANGE => CLONE_HEADER,
             _ => RECORD_HEADER,
         };
         let bytes = (usize::try_from(size).ok().filter(|&size| size >= least))
@@ -266,7 +305,17 @@ impl Reader {
                 Body::Copied { object, offset, data }
             }
             TRUNCATE if !self.encrypted => Body::Truncate { object, offset, length },
-            CLONE_RANGE => Body::CloneRange,
+            CLONE_RANGE => {
+                let count = self.word(bytes, CLONE_COUNT_AT / 8);
+                let places = bytes[CLONE_HEADER..].chunks_exact(BlockPointer::SIZE);
+                if count > places.len() as u64 {
+                    return Err(bad(format!("it lacks the {count} pointers that it clones")));
+                }
+                let pointers = places.take(count as usize).map(|at| self.pointer(at)).collect();
+                let block_size =
+                    if self.encrypted { 0 } else { self.word(bytes, CLONE_BLOCK_SIZE_AT / 8) };
+                Body::CloneRange { object, offset, length, block_size, pointers }
+            }
             kind => Body::Other { kind },
         })
     }

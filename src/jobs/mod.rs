@@ -5,6 +5,7 @@
 //! asking again for `--accept-data-loss`.
 
 pub mod checkpoint;
+pub mod dedup_log;
 pub mod expansion;
 pub mod monitor;
 pub mod rebuild;

@@ -41,7 +41,7 @@ impl Hooks for Reclaim {
             let blocks = pool.pipeline.limits.reclaimed_blocks;
             let prices = Prices(&writer.tree);
             let each = prices.entries(MOS_COPIES)
-                + if pool.dedup.has_entries() { prices.dedup_entry() } else { 0 };
+                + if pool.has_shared_blocks() { prices.dedup_entry() } else { 0 };
             // Include room to free at least one gang block.
             let wanted = blocks as u64 * each + prices.mapping(zvol::MAX_BLOCK_SIZE);
             let reserve = &pool.pipeline.lease_queues.reserve;

@@ -31,7 +31,8 @@ impl Since {
     pub const EVER: Self = Self { txg: Txg(0), has_hole_births: false };
 
     fn includes(self, pointer: &BlockPointer) -> bool {
-        pointer.birth() > self.txg || (pointer.birth() == Txg(0) && !self.has_hole_births)
+        let birth = pointer.logical_birth();
+        birth > self.txg || (birth == Txg(0) && !self.has_hole_births)
     }
 }
 

@@ -27,6 +27,7 @@ struct Edit {
     /// Absent once freed.
     dnode: Option<Dnode>,
     blocks: BTreeMap<BlockId, Vec<u8>>,
+    is_table: bool,
 }
 
 pub struct Objects {
@@ -113,7 +114,7 @@ impl Objects {
             self.edits.insert(id, Edit { dnode, ..Edit::default() });
         }
         match self.edits.get_mut(&id) {
-            Some(Edit { dnode: Some(dnode), blocks }) => Ok((dnode, blocks)),
+            Some(Edit { dnode: Some(dnode), blocks, .. }) => Ok((dnode, blocks)),
             _ => damaged!("object {id} is used after being freed"),
         }
     }
@@ -257,6 +258,12 @@ impl Objects {
         self.write(id, first.saturating_mul(8), &words::to_bytes(values)).await
     }
 
+    /// Sends the blocks of an object that have been edited where the dedup table goes, although its
+    /// type does not say so.
+    pub fn place_as_table(&mut self, id: ObjectId) {
+        self.edits.entry(id).and_modify(|edit| edit.is_table = true);
+    }
+
     /// Writes the edits and a new objset block.
     pub async fn sync(&mut self, writer: &mut Writer, ledger: &mut Ledger) -> Result<()> {
         for mut dnode in std::mem::take(&mut self.detached_trees) {
@@ -278,10 +285,12 @@ impl Objects {
             let slots = &mut dnode_blocks.entry(block).or_default()[start..];
             match &mut edit.dnode {
                 Some(dnode) => {
+                    ledger.is_table = edit.is_table;
                     Self::store_blocks(writer, ledger, &self.encryption, dnode, edit.blocks)
                         .await
                         .at(|| format!("object {id}"))?;
                     self.encryption.encode(dnode, slots);
+                    ledger.is_table = false;
                 }
                 None => slots[..SLOT].fill(0),
             }

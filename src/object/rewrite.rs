@@ -106,8 +106,8 @@ impl Rewrite<'_> {
     }
 
     /// Remaps each pointer's first DVA through the mappings of removed vdevs, as long as it stays
-    /// in one piece. Gang and dedup pointers are skipped: a gang header's embedded checksum covers
-    /// its address, and the dedup table identifies a block by its address.
+    /// in one piece. Gang, dedup and cloned pointers are skipped: a gang header's embedded checksum
+    /// covers its address, and the tables identify a block by its address.
     fn remap(&mut self, row: &mut [BlockPointer]) {
         let tree = &self.writer.tree;
         let next_hop = |dva: Dva| {
@@ -120,7 +120,8 @@ impl Rewrite<'_> {
         if tree.tops.iter().all(|top| top.node.mapping.is_none()) {
             return;
         }
-        for pointer in row {
+        let cloned = self.writer.store.cloned();
+        for pointer in row.iter_mut().filter(|pointer| !cloned.may_hold(pointer)) {
             if pointer.is_hole() || pointer.is_embedded() || pointer.is_gang() || pointer.is_dedup()
             {
                 continue;

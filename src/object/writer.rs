@@ -29,6 +29,8 @@ pub struct Ledger {
     /// Whether a block written earlier in this txg may be overwritten. The MOS needs that to
     /// converge; a dataset's block may already belong to a snapshot.
     pub is_mos: bool,
+    /// Whether the object being written belongs in the dedup class, whatever its type.
+    pub(super) is_table: bool,
     /// The new blocks, less the killed ones that have been freed already.
     pub born: Usage,
     /// The per-dataset features that the new blocks need.
@@ -67,6 +69,8 @@ impl Ledger {
             self.born += after;
             match new.checksum_kind() {
                 Ok(ChecksumKind::Sha512) => _ = self.features.insert(Feature::Sha512),
+                Ok(ChecksumKind::Skein) => _ = self.features.insert(Feature::Skein),
+                Ok(ChecksumKind::Edonr) => _ = self.features.insert(Feature::Edonr),
                 Ok(ChecksumKind::Blake3) => _ = self.features.insert(Feature::Blake3),
                 _ => {}
             }
@@ -204,7 +208,10 @@ impl Writer {
                 (below, copies) if object_type == ObjectType::ZVOL && level < below => copies,
                 _ => ledger.copies,
             },
-            class: if object_type == ObjectType::DDT_ZAP { Class::Dedup } else { Class::Special },
+            class: match ledger.is_table || object_type == ObjectType::DDT_ZAP {
+                true => Class::Dedup,
+                false => Class::Special,
+            },
             small_block: 0,
             kind: BlockKind::Metadata,
             is_damaged: false,

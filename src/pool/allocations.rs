@@ -6,6 +6,7 @@
 use smallvec::SmallVec;
 
 use super::{Freed, Hooks, Pool};
+use crate::block::Store;
 use crate::error::{Context, Result};
 use crate::format::Txg;
 use crate::format::block_pointer::BlockPointer;
@@ -22,6 +23,17 @@ const GANG_READS: usize = 32;
 
 type Extents = SmallVec<[Extent; 3]>;
 
+/// Tells whether a block's space may outlive its pointer, for a clone of it or for the checkpoint.
+pub(super) fn may_be_kept(
+    store: &Store,
+    checkpoint: Option<Txg>,
+) -> impl Fn(&BlockPointer) -> bool + use<> {
+    let cloned = store.cloned();
+    move |pointer| {
+        checkpoint.is_some_and(|txg| pointer.physical_birth() <= txg) || cloned.may_hold(pointer)
+    }
+}
+
 impl Pool {
     pub async fn record_allocations(
         &mut self,
@@ -34,12 +46,13 @@ impl Pool {
             let layout = self.space_maps.space.borrow().layout(&writer.tree);
 
             let allocated = std::mem::take(&mut writer.allocated);
-            let (plain, others) = layout.sort_blocks(Action::Allocate, &allocated, None)?;
+            let (plain, others) = layout.sort_blocks(Action::Allocate, &allocated, |_| false)?;
             self.record(writer.txg, plain).await?;
             self.record_other_allocations(writer, &layout, others).await?;
 
-            let (freed, kept_through) = (std::mem::take(&mut writer.freed), self.checkpoint.txg());
-            let (plain, others) = layout.sort_blocks(Action::Free, &freed, kept_through)?;
+            let freed = std::mem::take(&mut writer.freed);
+            let is_kept = may_be_kept(&self.store, self.checkpoint.txg());
+            let (plain, others) = layout.sort_blocks(Action::Free, &freed, is_kept)?;
             self.record(writer.txg, plain).await?;
             self.record_other_frees(hooks, writer, &layout, others).await?;
         }
@@ -97,7 +110,9 @@ impl Pool {
         let mut extents = Vec::new();
         for pointers in pointers.chunks(TURN) {
             let mut unreferenced = Vec::new();
-            for pointer in pointers {
+            let (dsl, limits) = (&mut self.dsl, &self.pipeline.limits);
+            let uncloned = self.clones.drop_references(dsl, writer, limits, pointers);
+            for pointer in &Box::pin(uncloned).await? {
                 let is_last = self.drop_reference(writer, pointer).await;
                 unreferenced
                     .extend(is_last.at(|| format!("freeing {pointer}"))?.then_some(*pointer));

@@ -30,7 +30,7 @@ struct Terms {
     /// A checkpoint keeps the blocks that an overwrite would free, so reservations cannot be
     /// honoured once usage exceeds the capacity.
     honours_reservations: bool,
-    has_dedup: bool,
+    has_shared_blocks: bool,
 }
 
 #[derive(Default)]
@@ -61,7 +61,7 @@ impl Pool {
     pub fn capacity(&self, is_counted: impl Fn(&Top) -> bool) -> u64 {
         let (size, _) = self.normal_size(is_counted);
         (size - slop(size))
-            .saturating_add(self.dedup.savings())
+            .saturating_add(self.savings())
             .saturating_sub(self.checkpoint.deflated_bytes(&self.store.tree()))
     }
 
@@ -133,7 +133,7 @@ impl Pool {
         Ok(Budget {
             accounts: chain,
             guarantee,
-            rates: volume.rates(Prices(&tree), self.dedup.has_entries()),
+            rates: volume.rates(Prices(&tree), self.has_shared_blocks()),
             kept_through: self.kept_through(id)?,
             has_checkpoint: self.checkpoint.txg().is_some(),
         })
@@ -149,7 +149,8 @@ impl Pool {
         let (tree, checkpoint) = (Arc::downgrade(&self.store.tree()), self.checkpoint.txg());
         let used = self.dsl.dir(self.dsl.root).map_or(0, |root| root.phys.used);
         let honours_reservations = checkpoint.is_none() || used <= self.dsl.capacity;
-        let terms = Terms { checkpoint, honours_reservations, has_dedup: self.dedup.has_entries() };
+        let terms =
+            Terms { checkpoint, honours_reservations, has_shared_blocks: self.has_shared_blocks() };
         let changed = std::mem::take(&mut self.dsl.backlog.budgets);
         let dirs = std::mem::take(&mut self.dsl.backlog.accounts).into_iter();
         let mut holders: Vec<_> =

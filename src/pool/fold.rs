@@ -15,6 +15,7 @@ use std::collections::BTreeMap;
 use std::ops::Range;
 use std::sync::Arc;
 
+use super::allocations::may_be_kept;
 use super::{Hooks, Pool};
 use crate::error::{Context, Result};
 use crate::format::dnode::Dnode;
@@ -148,9 +149,9 @@ impl Part {
         writer.drain().await?;
         let (allocated, freed);
         (allocated, writer.allocated) =
-            self.layout.sort_blocks(Action::Allocate, &writer.allocated, None)?;
-        (freed, writer.freed) =
-            self.layout.sort_blocks(Action::Free, &writer.freed, self.checkpoint)?;
+            self.layout.sort_blocks(Action::Allocate, &writer.allocated, |_| false)?;
+        let is_kept = may_be_kept(&writer.store, self.checkpoint);
+        (freed, writer.freed) = self.layout.sort_blocks(Action::Free, &writer.freed, is_kept)?;
         Ok(Outcome { volumes, allocated, freed })
     }
 }

@@ -36,8 +36,8 @@ pub trait Hooks {
         Ok(())
     }
 
-    /// Only for frees that take the slow way: of gang and dedup blocks, under a checkpoint, and on
-    /// vdevs that are leaving or gone. In `on_pass`, the metaslabs' changes have all of them.
+    /// Only for frees that take the slow way: of gang, dedup and cloned blocks, under a checkpoint,
+    /// and on vdevs that are leaving or gone. In `on_pass`, the metaslabs' changes have all of them.
     fn on_free(&mut self, _freed: &mut Freed) -> Result<()> {
         Ok(())
     }

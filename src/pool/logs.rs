@@ -3,8 +3,10 @@
 //! Invariant: every block that a log or the journal needs is leased before anything is allocated,
 //! and stays allocated until its writes are committed.
 
+use std::collections::HashSet;
 use std::sync::Arc;
 
+use super::unread::NEVER;
 use super::{Hooks, Pool};
 use crate::dataset::Contents;
 use crate::error::{Context, Error, Result, refuse};
@@ -27,6 +29,10 @@ pub struct LogChange {
     header: ZilHeader,
     /// All the claimed blocks. Those of committed txgs are already in the space maps.
     claimed: Vec<BlockPointer>,
+    /// The blocks that its records clone, which gain a reference.
+    cloned: Vec<BlockPointer>,
+    /// Those that were free. They are allocated again, and one of the log's pointers is their first.
+    revived: Vec<BlockPointer>,
     freed: Vec<BlockPointer>,
 }
 
@@ -123,12 +129,14 @@ impl Pool {
         Ok(headers.iter().any(|(id, header)| header.claim_txg != Txg(0) && !is_filesystem(*id)))
     }
 
-    /// The blocks of a log that the space maps have as allocated.
+    /// The blocks of a log that the space maps have as allocated, and the references that it holds.
     pub async fn log_blocks(&self, header: &ZilHeader) -> Result<LogContents> {
         // A rewind gives the checkpoint's uberblock a txg that its space maps never saw.
         let Uberblock { txg, checkpoint_txg, .. } = self.uberblock;
         let last = if checkpoint_txg == Txg(0) { txg } else { checkpoint_txg };
-        read_log(&self.store, header, last + 1, async |_| Ok(false)).await
+        let mut found = read_log(&self.store, header, last + 1, async |_| Ok(false)).await?;
+        found.cloned.retain(|_| ![Txg(0), NEVER].contains(&header.claim_txg));
+        Ok(found)
     }
 
     fn is_reachable(&self, pointer: &BlockPointer) -> bool {
@@ -197,6 +205,7 @@ impl Pool {
         }
         let (mut log_changes, volumes_with_losses) =
             (Vec::new(), self.pipeline.volumes_with_losses());
+        let mut cloned_earlier = Vec::new();
         for (dataset, header) in self.log_headers().await? {
             let (name, is_claimed) = (self.dsl.name(dataset), header.claim_txg != Txg(0));
             let is_served = self.volumes.contains_key(&dataset);
@@ -204,7 +213,9 @@ impl Pool {
                 dataset,
                 header: ZilHeader::default(),
                 claimed: Vec::new(),
-                freed: [contents.blocks, contents.data].concat(),
+                cloned: Vec::new(),
+                revived: Vec::new(),
+                freed: [contents.blocks, contents.data, contents.cloned].concat(),
             };
             let is_superseded = recovery == Recovery::Journal
                 && is_served
@@ -221,6 +232,9 @@ impl Pool {
                 note_loss(&found);
                 if !self.is_reachable(&header.log) {
                     log_changes.push(discard(found));
+                } else if header.claim_txg != NEVER {
+                    let checked = self.check_sources_are_allocated(&found.cloned_earlier).await;
+                    checked.at(|| format!("the log of {name}"))?;
                 }
                 continue;
             }
@@ -238,19 +252,23 @@ impl Pool {
                 .await
                 .at(|| format!("the log of {name}"))?;
             note_loss(&found);
-            if found.has_clones {
-                return Err(Error::Unsupported(format!(
-                    "the log of {name}, which clones blocks (feature block_cloning),"
-                )));
-            }
             if is_superseded || (is_served && found.records == 0) {
                 found.blocks.retain(|block| block.birth() < first_txg);
-                log_changes.push(discard(LogContents { data: Vec::new(), ..found }));
+                log_changes
+                    .push(discard(LogContents { blocks: found.blocks, ..Default::default() }));
             } else {
                 let header = found.claimed(&header, first_txg);
                 let claimed = [found.blocks, found.data].concat();
-                log_changes.push(LogChange { dataset, header, claimed, freed: Vec::new() });
+                let (cloned, revived, freed) = (found.cloned, Vec::new(), Vec::new());
+                log_changes.push(LogChange { dataset, header, claimed, cloned, revived, freed });
+                cloned_earlier.extend(found.cloned_earlier);
             }
+        }
+        // This comes last, so that it takes no space that a log needs.
+        let leased = Box::pin(self.lease_freed_sources(cloned_earlier)).await?;
+        let mut unowned: HashSet<_> = leased.iter().map(|pointer| pointer.dva(0)).collect();
+        for LogChange { cloned, revived, .. } in &mut log_changes {
+            revived.extend(cloned.extract_if(.., |pointer| unowned.remove(&pointer.dva(0))));
         }
         Ok(log_changes)
     }
@@ -260,7 +278,9 @@ impl Pool {
         writer: &mut Writer,
         log_changes: Vec<LogChange>,
     ) -> Result<()> {
-        for LogChange { dataset, header, claimed, freed } in log_changes {
+        for LogChange { dataset, header, claimed, cloned, revived, freed } in log_changes {
+            writer.allocated.extend(revived);
+            Box::pin(self.add_references(writer, &cloned)).await?;
             let writes = claimed.iter().map(|block| complete(&self.store, &writer.tree, block));
             join_bounded(CLAIM_WIDTH, writes).await.into_iter().collect::<Result<()>>()?;
             writer
@@ -272,7 +292,7 @@ impl Pool {
         Ok(())
     }
 
-    async fn set_log_header(
+    pub async fn set_log_header(
         &mut self,
         writer: &mut Writer,
         id: ObjectId,
@@ -294,7 +314,7 @@ impl Pool {
             .or_else(|error| if error.is_transient() { Err(error) } else { Ok(None) })?;
         let Some(header) = header else { return Ok(()) };
         let found = self.log_blocks(&header).await?;
-        writer.freed.extend(found.blocks.into_iter().chain(found.data));
+        writer.freed.extend(found.blocks.into_iter().chain(found.data).chain(found.cloned));
         self.set_log_header(writer, id, ZilHeader::default()).await
     }
 

@@ -9,6 +9,7 @@ pub mod api;
 pub mod audit;
 mod budgets;
 pub mod checkpoint;
+mod cloning;
 mod commit;
 pub mod config;
 pub mod dedup;

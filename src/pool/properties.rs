@@ -41,7 +41,8 @@ const FEATURE_ORDER: &str = "async_destroy empty_bpobj lz4_compress multi_vdev_c
     project_quota device_removal obsolete_counts zpool_checkpoint spacemap_v2 allocation_classes \
     resilver_defer bookmark_v2 redaction_bookmarks redacted_datasets bookmark_written log_spacemap \
     livelist device_rebuild zstd_compress draid zilsaxattr head_errlog blake3 block_cloning \
-    vdev_zaps_v2 redaction_list_spill raidz_expansion fast_dedup longname large_microzap";
+    vdev_zaps_v2 redaction_list_spill raidz_expansion fast_dedup longname large_microzap \
+    block_cloning_endian dynamic_gang_header physical_rewrite";
 
 /// Pool properties that have been checked.
 #[derive(Default)]
@@ -268,9 +269,6 @@ impl Pool {
         let bootfs = self.dsl.datasets.get(&bootfs).map(|_| Value::Text(self.dsl.name(bootfs)));
         let failmode = |it| FAILMODES.get(it as usize).map_or(Value::Number(it), |name| text(name));
         let quota = |it| if it == u64::MAX { text("auto") } else { Value::Limit(it) };
-        // A pool that has cloned blocks is only read, and its table of them is not.
-        let has_clones = self.dsl.mos.features.is_active(Feature::BlockCloning);
-        let uncloned = |name, value| figure(name, if has_clones { Value::Absent } else { value });
         let mut all = vec![
             figure("size", Value::Bytes(size)),
             figure("capacity", percent(u128::from(allocated) * 100)),
@@ -300,9 +298,9 @@ impl Pool {
             figure("load_guid", Value::Number(self.published.load_guid.0)),
             autotrim,
             setting("compatibility", in_config(ConfigKey::Compatibility), switch(false)),
-            uncloned("bcloneused", Value::Bytes(0)),
-            uncloned("bclonesaved", Value::Bytes(0)),
-            uncloned("bcloneratio", Value::Ratio(100)),
+            figure("bcloneused", Value::Bytes(self.clones.used())),
+            figure("bclonesaved", Value::Bytes(self.clones.savings())),
+            figure("bcloneratio", Value::Ratio(self.clones.ratio())),
             figure("dedup_table_size", Value::Bytes(self.dedup.table_size())),
             stored("dedup_table_quota", u64::MAX, &quota),
             figure("last_scrubbed_txg", Value::Number(report.last_scrubbed.0)),

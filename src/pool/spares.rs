@@ -1,4 +1,4 @@
-//! Hot spares, and the cache devices that OpenZFS may have given a pool.
+//! Hot spares, and cache devices, which are only labelled and listed for OpenZFS.
 //!
 //! An idle spare is not kept open, so that pools can share it. Its labels say
 //! whether it is still a spare, and are read again before it is used.
@@ -25,6 +25,10 @@ use crate::vdev::{Class, Kind, LabelSet, Leaf, Node, Tree, labels};
 
 /// The keys of the two lists, both in the MOS directory and inside each stored nvlist.
 const NAMES: [DirectoryKey; 2] = [DirectoryKey::Spares, DirectoryKey::L2Cache];
+
+/// For whoever adds a cache device.
+pub const CACHE_REMARK: &str = "zublk does not use cache devices (L2ARC); it keeps them for \
+    OpenZFS. A special vdev speeds metadata up.";
 
 #[derive(Default)]
 pub struct Spares {
@@ -71,10 +75,13 @@ impl Spares {
         Ok(())
     }
 
-    /// Adds spares that [`Pool::label_spares`] has labelled.
-    pub fn add(&mut self, spares: Vec<Node>) {
-        self.is_dirty[0] |= !spares.is_empty();
-        self.lists[0].extend(spares);
+    /// Adds spares and cache devices that [`Pool::label_spares`] has labelled.
+    pub fn add(&mut self, nodes: Vec<Node>) {
+        for node in nodes {
+            let list = usize::from(node.class == Class::Cache);
+            self.is_dirty[list] = true;
+            self.lists[list].push(Node { class: Class::Normal, ..node });
+        }
         self.without_spare.clear();
     }
 
@@ -89,7 +96,7 @@ impl Spares {
         self.without_spare.clear();
         for (node, leaf) in node.leaves().filter(|(_, leaf)| !leaf.is_distributed()) {
             let has_failed = leaf.health() == Health::Faulted;
-            if write_labels(node.guid, leaf).await.is_err() || has_failed {
+            if write_labels(node.guid, leaf, PoolState::Spare).await.is_err() || has_failed {
                 self.unusable.insert(node.guid);
             }
         }
@@ -109,6 +116,14 @@ impl Spares {
                 remark: Some(remark.into()),
                 ..described
             });
+        }
+        for cache in caches {
+            let (health, remark) = match unusable.contains(&cache.guid) {
+                true => (Health::Unavailable, Some("cannot open".into())),
+                false => (Health::Online, None),
+            };
+            let described = describe(cache, 0, Class::Cache, &report.remarks);
+            report.status.vdevs.push(VdevStatus { health, remark, ..described });
         }
         report.status.notices.extend(caches.iter().map(|cache| {
             format!(
@@ -150,10 +165,10 @@ fn is_in_use(tree: &Tree, guid: Guid) -> bool {
     tree.root.leaves().any(|(node, _)| node.guid == guid)
 }
 
-async fn write_labels(guid: Guid, leaf: &Leaf) -> Result<()> {
+async fn write_labels(guid: Guid, leaf: &Leaf, state: PoolState) -> Result<()> {
     let label = NvList::new()
         .with(ConfigKey::Version, FEATURES_VERSION)
-        .with(ConfigKey::State, u64::from(PoolState::Spare))
+        .with(ConfigKey::State, u64::from(state))
         .with(ConfigKey::Guid, guid.0)
         .with(ConfigKey::Path, &*leaf.path);
     labels::initialize(&Leaf::new(&leaf.path, leaf.disk.clone()), &label).await
@@ -177,10 +192,10 @@ impl Pool {
         Ok((path, disk))
     }
 
-    /// Checks again which spares are usable.
+    /// Checks again which spares and cache devices are usable.
     pub async fn check_spares(&mut self) {
         let mut unusable = BTreeSet::new();
-        for spare in &self.spares.lists[0] {
+        for spare in self.spares.lists.iter().flatten() {
             if spare.kind != Kind::DistributedSpare
                 && self.find_spare(spare, Access::Peek).await.is_err()
             {
@@ -205,8 +220,19 @@ impl Pool {
         spares.iter().any(|spare| is_named(spare, 0, name) && !is_in_use(&tree, spare.guid))
     }
 
-    /// Labels checked disks as hot spares, and closes them. This comes before the commit, so that a
-    /// bad spare does not suspend the pool.
+    /// Refuses a new disk that the pool lists as a cache device, which its labels do not say.
+    pub fn check_not_cache(&self, new: &Node) -> Result<()> {
+        for (_, leaf) in new.leaves() {
+            let is_same = |cache| self.host.is_same(path_of(cache), Path::new(&*leaf.path));
+            if self.spares.lists[1].iter().any(is_same) {
+                refuse!("{} is a cache device of this pool; remove that first", leaf.path);
+            }
+        }
+        Ok(())
+    }
+
+    /// Labels checked disks as hot spares or cache devices, and closes them. This comes before the
+    /// commit, so that a bad one does not suspend the pool.
     pub async fn label_spares(&self, spares: &mut [Node]) -> Result<()> {
         if let Some(known) = spares.iter().find(|spare| self.spare_at(path_of(spare)).is_some()) {
             refuse!("{} is a hot spare of this pool already", path_of(known).display());
@@ -214,9 +240,13 @@ impl Pool {
         for spare in spares {
             let Some(leaf) = spare.leaf.take() else { continue };
             self.host.wipe_foreign(Path::new(&*leaf.path))?;
-            write_labels(spare.guid, &leaf).await?;
+            let is_cache = spare.class == Class::Cache;
+            let state = if is_cache { PoolState::Cache } else { PoolState::Spare };
+            write_labels(spare.guid, &leaf, state).await?;
             spare.leaf = Some(Leaf::new(&leaf.path, None));
-            spare.config.set(ConfigKey::IsSpare, 1u64);
+            if !is_cache {
+                spare.config.set(ConfigKey::IsSpare, 1u64);
+            }
         }
         Ok(())
     }
@@ -269,7 +299,7 @@ impl Pool {
         }
         member.check_fit(&leaf)?;
         // It may have the uberblocks of a pool that it served before.
-        write_labels(guid, &leaf).await?;
+        write_labels(guid, &leaf, PoolState::Spare).await?;
         let mut node = spare.clone();
         node.set_leaf(leaf);
         node.config.set(ConfigKey::IsSpare, 1u64);

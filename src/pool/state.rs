@@ -10,6 +10,7 @@ use std::time::Duration;
 use super::active::Active;
 use super::budgets::Accounts;
 use super::checkpoint::{self, Checkpoint};
+use super::cloning::Clones;
 use super::commit::UnfinishedCommit;
 use super::config::Config;
 use super::dedup::Dedup;
@@ -65,6 +66,7 @@ pub struct Pool {
     pub(super) accounts: Accounts,
     pub checkpoint: Checkpoint,
     pub dedup: Dedup,
+    pub clones: Clones,
     pub history: History,
     pub multihost: Multihost,
     pub spares: Spares,
@@ -122,6 +124,7 @@ impl Pool {
             unreplayed: BTreeMap::new(),
             checkpoint: Checkpoint::default(),
             dedup: Dedup::default(),
+            clones: Clones::default(),
             history: History::default(),
             multihost: Multihost::default(),
             spares: Spares::default(),
@@ -143,7 +146,8 @@ impl Pool {
     /// Reads the state that the MOS keeps beside the datasets and the space maps: at import, and
     /// again after a failed commit. It writes nothing.
     pub async fn load(&mut self, hooks: &mut impl Hooks) -> Result<()> {
-        self.dedup = Dedup::load(&self.dsl.mos).await?;
+        self.dedup = Box::pin(Dedup::load(&self.dsl.mos)).await?;
+        self.clones = Box::pin(Clones::load(&self.dsl.mos)).await?;
         self.checkpoint = Checkpoint::load(&self.dsl.mos).await?;
         self.spares = Spares::load(&self.dsl.mos).await?;
         if self.store.is_writable() {

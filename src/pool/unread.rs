@@ -21,7 +21,7 @@ use crate::volume::log::read_log;
 
 /// The claim txg of a discarded log. No record is that late, so none is replayed. It is never
 /// stored.
-const NEVER: Txg = Txg(u64::MAX);
+pub(super) const NEVER: Txg = Txg(u64::MAX);
 
 impl Pool {
     /// Whether a head's log is to be left alone.

@@ -97,6 +97,7 @@ impl Pool {
         let top: &Top = tree.top(id)?;
         self.commit_with(hooks, async |pool, _, _| {
             pool.map_writer.free_vdev(&mut pool.dsl.mos, top).await?;
+            pool.clones.forget(&mut pool.dsl.mos, id).await?;
             if matches!(top.class(), Class::Special | Class::Dedup) {
                 pool.dsl.mos.decrement(Feature::AllocationClasses).await?;
             }

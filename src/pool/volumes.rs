@@ -49,9 +49,11 @@ impl Pool {
             let mut log = volume.log.plan(writer, &volume).await?;
             let mut data = None;
             if !folded.changes.is_empty() || log.header.is_some() {
+                let terms = (self.published.has_data_errors(), self.property("dedup_table_quota"));
                 let (dsl, limits) = (&mut self.dsl, &self.pipeline.limits);
-                let (changes, has_errors) = (&mut folded.changes, self.published.has_data_errors());
-                self.dedup.deduplicate(dsl, writer, limits, (id, changes), has_errors).await?;
+                self.dedup
+                    .deduplicate(dsl, writer, limits, (id, &mut folded.changes), terms)
+                    .await?;
                 let changed = self.change_volume(writer, id, folded, log.header.take()).await;
                 data = Some(changed.at(|| self.dsl.name(id))?);
                 self.record_allocations(hooks, writer).await?;
@@ -135,7 +137,7 @@ impl Pool {
         let mut tail =
             size / volume.block_size() as u64..volume.size().div_ceil(volume.block_size() as u64);
         let per_free =
-            volume.rates(Prices(&self.store.tree()), self.dedup.has_entries()).per_free();
+            volume.rates(Prices(&self.store.tree()), self.has_shared_blocks()).per_free();
         volume.set_size(size);
         // If the shrink fails, the volume gets its size back.
         self.dsl.backlog.volumes.datasets.insert(id);

@@ -12,7 +12,7 @@ use super::{engine_thread, remembered};
 use crate::error::Result;
 use crate::format::{Guid, label};
 use crate::pool::Caller;
-use crate::pool::api::{Class, Command, Health, PoolStatus, VdevCommand, VdevStatus};
+use crate::pool::api::{Command, Health, PoolStatus, VdevCommand, VdevStatus};
 
 const PLACES: [&str; 2] = ["/dev/disk/by-path", "/dev/disk/by-vdev"];
 
@@ -35,7 +35,7 @@ fn lacks_label(path: &str) -> Result<bool> {
 }
 
 fn is_gone(member: &VdevStatus) -> bool {
-    member.class != Class::Spare && matches!(member.health, Health::Unavailable | Health::Removed)
+    !member.class.is_auxiliary() && matches!(member.health, Health::Unavailable | Health::Removed)
 }
 
 impl Server {

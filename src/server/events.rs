@@ -163,7 +163,7 @@ struct ErrorCounts(BTreeMap<(Guid, &'static str), (u64, Option<Instant>)>);
 
 impl ErrorCounts {
     fn changes(&mut self, status: &PoolStatus, now: Instant) -> Vec<Change> {
-        let in_use = members(&status.vdevs).into_iter().filter(|it| it.class != Class::Spare);
+        let in_use = members(&status.vdevs).into_iter().filter(|it| !it.class.is_auxiliary());
         let counts = in_use.flat_map(|it| {
             let io = it.read_errors.saturating_add(it.write_errors);
             [("io", io), ("checksum", it.checksum_errors)]

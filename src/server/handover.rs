@@ -130,7 +130,7 @@ impl Server {
     fn check_members_in_place(&self) -> Result<()> {
         let Some(mut status) = self.status() else { refuse!("the pool is being exported") };
         // An idle spare is not kept open.
-        status.vdevs.retain(|vdev| vdev.class != crate::pool::api::Class::Spare);
+        status.vdevs.retain(|vdev| !vdev.class.is_auxiliary());
         let id = |path: &Path| path.metadata().ok().map(|facts| (facts.dev(), facts.ino()));
         let open = std::fs::read_dir("/proc/self/fd")?.flatten();
         let open = BTreeSet::from_iter(open.filter_map(|entry| id(&entry.path())));

@@ -21,10 +21,10 @@ use serde::{Deserialize, Serialize};
 
 use crate::engine::Ending;
 use crate::pool::api::{
-    ActivityKind, Command, Health, Notice, ReceiveRequest, Reply, SendRequest, VdevStatus,
+    ActivityKind, Class, Command, Health, Notice, ReceiveRequest, Reply, SendRequest, VdevStatus,
 };
 
-const VERSION: u32 = 3;
+const VERSION: u32 = 4;
 /// The socket buffer of the end that writes a stream.
 pub const STREAM_BUFFER: usize = 2 << 20;
 pub const LARGEST_REQUEST: u32 = 1 << 20;
@@ -89,6 +89,9 @@ pub fn for_version(version: u32, mut reply: Reply) -> Reply {
     }
     if let (Reply::Status(status), ..3) = (&mut reply, version) {
         status.activities.retain(|activity| activity.kind != ActivityKind::Initialize);
+    }
+    if let (Reply::Status(status), ..4) = (&mut reply, version) {
+        status.vdevs.retain(|vdev| vdev.class != Class::Cache);
     }
     reply
 }

@@ -7,12 +7,14 @@ use std::path::{Path, PathBuf};
 use super::ordering;
 use super::run_directory::{load, remove_file, save};
 use crate::error::Result;
-use crate::pool::api::{Health, ImportOptions, PoolStatus, VdevStatus};
+use crate::pool::api::{Class, Health, ImportOptions, PoolStatus, VdevStatus};
 
 const FOLDER: &str = "/var/lib/zublk";
 
 pub fn members(vdevs: &[VdevStatus]) -> Vec<&VdevStatus> {
     let here = vdevs.iter().filter(|vdev| vdev.children.is_empty() && vdev.name.starts_with('/'));
+    // Nothing waits for a cache device, or opens it.
+    let here = here.filter(|vdev| vdev.class != Class::Cache);
     here.chain(vdevs.iter().flat_map(|vdev| members(&vdev.children))).collect()
 }
 

@@ -288,7 +288,7 @@ impl World {
     fn random_property(&self) -> (&'static str, &'static str) {
         let choices: [(_, &[_]); 6] = [
             ("compression", &["off", "lz4", "lz4", "zle", "lzjb", "zstd-1", "gzip-1"]),
-            ("checksum", &["fletcher4", "fletcher4", "sha256", "blake3"]),
+            ("checksum", &["fletcher4", "fletcher4", "sha256", "blake3", "skein", "edonr"]),
             ("copies", &["1", "1", "2", if self.plan.suite.is_some() { "2" } else { "3" }]),
             (
                 "sync",

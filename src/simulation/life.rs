@@ -206,7 +206,11 @@ pub fn run_seed<S: Scenario>(seed: u64) -> Tally {
         if world.number(..).is_multiple_of(variable("ZUBLK_ZDB_SAMPLE").unwrap_or(ZDB_SAMPLE))
             && run.scenario.suits_zdb(&world)
         {
-            zdb::audit(machine);
+            if world.needs_recent_zdb.get() {
+                zdb::audit_recent(machine)
+            } else {
+                zdb::audit(machine)
+            }
         }
     }
     run.scenario.before_the_end(&world);

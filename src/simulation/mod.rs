@@ -7,6 +7,7 @@
 //!   `ZUBLK_FIRST_SEED` moves it to other seeds.
 //! - `ZUBLK_SEED=N` replays one seed; `RUST_LOG=info` or `debug` tells its story.
 //! - `ZUBLK_ZDB` names OpenZFS's zdb, which is given one crash image in `ZUBLK_ZDB_SAMPLE`.
+//!   `ZUBLK_RECENT_ZDB` names that of OpenZFS 2.4, for pools that use its features.
 //!
 //! A feature joins with a file that implements [`Scenario`], and a test that calls [`run`].
 
@@ -19,6 +20,7 @@ mod draid;
 mod durability;
 mod expansion;
 mod faults;
+mod foreign;
 mod full;
 mod imports;
 mod keys;

@@ -164,6 +164,6 @@ impl Oracle {
     }
 }
 
-fn version_of(sector: &[u8]) -> u64 {
+pub fn version_of(sector: &[u8]) -> u64 {
     u64::from_le_bytes(*sector.first_chunk().expect("a whole sector"))
 }

@@ -88,6 +88,8 @@ pub const SMALL_LIMITS: Limits = Limits {
     reclaimed_blocks: 64,
     dropped_references: 16,
     dirty_dedup_bytes: 32 << 10,
+    logged_dedup_entries: 64,
+    dedup_log_txgs: 3,
     first_scan_round: 256 << 10,
     scan_round_time: Duration::ZERO,
     scan_queue_blocks: 64,

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use super::rig::status_of;
 use crate::engine::PoolHandle;
-use crate::pool::api::{Class, Health, JobState, PoolStatus, VdevStatus};
+use crate::pool::api::{Health, JobState, PoolStatus, VdevStatus};
 use crate::runtime;
 
 pub fn below(vdev: &VdevStatus) -> Vec<&VdevStatus> {
@@ -18,7 +18,7 @@ pub fn members(vdev: &VdevStatus) -> impl Iterator<Item = &VdevStatus> {
 
 /// The top-level vdevs that have disks.
 pub fn tops(status: &PoolStatus) -> impl Iterator<Item = &VdevStatus> {
-    status.vdevs.iter().filter(|top| top.class != Class::Spare && top.kind != "indirect")
+    status.vdevs.iter().filter(|top| !top.class.is_auxiliary() && top.kind != "indirect")
 }
 
 /// The columns of a vdev, and how many of them it can lose.

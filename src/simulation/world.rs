@@ -31,6 +31,8 @@ pub struct World {
     pub is_heavy: Cell<bool>,
     /// While set, the clients send nothing new.
     pub is_quiet: Cell<bool>,
+    /// The pool may have what only zdb of OpenZFS 2.4 can judge.
+    pub needs_recent_zdb: Cell<bool>,
     pub(super) pool: RefCell<Option<PoolHandle>>,
     random: RefCell<fastrand::Rng>,
     moments: Cell<u64>,
@@ -47,6 +49,7 @@ impl World {
             may_break_reservations: Cell::new(false),
             is_heavy: Cell::new(false),
             is_quiet: Cell::new(false),
+            needs_recent_zdb: Cell::new(false),
             pool: RefCell::default(),
             random: random.into(),
             moments: Cell::new(0),

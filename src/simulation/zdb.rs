@@ -1,9 +1,11 @@
-//! OpenZFS's verdict on a machine's drives. `ZUBLK_ZDB` names the program.
+//! OpenZFS's verdict on a machine's drives. `ZUBLK_ZDB` names the program, and `ZUBLK_RECENT_ZDB`
+//! that of OpenZFS 2.4.
 
+use std::collections::BTreeSet;
 use std::io::Write;
 use std::path::Path;
 use std::process::Command;
-use std::sync::Once;
+use std::sync::Mutex;
 
 use super::plan::POOL;
 use crate::disk::simulated::Machine;
@@ -11,14 +13,20 @@ use crate::disk::simulated::Machine;
 /// What zdb prints, while still exiting with 0, about a pool that is not right.
 const COMPLAINTS: [&str; 6] = ["leaked space", "mismatch", "MISMATCH", "ASSERT", "rror", "!="];
 
+const AUDIT: [(&str, &str); 3] = [("-bcc", "No leaks"), ("-dd", ""), ("-mmm", "")];
+
 /// Panics unless zdb finds nothing wrong.
 pub fn audit(machine: &Machine) {
-    run(machine, &[("-bcc", "No leaks"), ("-dd", ""), ("-mmm", "")]);
+    run("ZUBLK_ZDB", machine, &AUDIT);
+}
+
+pub fn audit_recent(machine: &Machine) {
+    run("ZUBLK_RECENT_ZDB", machine, &AUDIT);
 }
 
 /// Panics unless zdb can verify every block, and finds `dataset`. It does not look for leaks.
 pub fn read_all(machine: &Machine, dataset: &str) {
-    run(machine, &[("-Lbcc", "bp count"), ("-Ldd", dataset)]);
+    run("ZUBLK_ZDB", machine, &[("-Lbcc", "bp count"), ("-Ldd", dataset)]);
 }
 
 /// Writes each drive that is plugged in to a file in `folder`.
@@ -30,13 +38,16 @@ pub fn save_images(machine: &Machine, folder: &Path) {
 }
 
 /// Runs zdb with each set of flags, and looks for the text that goes with it.
-fn run(machine: &Machine, passes: &[(&str, &str)]) {
-    let Some(zdb) = std::env::var_os("ZUBLK_ZDB") else {
-        assert!(std::env::var_os("CI").is_none(), "in CI, ZUBLK_ZDB must name OpenZFS's zdb");
-        static TOLD: Once = Once::new();
-        // The test harness hides what the printing macros write.
-        let notice = b"\nNOT TESTED: no crash image goes to zdb, because ZUBLK_ZDB is not set\n";
-        return TOLD.call_once(|| drop(std::io::stderr().write_all(notice)));
+fn run(variable: &'static str, machine: &Machine, passes: &[(&str, &str)]) {
+    let Some(zdb) = std::env::var_os(variable) else {
+        assert!(std::env::var_os("CI").is_none(), "in CI, {variable} must name OpenZFS's zdb");
+        static TOLD: Mutex<BTreeSet<&str>> = Mutex::new(BTreeSet::new());
+        if TOLD.lock().unwrap().insert(variable) {
+            // The test harness hides what the printing macros write.
+            let notice = "NOT TESTED: some crash images do not go to zdb, because";
+            let _ = writeln!(std::io::stderr(), "\n{notice} {variable} is not set");
+        }
+        return;
     };
     let folder = tempfile::tempdir().unwrap();
     save_images(machine, folder.path());

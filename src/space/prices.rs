@@ -72,7 +72,7 @@ impl Prices<'_> {
         copies * (self.ganged(size) + self.mapping(size)) + self.dropping(size, copies)
     }
 
-    /// Changing one entry of the dedup table.
+    /// Changing one entry of the dedup table, or of the table of cloned blocks.
     pub fn dedup_entry(self) -> u64 {
         self.metadata(DEDUP_LEAF, MOS_COPIES)
     }

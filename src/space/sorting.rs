@@ -9,9 +9,9 @@ use rustc_hash::FxHashMap;
 
 use super::MetaslabId;
 use crate::error::{Error, Result};
+use crate::format::RangeSet;
 use crate::format::block_pointer::BlockPointer;
 use crate::format::space_map::Action;
-use crate::format::{RangeSet, Txg};
 use crate::vdev::Extent;
 
 /// How a vdev is divided into metaslabs.
@@ -67,18 +67,17 @@ impl Layout {
             && pointer.dvas().all(|dva| !dva.gang && is_allocating(dva.vdev.0 as usize))
     }
 
-    /// Sorts the space of the plain blocks that were born after `kept_through`. Gives the other
-    /// blocks back: gang and dedup blocks, and those on a vdev that is leaving or has left.
+    /// Sorts the space of the plain blocks. Gives the other blocks back: gang and dedup blocks,
+    /// those on a vdev that is leaving or has left, and those that `may_be_kept`.
     pub fn sort_blocks(
         &self,
         action: Action,
         pointers: &[BlockPointer],
-        kept_through: Option<Txg>,
+        may_be_kept: impl Fn(&BlockPointer) -> bool,
     ) -> Result<(Sorted, Vec<BlockPointer>)> {
         let mut others = Vec::new();
         let plain = pointers.iter().filter(|&pointer| {
-            let is_plain = self.is_plain(pointer)
-                && kept_through.is_none_or(|txg| pointer.physical_birth() > txg);
+            let is_plain = self.is_plain(pointer) && !may_be_kept(pointer);
             if !is_plain {
                 others.push(*pointer);
             }

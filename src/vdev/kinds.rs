@@ -11,6 +11,15 @@ pub enum Class {
     Dedup,
     Log,
     Spare,
+    /// An L2ARC device, which is kept for OpenZFS.
+    Cache,
+}
+
+impl Class {
+    /// Whether its disks are outside the pool's tree of vdevs.
+    pub fn is_auxiliary(self) -> bool {
+        matches!(self, Self::Spare | Self::Cache)
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]

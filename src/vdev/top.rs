@@ -288,6 +288,15 @@ impl Top {
         psize.next_multiple_of(1 << self.ashift)
     }
 
+    /// The bytes of data that its smallest allocation holds.
+    #[doc(alias = "vdev_get_min_alloc")]
+    pub fn smallest_block(&self) -> usize {
+        match self.shape {
+            Shape::Draid(geometry) => geometry.data << self.ashift,
+            _ => 1 << self.ashift,
+        }
+    }
+
     /// `birth` is the physical birth.
     pub fn allocation_size(&self, psize: usize, birth: Txg) -> u64 {
         match self.shape {

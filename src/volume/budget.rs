@@ -151,15 +151,15 @@ impl Rates {
 }
 
 impl Volume {
-    /// `has_dedup` is whether the pool has a dedup table, which any volume's old blocks may be in.
-    pub fn rates(&self, prices: Prices<'_>, has_dedup: bool) -> Rates {
+    /// `has_shared_blocks` is whether the pool has a dedup table, which any volume's old blocks may be in.
+    pub fn rates(&self, prices: Prices<'_>, has_shared_blocks: bool) -> Rates {
         let (settings, data) = (self.settings.load(), self.committed.load());
         let (copies, size) = (u64::from(settings.copies), self.block_size);
         let (metadata_copies, indirect_size) = ((copies + 1).min(3), 1 << data.indirect_shift);
         let fan_shift = tree::fan_shift(&data);
         let last_block = (self.size() / size as u64).max(1);
         let levels = u32::from(data.levels).max(2 + last_block.ilog2() / fan_shift);
-        let table = if has_dedup || settings.dedup { prices.dedup_entry() } else { 0 };
+        let table = if has_shared_blocks || settings.dedup { prices.dedup_entry() } else { 0 };
         let metadata = |size| Cost {
             claimed: prices.metadata(size, metadata_copies),
             charged: metadata_copies * prices.charged(size),

@@ -1,7 +1,7 @@
 //! zpool's grammar of vdevs: `mirror a b mirror c d log e spare f`.
 
 use crate::cli::arguments::member;
-use crate::cli::outcome::{Outcome, fail, usage};
+use crate::cli::outcome::{Outcome, usage};
 use crate::pool::api::{Class, Layout, VdevSpec};
 
 enum Keyword {
@@ -15,13 +15,11 @@ fn keyword(word: &str) -> Outcome<Option<Keyword>> {
         "special" => Keyword::Class(Class::Special),
         "dedup" => Keyword::Class(Class::Dedup),
         "spare" => Keyword::Class(Class::Spare),
+        "cache" => Keyword::Class(Class::Cache),
         "mirror" => Keyword::Group(Layout::Mirror),
         "raidz" | "raidz1" => Keyword::Group(Layout::Raidz { parity: 1 }),
         "raidz2" => Keyword::Group(Layout::Raidz { parity: 2 }),
         "raidz3" => Keyword::Group(Layout::Raidz { parity: 3 }),
-        "cache" => {
-            fail!("cache devices (L2ARC) are not supported; a special vdev speeds metadata up")
-        }
         _ if is_variant(word, "draid") => Keyword::Group(draid(word)?.0),
         _ if is_variant(word, "raidz") => {
             usage!("'{word}' is not one of raidz1, raidz2 and raidz3")
@@ -90,6 +88,11 @@ pub fn parse(mut words: &[String]) -> Outcome<Vec<VdevSpec>> {
                 if class == Class::Spare {
                     usage!("spares are single disks; put '{word}' and its members before 'spare'");
                 }
+                if class == Class::Cache {
+                    usage!(
+                        "cache devices are single disks; put '{word}' and its members before 'cache'"
+                    );
+                }
                 let members = members.iter().map(|word| member(word)).collect::<Outcome<_>>()?;
                 vdevs.push(VdevSpec { class, layout, members });
                 words = rest;
@@ -140,6 +143,7 @@ mod tests {
             "/a log",
             "/a log spare /b",
             "spare mirror /a /b",
+            "/a cache mirror /b /c",
             "raidz4 /a",
             "draid4 /a /b",
             "draid:3c /a /b",

@@ -14,7 +14,10 @@ use crate::cli::volume::keys::LoadKey;
 use crate::engine::{self, Ending};
 use crate::error::{Context, Result, refuse};
 use crate::format::feature::Feature;
-use crate::pool::api::{Command, CreateOptions, FoundPool, ImportOptions, Settings, VdevCommand};
+use crate::pool::api::{
+    Class, Command, CreateOptions, FoundPool, ImportOptions, Settings, VdevCommand,
+};
+use crate::pool::spares::CACHE_REMARK;
 use crate::server;
 use crate::server::client::{Client, running_pools};
 use crate::units::parse_size;
@@ -74,7 +77,8 @@ pub struct Create {
     /// The new pool's name
     pool: String,
     /// Disks or files, grouped by mirror, raidz1, raidz2, raidz3 or
-    /// draid[PARITY][:DATAd][:CHILDRENc][:SPARESs]. The words log, special, dedup and spare assign the vdevs after them to that role
+    /// draid[PARITY][:DATAd][:CHILDRENc][:SPARESs]. The words log, special, dedup, cache and spare
+    /// assign the vdevs after them to that role
     #[arg(value_name = "VDEV", required = true)]
     vdevs: Vec<String>,
 }
@@ -105,6 +109,9 @@ impl Create {
             .at(|| format!("cannot create '{name}'"))?;
         if self.dry_run {
             return print(&render::vdevs::would_create(&name, &options.vdevs, Style::here()));
+        }
+        if options.vdevs.iter().any(|vdev| vdev.class == Class::Cache) {
+            remark(CACHE_REMARK);
         }
         let places = options.vdevs.into_iter().flat_map(|vdev| vdev.members).collect();
         let mut properties = options.properties;

@@ -27,8 +27,9 @@ pub struct Upgrade {
     pools: Vec<String>,
 }
 
+/// As in zpool, `dynamic_gang_header` has to be asked for: it becomes active unasked, and for good.
 fn features() -> impl Iterator<Item = Feature> {
-    Feature::ALL.iter().copied().filter(|&feature| is_default(feature))
+    Feature::ALL.iter().copied().filter(|&it| is_default(it) && it != Feature::DynamicGangHeader)
 }
 
 fn is_legacy(pool: &PoolStatus) -> bool {

@@ -9,7 +9,7 @@ use super::vdevs::{self, Line, Naming};
 use super::{Column, Style, Table, document, pools};
 use crate::cli::properties::{Owner, number};
 use crate::format::Guid;
-use crate::pool::api::{Class, IoCounts, MemberTraffic, PoolStatus, Value, VdevStatus};
+use crate::pool::api::{IoCounts, MemberTraffic, PoolStatus, Value, VdevStatus};
 
 /// What a column shows: an index into [`Figures`], or a fixed figure.
 #[derive(Clone, Copy)]
@@ -140,7 +140,7 @@ impl Change<'_> {
     }
 
     fn of_pool(&self) -> Figures {
-        let working = self.pool.vdevs.iter().filter(|vdev| vdev.class != Class::Spare);
+        let working = self.pool.vdevs.iter().filter(|vdev| !vdev.class.is_auxiliary());
         let counts: Vec<_> = working.map(|vdev| self.counts(vdev)).collect();
         figures(
             ["allocated", "free"].map(|name| number(&self.pool.value(name))),

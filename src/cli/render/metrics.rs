@@ -6,7 +6,7 @@ use std::fmt::Display;
 use super::{jobs, vdevs};
 use crate::cli::properties::{Owner, kind_name, number};
 use crate::pool::api::{
-    CacheStatus, Class, DatasetInfo, DatasetKind, Health, JobState, PoolStatus, VdevStatus,
+    CacheStatus, DatasetInfo, DatasetKind, Health, JobState, PoolStatus, VdevStatus,
 };
 
 const STATES: [Health; 7] = [
@@ -126,7 +126,7 @@ impl Families {
         pool.caches.iter().for_each(|caches| self.add_caches(&pool.name, caches));
         // A spare that is in use shows where it works.
         let working =
-            vdevs::all(&pool.vdevs).filter(|(vdev, is_top)| !is_top || vdev.class != Class::Spare);
+            vdevs::all(&pool.vdevs).filter(|(vdev, is_top)| !is_top || !vdev.class.is_auxiliary());
         working.for_each(|(vdev, _)| self.add_vdev(&pool.name, vdev));
     }
 

@@ -48,7 +48,7 @@ fn diagnosis(pool: &PoolStatus) -> Option<(&'static str, String)> {
     let has_member = |health| any(&|vdev| vdev.children.is_empty() && vdev.health == health);
     let has = |trouble: Trouble| any(&|vdev| vdev.remark.as_deref() == Some(trouble.remark()));
     let is_member_away = any(&|vdev| {
-        vdev.children.is_empty() && vdev.health != Health::Online && vdev.class != Class::Spare
+        vdev.children.is_empty() && vdev.health != Health::Online && !vdev.class.is_auxiliary()
     });
     Some(if has(Trouble::NoSpace) {
         (
@@ -208,7 +208,7 @@ fn remarks(pool: &PoolStatus, vdev: &VdevStatus, extras: Extras) -> String {
         (extras.initialize, ActivityKind::Initialize, "(initializing)"),
         (extras.trim, ActivityKind::Trim, "(trimming)"),
     ] {
-        if is_wanted && vdev.children.is_empty() && vdev.class != Class::Spare {
+        if is_wanted && vdev.children.is_empty() && !vdev.class.is_auxiliary() {
             remarks.retain(|remark| !remark.is_empty() && remark != brief);
             remarks.push(jobs::member_pass(pool, vdev.guid, kind));
         }
@@ -237,7 +237,7 @@ fn config(pool: &PoolStatus, naming: Naming, extras: Extras, style: Style) -> St
     for line in vdevs::lines(&pool.vdevs) {
         match line {
             Line::Heading(heading) => {
-                let ending = if heading == "spares" { "" } else { "\t" };
+                let ending = if matches!(heading, "spares" | "cache") { "" } else { "\t" };
                 push(0, heading.into(), "", Default::default(), "", ending);
             }
             Line::Vdev(_, vdev) if extras.troubled_vdevs && !is_troubled(vdev) => {}

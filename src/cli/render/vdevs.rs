@@ -10,11 +10,12 @@ use crate::cli::arguments::DEVICE_FOLDERS;
 use crate::pool::api::{Class, Health, Layout, PoolStatus, VdevSpec, VdevStatus};
 
 /// In zpool's order, with each one's heading.
-const CLASSES: [(Class, &str); 5] = [
+const CLASSES: [(Class, &str); 6] = [
     (Class::Normal, "vdevs"),
     (Class::Dedup, "dedup"),
     (Class::Special, "special"),
     (Class::Log, "logs"),
+    (Class::Cache, "cache"),
     (Class::Spare, "spares"),
 ];
 
@@ -87,6 +88,7 @@ pub(super) fn class_name(class: Class) -> &'static str {
         Class::Dedup => "dedup",
         Class::Log => "log",
         Class::Spare => "spare",
+        Class::Cache => "l2cache",
     }
 }
 
@@ -131,7 +133,10 @@ pub(super) fn json(
     }
     let writer = Writer(naming, style, details);
     let present = CLASSES.into_iter().filter(|&(class, _)| of_class(vdevs, class).next().is_some());
-    present.map(|(class, key)| (key, writer.trees(of_class(vdevs, class)))).collect()
+    let key = |class, heading| if class == Class::Cache { class_name(class) } else { heading };
+    present
+        .map(|(class, heading)| (key(class, heading), writer.trees(of_class(vdevs, class))))
+        .collect()
 }
 
 /// The lines of a `config:` section.

@@ -80,9 +80,8 @@ fn check_algorithm(features: &Features, name: &str, text: &str, stored: u64) -> 
         ("checksum", 2 | 6 | 10) => refuse!(
             "checksum={text} is not supported: every read is verified, by fletcher4 or better"
         ),
-        ("checksum" | "dedup", 12 | 13) => {
-            refuse!("{name}={text} is not supported; use sha256, sha512 or blake3")
-        }
+        ("checksum" | "dedup", 12) => Feature::Skein,
+        ("checksum" | "dedup", 13) => Feature::Edonr,
         ("checksum" | "dedup", 11) => Feature::Sha512,
         ("checksum" | "dedup", 14) => Feature::Blake3,
         ("special_small_blocks", _) if stored > 0 => Feature::AllocationClasses,

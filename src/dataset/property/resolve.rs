@@ -110,9 +110,7 @@ impl Dsl {
         // Replace an unsupported checksum, or `off`, by a supported one. That is safe because each
         // block pointer records its own checksum type.
         let checksum = |stored: u64, fallback| match ChecksumKind::from_id(stored as u8) {
-            Some(kind @ (ChecksumKind::Sha256 | ChecksumKind::Sha512 | ChecksumKind::Blake3)) => {
-                kind
-            }
+            Some(kind) if kind.is_cryptographic() => kind,
             _ => fallback,
         };
         let most_copies = if self.dir(dataset.phys.dir)?.is_encrypted() { 2 } else { 3 };

@@ -217,6 +217,7 @@ impl Engine {
     /// Not even `-f` may overwrite a member that is out of use. The exception is `replaced`, which
     /// may take its own place unless it has the only copy of something.
     pub(super) async fn check_not_needed(&self, new: &Node, replaced: Option<Guid>) -> Result<()> {
+        self.pool.check_not_cache(new)?;
         let tree = self.pool.store.tree();
         for (_, leaf) in new.leaves() {
             let Some(disk) = &leaf.disk else { continue };

@@ -9,6 +9,7 @@ use crate::jobs::removal::Removal;
 use crate::pool::PoolSettings;
 use crate::pool::api::{Reply, VdevSpec};
 use crate::pool::opening::layout;
+use crate::pool::spares::CACHE_REMARK;
 use crate::vdev::{Class, Kind, Shape};
 
 impl Engine {
@@ -65,6 +66,8 @@ impl Engine {
         if dry_run {
             return Ok(done());
         }
+        let has_caches = spares.iter().any(|node| node.class == Class::Cache);
+        let remarks = Vec::from_iter(has_caches.then(|| CACHE_REMARK.into()));
         self.pool.label_spares(&mut spares).await?;
         layout::initialize(&*self.pool.host, &self.pool.config, &tops).await?;
         self.pool
@@ -73,7 +76,7 @@ impl Engine {
                 pool.spares.add_distributed(&tops, tree.tops.len());
                 pool.edit_tree(|root| {
                     root.children.extend(tops);
-                    Ok(done())
+                    Ok(Reply::Done(remarks))
                 })
             })
             .await

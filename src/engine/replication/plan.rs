@@ -78,13 +78,12 @@ fn txg_of(dsl: &Dsl, id: ObjectId) -> Txg {
 fn features(dsl: &Dsl, id: ObjectId, options: &SendOptions) -> Result<u64> {
     let (dataset, pool) = (dsl.dataset(id)?, &dsl.mos.features);
     let has = |wanted| dataset.features().any(|feature| feature == wanted);
-    let lacked = [Feature::RedactedDatasets, Feature::Skein, Feature::Edonr];
     let is_encrypted = dsl.dir_of(id)?.is_encrypted();
     if !options.raw {
         dsl.check_unlocked(dataset.phys.dir)?;
     }
-    if let Some(feature) = lacked.into_iter().find(|&feature| has(feature)) {
-        refuse!("'{}' uses the feature {}", dsl.name(id), feature.name());
+    if has(Feature::RedactedDatasets) {
+        refuse!("'{}' uses the feature redacted_datasets", dsl.name(id));
     }
     if has(Feature::LargeMicrozap) && !options.large_blocks {
         refuse!("'{}' contains large microzaps, which need -L", dsl.name(id));

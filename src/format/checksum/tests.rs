@@ -46,6 +46,14 @@ fn digests_have_the_word_order_of_a_block_pointer() {
 }
 
 #[test]
+fn skein_and_edonr_give_their_published_digests() {
+    let skein = [0x39ccc4554a8b3185, 0x3b9de7a1fe638a24, 0xcce6b35a55f24310, 0x09e18780335d2621];
+    assert_eq!(skein::keyed_hash(b"", b"").map(u64::swap_bytes), skein);
+    let edonr = edonr::hash(&[], b"abc").map(u64::swap_bytes);
+    assert_eq!([edonr[0], edonr[7]], [0x1b14db155f1d4065, 0xadc90c628372c22b]);
+}
+
+#[test]
 fn every_fletcher4_variant_agrees_with_the_scalar_one() {
     let mut rng = fastrand::Rng::with_seed(1);
     let noise = random(&mut rng, 1 << 17);

@@ -25,7 +25,10 @@ fn sample(rng: &mut Rng) -> Vec<Record<'static>> {
             0 => Body::Copied { object, offset, data: &DATA[rng.usize(..DATA.len())..] },
             1 => Body::Indirect { object, offset, length, pointer: samples::pointer(rng) },
             2 => Body::Truncate { object, offset, length },
-            3 => Body::CloneRange,
+            3 => {
+                let pointers = (0..rng.u8(..3)).map(|_| samples::pointer(rng)).collect();
+                Body::CloneRange { object, offset, length, block_size: rng.u64(..), pointers }
+            }
             _ => Body::Other { kind: 5 },
         };
         Record { txg: Txg(rng.u64(..)), sequence, body }

@@ -49,7 +49,6 @@ const READ_TRAVERSALS: u32 = 4;
 enum Obstacle {
     Snapshot,
     Dedup,
-    Unsupported,
     Files,
     Unreadable,
 }
@@ -78,9 +77,6 @@ impl Obstacle {
             Some(Self::Snapshot) => of_dataset,
             Some(Self::Files) if owned.contains(&pointer.object_type()) => of_dataset,
             _ if pointer.is_dedup() => Some(Self::Dedup),
-            _ if pointer.checksum_kind().is_ok_and(|kind| !kind.is_supported()) => {
-                Some(Self::Unsupported)
-            }
             _ => None,
         }
     }
@@ -92,10 +88,6 @@ impl Obstacle {
             Self::Dedup => (
                 "it holds deduplicated blocks of these datasets",
                 "set dedup=off and run 'zublk vol rewrite'",
-            ),
-            Self::Unsupported => (
-                "it holds blocks that have skein or edonr checksums, in these datasets",
-                "copy them anew under OpenZFS",
             ),
             Self::Files => (
                 "it holds files, whose quota accounting only OpenZFS can update, in these \

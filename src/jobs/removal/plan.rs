@@ -137,10 +137,13 @@ fn check_room(pool: &Pool, tree: &Tree, vdevs: &[VdevId], method: Method) -> Res
             .saturating_sub((size - size / 4).saturating_sub(held(class, &stays)));
     }
     if method == Method::Rewriting {
+        // Each clone of a block gets a copy of its own.
+        needed =
+            vdevs.iter().fold(needed, |sum, &id| sum.saturating_add(pool.clones.savings_on(id)));
         needed = (needed as f64 * growth(pool, tree, stays)) as u64;
     }
     let room = capacity
-        .saturating_sub(pool.dedup.savings())
+        .saturating_sub(pool.savings())
         .saturating_sub(held(Class::Normal, &|top| !leaves(top)));
     if needed > room {
         refuse!(

@@ -144,10 +144,9 @@ impl Verifier {
         let (mut copies, mut lost) = (Vec::new(), BTreeSet::new());
         let mut unverifiable = Vec::new();
         for (index, pointer) in pointers.iter().enumerate() {
-            let is_foreign = pointer.checksum_kind().is_ok_and(|kind| !kind.is_supported());
             let is_sound = match pointer.validate() {
                 Err(_) => false,
-                Ok(()) if is_foreign || !Store::has_checksum(pointer) => {
+                Ok(()) if !Store::has_checksum(pointer) => {
                     unverifiable.push(index);
                     true
                 }

@@ -73,7 +73,7 @@ impl Block {
         let pointer = &self.pointer;
         let is_plain = !pointer.is_gang()
             && pointer.validate().is_ok()
-            && pointer.checksum_kind().is_ok_and(|kind| kind.is_supported() && !kind.is_embedded());
+            && pointer.checksum_kind().is_ok_and(|kind| !kind.is_embedded());
         let homes = pointer.dvas().enumerate().map(|(index, dva)| {
             self.home(tree, dva).filter(|_| is_plain && pointer.dva(index) == dva)
         });

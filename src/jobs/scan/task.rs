@@ -291,7 +291,7 @@ impl ScanTask {
             return Ok(());
         }
         let found = read_log(store, &header, committed + 1, async |_| Ok(false)).await?;
-        for pointer in found.blocks.iter().chain(&found.data) {
+        for pointer in found.blocks.iter().chain(&found.data).chain(&found.cloned) {
             if store.verify(pointer, Effort::Speculative).await.is_ok() {
                 let findings = store.verify(pointer, Effort::Thorough).await?;
                 self.ahead.borrow_mut().phys.processed += findings.repaired_bytes;
@@ -351,9 +351,11 @@ impl ScanTask {
         // blocks too.
         let pointers = match page.await {
             Ok(pointers) => pointers,
-            Err(error) => self.check_members_present(&tree, &root, &error).await.map(|()| None)?,
+            Err(error) => {
+                self.check_members_present(&tree, &root, &error).await.map(|()| Vec::new())?
+            }
         };
-        for pointer in pointers.into_iter().flatten() {
+        for pointer in pointers {
             self.consider(&tree, Block { pointer, place: None }, slice);
         }
         self.ahead.borrow_mut().phys.dedup_bookmark =

@@ -16,7 +16,7 @@ messages! {
         pub health: Health,
         /// Every pool property, `feature@...` included, under zpool's names and in its order.
         pub properties: Vec<Property>,
-        /// Top-level vdevs of every class, and spares. Holes are left out.
+        /// Top-level vdevs of every class, spares and cache devices. Holes are left out.
         pub vdevs: Vec<VdevStatus>,
         /// Why the pool is suspended or read-only, and the like.
         pub notices: Vec<String>,

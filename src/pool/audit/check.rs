@@ -4,7 +4,6 @@
 use super::Audit;
 use crate::error::{Error, Result};
 use crate::format::block_pointer::BlockPointer;
-use crate::format::feature::Feature;
 use crate::format::uberblock::FEATURES_VERSION;
 use crate::format::{ObjectId, Txg};
 use crate::object::{Order, Usage, Visit, Walk};
@@ -24,6 +23,7 @@ pub(super) async fn audit_unreferenced(
     hooks: &impl Hooks,
     audit: &mut Audit,
 ) -> Result<()> {
+    pool.clones.end_audit(audit);
     Box::pin(pool.dedup.audit(&pool.dsl.mos, audit)).await?;
     pool.checkpoint.audit(&pool.dsl.mos, &pool.space_maps, audit).await?;
     Box::pin(hooks.audit(pool, audit)).await
@@ -41,28 +41,30 @@ impl Audit {
         report.blocks += 1;
         report.logical += pointer.lsize() as u64;
         report.physical += pointer.psize() as u64;
+        if self.is_clone(pool, pointer, false) { Ok(()) } else { self.refer(pool, pointer).await }
+    }
+
+    /// Whether the table of cloned blocks accounts for a pointer. The logs' pointers come last, and
+    /// need no first reference: an old record may clone a block that has been freed since.
+    fn is_clone(&mut self, pool: &Pool, pointer: &BlockPointer, is_logged: bool) -> bool {
+        let first = pointer.dva(0);
+        let block = self.cloned.get_mut(&(first.vdev, first.offset));
+        let Some(block) = block.filter(|_| pointer.can_be_cloned()) else { return false };
+        block.size = pool.store.tree().charged_size(pointer);
+        let is_clone =
+            (std::mem::replace(&mut block.has_first, true) || is_logged) && block.unmet > 0;
+        block.unmet -= u64::from(is_clone);
+        is_clone
+    }
+
+    async fn refer(&mut self, pool: &Pool, pointer: &BlockPointer) -> Result<()> {
+        let mut known = 0;
         if pointer.is_dedup() && !pointer.is_embedded() {
-            let references = self.references.entry(pointer.dva(0)).or_default();
+            let (references, copies) = self.references.entry(pointer.dva(0)).or_default();
             *references += 1;
-            if *references > 1 {
-                return Ok(());
-            }
+            known = std::mem::replace(copies, pointer.dvas().count().max(*copies));
         }
-        let tree = pool.store.tree();
-        let may_be_cloned =
-            pointer.level() == 0 && pool.dsl.mos.features.is_active(Feature::BlockCloning);
-        for extent in pool.store.extents(&tree, pointer).await? {
-            for piece in tree.resolve(extent, |hop| {
-                self.mapped.entry(hop.vdev).or_default().insert(hop.range())
-            })? {
-                if !(may_be_cloned
-                    && self.used.get(&piece.vdev).is_some_and(|used| used.covers(piece.range())))
-                {
-                    self.occupy(piece);
-                }
-            }
-        }
-        Ok(())
+        self.occupy_copies(&pool.store, pointer, known).await
     }
 
     /// Returns what the blocks born after `after` are charged.
@@ -116,6 +118,7 @@ impl Audit {
 
     async fn count_datasets(&mut self, pool: &Pool) -> Result<()> {
         let dsl = &pool.dsl;
+        pool.clones.begin_audit(&dsl.mos, self).await?;
         let has_accounts = pool.uberblock.version == FEATURES_VERSION
             && crate::pool::opening::support::legacy_layout(dsl).await?.is_none();
         let mos = self.walk(pool, ObjectId::NONE, pool.uberblock.root, Txg(0)).await;
@@ -140,13 +143,21 @@ impl Audit {
     }
 
     pub(super) async fn count_logs_and_queues(&mut self, pool: &Pool) -> Result<()> {
+        let mut cloned = Vec::new();
         for (_, header) in pool.log_headers().await? {
             let found = pool.log_blocks(&header).await?;
             for pointer in found.blocks.iter().chain(&found.data) {
                 self.count(pool, pointer).await?;
             }
+            cloned.extend(found.cloned);
         }
-        pool.dsl.for_each_queued(async |pointer| self.count(pool, &pointer).await).await
+        pool.dsl.for_each_queued(async |pointer| self.count(pool, &pointer).await).await?;
+        for pointer in &cloned {
+            if !self.is_clone(pool, pointer, true) {
+                self.refer(pool, pointer).await?;
+            }
+        }
+        Ok(())
     }
 
     async fn compare(&mut self, pool: &Pool) {

@@ -5,5 +5,5 @@ mod findings;
 mod traverse;
 
 pub use check::check;
-pub use findings::Audit;
+pub use findings::{Audit, ClonedBlock};
 pub use traverse::traverse;

@@ -183,6 +183,7 @@ pub async fn traverse(pool: &Pool, hooks: &impl Hooks) -> Result<SpaceInUse> {
     pool.dsl.check_all_were_read()?;
     let (stored, txg) = (uberblocks(pool).await, pool.uberblock.txg);
     let mut audit = Audit::default();
+    pool.clones.begin_audit(&pool.dsl.mos, &mut audit).await?;
     let found = count_mos(pool, &mut audit, &indexes, &kept).await?;
     count_datasets(pool, &mut audit).await?;
 

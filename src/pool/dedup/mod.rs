@@ -8,22 +8,30 @@
 //!   shares its head's pointers, and so adds none.
 //! - A block may always be stored without the bit, and is whenever sharing is in doubt.
 //! - We never share a gang block: OpenZFS 2.3.2 frees its header with any one reference.
+//! - We never add copies to a `fast_dedup` entry, as OpenZFS does: they would have its old birth
+//!   txg, which a resilver and the checkpoint go by. Nor does a slot with no references gain any.
 //! - References are dropped in batches, but in the txg that dropped their pointers.
 
 mod audit;
+mod fast;
+mod flush;
+#[cfg(test)]
+mod foreign;
+mod log;
 mod table;
 
 pub use table::Table;
 
-use self::table::{CHECKSUMS, Class};
+use self::table::{CHECKSUMS, Found};
 use crate::block::Store;
 use crate::dataset::Dsl;
 use crate::error::Result;
 use crate::format::ObjectId;
 use crate::format::block_pointer::BlockPointer;
 use crate::format::checksum::ChecksumKind;
-use crate::format::dedup::{DITTO_SLOT, DedupEntry, DedupKey, DedupSlot, DedupStat};
-use crate::format::feature::Feature;
+use crate::format::dedup::{
+    DITTO_SLOT, DedupClass as Class, DedupEntry, DedupKey, DedupSlot, FLAT_SLOT,
+};
 use crate::limits::Limits;
 use crate::object::{Change, Mos, Writer};
 use crate::pool::audit::Audit;
@@ -37,9 +45,8 @@ const READ_AHEAD: usize = 64;
 #[derive(Default)]
 pub struct Dedup {
     table: Table,
-    /// The statistics of a `fast_dedup` table. They are constant, since zublk never writes such a
-    /// pool.
-    foreign: DedupStat,
+    /// The logged entries whose blocks OpenZFS has yet to free.
+    unreferenced: Vec<(ChecksumKind, DedupKey)>,
     dropped: Vec<BlockPointer>,
     promoted: Vec<BlockPointer>,
 }
@@ -49,7 +56,7 @@ struct SameKey<'a> {
     kind: ChecksumKind,
     key: DedupKey,
     places: &'a [Keyed],
-    stored: Option<(Class, DedupEntry)>,
+    found: Found,
 }
 
 type Keyed = (DedupKey, ChecksumKind, usize);
@@ -82,6 +89,13 @@ async fn is_same_data(store: &Store, one: &BlockPointer, other: &BlockPointer) -
     }
 }
 
+/// Repairs a block's copies. OpenZFS can add one to an entry whose only remaining pointer lacks it,
+/// and no scan visits that copy.
+async fn is_whole(writer: &Writer, pointer: &BlockPointer) -> bool {
+    let verified = writer.store.verify(pointer, Effort::Thorough).await;
+    verified.is_ok_and(|findings| findings.unrepaired == 0)
+}
+
 /// Whether a block may lie on a vdev that is being emptied, which must gain no pointers.
 fn is_leaving(tree: &Tree, pointer: &BlockPointer) -> bool {
     let is_closed = |piece: &Extent| tree.top(piece.vdev).is_ok_and(|top| !top.is_allocating());
@@ -91,33 +105,49 @@ fn is_leaving(tree: &Tree, pointer: &BlockPointer) -> bool {
     })
 }
 
+#[derive(Clone, Copy)]
+struct Rules {
+    copies: u8,
+    verify: bool,
+    /// Whether the table takes new keys.
+    may_grow: bool,
+    is_flat: bool,
+}
+
 /// Adds the new pointers to their entry. Returns the updated entry, and a replacement for each
 /// pointer that it accepted.
 async fn share(
     writer: &Writer,
     same: &SameKey<'_>,
     changes: &[Change],
-    (copies, verify, may_grow): (u8, bool, bool),
+    Rules { copies, verify, may_grow, is_flat }: Rules,
 ) -> (DedupEntry, Vec<(usize, BlockPointer)>) {
-    let mut entry = same.stored.map(|(_, entry)| entry).unwrap_or_default();
+    let mut entry = same.found.entry;
     let mut shared = Vec::new();
     for &(.., place) in same.places {
         let own = &changes[place].pointer;
-
-        let slot = &mut entry.0[own.dvas().count().min(copies.into()).max(1)];
+        let wanted = own.dvas().count().min(copies.into()).max(1);
+        let slot = &mut entry.0[if is_flat { FLAT_SLOT } else { wanted }];
         let mut pointer = *own;
         if slot.is_used() {
             slot.dvas.into_iter().enumerate().for_each(|(at, dva)| pointer.set_dva(at, dva));
             pointer.set_births(writer.txg, slot.birth);
-            if pointer.is_gang()
+            if slot.references == 0
+                || (is_flat && pointer.dvas().count() != wanted)
+                || pointer.is_gang()
                 || is_leaving(&writer.tree, &pointer)
+                || (is_flat
+                    && wanted > 1
+                    && slot.references == 1
+                    && !is_whole(writer, &pointer).await)
                 || (verify && !is_same_data(&writer.store, own, &pointer).await)
             {
                 continue;
             }
         } else if may_grow && !own.is_gang() {
             let dvas = [0, 1, 2].map(|at| own.dva(at));
-            *slot = DedupSlot { dvas, references: 0, birth: own.physical_birth() };
+            let time = if is_flat { runtime::unix_time() } else { 0 };
+            *slot = DedupSlot { dvas, references: 0, birth: own.physical_birth(), time };
         } else {
             continue;
         }
@@ -130,11 +160,15 @@ async fn share(
 
 impl Dedup {
     pub(super) async fn load(mos: &Mos) -> Result<Self> {
-        let mut dedup = Self { table: Table::load(mos).await?, ..Self::default() };
-        if mos.features.is_active(Feature::FastDedup) {
-            dedup.foreign = audit::fast_figures(mos).await?;
-        }
-        Ok(dedup)
+        let mut table = Table::load(mos).await?;
+        table.load_logs(mos).await?;
+        let unreferenced = table.fast.values().flat_map(|fast| {
+            let unused =
+                fast.logged().filter(|(_, it)| it.slot.is_used() && it.slot.references == 0);
+            unused.map(|(&key, _)| (fast.kind, key))
+        });
+        let unreferenced = unreferenced.collect();
+        Ok(Self { table, unreferenced, ..Self::default() })
     }
 
     pub(super) fn on_committed(&mut self) {
@@ -156,17 +190,19 @@ impl Dedup {
         let lookups = groups.iter().map(async |&places| {
             let (key, kind, _) = places[0];
             let table = &self.table;
-            let stored = table.find(mos, kind, &key).await?;
-            let may_move =
-                |(class, _)| class == Class::Ditto || (is_dropping && class == Class::Duplicate);
-            if stored.is_some_and(may_move) {
-                table.probe_unique(mos, kind, &key).await?;
-            }
-            Ok(SameKey { kind, key, places, stored })
+            let found = table.find(mos, kind, &key).await?;
+            let changed = match found.class {
+                class if found.is_logged => class.filter(|_| is_dropping),
+                Some(Class::Ditto) => Some(Class::Unique),
+                Some(Class::Duplicate) if is_dropping => Some(Class::Unique),
+                _ => None,
+            };
+            table.probe(mos, kind, &key, [changed]).await?;
+            Ok(SameKey { kind, key, places, found })
         });
         let found: Vec<Result<_>> = join_bounded(READ_AHEAD, lookups).await;
         if let Some(error) = found.iter().find_map(|same| same.as_ref().err()) {
-            log::error!("part of the dedup table cannot be read: {error}");
+            ::log::error!("part of the dedup table cannot be read: {error}");
         }
         let is_lost = |same: &Result<_>| same.as_ref().is_err_and(|error| !error.is_transient());
         found.into_iter().filter(|same| !is_lost(same)).collect()
@@ -178,12 +214,9 @@ impl Dedup {
         dsl: &mut Dsl,
         writer: &mut Writer,
         limits: &Limits,
-        SameKey { kind, key, stored, .. }: SameKey<'_>,
+        SameKey { kind, key, found, .. }: SameKey<'_>,
         mut entry: DedupEntry,
     ) -> Result<()> {
-        if stored.map(|(_, old)| old).unwrap_or_default() == entry {
-            return Ok(());
-        }
         for (index, slot) in entry.0.iter_mut().enumerate() {
             if slot.is_used() && (index == DITTO_SLOT || slot.references == 0) {
                 let mut pointer = key.pointer(kind, &std::mem::take(slot));
@@ -191,12 +224,13 @@ impl Dedup {
                 writer.freed.push(pointer);
             }
         }
-        if Class::of(&entry) == Some(Class::Duplicate)
-            && stored.is_some_and(|(class, _)| class == Class::Unique)
-        {
+        if found.entry == entry {
+            return Ok(());
+        }
+        if (found.entry.class(), entry.class()) == (Some(Class::Unique), Some(Class::Duplicate)) {
             self.promoted.extend(entry.pointers(&key, kind));
         }
-        self.table.replace(&mut dsl.mos, (kind, &key), stored, &entry).await?;
+        self.table.replace(&mut dsl.mos, (writer.txg, limits), (kind, &key), found, &entry).await?;
         if dsl.mos.dirty_bytes() > limits.dirty_dedup_bytes {
             dsl.sync_mos(writer).await?;
         }
@@ -210,7 +244,7 @@ impl Dedup {
         writer: &mut Writer,
         limits: &Limits,
         (dataset, changes): (ObjectId, &mut [Change]),
-        has_errors: bool,
+        (has_errors, quota): (bool, u64),
     ) -> Result<()> {
         let settings = dsl.settings(dataset)?;
         if !settings.dedup {
@@ -218,13 +252,18 @@ impl Dedup {
         }
         // A write may be meant to restore a damaged block, so it must not be deduplicated against
         // that block unverified.
-
         let verify = settings.dedup_verify || has_errors;
         let keyed = sort_by_key(changes.iter().map(|change| &change.pointer));
         for batch in group(&keyed).chunks(BATCH) {
             let found = self.look_up(&dsl.mos, batch, false).await?;
-            let rules = (settings.copies, verify, !self.table.is_full());
-            let sharing = found.iter().map(|same| share(writer, same, changes, rules));
+            let may_grow = !self.table.is_full() && (quota == 0 || self.table.size <= quota);
+            let sharing = found.iter().map(|same| {
+                // Edon-R alone is not trusted to tell blocks apart.
+                let verify = verify || same.kind == ChecksumKind::Edonr;
+                let is_flat = self.table.is_fast(&dsl.mos, same.kind);
+                let rules = Rules { copies: settings.copies, verify, may_grow, is_flat };
+                share(writer, same, changes, rules)
+            });
             let outcomes = join_bounded(READ_AHEAD, sharing).await;
             for (same, (entry, shared)) in found.into_iter().zip(outcomes) {
                 for (place, pointer) in shared {
@@ -233,11 +272,41 @@ impl Dedup {
                         writer.freed.push(own);
                     }
                 }
-                self.store_entry(dsl, writer, limits, same, entry).await?;
+                // A logged entry's leaf has not been read, so its unused block is left to the flush.
+                if entry != same.found.entry {
+                    self.store_entry(dsl, writer, limits, same, entry).await?;
+                }
             }
             runtime::yield_now().await;
         }
         self.table.store(&mut dsl.mos).await
+    }
+
+    /// Counts one more reference to each block that the table has. Returns the other pointers.
+    pub(super) async fn add_references(
+        &mut self,
+        dsl: &mut Dsl,
+        writer: &mut Writer,
+        limits: &Limits,
+        pointers: &[BlockPointer],
+    ) -> Result<Vec<BlockPointer>> {
+        let mut others: Vec<_> = pointers.iter().copied().map(Some).collect();
+        let mut keyed = sort_by_key(pointers.iter());
+        keyed.retain(|&(.., place)| pointers[place].is_dedup());
+        for batch in group(&keyed).chunks(BATCH) {
+            for same in self.look_up(&dsl.mos, batch, true).await? {
+                let mut entry = same.found.entry;
+                for &(.., place) in same.places {
+                    if let Some(slot) = entry.slot_of(&pointers[place]) {
+                        entry.0[slot].references = entry.0[slot].references.saturating_add(1);
+                        others[place] = None;
+                    }
+                }
+                self.store_entry(dsl, writer, limits, same, entry).await?;
+            }
+        }
+        self.table.store(&mut dsl.mos).await?;
+        Ok(others.into_iter().flatten().collect())
     }
 
     /// Returns whether the caller is to free the block. Otherwise, if that was its last
@@ -269,7 +338,7 @@ impl Dedup {
         let keyed = sort_by_key(dropped.iter());
         for batch in group(&keyed).chunks(BATCH) {
             for same in self.look_up(&dsl.mos, batch, true).await? {
-                let mut entry = same.stored.map(|(_, entry)| entry).unwrap_or_default();
+                let mut entry = same.found.entry;
                 for mut pointer in same.places.iter().map(|&(.., place)| dropped[place]) {
                     if let Some(slot) = entry.slot_of(&pointer) {
                         entry.0[slot].references = entry.0[slot].references.saturating_sub(1);
@@ -291,10 +360,6 @@ impl Dedup {
         &self.promoted
     }
 
-    fn total(&self) -> DedupStat {
-        DedupStat::sum([self.table.total(), self.foreign.clone()])
-    }
-
     pub fn table_size(&self) -> u64 {
         self.table.size
     }
@@ -304,13 +369,13 @@ impl Dedup {
     }
 
     pub fn savings(&self) -> u64 {
-        let total = self.total();
+        let total = self.table.total();
         total.referenced_dsize.saturating_sub(total.dsize)
     }
 
     /// In hundredths.
     pub fn ratio(&self) -> u64 {
-        let total = self.total();
+        let total = self.table.total();
         let ratio = (u128::from(total.referenced_dsize) * 100).checked_div(total.dsize.into());
         ratio.map_or(100, |ratio| ratio.try_into().unwrap_or(u64::MAX))
     }

@@ -1,20 +1,30 @@
-//! The classic dedup table: a ZAP for each checksum and class, and their histograms.
+//! The dedup tables: a ZAP for each checksum and class, their histograms, and under `fast_dedup` a
+//! log before them.
 //!
 //! Invariants:
-//! - A key is in at most one class: duplicate if it has several references, otherwise unique.
-//! - Each stored entry is counted once, in its class's histogram. OpenZFS asserts that.
-//! - Only the histograms are held in memory.
+//! - A checksum's table is classic or fast for as long as it has entries.
+//! - A key is in at most one ZAP: duplicate if it has several references, otherwise unique. While
+//!   the log has the key, the ZAP's value is out of date.
+//! - No ZAP names a block that we have freed: a scrub by OpenZFS reads the ZAPs without the log.
+//! - Each entry is counted once: in the log's histogram, or else in its class's. OpenZFS asserts that.
+//! - Only the histograms and the logs are held in memory.
 
 use std::collections::BTreeMap;
 
+use super::fast::FastTable;
+use super::log::Log;
 use crate::error::{Result, damaged};
-use crate::format::ObjectId;
 use crate::format::block_pointer::BlockPointer;
 use crate::format::checksum::ChecksumKind;
-use crate::format::dedup::{DedupEntry, DedupKey, DedupStat, Histogram};
+use crate::format::dedup::{
+    DedupClass as Class, DedupEntry, DedupKey, DedupStat, FLAT_SLOT, Histogram, Logged,
+};
+use crate::format::feature::Feature;
 use crate::format::key::DirectoryKey;
 use crate::format::object_type::ObjectType;
 use crate::format::zap::{HASH64, Hashing, PRE_HASHED, WORD_KEYS};
+use crate::format::{ObjectId, Txg};
+use crate::limits::Limits;
 use crate::object::zap::{Key, NO_BONUS, Value};
 use crate::object::{DIRECTORY, Mos, Objects};
 use crate::runtime;
@@ -31,43 +41,32 @@ const MAX_ENTRIES: u64 = 128 << 20;
 /// A bookmark's cursor holds this many of a hash's top bits, in its low bits.
 const HASH_BITS: u32 = 48;
 
-/// In the order in which a scan visits them.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) enum Class {
-    /// Only old pools have it.
-    Ditto,
-    Duplicate,
-    Unique,
-}
-
-impl Class {
-    const ALL: [Self; 3] = [Self::Ditto, Self::Duplicate, Self::Unique];
-
-    pub fn of(entry: &DedupEntry) -> Option<Self> {
-        match entry.references() {
-            0 => None,
-            1 => Some(Self::Unique),
-            _ => Some(Self::Duplicate),
-        }
-    }
-
-    fn object_name(self, kind: ChecksumKind) -> String {
-        format!("DDT-{}-zap-{}", kind.name(), ["ditto", "duplicate", "unique"][self as usize])
-    }
-}
-
 /// The ZAP of one checksum and class.
 pub(super) struct Part {
     pub kind: ChecksumKind,
     object: ObjectId,
+    /// The ZAP that names it. Only that of a classic table is the MOS directory.
+    directory: ObjectId,
     pub histogram: Histogram,
     is_dirty: bool,
+}
+
+/// What a table has for a key.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Found {
+    pub entry: DedupEntry,
+    /// The ZAP that has the key.
+    pub class: Option<Class>,
+    pub is_logged: bool,
 }
 
 #[derive(Default)]
 pub struct Table {
     /// By class, and the checksum's id.
     parts: BTreeMap<(Class, u8), Part>,
+    pub(super) fast: BTreeMap<ChecksumKind, FastTable>,
+    /// Keys that have entered the logs since the last flush.
+    pub(super) newly_logged: usize,
     /// Bytes on disk, as of the last pass over the MOS.
     pub(super) size: u64,
 }
@@ -77,35 +76,71 @@ fn zap_key(key: &DedupKey) -> Key {
 }
 
 impl Table {
+    /// Reads no log, so the table is good only for [`Self::page`] until [`Self::load_logs`].
     pub async fn load(mos: &Objects) -> Result<Self> {
         let mut table = Self::default();
         let Some(statistics) = mos.get_object(DIRECTORY, DirectoryKey::DdtStatistics).await? else {
             return Ok(table);
         };
-        for (kind, class) in CHECKSUMS.into_iter().flat_map(|kind| Class::ALL.map(|it| (kind, it)))
-        {
-            let name = class.object_name(kind);
-            if let Some(object) = mos.get_object(DIRECTORY, &name).await? {
-                let words = mos.get_words(statistics, &name).await?.unwrap_or_default();
-                let histogram = Histogram::from_words(&words);
-                let part = Part { kind, object, histogram, is_dirty: false };
-                table.parts.insert((class, kind.id()), part);
+        for kind in CHECKSUMS {
+            table.fast.extend(FastTable::load(mos, kind).await?.map(|fast| (kind, fast)));
+            let directory = table.directory(kind);
+            for class in Class::ALL {
+                let name = class.object_name(kind);
+                if let Some(object) = mos.get_object(directory, &name).await? {
+                    let words = mos.get_words(statistics, &name).await?.unwrap_or_default();
+                    let histogram = Histogram::from_words(&words);
+                    let part = Part { kind, object, directory, histogram, is_dirty: false };
+                    table.parts.insert((class, kind.id()), part);
+                }
             }
         }
-        table.measure(mos).await?;
         Ok(table)
     }
 
-    async fn measure(&mut self, mos: &Objects) -> Result<()> {
-        self.size = 0;
-        for part in self.parts.values() {
-            self.size = self.size.saturating_add(mos.dnode(part.object).await?.used);
+    pub(super) async fn load_logs(&mut self, mos: &Objects) -> Result<()> {
+        for fast in self.fast.values_mut() {
+            fast.load_log(mos).await?;
         }
+        self.measure(mos).await
+    }
+
+    fn directory(&self, kind: ChecksumKind) -> ObjectId {
+        self.fast.get(&kind).map_or(DIRECTORY, |fast| fast.directory)
+    }
+
+    fn log(&self, kind: ChecksumKind) -> Option<&Log> {
+        self.fast.get(&kind)?.log.as_ref()
+    }
+
+    pub(super) fn logged(&self, kind: ChecksumKind, key: &DedupKey) -> Option<&Logged> {
+        self.log(kind)?.get(key)
+    }
+
+    fn has_parts(&self, kind: ChecksumKind) -> bool {
+        self.parts.values().any(|part| part.kind == kind)
+    }
+
+    /// Whether the checksum's table is a `fast_dedup` one, or will be when it is made.
+    pub(super) fn is_fast(&self, mos: &Mos, kind: ChecksumKind) -> bool {
+        self.fast.contains_key(&kind)
+            || (mos.features.is_enabled(Feature::FastDedup) && !self.has_parts(kind))
+    }
+
+    async fn measure(&mut self, mos: &Objects) -> Result<()> {
+        let logs = self.fast.values().flat_map(|fast| fast.log.iter().flat_map(Log::objects));
+        let mut size = 0u64;
+        for object in self.parts.values().map(|part| part.object).chain(logs) {
+            size = size.saturating_add(mos.dnode(object).await?.used);
+        }
+        self.size = size;
         Ok(())
     }
 
     pub(super) fn total(&self) -> DedupStat {
-        DedupStat::sum(self.parts.values().map(|part| part.histogram.total()))
+        let stored = self.parts.values().map(|part| &part.histogram);
+        let logged = self.fast.values().map(|fast| &fast.histogram);
+        DedupStat::sum(stored.chain(logged).map(Histogram::total))
     }
 
     pub(super) fn has_entries(&self) -> bool {
@@ -121,74 +156,140 @@ impl Table {
         mos: &Objects,
         kind: ChecksumKind,
         key: &DedupKey,
-    ) -> Result<Option<(Class, DedupEntry)>> {
+    ) -> Result<Found> {
+        if let Some(&Logged { slot, class }) = self.logged(kind, key) {
+            return Ok(Found { entry: DedupEntry::flat(slot), class, is_logged: true });
+        }
         for class in Class::ALL {
             if let Some(part) = self.parts.get(&(class, kind.id()))
                 && let Some(value) = mos.get(part.object, zap_key(key)).await?
             {
-                return Ok(Some((class, DedupEntry::decode(&value.bytes)?)));
+                let entry = DedupEntry::decode(&value.bytes, part.is_flat())?;
+                return Ok(Found { entry, class: Some(class), is_logged: false });
             }
         }
-        Ok(None)
+        Ok(Found::default())
     }
 
-    /// Fails if `key`'s leaf in the unique class is unreadable, so that its entry could not move
-    /// there.
-    pub(super) async fn probe_unique(
+    /// Fails if `key`'s leaf in one of the classes is unreadable, so that it could not be changed.
+    pub(super) async fn probe(
         &self,
         mos: &Objects,
         kind: ChecksumKind,
         key: &DedupKey,
+        classes: impl IntoIterator<Item = Option<Class>>,
     ) -> Result<()> {
-        match self.parts.get(&(Class::Unique, kind.id())) {
-            Some(part) => mos.get(part.object, zap_key(key)).await.map(drop),
-            None => Ok(()),
+        for class in classes.into_iter().flatten() {
+            if let Some(part) = self.parts.get(&(class, kind.id())) {
+                mos.get(part.object, zap_key(key)).await?;
+            }
         }
+        Ok(())
     }
 
-    async fn create_part(mos: &mut Mos, kind: ChecksumKind, class: Class) -> Result<Part> {
+    async fn create_part(&self, mos: &mut Mos, kind: ChecksumKind, class: Class) -> Result<Part> {
         let object = mos.create(ObjectType::DDT_ZAP, LEAF_SIZE, NO_BONUS).await?;
         // An Edon-R checksum is not trusted as a ZAP hash, so its keys are hashed again.
         let flags = HASH64 | WORD_KEYS | if kind == ChecksumKind::Edonr { 0 } else { PRE_HASHED };
         let hashing = Hashing { salt: runtime::random() | 1, normalization: 0, flags };
         mos.format_fat_zap(object, hashing, LEAF_SIZE, Vec::new()).await?;
-        mos.set_word(DIRECTORY, &*class.object_name(kind), object.0).await?;
-        Ok(Part { kind, object, histogram: Histogram::default(), is_dirty: true })
+        let directory = self.directory(kind);
+        mos.set_word(directory, &*class.object_name(kind), object.0).await?;
+        Ok(Part { kind, object, directory, histogram: Histogram::default(), is_dirty: true })
     }
 
-    /// Replaces the entry that [`Self::find`] returned by `new`. An entry with no references is
-    /// deleted.
-    pub(super) async fn replace(
+    /// Takes an entry out of the histogram that counts it.
+    pub(super) fn uncount(
+        &mut self,
+        tree: &Tree,
+        (kind, key): (ChecksumKind, &DedupKey),
+        old: &Found,
+    ) {
+        let figures = figures(tree, kind, key, &old.entry);
+        if let Some(fast) = self.fast.get_mut(&kind).filter(|_| old.is_logged) {
+            fast.histogram.subtract(&figures);
+        } else if let Some(part) = old.class.and_then(|it| self.parts.get_mut(&(it, kind.id()))) {
+            part.histogram.subtract(&figures);
+            part.is_dirty = true;
+        }
+    }
+
+    /// Makes the ZAPs hold `new` for a key that was in `old_class`, and counts it there.
+    async fn write(
         &mut self,
         mos: &mut Mos,
         (kind, key): (ChecksumKind, &DedupKey),
-        old: Option<(Class, DedupEntry)>,
+        old_class: Option<Class>,
         new: &DedupEntry,
     ) -> Result<()> {
-        let (tree, new_class) = (mos.store.tree(), Class::of(new));
-        if let Some(class) = new_class {
+        if let Some(class) = new.class() {
             let part = match self.parts.remove(&(class, kind.id())) {
                 Some(part) => part,
-                None => Self::create_part(mos, kind, class).await?,
+                None => self.create_part(mos, kind, class).await?,
             };
             let part = self.parts.entry((class, kind.id())).or_insert(part);
-            mos.set(part.object, zap_key(key), Value::raw(&new.encode())).await?;
-            part.histogram.add(&figures(&tree, kind, key, new));
+            mos.set(part.object, zap_key(key), Value::raw(&new.encode(part.is_flat()))).await?;
+            part.histogram.add(&figures(&mos.store.tree(), kind, key, new));
             part.is_dirty = true;
         }
-        if let Some((class, old)) = old
+        if let Some(class) = old_class.filter(|_| old_class != new.class())
             && let Some(part) = self.parts.get_mut(&(class, kind.id()))
         {
-            if new_class != Some(class) {
-                mos.unset(part.object, zap_key(key)).await?;
-            }
-            part.histogram.subtract(&figures(&tree, kind, key, &old));
+            mos.unset(part.object, zap_key(key)).await?;
             part.is_dirty = true;
         }
         Ok(())
     }
 
-    /// Stores the histograms that have changed, and frees the ZAPs that have become empty.
+    /// Replaces what [`Self::find`] returned by `new`. An entry with no references is deleted.
+    pub(super) async fn replace(
+        &mut self,
+        mos: &mut Mos,
+        (txg, limits): (Txg, &Limits),
+        (kind, key): (ChecksumKind, &DedupKey),
+        old: Found,
+        new: &DedupEntry,
+    ) -> Result<()> {
+        let is_fast = self.is_fast(mos, kind);
+        if is_fast && !self.fast.contains_key(&kind) {
+            self.fast.insert(kind, FastTable::create(mos, kind).await?);
+        }
+        self.uncount(&mos.store.tree(), (kind, key), &old);
+        let (slot, mut class) = (new.0[FLAT_SLOT], old.class);
+        let has_room = self.log(kind).map_or(0, Log::len) < limits.logged_dedup_entries;
+        if !(old.is_logged || (is_fast && has_room && slot.is_used())) {
+            return self.write(mos, (kind, key), class, new).await;
+        }
+        if !slot.is_used() {
+            self.write(mos, (kind, key), class.take(), new).await?;
+        }
+        self.newly_logged += usize::from(!old.is_logged);
+        let Some(fast) = self.fast.get_mut(&kind) else { return Ok(()) };
+        fast.append(mos, txg, *key, Logged { slot, class }).await
+    }
+
+    /// Moves a log's first unflushed entry to its ZAP. If that is not readable, the entry is logged
+    /// again.
+    pub(super) async fn flush(
+        &mut self,
+        mos: &mut Mos,
+        txg: Txg,
+        (kind, key): (ChecksumKind, &DedupKey),
+        is_readable: bool,
+    ) -> Result<()> {
+        let found = self.find(mos, kind, key).await?;
+        self.uncount(&mos.store.tree(), (kind, key), &found);
+        let Some(fast) = self.fast.get_mut(&kind) else { return Ok(()) };
+        let Found { entry, class, .. } = found;
+        let slot = entry.0[FLAT_SLOT];
+        if !is_readable || (slot.is_used() && slot.references == 0) {
+            return fast.append(mos, txg, *key, Logged { slot, class }).await;
+        }
+        fast.log.iter_mut().for_each(|log| log.mark_flushed(key));
+        self.write(mos, (kind, key), class, &entry).await
+    }
+
+    /// Stores the histograms and headers that have changed, and frees what has become empty.
     pub(super) async fn store(&mut self, mos: &mut Mos) -> Result<()> {
         let mut emptied = Vec::new();
         for (&(class, id), part) in self.parts.iter_mut().filter(|(_, part)| part.is_dirty) {
@@ -197,7 +298,7 @@ impl Table {
             let name = &*class.object_name(part.kind);
             if mos.count(part.object).await? == 0 {
                 mos.unset(statistics, name).await?;
-                mos.unset(DIRECTORY, name).await?;
+                mos.unset(part.directory, name).await?;
                 mos.free(part.object).await?;
                 emptied.push((class, id));
             } else {
@@ -206,23 +307,49 @@ impl Table {
             part.is_dirty = false;
         }
         self.parts.retain(|place, _| !emptied.contains(place));
+        for (kind, mut fast) in std::mem::take(&mut self.fast) {
+            if !self.has_parts(kind) && !fast.logged().any(|(_, logged)| logged.slot.is_used()) {
+                fast.free(mos).await?;
+                continue;
+            }
+            if let Some(log) = &mut fast.log {
+                log.store(mos).await?;
+            }
+            self.fast.insert(kind, fast);
+        }
         self.measure(mos).await
     }
 
-    /// For a scan: the blocks of the leaf at `bookmark`, which moves on. Gives `None` once the
-    /// classes up to `last_class` are done.
+    /// The blocks with several references that the logs know of.
+    async fn logged_duplicates(&mut self, mos: &Objects) -> Result<Vec<BlockPointer>> {
+        self.load_logs(mos).await?;
+        let pointers = self.fast.values().flat_map(|fast| {
+            let shared = fast.logged().filter(|(_, logged)| logged.slot.references > 1);
+            shared.map(|(key, logged)| key.pointer(fast.kind, &logged.slot))
+        });
+        Ok(pointers.collect())
+    }
+
+    /// For a scan: the blocks of the leaf at `bookmark`, which moves on, and at the start those of
+    /// the logs. A flush moves nothing that is shared out of a scan's sight.
     pub async fn page(
-        &self,
+        mut self,
         mos: &Objects,
         bookmark: &mut [u64; 4],
         last_class: u64,
-    ) -> Result<Option<Vec<BlockPointer>>> {
+    ) -> Result<Vec<BlockPointer>> {
         let [class, _, checksum, cursor] = *bookmark;
-        let parts = self.parts().map(|(class, part)| ((class as u64, part.kind.id().into()), part));
+        let mut pointers = Vec::new();
+        if *bookmark == [0; 4] && last_class >= Class::Duplicate as u64 {
+            pointers = self.logged_duplicates(mos).await?;
+        }
+        // A pruned entry stays in the unique class until the next flush, and its block may be free.
+        let parts = self.parts().filter(|(class, part)| *class != Class::Unique || !part.is_flat());
+        let parts = parts.map(|(class, part)| ((class as u64, part.kind.id().into()), part));
         let mut ahead = parts.filter(|&(at, _)| at >= (class, checksum) && at.0 <= last_class);
         let Some((at, part)) = ahead.next() else {
             *bookmark = [Class::ALL.len() as u64, 0, 0, 0];
-            return Ok(None);
+            return Ok(pointers);
         };
         let hash = if at == (class, checksum) { cursor << (64 - HASH_BITS) } else { 0 };
         let (entries, next) = part.page(mos, hash).await?;
@@ -233,7 +360,8 @@ impl Table {
             (None, Some(((class, checksum), _))) => [class, 0, checksum, 0],
             (None, None) => [Class::ALL.len() as u64, 0, 0, 0],
         };
-        Ok(Some(entries.iter().flat_map(|(key, entry)| entry.pointers(key, part.kind)).collect()))
+        pointers.extend(entries.iter().flat_map(|(key, entry)| entry.pointers(key, part.kind)));
+        Ok(pointers)
     }
 
     pub(super) fn parts(&self) -> impl Iterator<Item = (Class, &Part)> {
@@ -242,6 +370,10 @@ impl Table {
 }
 
 impl Part {
+    fn is_flat(&self) -> bool {
+        self.directory != DIRECTORY
+    }
+
     /// One leaf's entries from `hash` on, and the hash at which the next leaf starts.
     pub async fn page(
         &self,
@@ -255,7 +387,8 @@ impl Part {
             let Ok(words) = words.try_into() else {
                 damaged!("dedup table {} has a key of the wrong form", self.object);
             };
-            decoded.push((DedupKey::from_words(words), DedupEntry::decode(&entry.value.bytes)?));
+            let value = DedupEntry::decode(&entry.value.bytes, self.is_flat())?;
+            decoded.push((DedupKey::from_words(words), value));
         }
         Ok((decoded, next))
     }

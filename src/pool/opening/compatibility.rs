@@ -14,7 +14,7 @@ const MAX_FILE: u64 = 16 << 10;
 const MAX_TEXT: usize = 4095;
 
 /// The names of a set, the set that it builds on, and the features that it adds.
-const SETS: [(&str, &str, &str); 19] = [
+const SETS: [(&str, &str, &str); 20] = [
     ("zol-0.6.1", "", "async_destroy empty_bpobj lz4_compress"),
     (
         "zol-0.6.4",
@@ -67,6 +67,11 @@ const SETS: [(&str, &str, &str); 19] = [
         "openzfs-2.3 openzfs-2.3-linux openzfs-2.3-freebsd",
         "openzfs-2.2",
         "fast_dedup large_microzap longname raidz_expansion redaction_list_spill",
+    ),
+    (
+        "openzfs-2.4 openzfs-2.4-linux openzfs-2.4-freebsd",
+        "openzfs-2.3",
+        "block_cloning_endian dynamic_gang_header physical_rewrite",
     ),
     (
         "grub2-2.06",
@@ -142,7 +147,7 @@ mod tests {
             assert!(base.is_empty() || built_in(base).is_some(), "{names}");
             assert!(added.split(' ').all(|name| Feature::from_name(name).is_some()), "{names}");
         }
-        assert_eq!(built_in("openzfs-2.3").unwrap().len(), Feature::ALL.len());
+        assert_eq!(built_in("openzfs-2.4").unwrap().len(), Feature::ALL.len());
     }
 
     #[test]

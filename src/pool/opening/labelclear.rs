@@ -43,7 +43,8 @@ pub async fn clear_labels(
                 && has_member(&status.vdevs, own.u64(ConfigKey::Guid))
         });
         if let Some(PoolStatus { name, .. }) = owner {
-            let state = if pool.is_some() { "ACTIVE" } else { "SPARE" };
+            let aside = if is_in_state(own, PoolState::Cache) { "L2CACHE" } else { "SPARE" };
+            let state = if pool.is_some() { "ACTIVE" } else { aside };
             refuse!("{shown} is a member ({state}) of pool \"{name}\"");
         }
         if pool.is_some_and(|pool| host.is_in_kernel(pool)) {
@@ -53,6 +54,7 @@ pub async fn clear_labels(
     let owner = match () {
         () if force || is_in_state(newest, PoolState::Destroyed) => None,
         () if is_in_state(newest, PoolState::Spare) => Some("a hot spare".into()),
+        () if is_in_state(newest, PoolState::Cache) => None,
         () if is_in_state(newest, PoolState::Exported) => {
             Some(format!("a member of exported pool \"{name}\""))
         }

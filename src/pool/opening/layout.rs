@@ -23,6 +23,10 @@ const SIZE_TOLERANCE: u64 = 16 << 20;
 /// Opens a new member, unless it is in use, too small, or holds something that `force` must
 /// override.
 pub async fn open_member(host: &dyn Host, path: &Path, force: bool) -> Result<Node> {
+    open_for(host, path, Class::Normal, force).await
+}
+
+async fn open_for(host: &dyn Host, path: &Path, class: Class, force: bool) -> Result<Node> {
     let shown = path.display();
     let Some(text) = path.to_str() else { refuse!("{shown}: a member's path must be UTF-8") };
     let disk = host.open(path, Access::Write, false)?;
@@ -54,6 +58,12 @@ pub async fn open_member(host: &dyn Host, path: &Path, force: bool) -> Result<No
             () if force || discover::is_in_state(label, PoolState::Destroyed) => {}
             () if discover::is_in_state(label, PoolState::Spare) => {
                 refuse!("{shown} is a hot spare of a pool; -f overrides this")
+            }
+            // A cache device keeps its labels when it is removed, and can be added again.
+            () if discover::is_in_state(label, PoolState::Cache) => {
+                if class != Class::Cache {
+                    refuse!("{shown} is, or was, a cache device of a pool; -f overrides this")
+                }
             }
             () if label.u64(ConfigKey::Txg) == Some(0) => {}
             () => refuse!("{shown} is part of the pool '{name}'; -f overwrites it"),
@@ -173,7 +183,7 @@ fn assemble(
     Ok(top)
 }
 
-/// The top-level vdevs and the spares that `specs` describe. Nothing is written.
+/// The top-level vdevs that `specs` describe, and the spares and cache devices. Nothing is written.
 pub async fn build(
     host: &dyn Host,
     specs: &[VdevSpec],
@@ -197,8 +207,11 @@ pub async fn build(
     for spec in specs {
         let (kind, counts) = match (spec.layout, spec.class) {
             (Layout::Single, _) => ("single disk", 1..=1),
-            (_, Class::Spare) | (Layout::Raidz { .. } | Layout::Draid { .. }, Class::Log) => {
-                refuse!("a spare is a single disk, and a log is a disk or a mirror")
+            (_, Class::Spare | Class::Cache)
+            | (Layout::Raidz { .. } | Layout::Draid { .. }, Class::Log) => {
+                refuse!(
+                    "a spare or a cache device is a single disk, and a log is a disk or a mirror"
+                )
             }
             (Layout::Mirror, _) => ("mirror", 2..=MAX_CHILDREN),
             (Layout::Raidz { parity: parity @ 1..=3 }, _) => {
@@ -216,10 +229,10 @@ pub async fn build(
         }
         let mut members = Vec::new();
         for path in &spec.members {
-            members.push(open_member(host, path, force).await?);
+            members.push(open_for(host, path, spec.class, force).await?);
         }
-        if spec.class == Class::Spare {
-            spares.extend(members);
+        if spec.class.is_auxiliary() {
+            spares.extend(members.into_iter().map(|node| Node { class: spec.class, ..node }));
         } else {
             tops.push(assemble(spec, members, ashift, force, txg)?);
         }

@@ -30,11 +30,8 @@ pub fn support(feature: Feature) -> Support {
         AsyncDestroy | EmptyBpobj | Lz4Compress | SpacemapHistogram | EnabledTxg | HoleBirth
         | ExtensibleDataset | Sha512 | Blake3 | ZstdCompress | SpacemapV2 | LogSpacemap
         | DeviceRemoval | ObsoleteCounts | ZpoolCheckpoint | AllocationClasses | DeviceRebuild
-        | HeadErrlog | VdevZapsV2 | LargeBlocks | FilesystemLimits | Encryption => Support::Used,
-        // zublk lacks Skein and Edon-R, so it could not even read the log of a dataset that uses
-        // them.
-        BlockCloning | FastDedup | Skein | Edonr => Support::ReadOnly,
-        Draid | RaidzExpansion => Support::Used,
+        | HeadErrlog | VdevZapsV2 | LargeBlocks | FilesystemLimits | FastDedup | Skein | Edonr
+        | Encryption | Draid | RaidzExpansion => Support::Used,
         _ => Support::Kept,
     }
 }
@@ -83,7 +80,7 @@ pub fn check_features(features: &Features) -> Result<Vec<String>> {
         .collect()
 }
 
-/// What a pool has left over, from before an upgrade or a destroy, that we cannot write.
+/// What a pool has left over, from before an upgrade, that we cannot write.
 pub async fn legacy_layout(dsl: &Dsl) -> Result<Option<String>> {
     if dsl.mos.get_word(DIRECTORY, DirectoryKey::Deflate).await? != Some(1) {
         return Ok(Some("counts space as pools before version 3 did".into()));
@@ -92,12 +89,6 @@ pub async fn legacy_layout(dsl: &Dsl) -> Result<Option<String>> {
         dsl.dirs.iter().find(|(_, dir)| dir.phys.flags & DIR_USED_BREAKDOWN == 0)
     {
         return Ok(Some(format!("has {}, made before pool version 13", dsl.dir_name(id))));
-    }
-    if let Some(checksum) = dsl.unreadable_queued_tree().await? {
-        return Ok(Some(format!(
-            "is still freeing a dataset that used the feature {}",
-            checksum.name()
-        )));
     }
     for (&id, dataset) in &dsl.datasets {
         if dsl.mos.dnode(dataset.phys.deadlist).await?.object_type != ObjectType::DEADLIST {

@@ -11,6 +11,7 @@
 //! A new feature adds a variant to [`Operation`].
 
 mod checkpoint;
+mod foreign;
 mod marks;
 mod members;
 mod space;
@@ -46,12 +47,14 @@ enum Operation {
     Streams,
     /// Changing, unloading and loading keys, if the pool is encrypted.
     Keys,
+    /// What only OpenZFS does: cloning blocks, pruning, and the features of 2.4.
+    Foreign,
     /// Long enough for the timers of the commit and the jobs.
     Idle,
 }
 
 /// Each with the weights that a seed may give it.
-const OPERATIONS: [(Operation, &[usize]); 13] = [
+const OPERATIONS: [(Operation, &[usize]); 14] = [
     (Operation::Harm, &[0, 6, 6, 12, 12, 24]),
     (Operation::Heal, &[1, 2, 4]),
     (Operation::ChangeMember, &[0, 2, 6]),
@@ -64,6 +67,7 @@ const OPERATIONS: [(Operation, &[usize]); 13] = [
     (Operation::Marks, &[0, 4, 16]),
     (Operation::Streams, &[0, 6, 24]),
     (Operation::Keys, &[0, 1, 4]),
+    (Operation::Foreign, &[0, 8, 24]),
     (Operation::Idle, &[0, 1]),
 ];
 
@@ -74,6 +78,7 @@ struct Mixed {
     harm: members::Harm,
     space: space::Ballast,
     checkpoint: checkpoint::Checkpoint,
+    copies: foreign::Copies,
     marks: marks::Marks,
     streams: streams::Streams,
 }
@@ -93,6 +98,8 @@ fn choose_limits(random: &mut fastrand::Rng) -> Limits {
         reclaimed_blocks,
         dropped_references,
         dirty_dedup_bytes,
+        logged_dedup_entries,
+        dedup_log_txgs,
         first_scan_round,
         scan_round_time,
         scan_queue_blocks,
@@ -138,7 +145,10 @@ fn choose_vdevs(random: &mut fastrand::Rng) -> Vec<Vdev> {
 impl Scenario for Mixed {
     fn plan(&self, plan: &mut Plan, random: &mut fastrand::Rng) {
         (plan.vdevs, plan.limits) = (choose_vdevs(random), choose_limits(random));
-        if random.u8(..6) == 0 {
+        if random.u8(..3) == 0 {
+            plan.properties.extend(settings([("feature@fast_dedup", "disabled")]));
+        }
+        if random.u8(..4) == 0 {
             plan.repeats = true;
             plan.root_properties.extend(settings([("dedup", "on")]));
         }
@@ -183,6 +193,7 @@ impl Scenario for Mixed {
             Operation::Marks => Box::pin(self.marks.operate(world)).await,
             Operation::Streams => Box::pin(self.streams.operate(world)).await,
             Operation::Keys => Box::pin(world.change_keys()).await,
+            Operation::Foreign => Box::pin(self.copies.operate(world)).await,
             Operation::Idle => {
                 world.is_quiet.set(true);
                 runtime::sleep(Duration::from_millis(world.scaled(6000))).await;
@@ -207,6 +218,7 @@ impl Scenario for Mixed {
         self.harm.imported(world).await;
         self.checkpoint.imported(world, &self.space).await;
         self.space.imported(world).await;
+        Box::pin(self.copies.imported(world)).await;
         Box::pin(self.streams.judge(world)).await;
     }
 
@@ -224,7 +236,7 @@ impl Scenario for Mixed {
     }
 
     fn suits_zdb(&self, _: &World) -> bool {
-        self.harm.is_over()
+        self.harm.is_over() && !self.copies.may_have_log.get()
     }
 
     fn before_the_end(&self, world: &World) {

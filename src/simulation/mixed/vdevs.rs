@@ -94,6 +94,19 @@ pub async fn change_top_level(world: &World, status: &PoolStatus) {
             let properties = Vec::new();
             Command::Vdev(VdevCommand::Add { vdevs, properties, force: true, dry_run: false })
         }
+        3 if world.chance(0.5) => match status.vdevs.iter().find(|it| it.class == Class::Cache) {
+            Some(cache) => {
+                let vdevs = vec![cache.guid.to_string()];
+                let start =
+                    RemovalCommand::Start { vdevs, force: false, dry_run: false, rate: None };
+                Command::Removal(start)
+            }
+            None => {
+                let vdevs = vec![Vdev::plain(Class::Cache, 1).build(&world.machine)];
+                let properties = Vec::new();
+                Command::Vdev(VdevCommand::Add { vdevs, properties, force: false, dry_run: false })
+            }
+        },
         3 => Command::Removal(RemovalCommand::Cancel),
         _ => Command::Removal(RemovalCommand::Start {
             vdevs: vec![world.pick(&status.vdevs).expect("a vdev").guid.to_string()],
@@ -130,7 +143,7 @@ pub async fn steer_job(world: &World) {
 pub async fn set_property(world: &World) {
     let choices: [(_, &[_]); 3] = [
         ("primarycache", &["all", "all", "metadata", "none"]),
-        ("dedup", &["on", "verify", "sha512", "off", "off"]),
+        ("dedup", &["on", "verify", "sha512", "skein", "edonr,verify", "off", "off", "off"]),
         ("special_small_blocks", &["0", "4K", "128K"]),
     ];
     let (name, values) = world.pick(choices).unwrap();

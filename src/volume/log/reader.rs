@@ -117,8 +117,10 @@ pub struct LogContents {
     pub data: Vec<BlockPointer>,
     pub records: u64,
     pub last_record: u64,
-    /// It has records of block cloning.
-    pub has_clones: bool,
+    /// The blocks that its records clone. A claimed log holds a reference for each of these pointers.
+    pub cloned: Vec<BlockPointer>,
+    /// Those of them whose records are of committed txgs, so that the block may have been freed since.
+    pub cloned_earlier: Vec<BlockPointer>,
 }
 
 impl LogContents {
@@ -135,6 +137,15 @@ impl LogContents {
             ..header.clone()
         }
     }
+}
+
+/// Only data that a committed txg has stored can have been cloned.
+fn is_clone_source(tree: &Tree, pointer: &BlockPointer, first_txg: Txg) -> bool {
+    let first = pointer.dva(0);
+    pointer.can_be_cloned()
+        && pointer.validate().is_ok()
+        && pointer.physical_birth() < first_txg
+        && tree.top(first.vdev).is_ok_and(|top| first.offset.0 < top.asize)
 }
 
 /// `first_txg` is the first that was not committed. An unclaimed log also ends
@@ -174,7 +185,16 @@ pub async fn read_log(
                     }
                     contents.data.push(pointer);
                 }
-                contents.has_clones |= record.body == Body::CloneRange;
+                if let Body::CloneRange { mut pointers, .. } = record.body {
+                    pointers.retain(|pointer| !pointer.is_hole() && !pointer.is_embedded());
+                    if !pointers.iter().all(|pointer| is_clone_source(&tree, pointer, first_txg)) {
+                        return Ok(false);
+                    }
+                    contents
+                        .cloned_earlier
+                        .extend(pointers.iter().filter(|_| record.txg < first_txg));
+                    contents.cloned.append(&mut pointers);
+                }
                 (contents.records, contents.last_record) = (contents.records + 1, record.sequence);
             }
         }
@@ -200,9 +220,11 @@ impl Volume {
             let Item::Record(record) = item else { return Ok(true) };
             seen = record.sequence;
             if record.txg >= header.claim_txg && record.sequence > *last {
-                self.replay_record(queue, record.body)
-                    .await
-                    .at(|| format!("log record {}", record.sequence))?;
+                for body in record.body.into_writes(self.block_size as u64) {
+                    self.replay_record(queue, body)
+                        .await
+                        .at(|| format!("log record {}", record.sequence))?;
+                }
                 *last = record.sequence;
                 is_late = until.is_some_and(|until| runtime::now() >= until);
             }
@@ -235,7 +257,7 @@ impl Volume {
                 store.read_with(self.key(), &store.tree(), &pointer, &mut block).await?;
                 (object, offset - offset % block.len() as u64, block.len() as u64, Some(&*block))
             }
-            Body::CloneRange | Body::Other { .. } => {
+            Body::CloneRange { .. } | Body::Other { .. } => {
                 damaged!("a volume's log has a record that is not a write or a discard")
             }
         };

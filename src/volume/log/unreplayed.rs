@@ -109,27 +109,30 @@ impl Volume {
                 }
                 Item::Record(record) => record,
             };
-            let (object, start, length, source) = match record.body {
-                _ if record.txg < header.claim_txg || record.sequence <= replayed => {
-                    return Ok(true);
-                }
-                Body::Copied { object, offset, data } => {
-                    (object, offset, data.len() as u64, Source::Copy(block, record.sequence))
-                }
-                Body::Indirect { object, offset, pointer, .. } => {
-                    (object, offset - offset % size, size, Source::Block(pointer))
-                }
-                Body::Truncate { object, offset, length } => {
-                    (object, offset, length, Source::Zeros)
-                }
-                // The replay ends here too.
-                Body::CloneRange | Body::Other { .. } => return Ok(false),
-            };
-            if object == zvol::DATA {
-                index.insert(start..start.saturating_add(length), source);
-                index.end = record.sequence;
+            if record.txg < header.claim_txg || record.sequence <= replayed {
+                return Ok(true);
             }
-            Ok(object == zvol::DATA)
+            for body in record.body.into_writes(size) {
+                let (object, start, length, source) = match body {
+                    Body::Copied { object, offset, data } => {
+                        (object, offset, data.len() as u64, Source::Copy(block, record.sequence))
+                    }
+                    Body::Indirect { object, offset, pointer, .. } => {
+                        (object, offset - offset % size, size, Source::Block(pointer))
+                    }
+                    Body::Truncate { object, offset, length } => {
+                        (object, offset, length, Source::Zeros)
+                    }
+                    // The replay ends here too.
+                    Body::CloneRange { .. } | Body::Other { .. } => return Ok(false),
+                };
+                if object != zvol::DATA {
+                    return Ok(false);
+                }
+                index.insert(start..start.saturating_add(length), source);
+            }
+            index.end = record.sequence;
+            Ok(true)
         })
         .await?;
         Ok(index)

@@ -64,21 +64,18 @@ for name in two three four; do openzfs destroy "tank/$name"; done
 openzfs pool export tank
 audit tank
 
-note "a classic table begun where fast_dedup is enabled"
+note "a fast table, begun by zublk"
 import_pool tank
 twin tank/one
 pool export tank
 openzfs import_pool tank
+openzfs expect_output '^active$' pool get -H -o value feature@fast_dedup tank
 openzfs twin tank/two
 openzfs expect_ratio 2.00
-openzfs expect_output '^enabled$' pool get -H -o value feature@fast_dedup tank
-
-note "a fast_dedup table is only read"
-openzfs twin tank/fast -o dedup=sha512
-openzfs workload tank/fast 60
 openzfs pool export tank
 expect_clean
-expect_refusal 'fast_dedup' import_pool tank
-import_pool -o readonly=on tank
+import_pool tank
+twin tank/three
+expect_ratio 3.00
 verify_all
 pool export tank

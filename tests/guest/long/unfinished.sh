@@ -1,5 +1,5 @@
 #!/bin/bash
-# What OpenZFS left unfinished is finished or kept, and what zublk cannot handle is refused by name.
+# What OpenZFS left unfinished is finished or kept.
 # shellcheck source=tests/guest/lib/harness.sh
 source "$STAGE/guest/lib/harness.sh"
 
@@ -77,18 +77,3 @@ import_pool whole
 workload whole/v 20
 verify whole/v
 pool export whole
-
-note "refusals"
-file_disks 128M a b c d
-tune zfs_bclone_enabled 1
-openzfs pool create -m "$PWD/mnt" cloned "$disks/a"
-cp logged mnt/one
-openzfs pool sync cloned
-cp --reflink=always mnt/one mnt/two
-openzfs pool export cloned
-before=$(cksum "$disks"/*)
-expect_refusal 'block_cloning.*readonly=on' import_pool cloned
-zublk inspect check -d "$disks" cloned >/dev/null
-import_pool -o readonly=on cloned
-pool export cloned
-expect_equal "$(cksum "$disks"/*)" "$before" "the members after the refusals"

@@ -82,7 +82,24 @@ async fn remove_obstacles(world: &World, checkpoint: &Checkpoint) {
     }
 }
 
+fn discard_former_members(world: &World, status: &PoolStatus, chance: f64) {
+    let kept: Vec<_> =
+        status.vdevs.iter().flat_map(members).map(|it| Path::new(&it.name)).collect();
+    for (path, drive) in world.machine.drives() {
+        if !kept.contains(&&*path) && status.checkpoint.is_none() && world.chance(chance) {
+            drive.restore(&Image::default());
+            drive.resize(0);
+        }
+    }
+}
+
 impl Harm {
+    /// Throws away the former members, and the copies that were taken of the present ones.
+    pub fn forget_copies(&self, world: &World, status: &PoolStatus) {
+        self.images.take();
+        discard_former_members(world, status, 1.0);
+    }
+
     pub fn is_over(&self) -> bool {
         self.episode.get() == Episode::None
     }
@@ -328,15 +345,7 @@ impl Harm {
             world.machine.drive(&path).restore(&Image::default());
         }
         // Former members keep their labels for a while, but each import has to read them.
-        let status = world.status().await;
-        let kept: Vec<_> =
-            status.vdevs.iter().flat_map(members).map(|it| Path::new(&it.name)).collect();
-        for (path, drive) in world.machine.drives() {
-            if !kept.contains(&&*path) && status.checkpoint.is_none() && world.chance(0.5) {
-                drive.restore(&Image::default());
-                drive.resize(0);
-            }
-        }
+        discard_former_members(world, &world.status().await, 0.5);
         self.is_silent.set(false);
         self.victims.borrow_mut().clear();
         self.episode.set(Episode::None);

@@ -12,6 +12,7 @@
 
 mod checkpoint;
 mod foreign;
+mod identity;
 mod marks;
 mod members;
 mod space;
@@ -37,6 +38,8 @@ enum Operation {
     ChangeTopLevel,
     /// Widening a raidz, and the distributed spares of a dRAID.
     Reshape,
+    /// Reguid and split.
+    Identity,
     Job,
     Checkpoint,
     Space,
@@ -60,6 +63,7 @@ const OPERATIONS: [(Operation, &[usize]); 14] = [
     (Operation::ChangeMember, &[0, 2, 6]),
     (Operation::ChangeTopLevel, &[0, 1, 3]),
     (Operation::Reshape, &[0, 2, 4]),
+    (Operation::Identity, &[0, 0, 2]),
     (Operation::Job, &[0, 2, 4]),
     (Operation::Checkpoint, &[0, 0, 2]),
     (Operation::Space, &[0, 4, 12]),
@@ -155,6 +159,7 @@ impl Scenario for Mixed {
         match random.u8(..12) {
             0 => plan.set_sync(SyncMode::Always),
             1 => plan.set_sync(SyncMode::Disabled),
+            2 => plan.properties.extend(settings([("feature@async_destroy", "disabled")])),
             _ => {}
         }
         plan.lives = random.u64(20..80);
@@ -186,6 +191,10 @@ impl Scenario for Mixed {
             Operation::ChangeMember => vdevs::change_member(world, &status, &self.harm).await,
             Operation::ChangeTopLevel => vdevs::change_top_level(world, &status).await,
             Operation::Reshape => vdevs::reshape(world, &status, &self.harm).await,
+            Operation::Identity if !self.harm.is_over() => {}
+            Operation::Identity if world.chance(0.5) => identity::reguid(world, &self.harm).await,
+            Operation::Identity => Box::pin(identity::split(world)).await,
+            Operation::Job if world.chance(0.1) => vdevs::initialize(world, &status).await,
             Operation::Job => vdevs::steer_job(world).await,
             Operation::Checkpoint => self.checkpoint.toggle(world, &self.space).await,
             Operation::Space => self.space.operate(world).await,

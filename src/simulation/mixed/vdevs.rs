@@ -2,8 +2,8 @@
 
 use super::members::Harm;
 use crate::pool::api::{
-    Class, Command, DatasetCommand, JobState, Layout, PoolStatus, RemovalCommand, ScrubAction,
-    VdevCommand, VdevStatus,
+    Class, Command, DatasetCommand, JobState, Layout, PassAction, PoolStatus, RemovalCommand,
+    ScrubAction, VdevCommand, VdevStatus,
 };
 use crate::simulation::World;
 use crate::simulation::plan::{POOL, Vdev, settings};
@@ -138,6 +138,20 @@ pub async fn steer_job(world: &World) {
         },
     };
     let _ = world.execute(command).await;
+}
+
+/// Briefly, since a whole pass writes far more than the rest of a seed does. A cut leaves it running.
+pub async fn initialize(world: &World, status: &PoolStatus) {
+    use PassAction::{Cancel, Forget, Start, Suspend};
+    let member = world.pick(tops(status).flat_map(members)).expect("a member");
+    let last = world.pick([Suspend, Cancel, Cancel]).unwrap();
+    for action in [Start, last].into_iter().chain(world.chance(0.2).then_some(Forget)) {
+        let (vdevs, rate) = (vec![member.name.clone()], Some(32 << 20));
+        let _ = world.execute(Command::Vdev(VdevCommand::Initialize { vdevs, action, rate })).await;
+        for _ in 0..world.scaled(16) {
+            world.pause().await;
+        }
+    }
 }
 
 pub async fn set_property(world: &World) {

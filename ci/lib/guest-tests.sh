@@ -60,7 +60,15 @@ unpack_packages() {
   for file in "$1"/packages/*.deb; do dpkg-deb --extract "$file" "$1/packages"; done
 }
 
-# run_guest_tests STAGE TEST...: STAGE holds zublk, and zublk.deb if a test installs it.
+# download_packages STAGE TEST: those of its line `# installs:`, with what they depend on.
+download_packages() {
+  local packages
+  read -ra packages <<<"$(sed -n 's/^# installs: //p' "$guest_tests/$2")"
+  rm -rf "$1/downloads"
+  ((${#packages[@]} == 0)) || "$project/ci/guest" download "$1/downloads" "${packages[@]}"
+}
+
+# run_guest_tests STAGE TEST...: STAGE holds zublk, and the two packages if a test installs them.
 run_guest_tests() {
   local stage=$1 test plain=() special=()
   cp -r "$guest_tests" "$stage/guest"
@@ -69,5 +77,8 @@ run_guest_tests() {
     if [[ -z $(guest_options "$test") ]]; then plain+=("$test"); else special+=("$test"); fi
   done
   run_together "$stage" "${plain[@]}"
-  for test in "${special[@]}"; do run_together "$stage" "$test"; done
+  for test in "${special[@]}"; do
+    download_packages "$stage" "$test"
+    run_together "$stage" "$test"
+  done
 }

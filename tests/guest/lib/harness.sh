@@ -103,6 +103,18 @@ install_package() {
   dpkg -i "$STAGE/zublk.deb" >/dev/null
 }
 
+# Has apt put zublk-zfs in the place of OpenZFS's tools, and install the test's `# installs:` against
+# it. zdb stays, for `audit`.
+install_stand_in() {
+  rm -f /usr/local/bin/zublk
+  cp "$(command -v zdb)" /usr/local/bin
+  hash -r
+  DEBIAN_FRONTEND=noninteractive apt-get install -y --no-install-recommends \
+    "$STAGE"/zublk{,-zfs}.deb "$STAGE"/downloads/*.deb &>apt.log || fail "apt: $(tail -n 30 apt.log)"
+  expect_output zublk zfs version
+  [[ ! -e /sys/module/zfs ]] || fail "OpenZFS's module is loaded"
+}
+
 ### Members, all in $disks
 
 file_disks() {
@@ -211,6 +223,25 @@ work_on_all() {
     file=${file##*/}
     [[ $file == *@* ]] || workload "${file//+//}" "$1"
   done
+}
+
+### The VM of boot-sector.s
+
+# boot_image FILE: its disk, of 1 MiB.
+boot_image() {
+  as --32 -o boot.o "$library/boot-sector.s"
+  ld -m elf_i386 -Ttext=0x7c00 -e 0x7c00 --oformat=binary -o "$1" boot.o
+  head -c 512 /dev/zero >>"$1"
+  head -c $(((1 << 20) - 1024)) /dev/urandom >>"$1"
+}
+
+# model_boot VOLUME COUNT: does to the model what the VM does when it boots for the COUNTth time.
+model_boot() {
+  local sector
+  for sector in 1 $((1 + $2)); do
+    printf '%b' "\\x0$2" | dd of="$(model "$1")" bs=512 seek="$sector" conv=notrunc,sync status=none
+  done
+  dd if=/dev/zero of="$(model "$1")" bs=128K seek="$2" count=1 conv=notrunc status=none
 }
 
 ### The judge

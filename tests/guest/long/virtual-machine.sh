@@ -3,25 +3,18 @@
 # shellcheck source=tests/guest/lib/harness.sh
 source "$STAGE/guest/lib/harness.sh"
 
-# boot VOLUME COUNT: boots it for the COUNTth time, and does to the model what the VM should do.
+# boot VOLUME COUNT: boots it for the COUNTth time.
 boot() {
-  local status=0 sector
+  local status=0
   qemu-system-x86_64 -accel tcg -m 16M -nodefaults -display none -no-reboot -boot reboot-timeout=0 \
     -drive "file=$(device "$1"),format=raw,if=none,id=disk,cache=none,discard=unmap" \
     -device virtio-blk-pci,drive=disk,addr=4,disable-modern=on,queue-size=256 \
     -device isa-debug-exit,iobase=0xf4 || status=$?
   expect_equal "$status" 33 "QEMU's exit status"
-  for sector in 1 $((1 + $2)); do
-    printf '%b' "\\x0$2" | dd of="$(model "$1")" bs=512 seek="$sector" conv=notrunc,sync status=none
-  done
-  dd if=/dev/zero of="$(model "$1")" bs=128K seek="$2" count=1 conv=notrunc status=none
+  model_boot "$@"
 }
 
-as --32 -o boot.o "$library/boot-sector.s"
-ld -m elf_i386 -Ttext=0x7c00 -e 0x7c00 --oformat=binary -o boot.img boot.o
-head -c 512 /dev/zero >>boot.img
-head -c $(((1 << 20) - 1024)) /dev/urandom >>boot.img
-
+boot_image boot.img
 file_disks 128M a
 pool create -o ashift=12 tank "$disks/a"
 new_volume tank/vm 8M

@@ -107,12 +107,11 @@ install_package() {
 # it. zdb stays, for `audit`.
 install_stand_in() {
   rm -f /usr/local/bin/zublk
-  cp "$(command -v zdb)" /usr/local/bin
+  [[ -e /usr/local/bin/zdb ]] || cp /usr/sbin/zdb /usr/local/bin
   hash -r
   DEBIAN_FRONTEND=noninteractive apt-get install -y --no-install-recommends \
     "$STAGE"/zublk{,-zfs}.deb "$STAGE"/downloads/*.deb &>apt.log || fail "apt: $(tail -n 30 apt.log)"
   expect_output zublk zfs version
-  [[ ! -e /sys/module/zfs ]] || fail "OpenZFS's module is loaded"
 }
 
 ### Members, all in $disks

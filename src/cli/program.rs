@@ -24,6 +24,7 @@ pub fn adopt(mut arguments: Vec<OsString>) -> Vec<OsString> {
     match arguments.get(1).and_then(|word| word.to_str()) {
         Some("--version" | "-V") => arguments[1] = "version".into(),
         Some("-?") => arguments[1] = "--help".into(),
+        Some(word) if word.contains('=') => arguments.insert(1, "set".into()),
         _ => {}
     }
     let verb = arguments.get(1).map(|word| word.to_string_lossy().into()).unwrap_or_default();

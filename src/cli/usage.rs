@@ -100,16 +100,34 @@ pub fn report(error: &clap::Error, first_argument: &str) -> u8 {
         return error.exit_code() as u8;
     }
     let (rendered, value) = (error.render().to_string(), context(error, ContextKind::InvalidValue));
+    let (argument, verb) = (context(error, ContextKind::InvalidArg), &*program::current().verb);
+    let refusal = |text: String| Failure::from(crate::error::Error::Refused(text)).report();
+    let letter = argument.strip_prefix('-').and_then(|rest| rest.chars().next());
     let text = match error.kind() {
         ErrorKind::DisplayHelp => return print(&with_aliases(&rendered)).map_or(1, |()| 0),
         ErrorKind::DisplayHelpOnMissingArgumentOrSubcommand => "missing command".into(),
         ErrorKind::InvalidSubcommand => format!("unrecognized command '{word}'"),
-        _ if context(error, ContextKind::InvalidArg) == "-t <TYPE>" => {
-            format!("invalid type '{value}'")
+        ErrorKind::UnknownArgument if !argument.starts_with("--") => {
+            letter.map_or("too many arguments".into(), |it| format!("invalid option '{it}'"))
         }
-        ErrorKind::ValueValidation if context(error, ContextKind::InvalidArg) == "-V <SIZE>" => {
-            let text = format!("bad volume size '{value}': bad numeric value '{value}'");
-            return Failure::from(crate::error::Error::Refused(text)).report();
+        _ if argument == "-t <TYPE>" => format!("invalid type '{value}'"),
+        _ if argument == "-o <FIELD>" => format!("invalid column name '{value}'"),
+        _ if argument == "-s <SOURCE>" => format!("invalid source '{value}'"),
+        _ if argument == "-t <ACTIVITY>" => format!("invalid activity '{value}'"),
+        ErrorKind::ValueValidation if ["-V <SIZE>", "-b <SIZE>"].contains(&argument) => {
+            let what = if letter == Some('V') { "size" } else { "block size" };
+            return refusal(format!("bad volume {what} '{value}': bad numeric value '{value}'"));
+        }
+        ErrorKind::ValueValidation if argument.ends_with("<PROPERTY=VALUE>") => {
+            match (program::current().alias, letter) {
+                (Some(("zfs", _)), _) => {
+                    return refusal("missing '=' for property=value argument".into());
+                }
+                (_, Some(letter)) if verb == "create" => {
+                    return refusal(format!("missing '=' for -{letter} option"));
+                }
+                _ => "missing '=' for -o option".into(),
+            }
         }
         _ => rendered.trim_start_matches("error: ").split("\n\n").next().unwrap_or_default().into(),
     };

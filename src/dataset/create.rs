@@ -354,6 +354,9 @@ impl Dsl {
                     contents: contents @ Contents::Volume { .. },
                     ..
                 } => (origin, contents.clone()),
+                Dataset { snapshot_name: None, .. } => {
+                    refuse!("cannot clone '{}': it is not a snapshot", self.name(origin))
+                }
                 _ => refuse!(
                     "cannot clone '{}': it is not a snapshot of a volume that zublk can serve",
                     self.name(origin)

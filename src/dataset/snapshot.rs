@@ -46,10 +46,11 @@ impl Dsl {
                 let id = self.dir(dir)?.phys.head;
                 let (head, full) = (self.dataset(id)?, format!("{}@{snapshot}", self.name(id)));
                 name::check(&full)?;
-                if head.snapshot_named(snapshot).is_some() || plan.insert(id, snapshot).is_some() {
-                    refuse!(
-                        "cannot create snapshot '{full}': it exists already, or its dataset is named twice"
-                    );
+                if head.snapshot_named(snapshot).is_some() {
+                    refuse!("cannot create snapshot '{full}': it exists already");
+                }
+                if plan.insert(id, snapshot).is_some() {
+                    refuse!("cannot create snapshot '{full}': its dataset is named twice");
                 }
                 if head.is_partly_received() {
                     refuse!("cannot create snapshot '{full}': the dataset is only partly received");

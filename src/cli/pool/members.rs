@@ -28,6 +28,8 @@ pub struct Add {
     /// Set a property of the new vdevs: ashift
     #[arg(short = 'o', value_name = "PROPERTY=VALUE", value_parser = setting)]
     properties: Vec<(String, String)>,
+    #[command(flatten)]
+    naming: render::vdevs::Naming,
     /// The pool to add to
     pool: String,
     /// As for 'pool create'
@@ -47,9 +49,20 @@ impl Add {
         }
         preview("add to", &pool, command)?;
         print(&match is_openzfs() {
-            true => render::vdevs::would_update(&*Session::open(&pool)?.status()?, &vdevs),
+            true => {
+                let mut status = Session::open(&pool)?.status()?;
+                super::query::follow_links(&mut status.vdevs, self.naming);
+                render::vdevs::would_update(&status, &vdevs, self.naming)
+            }
             false => format!("would add to '{pool}':\n\n{}", render::vdevs::plan(&pool, &vdevs)),
         })
+    }
+}
+
+fn ashift(text: &str) -> Result<u8, String> {
+    match text.strip_prefix("ashift=").and_then(|number| number.parse().ok()) {
+        Some(ashift @ (0 | 9..=16)) => Ok(ashift),
+        _ => Err("only ashift can be given, from 9 to 16".into()),
     }
 }
 
@@ -61,6 +74,9 @@ struct Copying {
     /// Copy in disk order, which is faster, and verify with a scrub afterwards (not for raidz)
     #[arg(short)]
     sequential: bool,
+    /// Accepted as 'ashift=N', for compatibility with zpool: the new member gets its vdev's
+    #[arg(short = 'o', value_name = "PROPERTY=VALUE", value_parser = ashift)]
+    _ashift: Option<u8>,
     /// Wait until the copy is done
     #[arg(short)]
     wait: bool,
@@ -88,7 +104,7 @@ pub struct Attach {
 
 impl Attach {
     pub fn run(self) -> Outcome {
-        let Copying { force, sequential, wait } = self.copying;
+        let Copying { force, sequential, wait, .. } = self.copying;
         let (vdev, member) = (vdev(&self.device)?, member(&self.new_device)?);
         let action = format!("attach {} to {} in", self.new_device, self.device);
         let command = match self.rate {
@@ -131,7 +147,7 @@ fn is_distributed_spare(word: &str) -> bool {
 
 impl Replace {
     pub fn run(self) -> Outcome {
-        let Copying { force, sequential, wait } = self.copying;
+        let Copying { force, sequential, wait, .. } = self.copying;
         let member = self.new_device.as_deref().map(|word| match is_distributed_spare(word) {
             true => Ok(word.into()),
             false => member(word),

@@ -7,6 +7,7 @@ use nix::unistd::{Uid, User};
 
 use crate::cli::arguments::{Repetition, examples, vdevs};
 use crate::cli::outcome::{Outcome, fail, offer, print, remark};
+use crate::cli::program::is_openzfs;
 use crate::cli::properties::{Owner, POOL, VDEV, number};
 use crate::cli::render::histograms::Histogram;
 use crate::cli::render::properties::{Field, Widths};
@@ -47,7 +48,7 @@ impl Stamp {
 }
 
 /// For `-L`.
-fn follow_links(vdevs: &mut [VdevStatus], naming: Naming) {
+pub(super) fn follow_links(vdevs: &mut [VdevStatus], naming: Naming) {
     for vdev in vdevs.iter_mut().filter(|_| naming.follows_links) {
         follow_links(&mut vdev.children, naming);
         if vdev.name.starts_with('/')
@@ -190,6 +191,9 @@ pub struct Iostat {
     /// Leave out the first report, so that each covers one interval
     #[arg(short = 'y')]
     skip_first: bool,
+    /// Print the headings only once
+    #[arg(short = 'n')]
+    one_heading: bool,
     #[command(flatten)]
     style: Style,
     #[command(flatten)]
@@ -257,7 +261,8 @@ impl Iostat {
                 queues: self.queues,
                 histogram: (self.latencies.then_some(Histogram::Latency))
                     .or(self.sizes.then_some(Histogram::Size)),
-                has_heading: self.verbose || round % Self::ROUNDS_PER_HEADING == 0,
+                has_heading: round == 0
+                    || !self.one_heading && (self.verbose || round % Self::ROUNDS_PER_HEADING == 0),
                 style: self.style,
             };
             let changes = statuses.iter().zip(&uptimes).map(|(pool, &uptime)| iostat::Change {
@@ -303,7 +308,13 @@ impl History {
             |user: u64| Some(User::from_uid(Uid::from_raw(user.try_into().ok()?)).ok()??.name);
         print(&match self.json {
             true => history::json(&histories),
-            false if histories.is_empty() && outcome.is_ok() => NO_POOLS.into(),
+            false if histories.is_empty() && outcome.is_ok() => {
+                if is_openzfs() {
+                    remark(NO_POOLS.trim_end());
+                    return Ok(());
+                }
+                NO_POOLS.into()
+            }
             false => history::text(&histories, self.long, user_name),
         })?;
         outcome

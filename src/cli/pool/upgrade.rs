@@ -50,6 +50,7 @@ fn indented(names: &[&str], indent: &str) -> String {
     names.iter().map(|name| format!("{indent}{name}\n")).collect()
 }
 
+/// Health checks match its lines for a pool that lacks nothing, and parse its table.
 fn survey(pools: &[PoolStatus]) -> Outcome {
     let (legacy, modern): (Vec<_>, Vec<_>) = pools.iter().partition(|pool| is_legacy(pool));
     print(&match Vec::from_iter(legacy.iter().map(|pool| &*pool.name)) {

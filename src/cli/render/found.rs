@@ -38,6 +38,7 @@ fn action(pool: &FoundPool, style: Style) -> String {
     let flags = [(pool.is_destroyed, " -D"), (pool.other_host.is_some(), " -f")];
     let flags: String =
         flags.iter().filter(|(is_needed, _)| *is_needed).map(|(_, flag)| *flag).collect();
+    // Programs take this phrase to mean that an import is safe.
     if style.openzfs && pool.other_host.is_none() {
         return "The pool can be imported using its name or numeric identifier.".into();
     }

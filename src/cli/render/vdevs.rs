@@ -150,7 +150,7 @@ pub fn would_create(pool: &str, vdevs: &[VdevSpec], style: Style) -> String {
 }
 
 /// The pool as `add` would leave it.
-pub fn would_update(pool: &PoolStatus, new: &[VdevSpec]) -> String {
+pub fn would_update(pool: &PoolStatus, new: &[VdevSpec], naming: Naming) -> String {
     let mut table = Table::new([Column::left(&pool.name)]);
     for (class, heading) in CLASSES {
         let old = Vec::from_iter(of_class(&pool.vdevs, class).cloned());
@@ -159,7 +159,7 @@ pub fn would_update(pool: &PoolStatus, new: &[VdevSpec]) -> String {
         }
         for line in lines(&old) {
             if let Line::Vdev(depth, vdev) = line {
-                table.push_nested(depth, [Naming::default().name(vdev)]);
+                table.push_nested(depth, [naming.name(vdev)]);
             }
         }
         new.iter().filter(|vdev| vdev.class == class).for_each(|vdev| push_spec(&mut table, vdev));

@@ -58,7 +58,7 @@ impl Properties {
 ]))]
 pub struct Create {
     /// The volume's size, such as 10G or 1.5T
-    #[arg(short = 'V', value_name = "SIZE", value_parser = parse_size)]
+    #[arg(short = 'V', value_name = "SIZE", value_parser = parse_size, allow_hyphen_values = true)]
     volume_size: Option<u64>,
     /// Thin: reserve no space, so that writes can fail when the pool is full
     #[arg(short, requires = "volume_size")]
@@ -87,11 +87,13 @@ pub struct Create {
     name: String,
 }
 
+/// It comes before any error, so programs that match the whole of standard error match it too.
 fn warn_of_small_blocks(properties: &Settings) {
     let size = properties.iter().find(|(name, _)| name == "volblocksize");
     if let Some(Ok(size @ (512 | 1024 | 2048 | 4096 | 8192))) = size.map(|(_, it)| parse_size(it)) {
         remark(format_args!(
-            "Warning: blocks of {size} bytes need more metadata and parity than the default of 16K."
+            "Warning: volblocksize ({size}) is less than the default minimum block size (16384).\n\
+             To reduce wasted space a volblocksize of 16384 is recommended."
         ));
     }
 }
@@ -99,6 +101,9 @@ fn warn_of_small_blocks(properties: &Settings) {
 impl Create {
     pub fn run(self) -> Outcome {
         let Self { volume_size, sparse, parents, name, .. } = self;
+        if is_openzfs() && !name.contains('/') {
+            fail!("cannot create '{name}': missing dataset name");
+        }
         let mut properties = self.properties.in_full();
         if let Some(size) = self.block_size {
             if properties.iter().any(|(name, _)| name == "volblocksize") {

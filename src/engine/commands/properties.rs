@@ -12,10 +12,11 @@ use crate::pool::opening::support::{Support, support};
 impl Engine {
     pub(super) async fn set_pool(&mut self, settings: &[(String, String)]) -> Result<Reply> {
         let parsed = PoolSettings::parse(&*self.pool.host, settings)?;
-        if settings.iter().any(|(name, _)| name == "readonly") || !parsed.disabled.is_empty() {
-            refuse!(
-                "'readonly' can be chosen only at import, and a feature disabled only at creation"
-            );
+        if settings.iter().any(|(name, _)| name == "readonly") {
+            refuse!("'readonly' can be chosen only at import");
+        }
+        if !parsed.disabled.is_empty() {
+            refuse!("a feature can be disabled only at creation");
         }
         if settings.iter().any(|(name, _)| name == "altroot") {
             refuse!("property 'altroot' can only be set during pool creation or import");

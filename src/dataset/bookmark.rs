@@ -312,7 +312,8 @@ impl Dsl {
             return self.move_bookmarks(head, .., None).await;
         };
         self.dataset_mut(head)?.bookmarks = Bookmarks::default();
-        self.free_bookmark_zap(head, zap).await?;
+        self.mos.free_damaged(zap).await?;
+        self.forget_bookmark_zap(head).await?;
         // The lost bookmarks are the users of these features that no other head accounts for.
         let all = || self.datasets.values().map(|dataset| &dataset.bookmarks);
         if all().any(|bookmarks| bookmarks.damage.is_some()) {
@@ -329,8 +330,7 @@ impl Dsl {
         Ok(())
     }
 
-    async fn free_bookmark_zap(&mut self, head: ObjectId, zap: ObjectId) -> Result<()> {
-        self.mos.free(zap).await?;
+    async fn forget_bookmark_zap(&mut self, head: ObjectId) -> Result<()> {
         self.set_field(head, DslKey::Bookmarks, None).await?;
         self.mos.decrement(Feature::Bookmarks).await
     }
@@ -366,7 +366,8 @@ impl Dsl {
             }
         }
         if self.mos.count(zap).await? == 0 {
-            self.free_bookmark_zap(head, zap).await?;
+            self.mos.free(zap).await?;
+            self.forget_bookmark_zap(head).await?;
         }
         Ok(())
     }

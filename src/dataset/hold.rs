@@ -63,10 +63,31 @@ impl Dsl {
         Ok(holds)
     }
 
+    /// As [`Self::holds`], for a stream, which must not carry the tag that stands for damage.
+    pub async fn holds_to_send(&self, id: ObjectId) -> Result<Vec<(String, u64)>> {
+        if self.has_damaged_holds(id).await? {
+            refuse!("the holds on '{}' cannot be read; send it without -h", self.name(id));
+        }
+        self.holds(id).await
+    }
+
+    async fn has_damaged_holds(&self, id: ObjectId) -> Result<bool> {
+        let Some(zap) = self.dataset(id)?.phys.userrefs_zap.some() else { return Ok(false) };
+        match self.mos.words_by_name(zap).await {
+            Err(error) if error.is_transient() => Err(error),
+            read => Ok(read.is_err()),
+        }
+    }
+
+    /// Whether releasing `tag` drops all of a snapshot's holds.
+    async fn stands_for_all(&self, id: ObjectId, tag: &str) -> Result<bool> {
+        Ok(tag == DAMAGED_TAG && self.has_damaged_holds(id).await?)
+    }
+
     async fn has_hold(&self, id: ObjectId, tag: &str) -> Result<bool> {
         let Some(zap) = self.dataset(id)?.phys.userrefs_zap.some() else { return Ok(false) };
-        if tag == DAMAGED_TAG {
-            return Ok(self.holds(id).await?.iter().any(|(found, _)| found == tag));
+        if self.stands_for_all(id, tag).await? {
+            return Ok(true);
         }
         match self.mos.get(zap, tag).await {
             Err(error) if !error.is_transient() => refuse!(
@@ -97,8 +118,7 @@ impl Dsl {
 
     /// Does nothing if the snapshot has the tag, which must have passed [`check_tag`].
     pub async fn hold(&mut self, id: ObjectId, tag: &str) -> Result<()> {
-        // A stream's holds come here unchecked, and releasing that tag would drop the others.
-        if tag == DAMAGED_TAG || self.has_hold(id, tag).await? {
+        if self.has_hold(id, tag).await? {
             return Ok(());
         }
         if self.dataset(id)?.phys.userrefs_zap == ObjectId::NONE {
@@ -123,7 +143,7 @@ impl Dsl {
         for id in self.find_snapshots(name, recursive)? {
             if self.has_hold(id, tag).await? {
                 let snapshot = self.dataset(id)?;
-                let frees_all = snapshot.holds == 1 || tag == DAMAGED_TAG;
+                let frees_all = snapshot.holds == 1 || self.stands_for_all(id, tag).await?;
                 let is_last = snapshot.is_deferred() && frees_all && snapshot.clone_count() == 0;
                 if is_last {
                     self.check_unused(id)?;
@@ -140,11 +160,12 @@ impl Dsl {
 
     /// Removes a tag that a snapshot has. Returns the bytes that a deferred destroy then frees.
     pub async fn release(&mut self, id: ObjectId, tag: &str) -> Result<u64> {
+        let drops_all = self.stands_for_all(id, tag).await?;
         let snapshot = self.dataset_mut(id)?;
-        let (zap, drops_all) = (snapshot.phys.userrefs_zap, tag == DAMAGED_TAG);
+        let zap = snapshot.phys.userrefs_zap;
         if drops_all {
             (snapshot.holds, snapshot.phys.userrefs_zap) = (0, ObjectId::NONE);
-            self.mos.free(zap).await?;
+            self.mos.free_damaged(zap).await?;
         } else {
             snapshot.holds = snapshot.holds.saturating_sub(1);
             self.mos.unset(zap, tag).await?;

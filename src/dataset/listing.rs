@@ -78,9 +78,10 @@ impl Dsl {
                 listed.extend(snapshots.collect::<Result<Vec<_>>>()?);
             }
             if depth > 0 && query.bookmarks {
-                listed.extend(
-                    self.bookmarks(head)?.map(|it| Listed::Bookmark(head, it.name.clone())),
-                );
+                match self.bookmarks(head) {
+                    Ok(all) => listed.extend(all.map(|it| Listed::Bookmark(head, it.name.clone()))),
+                    Err(error) => log::error!("the bookmarks of {}: {error}", self.name(head)),
+                }
             }
             add(id, listed);
         }

@@ -11,7 +11,7 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use super::{Bucket, Dsl, deadlist};
-use crate::error::{Error, Result, damaged};
+use crate::error::{Error, Result, damaged, refuse};
 use crate::format::block_pointer::BlockPointer;
 use crate::format::dsl::{Bookmark, BptreeEntry, BptreePhys};
 use crate::format::feature::Feature;
@@ -58,6 +58,35 @@ pub struct DoomedTree {
 }
 
 impl Dsl {
+    /// Without `async_destroy`, a part of a head's tree that cannot be read just now would stop the
+    /// commit that frees it. This finds that out beforehand, for the blocks since the last snapshot
+    /// or else for all of its own.
+    pub async fn check_freeable(&self, id: ObjectId, keeps_snapshots: bool) -> Result<()> {
+        let head = self.dataset(id)?;
+        let is_async = self.mos.features.is_enabled(Feature::AsyncDestroy);
+        if is_async || head.is_snapshot() || head.is_unread() {
+            return Ok(());
+        }
+        let after =
+            if keeps_snapshots { head.phys.previous_txg } else { self.origin_txg(head.phys.dir)? };
+        let mut walk = Walk::new(
+            self.mos.store.clone(),
+            DESTROYED,
+            head.phys.root,
+            after,
+            Order::ChildrenFirst,
+        );
+        while let Some(found) = walk.next().await {
+            if let Some(error) = found.error.filter(Error::is_transient) {
+                refuse!(
+                    "a part of '{}' cannot be read ({error}); bring the members back, or enable the feature async_destroy",
+                    self.name(id)
+                );
+            }
+        }
+        Ok(())
+    }
+
     /// Frees up to `blocks` blocks of the doomed trees. Everything that `writer` has written must
     /// be readable.
     pub async fn free_doomed(&mut self, writer: &mut Writer, blocks: usize) -> Result<()> {

@@ -193,6 +193,20 @@ impl Objects {
         self.truncate(id, block_size).await
     }
 
+    /// Frees a small object that is known to be damaged. Fails now, and not in the middle of the
+    /// commit, if that needs an indirect block that cannot be read.
+    pub async fn free_damaged(&mut self, id: ObjectId) -> Result<()> {
+        const MAX_BLOCKS: u64 = 1 << 20;
+        let dnode = self.dnode(id).await?.into_owned();
+        if dnode.max_block.0 >= MAX_BLOCKS {
+            damaged!("object {id} claims {} blocks", dnode.max_block.0);
+        }
+        for block in (0..=dnode.max_block.0).map(BlockId) {
+            super::tree::lookup(&self.store, &dnode, block).await.at(|| format!("object {id}"))?;
+        }
+        self.free(id).await
+    }
+
     pub async fn free(&mut self, id: ObjectId) -> Result<()> {
         let dnode = self.dnode(id).await?.into_owned();
         self.detached_trees.push(dnode);

@@ -141,10 +141,13 @@ impl Pool {
             }
         };
         self.caller = None;
-        self.pipeline.suspend(failure.clone());
         // Damage or lack of space that only the command ran into need not stop the volumes.
-        if self.is_imported && !failure.is_transient() {
+        let resumes = self.is_imported && !failure.is_transient();
+        self.pipeline.set_resuming(resumes);
+        self.pipeline.suspend(failure.clone());
+        if resumes {
             let _ = Box::pin(self.resume(hooks)).await;
+            self.pipeline.set_resuming(false);
         }
         Err(failure)
     }

@@ -57,6 +57,8 @@ pub struct Pipeline {
     state: AtomicU8,
     /// The pool property `failmode=continue`.
     fails_requests: AtomicBool,
+    /// The suspension is only to undo a command, and will end by itself.
+    is_resuming: AtomicBool,
     trouble: Mutex<Option<Error>>,
     /// For requests: a txg has opened or been committed, or the state has changed.
     pub progress: Signal,
@@ -88,6 +90,7 @@ impl Pipeline {
             deadline: AtomicU64::new(0),
             state: AtomicU8::new(State::Running as u8),
             fails_requests: AtomicBool::new(false),
+            is_resuming: AtomicBool::new(false),
             trouble: Mutex::default(),
             progress: Signal::default(),
             attention: Signal::default(),
@@ -161,10 +164,13 @@ impl Pipeline {
 
     /// Whether a request that has not been acknowledged is to fail, and not wait for a resumption.
     pub(super) fn check_may_wait(&self) -> Result<()> {
-        match self.fails_requests.load(Relaxed) && self.state() == State::Suspended {
-            true => Err(Error::Suspended),
-            false => Ok(()),
+        let is_suspended = || self.state() == State::Suspended;
+        // The state is read again, since a brief suspension may have ended between the other two.
+        let is_lasting = || is_suspended() && !self.is_resuming.load(SeqCst) && is_suspended();
+        if self.fails_requests.load(Relaxed) && is_lasting() {
+            return Err(Error::Suspended);
         }
+        Ok(())
     }
 
     /// As [`Self::wait`], for a request that has not been acknowledged, and so may fail instead.
@@ -185,6 +191,12 @@ impl Pipeline {
     pub(super) async fn await_next_txg(&self, txg: Txg) -> Result<()> {
         self.request_commit(txg);
         self.wait_or_fail(|| self.gate.open() > txg).await
+    }
+
+    /// While this is set, requests wait out a suspension whatever `failmode` says.
+    pub fn set_resuming(&self, is_resuming: bool) {
+        self.is_resuming.store(is_resuming, SeqCst);
+        self.progress.notify();
     }
 
     pub fn set_fails_requests(&self, fails: bool) {

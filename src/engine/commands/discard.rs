@@ -117,6 +117,9 @@ impl Engine {
             let mut sum = self.pool.dsl.reclaimable(&doomed).await?;
             return Ok(Reply::Affected { names, reclaimed: self.complete(&mut sum).await? });
         }
+        for &id in &affected {
+            Box::pin(self.pool.dsl.check_freeable(id, affected.len() == 1)).await?;
+        }
         if affected.iter().any(|id| self.pool.volumes.contains_key(id)) {
             self.pool.close_volumes(&mut self.jobs, &affected).await?;
         }

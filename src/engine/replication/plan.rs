@@ -204,7 +204,7 @@ async fn describe(
     let mut snapshots = Vec::new();
     for &id in listed {
         let snapshot = dsl.dataset(id)?;
-        let holds = if options.holds { dsl.holds(id).await? } else { Vec::new() };
+        let holds = if options.holds { dsl.holds_to_send(id).await? } else { Vec::new() };
         snapshots.push(Snapshot {
             name: snapshot.snapshot_name.clone().unwrap_or_default(),
             guid: snapshot.phys.guid,

@@ -284,6 +284,21 @@ fn a_volume_whose_bookmarks_or_holds_cannot_be_read_takes_writes_and_can_be_dest
             let rig = Rig::import(&rig.machine.fork(), &import_options()).await.unwrap();
             assert!(rig.holds("a", 8).await);
 
+            rig.execute(Command::Datasets).await.unwrap();
+
+            // A command that meets the damage fails alone, whatever the failmode.
+            let properties = crate::simulation::plan::settings([("failmode", "continue")]);
+            rig.execute(Command::SetPool { properties }).await.unwrap();
+            let (source, name) = (format!("{POOL}/a@2"), format!("{POOL}/a#new"));
+            let mark = rig.execute(Command::Dataset(DatasetCommand::Bookmark { source, name }));
+            let writes = async {
+                for _ in 0..50 {
+                    rig.put("a", 9).await;
+                }
+            };
+            let (marked, ()) = futures_lite::future::zip(mark, writes).await;
+            assert_eq!(marked.is_ok(), text == "the-hold");
+
             let snapshot = format!("{POOL}/a@1");
             let holds = Command::Holds { snapshot: snapshot.clone(), recursive: false };
             let Ok(Reply::Holds(holds)) = rig.execute(holds).await else { panic!("no holds") };

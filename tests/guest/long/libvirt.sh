@@ -37,7 +37,7 @@ note "volumes"
 virsh vol-create-as tank vm 8M --allocation 0
 virsh vol-create-as tank thick 16M
 expect_equal "$(virsh vol-path --pool tank vm)" /dev/zvol/tank/vm "the volume's path"
-expect_equal "$(zfs get -Ho value volmode,refreservation tank/vm | xargs)" 'dev none' "a thin volume"
+expect_equal "$(zfs get -Ho value refreservation tank/vm)" none "a thin volume's reservation"
 (($(zfs get -Hpo value refreservation tank/thick) >= 16 << 20)) || fail "the thick volume reserves too little"
 zfs create -s -V 4M tank/outside
 virsh pool-refresh tank

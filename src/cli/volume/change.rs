@@ -101,7 +101,7 @@ fn warn_of_small_blocks(properties: &Settings) {
 impl Create {
     pub fn run(self) -> Outcome {
         let Self { volume_size, sparse, parents, name, .. } = self;
-        if is_openzfs() && !name.contains('/') {
+        if is_openzfs() && !parents && !name.contains('/') {
             fail!("cannot create '{name}': missing dataset name");
         }
         let mut properties = self.properties.in_full();

@@ -57,7 +57,7 @@ enum Operation {
 }
 
 /// Each with the weights that a seed may give it.
-const OPERATIONS: [(Operation, &[usize]); 14] = [
+const OPERATIONS: [(Operation, &[usize]); 15] = [
     (Operation::Harm, &[0, 6, 6, 12, 12, 24]),
     (Operation::Heal, &[1, 2, 4]),
     (Operation::ChangeMember, &[0, 2, 6]),

@@ -6,6 +6,7 @@ use std::path::Path;
 
 use super::Pool;
 use crate::error::Result;
+use crate::format::zil::REPLAY_NEEDED;
 
 /// The name under which the kernel keeps the keys of the server that has this journal.
 pub fn keyring_name(journal: &Path) -> String {
@@ -14,12 +15,41 @@ pub fn keyring_name(journal: &Path) -> String {
 
 impl Pool {
     /// Loads the keys that an earlier server left. Later ones go to the same place.
-    pub async fn restore_keys(&mut self, journal: Option<&Path>) -> Result<()> {
+    pub async fn restore_keys(
+        &mut self,
+        journal: Option<&Path>,
+        remarks: &mut Vec<String>,
+    ) -> Result<()> {
         self.keyring = journal.map(keyring_name);
-        match self.keyring.as_ref().and_then(|name| self.host.kept_keys(name)) {
-            Some(kept) => self.dsl.restore_keys(&kept).await,
-            None => Ok(()),
+        let Some(kept) = self.keyring.as_ref().and_then(|name| self.host.kept_keys(name)) else {
+            return Ok(());
+        };
+        self.host.guard_memory();
+        // The keys stay with the journal, which a read-only import leaves for a writable one.
+        if !self.store.is_writable() && journal.is_some_and(Path::exists) {
+            self.keyring = None;
+            remarks.push(
+                "The kernel keeps the crashed server's keys until the next writable import.".into(),
+            );
         }
+        self.dsl.restore_keys(&kept).await
+    }
+
+    /// Remarks on the locked volumes, among those whose names are `wanted`, that have writes in their logs.
+    pub async fn describe_locked_logs(&self, is_wanted: impl Fn(&str) -> bool) -> Vec<String> {
+        let mut remarks = Vec::new();
+        for id in self.dsl.locked_volumes() {
+            let name = self.dsl.name(id);
+            if is_wanted(&name)
+                && matches!(self.log_header(id).await, Ok(Some(log)) if log.flags & REPLAY_NEEDED != 0)
+            {
+                remarks.push(format!(
+                    "The last writes to {name} are in its log, which waits for its key; a snapshot \
+                     that is taken before then lacks them."
+                ));
+            }
+        }
+        remarks
     }
 
     /// Brings the kernel's copy up to date.

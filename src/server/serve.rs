@@ -147,15 +147,18 @@ pub fn serve(options: ServeOptions) -> Result<()> {
         files::EVENTS,
         files::PID,
     ]);
+    // A read-only import leaves a crashed server's writes, and their keys, for the next import.
+    let leaves_journal = had_journal && remembered::is_read_only(&server.options);
     // The engine of an abandoned pool has not got as far as this.
-    if let Err(error) = System.keep_keys(&keyring_name(&run.file(files::JOURNAL)), &[]) {
+    if !leaves_journal
+        && let Err(error) = System.keep_keys(&keyring_name(&run.file(files::JOURNAL)), &[])
+    {
         log::error!("the kernel still has the pool's keys: {error}");
     }
     if Record::all(&run).is_empty() {
         run.remove(&[files::READER]);
     }
-    // A read-only import leaves a crashed server's writes for the next import.
-    if is_clean && !(had_journal && remembered::is_read_only(&server.options)) {
+    if is_clean && !leaves_journal {
         run.remove(&[files::JOURNAL, files::LOG]);
     }
     if let Some(peer) = peer {

@@ -36,6 +36,8 @@ fn a_crash_or_reload_keeps_the_keys_and_an_export_does_not() {
     let Some(machine) = pools() else { return };
     machine.io("p/g/v", "write -P 5 8M 4K; write -P 6 8196K 4K");
     machine.kill_server("p");
+    machine.ok("pool import -d . -o readonly=on p");
+    machine.ok("pool export p");
     machine.ok("pool import -d . p");
     machine.ok("pool reload p");
     machine.io("p/g/v", "read -P 5 8M 4K; read -P 6 8196K 4K");
@@ -110,4 +112,18 @@ fn plain_streams_are_encrypted_anew_and_end_a_raw_lineage() {
     sh(&machine, &format!("send p/g@1 | receive {own} q/own; send p/g/v@1 | receive q/own/v"));
     assert_eq!(machine.get("encryption", "q/own/v"), "aes-128-gcm");
     ["p", "q"].iter().for_each(|pool| machine.judge(pool));
+}
+
+#[test]
+fn a_copy_does_not_inherit_a_key_that_cannot_open_it() {
+    let Some(machine) = pools() else { return };
+    let raw = |name| format!("-o keyformat=raw -o keylocation=file://$PWD/{name}");
+    let (one, two) = (raw("one"), raw("two"));
+    sh(&machine, "for name in one two; do head -c 32 /dev/urandom >$name; done");
+    sh(&machine, &format!("zublk vol change-key {one} p/g; zublk vol create p/g/a"));
+    sh(&machine, "zublk vol snapshot -r p/g@2; send -Rw p/g@2 | receive q/g");
+    assert_eq!(machine.get("encryptionroot", "q/g/a"), "q/g");
+    sh(&machine, &format!("zublk vol change-key {two} p/g/a; zublk vol create p/g/a/b"));
+    sh(&machine, "zublk vol snapshot -r p/g@3; send -Rw -i @2 p/g@3 | receive q/g");
+    sh(&machine, "zublk vol load-key -L file://$PWD/two q/g/a/b");
 }

@@ -134,6 +134,16 @@ impl Dsl {
         self.stored_key(dir).is_some_and(|key| key.loaded.is_none())
     }
 
+    /// Heads only.
+    pub fn locked_volumes(&self) -> Vec<ObjectId> {
+        if self.keys.stored.values().all(|key| key.loaded.is_some()) {
+            return Vec::new();
+        }
+        let heads =
+            self.dirs.iter().filter(|&(&id, _)| self.is_locked(id)).map(|(_, dir)| dir.phys.head);
+        heads.filter(|head| self.datasets.get(head).is_some_and(|it| it.is_volume())).collect()
+    }
+
     pub fn check_unlocked(&self, dir: ObjectId) -> Result<()> {
         if let Some(root) = self.encryption_root(dir).filter(|_| self.is_locked(dir)) {
             refuse!(

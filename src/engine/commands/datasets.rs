@@ -28,7 +28,7 @@ impl Engine {
         if takes_space(&command) {
             self.pool.check_room_to_grow()?;
         }
-        let mut assignments = Vec::new();
+        let (mut assignments, mut remarks) = (Vec::new(), Vec::new());
         match &command {
             _ if command.discards() => return Box::pin(self.discard(&command)).await,
             DatasetCommand::LoadKey { name, key, dry_run } => {
@@ -56,10 +56,12 @@ impl Engine {
             }
             DatasetCommand::Snapshot { names, recursive, .. } => {
                 let heads = || names.iter().filter_map(|name| name.split('@').next());
-                self.pool.check_replayed(|volume| {
+                let is_taken = |volume: &str| {
                     let mut rests = heads().filter_map(|head| volume.strip_prefix(head));
                     rests.any(|rest| rest.is_empty() || (*recursive && rest.starts_with('/')))
-                })?;
+                };
+                self.pool.check_replayed(is_taken)?;
+                remarks = Box::pin(self.pool.describe_locked_logs(is_taken)).await;
             }
             _ => {}
         }
@@ -126,7 +128,7 @@ impl Engine {
             | DatasetCommand::UnloadKey { .. }
             | DatasetCommand::Promote { .. } => Ok(()),
         };
-        self.edit_datasets(change).await
+        self.edit_datasets(change).await.map(|_| Reply::Done(remarks))
     }
 
     /// Commits a change that may reserve space.

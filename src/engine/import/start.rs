@@ -125,6 +125,7 @@ impl Engine {
         Box::pin(self.pool.finish(&mut self.jobs, writer, volumes)).await?;
         reserve.give_back(txg + 1, floor);
         Replay::start(&mut self.pool, &mut self.jobs, &log_vdevs, remarks).await?;
+        remarks.extend(self.pool.describe_locked_logs(|_| true).await);
         self.pool.update_marks(&mut self.jobs).await?;
         self.pool.pipeline.journal.activate(&self.pool.uberblock);
         self.pool.is_imported = true;

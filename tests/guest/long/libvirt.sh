@@ -88,7 +88,7 @@ note "an export and an import"
 virsh pool-destroy tank
 zpool export tank
 audit tank
-expect_refusal 'tank' virsh pool-start tank
+[[ ! -e /dev/zvol/tank ]] || fail "libvirt would take the exported pool to be active"
 zpool import -d "$disks" tank
 virsh pool-start tank
 boot 3

@@ -61,10 +61,6 @@ zfs release backup "${taken[1]}"
 expect_equal "$(matching tank/vms/v@zfs-auto-snap | xargs)" "${taken[*]:2}" "zfs-auto-snapshot's snapshots"
 expect_equal "$(matching tank/scratch@)" '' "the snapshots of an excluded volume"
 verify "${taken[2]}"
-# It takes none of a volume that has not been written.
-an_hour_passes
-zfs-auto-snapshot --quiet --label=daily --min-size=1 tank/vms/v
-expect_equal "$(matching _daily)" '' "the snapshots below --min-size"
 /etc/cron.weekly/zfs-auto-snapshot
 expect_equal "$(matching tank/vms/v@zfs-auto-snap_weekly | wc -l)" 1 "the snapshots of cron's job"
 

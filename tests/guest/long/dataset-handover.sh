@@ -25,6 +25,12 @@ zfs send tank/v1@a >full
 zfs create -o casesensitivity=insensitive tank/smb
 zfs snapshot tank/smb@daily
 zfs snapshot tank/smb@other
+zfs create -o mountpoint=/tmp/files tank/files
+head -c 300K /dev/urandom | tee kept >/tmp/files/kept
+zfs snapshot tank/files@a
+head -c 300K /dev/urandom >/tmp/files/kept
+zfs snapshot tank/files@b
+mv /tmp/files/kept /tmp/files/moved
 zfs create tank/group
 zfs recv tank/group/old <full
 head -c 200000 full | zfs recv -s tank/group/new 2>/dev/null || true
@@ -41,6 +47,7 @@ expect_refusal 'exists already' vol snapshot tank/smb@Daily
 expect_refusal 'exists already' vol rename tank/smb@other tank/smb@DAILY
 vol rename tank/smb@OTHER tank/smb@weekly
 pool remove -w tank "$disks/a"
+vol rollback -r tank/files@a
 for name in tank/v{1..5}; do
   vol rollback -r "$name@a"
   vol set volsize=4M "$name"
@@ -52,6 +59,9 @@ audit tank
 
 note "OpenZFS goes on"
 openzfs import_pool tank
+zfs mount -a
+cmp kept /tmp/files/kept
+expect_equal "$(ls /tmp/files)" kept "the files after the rollback"
 for number in {1..5}; do zfs recv "tank/v$number" <"increment$number"; done
 expect_equal "$(snapshots tank/smb)" "tank/smb@daily tank/smb@weekly" "the case-insensitive snapshots"
 for name in tank/group/{new,old}; do

@@ -18,6 +18,7 @@ impl Pool {
     pub async fn restore_keys(
         &mut self,
         journal: Option<&Path>,
+        is_writable: bool,
         remarks: &mut Vec<String>,
     ) -> Result<()> {
         self.keyring = journal.map(keyring_name);
@@ -26,7 +27,7 @@ impl Pool {
         };
         self.host.guard_memory();
         // The keys stay with the journal, which a read-only import leaves for a writable one.
-        if !self.store.is_writable() && journal.is_some_and(Path::exists) {
+        if !is_writable && journal.is_some_and(Path::exists) {
             self.keyring = None;
             remarks.push(
                 "The kernel keeps the crashed server's keys until the next writable import.".into(),

@@ -100,7 +100,7 @@ async fn attempt(
     engine.pool.places.clone_from(&options.places);
     engine.pool.apply_transient(&settings);
     let started = async {
-        engine.pool.restore_keys(path, &mut remarks).await?;
+        engine.pool.restore_keys(path, is_writable, &mut remarks).await?;
         engine.pool.keep_keys();
         if !is_writable {
             return engine.start_reading(&mut remarks).await;

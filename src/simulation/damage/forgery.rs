@@ -45,7 +45,11 @@ fn uncompressed(old: &BlockPointer) -> BlockPointer {
 
 /// What keeps the volume's first block from being read.
 async fn obstacle(machine: &Arc<Machine>) -> String {
-    let rig = Rig::import(machine, &import_options()).await.unwrap();
+    // An import checks the latest indirect blocks, whose MACs need no key.
+    let rig = match Rig::import(machine, &import_options()).await {
+        Ok(rig) => rig,
+        Err(error) => return error.to_string(),
+    };
     let (name, key) = (format!("{POOL}/safe"), new_key(1).key);
     let load = DatasetCommand::LoadKey { name, key, dry_run: false };
     let remarks = rig.execute(Command::Dataset(load)).await.unwrap();

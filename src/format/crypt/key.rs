@@ -267,8 +267,8 @@ impl MasterKey {
     /// `block` is a whole objset, little-endian.
     pub fn objset_macs(&self, block: &[u8]) -> Result<ObjsetMacs, FormatError> {
         let [kind, flags] = [KIND_WORD, FLAGS_WORD].map(|word| words::get(block, word));
-        // None of the flags is portable.
-        let mut portable = words::to_bytes(&[kind, 0]);
+        // OpenZFS hashes this one word as big-endian. None of the flags is portable.
+        let mut portable = words::to_bytes(&[kind.swap_bytes(), 0]);
         add_dnode(&block[..SLOT], &mut portable)?;
 
         let used = ACCOUNTING.map(|(_, at)| block.get(at..at + SLOT).filter(|slot| slot[0] != 0));

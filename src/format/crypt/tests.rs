@@ -1,4 +1,5 @@
 use super::*;
+use crate::format::words;
 
 const RAW: Derivation = Derivation { format: KeyFormat::Raw, salt: 0, iterations: 0 };
 
@@ -55,4 +56,68 @@ fn keys_of_the_wrong_shape_are_refused() {
     assert_eq!(hex.derive(&[b'g'; 64]).unwrap_err(), "Invalid hex character detected");
     assert_eq!(phrase.derive(b"short").unwrap_err(), "Passphrase too short (min 8)");
     assert_eq!(phrase.derive(b"long enough").unwrap_err(), "pbkdf2iters cannot be 0");
+}
+
+/// The key and the MACs are those of a file system that OpenZFS 2.3 made. zdb does not check them.
+#[test]
+fn an_objset_has_the_macs_that_openzfs_gives_it() {
+    let hmac = words::to_bytes(&[
+        0x5aa65acd337f78e1,
+        0x164e383e63ca391c,
+        0x3c2c2155e457d3bf,
+        0xfc83bb55b2dc4f18,
+        0xc02ea1667f00dba9,
+        0xdea10aaf14271172,
+        0xef0caeefcf29f7cf,
+        0xc3f79b8291122b1a,
+    ]);
+    let macs = words::to_bytes(&[
+        0xebf7c27c69e20bda,
+        0x64c7245862558b56,
+        0x74eee2d12778936f,
+        0xf4548f52a523ecca,
+        0xb16338aa878faf6a,
+        0xe1a73e861fb02acc,
+        0x6310f4df02b850b3,
+        0xdcea51efcbc11ad5,
+    ]);
+    let key = MasterKey::generate(Suite::DEFAULT, |out| out.copy_from_slice(&hmac[..out.len()]));
+    let mut block = vec![0_u8; 4096];
+    let used: [(usize, u64); 31] = [
+        (0, 0x10000000306110a),
+        (1, 0x20),
+        (2, 0x1),
+        (3, 0x1a000),
+        (8, 0x8),
+        (14, 0xa50a070f000700ff),
+        (22, 0x63bd0566b18da339),
+        (23, 0xdd90536937fa257a),
+        (88, 0x2),
+        (89, 0x7),
+        (128, 0x100000003011127),
+        (129, 0x1),
+        (131, 0x2000),
+        (136, 0x8),
+        (142, 0xa027070200000000),
+        (150, 0xe869066650f07899),
+        (151, 0xe1a79183179d81a7),
+        (192, 0x100000003011127),
+        (193, 0x1),
+        (195, 0x2000),
+        (200, 0x8),
+        (206, 0xa027070200000000),
+        (214, 0xe6145fead438c927),
+        (215, 0x4ed23d5b39f9527f),
+        (256, 0x100000003011127),
+        (257, 0x1),
+        (259, 0x2000),
+        (264, 0x8),
+        (270, 0xa027070200000000),
+        (278, 0x3a432c67d8a6ee43),
+        (279, 0x2be445e511266c9f),
+    ];
+    for (index, word) in used {
+        words::put(&mut block, index, word);
+    }
+    assert_eq!(key.objset_macs(&block).unwrap().concat(), macs);
 }

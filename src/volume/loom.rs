@@ -264,7 +264,16 @@ fn a_write_stays_visible_while_it_moves_from_its_table_to_the_tree() {
 fn stage(volume: &Volume, txg: Txg, version: u8) {
     let length = SECTOR as u32;
     volume.pipeline.journal.write_staged(txg, 0, &[version; 8]);
-    let patch = Patch { at: 0, start: 0, length, beneath: 0, depth: 1, filled: length, copies: 1 };
+    let patch = Patch {
+        at: 0,
+        start: 0,
+        length,
+        beneath: 0,
+        depth: 1,
+        filled: length,
+        copies: 1,
+        counter: [0; 2],
+    };
     publish_content(volume, txg, 0, 0, Content::Staged(patch));
 }
 
@@ -273,7 +282,7 @@ fn version(volume: &Volume) -> u8 {
     let hold = volume.pipeline.gate.enter();
     let sources = spin(volume.look_up(&hold, BlockId(0), 1)).unwrap();
     let mut bytes = [sources.pointers[0].0[0] as u8; 8];
-    sources.patches.iter().rev().for_each(|it| it.apply(&volume.pipeline.journal, 0, &mut bytes));
+    sources.patches.iter().rev().for_each(|it| it.apply(volume, 0, &mut bytes));
     bytes[0]
 }
 

@@ -3,6 +3,8 @@
 //! It is a set of descriptors, passed through exec or systemd's store. One is a memfd that holds a
 //! [`Manifest`], framed like a control message, and then each connection's unread and unsent bytes.
 //! systemd renumbers descriptors, so the manifest names each by its device and inode.
+//!
+//! The memfd may be swapped out, so an encrypted volume's bytes are encrypted there too.
 
 use std::collections::BTreeMap;
 use std::fs::File;
@@ -14,6 +16,7 @@ use std::process::Command;
 
 use nix::fcntl::{FcntlArg, FdFlag, fcntl};
 use nix::sys::memfd::{MFdFlags, memfd_create};
+use ring::rand::{Random, SystemRandom};
 use serde::{Deserialize, Serialize};
 
 use super::protocol::{self, LARGEST_REQUEST};
@@ -46,6 +49,9 @@ struct Manifest {
     nbd: FileId,
     asker: Option<FileId>,
     connections: Vec<Entry>,
+    /// Apart, and with their bytes last, so that a server that cannot decrypt them drops them.
+    #[serde(default)]
+    encrypted: Vec<Entry>,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -58,6 +64,19 @@ struct Entry {
     bitmaps: Vec<Since>,
     unread: u64,
     unsent: u64,
+    /// For an encrypted volume, the random counter at which the keystream for those bytes starts.
+    #[serde(default)]
+    counter: Option<[u8; 16]>,
+}
+
+impl Entry {
+    /// Encrypts or decrypts the connection's bytes, if that is due and possible.
+    fn apply_keystream(&self, volume: &Volume, bytes: &mut [u8]) -> Option<()> {
+        if let Some(counter) = self.counter {
+            volume.key()?.staging.apply(u128::from_be_bytes(counter), 0, bytes);
+        }
+        Some(())
+    }
 }
 
 /// The state that the old server passes on.
@@ -75,8 +94,12 @@ pub struct OutgoingState<'a> {
 impl OutgoingState<'_> {
     /// Calls `pass` with every descriptor.
     fn pack(&self, pass: impl FnOnce(&[BorrowedFd<'_>]) -> io::Result<()>) -> io::Result<()> {
-        let entries = self.connections.iter().map(|(volume, paused)| {
-            Ok(Entry {
+        let (mut entries, mut bytes) = ([Vec::new(), Vec::new()], [Vec::new(), Vec::new()]);
+        for (volume, paused) in &self.connections {
+            let store = &paused.terms.store;
+            let counter = store.key().map(|_| ring::rand::generate(&SystemRandom::new()));
+            let counter = counter.transpose().map_err(|_| io::Error::other("no random bytes"))?;
+            let entry = Entry {
                 socket: id_of(&*paused.socket)?,
                 volume: *volume,
                 is_structured: paused.terms.is_structured,
@@ -84,22 +107,29 @@ impl OutgoingState<'_> {
                 bitmaps: paused.terms.contexts.bitmaps.clone(),
                 unread: paused.unread.len() as u64,
                 unsent: paused.unsent.len() as u64,
-            })
-        });
+                counter: counter.map(Random::expose),
+            };
+            let (mut own, list) = (
+                [&paused.unread[..], &paused.unsent].concat(),
+                usize::from(entry.counter.is_some()),
+            );
+            entry.apply_keystream(store, &mut own);
+            entries[list].push(entry);
+            bytes[list].push(own);
+        }
+        let [connections, encrypted] = entries;
         let manifest = Manifest {
             is_remembered: self.is_remembered,
             lock: id_of(self.lock)?,
             control: id_of(self.control)?,
             nbd: id_of(self.nbd)?,
             asker: self.asker.map(id_of).transpose()?,
-            connections: entries.collect::<io::Result<_>>()?,
+            connections,
+            encrypted,
         };
         let mut file = File::from(memfd_create(MEMFD, MFdFlags::MFD_CLOEXEC)?);
         protocol::send(&file, &manifest, LARGEST_REQUEST)?;
-        for (_, paused) in &self.connections {
-            file.write_all(&paused.unread)?;
-            file.write_all(&paused.unsent)?;
-        }
+        bytes.iter().flatten().try_for_each(|own| file.write_all(own))?;
         let mut descriptors = vec![file.as_fd(), self.lock, self.control, self.nbd];
         descriptors.extend(self.asker);
         descriptors.extend(self.connections.iter().map(|(_, paused)| paused.socket.as_fd()));
@@ -127,17 +157,19 @@ impl OutgoingState<'_> {
 pub struct Connection {
     entry: Entry,
     socket: UnixStream,
-    unread: Vec<u8>,
-    unsent: Vec<u8>,
+    /// The unread bytes, and then the unsent ones.
+    bytes: Vec<u8>,
 }
 
 impl Connection {
-    pub fn among(self, served: &[Served]) -> Option<Paused<Volume>> {
-        let Entry { volume, is_structured, has_block_status, bitmaps, .. } = self.entry;
-        let store = served.iter().find(|served| served.guid == volume)?.volume.clone();
+    pub fn among(mut self, served: &[Served]) -> Option<Paused<Volume>> {
+        let store = served.iter().find(|served| served.guid == self.entry.volume)?.volume.clone();
+        self.entry.apply_keystream(&store, &mut self.bytes)?;
+        let Entry { is_structured, has_block_status, bitmaps, unread, .. } = self.entry;
+        let unsent = self.bytes.split_off(unread as usize);
         let contexts = Contexts { has_allocation: has_block_status, bitmaps };
         let terms = Terms { store, is_structured, contexts };
-        Some(Paused { socket: self.socket.into(), terms, unread: self.unread, unsent: self.unsent })
+        Some(Paused { socket: self.socket.into(), terms, unread: self.bytes, unsent })
     }
 }
 
@@ -201,10 +233,10 @@ impl Inheritance {
             }
         };
         let mut connections = Vec::new();
-        for entry in manifest.connections {
-            let (unread, unsent) = (read(entry.unread)?, read(entry.unsent)?);
+        for entry in manifest.connections.into_iter().chain(manifest.encrypted) {
+            let bytes = read(entry.unread.saturating_add(entry.unsent))?;
             if let Some(socket) = named.remove(&entry.socket) {
-                connections.push(Connection { entry, socket: socket.into(), unread, unsent });
+                connections.push(Connection { entry, socket: socket.into(), bytes });
             }
         }
         Ok(Self {

@@ -153,7 +153,7 @@ impl Volume {
         })
     }
 
-    fn key(&self) -> Option<&Key> {
+    pub fn key(&self) -> Option<&Key> {
         self.key.as_deref()
     }
 

@@ -25,12 +25,14 @@ impl Client {
         Self(socket)
     }
 
-    fn ask(&mut self, command: u8, megabyte: u8, data: &[u8]) {
-        let head = [0x25, 0x60, 0x95, 0x13, 0, 0, 0, command, 0, 0, 0, 0, 0, 0, 0, 0];
+    fn head(command: u8, megabyte: u8) -> Vec<u8> {
+        let start = [0x25, 0x60, 0x95, 0x13, 0, 0, 0, command, 0, 0, 0, 0, 0, 0, 0, 0];
         let offset = (u64::from(megabyte) << 20).to_be_bytes();
-        self.0
-            .write_all(&[&head[..], &offset, &(1u32 << 20).to_be_bytes(), data].concat())
-            .unwrap();
+        [&start[..], &offset, &(1u32 << 20).to_be_bytes()].concat()
+    }
+
+    fn ask(&mut self, command: u8, megabyte: u8, data: &[u8]) {
+        self.0.write_all(&[&Self::head(command, megabyte)[..], data].concat()).unwrap();
         self.await_success();
     }
 
@@ -92,6 +94,24 @@ fn a_reload_changes_the_program_under_a_busy_client() {
     drop(client);
     machine.judge("tank");
     machine.io("tank/w", "read -P 7 0 1M");
+}
+
+#[test]
+fn an_encrypted_volumes_requests_in_transit_outlast_a_reload() {
+    let Some(machine) = with_volume(THIS_BUILD.into()) else { return };
+    fs::write(machine.path("key"), [7; 32]).unwrap();
+    let key = format!("-o keyformat=raw -o keylocation=file://{}", machine.path("key").display());
+    machine.ok(&format!("vol create -s -V 16M -o encryption=on {key} tank/safe"));
+    let mut clients = ["tank/safe", "tank/v"].map(|volume| Client::new(&machine, volume));
+    let request = [&Client::head(1, 3)[..], &vec![9; 1 << 20]].concat();
+    let (first, rest) = request.split_at(300_000);
+    clients.iter_mut().for_each(|client| client.0.write_all(first).unwrap());
+    machine.ok("pool reload tank");
+    for mut client in clients {
+        client.0.write_all(rest).unwrap();
+        client.await_success();
+        client.expect(3, 9);
+    }
 }
 
 #[test]

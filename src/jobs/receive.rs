@@ -82,7 +82,8 @@ async fn settle(pool: &mut Pool, jobs: &mut impl JobSet<Receives>, id: ObjectId)
         return Ok(());
     }
     let name = pool.dsl.name(id);
-    let obstacle = match pool.dsl.plan_destroy(&name, Scope::Alone).await {
+    let freeable = Box::pin(pool.dsl.check_freeable(id, false)).await;
+    let obstacle = match freeable.and(pool.dsl.plan_destroy(&name, Scope::Alone).await) {
         Err(error) => Some(error.to_string()),
         // Only a command can tell whether a device is open.
         Ok(doomed) => (doomed.into_iter().find(|other| pool.volumes.contains_key(other)))

@@ -68,10 +68,15 @@ impl Transfer {
     /// None once it has succeeded.
     pub fn next(&mut self) -> Result<Option<Event>> {
         let (stream, pool) = (&*self.stream, &self.pool);
+        let is_receive = self.output.is_none();
+        let gone =
+            || format!("the server of pool '{pool}' ended or was reloaded before the stream's end");
         let explain = |error: io::Error| match is_gone(&error) {
-            true => Error::Failed(format!(
-                "the server of pool '{pool}' ended or was reloaded before the stream's end"
+            true if is_receive => Error::Failed(format!(
+                "cannot receive: {}. With -s, the property receive_resume_token says where to go on",
+                gone()
             )),
+            true => Error::Failed(gone()),
             false => error.into(),
         };
         match (protocol::receive(stream, LARGEST_RESPONSE).map_err(explain)?, &mut self.output) {

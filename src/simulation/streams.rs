@@ -86,11 +86,11 @@ pub async fn receive(pool: &PoolHandle, request: ReceiveRequest, stream: &[u8]) 
     Box::pin(replication::receive(pool, request, Caller::default(), &pipe, pool)).await
 }
 
-fn snapshot(name: &str) -> SendSource {
+pub fn snapshot(name: &str) -> SendSource {
     SendSource::Snapshot(format!("{POOL}/{name}"))
 }
 
-fn into(name: &str) -> ReceiveRequest {
+pub fn into(name: &str) -> ReceiveRequest {
     ReceiveRequest { destination: format!("{POOL}/{name}"), ..ReceiveRequest::default() }
 }
 

@@ -352,6 +352,9 @@ impl Engine {
     ) -> Result<Vec<String>> {
         let Arrival { begin, to, properties, snapshot_properties, holds, .. } = arrival;
         let Finish { head, later, deferred, .. } = self.pool.dsl.plan_finish(id, begin, to).await?;
+        if head != id {
+            Box::pin(self.pool.dsl.check_freeable(head, later.is_empty())).await?;
+        }
         let closed = Vec::from_iter([id, head].into_iter().chain(later).chain(deferred));
         if closed.iter().any(|id| self.pool.volumes.contains_key(id)) {
             Box::pin(self.pool.close_volumes(&mut self.jobs, &closed)).await?;

@@ -9,11 +9,13 @@ use crate::format::VolumeOffset;
 use crate::format::block_pointer::BlockPointer;
 use crate::format::object_type::ObjectType;
 use crate::pool::api::{
-    Class, Command, DatasetCommand, ImportOptions, JobState, Reply, ScrubAction,
+    Class, Command, DatasetCommand, Health, ImportOptions, JobState, ReceiveRequest, Reply,
+    ScrubAction, SendOptions,
 };
 use crate::simulation::life::check;
-use crate::simulation::plan::{POOL, Vdev, import_options};
+use crate::simulation::plan::{POOL, Vdev, import_options, settings};
 use crate::simulation::rig::{Rig, script, stamped, status_of};
+use crate::simulation::streams::{into, receive, send, snapshot};
 use crate::simulation::zdb;
 use crate::{engine, runtime};
 
@@ -146,6 +148,31 @@ fn an_unreadable_volume_can_be_destroyed_or_rolled_back() {
             assert!(!status_of(&rig.pool).await.notices.concat().contains("--rebuild-space-maps"));
             zdb::audit(&*assert_sound(rig).await);
         }
+    });
+}
+
+#[test]
+fn without_async_destroy_a_receive_that_cannot_free_its_destination_is_refused() {
+    script(async {
+        let legacy = settings([("feature@async_destroy", "disabled")]);
+        let rig = Rig::create_with(&[Vdev::plain(Class::Normal, 2)], legacy).await;
+        rig.add_volume("bad", 1 << 20, true).await.unwrap();
+        rig.snapshot("bad@1").await.unwrap();
+        rig.snapshot("bad@2").await.unwrap();
+        let options = SendOptions { from: Some(format!("{POOL}/bad@1")), ..Default::default() };
+        let stream = send(&rig.pool, snapshot("bad@2"), options).await.unwrap();
+        rig.destroy("bad@2").await.unwrap();
+        let (volume, queue) = (rig.volume("bad"), rig.pool.queue());
+        volume.write(&queue, VolumeOffset(1 << 19), &stamped(1)).await.unwrap();
+        for _ in 0..5 {
+            rig.sync().await;
+        }
+        let machine = hide(rig.export().await, ObjectType::ZVOL, newest).await;
+        let rig = Rig::import(&machine, &import_options()).await.unwrap();
+        let request = ReceiveRequest { force: true, ..into("bad") };
+        let error = receive(&rig.pool, request, &stream).await.unwrap_err().to_string();
+        assert!(error.contains("bring the members back"), "{error}");
+        assert_eq!(status_of(&rig.pool).await.health, Health::Degraded);
     });
 }
 

@@ -16,6 +16,8 @@ pub struct Limits {
     pub reclaimed_blocks: usize,
     /// Dropped dedup references that may wait. Sorted, they share leaves.
     pub dropped_references: usize,
+    /// Of a new dedup table, a power of two. Nearly every change rewrites a leaf of its own.
+    pub dedup_leaf_bytes: usize,
     /// The dedup table is written out early once this much of it has been edited.
     pub dirty_dedup_bytes: usize,
     /// Entries in a `fast_dedup` table's logs, which are in memory. Further keys go to its ZAPs.
@@ -61,6 +63,7 @@ impl Default for Limits {
             thread_records: 1024,
             reclaimed_blocks: 32 << 10,
             dropped_references: 32 << 10,
+            dedup_leaf_bytes: 8 << 10,
             dirty_dedup_bytes: 16 << 20,
             logged_dedup_entries: 128 << 10,
             dedup_log_txgs: 64,

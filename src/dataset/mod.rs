@@ -42,6 +42,7 @@ pub use listing::{Listed, Query};
 pub use pin::Pin;
 pub use point::Point;
 pub use receive::{Destination, Finish, Start};
+pub use reclaim::Allowance;
 pub use resume::Reached;
 
 use crate::error::{Error, Result, refuse};

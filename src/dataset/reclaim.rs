@@ -20,7 +20,7 @@ use crate::format::object_type::ObjectType;
 use crate::format::{ObjectId, Txg};
 use crate::object::zap::hex;
 use crate::object::{DIRECTORY, Order, Usage, Walk, Writer, bpobj};
-use crate::space::Prices;
+use crate::space::{MOS_COPIES, Prices, TablePrices};
 
 const LISTS: [(DirectoryKey, bool); 2] =
     [(DirectoryKey::SyncBplist, false), (DirectoryKey::FreeBpobj, true)];
@@ -31,9 +31,11 @@ const RETRY: Duration = Duration::from_secs(30);
 const DESTROYED: ObjectId = ObjectId(u64::MAX);
 
 /// What one txg may still free.
-struct Allowance {
-    blocks: usize,
-    bytes: u64,
+pub struct Allowance {
+    pub blocks: usize,
+    /// Of the new metadata that records it.
+    pub bytes: u64,
+    pub tables: TablePrices,
 }
 
 impl Allowance {
@@ -41,11 +43,18 @@ impl Allowance {
         self.blocks == 0 || self.bytes == 0
     }
 
+    /// How many more blocks it covers, if they are no gangs.
+    fn count(&self, writer: &Writer) -> u64 {
+        let each = Prices(&writer.tree).entries(MOS_COPIES) + self.tables.dropping();
+        (self.bytes / each.max(1)).min(self.blocks as u64)
+    }
+
     fn free(&mut self, writer: &mut Writer, pointer: BlockPointer) {
         self.blocks = self.blocks.saturating_sub(1);
-        let prices = Prices(&writer.tree);
-        let table = if writer.store.cloned().may_hold(&pointer) { prices.dedup_entry() } else { 0 };
-        self.bytes = self.bytes.saturating_sub(prices.freeing(&pointer) + table);
+        let cost = Prices(&writer.tree).freeing(&pointer)
+            + if pointer.is_dedup() { self.tables.dedup } else { 0 }
+            + if writer.store.cloned().may_hold(&pointer) { self.tables.cloned } else { 0 };
+        self.bytes = self.bytes.saturating_sub(cost);
         writer.freed.push(pointer);
     }
 }
@@ -245,14 +254,14 @@ impl Dsl {
         Ok(())
     }
 
-    /// Frees about `blocks` blocks, or as many as `bytes` of new metadata can record.
-    pub async fn reclaim(&mut self, writer: &mut Writer, blocks: usize, bytes: u64) -> Result<()> {
-        let mut left = Allowance { blocks, bytes };
+    /// Frees blocks until the allowance is spent, which the last of them may overdraw.
+    pub async fn reclaim(&mut self, writer: &mut Writer, mut left: Allowance) -> Result<()> {
         let mut released = Usage::default();
         for (name, is_charged) in LISTS {
             let list = self.mos.need_object(DIRECTORY, name).await?;
             while !left.is_spent()
-                && let Some((pointers, usage)) = bpobj::pop(&mut self.mos, list).await?
+                && let Some((pointers, usage)) =
+                    bpobj::pop(&mut self.mos, list, left.count(writer)).await?
             {
                 pointers.into_iter().for_each(|pointer| left.free(writer, pointer));
                 released += if is_charged { usage } else { Usage::default() };

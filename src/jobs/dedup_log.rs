@@ -10,7 +10,7 @@ use crate::error::Result;
 use crate::object::Writer;
 use crate::pool::{Hooks, Pool};
 use crate::runtime;
-use crate::space::{Prices, Priority};
+use crate::space::Priority;
 
 /// Between tries, while there is no room or the table cannot be read.
 const RETRY: Duration = Duration::from_secs(30);
@@ -31,7 +31,7 @@ impl Hooks for DedupLog {
         let (limits, reserve) = (&pool.pipeline.limits, &pool.pipeline.lease_queues.reserve);
         let wanted = pool.dedup.plan_flush(writer, limits) as u64;
         // An entry may move from one leaf to another.
-        let each = 2 * Prices(&writer.tree).dedup_entry();
+        let each = 2 * pool.table_prices().dedup;
         let bytes = match () {
             () if wanted == 0 => 0,
             () if pool.dedup.has_pending_frees() => {

@@ -3,7 +3,7 @@
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::Job;
-use crate::dataset::zvol;
+use crate::dataset::{Allowance, zvol};
 use crate::error::Result;
 use crate::object::Writer;
 use crate::pool::api::{Activity, ActivityKind};
@@ -39,9 +39,8 @@ impl Hooks for Reclaim {
         }
         if self.is_due(pool) {
             let blocks = pool.pipeline.limits.reclaimed_blocks;
-            let prices = Prices(&writer.tree);
-            let each = prices.entries(MOS_COPIES)
-                + if pool.has_shared_blocks() { prices.dedup_entry() } else { 0 };
+            let (prices, tables) = (Prices(&writer.tree), pool.table_prices());
+            let each = prices.entries(MOS_COPIES) + tables.dropping();
             // Include room to free at least one gang block.
             let wanted = blocks as u64 * each + prices.mapping(zvol::MAX_BLOCK_SIZE);
             let reserve = &pool.pipeline.lease_queues.reserve;
@@ -50,7 +49,7 @@ impl Hooks for Reclaim {
                 Some(_) => reserve.claim_up_to(writer.txg, wanted, Priority::Owed),
                 None => reserve.grant(writer.txg, wanted),
             };
-            pool.dsl.reclaim(writer, blocks, bytes).await?;
+            pool.dsl.reclaim(writer, Allowance { blocks, bytes, tables }).await?;
         } else if pool.dsl.events.is_empty() {
             return Ok(());
         }

@@ -264,8 +264,12 @@ pub async fn for_each(
     Ok(())
 }
 
-/// Takes some pointers off a list, with their usage. Once it is empty it gives `None`.
-pub async fn pop(mos: &mut Mos, id: ObjectId) -> Result<Option<(Vec<BlockPointer>, Usage)>> {
+/// Takes up to `most` pointers off a list, with their usage. Once it is empty it gives `None`.
+pub async fn pop(
+    mos: &mut Mos,
+    id: ObjectId,
+    most: u64,
+) -> Result<Option<(Vec<BlockPointer>, Usage)>> {
     let mut path = vec![id];
     let mut phys = header(mos, id).await?;
     while phys.count == 0 && phys.subobject_count > 0 {
@@ -287,7 +291,7 @@ pub async fn pop(mos: &mut Mos, id: ObjectId) -> Result<Option<(Vec<BlockPointer
     if phys.count == 0 {
         return Ok(None);
     }
-    let (list, kept) = (path[path.len() - 1], phys.count.saturating_sub(PAGE));
+    let (list, kept) = (path[path.len() - 1], phys.count.saturating_sub(most.clamp(1, PAGE)));
     let pointers = read(mos, list, kept, phys.count - kept).await?;
     // Zeros become holes, so the list's own blocks are freed as it shrinks.
     mos.write(list, kept * ENTRY, &vec![0; pointers.len() * BlockPointer::SIZE]).await?;

@@ -221,7 +221,7 @@ fn lists_keep_every_pointer_once_and_stay_flat() {
                     list = bpobj::absorb(mos, list, other).await.unwrap();
                     model.extend(more);
                 }
-                _ => match bpobj::pop(mos, list).await.unwrap() {
+                _ => match bpobj::pop(mos, list, u64::MAX).await.unwrap() {
                     Some((taken, _)) => assert!(taken.iter().all(|old| model.remove(&number(old)))),
                     None => assert!(model.is_empty()),
                 },

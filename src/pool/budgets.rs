@@ -7,7 +7,7 @@ use super::{Hooks, Pool};
 use crate::dataset::{Bucket, zvol};
 use crate::error::{Result, refuse};
 use crate::format::{ObjectId, Txg};
-use crate::space::{MOS_BLOCK, MOS_COPIES, Prices, Priority};
+use crate::space::{MOS_BLOCK, MOS_COPIES, Prices, Priority, TablePrices};
 use crate::vdev::{Class, Top, Tree};
 use crate::volume::{Account, Budget, Guarantee, Volume};
 
@@ -30,7 +30,7 @@ struct Terms {
     /// A checkpoint keeps the blocks that an overwrite would free, so reservations cannot be
     /// honoured once usage exceeds the capacity.
     honours_reservations: bool,
-    has_shared_blocks: bool,
+    tables: TablePrices,
 }
 
 #[derive(Default)]
@@ -133,7 +133,7 @@ impl Pool {
         Ok(Budget {
             accounts: chain,
             guarantee,
-            rates: volume.rates(Prices(&tree), self.has_shared_blocks()),
+            rates: volume.rates(Prices(&tree), self.table_prices()),
             kept_through: self.kept_through(id)?,
             has_checkpoint: self.checkpoint.txg().is_some(),
         })
@@ -149,8 +149,7 @@ impl Pool {
         let (tree, checkpoint) = (Arc::downgrade(&self.store.tree()), self.checkpoint.txg());
         let used = self.dsl.dir(self.dsl.root).map_or(0, |root| root.phys.used);
         let honours_reservations = checkpoint.is_none() || used <= self.dsl.capacity;
-        let terms =
-            Terms { checkpoint, honours_reservations, has_shared_blocks: self.has_shared_blocks() };
+        let terms = Terms { checkpoint, honours_reservations, tables: self.table_prices() };
         let changed = std::mem::take(&mut self.dsl.backlog.budgets);
         let dirs = std::mem::take(&mut self.dsl.backlog.accounts).into_iter();
         let mut holders: Vec<_> =

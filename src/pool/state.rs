@@ -146,7 +146,7 @@ impl Pool {
     /// Reads the state that the MOS keeps beside the datasets and the space maps: at import, and
     /// again after a failed commit. It writes nothing.
     pub async fn load(&mut self, hooks: &mut impl Hooks) -> Result<()> {
-        self.dedup = Box::pin(Dedup::load(&self.dsl.mos)).await?;
+        self.dedup = Box::pin(Dedup::load(&self.dsl.mos, &self.pipeline.limits)).await?;
         self.clones = Box::pin(Clones::load(&self.dsl.mos)).await?;
         self.checkpoint = Checkpoint::load(&self.dsl.mos).await?;
         self.spares = Spares::load(&self.dsl.mos).await?;

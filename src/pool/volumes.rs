@@ -136,8 +136,7 @@ impl Pool {
         };
         let mut tail =
             size / volume.block_size() as u64..volume.size().div_ceil(volume.block_size() as u64);
-        let per_free =
-            volume.rates(Prices(&self.store.tree()), self.has_shared_blocks()).per_free();
+        let per_free = volume.rates(Prices(&self.store.tree()), self.table_prices()).per_free();
         volume.set_size(size);
         // If the shrink fails, the volume gets its size back.
         self.dsl.backlog.volumes.datasets.insert(id);

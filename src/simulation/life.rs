@@ -134,6 +134,7 @@ impl<S: Scenario> Run<S> {
                 world.create_volume().await;
                 self.scenario.prepare(world).await;
             }
+            self.scenario.begin(world).await;
             world.machine.stop_after(world.number(1..world.plan.steps));
         }
         self.work().await;

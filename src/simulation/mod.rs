@@ -69,6 +69,9 @@ trait Scenario: Default {
     /// Once, on the new pool, with no clients and no cut to come.
     async fn prepare(&self, _world: &World) {}
 
+    /// In most lives, after the import: with no clients, and before the cut is set.
+    async fn begin(&self, _world: &World) {}
+
     /// Does one thing, while the clients run.
     async fn operate(&self, world: &World) {
         world.change_datasets().await;

@@ -87,6 +87,8 @@ pub const SMALL_LIMITS: Limits = Limits {
     thread_records: 4,
     reclaimed_blocks: 64,
     dropped_references: 16,
+    // As OpenZFS makes them.
+    dedup_leaf_bytes: 32 << 10,
     dirty_dedup_bytes: 32 << 10,
     logged_dedup_entries: 64,
     dedup_log_txgs: 3,

@@ -22,7 +22,7 @@ pub use free_set::Histogram;
 pub use groups::{Attempt, MetaslabId, Space};
 pub use lease_queues::{BlockKind, Lease, LeaseQueues, Need};
 pub use metaslab::Metaslab;
-pub use prices::{MOS_BLOCK, MOS_COPIES, Prices};
+pub use prices::{MOS_BLOCK, MOS_COPIES, Prices, TablePrices};
 pub use reserve::{Priority, Reserve};
 pub use sorting::{Layout, Sorted};
 

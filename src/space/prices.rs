@@ -9,8 +9,6 @@ pub const MOS_COPIES: u64 = 3;
 pub const MOS_BLOCK: usize = 16 << 10;
 /// The size of a log space map entry. Entries in a metaslab's own map are never larger.
 const ENTRY_SIZE: u64 = 16;
-/// A leaf of the dedup table, and a share of the blocks above it.
-const DEDUP_LEAF: usize = 8 << 10;
 
 /// All figures are for one copy, in bytes on the vdevs, unless they say otherwise.
 #[derive(Clone, Copy)]
@@ -72,15 +70,32 @@ impl Prices<'_> {
         copies * (self.ganged(size) + self.mapping(size)) + self.dropping(size, copies)
     }
 
-    /// Changing one entry of the dedup table, or of the table of cloned blocks.
-    pub fn dedup_entry(self) -> u64 {
-        self.metadata(DEDUP_LEAF, MOS_COPIES)
+    /// Changing one entry of a dedup table or a table of cloned blocks, whose leaves have this size.
+    /// The blocks above the leaves are so few that the slop covers them all.
+    pub fn table_entry(self, leaf_size: usize) -> u64 {
+        self.metadata(leaf_size, MOS_COPIES)
     }
 
-    /// Freeing a block whose pointer is known, with all its copies.
+    /// Freeing a block whose pointer is known, with all its copies, beside any table's entry.
     pub fn freeing(self, pointer: &BlockPointer) -> u64 {
         let each = if pointer.is_gang() { self.mapping(pointer.psize()) } else { self.entries(1) };
-        let table = if pointer.is_dedup() { self.dedup_entry() } else { 0 };
-        each * pointer.dvas().count() as u64 + table
+        each * pointer.dvas().count() as u64
+    }
+}
+
+/// What a change to one entry of the pool's tables of shared blocks costs, with all its copies.
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+pub struct TablePrices {
+    pub dedup: u64,
+    /// Whether any block is in a dedup table.
+    pub has_dedup: bool,
+    /// Zero if no block is cloned.
+    pub cloned: u64,
+}
+
+impl TablePrices {
+    /// For dropping a reference to a block of which nothing is known. Only one table has it.
+    pub fn dropping(self) -> u64 {
+        self.cloned.max(if self.has_dedup { self.dedup } else { 0 })
     }
 }

@@ -24,7 +24,7 @@ use super::{Queue, Volume};
 use crate::error::Result;
 use crate::format::{BlockId, ObjectId, Txg};
 use crate::object::tree;
-use crate::space::{MOS_BLOCK, MOS_COPIES, Prices, Priority, slot};
+use crate::space::{MOS_BLOCK, MOS_COPIES, Prices, Priority, TablePrices, slot};
 
 /// Blocks of the MOS that a volume's first change in a txg may dirty: dnodes of its dataset, its
 /// directories and its deadlist, and the ends of that list.
@@ -151,15 +151,15 @@ impl Rates {
 }
 
 impl Volume {
-    /// `has_shared_blocks` is whether the pool has a dedup table, which any volume's old blocks may be in.
-    pub fn rates(&self, prices: Prices<'_>, has_shared_blocks: bool) -> Rates {
+    pub fn rates(&self, prices: Prices<'_>, tables: TablePrices) -> Rates {
         let (settings, data) = (self.settings.load(), self.committed.load());
         let (copies, size) = (u64::from(settings.copies), self.block_size);
         let (metadata_copies, indirect_size) = ((copies + 1).min(3), 1 << data.indirect_shift);
         let fan_shift = tree::fan_shift(&data);
         let last_block = (self.size() / size as u64).max(1);
         let levels = u32::from(data.levels).max(2 + last_block.ilog2() / fan_shift);
-        let table = if has_shared_blocks || settings.dedup { prices.dedup_entry() } else { 0 };
+        // Any volume's old blocks may be in a table.
+        let table = tables.dropping().max(if settings.dedup { tables.dedup } else { 0 });
         let metadata = |size| Cost {
             claimed: prices.metadata(size, metadata_copies),
             charged: metadata_copies * prices.charged(size),

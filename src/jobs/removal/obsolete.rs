@@ -101,9 +101,9 @@ impl Obsolete {
         let Some(list) = obsolete_list(pool).await? else { return Ok(()) };
         let mos = &mut pool.dsl.mos;
         self.has_list = true;
-        let mut taken = 0;
-        while taken < pool.pipeline.limits.obsolete_places {
-            let Some((places, _)) = bpobj::pop(mos, list).await? else {
+        let (mut taken, most) = (0, pool.pipeline.limits.obsolete_places);
+        while taken < most {
+            let Some((places, _)) = bpobj::pop(mos, list, (most - taken) as u64).await? else {
                 self.has_list = false;
                 bpobj::free(mos, list).await?;
                 mos.unset(DIRECTORY, DirectoryKey::ObsoleteBpobj).await?;

@@ -28,6 +28,7 @@ use crate::format::feature::Feature;
 use crate::limits::Limits;
 use crate::object::{Mos, Writer};
 use crate::runtime::join_bounded;
+use crate::space::{Prices, TablePrices};
 
 /// Entries that are looked up at once.
 const READ_AHEAD: usize = 64;
@@ -135,10 +136,6 @@ impl Clones {
         Ok(())
     }
 
-    pub fn has_entries(&self) -> bool {
-        !self.tables.is_empty()
-    }
-
     /// What the cloned blocks take.
     pub fn used(&self) -> u64 {
         self.tables.values().fold(0, |sum, table| sum.saturating_add(table.phys.used))
@@ -177,9 +174,12 @@ impl Pool {
         self.clones.store(&mut dsl.mos).await
     }
 
-    /// Whether freeing a block may have to change a table.
-    pub fn has_shared_blocks(&self) -> bool {
-        self.dedup.has_entries() || self.clones.has_entries()
+    pub fn table_prices(&self) -> TablePrices {
+        let tree = self.store.tree();
+        let price = |leaf_size| Prices(&tree).table_entry(leaf_size);
+        let cloned = self.clones.tables.values().map(|table| table.leaf_size).max();
+        let dedup = price(self.dedup.leaf_size());
+        TablePrices { dedup, has_dedup: self.dedup.has_entries(), cloned: cloned.map_or(0, price) }
     }
 
     /// What the datasets are charged beyond the space that they take.

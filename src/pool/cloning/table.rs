@@ -28,6 +28,7 @@ pub(super) struct Table {
     vdev: VdevId,
     object: ObjectId,
     pub phys: BrtPhys,
+    pub leaf_size: usize,
     /// The entries in each region that has any.
     pub counts: BTreeMap<u64, u16>,
     /// The same regions, in bytes.
@@ -54,6 +55,7 @@ impl Table {
             vdev,
             object,
             phys,
+            leaf_size: LEAF_SIZE,
             counts: BTreeMap::new(),
             regions: RangeSet::default(),
             dirty_blocks: BTreeSet::new(),
@@ -77,6 +79,7 @@ impl Table {
             damaged!("it has {regions} regions of {region_size} bytes");
         }
         let mut table = Self::new(vdev, object, phys);
+        table.leaf_size = mos.dnode(table.phys.entries).await?.block_size;
         for first in (0..regions).step_by(COUNTS_PER_BLOCK as usize) {
             let bytes = mos.read(object, first * 2, COUNTS_BLOCK as u64).await?;
             for (region, &pair) in (first..regions).zip(bytes.as_chunks().0) {

@@ -159,8 +159,9 @@ async fn share(
 }
 
 impl Dedup {
-    pub(super) async fn load(mos: &Mos) -> Result<Self> {
+    pub(super) async fn load(mos: &Mos, limits: &Limits) -> Result<Self> {
         let mut table = Table::load(mos).await?;
+        table.set_new_leaf(limits.dedup_leaf_bytes);
         table.load_logs(mos).await?;
         let unreferenced = table.fast.values().flat_map(|fast| {
             let unused =
@@ -362,6 +363,11 @@ impl Dedup {
 
     pub fn table_size(&self) -> u64 {
         self.table.size
+    }
+
+    /// The most that a change to one entry rewrites.
+    pub fn leaf_size(&self) -> usize {
+        self.table.largest_leaf
     }
 
     pub fn has_entries(&self) -> bool {

@@ -34,9 +34,7 @@ pub(super) const CHECKSUMS: [ChecksumKind; 5] = {
     use ChecksumKind::*;
     [Sha256, Sha512, Skein, Edonr, Blake3]
 };
-/// Nearly every change rewrites a leaf of its own, so leaves are small.
-const LEAF_SIZE: usize = 8 << 10;
-/// Well below what a ZAP's largest pointer table can address with such leaves.
+/// Well below what a ZAP's largest pointer table can address with leaves of 8 KiB.
 const MAX_ENTRIES: u64 = 128 << 20;
 /// A bookmark's cursor holds this many of a hash's top bits, in its low bits.
 const HASH_BITS: u32 = 48;
@@ -69,6 +67,9 @@ pub struct Table {
     pub(super) newly_logged: usize,
     /// Bytes on disk, as of the last pass over the MOS.
     pub(super) size: u64,
+    /// The leaf size of a new ZAP, and the largest that any ZAP has had since the import.
+    new_leaf: usize,
+    pub(super) largest_leaf: usize,
 }
 
 fn zap_key(key: &DedupKey) -> Key {
@@ -105,6 +106,10 @@ impl Table {
         self.measure(mos).await
     }
 
+    pub(super) fn set_new_leaf(&mut self, size: usize) {
+        (self.new_leaf, self.largest_leaf) = (size, self.largest_leaf.max(size));
+    }
+
     fn directory(&self, kind: ChecksumKind) -> ObjectId {
         self.fast.get(&kind).map_or(DIRECTORY, |fast| fast.directory)
     }
@@ -128,9 +133,13 @@ impl Table {
     }
 
     async fn measure(&mut self, mos: &Objects) -> Result<()> {
-        let logs = self.fast.values().flat_map(|fast| fast.log.iter().flat_map(Log::objects));
         let mut size = 0u64;
-        for object in self.parts.values().map(|part| part.object).chain(logs) {
+        for part in self.parts.values() {
+            let dnode = mos.dnode(part.object).await?;
+            size = size.saturating_add(dnode.used);
+            self.largest_leaf = self.largest_leaf.max(dnode.block_size);
+        }
+        for object in self.fast.values().flat_map(|fast| fast.log.iter().flat_map(Log::objects)) {
             size = size.saturating_add(mos.dnode(object).await?.used);
         }
         self.size = size;
@@ -188,11 +197,11 @@ impl Table {
     }
 
     async fn create_part(&self, mos: &mut Mos, kind: ChecksumKind, class: Class) -> Result<Part> {
-        let object = mos.create(ObjectType::DDT_ZAP, LEAF_SIZE, NO_BONUS).await?;
+        let object = mos.create(ObjectType::DDT_ZAP, self.new_leaf, NO_BONUS).await?;
         // An Edon-R checksum is not trusted as a ZAP hash, so its keys are hashed again.
         let flags = HASH64 | WORD_KEYS | if kind == ChecksumKind::Edonr { 0 } else { PRE_HASHED };
         let hashing = Hashing { salt: runtime::random() | 1, normalization: 0, flags };
-        mos.format_fat_zap(object, hashing, LEAF_SIZE, Vec::new()).await?;
+        mos.format_fat_zap(object, hashing, self.new_leaf, Vec::new()).await?;
         let directory = self.directory(kind);
         mos.set_word(directory, &*class.object_name(kind), object.0).await?;
         Ok(Part { kind, object, directory, histogram: Histogram::default(), is_dirty: true })

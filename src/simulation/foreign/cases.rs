@@ -5,6 +5,7 @@ use crate::dataset::zvol;
 use crate::disk::simulated::Machine;
 use crate::format::zil::Body;
 use crate::format::{BlockId, VolumeOffset};
+use crate::limits::Limits;
 use crate::object::{Change, Rewrite, tree};
 use crate::pool::api::{
     Class, Command, DatasetCommand, Health, ImportOptions, Layout, RemovalCommand, Value,
@@ -16,6 +17,7 @@ use crate::simulation::plan::{POOL, Vdev, import_options, settings};
 use crate::simulation::rig::{Rig, script, status_of};
 use crate::simulation::status::wait;
 use crate::simulation::zdb;
+use crate::space::Prices;
 
 const BLOCK: u64 = 16 << 10;
 const SIZE: u64 = MAX_BLOCKS * BLOCK;
@@ -265,6 +267,23 @@ fn blocks_that_openzfs_left_in_a_dedup_log_are_freed() {
         rig.settle().await;
         assert!(!rig.is_active("fast_dedup").await);
         rig.judge(zdb::audit).await;
+    });
+}
+
+#[test]
+fn a_change_to_a_table_is_priced_by_the_leaves_that_it_has() {
+    script(async {
+        let rig = Rig::with_source(&[disk()], ("dedup", "on")).await;
+        rig.settle().await;
+        let rig =
+            rig.reimport(&ImportOptions { limits: Limits::default(), ..import_options() }).await;
+        let priced = rig.pool.commit_with(async |pool, writer| {
+            // Three copies of a leaf of 32 KiB, each of which may be a gang.
+            assert!(pool.table_prices().dropping() > 3 * Prices(&writer.tree).ganged(32 << 10));
+            let id = find(pool, &source())?;
+            Ok((id, pool.data_of(id).await?))
+        });
+        priced.await.unwrap();
     });
 }
 

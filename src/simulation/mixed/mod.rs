@@ -30,7 +30,7 @@ use crate::limits::Limits;
 use crate::pool::api::{CheckReport, Class, Health, ImportOptions, Layout};
 use crate::runtime;
 
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, PartialEq)]
 enum Operation {
     Harm,
     Heal,
@@ -63,7 +63,7 @@ const OPERATIONS: [(Operation, &[usize]); 15] = [
     (Operation::ChangeMember, &[0, 2, 6]),
     (Operation::ChangeTopLevel, &[0, 1, 3]),
     (Operation::Reshape, &[0, 2, 4]),
-    (Operation::Identity, &[0, 0, 2]),
+    (Operation::Identity, &[0, 1, 6]),
     (Operation::Job, &[0, 2, 4]),
     (Operation::Checkpoint, &[0, 0, 2]),
     (Operation::Space, &[0, 4, 12]),
@@ -101,6 +101,7 @@ fn choose_limits(random: &mut fastrand::Rng) -> Limits {
         thread_records,
         reclaimed_blocks,
         dropped_references,
+        dedup_leaf_bytes,
         dirty_dedup_bytes,
         logged_dedup_entries,
         dedup_log_txgs,
@@ -176,6 +177,13 @@ impl Scenario for Mixed {
     async fn prepare(&self, world: &World) {
         world.may_be_full.set(true);
         self.space.prepare(world).await;
+    }
+
+    /// Few lives last long enough for these, amid the clients' logs.
+    async fn begin(&self, world: &World) {
+        if self.operations.borrow().contains(&Operation::Foreign) && world.chance(0.3) {
+            Box::pin(self.copies.operate(world)).await;
+        }
     }
 
     async fn operate(&self, world: &World) {

@@ -5,6 +5,8 @@
 //!   kernel, and each block a new random IV. Neither is stored anywhere but in the pointer, nor
 //!   follows from a txg, an address or a counter. So a crash, a rollback, a rewind or a copy of the
 //!   pool cannot make them repeat, and a write that is tried again is sealed anew.
+//! - Each IV comes from the kernel and not from a generator in our memory, which would repeat itself
+//!   in a virtual machine that is resumed twice from one image.
 //! - A salt is replaced after 2^25 blocks on average, which leaves two equal IVs under it a chance of
 //!   about 2^-46.
 //! - With dedup, both are an HMAC of the contents, so equal IVs mean equal messages.
@@ -17,14 +19,12 @@ use arc_swap::{ArcSwap, ArcSwapOption};
 
 use crate::error::{Error, Result};
 use crate::format::block_pointer::BlockPointer;
-use crate::format::crypt::{
-    Cipher, Coverage, Iv, Keystream, Mac, MasterKey, Salt, Seal, is_same_mac,
-};
+use crate::format::crypt::{Cipher, Coverage, Keystream, Mac, MasterKey, Salt, Seal, is_same_mac};
 use crate::format::object_type::ObjectType;
 use crate::format::zil;
 use crate::runtime::{self, Secret};
 
-const SALT_LIFE: u64 = 1 << 25;
+const SALT_LIFE: u32 = 1 << 25;
 /// Keys that are kept for reading. A volume has a salt for each time that it was loaded and written.
 const KEPT_CIPHERS: usize = 64;
 
@@ -68,14 +68,13 @@ impl Key {
 
     /// A salt and an IV that no other block has.
     pub fn draw(&self) -> Seal {
-        let (first, second) = (runtime::random(), runtime::random());
+        let mut random = [0; 16];
+        runtime::fill_secret(&mut random);
+        let [first, second, third, fourth, iv @ ..] = random;
         // By chance and not by count, so that the queues share no counter.
-        if (second >> 32).is_multiple_of(SALT_LIFE) {
+        if u32::from_le_bytes([first, second, third, fourth]).is_multiple_of(SALT_LIFE) {
             self.current.store(Salted::fresh(&self.master));
         }
-        let mut iv = Iv::default();
-        iv[..8].copy_from_slice(&first.to_le_bytes());
-        iv[8..].copy_from_slice(&(second as u32).to_le_bytes());
         Seal { salt: self.current.load().salt, iv, mac: Mac::default() }
     }
 

@@ -132,6 +132,11 @@ impl PoolHandle {
         result.try_recv().map_err(|_| exported())
     }
 
+    #[cfg(test)]
+    pub fn pipeline(&self) -> &Pipeline {
+        &self.pipeline
+    }
+
     /// Commits whatever `task` does. It returns the volume that it changed, with its new tree.
     #[cfg(test)]
     pub async fn commit_with(

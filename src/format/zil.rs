@@ -72,6 +72,13 @@ record! {
     }
 }
 
+impl ZilHeader {
+    /// Whether the log's claim is known to have read past the record `sequence`.
+    pub fn has_records_after(&self, sequence: u64) -> bool {
+        self.flags & CLAIM_SEQUENCE_VALID != 0 && sequence < self.claim_record_sequence
+    }
+}
+
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[doc(alias = "lr_t")]
 pub struct Record<'a> {

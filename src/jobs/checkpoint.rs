@@ -16,6 +16,8 @@ use crate::pool::{Hooks, Pool};
 
 /// Without `spacemap_v2`, an entry's offset has this many bits.
 const NARROW_OFFSET_BITS: u8 = 47;
+/// The most txgs that are committed to catch up with a log.
+const MAX_LOG_LEAD: u64 = 256;
 
 pub async fn take(pool: &mut Pool, hooks: &mut impl Hooks) -> Result<Reply> {
     let features = &pool.dsl.mos.features;
@@ -37,8 +39,17 @@ pub async fn take(pool: &mut Pool, hooks: &mut impl Hooks) -> Result<Reply> {
         refuse!("the pool is full, and no space could be freed while a checkpoint exists");
     }
     pool.check_room_to_grow()?;
+    // The checkpoint keeps only blocks that were born by its txg.
+    let newest = pool.newest_claimed_birth().await?;
+    if newest > pool.uberblock.txg + MAX_LOG_LEAD {
+        refuse!("a log that has not been replayed is too far ahead of the pool; replay it first");
+    }
     // The checkpoint has every write so far, but not its own record in the history.
     pool.commit_unattributed(hooks).await?;
+    while pool.uberblock.txg < newest {
+        pool.check_writable()?;
+        pool.commit_unattributed(hooks).await?;
+    }
     pool.check_writable()?;
     let saved = Uberblock { checkpoint_txg: pool.uberblock.txg, ..pool.uberblock.clone() };
     pool.checkpoint.state = State::Exists { txg: saved.txg, time: saved.timestamp };

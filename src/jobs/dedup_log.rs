@@ -1,7 +1,7 @@
 //! Flushing the logs of the `fast_dedup` tables, a part in each txg.
 //!
-//! It asks for commits only to free what OpenZFS left in them. A log that a full pool cannot flush
-//! stays as it is, and stops taking new keys at its limit.
+//! It asks for commits only to free what OpenZFS left in them. On a full pool it has only the space
+//! that the txg's writes claimed for their leaves, which is enough to keep a log from growing.
 
 use std::time::Duration;
 
@@ -29,18 +29,18 @@ impl Hooks for DedupLog {
 
     async fn step(&mut self, pool: &mut Pool, writer: &mut Writer) -> Result<()> {
         let (limits, reserve) = (&pool.pipeline.limits, &pool.pipeline.lease_queues.reserve);
-        let wanted = pool.dedup.plan_flush(writer, limits) as u64;
+        let wanted = pool.dedup.plan_flush(writer, limits);
+        let (spared, each) = (pool.dedup.spared_leaves(), pool.table_prices().dedup);
+        let priority =
+            if pool.dedup.has_pending_frees() { Priority::Owed } else { Priority::Growth };
         // An entry may move from one leaf to another.
-        let each = 2 * pool.table_prices().dedup;
-        let bytes = match () {
-            () if wanted == 0 => 0,
-            () if pool.dedup.has_pending_frees() => {
-                reserve.claim_up_to(writer.txg, wanted * each, Priority::Owed)
-            }
-            () => reserve.claim_up_to(writer.txg, wanted * each, Priority::Growth),
-        };
-        let count = (bytes / each) as usize;
-        if pool.dedup.flush(&mut pool.dsl, writer, limits, count).await? == 0 && wanted > 0 {
+        let more = (2 * wanted).saturating_sub(spared) as u64;
+        let bytes =
+            if more > 0 { reserve.claim_up_to(writer.txg, more * each, priority) } else { 0 };
+        let leaves = spared + (bytes / each.max(1)) as usize;
+        if pool.dedup.flush(&mut pool.dsl, writer, limits, (wanted, leaves)).await? == 0
+            && wanted > 0
+        {
             self.paused_until = runtime::now() + RETRY;
         }
         Ok(())

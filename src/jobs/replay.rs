@@ -34,7 +34,10 @@ enum Progress {
 }
 
 fn describe_loss(name: &str, error: &Error) -> String {
-    format!("The log of {name} is damaged, and its later writes are lost: {error}")
+    format!(
+        "The log of {name} is damaged, and its later writes are lost: {error}. 'zublk pool import \
+         --rebuild-space-maps' frees their space."
+    )
 }
 
 impl Job for Replay {
@@ -52,7 +55,9 @@ impl Job for Replay {
                 Progress::OutOfSpace => log.stall(&pool.pipeline.lease_queues.reserve),
                 // Clients may already have read the records that were readable at import, so keep
                 // the log if the replay ends before them.
-                Progress::Failed(error) if last < log.end => log.set_failure(Some(error)),
+                Progress::Failed(error) if last < log.end || error.is_transient() => {
+                    log.set_failure(Some(error))
+                }
                 Progress::Done if last < log.end => log.set_failure(Some(Error::Checksum)),
                 Progress::Done | Progress::Failed(_) => {
                     if let Progress::Failed(error) = progress {

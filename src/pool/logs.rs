@@ -24,6 +24,7 @@ use crate::volume::log::{LogContents, Unreplayed, complete, read_log};
 const CLAIM_WIDTH: usize = 32;
 
 /// What the first txg does to a log.
+#[derive(Default)]
 pub struct LogChange {
     dataset: ObjectId,
     header: ZilHeader,
@@ -189,6 +190,7 @@ impl Pool {
     pub async fn plan_logs(
         &self,
         recovery: Recovery,
+        gives_up_logs: bool,
         remarks: &mut Vec<String>,
     ) -> Result<Vec<LogChange>> {
         let (txg, first_txg) = (self.pipeline.gate.open(), self.uberblock.txg + 1);
@@ -211,11 +213,8 @@ impl Pool {
             let is_served = self.volumes.contains_key(&dataset);
             let discard = |contents: LogContents| LogChange {
                 dataset,
-                header: ZilHeader::default(),
-                claimed: Vec::new(),
-                cloned: Vec::new(),
-                revived: Vec::new(),
                 freed: [contents.blocks, contents.data, contents.cloned].concat(),
+                ..LogChange::default()
             };
             let is_superseded = recovery == Recovery::Journal
                 && is_served
@@ -235,6 +234,13 @@ impl Pool {
                 } else if header.claim_txg != NEVER {
                     let checked = self.check_sources_are_allocated(&found.cloned_earlier).await;
                     checked.at(|| format!("the log of {name}"))?;
+                    if gives_up_logs && header.has_records_after(found.last_record) {
+                        remarks.push(format!(
+                            "The end of the log of {name} cannot be read, and its writes are discarded."
+                        ));
+                        let header = found.claimed(&header, header.claim_txg);
+                        log_changes.push(LogChange { dataset, header, ..LogChange::default() });
+                    }
                 }
                 continue;
             }
@@ -380,6 +386,20 @@ impl Pool {
             }
         }
         Ok(())
+    }
+
+    /// The txg in which the newest block of a claimed log was born. A log is ahead of its pool, so that
+    /// may be a txg that is yet to come.
+    pub async fn newest_claimed_birth(&self) -> Result<Txg> {
+        let mut newest = Txg(0);
+        for (_, header) in self.log_headers().await? {
+            if header.claim_txg != Txg(0) {
+                let found = self.log_blocks(&header).await?;
+                let births = found.blocks.iter().chain(&found.data).map(BlockPointer::birth);
+                newest = births.fold(newest, Txg::max);
+            }
+        }
+        Ok(newest)
     }
 
     /// Commits, and retires every log that exists now. New ones start only on vdevs that still take

@@ -98,9 +98,10 @@ impl Pool {
         } else {
             "its last writes, perhaps flushed ones too, because no member that is present has them"
         };
-        remarks.extend(volumes_with_losses.iter().map(|&id| {
-            let keyless =
-                "writes that had not been flushed, because the kernel did not keep its key";
+        // A receive resumes from its last commit.
+        let is_whole = |id: &&_| self.dsl.dataset(**id).is_ok_and(|it| !it.is_partly_received());
+        remarks.extend(volumes_with_losses.iter().filter(is_whole).map(|&id| {
+            let keyless = "writes that had not been flushed, because the keyring lacks its key";
             format!("{} lost {}.", self.dsl.name(id), if is_locked(id) { keyless } else { loss })
         }));
         for of in [txg - 1, txg] {

@@ -295,7 +295,7 @@ impl Driver for RingDriver {
     }
 
     fn random(&self) -> u64 {
-        // SipHash under keys from the operating system, new for each call.
+        // SipHash under a key that each thread draws once, and changes with each call.
         RandomState::new().hash_one(())
     }
 

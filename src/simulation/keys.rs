@@ -2,7 +2,7 @@
 //! reach a disk. The mixed scenario encrypts some of its pools.
 
 use super::life::check;
-use super::plan::{POOL, Plan, Vdev, settings};
+use super::plan::{POOL, Plan, Vdev, import_options, settings};
 use super::rig::{Rig, caching_options, script, stamped};
 use super::{Scenario, World, run};
 use crate::dataset::encryption::NewKey;
@@ -11,7 +11,10 @@ use crate::error::{Error, Result};
 use crate::format::crypt::{Derivation, KeyFormat, Suite, WrappingKey};
 use crate::format::{DiskOffset, VolumeOffset};
 use crate::pool::Caller;
-use crate::pool::api::{Class, Command, DatasetCommand, KeyInfo, Reply, ScrubAction, Settings};
+use crate::pool::api::{
+    Class, Command, DatasetCommand, ImportOptions, KeyInfo, Reply, ScrubAction, Settings,
+    VdevCommand,
+};
 
 /// Every root has one of these.
 const KEYS: [u8; 2] = [1, 2];
@@ -179,12 +182,48 @@ fn a_crash_that_loses_the_keys_keeps_what_was_flushed() {
     machine.keyring.lock().clear();
     script(async {
         let pool = engine::import(machine.clone(), &options, Some(&journal)).await.unwrap();
-        assert!(!pool.has_resumed() && pool.remarks()[0].contains("did not keep its key"));
+        assert!(!pool.has_resumed() && pool.remarks()[0].contains("lacks its key"));
         assert!(pool.served().is_empty());
         unlock(&pool).await.unwrap();
         let rig = Rig { machine, pool };
         assert!(rig.holds("safe/v", 2).await);
         assert_eq!(check(&rig.export().await).await.faults, [""; 0]);
+    });
+}
+
+/// A pool after a power cut, in which the versions up to 9 of `safe/v` are only in its log.
+async fn locked_with_log(vdevs: &[Vdev]) -> Rig {
+    let rig = encrypted_rig(Suite::DEFAULT, vdevs).await;
+    for version in 1..=9 {
+        rig.put("safe/v", version).await;
+    }
+    Rig::import(&rig.machine.fork(), &import_options()).await.unwrap()
+}
+
+#[test]
+fn a_log_is_not_given_up_for_a_member_that_is_away_unless_that_is_asked_for() {
+    script(async {
+        let rig =
+            locked_with_log(&[Vdev::plain(Class::Normal, 1), Vdev::plain(Class::Log, 1)]).await;
+        let (path, log) = rig.machine.drives()[1].clone();
+        log.unplug();
+        rig.execute(Command::Vdev(VdevCommand::Reopen)).await.unwrap();
+        crate::runtime::sleep(std::time::Duration::from_secs(5)).await;
+        let (name, key) = (format!("{POOL}/safe"), new_key(KEYS[0]).key);
+        let load = DatasetCommand::LoadKey { name, key, dry_run: false };
+        let error = rig.execute(Command::Dataset(load)).await.unwrap_err().to_string();
+        assert!(error.contains(&*path.to_string_lossy()), "{error}");
+
+        let consent = ImportOptions { allow_missing_log: true, ..import_options() };
+        let without = Rig::import(&rig.machine.fork(), &consent).await.unwrap();
+        unlock(&without.pool).await.unwrap();
+        without.put("safe/v", 10).await;
+
+        log.plug();
+        let rig = Rig::import(&rig.export().await, &import_options()).await.unwrap();
+        rig.execute(Command::Clear { vdev: None }).await.unwrap();
+        unlock(&rig.pool).await.unwrap();
+        assert!(rig.holds("safe/v", 9).await);
     });
 }
 
@@ -208,7 +247,7 @@ fn a_vdev_is_emptied_without_the_key() {
             super::status::wait(&rig.pool).await;
             let machine = rig.export().await;
             machine.drives()[0].1.unplug();
-            let rig = Rig::import(&machine, &super::plan::import_options()).await.unwrap();
+            let rig = Rig::import(&machine, &import_options()).await.unwrap();
             unlock(&rig.pool).await.unwrap();
             rig.put("safe/v", 1).await;
             let mut read = crate::runtime::Buffer::new(3 << 20);

@@ -324,7 +324,7 @@ impl Dsl {
             self.set_key_location(heir, Some(&location)).await?;
         }
         self.edit_key(id, |key| key.phys = Ok(sent.clone())).await?;
-        Ok(None)
+        Ok(Some(format!("{} now opens only with the sender's key", self.dir_name(dir))))
     }
 
     /// Whether a root that came in a raw stream can inherit from its parent, as it does on the sender.

@@ -85,7 +85,7 @@ impl Engine {
                 refuse_without_log()?;
             }
         }
-        let log_changes = self.pool.plan_logs(recovery, remarks).await?;
+        let log_changes = self.pool.plan_logs(recovery, options.allow_missing_log, remarks).await?;
         self.pool.check_logs_work(&log_vdevs)?;
         self.pool.store.allow_writes();
         self.load().await?;

@@ -378,8 +378,8 @@ impl Evacuation {
         self.idle_traversals = if held < self.held { 0 } else { self.idle_traversals + 1 };
         if self.idle_traversals == IDLE_TRAVERSALS {
             return Ok(NextStep::Stop(format!(
-                "{} is left on it: either the other vdevs have no room, or nothing points to \
-                 that space; 'zublk inspect check' finds leaks",
+                "{} is left on it: either the other vdevs have no room, or only a dedup table or \
+                 nothing at all points to that space; 'zublk inspect check' finds leaks",
                 format_size(held)
             )));
         }

@@ -223,6 +223,11 @@ impl Hooks for Removal {
             }));
         }
         let is_active = pool.is_removing() && pool.store.is_writable();
+        if is_active && self.running.is_none() && !pool.dsl.locked_volumes().is_empty() {
+            let notice =
+                format!("The removal of {name} waits for any log whose key is not loaded.");
+            report.status.notices.push(notice);
+        }
         report.status.activities.extend(is_active.then_some(activity));
         report.status.removal = Some(RemovalStatus {
             vdev,

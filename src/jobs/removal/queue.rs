@@ -167,6 +167,8 @@ impl Removal {
                     evacuation.prepare_batch(pool, first, &job.rate).await?
                 }
                 None if job.is_withdrawn => return Self::abort_removal(pool, jobs, None).await,
+                // Keys are loaded only after the import.
+                None if !pool.describe_locked_logs(|_| true).await.is_empty() => break,
                 None => {
                     // Check again: the pool may have changed since the vdev was queued, even under
                     // OpenZFS.

@@ -33,6 +33,18 @@ async fn audit_entry(
     Ok(())
 }
 
+fn check_slots(audit: &mut Audit, (kind, key): (ChecksumKind, &DedupKey), entry: &DedupEntry) {
+    for (index, slot) in entry.0.iter().enumerate().filter(|(_, slot)| slot.is_used()) {
+        let pointer = key.pointer(kind, slot);
+        if index != DITTO_SLOT && !pointer.is_gang() && pointer.dvas().count() != index {
+            audit.miscount(format!(
+                "{} is in the wrong slot of the dedup table; 'zublk vol rewrite' mends that",
+                slot.dvas[0]
+            ));
+        }
+    }
+}
+
 pub(super) async fn audit(mos: &Mos, table: &Table, audit: &mut Audit) -> Result<()> {
     let (tree, mut outdated) = (mos.store.tree(), BTreeSet::new());
     for (class, part) in table.parts() {
@@ -46,6 +58,9 @@ pub(super) async fn audit(mos: &Mos, table: &Table, audit: &mut Audit) -> Result
                     outdated.insert((kind, key));
                 } else {
                     histogram.add(&figures(&tree, kind, &key, &entry));
+                    if !part.is_flat() {
+                        check_slots(audit, (kind, &key), &entry);
+                    }
                     audit_entry(mos, audit, (kind, &key), &entry, false).await?;
                 }
                 let right = logged.map_or(entry.class().or(Some(class)), |logged| logged.class);

@@ -7,6 +7,8 @@
 //! - A slot counts the pointers to it that have the dedup bit and are yet to be freed. A snapshot
 //!   shares its head's pointers, and so adds none.
 //! - A block may always be stored without the bit, and is whenever sharing is in doubt.
+//! - A classic entry has a block in the slot for its number of copies. OpenZFS 2.3 looks nowhere else,
+//!   and would free it with its first reference.
 //! - We never share a gang block: OpenZFS 2.3.2 frees its header with any one reference.
 //! - We never add copies to a `fast_dedup` entry, as OpenZFS does: they would have its old birth
 //!   txg, which a resilver and the checkpoint go by. Nor does a slot with no references gain any.
@@ -126,14 +128,16 @@ async fn share(
     let mut shared = Vec::new();
     for &(.., place) in same.places {
         let own = &changes[place].pointer;
-        let wanted = own.dvas().count().min(copies.into()).max(1);
+        // The property may have changed since the block was written. A gang's header has extra copies.
+        let most = if own.is_gang() { copies.into() } else { usize::MAX };
+        let wanted = own.dvas().count().min(most).max(1);
         let slot = &mut entry.0[if is_flat { FLAT_SLOT } else { wanted }];
         let mut pointer = *own;
         if slot.is_used() {
             slot.dvas.into_iter().enumerate().for_each(|(at, dva)| pointer.set_dva(at, dva));
             pointer.set_births(writer.txg, slot.birth);
             if slot.references == 0
-                || (is_flat && pointer.dvas().count() != wanted)
+                || pointer.dvas().count() != wanted
                 || pointer.is_gang()
                 || is_leaving(&writer.tree, &pointer)
                 || (is_flat
@@ -174,6 +178,7 @@ impl Dedup {
 
     pub(super) fn on_committed(&mut self) {
         self.promoted = Vec::new();
+        self.table.spared_leaves = 0;
     }
 
     pub(super) async fn audit(&self, mos: &Mos, audit: &mut Audit) -> Result<()> {

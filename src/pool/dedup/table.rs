@@ -58,6 +58,14 @@ pub(super) struct Found {
     pub is_logged: bool,
 }
 
+impl Found {
+    /// The leaves that the flush of a logged entry changes: the one that it leaves, and its new one.
+    pub fn leaves(&self) -> usize {
+        let new = self.entry.class();
+        usize::from(new.is_some()) + usize::from(self.class.is_some() && self.class != new)
+    }
+}
+
 #[derive(Default)]
 pub struct Table {
     /// By class, and the checksum's id.
@@ -65,6 +73,8 @@ pub struct Table {
     pub(super) fast: BTreeMap<ChecksumKind, FastTable>,
     /// Keys that have entered the logs since the last flush.
     pub(super) newly_logged: usize,
+    /// Changes of this txg that went to a log, and so did not use their claim for a leaf.
+    pub(super) spared_leaves: usize,
     /// Bytes on disk, as of the last pass over the MOS.
     pub(super) size: u64,
     /// The leaf size of a new ZAP, and the largest that any ZAP has had since the import.
@@ -269,7 +279,9 @@ impl Table {
         if !(old.is_logged || (is_fast && has_room && slot.is_used())) {
             return self.write(mos, (kind, key), class, new).await;
         }
-        if !slot.is_used() {
+        if slot.is_used() {
+            self.spared_leaves += usize::from(!old.is_logged);
+        } else {
             self.write(mos, (kind, key), class.take(), new).await?;
         }
         self.newly_logged += usize::from(!old.is_logged);
@@ -379,7 +391,7 @@ impl Table {
 }
 
 impl Part {
-    fn is_flat(&self) -> bool {
+    pub fn is_flat(&self) -> bool {
         self.directory != DIRECTORY
     }
 

@@ -17,7 +17,8 @@ use crate::simulation::plan::{POOL, Vdev, import_options, settings};
 use crate::simulation::rig::{Rig, script, status_of};
 use crate::simulation::status::wait;
 use crate::simulation::zdb;
-use crate::space::Prices;
+use crate::space::{Prices, Priority};
+use crate::volume::log::read_log;
 
 const BLOCK: u64 = 16 << 10;
 const SIZE: u64 = MAX_BLOCKS * BLOCK;
@@ -40,13 +41,17 @@ impl Rig {
     /// A full volume `source`, and an empty one `copy`.
     async fn with_source(vdevs: &[Vdev], property: (&str, &str)) -> Self {
         let rig = Self::create(vdevs).await;
-        let set = DatasetCommand::Set { name: POOL.into(), properties: settings([property]) };
-        rig.execute(Command::Dataset(set)).await.unwrap();
+        rig.set(property).await;
         for name in ["source", "copy"] {
             rig.add_volume(name, SIZE, true).await.unwrap();
         }
         rig.fill("source", 1).await;
         rig
+    }
+
+    async fn set(&self, property: (&str, &str)) {
+        let set = DatasetCommand::Set { name: POOL.into(), properties: settings([property]) };
+        self.execute(Command::Dataset(set)).await.unwrap();
     }
 
     async fn fill(&self, name: &str, seed: u64) {
@@ -190,10 +195,8 @@ fn a_clone_in_a_file_systems_log_keeps_its_blocks_until_the_log_goes() {
                 let pointers = vec![tree::lookup(&pool.store, &data, BlockId(0)).await?; 2];
                 let (object, length, block_size) = (zvol::DATA, 2 * BLOCK, BLOCK);
                 let body = Body::CloneRange { object, offset: 0, length, block_size, pointers };
-                let is_files = |&id: &_| pool.dsl.name(id).ends_with("/files");
-                let id = pool.dsl.heads().into_iter().find(is_files).unwrap();
-                let txg = writer.txg;
-                let header = write_log(writer, id, txg, body).await?;
+                let (id, txg) = (pool.dsl.find(&format!("{POOL}/files"))?, writer.txg);
+                let header = write_log(writer, id, (txg, txg), body).await?;
                 pool.set_log_header(writer, id, header).await.map(|()| (from, data))
             });
             planted.await.unwrap();
@@ -219,6 +222,28 @@ fn a_clone_in_a_file_systems_log_keeps_its_blocks_until_the_log_goes() {
             rig.judge(zdb::audit).await;
         });
     }
+}
+
+#[test]
+fn a_checkpoint_keeps_a_claimed_log_that_is_ahead_of_the_pool() {
+    script(async {
+        let rig = Rig::with_source(&[disk()], ("checksum", "on")).await;
+        rig.add_volume("files/unused", SIZE, true).await.unwrap();
+        let planted = rig.pool.commit_with(async |pool, writer| {
+            let (id, txg) = (pool.dsl.find(&format!("{POOL}/files"))?, writer.txg);
+            let body = Body::Truncate { object: zvol::DATA, offset: 0, length: BLOCK };
+            let header = write_log(writer, id, (txg + 6, txg + 6), body).await?;
+            let found = read_log(&pool.store, &header, txg, async |_| Ok(true)).await?;
+            pool.set_log_header(writer, id, found.claimed(&header, txg)).await?;
+            let from = find(pool, &source())?;
+            Ok((from, pool.data_of(from).await?))
+        });
+        planted.await.unwrap();
+        rig.execute(Command::Checkpoint).await.unwrap();
+        rig.destroy("files").await.unwrap();
+        rig.settle().await;
+        rig.judge(zdb::audit).await;
+    });
 }
 
 #[test]
@@ -284,6 +309,51 @@ fn a_change_to_a_table_is_priced_by_the_leaves_that_it_has() {
             Ok((id, pool.data_of(id).await?))
         });
         priced.await.unwrap();
+    });
+}
+
+#[test]
+fn a_classic_entry_is_in_the_slot_for_the_copies_that_it_was_written_with() {
+    script(async {
+        let rig = Rig::create_with(&[disk()], settings([("feature@fast_dedup", "disabled")])).await;
+        rig.set(("dedup", "on")).await;
+        rig.set(("copies", "2")).await;
+        rig.add_volume("v", SIZE, true).await.unwrap();
+        let (volume, queue) = (rig.volume("v"), rig.pool.queue());
+        // Writes that overlap the change are committed under the new value.
+        let writes = async {
+            for seed in 0..20 {
+                let data = noise(seed);
+                let (at, block) =
+                    (VolumeOffset(seed % MAX_BLOCKS * BLOCK), &data[..BLOCK as usize]);
+                volume.write(&queue, at, block).await.unwrap();
+            }
+        };
+        futures_lite::future::zip(writes, rig.set(("copies", "1"))).await;
+        rig.judge(zdb::audit).await;
+    });
+}
+
+#[test]
+fn overwrites_on_a_full_pool_do_not_grow_the_dedup_log() {
+    script(async {
+        let rig = Rig::with_source(&[disk()], ("dedup", "on")).await;
+        rig.add_volume("thick", SIZE, false).await.unwrap();
+        let (pipeline, mut sizes) = (rig.pool.pipeline(), Vec::new());
+        for seed in 2..62 {
+            rig.volume("thick")
+                .write(&rig.pool.queue(), VolumeOffset(0), &noise(seed))
+                .await
+                .unwrap();
+            // Leave only the room of overwrites.
+            let (txg, reserve) = (pipeline.gate.open(), &pipeline.lease_queues.reserve);
+            assert!(reserve.claim(txg, reserve.room(Priority::Growth), Priority::Growth));
+            rig.sync().await;
+            let Value::Bytes(size) = rig.value("dedup_table_size").await else { panic!() };
+            sizes.push(size);
+        }
+        assert!(sizes[40..].iter().max() <= sizes[..20].iter().max(), "{sizes:?}");
+        rig.judge(zdb::audit).await;
     });
 }
 

@@ -101,14 +101,14 @@ async fn place(writer: &Writer, pointer: &mut BlockPointer, size: usize, copies:
     policy.place(&writer.tree, &writer.allocator, writer.txg, size, pointer).await.unwrap_or(false)
 }
 
-/// Writes a log with one record, of the txg `of`.
+/// Writes a log whose blocks are born in `txg`, with one record of the txg `of`.
 async fn write_log(
     writer: &mut Writer,
     id: ObjectId,
-    of: Txg,
+    (txg, of): (Txg, Txg),
     body: Body<'_>,
 ) -> Result<ZilHeader> {
-    let (kind, size, txg) = (ObjectType::INTENT_LOG, zil::MIN_BLOCK, writer.txg);
+    let (kind, size) = (ObjectType::INTENT_LOG, zil::MIN_BLOCK);
     let blank = BlockPointer::new(kind, 0, size, size, Compression::Off, ChecksumKind::Zilog2, txg);
     let mut blocks = [blank; 2];
     for (sequence, block) in (1..).zip(&mut blocks) {
@@ -207,8 +207,8 @@ impl Task<'_> {
         let block_size = self.pool.volumes[&self.id].block_size() as u64;
         let (offset, length) = (self.first * block_size, MAX_BLOCKS * block_size);
         let body = Body::CloneRange { object, offset, length, block_size, pointers };
-        let next = self.writer.txg + 1;
-        let header = write_log(self.writer, self.id, next, body).await?;
+        let txg = self.writer.txg;
+        let header = write_log(self.writer, self.id, (txg, txg + 1), body).await?;
         self.pool.set_log_header(self.writer, self.id, header).await
     }
 

@@ -155,7 +155,8 @@ pub async fn initialize(world: &World, status: &PoolStatus) {
 }
 
 pub async fn set_property(world: &World) {
-    let choices: [(_, &[_]); 3] = [
+    let choices: [(_, &[_]); 4] = [
+        ("copies", &["1", "1", "2"]),
         ("primarycache", &["all", "all", "metadata", "none"]),
         ("dedup", &["on", "verify", "sha512", "skein", "edonr,verify", "off", "off", "off"]),
         ("special_small_blocks", &["0", "4K", "128K"]),

@@ -2,7 +2,8 @@
 //!
 //! A log ends at the first block that is not there, or at the first record
 //! whose data is not. A member that fails to read is not the end, but an error:
-//! taking it for the end would drop writes that were flushed.
+//! taking it for the end would drop writes that were flushed. For the same reason, a replay takes a
+//! claimed log for damaged only if every member that could have the missing block is there.
 
 use std::collections::HashSet;
 use std::time::Duration;
@@ -107,6 +108,41 @@ pub(super) async fn walk(
         pointer = next;
     }
     Ok(())
+}
+
+/// As [`walk`], for a claimed log's records that are to be replayed. If the log ends before the last
+/// record that the claim read, it gives the last that it could read.
+pub(super) async fn walk_claimed(
+    store: &Store,
+    key: Option<&Key>,
+    header: &ZilHeader,
+    mut visit: impl AsyncFnMut(Item<'_>) -> Result<bool>,
+) -> Result<Option<u64>> {
+    let (mut block, mut seen, mut goes_on) = (header.log, 0, true);
+    walk(store, key, header, async |item| {
+        match &item {
+            Item::Block(pointer) => block = *pointer,
+            Item::Record(record) => seen = record.sequence,
+        }
+        goes_on = visit(item).await?;
+        Ok(goes_on)
+    })
+    .await?;
+    if !goes_on || !header.has_records_after(seen) {
+        return Ok(None);
+    }
+    let tree = store.tree();
+    let mut members = tree.top(block.dva(0).vdev).into_iter().flat_map(|top| top.leaves());
+    match members.find(|leaf| !leaf.is_working()) {
+        Some(away) => Err(Error::NoReplicas).at(|| {
+            format!(
+                "only {} may have the rest of its flushed writes. Bring that back, or give them up \
+                 with 'zublk pool import -m'",
+                away.path
+            )
+        }),
+        None => Ok(Some(seen)),
+    }
 }
 
 /// What a log consists of.
@@ -215,10 +251,9 @@ impl Volume {
         last: &mut u64,
         until: Option<Duration>,
     ) -> Result<bool> {
-        let (mut is_late, mut seen) = (false, 0);
-        walk(&self.pipeline.store, self.key(), header, async |item| {
+        let mut is_late = false;
+        let cut_at = walk_claimed(&self.pipeline.store, self.key(), header, async |item| {
             let Item::Record(record) = item else { return Ok(true) };
-            seen = record.sequence;
             if record.txg >= header.claim_txg && record.sequence > *last {
                 for body in record.body.into_writes(self.block_size as u64) {
                     self.replay_record(queue, body)
@@ -231,11 +266,7 @@ impl Volume {
             Ok(!is_late)
         })
         .await?;
-        // The claim read further than this, so the log is damaged rather than at its end.
-        if !is_late
-            && header.flags & CLAIM_SEQUENCE_VALID != 0
-            && seen < header.claim_record_sequence
-        {
+        if let Some(seen) = cut_at {
             damaged!(
                 "the log cannot be read past record {seen} of {}",
                 header.claim_record_sequence

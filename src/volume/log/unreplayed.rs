@@ -14,7 +14,7 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 
-use super::reader::{Item, read_log_block, walk};
+use super::reader::{Item, read_log_block, walk_claimed};
 use crate::dataset::zvol;
 use crate::error::{Error, Result};
 use crate::format::VolumeOffset;
@@ -101,7 +101,7 @@ impl Volume {
             ranges: BTreeMap::new(),
         };
         let (mut block, size) = (BlockPointer::HOLE, self.block_size as u64);
-        walk(&self.pipeline.store, self.key(), header, async |item| {
+        walk_claimed(&self.pipeline.store, self.key(), header, async |item| {
             let record = match item {
                 Item::Block(pointer) => {
                     block = pointer;

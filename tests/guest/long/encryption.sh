@@ -29,7 +29,7 @@ openzfs import_pool tank
 key hex
 for suite in 128-gcm 192-ccm; do openzfs new_volume "tank/$suite" 1M -o "encryption=aes-$suite" "${key[@]}"; done
 openzfs new_volume tank/safe/theirs 8M -b 4K
-zfs mount tank/safe
+expect_equal "$(zfs get -Ho value mounted tank/safe)" yes "whether OpenZFS has mounted our file system"
 openzfs work_on_all 20
 openzfs pool export tank
 import_pool tank
@@ -98,7 +98,7 @@ for name in v theirs; do
   resize "$ours" 24M
   workload "$ours" 20
   pass "$ours" "$theirs" 4
-  blkdiscard -fq "$(openzfs device "$theirs")"
+  blkdiscard -f "$(openzfs device "$theirs")"
   truncate -s 0 "$(model "$theirs")" && truncate -s 24M "$(model "$theirs")"
   pass "$theirs" "$ours" 5
   workload "$ours" 20

@@ -58,6 +58,8 @@ cat >vm.xml <<XML
   <name>vm</name>
   <memory unit='MiB'>16</memory>
   <os><type arch='x86_64' machine='pc'>hvm</type></os>
+  <!-- Otherwise libvirt 9 passes an option that QEMU 10 lacks. -->
+  <features><acpi/></features>
   <devices>
     <disk type='volume' device='disk'>
       <driver name='qemu' type='raw' cache='none' discard='unmap' queue_size='256'/>

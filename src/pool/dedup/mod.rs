@@ -163,6 +163,12 @@ async fn share(
 }
 
 impl Dedup {
+    pub(super) fn empty(limits: &Limits) -> Self {
+        let mut dedup = Self::default();
+        dedup.table.set_new_leaf(limits.dedup_leaf_bytes);
+        dedup
+    }
+
     pub(super) async fn load(mos: &Mos, limits: &Limits) -> Result<Self> {
         let mut table = Table::load(mos).await?;
         table.set_new_leaf(limits.dedup_leaf_bytes);

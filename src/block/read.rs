@@ -264,16 +264,49 @@ impl Store {
         if pointer.is_embedded() {
             return Self::decode(key, pointer, &pointer.embedded_payload()?, &mut out);
         }
-        if Self::is_verbatim(pointer)
+        let decoded = if Self::is_verbatim(pointer)
             && Buffer::is_aligned(&out)
             && Self::padded_size(tree, pointer, out.len()) == out.len()
         {
             let verify = |block: &[u8]| self.matches(pointer, block);
             self.fetch(tree, pointer, out.len(), out.reborrow(), Effort::Normal, &verify).await?;
-            return Self::unseal(key, pointer, &mut out);
+            Self::unseal(key, pointer, &mut out)
+        } else {
+            let (stored, _) = self.read_stored(tree, pointer, Effort::Normal).await?;
+            Self::decode(key, pointer, &stored[..pointer.psize()], &mut out)
+        };
+        match decoded {
+            Err(error @ (Error::Unauthentic | Error::Format(_))) if pointer.has_mac() => {
+                Box::pin(self.read_authentic(key, tree, pointer, &mut out, error)).await
+            }
+            decoded => decoded,
         }
-        let (stored, _) = self.read_stored(tree, pointer, Effort::Normal).await?;
-        Self::decode(key, pointer, &stored[..pointer.psize()], &mut out)
+    }
+
+    /// Looks for a copy that also matches its MAC, and rewrites the others; or else gives `error`. The
+    /// half of a fletcher4 that such a block keeps can miss a flipped bit near its end.
+    async fn read_authentic(
+        &self,
+        key: Option<&Key>,
+        tree: &Tree,
+        pointer: &BlockPointer,
+        out: &mut [u8],
+        error: Error,
+    ) -> Result<()> {
+        // A gang's children have whole checksums.
+        if pointer.is_gang() {
+            return Err(error);
+        }
+        let (size, length) = (pointer.psize(), out.len());
+        let mut stored = Buffer::new(Self::padded_size(tree, pointer, size));
+        let verify = |block: &[u8]| {
+            self.matches(pointer, block)
+                && Self::decode(key, pointer, block, &mut Buffer::new(length)).is_ok()
+        };
+        match self.fetch(tree, pointer, size, (&mut stored).into(), Effort::Normal, &verify).await {
+            Ok(_) => Self::decode(key, pointer, &stored[..size], out),
+            Err(other) => Err(if other.is_transient() { other } else { error }),
+        }
     }
 
     /// Reads a block that was written as [`Policy::is_damaged`](super::Policy::is_damaged).

@@ -134,11 +134,13 @@ impl Objects {
         let mut bytes = Buffer::new(dnode.block_size);
         if dnode.object_type == ObjectType::DNODE {
             bytes.copy_from_slice(&self.store.read_cached(&pointer).await?.bytes());
-            key.open(&pointer, &mut bytes)?;
-        } else {
-            Box::pin(self.store.read_with(Some(key), &self.store.tree(), &pointer, &mut bytes))
-                .await?;
+            if key.open(&pointer, &mut bytes).is_ok() {
+                return Ok(Some(Arc::new(Cached::new(&pointer, &bytes))));
+            }
+            // Another copy may be right.
+            self.store.cache.forget(&pointer);
         }
+        Box::pin(self.store.read_with(Some(key), &self.store.tree(), &pointer, &mut bytes)).await?;
         Ok(Some(Arc::new(Cached::new(&pointer, &bytes))))
     }
 }

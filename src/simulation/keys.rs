@@ -9,12 +9,13 @@ use crate::dataset::encryption::NewKey;
 use crate::engine::{self, PoolHandle};
 use crate::error::{Error, Result};
 use crate::format::crypt::{Derivation, KeyFormat, Suite, WrappingKey};
-use crate::format::{DiskOffset, VolumeOffset};
+use crate::format::{BlockId, DiskOffset, VolumeOffset};
 use crate::pool::Caller;
 use crate::pool::api::{
     Class, Command, DatasetCommand, ImportOptions, KeyInfo, Reply, ScrubAction, Settings,
     VdevCommand,
 };
+use crate::vdev::Leaf;
 
 /// Every root has one of these.
 const KEYS: [u8; 2] = [1, 2];
@@ -188,6 +189,39 @@ fn a_crash_that_loses_the_keys_keeps_what_was_flushed() {
         let rig = Rig { machine, pool };
         assert!(rig.holds("safe/v", 2).await);
         assert_eq!(check(&rig.export().await).await.faults, [""; 0]);
+    });
+}
+
+#[test]
+fn a_copy_that_only_its_mac_shows_to_be_bad_is_read_around() {
+    script(async {
+        let rig = encrypted_rig(Suite::DEFAULT, &[Vdev::plain(Class::Normal, 2)]).await;
+        rig.put("safe/v", 1).await;
+        rig.sync().await;
+        let store = rig.pool.pipeline().store.clone();
+        let data = rig.volume("safe/v").committed();
+        let pointer = crate::object::tree::lookup(&store, &data, BlockId(0)).await.unwrap();
+        let (machine, at) = (rig.export().await, Leaf::position(pointer.dva(0).offset.0));
+        let mut stored = vec![0; pointer.psize()];
+        machine.drives()[0].1.peek(at, &mut stored);
+        let flipped = (1..=255).map(|bits: u8| {
+            let mut bytes = stored.clone();
+            bytes[stored.len() - 4 + usize::from(bits % 4)] ^= bits;
+            bytes
+        });
+        let unnoticed = Vec::from_iter(flipped.filter(|bytes| store.matches(&pointer, bytes)));
+        for sides in [0..1, 1..2, 0..2] {
+            let machine = machine.fork();
+            machine.drives()[sides.clone()].iter().for_each(|it| it.1.poke(at, &unnoticed[0]));
+            let rig = Rig::import(&machine, &import_options()).await.unwrap();
+            unlock(&rig.pool).await.unwrap();
+            if sides.len() == 1 {
+                assert!(rig.holds("safe/v", 1).await);
+            } else {
+                let read = rig.volume("safe/v").read(VolumeOffset(0), &mut stamped(0)).await;
+                assert!(matches!(read.unwrap_err().root(), Error::Unauthentic));
+            }
+        }
     });
 }
 

@@ -297,11 +297,16 @@ impl Drive {
 
     /// Flips a bit on the medium in each sector, with `chance`, of the written part of `range`.
     pub fn rot(&self, range: Range<u64>, chance: f64) {
+        self.rot_sparing(range, chance, 0);
+    }
+
+    /// As [`Self::rot`], but not in the last `spared` bytes of a sector.
+    pub fn rot_sparing(&self, range: Range<u64>, chance: f64, spared: u64) {
         let mut state = self.state.lock();
         let sectors = state.medium.written().into_iter().flat_map(|page| page.step_by(SECTOR));
         for sector in sectors.filter(|sector| range.contains(sector)) {
             if state.chance(chance) {
-                let (at, mut byte) = (sector + state.random.u64(..SECTOR as u64), [0]);
+                let (at, mut byte) = (sector + state.random.u64(..SECTOR as u64 - spared), [0]);
                 let bit = 1 << state.random.u8(..8);
                 state.medium.read(at, &mut byte);
                 state.medium.write(at, &[byte[0] ^ bit]);

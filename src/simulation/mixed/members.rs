@@ -185,7 +185,11 @@ impl Harm {
             13 | 14 if is_widening(status) => {}
             13 => {
                 self.is_silent.set(true);
-                drive.rot(label::DATA_START..label::label_offset(drive.size(), 2).0, chance);
+                // The half of a fletcher4 that an encrypted block keeps can miss a bit near its end,
+                // and then no scrub mends that copy.
+                let spared = if world.plan.suite.is_some() { 128 } else { 0 };
+                let range = label::DATA_START..label::label_offset(drive.size(), 2).0;
+                drive.rot_sparing(range, chance, spared);
             }
             14 => {
                 self.is_silent.set(true);

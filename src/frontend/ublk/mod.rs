@@ -365,17 +365,33 @@ impl Driver {
 
     /// zublk's devices whose server is gone.
     pub fn orphans(&self) -> Vec<Identity> {
-        let is_gone = |pid: i32| !PathBuf::from(format!("/proc/{pid}")).exists();
-        control::all_ids()
-            .into_iter()
-            .filter_map(|id| self.control.info(id).ok())
-            .filter(|info| info.ublksrv_flags >> TAG_BITS == TAG_MARK)
+        let own = || {
+            let all = control::all_ids().into_iter().filter_map(|id| self.control.info(id).ok());
+            all.filter(|info| info.ublksrv_flags >> TAG_BITS == TAG_MARK)
+        };
+        // The kernel takes a moment to notice a server's end. A process id alone proves nothing, as it
+        // may be of another namespace.
+        let deadline = Instant::now() + PROBE_TIMEOUT;
+        let is_unnoticed = |info: Info| {
+            u32::from(info.state) == sys::UBLK_S_DEV_LIVE && has_ended(info.ublksrv_pid)
+        };
+        while own().any(is_unnoticed) && Instant::now() < deadline {
+            std::thread::sleep(Duration::from_millis(20));
+        }
+        own()
             .filter(|info| match u32::from(info.state) {
                 sys::UBLK_S_DEV_LIVE => false,
-                sys::UBLK_S_DEV_DEAD => is_gone(info.ublksrv_pid),
+                sys::UBLK_S_DEV_DEAD => has_ended(info.ublksrv_pid),
                 _ => true,
             })
             .map(|info| Identity { id: info.dev_id, tag: info.ublksrv_flags })
             .collect()
+    }
+}
+
+fn has_ended(pid: i32) -> bool {
+    match std::fs::read_to_string(format!("/proc/{pid}/status")) {
+        Ok(status) => status.contains("\nState:\tZ"),
+        Err(error) => error.kind() == ErrorKind::NotFound,
     }
 }

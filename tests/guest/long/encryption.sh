@@ -48,6 +48,7 @@ note "each replays the other's log"
 workload tank/safe/v 30
 end_server KILL tank
 zublk device delete -a
+expect_equal "$(echo /dev/ublkb*)" '' "the devices that are left"
 rm -r /run/zublk/tank
 openzfs import_pool -f tank
 openzfs verify tank/safe/v

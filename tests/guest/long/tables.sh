@@ -3,7 +3,7 @@
 # shellcheck source=tests/guest/lib/harness.sh
 source "$STAGE/guest/lib/harness.sh"
 
-expect_clean() { zublk inspect check -d "$disks" tank >/dev/null; }
+expect_clean() { zublk inspect check -d "$disks" tank >report || fail "$(<report)"; }
 figures() { pool get -Hp -o value bcloneused,bclonesaved tank; }
 commit() { for _ in $(seq "$1"); do date >mnt/files/clock && pool sync tank; done; }
 
@@ -21,8 +21,8 @@ stop_with_clones_in_the_logs() {
   for name in files shared; do echo first | dd of="mnt/$name/first" conv=fsync status=none; done
   pool sync tank
   pool freeze tank
-  cp --reflink=always mnt/doomed/one mnt/files/logged
-  cp --reflink=always mnt/shared/one mnt/shared/logged
+  cp --reflink=auto mnt/doomed/one mnt/files/logged
+  cp --reflink=auto mnt/shared/one mnt/shared/logged
   sync mnt/files/logged mnt/shared/logged
   for name in a b; do cp --sparse=always "$disks/$name" "stopped-$name"; done
   pool export tank
@@ -37,9 +37,10 @@ note "OpenZFS clones, deduplicates and prunes"
 openzfs pool create -o ashift=12 -O recordsize=16K -m "$PWD/mnt" tank "$disks"/{a,b}
 for name in files doomed; do openzfs vol create "tank/$name"; done
 openzfs vol create -o dedup=sha512 tank/shared
-for name in doomed shared; do cp original "mnt/$name/one"; done
+cp original mnt/doomed/one
 openzfs pool sync tank
-for name in doomed/two files/one; do cp --reflink=always mnt/doomed/one "mnt/$name"; done
+# Only copy_file_range clones from one dataset to another.
+for name in doomed/two files/one; do cp --reflink=auto mnt/doomed/one "mnt/$name"; done
 tune zfs_dedup_log_txg_max 1
 head -c 2M /dev/urandom >first
 mv original kept && cp first original
@@ -47,6 +48,8 @@ openzfs twin tank/pruned -o dedup=on
 openzfs commit 6
 sleep 2
 openzfs pool ddtprune -p 100 tank
+# Not before: OpenZFS 2.3.2 leaks a reference when it replays a clone of a pruned block.
+cp kept mnt/shared/one
 openzfs twin tank/one -o dedup=on
 openzfs commit 6
 tune zfs_dedup_log_txg_max 1000

@@ -31,7 +31,9 @@ pub fn leftover_devices() -> Result<Vec<LeftoverDevice>> {
         let (pool, volume) = names.unwrap_or_else(|| ("-".into(), "-".into()));
         LeftoverDevice { id: identity.id, pool, volume }
     };
-    Ok(Driver::open()?.orphans().into_iter().map(describe).collect())
+    let driver = Driver::open()?;
+    driver.await_orphans();
+    Ok(driver.orphans().into_iter().map(describe).collect())
 }
 
 /// Whatever waits for the device fails.

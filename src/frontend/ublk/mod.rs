@@ -363,22 +363,26 @@ impl Driver {
         self.control.info(identity.id).ok().filter(|info| info.ublksrv_flags == identity.tag)
     }
 
-    /// zublk's devices whose server is gone.
-    pub fn orphans(&self) -> Vec<Identity> {
-        let own = || {
-            let all = control::all_ids().into_iter().filter_map(|id| self.control.info(id).ok());
-            all.filter(|info| info.ublksrv_flags >> TAG_BITS == TAG_MARK)
-        };
-        // The kernel takes a moment to notice a server's end. A process id alone proves nothing, as it
-        // may be of another namespace.
+    fn own_devices(&self) -> impl Iterator<Item = Info> {
+        let all = control::all_ids().into_iter().filter_map(|id| self.control.info(id).ok());
+        all.filter(|info| info.ublksrv_flags >> TAG_BITS == TAG_MARK)
+    }
+
+    /// Gives the kernel a moment to notice the servers that have ended. A process id alone proves
+    /// nothing, as it may be of another namespace.
+    pub fn await_orphans(&self) {
         let deadline = Instant::now() + PROBE_TIMEOUT;
         let is_unnoticed = |info: Info| {
             u32::from(info.state) == sys::UBLK_S_DEV_LIVE && has_ended(info.ublksrv_pid)
         };
-        while own().any(is_unnoticed) && Instant::now() < deadline {
+        while self.own_devices().any(is_unnoticed) && Instant::now() < deadline {
             std::thread::sleep(Duration::from_millis(20));
         }
-        own()
+    }
+
+    /// zublk's devices whose server is gone.
+    pub fn orphans(&self) -> Vec<Identity> {
+        self.own_devices()
             .filter(|info| match u32::from(info.state) {
                 sys::UBLK_S_DEV_LIVE => false,
                 sys::UBLK_S_DEV_DEAD => has_ended(info.ublksrv_pid),
@@ -392,6 +396,6 @@ impl Driver {
 fn has_ended(pid: i32) -> bool {
     match std::fs::read_to_string(format!("/proc/{pid}/status")) {
         Ok(status) => status.contains("\nState:\tZ"),
-        Err(error) => error.kind() == ErrorKind::NotFound,
+        Err(error) => matches!(error.raw_os_error(), Some(libc::ENOENT | libc::ESRCH)),
     }
 }

@@ -1,7 +1,7 @@
 //! Flushing the logs of the `fast_dedup` tables, a part in each txg.
 //!
-//! It asks for commits only to free what OpenZFS left in them. On a full pool it has only the space
-//! that the txg's writes claimed for their leaves, which is enough to keep a log from growing.
+//! It asks for commits only to free what OpenZFS left in them. On a full pool it has little more
+//! than the space that the txg's writes claimed for their leaves, which keeps a log from growing.
 
 use std::time::Duration;
 
@@ -14,6 +14,8 @@ use crate::space::Priority;
 
 /// Between tries, while there is no room or the table cannot be read.
 const RETRY: Duration = Duration::from_secs(30);
+/// What a txg may claim even on a full pool, so that no entry holds the flush up for good.
+const LEAST_LEAVES: usize = 8;
 
 #[derive(Default)]
 pub struct DedupLog {
@@ -31,13 +33,14 @@ impl Hooks for DedupLog {
         let (limits, reserve) = (&pool.pipeline.limits, &pool.pipeline.lease_queues.reserve);
         let wanted = pool.dedup.plan_flush(writer, limits);
         let (spared, each) = (pool.dedup.spared_leaves(), pool.table_prices().dedup);
-        let priority =
-            if pool.dedup.has_pending_frees() { Priority::Owed } else { Priority::Growth };
+        let claim = |leaves: usize, priority| match leaves as u64 * each {
+            0 => 0,
+            bytes => (reserve.claim_up_to(writer.txg, bytes, priority) / each) as usize,
+        };
         // An entry may move from one leaf to another.
-        let more = (2 * wanted).saturating_sub(spared) as u64;
-        let bytes =
-            if more > 0 { reserve.claim_up_to(writer.txg, more * each, priority) } else { 0 };
-        let leaves = spared + (bytes / each.max(1)) as usize;
+        let lacking = (2 * wanted).saturating_sub(spared);
+        let owed = if pool.dedup.has_pending_frees() { lacking } else { lacking.min(LEAST_LEAVES) };
+        let leaves = spared + claim(owed, Priority::Owed) + claim(lacking - owed, Priority::Growth);
         if pool.dedup.flush(&mut pool.dsl, writer, limits, (wanted, leaves)).await? == 0
             && wanted > 0
         {

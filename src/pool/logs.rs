@@ -186,6 +186,18 @@ impl Pool {
         Ok(true)
     }
 
+    /// The header for what can be read of a volume's claimed log, with its data, unless that is all.
+    async fn cut_short(&self, id: ObjectId, header: &ZilHeader) -> Result<Option<ZilHeader>> {
+        if !self.dsl.dataset(id)?.is_volume() {
+            return Ok(None);
+        }
+        let unclaimed = ZilHeader { claim_txg: Txg(0), ..header.clone() };
+        let found = read_log(&self.store, &unclaimed, header.claim_txg, async |_| Ok(true)).await?;
+        Ok(header
+            .has_records_after(found.last_record)
+            .then(|| found.claimed(header, header.claim_txg)))
+    }
+
     /// Reads every log, leases the blocks that it needs, and writes nothing.
     pub async fn plan_logs(
         &self,
@@ -234,11 +246,11 @@ impl Pool {
                 } else if header.claim_txg != NEVER {
                     let checked = self.check_sources_are_allocated(&found.cloned_earlier).await;
                     checked.at(|| format!("the log of {name}"))?;
-                    if gives_up_logs && header.has_records_after(found.last_record) {
+                    if gives_up_logs && let Some(header) = self.cut_short(dataset, &header).await? {
                         remarks.push(format!(
-                            "The end of the log of {name} cannot be read, and its writes are discarded."
+                            "The end of the log of {name} cannot be read, and its writes are \
+                             discarded. 'zublk pool import --rebuild-space-maps' frees their space."
                         ));
-                        let header = found.claimed(&header, header.claim_txg);
                         log_changes.push(LogChange { dataset, header, ..LogChange::default() });
                     }
                 }

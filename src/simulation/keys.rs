@@ -262,6 +262,45 @@ fn a_log_is_not_given_up_for_a_member_that_is_away_unless_that_is_asked_for() {
 }
 
 #[test]
+fn the_end_of_a_log_that_only_an_absent_side_has_is_given_up_only_with_consent() {
+    script(async {
+        let rig = locked_with_log(&[Vdev::plain(Class::Normal, 2)]).await;
+        rig.add_volume("plain", 1 << 20, true).await.unwrap();
+        let (sender, log) = async_channel::bounded(1);
+        let listed = rig.pool.commit_with(async move |pool, _| {
+            let header = pool.log_header(pool.dsl.find(&format!("{POOL}/safe/v"))?).await?.unwrap();
+            sender.try_send(pool.log_blocks(&header).await?).ok().unwrap();
+            let id = pool.dsl.find(&format!("{POOL}/plain"))?;
+            Ok((id, pool.data_of(id).await?))
+        });
+        listed.await.unwrap();
+        let (log, exported) = (log.try_recv().unwrap(), rig.export().await);
+        for pointer in [&log.blocks, &log.data].map(|all| all[all.len() / 2]) {
+            let machine = exported.fork();
+            machine.drives()[0].1.poke(Leaf::position(pointer.dva(0).offset.0), &[0x55; 512]);
+            machine.drives()[1].1.unplug();
+            let rig = Rig::import(&machine, &import_options()).await.unwrap();
+            let (name, key) = (format!("{POOL}/safe"), new_key(KEYS[0]).key);
+            let load = DatasetCommand::LoadKey { name, key, dry_run: false };
+            rig.execute(Command::Dataset(load)).await.unwrap_err();
+            let machine = rig.export().await;
+
+            let consent = ImportOptions { allow_missing_log: true, ..import_options() };
+            let (without, with) = (machine.fork(), machine);
+            with.drives()[1].1.plug();
+            for (machine, options, versions) in
+                [(without, consent, 2..9), (with, import_options(), 9..10)]
+            {
+                let rig = Rig::import(&machine, &options).await.unwrap();
+                unlock(&rig.pool).await.unwrap();
+                let held = crate::runtime::join_all(versions.map(|it| rig.holds("safe/v", it)));
+                assert!(held.await.contains(&true));
+            }
+        }
+    });
+}
+
+#[test]
 fn a_vdev_is_emptied_without_the_key() {
     use crate::pool::api::{Layout, RemovalCommand};
     // Beside a raidz the pointers are rewritten, and beside a disk they are remapped.

@@ -146,6 +146,11 @@ impl Audit {
         let mut cloned = Vec::new();
         for (_, header) in pool.log_headers().await? {
             let found = pool.log_blocks(&header).await?;
+            if header.has_records_after(found.last_record)
+                && let Some(away) = pool.store.tree().leaves().find(|leaf| !leaf.is_working())
+            {
+                self.fault(format!("the end of a log cannot be read without {}", away.path));
+            }
             for pointer in found.blocks.iter().chain(&found.data) {
                 self.count(pool, pointer).await?;
             }

@@ -280,7 +280,7 @@ impl Table {
             return self.write(mos, (kind, key), class, new).await;
         }
         if slot.is_used() {
-            self.spared_leaves += usize::from(!old.is_logged);
+            self.spared_leaves += 1;
         } else {
             self.write(mos, (kind, key), class.take(), new).await?;
         }

@@ -340,7 +340,8 @@ fn overwrites_on_a_full_pool_do_not_grow_the_dedup_log() {
         let rig = Rig::with_source(&[disk()], ("dedup", "on")).await;
         rig.add_volume("thick", SIZE, false).await.unwrap();
         let (pipeline, mut sizes) = (rig.pool.pipeline(), Vec::new());
-        for seed in 2..62 {
+        // New contents, and contents that the log knows already.
+        for seed in (2..62).map(|round| if round % 3 == 0 { round } else { round % 2 }) {
             rig.volume("thick")
                 .write(&rig.pool.queue(), VolumeOffset(0), &noise(seed))
                 .await

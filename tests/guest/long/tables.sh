@@ -22,7 +22,7 @@ stop_with_clones_in_the_logs() {
   pool sync tank
   pool freeze tank
   cp --reflink=auto mnt/doomed/one mnt/files/logged
-  cp --reflink=auto mnt/shared/one mnt/shared/logged
+  cp --reflink=always mnt/shared/one mnt/shared/logged
   sync mnt/files/logged mnt/shared/logged
   for name in a b; do cp --sparse=always "$disks/$name" "stopped-$name"; done
   pool export tank
@@ -39,8 +39,9 @@ for name in files doomed; do openzfs vol create "tank/$name"; done
 openzfs vol create -o dedup=sha512 tank/shared
 cp original mnt/doomed/one
 openzfs pool sync tank
+cp --reflink=always mnt/doomed/one mnt/doomed/two
 # Only copy_file_range clones from one dataset to another.
-for name in doomed/two files/one; do cp --reflink=auto mnt/doomed/one "mnt/$name"; done
+cp --reflink=auto mnt/doomed/one mnt/files/one
 tune zfs_dedup_log_txg_max 1
 head -c 2M /dev/urandom >first
 mv original kept && cp first original

@@ -4,6 +4,9 @@
 //! t-th word from the end weighs C(t + m - 1, m). The k-th word from the end of lane j has
 //! t = N k - j, so its true weight is a polynomial in k, and Newton's backward differences
 //! at k = 0 express that polynomial in the weights that the lane gave it.
+//!
+//! Widening each word to 64 bits would take a shuffle. The sums are linear, so we sum each pair of
+//! words as one number, and its upper word beside that, and subtract at the end.
 #![allow(unsafe_code)]
 
 use std::arch::x86_64::*;
@@ -54,26 +57,44 @@ fn merge<const LANES: usize>(lanes: [[u64; LANES]; 4]) -> Checksum {
     Checksum(sums)
 }
 
+/// Takes the sums of whole pairs and of their upper words, and gives those of each word.
+fn separate<const PAIRS: usize, const LANES: usize>(
+    [whole, upper]: [[[u64; PAIRS]; 4]; 2],
+) -> [[u64; LANES]; 4] {
+    std::array::from_fn(|order| {
+        std::array::from_fn(|lane| {
+            let (whole, upper) = (whole[order][lane / 2], upper[order][lane / 2]);
+            if lane % 2 == 0 { whole.wrapping_sub(upper << 32) } else { upper }
+        })
+    })
+}
+
+/// Vectors in one pass of the loop.
+const UNROLLED: usize = 8;
+
 macro_rules! variant {
-    ($feature:tt, $lanes:literal, $row:ty => $vector:ty, $add:ident, $widen:ident) => {{
+    ($feature:tt, $pairs:literal, $vector:ty, $add:ident, $shift:ident) => {{
         #[target_feature(enable = $feature)]
         fn kernel(data: &[u8]) -> Checksum {
-            let (rows, tail) = data.as_chunks::<{ 4 * $lanes }>();
+            let (groups, tail) = data.as_chunks::<{ 8 * $pairs * UNROLLED }>();
             // SAFETY: zero is a valid vector.
-            let zero: $vector = unsafe { std::mem::zeroed() };
-            let [mut first, mut second, mut third, mut fourth] = [zero; 4];
-            for row in rows {
-                // SAFETY: both types are plain integers of the same total size.
-                let words = unsafe { std::mem::transmute::<[u8; 4 * $lanes], $row>(*row) };
-                first = $add(first, $widen(words));
-                second = $add(second, first);
-                third = $add(third, second);
-                fourth = $add(fourth, third);
+            let mut sums: [[$vector; 4]; 2] = unsafe { std::mem::zeroed() };
+            for group in groups {
+                for row in group.as_chunks::<{ 8 * $pairs }>().0 {
+                    // SAFETY: both types are plain integers of the same total size.
+                    let pairs = unsafe { std::mem::transmute::<[u8; 8 * $pairs], $vector>(*row) };
+                    for (sums, mut carry) in sums.iter_mut().zip([pairs, $shift::<32>(pairs)]) {
+                        for sum in sums {
+                            carry = $add(*sum, carry);
+                            *sum = carry;
+                        }
+                    }
+                }
             }
-            let sums = [first, second, third, fourth];
             // SAFETY: both types are plain integers of the same total size.
-            let lanes = unsafe { std::mem::transmute::<[$vector; 4], [[u64; $lanes]; 4]>(sums) };
-            extend(merge(lanes), tail, u32::from_le_bytes)
+            let sums =
+                unsafe { std::mem::transmute::<[[$vector; 4]; 2], [[[u64; $pairs]; 4]; 2]>(sums) };
+            extend(merge::<{ 2 * $pairs }>(separate(sums)), tail, u32::from_le_bytes)
         }
         // SAFETY: the function is handed out only if the processor has the feature.
         let variant: Variant = ($feature, |data| unsafe { kernel(data) });
@@ -81,17 +102,11 @@ macro_rules! variant {
     }};
 }
 
-#[inline]
-#[target_feature(enable = "sse2")]
-fn widen_pair([low, high]: [i32; 2]) -> __m128i {
-    _mm_unpacklo_epi32(_mm_set_epi32(0, 0, high, low), _mm_setzero_si128())
-}
-
 pub(super) fn variants() -> impl Iterator<Item = Variant> {
     let variants = [
-        variant!("sse2", 2, [i32; 2] => __m128i, _mm_add_epi64, widen_pair),
-        variant!("avx2", 4, __m128i => __m256i, _mm256_add_epi64, _mm256_cvtepu32_epi64),
-        variant!("avx512f", 8, __m256i => __m512i, _mm512_add_epi64, _mm512_cvtepu32_epi64),
+        variant!("sse2", 2, __m128i, _mm_add_epi64, _mm_srli_epi64),
+        variant!("avx2", 4, __m256i, _mm256_add_epi64, _mm256_srli_epi64),
+        variant!("avx512f", 8, __m512i, _mm512_add_epi64, _mm512_srli_epi64),
     ];
     variants.into_iter().flatten()
 }

@@ -230,9 +230,10 @@ impl Ring {
             // SAFETY: `self` owns the ring.
             let ring = unsafe { BorrowedFd::borrow_raw(self.ring.as_raw_fd()) };
             // The ring's descriptor reports work that is ready now, and the eventfd reports later
-            // work.
-            let mut watched =
-                [ring, self.alarm.as_fd()].map(|it| PollFd::new(it, PollFlags::POLLIN));
+            // work. But if another eventfd has caused that, the kernel first waits for an RCU grace
+            // period, which takes milliseconds. So we watch for other threads' wake-ups ourselves.
+            let mut watched = [ring, self.alarm.as_fd(), self.wakeup.as_fd()]
+                .map(|it| PollFd::new(it, PollFlags::POLLIN));
             let _ = ppoll(&mut watched, limit.map(Into::into), None);
         }
         let _ = self.ring.submitter().unregister_eventfd();

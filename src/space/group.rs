@@ -7,8 +7,6 @@ use super::ranking::{Ranking, Runs};
 use super::sorting::Geometry;
 use crate::vdev::Top;
 
-/// A metaslab with free runs this long is as good as an empty one.
-const GOOD_RUN: u64 = 256 << 10;
 /// The most copies that a block has.
 const COPIES: usize = 3;
 
@@ -121,9 +119,9 @@ impl Group {
         self.loaded.keys().filter_map(fit).min().map(|(_, index)| index)
     }
 
-    /// A metaslab that has plenty of runs of `least` bytes, or is loaded and has any.
-    pub fn choose(&mut self, copy: usize, least: u64, wanted: u64) -> Option<usize> {
-        let good = wanted.min(GOOD_RUN).max(least);
+    /// A metaslab that has plenty of runs of `least` bytes, or is loaded and has any. One with runs
+    /// of `good` bytes is as good as an empty one.
+    pub fn choose(&mut self, copy: usize, least: u64, good: u64) -> Option<usize> {
         if let Some(active) = self.active[copy]
             && self.metaslabs[active].is_loaded()
             && self.metaslabs[active].runs().likely >= good

@@ -11,6 +11,8 @@ use crate::format::space_map::Action;
 use crate::format::{RangeSet, Txg, VdevId};
 use crate::vdev::{Class, Extent, Leaf, Top, Tree};
 
+/// A free run of this length is as good as any, unless the members are slow.
+const GOOD_RUN: u64 = 256 << 10;
 /// The most that metadata takes at a time from gaps.
 const GAP_RUN: u64 = 64 << 10;
 /// Txgs after which an unused metaslab is unloaded.
@@ -45,6 +47,8 @@ pub struct Space {
     /// The usual size of a data block. Runs for data are cut to a multiple of it, so that they
     /// leave no gaps.
     pub usual_size: usize,
+    /// Each transfer is then costly, so short runs are left alone while there are long ones.
+    pub are_members_slow: bool,
     /// Beyond this many bytes of loaded runs, the least recently used metaslabs are unloaded.
     memory_limit: u64,
     /// Counts the uses of metaslabs.
@@ -255,7 +259,10 @@ impl Space {
             };
             let unit = top.largest_allocation(1);
             let gap = fills_gaps.then(|| group.tightest(least)).flatten();
-            let Some(index) = gap.or_else(|| group.choose(need.avoid.len(), least, wanted)) else {
+            // A loaded metaslab passes with a quarter of this, which is still a whole lease.
+            let good = if self.are_members_slow { 4 * wanted } else { wanted.min(GOOD_RUN) };
+            let good = good.max(least);
+            let Some(index) = gap.or_else(|| group.choose(need.avoid.len(), least, good)) else {
                 // A single sector cannot be split, and a full pool has no room for gang headers.
                 let search = match () {
                     _ if self.searched < SEARCHED_SECTORS || least == unit => Search::Possible,

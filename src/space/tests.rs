@@ -240,3 +240,29 @@ fn short_runs_are_leased_in_batches_and_old_metaslabs_make_room() {
     let loaded = pool.space.metaslabs(VDEV).iter().filter(|metaslab| metaslab.is_loaded());
     assert_eq!((pool.loads, loaded.count()), (10, 3));
 }
+
+#[test]
+fn on_slow_members_short_runs_are_left_alone_while_there_are_long_ones() {
+    const SHIFT: u32 = 24;
+    const WANTED: u64 = 2 << 20;
+    let _runtime = simulated::runtime(1);
+    let tree = crate::simulation::bare_tree(&Machine::new(1), 2 << SHIFT, SHIFT);
+    let (class, avoid, kind) = (Class::Normal, Default::default(), super::BlockKind::Staged);
+    let need = Need { txg: Txg(10), class, size: SECTOR as usize, avoid, kind };
+    for (is_slow, expected) in [(false, [0; 9]), (true, [1, 1, 1, 1, 1, 1, 1, 1, 0])] {
+        let mut space = Space::new(Default::default(), u64::MAX);
+        for (index, used) in [SECTOR, 0].into_iter().enumerate() {
+            let bounds = (index as u64) << SHIFT..(index as u64 + 1) << SHIFT;
+            let starts = bounds.clone().step_by(1 << 20).filter(|_| used > 0);
+            space.push(&tree.tops[0], Metaslab::new(bounds.clone(), 16 * used, <_>::default()));
+            let allocated = sectors_of(starts.map(|start| start..start + used), bounds);
+            space.load(MetaslabId { vdev: VDEV, index }, allocated);
+        }
+        space.are_members_slow = is_slow;
+        let metaslabs = [(); 9].map(|()| match space.lease(&tree, &need, WANTED) {
+            Attempt::Leased(run) => run.offset.0 >> SHIFT,
+            other => panic!("{other:?}"),
+        });
+        assert_eq!(metaslabs, expected);
+    }
+}

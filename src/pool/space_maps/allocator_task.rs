@@ -45,6 +45,7 @@ impl SpaceMaps {
         loop {
             lease_queues.called().await;
             self.space.borrow_mut().usual_size = lease_queues.usual_size.load(Relaxed);
+            self.space.borrow_mut().are_members_slow = self.pipeline.store.is_slow();
             while let Some(request) = lease_queues.next_request() {
                 request.answer(self.lease(&request.need).await);
             }

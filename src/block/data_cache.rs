@@ -18,7 +18,7 @@ use rustc_hash::FxBuildHasher;
 
 use super::cache::{Key, key};
 use crate::format::block_pointer::BlockPointer;
-use crate::runtime::{Counter, Signal};
+use crate::runtime::{Counter, Signal, boxed};
 
 /// The part of the cache for blocks that have been used again. The rest takes new blocks.
 const HOT_SHARE: f64 = 0.75;
@@ -76,8 +76,8 @@ pub struct Filling<'a> {
 }
 
 impl Filling<'_> {
-    pub fn finish(self, bytes: Box<[u8]>) {
-        let _ = self.entry.bytes.set(Some(bytes));
+    pub fn finish(self, bytes: &[u8]) {
+        let _ = self.entry.bytes.set(Some(boxed(bytes)));
     }
 }
 

@@ -9,6 +9,7 @@ mod loan;
 mod read;
 mod scattered;
 mod write;
+mod writes;
 
 use std::collections::BTreeSet;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
@@ -24,6 +25,7 @@ pub use data_cache::{Access, DataCache, Entry, Filling};
 pub use key::Key;
 pub use loan::Loan;
 pub use write::{Batch, Block, Policy, Protection};
+pub use writes::Writes;
 
 use crate::format::Txg;
 use crate::format::checksum::Salt;

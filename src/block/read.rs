@@ -405,10 +405,10 @@ impl Store {
                 readings.push(Some((index, reading)));
             }
         }
-        let keep = |number: usize, read: Result<Box<[u8]>>| {
+        let keep = |number: usize, read: Result<&[u8]>| {
             let Some((index, reading)) = readings[number].take() else { return };
             let pointer = &wanted[number];
-            let cached = read.map(|bytes| Arc::new(Cached::new(pointer, &bytes))).at(|| pointer);
+            let cached = read.map(|bytes| Arc::new(Cached::new(pointer, bytes))).at(|| pointer);
             if let Ok(cached) = &cached {
                 self.keep(cached.clone());
                 reading.finish(cached);

@@ -8,7 +8,7 @@ use super::{Key, Store};
 use crate::error::Result;
 use crate::format::Txg;
 use crate::format::block_pointer::BlockPointer;
-use crate::runtime::{Buffer, join_bounded};
+use crate::runtime::{Buffer, for_each_bounded, join_bounded};
 use crate::vdev::{Class, Effort, Extent, Located, Top, Tree};
 
 /// Bytes that a slow disk transfers in a microsecond.
@@ -34,20 +34,26 @@ impl Store {
         tree: &Tree,
         pointers: &[BlockPointer],
         size: usize,
-        done: impl FnMut(usize, Result<Box<[u8]>>),
+        done: impl FnMut(usize, Result<&[u8]>),
     ) {
         let done = RefCell::new(done);
         let fits = |pointer: &BlockPointer| pointer.lsize() == size && pointer.psize() <= size;
         let take = |index: usize, stored: &[u8]| {
-            let bytes = Self::open(key, &pointers[index], stored);
-            bytes.map(|bytes| done.borrow_mut()(index, Ok(bytes))).is_some()
+            let pointer = &pointers[index];
+            if Self::is_verbatim(pointer) && key.is_none() && !pointer.uses_crypt() {
+                done.borrow_mut()(index, Ok(stored));
+                return true;
+            }
+            let mut block = Buffer::new(size);
+            let decoded = Self::decode(key, pointer, stored, &mut block);
+            decoded.map(|()| done.borrow_mut()(index, Ok(&block))).is_ok()
         };
         // These take the path that tries every copy, and repairs.
         let others = self.read_spans(tree, pointers, fits, take).await;
         let reads = others.into_iter().map(async |index| {
             let mut block = Buffer::new(size);
             let read = self.read_with(key, tree, &pointers[index], &mut block).await;
-            done.borrow_mut()(index, read.map(|()| block[..].into()));
+            done.borrow_mut()(index, read.map(|()| &block[..]));
         });
         join_bounded(self.width(tree, size as u64), reads).await;
     }
@@ -94,7 +100,7 @@ impl Store {
         placed.sort_unstable_by_key(|&(_, place, _)| place);
         let (spans, longest) = self.spans(tree, &placed);
         let others = RefCell::new(others);
-        let reads = spans.into_iter().map(async |(top, span)| {
+        let read = async |(top, span): (&Top, &[Placed])| {
             let blocks = span.iter().map(|&(_, place, birth)| Located {
                 offset: place.offset,
                 size: place.length as usize,
@@ -111,8 +117,8 @@ impl Store {
                 })
                 .await;
             others.borrow_mut().extend(left.map(|&(index, ..)| index));
-        });
-        join_bounded(self.width(tree, longest), reads).await;
+        };
+        for_each_bounded(self.width(tree, longest), spans, read).await;
         others.take()
     }
 
@@ -151,14 +157,5 @@ impl Store {
             spans.push((top, span));
         }
         (spans, longest)
-    }
-
-    /// Decodes a block as it is stored.
-    fn open(key: Option<&Key>, pointer: &BlockPointer, stored: &[u8]) -> Option<Box<[u8]>> {
-        if Self::is_verbatim(pointer) && key.is_none() && !pointer.uses_crypt() {
-            return Some(stored.into());
-        }
-        let mut bytes = vec![0; pointer.lsize()].into_boxed_slice();
-        Self::decode(key, pointer, stored, &mut bytes).ok().map(|()| bytes)
     }
 }

@@ -15,6 +15,8 @@ pub trait Backend: Send + Sync + 'static {
     fn block_size(&self) -> usize;
     fn is_read_only(&self) -> bool;
     fn stores_zeros(&self) -> bool;
+    /// Whether requests spend their time waiting for disks, and not on a CPU.
+    fn is_slow(&self) -> bool;
     fn read(&self, offset: VolumeOffset, out: Output<'_>) -> impl Future<Output = Result<()>>;
     fn write(
         &self,
@@ -65,6 +67,10 @@ impl Backend for Volume {
 
     fn stores_zeros(&self) -> bool {
         Volume::stores_zeros(self)
+    }
+
+    fn is_slow(&self) -> bool {
+        Volume::is_slow(self)
     }
 
     fn read(&self, offset: VolumeOffset, out: Output<'_>) -> impl Future<Output = Result<()>> {

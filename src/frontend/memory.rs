@@ -1,7 +1,9 @@
 //! A volume in memory, for the frontends' tests.
 
+use std::collections::HashSet;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+use std::thread::ThreadId;
 
 use parking_lot::Mutex;
 
@@ -23,6 +25,8 @@ pub struct Memory {
     /// Writes wait while it is set.
     pub is_stalled: AtomicBool,
     pub changed: Signal,
+    /// The threads that writes have come to.
+    pub writers: Mutex<HashSet<ThreadId>>,
 }
 
 impl Memory {
@@ -65,12 +69,17 @@ impl Backend for Memory {
         true
     }
 
+    fn is_slow(&self) -> bool {
+        false
+    }
+
     async fn read(&self, offset: VolumeOffset, mut out: crate::runtime::Output<'_>) -> Result<()> {
         self.with(offset, out.len() as u64, |bytes| out.copy_from_slice(bytes)).await;
         Ok(())
     }
 
     async fn write(&self, (): &(), offset: VolumeOffset, data: &[u8]) -> Result<()> {
+        self.writers.lock().insert(std::thread::current().id());
         self.changed.wait_until(|| !self.is_stalled.load(Ordering::SeqCst)).await;
         if self.is_full.load(Ordering::SeqCst) {
             return Err(Error::NoSpace);

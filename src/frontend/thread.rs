@@ -5,7 +5,7 @@ use std::io;
 use std::sync::Once;
 
 use nix::errno::Errno;
-use nix::sched::{CpuSet, sched_getaffinity, sched_setaffinity};
+use nix::sched::{CpuSet, sched_setaffinity};
 use nix::unistd::Pid;
 
 const PR_SET_IO_FLUSHER: libc::c_int = 57;
@@ -27,12 +27,6 @@ pub fn become_io_flusher() {
             );
         });
     }
-}
-
-/// The main thread's, which is never pinned.
-pub fn allowed_cpus() -> io::Result<Vec<usize>> {
-    let allowed = sched_getaffinity(Pid::this())?;
-    Ok((0..CpuSet::count()).filter(|&cpu| allowed.is_set(cpu) == Ok(true)).collect())
 }
 
 pub fn pin(cpus: &[usize]) -> io::Result<()> {

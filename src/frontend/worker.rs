@@ -48,12 +48,12 @@ pub struct Workers<S>(Vec<Worker<S>>);
 
 impl<S: Backend> Workers<S> {
     pub fn start(make_queue: impl Fn() -> S::Queue + Send + Sync + 'static) -> io::Result<Self> {
-        let cpus = thread::allowed_cpus()?;
+        let cpus = runtime::allowed_cpus()?;
         let count = cpus.len().min(most_workers());
         let ublk_bytes = UBLK_BYTES / count;
         let make_queue = Arc::new(make_queue);
         let places = ublk::PollingPlaces::among(&cpus);
-        let start_one = |cpus: &[usize]| {
+        let start_one = |cpus: &[usize], peers| {
             let poller = places.poller(cpus);
             let (cpu, own_cpus) = (cpus[0], cpus.to_vec());
             let (inbox_sender, inbox) = async_channel::unbounded();
@@ -68,7 +68,7 @@ impl<S: Backend> Workers<S> {
                     Ok(runtime) => {
                         let _ = report.send(Ok(()));
                         runtime.block_on(async {
-                            work(inbox, make_queue(), ublk_bytes, poller).await
+                            work(inbox, make_queue(), ublk_bytes, poller, peers).await
                         });
                     }
                     Err(error) => drop(report.send(Err(error))),
@@ -78,8 +78,9 @@ impl<S: Backend> Workers<S> {
             io::Result::Ok(Worker { cpus: cpus.to_vec(), inbox_sender })
         };
         let mut workers = Vec::new();
-        for index in 0..count {
-            match start_one(&cpus[index * cpus.len() / count..(index + 1) * cpus.len() / count]) {
+        for (index, peers) in ublk::Peers::for_each_of(count).into_iter().enumerate() {
+            let own = &cpus[index * cpus.len() / count..(index + 1) * cpus.len() / count];
+            match start_one(own, peers) {
                 Ok(worker) => workers.push(worker),
                 Err(error) if index == 0 => return Err(error),
                 Err(error) => {
@@ -147,9 +148,11 @@ async fn work<S: Backend>(
     queue: S::Queue,
     ublk_bytes: usize,
     poller: ublk::Poller,
+    peers: ublk::Peers<ublk::Job<S>>,
 ) {
     let queue = Rc::new(queue);
-    let dispatcher = ublk::dispatcher::<S>(queue.clone(), ublk_bytes, poller);
+    let dispatcher = ublk::dispatcher::<S>(queue.clone(), ublk_bytes, poller, peers);
+    runtime::spawn(dispatcher.clone().serve_peers()).detach();
     while let Ok(message) = inbox.recv().await {
         match message {
             Message::Attach(attachment) => dispatcher.attach(attachment).await,

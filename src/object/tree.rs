@@ -45,6 +45,17 @@ async fn read_missing(
     store.read_cached(pointer).await
 }
 
+/// The dnode's own pointer above `block`.
+fn top_pointer(dnode: &Dnode, block: BlockId) -> BlockPointer {
+    let index = usize::try_from(block.0 >> span_shift(dnode, dnode.levels - 1)).ok();
+    index.and_then(|index| dnode.pointers.get(index)).copied().unwrap_or_default()
+}
+
+/// Which pointer of an indirect block at `level` leads to `block`.
+fn index_in(dnode: &Dnode, level: u8, block: BlockId) -> usize {
+    (block.0 >> span_shift(dnode, level - 1)) as usize % (1 << fan_shift(dnode))
+}
+
 /// The pointer at `level` above `block`, or a hole higher up, with its level.
 pub async fn descend(
     store: &Store,
@@ -53,18 +64,31 @@ pub async fn descend(
     level: u8,
 ) -> Result<(BlockPointer, u8)> {
     let mut current = dnode.levels - 1;
-    let top = usize::try_from(block.0 >> span_shift(dnode, current)).ok();
-    let mut pointer = top.and_then(|index| dnode.pointers.get(index)).copied().unwrap_or_default();
+    let mut pointer = top_pointer(dnode, block);
     while current > level && !pointer.is_hole() {
         check_indirect(dnode, &pointer, current)?;
+        let index = index_in(dnode, current, block);
         current -= 1;
-        let index = (block.0 >> span_shift(dnode, current)) as usize % (1 << fan_shift(dnode));
         pointer = match store.cache.with(&pointer, |cached| cached.pointer(index)) {
             Some(child) => child,
             None => Box::pin(read_missing(store, dnode, &pointer, block)).await?.pointer(index),
         };
     }
     Ok((pointer, current))
+}
+
+/// As [`lookup`], if the cache has all the indirect blocks above the block.
+pub fn lookup_cached(store: &Store, dnode: &Dnode, block: BlockId) -> Option<BlockPointer> {
+    let mut pointer = top_pointer(dnode, block);
+    for level in (1..dnode.levels).rev() {
+        if pointer.is_hole() {
+            break;
+        }
+        check_indirect(dnode, &pointer, level).ok()?;
+        let index = index_in(dnode, level, block);
+        pointer = store.cache.with(&pointer, |cached| cached.pointer(index))?;
+    }
+    Some(pointer)
 }
 
 /// How many of an object's blocks are not holes.

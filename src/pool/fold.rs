@@ -17,6 +17,7 @@ use std::sync::Arc;
 
 use super::allocations::may_be_kept;
 use super::{Hooks, Pool};
+use crate::block::Writes;
 use crate::error::{Context, Result};
 use crate::format::dnode::Dnode;
 use crate::format::space_map::Action;
@@ -94,14 +95,31 @@ impl Target {
         bounds: &Range<u64>,
         mut records: Gathered,
     ) -> Result<Folded> {
+        let mut writes = Writes::default();
+        let folded = async {
+            let mut lost = None;
+            if !records.patches.is_empty() {
+                let written = self.volume.write_back(writer, &self.data, &mut records, &mut writes);
+                lost = Box::pin(written).await?.first().copied();
+            }
+            let folded = writes.during(self.rewrite(writer, bounds, records)).await?;
+            Ok(Folded { lost: lost.or(folded.lost), ..folded })
+        };
+        let folded = folded.await;
+        writes.finish().await.and(folded)
+    }
+
+    /// `records` has no patches.
+    async fn rewrite(
+        &self,
+        writer: &mut Writer,
+        bounds: &Range<u64>,
+        records: Gathered,
+    ) -> Result<Folded> {
         let mut folded = Folded {
             ledger: Ledger::for_volume(self.copies, self.redundant_from),
             ..Folded::default()
         };
-        if !records.patches.is_empty() {
-            let unreachable = self.volume.write_back(writer, &self.data, &mut records);
-            folded.lost = Box::pin(unreachable).await?.first().copied();
-        }
         let Gathered { changes, superseded, .. } = records;
         let written = changes.iter().map(|it| it.pointer).filter(|pointer| !pointer.is_hole());
         writer.allocated.extend(written.chain(superseded.iter().copied()));
@@ -118,8 +136,7 @@ impl Target {
         folded.ledger.free_born_after(writer, self.shared_through);
         (folded.used, folded.max_block) =
             (data.used.wrapping_sub(self.data.used).cast_signed(), data.max_block);
-        let first_rejected = rejected.first().map(|change| BlockId(change.blocks.start));
-        folded.lost = folded.lost.or(first_rejected);
+        folded.lost = rejected.first().map(|change| BlockId(change.blocks.start));
         writer.freed.extend(rejected.iter().map(|change| change.pointer));
         Ok(folded)
     }

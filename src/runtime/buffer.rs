@@ -5,16 +5,16 @@ use std::ops::{Deref, DerefMut};
 use std::sync::LazyLock;
 
 use bytes::BytesMut;
-use nix::sched::{CpuSet, sched_getaffinity};
+
+use super::allowed_cpus;
+use super::heap::{HUGE_PAGE, make_huge};
 
 /// The strictest memory alignment that O_DIRECT requires.
 pub const ALIGNMENT: usize = 4096;
 /// Bytes of free buffers that one thread keeps: its share of 48 MiB, but enough for a few large
 /// requests.
 static FREE_LIMIT: LazyLock<usize> = LazyLock::new(|| {
-    // Count the main thread's CPUs, since this thread may be bound to one.
-    let allowed = sched_getaffinity(nix::unistd::Pid::this()).unwrap_or_default();
-    let cpus = (0..CpuSet::count()).filter(|&cpu| allowed.is_set(cpu) == Ok(true)).count();
+    let cpus = allowed_cpus().map_or(1, |cpus| cpus.len());
     ((48 << 20) / cpus.max(1)).clamp(3 << 20, 24 << 20)
 });
 
@@ -52,6 +52,28 @@ impl Buffer {
         Self { start, memory, length, is_part: false }
     }
 
+    /// As [`Self::new`], but one that fills most of a huge page is put into one. A disk takes only 128
+    /// or so scattered pages in a request, and would need several for each MiB.
+    pub fn contiguous(length: usize) -> Self {
+        if length.next_power_of_two() != HUGE_PAGE {
+            return Self::new(length);
+        }
+        let recycled = FREE_BUFFERS.with_borrow_mut(|pool| {
+            let idle = &mut pool.by_shift[HUGE_PAGE.ilog2() as usize];
+            let index = idle.iter().position(|it| it.as_ptr().addr().is_multiple_of(HUGE_PAGE))?;
+            pool.bytes -= HUGE_PAGE;
+            Some(idle.swap_remove(index))
+        });
+        let memory = recycled.unwrap_or_else(|| {
+            let mut wider = BytesMut::with_capacity(2 * HUGE_PAGE + ALIGNMENT);
+            let mut memory = wider.split_off(wider.as_ptr().addr().wrapping_neg() % HUGE_PAGE);
+            memory.resize(HUGE_PAGE + ALIGNMENT, 0);
+            make_huge(&mut memory[..HUGE_PAGE]);
+            memory
+        });
+        Self { start: 0, memory, length, is_part: false }
+    }
+
     pub fn zeroed(length: usize) -> Self {
         Self::padded(&[], length)
     }
@@ -59,7 +81,7 @@ impl Buffer {
     /// `data`, followed by zeros up to `length`.
     pub fn padded(data: &[u8], length: usize) -> Self {
         let mut buffer = Self::new(length);
-        buffer[..data.len()].copy_from_slice(data);
+        super::copy(&mut buffer[..data.len()], data);
         buffer[data.len()..].fill(0);
         buffer
     }
@@ -137,5 +159,23 @@ impl Deref for Buffer {
 impl DerefMut for Buffer {
     fn deref_mut(&mut self) -> &mut [u8] {
         &mut self.memory[self.start..self.start + self.length]
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_contiguous_buffer_lies_in_one_huge_page_and_is_recycled() {
+        let other = Buffer::new(HUGE_PAGE);
+        let mut buffer = Buffer::contiguous(HUGE_PAGE - ALIGNMENT);
+        let address = buffer.as_ptr();
+        assert!(address.addr().is_multiple_of(HUGE_PAGE) && buffer.len() == HUGE_PAGE - ALIGNMENT);
+        buffer.fill(7);
+        drop((buffer, other));
+        let again = Buffer::contiguous(HUGE_PAGE);
+        assert_eq!((again.as_ptr(), again[0], again.len()), (address, 7, HUGE_PAGE));
+        assert_eq!(Buffer::contiguous(ALIGNMENT).memory.len(), 2 * ALIGNMENT);
     }
 }

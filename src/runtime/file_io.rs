@@ -16,7 +16,7 @@ use std::task::{Context, Poll, ready};
 use io_uring::{opcode, squeue, types};
 
 use super::ring::{self, Operation};
-use super::{Buffer, Output};
+use super::{Buffer, Output, copy};
 
 /// Limit on consecutive attempts that transfer nothing. Every retry may block, so only a broken
 /// file reaches it.
@@ -62,7 +62,7 @@ impl Read<'_> {
     fn finish(&mut self) {
         match std::mem::replace(&mut self.out, Output::Part(&mut [])) {
             Output::Whole(lent) => std::mem::swap(lent, &mut self.buffer),
-            Output::Part(out) => out.copy_from_slice(&self.buffer),
+            Output::Part(out) => copy(out, &self.buffer),
         }
     }
 }

@@ -5,7 +5,9 @@
 mod async_mutex;
 pub mod atomic;
 mod buffer;
+mod copy;
 mod counter;
+mod cpus;
 mod executor;
 mod file_io;
 pub mod heap;
@@ -23,13 +25,15 @@ mod thread_pool;
 
 pub use async_mutex::AsyncMutex;
 pub use buffer::{ALIGNMENT, Buffer};
+pub use copy::{boxed, copy};
 pub use counter::{Counter, PerThread, thread_number};
+pub use cpus::allowed_cpus;
 pub use executor::{
     Runtime, Task, fill_secret, now, random, recent, skip_wait, sleep, sleep_until, spawn, timeout,
     turn, unix_time, yield_now,
 };
 pub use file_io::{FileIo, Target};
-pub use join::{join_all, join_bounded, join_each};
+pub use join::{for_each_bounded, join_all, join_bounded, join_each};
 pub use output::Output;
 pub use secret::Secret;
 pub use signal::Signal;

@@ -9,9 +9,13 @@ use std::cell::RefCell;
 use std::io;
 use std::pin::Pin;
 use std::sync::LazyLock;
+use std::time::Duration;
 
-use super::executor::{Runtime, has_threads, spawn};
+use super::executor::{Runtime, has_threads, spawn, timeout};
 use super::{Buffer, join_all};
+
+/// A thread keeps its buffers for this long, since a new one has to be zeroed.
+const IDLE_TIME: Duration = Duration::from_secs(1);
 
 type Job = Box<dyn FnOnce() -> Pin<Box<dyn Future<Output = ()>>> + Send>;
 
@@ -28,15 +32,22 @@ pub fn parallelism() -> usize {
     if has_threads() { *CPUS } else { usize::MAX }
 }
 
+async fn next_job(inbox: &async_channel::Receiver<Job>) -> Option<Job> {
+    if let Some(received) = timeout(IDLE_TIME, inbox.recv()).await {
+        return received.ok();
+    }
+    Buffer::release_idle();
+    inbox.recv().await.ok()
+}
+
 fn start_thread(name: String) -> io::Result<async_channel::Sender<Job>> {
     let (jobs, inbox) = async_channel::unbounded::<Job>();
     let (report, started) = crossbeam_channel::bounded(1);
     std::thread::Builder::new().name(name).spawn(move || match Runtime::new() {
         Ok(runtime) => runtime.block_on(async {
             let _ = report.send(Ok(()));
-            while let Ok(job) = inbox.recv().await {
+            while let Some(job) = next_job(&inbox).await {
                 job().await;
-                Buffer::release_idle();
             }
         }),
         Err(error) => drop(report.send(Err(error))),

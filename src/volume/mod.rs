@@ -173,6 +173,10 @@ impl Volume {
         self.settings.load().is_read_only || !self.pipeline.store.is_writable()
     }
 
+    pub fn is_slow(&self) -> bool {
+        self.pipeline.store.is_slow()
+    }
+
     pub fn set_size(&self, size: u64) {
         self.size.store(size, SeqCst);
     }

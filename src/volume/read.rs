@@ -15,7 +15,7 @@ use crate::format::block_pointer::BlockPointer;
 use crate::format::dsl::Bookmark;
 use crate::format::{BlockId, Txg, VolumeOffset};
 use crate::object::tree;
-use crate::runtime::{Buffer, Output, join_all, join_each};
+use crate::runtime::{Buffer, Output, copy, join_all, join_each};
 use crate::space::slot;
 use crate::vdev::{Class, Leaf, Tree};
 
@@ -213,7 +213,7 @@ impl Volume {
             let (part, start) = self.part_of(block, offset, out.len());
             let (at, out) = (offset + part.start as u64, &mut out[part]);
             match self.pipeline.store.data.bytes(&entry).await {
-                Some(bytes) => out.copy_from_slice(&bytes[start..][..out.len()]),
+                Some(bytes) => copy(out, &bytes[start..][..out.len()]),
                 None => {
                     Box::pin(self.read_blocks(
                         at,
@@ -245,7 +245,7 @@ impl Volume {
         else {
             return false;
         };
-        cache.bytes(&entry).await.map(|bytes| out.copy_from_slice(bytes)).is_some()
+        cache.bytes(&entry).await.map(|bytes| copy(out, bytes)).is_some()
     }
 
     /// Finds the blocks that the cache has, and leaves holes in their place.
@@ -297,11 +297,11 @@ impl Volume {
                 .await;
         }
         for (index, filling) in fillings.drain(..) {
-            filling.finish(blocks[index * size..][..size].into());
+            filling.finish(&blocks[index * size..][..size]);
         }
         if let Some(whole) = whole {
             let wanted = &whole[offset.0 as usize % size..][..out.len()];
-            out.copy_from_slice(wanted);
+            copy(&mut out, wanted);
         }
         Ok(())
     }

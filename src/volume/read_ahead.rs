@@ -87,7 +87,7 @@ impl Volume {
             .filter(is_lacking)
             .map(|pointer| (pointer, Some(store.data.begin(&pointer, Access::Incidental))))
             .unzip();
-        let fill = |index: usize, read: crate::error::Result<_>| {
+        let fill = |index: usize, read: crate::error::Result<&[u8]>| {
             if let (Some(filling), Ok(bytes)) = (fillings[index].take(), read) {
                 filling.finish(bytes);
             }

@@ -19,7 +19,7 @@ use crate::format::block_pointer::BlockPointer;
 use crate::format::compress::Compression;
 use crate::format::{BlockId, VolumeOffset};
 use crate::object::tree;
-use crate::runtime::{Buffer, join_each};
+use crate::runtime::{Buffer, copy, join_each};
 use crate::space::{BlockKind, slot};
 use crate::vdev::{Class, Tree};
 
@@ -341,7 +341,7 @@ impl Volume {
             if bytes.len() < self.block_size {
                 let current = self.current(ticket, &tree, block, purpose).await;
                 let (mut whole, found) = current.map_err(Failure::Read)?;
-                whole[start..][..bytes.len()].copy_from_slice(bytes);
+                copy(&mut whole[start..][..bytes.len()], bytes);
                 match found {
                     Found::Hole if purpose == Purpose::Relocation => return Ok(()),
                     Found::Remains if has_marks(&whole) => {

@@ -7,6 +7,7 @@
 //!   recovered, which reissues those in flight, or deleted, which fails them.
 
 mod control;
+mod peers;
 mod polling;
 mod queue;
 #[cfg(test)]
@@ -29,8 +30,9 @@ use super::inbox::{Inboxes, Threads};
 use super::request::{LARGEST_TRANSFER, SECTOR};
 use crate::error::{Context, Error, Result, refuse};
 use control::{Control, Info};
+pub(super) use peers::Peers;
 pub(super) use polling::{Poller, PollingPlaces};
-pub(super) use queue::{Attachment, dispatcher};
+pub(super) use queue::{Attachment, Job, dispatcher};
 
 /// Caps on queues and tags, so that a device's idle cost does not grow with the CPU count.
 const MOST_QUEUES: usize = 8;

@@ -98,7 +98,7 @@ impl PollingPlaces {
 
 /// Moves the thread to those of `cpus` that the process still has. Returns false if there is none.
 fn move_to(cpus: &[usize]) -> io::Result<bool> {
-    let allowed = thread::allowed_cpus()?;
+    let allowed = runtime::allowed_cpus()?;
     let left = Vec::from_iter(cpus.iter().copied().filter(|cpu| allowed.contains(cpu)));
     thread::pin(if left.is_empty() { &allowed } else { &left }).map(|()| !left.is_empty())
 }
@@ -215,7 +215,7 @@ mod tests {
     fn an_idle_queue_returns_to_its_cpus() {
         // On a thread of its own, since the test's may be the main one.
         let queue = std::thread::spawn(|| {
-            let cpus = thread::allowed_cpus().unwrap();
+            let cpus = runtime::allowed_cpus().unwrap();
             let poller = Rc::new(PollingPlaces::among(&cpus).poller(&cpus[..1]));
             poller.state.set(State::Polling { misses: 0, even_at: Duration::ZERO });
             runtime::Runtime::new().unwrap().block_on(poller.stop_when_idle());

@@ -2,7 +2,9 @@
 //!
 //! Invariants:
 //! - A request is finished on the thread where it arrived, with no lock and,
-//!   once the worker is warm, no heap allocation.
+//!   once the worker is warm, no heap allocation. Only a large one may be carried out by a
+//!   [peer](super::peers). Its tag then waits for the peer whatever happens, since the peer would
+//!   otherwise copy the data of the tag's next request.
 //! - A tag owns no memory to speak of. Its buffer and the engine's future come
 //!   from the worker, within a budget, so memory follows the requests in flight
 //!   and not the number of devices. That is why we copy the data ourselves
@@ -28,7 +30,8 @@ use libublk::sys;
 use memmap2::{MmapOptions, MmapRaw};
 use slab::Slab;
 
-use super::Poller;
+use super::peers::LARGE;
+use super::{Peers, Poller};
 use crate::error::Result;
 use crate::format::VolumeOffset;
 use crate::frontend::Backend;
@@ -55,23 +58,45 @@ pub struct Attachment<S> {
     pub report: Sender<io::Result<()>>,
 }
 
-pub struct Target<S: Backend> {
-    engine_queue: Rc<S::Queue>,
+impl<S> Clone for Attachment<S> {
+    fn clone(&self) -> Self {
+        let (store, file, report) = (self.store.clone(), self.file.clone(), self.report.clone());
+        Self { store, file, report, ..*self }
+    }
+}
+
+impl<S> Attachment<S> {
+    /// Where in /dev/ublkcN a tag's data is.
+    fn position(&self, tag: u16) -> u64 {
+        u64::from(sys::UBLKSRV_IO_BUF_OFFSET)
+            + (u64::from(self.queue) << sys::UBLK_QID_OFF)
+            + (u64::from(tag) << sys::UBLK_TAG_OFF)
+    }
+}
+
+/// The bytes moved, or an errno.
+type Answer = Result<i32, i32>;
+
+/// A request on its way to a peer.
+pub struct Job<S> {
+    attachment: Attachment<S>,
+    tag: u16,
+    request: Request,
+    answer: async_channel::Sender<Answer>,
+}
+
+struct Target<S> {
     descriptors: MmapRaw,
     /// Its part of the worker's budget for writes, so that a volume that must wait leaves room for others.
     share: Rc<ByteSemaphore>,
     /// Why the driver rejected a fetch.
     failure: Cell<Option<io::Error>>,
     /// Declared last, so that its `report` channel closes only after the descriptors are unmapped.
-    attachment: Attachment<S>,
+    attachment: Rc<Attachment<S>>,
 }
 
-impl<S: Backend> Target<S> {
-    fn new(
-        attachment: Attachment<S>,
-        engine_queue: Rc<S::Queue>,
-        share: usize,
-    ) -> io::Result<Self> {
+impl<S> Target<S> {
+    fn new(attachment: Attachment<S>, share: usize) -> io::Result<Self> {
         // SAFETY: it takes no pointers.
         let page = unsafe { libc::sysconf(libc::_SC_PAGESIZE) } as usize;
         let room_for = |tags: usize| (tags * size_of::<Descriptor>()).next_multiple_of(page);
@@ -81,11 +106,10 @@ impl<S: Backend> Target<S> {
             .len(room_for(attachment.depth.into()))
             .map_raw_read_only(&*attachment.file)?;
         Ok(Self {
-            engine_queue,
             descriptors,
             share: ByteSemaphore::new(share),
             failure: Cell::new(None),
-            attachment,
+            attachment: Rc::new(attachment),
         })
     }
 
@@ -121,30 +145,24 @@ impl<S: Backend> Target<S> {
             is_durable: descriptor.op_flags & sys::UBLK_IO_F_FUA != 0,
         })
     }
-
-    /// Where in /dev/ublkcN a tag's data is.
-    fn position(&self, tag: u16) -> u64 {
-        u64::from(sys::UBLKSRV_IO_BUF_OFFSET)
-            + (u64::from(self.attachment.queue) << sys::UBLK_QID_OFF)
-            + (u64::from(tag) << sys::UBLK_TAG_OFF)
-    }
 }
 
 type Outcome = (Result<()>, Option<Buffer>);
+type Place<S> = (Rc<Attachment<S>>, Rc<<S as Backend>::Queue>);
 
 /// Owns all that it uses, so that it can keep running after its ublk request has been failed.
 async fn carry_out<S: Backend>(
-    target: Rc<Target<S>>,
+    (attachment, engine_queue): Place<S>,
     request: Request,
     mut buffer: Option<Buffer>,
 ) -> Outcome {
     let bytes = buffer.as_mut().map_or(Output::Part(&mut []), Output::Whole);
-    let result = request.perform(&*target.attachment.store, &target.engine_queue, bytes).await;
+    let result = request.perform(&*attachment.store, &engine_queue, bytes).await;
     (result, buffer)
 }
 
 /// Starts [`carry_out`], in the memory of a finished future if it is given one.
-type Begin<S, F> = fn(Option<Pin<Box<F>>>, Rc<Target<S>>, Request, Option<Buffer>) -> Pin<Box<F>>;
+type Begin<S, F> = fn(Option<Pin<Box<F>>>, Place<S>, Request, Option<Buffer>) -> Pin<Box<F>>;
 
 /// What all the devices on one worker share.
 pub struct Dispatcher<S: Backend, F> {
@@ -156,17 +174,22 @@ pub struct Dispatcher<S: Backend, F> {
     begin: Begin<S, F>,
     /// Finished futures, kept for their memory.
     spent: RefCell<Vec<Pin<Box<F>>>>,
-    tags: RefCell<Slab<Waker>>,
+    /// The tasks that carry out requests.
+    tasks: RefCell<Slab<Waker>>,
     is_severed: Cell<bool>,
     is_paused: Cell<bool>,
     in_flight: Cell<usize>,
+    /// Those of them that peers are carrying out.
+    given: Cell<usize>,
     poller: Rc<Poller>,
+    peers: Peers<Job<S>>,
 }
 
 pub fn dispatcher<S: Backend>(
     engine_queue: Rc<S::Queue>,
     bytes: usize,
     poller: Poller,
+    peers: Peers<Job<S>>,
 ) -> Rc<Dispatcher<S, impl Future<Output = Outcome> + 'static>> {
     let half = (bytes / 2).max(4 * LARGEST_TRANSFER);
     Rc::new(Dispatcher {
@@ -175,19 +198,21 @@ pub fn dispatcher<S: Backend>(
         write_budget: ByteSemaphore::new(half),
         write_share: half - half / 4,
         // Here, where its type is known, the future is made in place and not copied.
-        begin: |spent, target, request, buffer| {
+        begin: |spent, place, request, buffer| {
             let Some(mut future) = spent else {
-                return Box::pin(carry_out(target, request, buffer));
+                return Box::pin(carry_out(place, request, buffer));
             };
-            future.set(carry_out(target, request, buffer));
+            future.set(carry_out(place, request, buffer));
             future
         },
         spent: RefCell::default(),
-        tags: RefCell::default(),
+        tasks: RefCell::default(),
         is_severed: Cell::new(false),
         is_paused: Cell::new(false),
         in_flight: Cell::new(0),
+        given: Cell::new(0),
         poller: Rc::new(poller),
+        peers,
     })
 }
 
@@ -200,7 +225,7 @@ impl<S: Backend, F: Future<Output = Outcome> + 'static> Dispatcher<S, F> {
     async fn fetch_all(self: &Rc<Self>, attachment: Attachment<S>) -> io::Result<()> {
         // The driver never looks for partitions on a device whose tags were fetched unprivileged.
         let _lowered = (!attachment.has_partitions).then(Unprivileged::begin).transpose()?;
-        let target = Rc::new(Target::new(attachment, self.engine_queue.clone(), self.write_share)?);
+        let target = Rc::new(Target::new(attachment, self.write_share)?);
         for tag in 0..target.attachment.depth {
             runtime::spawn(self.clone().serve_tag(target.clone(), tag)).detach();
         }
@@ -213,7 +238,7 @@ impl<S: Backend, F: Future<Output = Outcome> + 'static> Dispatcher<S, F> {
 
     pub fn sever(&self) {
         self.is_severed.set(true);
-        self.tags.borrow().iter().for_each(|(_, tag)| tag.wake_by_ref());
+        self.tasks.borrow().iter().for_each(|(_, task)| task.wake_by_ref());
     }
 
     /// Begins no more requests, and waits for those that were begun.
@@ -224,9 +249,34 @@ impl<S: Backend, F: Future<Output = Outcome> + 'static> Dispatcher<S, F> {
         }
     }
 
-    async fn serve_tag(self: Rc<Self>, target: Rc<Target<S>>, tag: u16) {
+    /// Has [`Self::sever`] wake the calling task. Returns its key in `tasks`.
+    async fn enlist(&self) -> usize {
         let waker = poll_fn(|context| Poll::Ready(context.waker().clone())).await;
-        let key = self.tags.borrow_mut().insert(waker);
+        self.tasks.borrow_mut().insert(waker)
+    }
+
+    fn set_in_flight(&self, requests: usize) {
+        self.in_flight.set(requests);
+        self.peers.set_in_flight(requests);
+    }
+
+    /// Carries out other queues' requests. They have been charged to those queues' budgets.
+    pub async fn serve_peers(self: Rc<Self>) {
+        while let Some(Job { attachment, tag, request, answer }) = self.peers.take().await {
+            let this = self.clone();
+            runtime::spawn(async move {
+                let key = this.enlist().await;
+                let result = this.transfer(&Rc::new(attachment), tag, request).await;
+                this.tasks.borrow_mut().remove(key);
+                this.peers.finish();
+                let _ = answer.try_send(result);
+            })
+            .detach();
+        }
+    }
+
+    async fn serve_tag(self: Rc<Self>, target: Rc<Target<S>>, tag: u16) {
+        let key = self.enlist().await;
         let mut fetched = target.exchange(sys::UBLK_U_IO_FETCH_REQ, tag, 0).await;
         while fetched.is_ok() {
             if self.is_paused.get() {
@@ -234,13 +284,13 @@ impl<S: Backend, F: Future<Output = Outcome> + 'static> Dispatcher<S, F> {
                 return std::future::pending().await;
             }
             self.poller.on_request(self.in_flight.get());
-            self.in_flight.update(|count| count + 1);
+            self.set_in_flight(self.in_flight.get() + 1);
             let result = self.answer(&target, tag).await.unwrap_or_else(|errno| -errno);
-            self.in_flight.update(|count| count - 1);
+            self.set_in_flight(self.in_flight.get() - 1);
             self.poller.on_answer();
             fetched = target.exchange(sys::UBLK_U_IO_COMMIT_AND_FETCH_REQ, tag, result).await;
         }
-        self.tags.borrow_mut().remove(key);
+        self.tasks.borrow_mut().remove(key);
         // ENODEV is how a stopped device ends its tags.
         if let Some(error) =
             fetched.err().filter(|error| error.raw_os_error() != Some(libc::ENODEV))
@@ -250,11 +300,9 @@ impl<S: Backend, F: Future<Output = Outcome> + 'static> Dispatcher<S, F> {
         }
     }
 
-    /// Gives the bytes moved, or an errno.
-    async fn answer(&self, target: &Rc<Target<S>>, tag: u16) -> Result<i32, i32> {
+    async fn answer(&self, target: &Target<S>, tag: u16) -> Answer {
         let request = target.request(tag).ok_or(libc::EOPNOTSUPP)?;
-        let (payload, is_read) = (request.payload(), request.action == Action::Read);
-        let charge = payload.max(SMALLEST_CHARGE);
+        let charge = request.payload().max(SMALLEST_CHARGE);
         // The other requests have no buffer, and may wait long for a commit.
         let _grants = match request.action {
             Action::Read => [Some(self.read_budget.take(charge).await), None],
@@ -263,12 +311,39 @@ impl<S: Backend, F: Future<Output = Outcome> + 'static> Dispatcher<S, F> {
             }
             Action::Flush | Action::Discard | Action::Zero | Action::Fill => [None, None],
         };
+        let Some(answer) = self.offer(&target.attachment, tag, request) else {
+            return self.transfer(&target.attachment, tag, request).await;
+        };
+        self.given.update(|count| count + 1);
+        let answer = answer.recv().await;
+        self.given.update(|count| count - 1);
+        answer.unwrap_or(Err(libc::EIO))
+    }
+
+    /// If a peer takes the request, this gives the channel for its answer.
+    fn offer(
+        &self,
+        attachment: &Attachment<S>,
+        tag: u16,
+        request: Request,
+    ) -> Option<async_channel::Receiver<Answer>> {
+        if request.payload() < LARGE || attachment.store.is_slow() {
+            return None;
+        }
+        let (answer, receiver) = async_channel::bounded(1);
+        let job = || Job { attachment: attachment.clone(), tag, request, answer };
+        self.peers.offer(self.in_flight.get() - self.given.get() - 1, job).then_some(receiver)
+    }
+
+    /// Carries out a request on this thread, and copies its data.
+    async fn transfer(&self, attachment: &Rc<Attachment<S>>, tag: u16, request: Request) -> Answer {
         if self.is_severed.get() {
             return Err(libc::EIO);
         }
-        let (file, position) = (&target.attachment.file, target.position(tag));
+        let (payload, is_read) = (request.payload(), request.action == Action::Read);
+        let (file, position) = (&attachment.file, attachment.position(tag));
         let fail = |error: crate::error::Error| {
-            request.log_failure(&format!("ublkb{}", target.attachment.id), &error);
+            request.log_failure(&format!("ublkb{}", attachment.id), &error);
             error.errno()
         };
         let mut buffer = (payload > 0).then(|| Buffer::new(payload));
@@ -276,7 +351,8 @@ impl<S: Backend, F: Future<Output = Outcome> + 'static> Dispatcher<S, F> {
             file.read_exact_at(buffer, position).map_err(|error| fail(error.into()))?;
         }
         let spent = self.spent.borrow_mut().pop();
-        let mut future = (self.begin)(spent, target.clone(), request, buffer);
+        let place = (attachment.clone(), self.engine_queue.clone());
+        let mut future = (self.begin)(spent, place, request, buffer);
         let outcome = poll_fn(|context| match future.as_mut().poll(context) {
             Poll::Pending if self.is_severed.get() => Poll::Ready(None),
             progress => progress.map(Some),

@@ -146,6 +146,47 @@ fn a_severed_device_fails_what_hangs() {
 
 #[test]
 #[ignore = "needs root and ublk"]
+fn a_peer_carries_out_large_requests_and_fails_them_when_severed() {
+    for is_severed in [false, true] {
+        let (bench, store) = (Bench::new(), Memory::new(SIZE));
+        assert!(bench.workers.count() > 1, "this test needs two CPUs");
+        let device = bench.serve(&store, false);
+        let (file, mut data) = (open(device.identity, 0), Buffer::new(SIZE));
+        fastrand::fill(&mut data);
+        store.is_stalled.store(true, SeqCst);
+        let written = std::thread::scope(|scope| {
+            let writer = scope.spawn(|| {
+                // All its requests then come to one queue.
+                crate::frontend::thread::pin(bench.workers.cpus_of(0)).unwrap();
+                file.write_all_at(&data, 0)
+            });
+            let is_shared = (0..600).any(|_| {
+                std::thread::sleep(Duration::from_millis(50));
+                store.writers.lock().len() > 1
+            });
+            if is_severed {
+                bench.workers.sever();
+            } else {
+                store.is_stalled.store(false, SeqCst);
+                store.changed.notify();
+            }
+            assert!(is_shared);
+            writer.join().unwrap().map_err(|error| error.raw_os_error())
+        });
+        if is_severed {
+            assert_eq!(written, Err(Some(libc::EIO)));
+            bench.driver.delete(device.identity).unwrap();
+        } else {
+            let mut read = Buffer::zeroed(SIZE);
+            file.read_exact_at(&mut read, 0).unwrap();
+            assert!(written.is_ok() && **store.bytes.lock() == *data && *read == *data);
+            bench.remove(device);
+        }
+    }
+}
+
+#[test]
+#[ignore = "needs root and ublk"]
 fn a_device_with_another_tag_is_left_alone() {
     let (bench, store) = (Bench::new(), Memory::new(SIZE));
     let device = bench.serve(&store, true);

@@ -118,7 +118,8 @@ fn choose_limits(random: &mut fastrand::Rng) -> Limits {
         obsolete_places,
         rewrite_bytes,
         command_slice,
-        slow_member
+        slow_member,
+        busy_records
     )
 }
 

@@ -52,8 +52,6 @@ pub struct Limits {
     pub command_slice: Duration,
     /// From this latency of the members on, writes are staged and streams are read far ahead.
     pub slow_member: Duration,
-    /// Once a txg has this many records, scattered small writes are staged on quick members too.
-    pub busy_records: u64,
 }
 
 impl Default for Limits {
@@ -83,7 +81,6 @@ impl Default for Limits {
             rewrite_bytes: 64 << 20,
             command_slice: Duration::from_millis(25),
             slow_member: Duration::from_micros(500),
-            busy_records: 64,
         }
     }
 }

@@ -6,8 +6,7 @@ use std::sync::LazyLock;
 
 use bytes::BytesMut;
 
-use super::allowed_cpus;
-use super::heap::{HUGE_PAGE, make_huge};
+use super::{allowed_cpus, huge_pages};
 
 /// The strictest memory alignment that O_DIRECT requires.
 pub const ALIGNMENT: usize = 4096;
@@ -34,8 +33,16 @@ pub struct Buffer {
     memory: BytesMut,
     start: usize,
     length: usize,
+    origin: Origin,
+}
+
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+enum Origin {
+    #[default]
+    Heap,
     /// It shares its allocation with other buffers, so it is not recycled.
-    is_part: bool,
+    Part,
+    HugePage,
 }
 
 impl Buffer {
@@ -49,29 +56,15 @@ impl Buffer {
         });
         let memory = recycled.unwrap_or_else(|| BytesMut::zeroed(capacity + ALIGNMENT));
         let start = memory.as_ptr().addr().wrapping_neg() % ALIGNMENT;
-        Self { start, memory, length, is_part: false }
+        Self { start, memory, length, origin: Origin::Heap }
     }
 
-    /// As [`Self::new`], but one that fills most of a huge page is put into one. A disk takes only 128
-    /// or so scattered pages in a request, and would need several for each MiB.
+    /// As [`Self::new`], but one that fills most of a huge page gets one, if any is left.
     pub fn contiguous(length: usize) -> Self {
-        if length.next_power_of_two() != HUGE_PAGE {
-            return Self::new(length);
+        match (length.next_power_of_two() == huge_pages::SIZE).then(huge_pages::take).flatten() {
+            Some(memory) => Self { start: 0, memory, length, origin: Origin::HugePage },
+            None => Self::new(length),
         }
-        let recycled = FREE_BUFFERS.with_borrow_mut(|pool| {
-            let idle = &mut pool.by_shift[HUGE_PAGE.ilog2() as usize];
-            let index = idle.iter().position(|it| it.as_ptr().addr().is_multiple_of(HUGE_PAGE))?;
-            pool.bytes -= HUGE_PAGE;
-            Some(idle.swap_remove(index))
-        });
-        let memory = recycled.unwrap_or_else(|| {
-            let mut wider = BytesMut::with_capacity(2 * HUGE_PAGE + ALIGNMENT);
-            let mut memory = wider.split_off(wider.as_ptr().addr().wrapping_neg() % HUGE_PAGE);
-            memory.resize(HUGE_PAGE + ALIGNMENT, 0);
-            make_huge(&mut memory[..HUGE_PAGE]);
-            memory
-        });
-        Self { start: 0, memory, length, is_part: false }
     }
 
     pub fn zeroed(length: usize) -> Self {
@@ -90,7 +83,8 @@ impl Buffer {
     pub(super) fn split(mut self, lengths: impl Iterator<Item = usize>) -> Vec<Self> {
         let mut parts = Vec::from_iter(lengths.map(|length| {
             let start = std::mem::take(&mut self.start);
-            Self { memory: self.memory.split_to(start + length), start, length, is_part: true }
+            let memory = self.memory.split_to(start + length);
+            Self { memory, start, length, origin: Origin::Part }
         }));
         if let Some(last) = parts.last_mut() {
             last.memory.unsplit(std::mem::take(&mut self.memory));
@@ -101,10 +95,11 @@ impl Buffer {
     /// Undoes [`Self::split`]. It copies only if a part has been replaced.
     pub(super) fn join(mut parts: Vec<Self>) -> Self {
         let length = parts.iter().map(|part| part.length).sum();
-        let are_intact = parts.iter().all(|part| part.is_part)
+        let are_intact = parts.iter().all(|part| part.origin == Origin::Part)
             && parts.windows(2).all(|pair| pair[0].as_ptr_range().end == pair[1].as_ptr());
         if let Some(first) = parts.first().filter(|_| are_intact) {
-            let mut whole = Self { memory: BytesMut::new(), length, is_part: false, ..*first };
+            let (memory, origin) = (BytesMut::new(), Origin::Heap);
+            let mut whole = Self { memory, length, origin, ..*first };
             parts.iter_mut().for_each(|it| whole.memory.unsplit(std::mem::take(&mut it.memory)));
             return whole;
         }
@@ -116,8 +111,8 @@ impl Buffer {
         whole
     }
 
-    pub(super) fn is_part(&self) -> bool {
-        self.is_part
+    pub(super) fn can_be_split(&self) -> bool {
+        self.origin == Origin::Heap
     }
 
     /// Frees the buffers that this thread keeps for reuse.
@@ -132,8 +127,13 @@ impl Buffer {
 
 impl Drop for Buffer {
     fn drop(&mut self) {
-        if self.memory.is_empty() || super::pinned::claim(&mut self.memory) || self.is_part {
+        if self.memory.is_empty() || super::pinned::claim(&mut self.memory) {
             return;
+        }
+        match self.origin {
+            Origin::Heap => {}
+            Origin::Part => return,
+            Origin::HugePage => return huge_pages::give_back(std::mem::take(&mut self.memory)),
         }
         let capacity = self.memory.len() - ALIGNMENT;
         // The thread-local free list is already destroyed if the thread is exiting.
@@ -167,15 +167,18 @@ mod tests {
     use super::*;
 
     #[test]
-    fn a_contiguous_buffer_lies_in_one_huge_page_and_is_recycled() {
-        let other = Buffer::new(HUGE_PAGE);
-        let mut buffer = Buffer::contiguous(HUGE_PAGE - ALIGNMENT);
-        let address = buffer.as_ptr();
-        assert!(address.addr().is_multiple_of(HUGE_PAGE) && buffer.len() == HUGE_PAGE - ALIGNMENT);
-        buffer.fill(7);
-        drop((buffer, other));
-        let again = Buffer::contiguous(HUGE_PAGE);
-        assert_eq!((again.as_ptr(), again[0], again.len()), (address, 7, HUGE_PAGE));
-        assert_eq!(Buffer::contiguous(ALIGNMENT).memory.len(), 2 * ALIGNMENT);
+    fn huge_pages_are_aligned_and_few_and_ordinary_buffers_stand_in() {
+        let length = huge_pages::SIZE - ALIGNMENT;
+        let mut huge_addresses = std::collections::BTreeSet::new();
+        for _ in 0..3 {
+            let buffers = [(); 10].map(|()| Buffer::contiguous(length));
+            assert!(buffers.iter().all(|it| it.len() == length && Buffer::is_aligned(it)));
+            let huge = buffers.iter().filter(|buffer| buffer.origin == Origin::HugePage);
+            huge_addresses.extend(huge.map(|buffer| buffer.as_ptr().addr()));
+        }
+        // Other tests may hold some.
+        assert!((1..=6).contains(&huge_addresses.len()));
+        assert!(huge_addresses.iter().all(|address| address.is_multiple_of(huge_pages::SIZE)));
+        assert!(Buffer::contiguous(ALIGNMENT).origin == Origin::Heap);
     }
 }

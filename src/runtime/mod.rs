@@ -11,6 +11,7 @@ mod cpus;
 mod executor;
 mod file_io;
 pub mod heap;
+mod huge_pages;
 mod join;
 pub mod lock;
 mod output;

@@ -36,7 +36,7 @@ impl<'a> Output<'a> {
         let parts = match &mut self {
             Self::Whole(buffer)
                 if lengths.len() > 1
-                    && !buffer.is_part()
+                    && buffer.can_be_split()
                     && lengths.iter().all(|length| length.is_multiple_of(ALIGNMENT)) =>
             {
                 std::mem::take(*buffer).split(lengths.iter().copied())

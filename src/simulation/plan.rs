@@ -107,7 +107,6 @@ pub const SMALL_LIMITS: Limits = Limits {
     command_slice: Duration::ZERO,
     // About what a simulated drive takes, so that the data path keeps changing its way.
     slow_member: Duration::from_micros(150),
-    busy_records: 16,
 };
 
 pub fn import_options() -> ImportOptions {

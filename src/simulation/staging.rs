@@ -125,47 +125,40 @@ fn sequential_small_writes_are_written_once_and_in_long_transfers() {
 }
 
 #[test]
-fn on_quick_members_only_a_busy_txgs_scattered_writes_are_staged() {
+fn on_quick_members_whole_blocks_and_scattered_writes_are_not_staged() {
     script(async {
         let mut pool = Staging::new(disk(), false, None).await;
-        let mut staged = Vec::new();
-        for whole_blocks in [1, 32, 1] {
-            pool.rig.sync().await;
-            for block in 0..whole_blocks {
-                pool.write(block * BLOCK, BLOCK).await;
-            }
-            pool.write(64 * BLOCK + PAGE, PAGE).await;
-            staged.push(status_of(&pool.rig.pool).await.caches.unwrap().total_staged_bytes);
+        for block in 0..32 {
+            pool.write(block * BLOCK, BLOCK).await;
+            pool.write((64 + block) * BLOCK + PAGE, PAGE).await;
         }
-        assert_eq!(staged, [0, PAGE as u64, PAGE as u64]);
+        assert_eq!(status_of(&pool.rig.pool).await.caches.unwrap().total_staged_bytes, 0);
     });
 }
 
 #[test]
 fn patches_over_data_holes_and_cached_blocks_are_written_back_in_many_batches() {
     const LARGE: usize = 24 << 20;
-    for is_slow in [false, true] {
-        script(async {
-            let mut pool = Staging::of_size(LARGE, disk(), is_slow, None).await;
-            let (volume, queue) = (pool.rig.volume("a"), pool.rig.pool.queue());
-            volume.zero(&queue, VolumeOffset(SIZE as u64), 40 * BLOCK as u64).await.unwrap();
-            pool.expected[SIZE..][..40 * BLOCK].fill(0);
-            // The second round finds some of the first one's blocks in the cache.
-            for step in [7, 1] {
-                pool.rig.sync().await;
-                for block in (0..LARGE / BLOCK).step_by(step) {
-                    let pages = if block % 5 == 0 { 0..4 } else { block % 4..block % 4 + 1 };
-                    for page in pages {
-                        pool.write(block * BLOCK + page * PAGE, PAGE).await;
-                    }
+    script(async {
+        let mut pool = Staging::of_size(LARGE, disk(), true, None).await;
+        let (volume, queue) = (pool.rig.volume("a"), pool.rig.pool.queue());
+        volume.zero(&queue, VolumeOffset(SIZE as u64), 40 * BLOCK as u64).await.unwrap();
+        pool.expected[SIZE..][..40 * BLOCK].fill(0);
+        // The second round finds some of the first one's blocks in the cache.
+        for step in [7, 1] {
+            pool.rig.sync().await;
+            for block in (0..LARGE / BLOCK).step_by(step) {
+                let pages = if block % 5 == 0 { 0..4 } else { block % 4..block % 4 + 1 };
+                for page in pages {
+                    pool.write(block * BLOCK + page * PAGE, PAGE).await;
                 }
             }
-            pool.rig.sync().await;
-            let staged = status_of(&pool.rig.pool).await.caches.unwrap().total_staged_bytes;
-            assert!(staged > LARGE as u64 / 4, "{staged}");
-            pool.assert_whole(&import(&pool.rig.machine.fork(), is_slow, None).await).await;
-        });
-    }
+        }
+        pool.rig.sync().await;
+        let staged = status_of(&pool.rig.pool).await.caches.unwrap().total_staged_bytes;
+        assert!(staged > LARGE as u64 / 4, "{staged}");
+        pool.assert_whole(&import(&pool.rig.machine.fork(), true, None).await).await;
+    });
 }
 
 #[test]

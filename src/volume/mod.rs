@@ -60,6 +60,7 @@ pub use gather::{Gathered, Position};
 pub use journal::Journal;
 pub use pipeline::{Pipeline, State};
 pub use stage::StagingPause;
+pub use write_back::write_back_size;
 
 use crate::block::Key;
 use crate::dataset::property::{Caching, Settings};

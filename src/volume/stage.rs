@@ -135,10 +135,6 @@ impl Pipeline {
         self.staging_pauses.load(Relaxed) == 0
     }
 
-    fn is_busy(&self) -> bool {
-        self.tables[slot(self.gate.open())].load.records.load(Relaxed) >= self.limits.busy_records
-    }
-
     fn staging_fullness(&self, txg: Txg, length: usize) -> u64 {
         let load = &self.tables[slot(txg)].load;
         let staged = load.staged.load(Relaxed) + length as u64;
@@ -171,11 +167,7 @@ impl Volume {
         } else if store.is_slow() {
             length < LONG_WRITE || !self.log.was_flushed_within(RECENT_FLUSH)
         } else {
-            // A lone write can afford to read its block, and so to fail if that is damaged.
-            length < self.block_size
-                && (purpose == Purpose::Owed
-                    || pipeline.is_busy()
-                    || self.continues(offset, length))
+            length < self.block_size && (purpose == Purpose::Owed || self.continues(offset, length))
         }
     }
 

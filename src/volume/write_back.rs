@@ -18,18 +18,23 @@ use crate::format::block_pointer::BlockPointer;
 use crate::format::dnode::Dnode;
 use crate::object::{Change, Writer, tree};
 use crate::runtime::{self, Buffer, copy, join_bounded};
-use crate::space::BlockKind;
+use crate::space::{BlockKind, TXG_SLOTS};
 use crate::vdev::Class;
 
-/// Bytes of blocks whose bases are read from slow members at a time. The more there are, the more of
-/// them lie near enough to share a transfer.
-const READ_BYTES: usize = 24 << 20;
+/// Bytes of blocks whose bases are read at a time. The more there are, the more of them lie near
+/// enough to share a transfer.
+const READ_BYTES: u64 = 24 << 20;
 /// Beyond two writers, they share twice this much.
 const BATCH_BYTES: usize = 2 << 20;
 /// Batches under way: one more than there are vdevs, within these bounds.
 const BATCHES: std::ops::RangeInclusive<usize> = 2..=4;
 /// Lookups under way.
 const LOOKUPS: usize = 256;
+
+/// The memory that a commit takes for the blocks beneath `staging_size` bytes of staging.
+pub fn write_back_size(staging_size: u64) -> u64 {
+    READ_BYTES.min(staging_size / TXG_SLOTS as u64)
+}
 
 /// What a block's patches are applied to.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -104,9 +109,8 @@ impl Volume {
         let (mut written, mut unreachable) = (Vec::with_capacity(blocks.len()), Vec::new());
         let (size, is_slow) = (self.block_size, writer.store.is_slow());
         let per_batch = (BATCH_BYTES / writer.writers.div_ceil(2) / size).max(1);
-        let read_bytes =
-            READ_BYTES.min(self.pipeline.journal.area_size() as usize) / writer.writers;
-        let per_group = if is_slow { (read_bytes / (per_batch * size)).max(1) } else { 1 };
+        let read_bytes = write_back_size(self.pipeline.staging_size()) as usize / writer.writers;
+        let per_group = (read_bytes / (per_batch * size)).max(1);
         let width = 1 + writer.tree.allocating(Class::Normal);
         let probe = CompressionProbe::default();
         for group in blocks.chunks(per_group * per_batch) {

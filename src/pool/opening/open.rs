@@ -24,7 +24,7 @@ use crate::runtime::join_bounded;
 use crate::vdev::label_set::is_same_commit;
 use crate::vdev::labels::RingEntry;
 use crate::vdev::{Class, Effort, Health, Node, Tree};
-use crate::volume::{Journal, Pipeline};
+use crate::volume::{Journal, Pipeline, write_back_size};
 
 const DEFAULT_CACHE: u64 = 320 << 20;
 /// By default, the cache takes at most one part in this many of the memory.
@@ -103,7 +103,8 @@ impl Found {
         let mut root = self.tree_from_labels(uberblock.txg)?;
         let absent = self.attach(&mut root);
         let has_enough = root.health() != Health::Unavailable;
-        let cache_size = cache_size - staging_share(cache_size);
+        let staging = staging_share(cache_size);
+        let cache_size = cache_size - staging - write_back_size(staging);
         let store =
             Arc::new(Store::new(Tree::new(root)?.resume_reflow(uberblock)?, cache_size, false));
         let first_look = async {

@@ -118,8 +118,7 @@ fn choose_limits(random: &mut fastrand::Rng) -> Limits {
         obsolete_places,
         rewrite_bytes,
         command_slice,
-        slow_member,
-        busy_records
+        slow_member
     )
 }
 

@@ -132,6 +132,8 @@ pub struct Cache {
     /// The blocks that are being read, each with the outcome once there is one.
     reading: Mutex<HashMap<Key, Arc<Outcome>, FxBuildHasher>>,
     read: Signal,
+    /// Blocks that the commit under way has replaced.
+    retired: Mutex<Vec<Key>>,
     pub hits: Counter,
     pub misses: Counter,
 }
@@ -179,6 +181,7 @@ impl Cache {
             hand: CachePadded::default(),
             reading: Mutex::default(),
             read: Signal::default(),
+            retired: Mutex::default(),
             hits: Counter::default(),
             misses: Counter::default(),
         }
@@ -285,9 +288,28 @@ impl Cache {
 
     /// Evicts a block that is no longer wanted, to free its memory at once.
     pub fn forget(&self, pointer: &BlockPointer) -> Option<Arc<Cached>> {
-        let (index, cached) = self.find(key(pointer), |index, cached| (index, cached.clone()))?;
+        self.evict(key(pointer))
+    }
+
+    fn evict(&self, key: Key) -> Option<Arc<Cached>> {
+        let (index, cached) = self.find(key, |index, cached| (index, cached.clone()))?;
         self.replace(index, 0, None);
         Some(cached)
+    }
+
+    /// For a block that a commit replaces, and that the queues use until it ends. It stays until
+    /// [`Self::forget_retired`], unless the new blocks need its room.
+    pub fn retire(&self, pointer: &BlockPointer) {
+        if self.size.load(Relaxed) > self.capacity.load(Relaxed) / 4 * 3 {
+            self.forget(pointer);
+        } else if self.find(key(pointer), |_, _| ()).is_some() {
+            self.retired.lock().push(key(pointer));
+        }
+    }
+
+    pub fn forget_retired(&self) {
+        let retired = std::mem::take(&mut *self.retired.lock());
+        retired.into_iter().for_each(|key| _ = self.evict(key));
     }
 }
 

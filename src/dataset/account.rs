@@ -178,7 +178,7 @@ impl Dsl {
             .killed
             .iter()
             .filter(|pointer| pointer.level() > 0)
-            .for_each(|pointer| _ = writer.store.cache.forget(pointer));
+            .for_each(|pointer| writer.store.cache.retire(pointer));
         let mut freed = ledger.killed;
         let dead: Vec<_> =
             freed.extract_if(.., |pointer| pointer.birth() <= phys.previous_txg).collect();

@@ -89,7 +89,7 @@ impl Ledger {
         for pointer in self.killed.extract_if(.., |pointer| pointer.birth() > txg) {
             self.born += -Usage::of(&writer.tree, &pointer);
             if pointer.level() > 0 {
-                writer.store.cache.forget(&pointer);
+                writer.store.cache.retire(&pointer);
             }
             writer.freed.push(pointer);
         }

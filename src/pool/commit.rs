@@ -295,6 +295,7 @@ impl Pool {
         // A vdev takes no blocks before a committed config says that it may.
         self.space_maps.follow(&self.committed_tree);
         prepared.volumes.into_iter().for_each(|synced| synced.publish(txg));
+        self.store.cache.forget_retired();
         self.dsl.keys.forget_replaced();
         self.keep_keys();
         self.dedup.on_committed();

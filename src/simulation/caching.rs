@@ -147,3 +147,32 @@ fn a_failed_read_ahead_leaves_nothing_behind() {
         assert!(status.vdevs[0].read_errors > 0 && status.data_errors == 0);
     });
 }
+
+#[test]
+fn reads_during_a_commit_find_the_old_indirect_blocks_and_do_not_keep_them() {
+    const SIZE: u64 = 16 * MIB;
+    script(async {
+        let rig = filled(SIZE, &caching_options(false)).await;
+        let slow = Faults { delay: Duration::from_millis(4), ..Faults::default() };
+        rig.machine.drives()[0].1.set_faults(slow);
+        let (volume, queue, mut rounds) = (rig.volume("a"), rig.pool.queue(), Vec::new());
+        // One block beneath each of the lowest indirect blocks.
+        let places = || (0..SIZE).step_by(2 * MIB as usize);
+        for _ in 0..12 {
+            for at in places() {
+                volume.write(&queue, VolumeOffset(at), &contents(at, BLOCK)).await.unwrap();
+            }
+            let reading = async {
+                loop {
+                    read(&rig, "a", places().map(|at| at + 2 * BLOCK), BLOCK).await;
+                    runtime::sleep(Duration::from_millis(1)).await;
+                }
+            };
+            futures_lite::future::or(rig.sync(), reading).await;
+            rounds.push(status_of(&rig.pool).await.caches.unwrap().metadata);
+        }
+        let (warm, last) = (&rounds[3], &rounds[11]);
+        assert!(last.misses < warm.misses + 8, "{rounds:?}");
+        assert!(last.bytes < warm.bytes + 256 * 1024, "{rounds:?}");
+    });
+}

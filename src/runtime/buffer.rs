@@ -170,13 +170,17 @@ mod tests {
     fn huge_pages_are_aligned_and_few_and_ordinary_buffers_stand_in() {
         let length = huge_pages::SIZE - ALIGNMENT;
         let mut huge_addresses = std::collections::BTreeSet::new();
-        for _ in 0..3 {
+        // Other tests may hold them all for a while.
+        for round in 0..6000 {
+            if round >= 3 && !huge_addresses.is_empty() {
+                break;
+            }
+            std::thread::sleep(std::time::Duration::from_millis(10));
             let buffers = [(); 10].map(|()| Buffer::contiguous(length));
             assert!(buffers.iter().all(|it| it.len() == length && Buffer::is_aligned(it)));
             let huge = buffers.iter().filter(|buffer| buffer.origin == Origin::HugePage);
             huge_addresses.extend(huge.map(|buffer| buffer.as_ptr().addr()));
         }
-        // Other tests may hold some.
         assert!((1..=6).contains(&huge_addresses.len()));
         assert!(huge_addresses.iter().all(|address| address.is_multiple_of(huge_pages::SIZE)));
         assert!(Buffer::contiguous(ALIGNMENT).origin == Origin::Heap);

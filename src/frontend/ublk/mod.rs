@@ -10,6 +10,7 @@ mod control;
 mod peers;
 mod polling;
 mod queue;
+mod target;
 #[cfg(test)]
 mod tests;
 
@@ -32,7 +33,8 @@ use crate::error::{Context, Error, Result, refuse};
 use control::{Control, Info};
 pub(super) use peers::Peers;
 pub(super) use polling::{Poller, PollingPlaces};
-pub(super) use queue::{Attachment, Job, dispatcher};
+pub(super) use queue::{Job, dispatcher};
+pub(super) use target::Attachment;
 
 /// Caps on queues and tags, so that a device's idle cost does not grow with the CPU count.
 const MOST_QUEUES: usize = 8;

@@ -9,70 +9,31 @@
 //!   from the worker, within a budget, so memory follows the requests in flight
 //!   and not the number of devices. That is why we copy the data ourselves
 //!   (`UBLK_F_USER_COPY`): otherwise each tag needs room for the largest request.
-//! - A descriptor is ours to read from a fetch's completion until the commit.
-#![allow(unsafe_code)]
 
 use std::cell::{Cell, RefCell};
-use std::fs::File;
 use std::future::poll_fn;
 use std::io;
-use std::os::fd::AsRawFd;
 use std::os::unix::fs::FileExt;
 use std::pin::Pin;
 use std::rc::Rc;
-use std::sync::Arc;
 use std::task::{Poll, Waker};
 use std::time::Duration;
 
-use crossbeam_channel::Sender;
-use io_uring::{opcode, types};
 use libublk::sys;
-use memmap2::{MmapOptions, MmapRaw};
 use slab::Slab;
 
 use super::peers::LARGE;
-use super::{Peers, Poller};
+use super::target::Target;
+use super::{Attachment, Peers, Poller};
 use crate::error::Result;
-use crate::format::VolumeOffset;
 use crate::frontend::Backend;
-use crate::frontend::request::{Action, LARGEST_TRANSFER, Request, SECTOR};
+use crate::frontend::request::{Action, LARGEST_TRANSFER, Request};
 use crate::frontend::thread::Unprivileged;
 use crate::runtime::semaphore::ByteSemaphore;
-use crate::runtime::{self, Buffer, Output, ring};
-
-type Descriptor = sys::ublksrv_io_desc;
+use crate::runtime::{self, Buffer, Output};
 
 /// The least that a request is charged to the budget, to cover the engine's state and buffers.
 const SMALLEST_CHARGE: usize = 32 << 10;
-
-/// One queue of one device, on its way to a worker.
-pub struct Attachment<S> {
-    pub store: Arc<S>,
-    pub id: u32,
-    /// /dev/ublkcN
-    pub file: Arc<File>,
-    pub queue: u16,
-    pub depth: u16,
-    pub has_partitions: bool,
-    /// Told once every tag is fetched, and dropped when the last one has ended.
-    pub report: Sender<io::Result<()>>,
-}
-
-impl<S> Clone for Attachment<S> {
-    fn clone(&self) -> Self {
-        let (store, file, report) = (self.store.clone(), self.file.clone(), self.report.clone());
-        Self { store, file, report, ..*self }
-    }
-}
-
-impl<S> Attachment<S> {
-    /// Where in /dev/ublkcN a tag's data is.
-    fn position(&self, tag: u16) -> u64 {
-        u64::from(sys::UBLKSRV_IO_BUF_OFFSET)
-            + (u64::from(self.queue) << sys::UBLK_QID_OFF)
-            + (u64::from(tag) << sys::UBLK_TAG_OFF)
-    }
-}
 
 /// The bytes moved, or an errno.
 type Answer = Result<i32, i32>;
@@ -85,69 +46,8 @@ pub struct Job<S> {
     answer: async_channel::Sender<Answer>,
 }
 
-struct Target<S> {
-    descriptors: MmapRaw,
-    /// Its part of the worker's budget for writes, so that a volume that must wait leaves room for others.
-    share: Rc<ByteSemaphore>,
-    /// Why the driver rejected a fetch.
-    failure: Cell<Option<io::Error>>,
-    /// Declared last, so that its `report` channel closes only after the descriptors are unmapped.
-    attachment: Rc<Attachment<S>>,
-}
-
-impl<S> Target<S> {
-    fn new(attachment: Attachment<S>, share: usize) -> io::Result<Self> {
-        // SAFETY: it takes no pointers.
-        let page = unsafe { libc::sysconf(libc::_SC_PAGESIZE) } as usize;
-        let room_for = |tags: usize| (tags * size_of::<Descriptor>()).next_multiple_of(page);
-        let stride = room_for(sys::UBLK_MAX_QUEUE_DEPTH as usize);
-        let descriptors = MmapOptions::new()
-            .offset((usize::from(attachment.queue) * stride) as u64)
-            .len(room_for(attachment.depth.into()))
-            .map_raw_read_only(&*attachment.file)?;
-        Ok(Self {
-            descriptors,
-            share: ByteSemaphore::new(share),
-            failure: Cell::new(None),
-            attachment: Rc::new(attachment),
-        })
-    }
-
-    /// Hands a tag to the kernel. It completes when the tag has its next request.
-    fn exchange(&self, operation: u32, tag: u16, result: i32) -> ring::Operation<'_> {
-        // The fields of `ublksrv_io_cmd`; the address stays zero.
-        let mut command = [0; 16];
-        command[..2].copy_from_slice(&self.attachment.queue.to_ne_bytes());
-        command[2..4].copy_from_slice(&tag.to_ne_bytes());
-        command[4..8].copy_from_slice(&result.to_ne_bytes());
-        let file = types::Fd(self.attachment.file.as_raw_fd());
-        // SAFETY: the command points to no memory, and completes once.
-        unsafe { ring::submit(opcode::UringCmd16::new(file, operation).cmd(command).build()) }
-    }
-
-    fn request(&self, tag: u16) -> Option<Request> {
-        assert!(tag < self.attachment.depth);
-        let descriptors = self.descriptors.as_ptr().cast::<Descriptor>();
-        // SAFETY: the mapping holds `depth` descriptors, and the kernel is done with this one.
-        let descriptor = unsafe { descriptors.add(tag.into()).read_volatile() };
-        let action = match descriptor.op_flags & 0xff {
-            sys::UBLK_IO_OP_READ => Action::Read,
-            sys::UBLK_IO_OP_WRITE => Action::Write,
-            sys::UBLK_IO_OP_FLUSH => Action::Flush,
-            sys::UBLK_IO_OP_DISCARD => Action::Discard,
-            sys::UBLK_IO_OP_WRITE_ZEROES => Action::Zero,
-            _ => return None,
-        };
-        Some(Request {
-            action,
-            offset: VolumeOffset(descriptor.start_sector.saturating_mul(SECTOR)),
-            length: u64::from(descriptor.nr_sectors) * SECTOR,
-            is_durable: descriptor.op_flags & sys::UBLK_IO_F_FUA != 0,
-        })
-    }
-}
-
 type Outcome = (Result<()>, Option<Buffer>);
+/// A device, and the state of the thread that carries out its request.
 type Place<S> = (Rc<Attachment<S>>, Rc<<S as Backend>::Queue>);
 
 /// Owns all that it uses, so that it can keep running after its ublk request has been failed.

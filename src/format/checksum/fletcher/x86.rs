@@ -91,9 +91,9 @@ macro_rules! variant {
                     }
                 }
             }
+            type Sums<T> = [[T; 4]; 2];
             // SAFETY: both types are plain integers of the same total size.
-            let sums =
-                unsafe { std::mem::transmute::<[[$vector; 4]; 2], [[[u64; $pairs]; 4]; 2]>(sums) };
+            let sums = unsafe { std::mem::transmute::<Sums<$vector>, Sums<[u64; $pairs]>>(sums) };
             extend(merge::<{ 2 * $pairs }>(separate(sums)), tail, u32::from_le_bytes)
         }
         // SAFETY: the function is handed out only if the processor has the feature.

@@ -37,6 +37,13 @@ pub struct Entry {
     was_passed: AtomicBool,
 }
 
+impl Entry {
+    /// Its block, if that has been read.
+    pub fn bytes(&self) -> Option<&[u8]> {
+        self.bytes.get()?.as_deref()
+    }
+}
+
 #[derive(Clone)]
 struct BySize;
 

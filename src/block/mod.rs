@@ -7,6 +7,7 @@ mod gang;
 mod key;
 mod loan;
 mod read;
+mod reads;
 mod scattered;
 mod write;
 mod writes;
@@ -24,6 +25,7 @@ pub use cloned::ClonedRegions;
 pub use data_cache::{Access, DataCache, Entry, Filling};
 pub use key::Key;
 pub use loan::Loan;
+pub use reads::BlockReads;
 pub use write::{Batch, Block, Policy, Protection};
 pub use writes::Writes;
 
@@ -65,6 +67,7 @@ struct Members {
     vdevs: AtomicU64,
     is_slow: AtomicBool,
     are_all_working: AtomicBool,
+    has_parity: AtomicBool,
 }
 
 impl Store {
@@ -119,6 +122,7 @@ impl Store {
         let mut tops = tree.concrete().filter(|top| top.class() != Class::Log);
         let are_all_working = tops.all(|top| top.leaves().all(Leaf::is_working));
         members.are_all_working.store(are_all_working, Ordering::Relaxed);
+        members.has_parity.store(tree.concrete().any(|top| top.parity() > 0), Ordering::Relaxed);
         members.latency.store(tree.latency().as_nanos() as u64, Ordering::Relaxed);
         members.vdevs.store(tree.allocating(Class::Normal) as u64, Ordering::Relaxed);
         members.is_slow.store(self.latency() >= slow, Ordering::Relaxed);
@@ -130,6 +134,11 @@ impl Store {
 
     pub fn is_slow(&self) -> bool {
         self.members.is_slow.load(Ordering::Relaxed)
+    }
+
+    /// Whether any vdev is a raidz or dRAID.
+    pub fn has_parity(&self) -> bool {
+        self.members.has_parity.load(Ordering::Relaxed)
     }
 
     /// Log vdevs do not count.

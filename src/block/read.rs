@@ -355,7 +355,7 @@ impl Store {
             && !(pointer.has_mac() && pointer.level() > 0)
     }
 
-    fn is_simple(pointer: &BlockPointer) -> bool {
+    pub(super) fn is_simple(pointer: &BlockPointer) -> bool {
         let is_special = pointer.is_hole()
             || pointer.is_embedded()
             || pointer.is_gang()

@@ -6,6 +6,7 @@ pub mod simulated;
 mod system;
 
 use std::io;
+use std::os::fd::BorrowedFd;
 use std::path::{Path, PathBuf};
 use std::pin::Pin;
 use std::sync::Arc;
@@ -42,6 +43,10 @@ pub struct DiskInfo {
 pub trait Disk: Send + Sync {
     fn info(&self) -> &DiskInfo;
     fn read<'a>(&'a self, offset: DiskOffset, out: Output<'a>) -> Transfer<'a>;
+    /// The file and offset at which a range may be read through the ring, in place of [`Self::read`].
+    fn file_at(&self, _offset: DiskOffset, _length: u64) -> Option<(BorrowedFd<'_>, u64)> {
+        None
+    }
     fn write<'a>(&'a self, offset: DiskOffset, data: &'a [u8]) -> Transfer<'a>;
     /// A write that is durable once it has completed (FUA). It flushes no other write.
     fn write_through<'a>(&'a self, _offset: DiskOffset, _data: &'a [u8]) -> Transfer<'a> {

@@ -4,7 +4,7 @@ use crate::error::Result;
 use crate::format::VolumeOffset;
 use crate::object::changed::Since;
 use crate::runtime::Output;
-use crate::volume::{Extent, Queue, Run, Volume};
+use crate::volume::{Client, Extent, Queue, Run, Span, Volume};
 
 /// [`Volume`]'s interface, so that the frontends can be tested without a pool.
 pub trait Backend: Send + Sync + 'static {
@@ -17,6 +17,14 @@ pub trait Backend: Send + Sync + 'static {
     fn stores_zeros(&self) -> bool;
     /// Whether requests spend their time waiting for disks, and not on a CPU.
     fn is_slow(&self) -> bool;
+    fn batch_limit(&self) -> usize;
+    fn read_batch(&self, spans: &[Span], client: &impl Client) -> impl Future<Output = ()>;
+    fn write_batch(
+        &self,
+        queue: &Self::Queue,
+        spans: &[Span],
+        client: &impl Client,
+    ) -> impl Future<Output = ()>;
     fn read(&self, offset: VolumeOffset, out: Output<'_>) -> impl Future<Output = Result<()>>;
     fn write(
         &self,
@@ -71,6 +79,23 @@ impl Backend for Volume {
 
     fn is_slow(&self) -> bool {
         Volume::is_slow(self)
+    }
+
+    fn batch_limit(&self) -> usize {
+        Volume::batch_limit(self)
+    }
+
+    fn read_batch(&self, spans: &[Span], client: &impl Client) -> impl Future<Output = ()> {
+        Volume::read_batch(self, spans, client)
+    }
+
+    fn write_batch(
+        &self,
+        queue: &Queue,
+        spans: &[Span],
+        client: &impl Client,
+    ) -> impl Future<Output = ()> {
+        Volume::write_batch(self, queue, spans, client)
     }
 
     fn read(&self, offset: VolumeOffset, out: Output<'_>) -> impl Future<Output = Result<()>> {

@@ -12,7 +12,7 @@ use crate::error::{Error, Result};
 use crate::format::VolumeOffset;
 use crate::object::changed::Since;
 use crate::runtime::{Signal, yield_now};
-use crate::volume::{Extent, Run};
+use crate::volume::{Client, Extent, Run, Span};
 
 pub const BLOCK: usize = 16 << 10;
 
@@ -20,6 +20,7 @@ pub const BLOCK: usize = 16 << 10;
 pub struct Memory {
     pub bytes: Mutex<Vec<u8>>,
     pub flushes: AtomicU64,
+    pub largest_batch: AtomicU64,
     pub is_read_only: AtomicBool,
     pub is_full: AtomicBool,
     /// Writes wait while it is set.
@@ -71,6 +72,34 @@ impl Backend for Memory {
 
     fn is_slow(&self) -> bool {
         false
+    }
+
+    fn batch_limit(&self) -> usize {
+        8
+    }
+
+    /// It declines some requests, and says nothing of others.
+    async fn read_batch(&self, spans: &[Span], client: &impl Client) {
+        for (index, span) in spans.iter().enumerate() {
+            match index % 4 {
+                1 => client.decline(index),
+                2 => {}
+                _ => {
+                    self.with(span.offset, span.length as u64, |it| client.answer(index, it)).await
+                }
+            }
+        }
+    }
+
+    async fn write_batch(&self, (): &(), spans: &[Span], client: &impl Client) {
+        self.largest_batch.fetch_max(spans.len() as u64, Ordering::SeqCst);
+        self.changed.wait_until(|| !self.is_stalled.load(Ordering::SeqCst)).await;
+        for (index, span) in spans.iter().enumerate().filter(|(index, _)| index % 4 != 2) {
+            let mut data = vec![0; span.length];
+            if client.fetch(index, &mut data) && self.write(&(), span.offset, &data).await.is_ok() {
+                client.answer(index, &[]);
+            }
+        }
     }
 
     async fn read(&self, offset: VolumeOffset, mut out: crate::runtime::Output<'_>) -> Result<()> {

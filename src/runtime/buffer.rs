@@ -6,7 +6,7 @@ use std::sync::LazyLock;
 
 use bytes::BytesMut;
 
-use super::{allowed_cpus, huge_pages};
+use super::{allowed_cpus, huge_pages, registered};
 
 /// The strictest memory alignment that O_DIRECT requires.
 pub const ALIGNMENT: usize = 4096;
@@ -43,6 +43,7 @@ enum Origin {
     /// It shares its allocation with other buffers, so it is not recycled.
     Part,
     HugePage,
+    Registered,
 }
 
 impl Buffer {
@@ -63,6 +64,14 @@ impl Buffer {
     pub fn contiguous(length: usize) -> Self {
         match (length.next_power_of_two() == huge_pages::SIZE).then(huge_pages::take).flatten() {
             Some(memory) => Self { start: 0, memory, length, origin: Origin::HugePage },
+            None => Self::new(length),
+        }
+    }
+
+    /// As [`Self::new`], but in memory that the thread's ring knows, if any is left.
+    pub(super) fn registered(length: usize) -> Self {
+        match (length <= registered::PIECE).then(registered::take).flatten() {
+            Some(memory) => Self { start: 0, memory, length, origin: Origin::Registered },
             None => Self::new(length),
         }
     }
@@ -134,6 +143,7 @@ impl Drop for Buffer {
             Origin::Heap => {}
             Origin::Part => return,
             Origin::HugePage => return huge_pages::give_back(std::mem::take(&mut self.memory)),
+            Origin::Registered => return registered::give_back(std::mem::take(&mut self.memory)),
         }
         let capacity = self.memory.len() - ALIGNMENT;
         // The thread-local free list is already destroyed if the thread is exiting.

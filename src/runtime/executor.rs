@@ -3,8 +3,8 @@
 //! Invariants:
 //! - A task runs only on the thread that spawned it; any thread may wake it.
 //! - Waking from the same thread takes no lock and makes no system call.
-//! - Each turn polls the tasks that were ready when it began and then visits
-//!   the driver, so a task that yields cannot starve I/O.
+//! - Each turn polls the tasks that were ready when it began, or when it was extended, and then
+//!   visits the driver. So a task that yields cannot starve I/O.
 
 use std::cell::{Cell, RefCell};
 use std::collections::{BTreeMap, VecDeque};
@@ -101,6 +101,7 @@ struct Executor {
     turns: Cell<u64>,
     /// This turn is not to end in a wait.
     skips_wait: Cell<bool>,
+    is_extended: Cell<bool>,
     inbox: Arc<Inbox>,
     driver: Box<dyn Driver>,
 }
@@ -188,6 +189,7 @@ impl Runtime {
             recent: Cell::new(None),
             turns: Cell::new(0),
             skips_wait: Cell::new(false),
+            is_extended: Cell::new(false),
             driver: driver(wakeup.clone())?,
             inbox: Arc::new(Inbox {
                 woken: SegQueue::new(),
@@ -217,7 +219,9 @@ impl Runtime {
                     return output;
                 }
             }
-            executor.gather();
+            if !executor.is_extended.take() {
+                executor.gather();
+            }
         }
     }
 }
@@ -292,6 +296,12 @@ pub fn turn() -> u64 {
 pub fn skip_wait() -> u64 {
     with_current(|executor| executor.skips_wait.set(true));
     turn() + 1
+}
+
+/// Has the tasks that become ready in this turn run in it too. It is for a task that passes on a
+/// completion; one that called it each time that it ran would starve I/O.
+pub fn extend_turn() {
+    with_current(|executor| executor.is_extended.set(true));
 }
 
 /// Seconds since 1970.

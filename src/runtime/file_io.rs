@@ -177,7 +177,8 @@ impl<'a> FileIo<'a> {
     }
 }
 
-fn is_put_off(error: &io::Error) -> bool {
+/// Whether the kernel has only declined the transfer for now.
+pub fn is_put_off(error: &io::Error) -> bool {
     matches!(error.raw_os_error(), Some(libc::EAGAIN | libc::EINTR | libc::ECANCELED))
 }
 

@@ -10,6 +10,8 @@ use nix::sys::prctl::{get_thp_disable, set_thp_disable};
 use parking_lot::Mutex;
 
 pub const SIZE: usize = 2 << 20;
+/// The largest ordinary page of any machine.
+const LARGEST_PAGE: usize = 64 << 10;
 /// Two writers can each fill one while two more are written.
 const MOST: usize = 6;
 
@@ -35,11 +37,20 @@ pub fn give_back(memory: BytesMut) {
     PAGES.lock().idle.push(memory);
 }
 
-/// The caller has [`PAGES`] locked, since the setting that this changes is the whole process's.
-fn make() -> BytesMut {
+/// A page that does not count among the shared ones.
+pub fn make() -> BytesMut {
+    /// The setting that this changes is the whole process's.
+    static SETTING: Mutex<()> = Mutex::new(());
     let mut wider = BytesMut::with_capacity(2 * SIZE);
+    let spare = wider.spare_capacity_mut();
+    let skipped = spare.as_ptr().addr().wrapping_neg() % LARGEST_PAGE;
+    let pages = &mut spare[skipped..][..2 * SIZE - LARGEST_PAGE];
+    // Half of it is never used, and must not stay resident.
+    // SAFETY: these are whole pages of our own, which hold nothing yet.
+    unsafe { libc::madvise(pages.as_mut_ptr().cast(), pages.len(), libc::MADV_DONTNEED) };
     let mut memory = wider.split_off(wider.as_ptr().addr().wrapping_neg() % SIZE);
     memory.resize(SIZE, 0);
+    let _alone = SETTING.lock();
     // mimalloc turns huge pages off, and that holds for this advice too.
     let were_off = get_thp_disable().unwrap_or(false);
     let _ = set_thp_disable(false);

@@ -5,16 +5,19 @@
 //!   is leaked leaks that memory with it. Borrowed memory is only ever read by the kernel: a leaked
 //!   write may store or send any bytes, but cannot harm the process's memory.
 //! - An operation that outlives its ring ends the process when it is used or dropped.
-//! - Dropping an operation blocks until the kernel is done with it. The only exception is
-//!   [`abandon`], which instead keeps the operation's buffer from being reused.
+//! - Dropping an operation blocks until the kernel is done with it. The exceptions are
+//!   [`abandon`] and a [`Group`], which instead keep the buffer from being reused.
 //! - Entries reach the kernel in batches, at the latest when the executor's turn ends.
 #![allow(unsafe_code)]
+
+mod group;
 
 use std::any::Any;
 use std::cell::{Cell, RefCell};
 use std::hash::{BuildHasher, RandomState};
 use std::io;
 use std::marker::PhantomData;
+use std::ops::Range;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
 use std::pin::Pin;
 use std::sync::Arc;
@@ -26,6 +29,8 @@ use nix::poll::{PollFd, PollFlags, ppoll};
 use nix::sys::eventfd::{EfdFlags, EventFd};
 use slab::Slab;
 
+pub use self::group::{Completion, Group};
+use self::group::{GroupState, IN_GROUP};
 use super::executor::Driver;
 use super::pinned::PinnedRange;
 
@@ -69,6 +74,7 @@ struct Slot {
 struct Ring {
     ring: IoUring,
     operations: Slab<Slot>,
+    groups: Slab<GroupState>,
     wakeup: Arc<EventFd>,
     is_wakeup_armed: bool,
     /// The kernel signals it while the thread sleeps outside the ring.
@@ -87,6 +93,8 @@ struct Ring {
     /// How many times the next wait looks for a completion before it sleeps.
     polls: u32,
     polled: Polled,
+    /// The addresses of its registered buffer.
+    registered: Range<usize>,
 }
 
 /// What polling has cost.
@@ -106,6 +114,14 @@ thread_local! {
 
 fn with_ring<T>(action: impl FnOnce(&mut Ring) -> T) -> T {
     RING.with_borrow_mut(|ring| action(ring.as_mut().expect("this thread has an io_uring")))
+}
+
+fn check_generation(generation: u32) {
+    // Unwinding would free a buffer that the kernel may still write to.
+    if generation != GENERATION.get() {
+        log::error!("an operation has outlived its io_uring");
+        std::process::abort();
+    }
 }
 
 /// The kernel's `io_uring_getevents_arg`.
@@ -168,6 +184,7 @@ impl Ring {
                         let _ = self.wakeup.read();
                     }
                 }
+                data @ IN_GROUP.. => group::complete(&mut self.groups, data, completion.result()),
                 key => {
                     let done = State::Done(completion.result());
                     match std::mem::replace(&mut self.operations[key as usize].state, done) {
@@ -244,6 +261,7 @@ impl Ring {
     /// Wakes the tasks whose operations have become late.
     fn tick(&mut self) {
         self.is_tick_armed = false;
+        self.tick_groups();
         for (_, slot) in &mut self.operations {
             let (State::Waiting(waker), Some(ticks)) = (&slot.state, &mut slot.ticks) else {
                 continue;
@@ -267,7 +285,8 @@ impl Ring {
             self.ring.submitter().register_iowq_max_workers(&mut limits).map(|()| limits[0])
         };
         let Some(usual) = self.usual_workers.or_else(|| set(0).ok()) else { return };
-        let _ = set(usual.saturating_add(self.operations.len() as u32));
+        let _ =
+            set(usual.saturating_add((self.operations.len() + self.entries_in_groups()) as u32));
         self.usual_workers = Some(usual);
         // The kernel starts a worker for queued work only when new work arrives, so send a no-op.
         let nudge = opcode::Nop::new().build().flags(squeue::Flags::ASYNC).user_data(IGNORED);
@@ -280,6 +299,7 @@ impl Drop for Ring {
     fn drop(&mut self) {
         // Only abandoned operations are left. Leak them, since we cannot learn when they complete.
         self.operations.drain().for_each(std::mem::forget);
+        self.groups.drain().for_each(std::mem::forget);
         GENERATION.set(GENERATION.get() + 1);
     }
 }
@@ -303,6 +323,7 @@ impl RingDriver {
         RING.set(Some(Ring {
             ring,
             operations: Slab::new(),
+            groups: Slab::new(),
             wakeup,
             is_wakeup_armed: false,
             alarm: EventFd::from_flags(EfdFlags::EFD_CLOEXEC | EfdFlags::EFD_NONBLOCK)?,
@@ -314,6 +335,7 @@ impl RingDriver {
             usual_workers: None,
             polls: 0,
             polled: Polled::default(),
+            registered: 0..0,
         }));
         Ok(Self)
     }
@@ -368,6 +390,30 @@ impl Driver for RingDriver {
     }
 }
 
+pub(super) fn exists() -> bool {
+    RING.with_borrow(Option::is_some)
+}
+
+/// Registers memory as buffer 0, unless the limit on locked memory forbids that.
+///
+/// # Safety
+/// The memory must stay allocated for as long as the thread runs tasks.
+pub(super) unsafe fn register(addresses: Range<usize>) {
+    let iov_base = std::ptr::without_provenance_mut(addresses.start);
+    let memory = [libc::iovec { iov_base, iov_len: addresses.len() }];
+    with_ring(|ring| {
+        // SAFETY: the caller's promise.
+        if unsafe { ring.ring.submitter().register_buffers(&memory) }.is_ok() {
+            ring.registered = addresses;
+        }
+    });
+}
+
+/// Whether a buffer that begins at `address` is part of the registered one.
+pub(super) fn is_registered(address: usize) -> bool {
+    RING.with_borrow(|ring| ring.as_ref().is_some_and(|ring| ring.registered.contains(&address)))
+}
+
 /// Before the thread next sleeps, it looks this many times for a completion, and offers its CPU to
 /// other threads in between.
 pub fn poll_before_sleeping(times: u32) {
@@ -418,12 +464,7 @@ unsafe fn submit_at<'a>(entry: squeue::Entry, address: Option<usize>) -> Operati
 impl Operation<'_> {
     /// Its place in the ring, until it has completed.
     fn key(&self) -> Option<usize> {
-        // Unwinding would free a buffer that the kernel may still write to.
-        if self.key.is_some() && self.generation != GENERATION.get() {
-            log::error!("an operation has outlived its io_uring");
-            std::process::abort();
-        }
-        self.key
+        self.key.inspect(|_| check_generation(self.generation))
     }
 
     /// Asks the kernel to end it early. It then gives ECANCELED, or its result if that came first.

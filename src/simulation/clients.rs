@@ -5,13 +5,14 @@ use std::ops::Range;
 use std::rc::Rc;
 
 use super::World;
+use super::batches::Recorder;
 use super::datasets::Model;
 use super::oracle::{SECTOR, ZEROS, stamp};
 use crate::dataset::property::SyncMode;
 use crate::error::{Error, Result};
 use crate::format::VolumeOffset;
-use crate::runtime::Buffer;
-use crate::volume::{Queue, Volume};
+use crate::runtime::{Buffer, join_all};
+use crate::volume::{Queue, Span, Volume};
 
 fn bytes(sectors: &Range<u64>) -> (VolumeOffset, u64) {
     (VolumeOffset(sectors.start * SECTOR as u64), (sectors.end - sectors.start) * SECTOR as u64)
@@ -37,35 +38,92 @@ impl Request<'_> {
         start / unit * unit..(start + length).next_multiple_of(unit).min(size)
     }
 
+    /// Returns the moment.
+    fn begin_change(&self, sectors: &Range<u64>, version: u64) -> u64 {
+        let began = self.world.tick();
+        log::debug!("{}: {sectors:?} becomes {version} at {began}", self.model.name);
+        self.model.oracle.begin_write(sectors.clone(), version, began);
+        began
+    }
+
+    fn end_change(&self, sectors: &Range<u64>, began: u64, is_ok: bool) {
+        self.model.oracle.end_write(sectors.clone(), began, self.world.tick(), is_ok);
+        if is_ok && self.world.plan.sync == SyncMode::Always {
+            self.model.oracle.note_flush(self.world.tick());
+        }
+    }
+
     async fn change(
         &self,
         sectors: Range<u64>,
         version: u64,
         request: impl Future<Output = Result<()>>,
     ) -> Result<()> {
-        let (oracle, began) = (self.model.oracle.clone(), self.world.tick());
-        log::debug!("{}: {sectors:?} becomes {version} at {began}", self.model.name);
-        oracle.begin_write(sectors.clone(), version, began);
+        let began = self.begin_change(&sectors, version);
         let result = request.await;
-        oracle.end_write(sectors, began, self.world.tick(), result.is_ok());
-        if result.is_ok() && self.world.plan.sync == SyncMode::Always {
-            oracle.note_flush(self.world.tick());
-        }
+        self.end_change(&sectors, began, result.is_ok());
         result
     }
 
-    async fn write(&self, sectors: Range<u64>) -> Result<()> {
-        let (world, (offset, length)) = (self.world, bytes(&sectors));
+    /// A new version, and its bytes.
+    fn contents(&self, sectors: &Range<u64>) -> (u64, Buffer) {
+        let world = self.world;
         let version = match () {
             () if world.chance(0.03) => ZEROS,
             () if world.plan.repeats && world.chance(0.7) => world.number(2..4),
             () => world.tick(),
         };
-        let mut data = Buffer::new(length as usize);
+        let mut data = Buffer::new(bytes(sectors).1 as usize);
         for (address, sector) in sectors.clone().zip(data.chunks_mut(SECTOR)) {
             stamp(version, address, sector);
         }
+        (version, data)
+    }
+
+    async fn write(&self, sectors: Range<u64>) -> Result<()> {
+        let ((version, data), offset) = (self.contents(&sectors), bytes(&sectors).0);
         self.change(sectors, version, self.volume.write(self.queue, offset, &data)).await
+    }
+
+    /// Requests within one block each, whatever the members are.
+    fn small_requests(&self) -> (Vec<Range<u64>>, Vec<Span>) {
+        let block = (self.volume.block_size() / SECTOR) as u64;
+        let cut = |all: Range<u64>| all.start..all.end.min((all.start / block + 1) * block);
+        let requests = Vec::from_iter((0..self.world.scaled(8)).map(|_| cut(self.sectors())));
+        let span = |(offset, length)| Span { offset, length: length as usize };
+        let spans = requests.iter().map(bytes).map(span).collect();
+        (requests, spans)
+    }
+
+    /// As a frontend does, it sends the requests that are not answered again.
+    async fn write_batch(&self) -> Result<()> {
+        let (requests, spans) = self.small_requests();
+        let begin = |sectors| {
+            let (version, data) = self.contents(sectors);
+            (self.begin_change(sectors, version), data)
+        };
+        let (began, data): (Vec<_>, Vec<_>) = requests.iter().map(begin).unzip();
+        let end = |index: usize, is_ok| self.end_change(&requests[index], began[index], is_ok);
+        let client = Recorder::new(&data, |index, _| end(index, true));
+        self.volume.write_batch(self.queue, &spans, &client).await;
+        let again = client.unanswered().into_iter().map(async |index| {
+            let result = self.volume.write(self.queue, spans[index].offset, &data[index]).await;
+            end(index, result.is_ok());
+            result
+        });
+        join_all(again).await.into_iter().collect()
+    }
+
+    async fn read_batch(&self) -> Result<()> {
+        let ((requests, spans), began) = (self.small_requests(), self.world.tick());
+        let none = Vec::from_iter(spans.iter().map(|_| Buffer::default()));
+        let client = Recorder::new(&none, |index, data| {
+            assert_eq!(data.len(), spans[index].length);
+            self.model.judge(requests[index].start, data, began);
+        });
+        self.volume.read_batch(&spans, &client).await;
+        let again = client.unanswered().into_iter().map(|index| self.read(requests[index].clone()));
+        join_all(again).await.into_iter().collect()
     }
 
     async fn read(&self, sectors: Range<u64>) -> Result<()> {
@@ -116,10 +174,12 @@ impl Request<'_> {
         match self.world.number(..100) {
             _ if self.model.is_snapshot() => self.read(sectors).await,
             0..2 => self.stream(true).await,
-            2..48 => self.write(sectors).await,
+            2..12 => Box::pin(self.write_batch()).await,
+            12..48 => self.write(sectors).await,
             48..66 => self.flush().await,
             66..68 => self.stream(false).await,
-            68..86 => self.read(sectors).await,
+            68..74 => Box::pin(self.read_batch()).await,
+            74..86 => self.read(sectors).await,
             86..89 => self.map(sectors).await,
             89..94 => {
                 self.change(sectors, ZEROS, self.volume.zero(self.queue, offset, length)).await

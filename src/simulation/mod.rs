@@ -11,6 +11,7 @@
 //!
 //! A feature joins with a file that implements [`Scenario`], and a test that calls [`run`].
 
+mod batches;
 mod caching;
 mod classes;
 mod clients;

@@ -18,15 +18,15 @@ use crate::pool::api::{
 };
 use crate::runtime::{self, Buffer};
 
-const BLOCK: usize = 16 << 10;
-const PAGE: usize = 4 << 10;
+pub const BLOCK: usize = 16 << 10;
+pub const PAGE: usize = 4 << 10;
 const SIZE: usize = 4 << 20;
 
 /// A pool, and what its volume `a` must hold.
-struct Staging {
-    rig: Rig,
-    expected: Vec<u8>,
-    random: fastrand::Rng,
+pub struct Staging {
+    pub rig: Rig,
+    pub expected: Vec<u8>,
+    pub random: fastrand::Rng,
 }
 
 async fn import(machine: &Arc<Machine>, is_slow: bool, journal: Option<&Path>) -> Rig {
@@ -35,7 +35,7 @@ async fn import(machine: &Arc<Machine>, is_slow: bool, journal: Option<&Path>) -
 }
 
 impl Staging {
-    async fn new(vdev: Vdev, is_slow: bool, journal: Option<&Path>) -> Self {
+    pub async fn new(vdev: Vdev, is_slow: bool, journal: Option<&Path>) -> Self {
         Self::of_size(SIZE, vdev, is_slow, journal).await
     }
 
@@ -53,7 +53,7 @@ impl Staging {
         this
     }
 
-    async fn write(&mut self, at: usize, length: usize) {
+    pub async fn write(&mut self, at: usize, length: usize) {
         let bytes = &mut self.expected[at..][..length];
         self.random.fill(bytes);
         let (data, queue) = (Buffer::padded(bytes, length), self.rig.pool.queue());
@@ -65,31 +65,34 @@ impl Staging {
     }
 
     /// Whether a range of a volume of `rig` holds what it must.
-    async fn holds(&self, rig: &Rig, name: &str, at: usize, length: usize) -> Result<bool> {
+    pub async fn holds(&self, rig: &Rig, name: &str, at: usize, length: usize) -> Result<bool> {
         let mut found = Buffer::new(length);
         rig.volume(name).read(VolumeOffset(at as u64), &mut found).await?;
         Ok(*found == self.expected[at..][..length])
     }
 
-    async fn assert_whole(&self, rig: &Rig) {
+    pub async fn assert_whole(&self, rig: &Rig) {
         assert!(self.holds(rig, "a", 0, self.expected.len()).await.unwrap());
     }
 
     /// Where one drive has a page of a block.
-    fn place_of(&self, drive: usize, block: usize, page: usize) -> DiskOffset {
+    pub fn find(&self, drive: usize, block: usize, page: usize) -> Option<DiskOffset> {
         let drive = &self.rig.machine.drives()[drive].1;
         let wanted = &self.expected[block * BLOCK + page * PAGE..][..PAGE];
         let mut found = [0; PAGE];
         let mut places = (label::DATA_START..drive.size()).step_by(PAGE).map(DiskOffset);
-        let place = places.find(|&at| {
+        places.find(|&at| {
             drive.peek(at, &mut found);
             found == wanted
-        });
-        place.unwrap()
+        })
+    }
+
+    fn place_of(&self, drive: usize, block: usize, page: usize) -> DiskOffset {
+        self.find(drive, block, page).unwrap()
     }
 
     /// Damages the copy of a block that one drive has.
-    fn damage(&self, drive: usize, block: usize) {
+    pub fn damage(&self, drive: usize, block: usize) {
         self.rig.machine.drives()[drive].1.poke(self.place_of(drive, block, 0), &[7; PAGE]);
     }
 }

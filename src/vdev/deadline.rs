@@ -2,7 +2,7 @@
 //!
 //! Invariants:
 //! - A hung member is faulted only if the rest of its vdev has all of its data, and responds.
-//! - A transfer is abandoned only on a member that is out of use. It then counts as failed, so the
+//! - A write is abandoned only on a member that is out of use. It then counts as failed, so the
 //!   DTL covers it and every later write to the same place.
 //! - The disk is fenced until the transfer completes, so a late write cannot undo a resilver.
 //! - Time is counted in timer wake-ups, so that a system suspend makes no member overdue.

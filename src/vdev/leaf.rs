@@ -310,6 +310,13 @@ impl Leaf {
         state.flushed.store(covered, SeqCst);
     }
 
+    pub(super) fn count_failure(&self, error: &io::Error, errors: &AtomicU64) {
+        if errors.fetch_add(1, Relaxed) == 0 {
+            log::warn!("{}: first failed transfer: {error}", self.path);
+        }
+        self.note_cause(error);
+    }
+
     fn note_cause(&self, error: &io::Error) {
         if matches!(error.kind(), io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded)
             && !self.state.is_host_full.swap(true, Relaxed)
@@ -331,10 +338,7 @@ impl Pending<'_> {
         let (request, timed) = self.request.as_mut().ok_or(Error::NoReplicas)?;
         let result = self.leaf.wait(request, work).await;
         if let Err(error) = &result {
-            if errors.fetch_add(1, Relaxed) == 0 {
-                log::warn!("{}: first failed transfer: {error}", self.leaf.path);
-            }
-            self.leaf.note_cause(error);
+            self.leaf.count_failure(error, errors);
         } else {
             timed.succeed();
         }

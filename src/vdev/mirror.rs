@@ -96,47 +96,56 @@ pub(super) async fn read(
     let chosen = choose(leaves, offset, fetch.birth);
     let first =
         leaves[chosen].start_read(Leaf::position(offset), out.reborrow()).finish_read().await;
-    let out = &mut *out;
-    let is_right = |leaf, bytes: &[u8]| fetch.may_use(leaf) && (fetch.verify)(bytes);
-    let is_good = first.is_ok() && is_right(&leaves[chosen], out);
+    let is_good = first.is_ok() && fetch.may_use(&leaves[chosen]) && (fetch.verify)(&out);
     if is_good && (fetch.effort != Effort::Thorough || leaves.len() == 1) {
         return Ok(Findings::default());
     }
-    Box::pin(async {
-        let mut replicas = read_all(&leaves[..chosen], offset, out.len()).await;
-        replicas.push(first.map(|()| Buffer::padded(out, out.len())));
-        replicas.extend(read_all(&leaves[chosen + 1..], offset, out.len()).await);
-        if !is_good {
-            let is_speculative = fetch.effort == Effort::Speculative;
-            if is_speculative {
-                retry_failed(leaves, &mut replicas, offset, out.len()).await;
-            }
-            let good = leaves.iter().zip(&replicas).find_map(|(leaf, replica)| {
-                replica.as_ref().ok().filter(|held| is_right(leaf, held))
+    Box::pin(read_others(leaves, offset, &mut out, fetch, (chosen, first), is_good)).await
+}
+
+/// The rest of a read, once the leaf `chosen` has been read into `out` with the outcome `first`.
+pub(super) async fn read_others(
+    leaves: &[Leaf],
+    offset: u64,
+    out: &mut [u8],
+    fetch: &Fetch<'_>,
+    (chosen, first): (usize, Result<()>),
+    is_good: bool,
+) -> Result<Findings> {
+    let is_right = |leaf, bytes: &[u8]| fetch.may_use(leaf) && (fetch.verify)(bytes);
+    let mut replicas = read_all(&leaves[..chosen], offset, out.len()).await;
+    replicas.push(first.map(|()| Buffer::padded(out, out.len())));
+    replicas.extend(read_all(&leaves[chosen + 1..], offset, out.len()).await);
+    if !is_good {
+        let is_speculative = fetch.effort == Effort::Speculative;
+        if is_speculative {
+            retry_failed(leaves, &mut replicas, offset, out.len()).await;
+        }
+        let good = leaves
+            .iter()
+            .zip(&replicas)
+            .find_map(|(leaf, replica)| replica.as_ref().ok().filter(|held| is_right(leaf, held)));
+        let Some(good) = good else {
+            let readable = leaves.iter().zip(&replicas).filter(|(_, replica)| replica.is_ok());
+            readable.for_each(|(leaf, _)| {
+                fetch.count_checksum_error(leaf, leaf.state.misses(fetch.birth))
             });
-            let Some(good) = good else {
-                let readable = leaves.iter().zip(&replicas).filter(|(_, replica)| replica.is_ok());
-                readable.for_each(|(leaf, _)| {
-                    fetch.count_checksum_error(leaf, leaf.state.misses(fetch.birth))
-                });
-                // One bad disk must not keep a pool from finding where its logs end.
-                let is_unwritten = is_speculative && has_answered(leaves, &replicas, fetch.birth);
-                return Err(if is_unwritten { Error::Checksum } else { failure(&replicas) });
-            };
-            out.copy_from_slice(good);
+            // One bad disk must not keep a pool from finding where its logs end.
+            let is_unwritten = is_speculative && has_answered(leaves, &replicas, fetch.birth);
+            return Err(if is_unwritten { Error::Checksum } else { failure(&replicas) });
+        };
+        out.copy_from_slice(good);
+    }
+    // The checksum does not cover the padding, so replicas may rightly differ there.
+    for (leaf, replica) in leaves.iter().zip(&mut replicas) {
+        if let Ok(held) = replica
+            && **held != *out
+            && is_right(leaf, held)
+        {
+            held.copy_from_slice(out);
         }
-        // The checksum does not cover the padding, so replicas may rightly differ there.
-        for (leaf, replica) in leaves.iter().zip(&mut replicas) {
-            if let Ok(held) = replica
-                && **held != *out
-                && is_right(leaf, held)
-            {
-                held.copy_from_slice(out);
-            }
-        }
-        Ok(repair_all(leaves, &replicas, offset, out, fetch).await)
-    })
-    .await
+    }
+    Ok(repair_all(leaves, &replicas, offset, out, fetch).await)
 }
 
 pub(super) async fn write(leaves: &[Leaf], offset: u64, data: &[u8], birth: Txg) -> Result<()> {

@@ -132,6 +132,29 @@ impl Volume {
         )
     }
 
+    /// Enters the open txg, unless a change would have to wait for room in it.
+    pub(super) fn enter_now(&self) -> Option<Hold<'_>> {
+        let (pipeline, hold) = (&*self.pipeline, self.pipeline.gate.enter());
+        pipeline.suspend_if_late();
+        let fullness = self.fullness(hold.txg);
+        pipeline.request_commit_at(hold.txg, fullness);
+        (!pipeline.must_wait(fullness, false)).then_some(hold)
+    }
+
+    /// The record for a client's write to a block, if there is space for it at once. The caller locked
+    /// the block, and then got `hold` from [`Self::enter_now`].
+    pub(super) fn admit_now(
+        &self,
+        queue: &Queue,
+        hold: &Hold<'_>,
+        block: BlockId,
+    ) -> Option<usize> {
+        let demand = Demand { blocks: block.0..block.0 + 1, frees: None, is_owed: false };
+        self.reserve(queue, hold.txg, &demand, false).ok()?;
+        let record = self.take_records(queue, hold.txg, &demand) as usize;
+        (record < self.pipeline.journal.capacity()).then_some(record)
+    }
+
     /// The caller has its blocks locked.
     pub(super) async fn admit<'a>(
         &'a self,

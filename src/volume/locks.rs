@@ -30,12 +30,18 @@ impl Default for Locks {
 }
 
 impl Locks {
-    async fn take(&self, word: usize, bits: u64) -> Lock<'_> {
+    fn try_take(&self, word: usize, bits: u64) -> Option<Lock<'_>> {
         let claim = |held| (held & bits == 0).then_some(held | bits);
-        let try_take =
-            || self.words[word].fetch_update(Ordering::Acquire, Ordering::Relaxed, claim).is_ok();
-        self.released[word % SIGNALS].wait_until(try_take).await;
-        Lock { locks: self, word, bits }
+        self.words[word].fetch_update(Ordering::Acquire, Ordering::Relaxed, claim).ok()?;
+        Some(Lock { locks: self, word, bits })
+    }
+
+    async fn take(&self, word: usize, bits: u64) -> Lock<'_> {
+        self.released[word % SIGNALS].wait_for(|| self.try_take(word, bits)).await
+    }
+
+    pub fn try_lock(&self, block: u64) -> Option<Lock<'_>> {
+        self.try_take((block / 64) as usize % WORDS, 1 << (block % 64))
     }
 
     /// The blocks must share a word.

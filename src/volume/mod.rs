@@ -18,6 +18,7 @@
 
 mod account;
 mod admit;
+mod batch;
 mod budget;
 mod changes;
 mod compression_probe;
@@ -52,6 +53,7 @@ use std::sync::{Arc, Weak};
 use arc_swap::ArcSwap;
 
 pub use account::Account;
+pub use batch::{Client, Span};
 pub use budget::{Budget, Guarantee};
 pub use changes::Record;
 pub use diff::Run;

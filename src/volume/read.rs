@@ -36,6 +36,14 @@ struct Cached<'a> {
     fillings: Fillings<'a>,
 }
 
+/// What the data cache has of a block.
+pub(super) enum Lookup<'a> {
+    Hit(Arc<Entry>),
+    /// Nothing, and it wants the block.
+    Fill(Filling<'a>),
+    Miss,
+}
+
 /// Where the contents of some blocks are.
 pub(super) struct Sources {
     /// A hole for a block that its patches cover.
@@ -101,6 +109,17 @@ impl Volume {
         Ok(Sources { pointers, patches })
     }
 
+    /// As [`Self::look_up`], for one block. It is `None` if that has patches, or takes a read to find.
+    pub(super) fn pointer_now(&self, hold: &Hold<'_>, at: VolumeOffset) -> Option<BlockPointer> {
+        let (block, mut patches) = (self.block_at(at), Vec::new());
+        match self.uncommitted(hold, block, &mut patches) {
+            _ if !patches.is_empty() => None,
+            // The tree must be read after the records, which a commit moves into it.
+            None => tree::lookup_cached(&self.pipeline.store, &self.committed.load(), block),
+            found => found,
+        }
+    }
+
     /// As [`Self::look_up`], for a request that fails if this does.
     pub(super) async fn sources(
         &self,
@@ -159,14 +178,15 @@ impl Volume {
         let mut out = out.into();
         self.check_range(offset, out.len() as u64)?;
         self.pipeline.readers.note(self.dataset);
-        let access =
-            self.caches_data().then(|| match self.follow_stream(offset, out.len() as u64) {
-                true => Access::Stream,
-                false => Access::Random,
-            });
+        let access = self.caches_data().then(|| self.access(offset, out.len() as u64));
         let pieces =
             self.pieces(offset, out.len()).map(|(start, length)| (start, out.take_front(length)));
         join_each(pieces, |(start, out)| self.read_piece(start, out, access)).await
+    }
+
+    /// Call it once for each read, since it follows streams.
+    pub(super) fn access(&self, offset: VolumeOffset, length: u64) -> Access {
+        if self.follow_stream(offset, length) { Access::Stream } else { Access::Random }
     }
 
     /// Without `access`, it leaves the data cache alone.
@@ -236,16 +256,45 @@ impl Volume {
         Ok(())
     }
 
+    fn cached_block(&self, pointer: &BlockPointer) -> Option<Arc<Entry>> {
+        let cache = &self.pipeline.store.data;
+        (self.caches_data() && pointer.lsize() == self.block_size && cache.can_hold(pointer))
+            .then(|| cache.find(pointer, Access::Incidental))?
+    }
+
     /// Fills `out` with a whole block, if the cache has it.
     pub(super) async fn copy_cached(&self, pointer: &BlockPointer, out: &mut [u8]) -> bool {
-        let cache = &self.pipeline.store.data;
-        let is_possible =
-            self.caches_data() && pointer.lsize() == out.len() && cache.can_hold(pointer);
-        let Some(entry) = is_possible.then(|| cache.find(pointer, Access::Incidental)).flatten()
-        else {
-            return false;
-        };
-        cache.bytes(&entry).await.map(|bytes| copy(out, bytes)).is_some()
+        let Some(entry) = self.cached_block(pointer) else { return false };
+        self.pipeline.store.data.bytes(&entry).await.map(|bytes| copy(out, bytes)).is_some()
+    }
+
+    /// As [`Self::copy_cached`], but it does not wait for a block that is being read.
+    pub(super) fn copy_cached_now(&self, pointer: &BlockPointer, out: &mut [u8]) -> bool {
+        self.cached_block(pointer).and_then(|it| it.bytes().map(|bytes| copy(out, bytes))).is_some()
+    }
+
+    /// `is_within` says that the read begins inside the block.
+    pub(super) fn look_in_cache(
+        &self,
+        pointer: &BlockPointer,
+        access: Access,
+        is_within: bool,
+    ) -> Lookup<'_> {
+        let store = &*self.pipeline.store;
+        if pointer.lsize() != self.block_size || !store.data.can_hold(pointer) {
+            return Lookup::Miss;
+        }
+        let access =
+            if access == Access::Stream && is_within { Access::Incidental } else { access };
+        if let Some(entry) = store.data.find(pointer, access) {
+            store.data.hits.add(1);
+            return Lookup::Hit(entry);
+        }
+        store.data.misses.add(1);
+        match store.is_slow() || store.data.is_worth_keeping(pointer, access) {
+            true => Lookup::Fill(store.data.begin(pointer, access)),
+            false => Lookup::Miss,
+        }
     }
 
     /// Finds the blocks that the cache has, and leaves holes in their place.
@@ -256,22 +305,18 @@ impl Volume {
         access: Access,
         cached: &mut Cached<'a>,
     ) {
-        let store = &*self.pipeline.store;
         let is_within = !offset.0.is_multiple_of(self.block_size as u64);
         for (index, pointer) in pointers.iter_mut().enumerate() {
-            if pointer.lsize() != self.block_size || !store.data.can_hold(pointer) {
-                continue;
-            }
-            let goes_on = access == Access::Stream && index == 0 && is_within;
-            let access = if goes_on { Access::Incidental } else { access };
-            if let Some(entry) = store.data.find(pointer, access) {
-                store.data.hits.add(1);
-                cached.hits.push((index, std::mem::replace(pointer, BlockPointer::HOLE), entry));
-                continue;
-            }
-            store.data.misses.add(1);
-            if store.is_slow() || store.data.is_worth_keeping(pointer, access) {
-                cached.fillings.push((index, store.data.begin(pointer, access)));
+            match self.look_in_cache(pointer, access, is_within && index == 0) {
+                Lookup::Hit(entry) => {
+                    cached.hits.push((
+                        index,
+                        std::mem::replace(pointer, BlockPointer::HOLE),
+                        entry,
+                    ));
+                }
+                Lookup::Fill(filling) => cached.fillings.push((index, filling)),
+                Lookup::Miss => {}
             }
         }
     }

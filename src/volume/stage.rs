@@ -20,7 +20,7 @@ use super::admit::{FULL_LOAD, Ticket};
 use super::changes::Content;
 use super::streams::Stream;
 use super::write::Purpose;
-use super::{Pipeline, Record, Volume};
+use super::{Pipeline, Record, Span, Volume};
 use crate::error::Result;
 use crate::format::{BlockId, Txg, VolumeOffset};
 use crate::runtime::{self, Buffer};
@@ -171,12 +171,21 @@ impl Volume {
         }
     }
 
-    /// Whether a write begins where another ended.
+    /// Whether a write goes on with a stream.
     fn continues(&self, offset: VolumeOffset, length: usize) -> bool {
-        let streams = &self.pipeline.write_streams;
-        let before = streams.take(self.dataset, offset);
-        streams.put(self.dataset, offset + length as u64, Stream { run: 1, ahead: 0 });
-        before.run > 0
+        self.extend(self.pipeline.write_streams.take(self.dataset, offset), offset + length as u64)
+    }
+
+    /// As [`Self::continues`], which will give the same answer for this write.
+    pub(super) fn would_continue(&self, Span { offset, length }: Span) -> bool {
+        self.extend(self.pipeline.write_streams.peek(self.dataset, offset), offset + length as u64)
+    }
+
+    /// Notes a write that follows `before`, whose run counts writes. Two neighbours may be chance.
+    fn extend(&self, before: Stream, end: VolumeOffset) -> bool {
+        let run = before.run.saturating_add(1);
+        self.pipeline.write_streams.put(self.dataset, end, Stream { run, ahead: 0 });
+        run > 2
     }
 
     /// Waits for room in the open txg's area. Returns false if the write should not wait.

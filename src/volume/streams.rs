@@ -17,7 +17,7 @@ const NOTES: usize = 1024;
 /// How far a stream has got.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(super) struct Stream {
-    /// Bytes that its requests have covered.
+    /// Bytes that its reads have covered, or the number of its writes.
     pub run: u32,
     /// Bytes past its end that have been read ahead.
     pub ahead: u32,
@@ -39,14 +39,19 @@ impl Streams {
     }
 
     /// The stream that ended at `offset`, or else an empty one.
-    pub fn take(&self, dataset: ObjectId, offset: VolumeOffset) -> Stream {
+    pub fn peek(&self, dataset: ObjectId, offset: VolumeOffset) -> Stream {
         let (hash, [owner, stream]) = self.note_at(dataset, offset);
-        if owner.load(Relaxed) != hash {
-            return Stream::default();
-        }
-        owner.store(0, Relaxed);
-        let stream = stream.load(Relaxed);
+        let stream = if owner.load(Relaxed) == hash { stream.load(Relaxed) } else { 0 };
         Stream { run: (stream >> 32) as u32, ahead: stream as u32 }
+    }
+
+    /// As [`Self::peek`], and it removes the note.
+    pub fn take(&self, dataset: ObjectId, offset: VolumeOffset) -> Stream {
+        let stream = self.peek(dataset, offset);
+        if stream.run > 0 {
+            self.note_at(dataset, offset).1[0].store(0, Relaxed);
+        }
+        stream
     }
 
     pub fn put(&self, dataset: ObjectId, end: VolumeOffset, Stream { run, ahead }: Stream) {

@@ -377,23 +377,35 @@ impl Volume {
             recent.truncate(RECENT_BLOCKS - 1);
             recent.push_front((pointers[index], whole));
         }
-        let offers_copy = tree.allocating(Class::Log) > 0
-            && self.settings.load().favours_latency
-            && purpose == Purpose::Client
-            && data.len() <= super::log::MAX_COPY;
-        for (index, (first, &pointer)) in blocks.map(BlockId).zip(&pointers).enumerate() {
-            if offers_copy {
-                let (part, _) = self.part_of(first, offset, data.len());
-                let (record, at) = (ticket.first_record + index, offset + part.start as u64);
-                self.log.offer_copy(ticket.hold.txg, record, at, &data[part]);
-            }
-            let content = Content::Pointer(pointer);
-            self.publish(
-                ticket,
-                index,
-                &Record { dataset: self.dataset, first, shift: 0, content },
-            );
+        let offers_copy = purpose == Purpose::Client
+            && data.len() <= super::log::MAX_COPY
+            && self.offers_copies(&tree);
+        for (index, (block, &pointer)) in blocks.map(BlockId).zip(&pointers).enumerate() {
+            let (part, _) = self.part_of(block, offset, data.len());
+            let at = offset + part.start as u64;
+            self.publish_written(ticket, index, at, pointer, offers_copy.then(|| &data[part]));
         }
         Ok(())
+    }
+
+    /// Whether the log would rather have a small write's bytes than point to its block.
+    pub(super) fn offers_copies(&self, tree: &Tree) -> bool {
+        tree.allocating(Class::Log) > 0 && self.settings.load().favours_latency
+    }
+
+    /// Publishes the block that a write has changed from `at` on. `copy` is those bytes, for the log.
+    pub(super) fn publish_written(
+        &self,
+        ticket: &Ticket<'_>,
+        index: usize,
+        at: VolumeOffset,
+        pointer: BlockPointer,
+        copy: Option<&[u8]>,
+    ) {
+        if let Some(bytes) = copy {
+            self.log.offer_copy(ticket.hold.txg, ticket.first_record + index, at, bytes);
+        }
+        let (first, content) = (self.block_at(at), Content::Pointer(pointer));
+        self.publish(ticket, index, &Record { dataset: self.dataset, first, shift: 0, content });
     }
 }

@@ -3,7 +3,7 @@
 use std::fs::File;
 use std::io;
 use std::ops::Range;
-use std::os::fd::AsFd;
+use std::os::fd::{AsFd, BorrowedFd};
 use std::os::unix::fs::FileExt;
 use std::sync::Arc;
 use std::sync::atomic::AtomicUsize;
@@ -93,6 +93,10 @@ impl Device {
         Target { file: self.claim.file.as_fd(), may_block: self.is_on_fuse }
     }
 
+    fn contains(&self, offset: DiskOffset, length: u64) -> bool {
+        offset.0.checked_add(length).is_some_and(|end| end <= self.info.size)
+    }
+
     /// Starts a transfer, unless it would grow a file or stray into another partition.
     fn within<'a>(
         &self,
@@ -103,7 +107,7 @@ impl Device {
         if self.fences.load(SeqCst) > 0 {
             return finished(Err(fenced()));
         }
-        if offset.0.checked_add(length).is_some_and(|end| end <= self.info.size) {
+        if self.contains(offset, length) {
             return start(self.start + offset.0);
         }
         let text = format!("{length} bytes at {offset} lie past the end, at {}", self.info.size);
@@ -131,6 +135,11 @@ impl Disk for Device {
         self.within(offset, out.len() as u64, |offset| {
             Transfer::File(FileIo::read(self.target(), offset, out))
         })
+    }
+
+    fn file_at(&self, offset: DiskOffset, length: u64) -> Option<(BorrowedFd<'_>, u64)> {
+        (!self.is_on_fuse && self.fences.load(SeqCst) == 0 && self.contains(offset, length))
+            .then(|| (self.claim.file.as_fd(), self.start + offset.0))
     }
 
     fn write<'a>(&'a self, offset: DiskOffset, data: &'a [u8]) -> Transfer<'a> {

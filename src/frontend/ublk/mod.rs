@@ -6,6 +6,7 @@
 //! - A device outlives a server that dies: its requests wait until it is
 //!   recovered, which reissues those in flight, or deleted, which fails them.
 
+mod batch;
 mod control;
 mod peers;
 mod polling;

@@ -41,6 +41,11 @@ impl<J> Peers<J> {
         inboxes.into_iter().enumerate().map(view).collect()
     }
 
+    /// This queue's own requests, which only it counts.
+    pub fn in_flight(&self) -> usize {
+        self.all[self.index].own.load(Relaxed)
+    }
+
     pub fn set_in_flight(&self, requests: usize) {
         self.all[self.index].own.store(requests, Relaxed);
     }

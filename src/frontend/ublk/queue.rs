@@ -1,10 +1,10 @@
-//! The ublk data path: one task per tag, on the worker that owns the queue.
+//! The ublk data path: one task takes a queue's requests, and starts a task for each request or
+//! [batch](super::batch), on the worker that owns the queue.
 //!
 //! Invariants:
-//! - A request is finished on the thread where it arrived, with no lock and,
-//!   once the worker is warm, no heap allocation. Only a large one may be carried out by a
-//!   [peer](super::peers). Its tag then waits for the peer whatever happens, since the peer would
-//!   otherwise copy the data of the tag's next request.
+//! - A request is finished on the thread where it arrived, with no lock. Only a large one may be
+//!   carried out by a [peer](super::peers). Its tag then waits for the peer whatever happens, since
+//!   the peer would otherwise copy the data of the tag's next request.
 //! - A tag owns no memory to speak of. Its buffer and the engine's future come
 //!   from the worker, within a budget, so memory follows the requests in flight
 //!   and not the number of devices. That is why we copy the data ourselves
@@ -14,7 +14,7 @@ use std::cell::{Cell, RefCell};
 use std::future::poll_fn;
 use std::io;
 use std::os::unix::fs::FileExt;
-use std::pin::Pin;
+use std::pin::{Pin, pin};
 use std::rc::Rc;
 use std::task::{Poll, Waker};
 use std::time::Duration;
@@ -22,6 +22,7 @@ use std::time::Duration;
 use libublk::sys;
 use slab::Slab;
 
+use super::batch::{Batch, Exit, is_small};
 use super::peers::LARGE;
 use super::target::Target;
 use super::{Attachment, Peers, Poller};
@@ -29,7 +30,7 @@ use crate::error::Result;
 use crate::frontend::Backend;
 use crate::frontend::request::{Action, LARGEST_TRANSFER, Request};
 use crate::frontend::thread::Unprivileged;
-use crate::runtime::semaphore::ByteSemaphore;
+use crate::runtime::semaphore::{ByteSemaphore, Grant};
 use crate::runtime::{self, Buffer, Output};
 
 /// The least that a request is charged to the budget, to cover the engine's state and buffers.
@@ -78,8 +79,7 @@ pub struct Dispatcher<S: Backend, F> {
     tasks: RefCell<Slab<Waker>>,
     is_severed: Cell<bool>,
     is_paused: Cell<bool>,
-    in_flight: Cell<usize>,
-    /// Those of them that peers are carrying out.
+    /// The requests in flight that peers are carrying out.
     given: Cell<usize>,
     poller: Rc<Poller>,
     peers: Peers<Job<S>>,
@@ -109,7 +109,6 @@ pub fn dispatcher<S: Backend>(
         tasks: RefCell::default(),
         is_severed: Cell::new(false),
         is_paused: Cell::new(false),
-        in_flight: Cell::new(0),
         given: Cell::new(0),
         poller: Rc::new(poller),
         peers,
@@ -127,10 +126,12 @@ impl<S: Backend, F: Future<Output = Outcome> + 'static> Dispatcher<S, F> {
         let _lowered = (!attachment.has_partitions).then(Unprivileged::begin).transpose()?;
         let target = Rc::new(Target::new(attachment, self.write_share)?);
         for tag in 0..target.attachment.depth {
-            runtime::spawn(self.clone().serve_tag(target.clone(), tag)).detach();
+            target.exchange(sys::UBLK_U_IO_FETCH_REQ, tag, 0);
         }
-        // One turn submits the fetches, and in the next their tasks see any refusal.
-        for _ in 0..3 {
+        runtime::spawn(self.clone().serve_queue(target.clone())).detach();
+        // One turn submits the fetches, and in the next the queue's task sees any refusal.
+        let last_turn = runtime::turn() + 3;
+        while runtime::turn() < last_turn {
             runtime::yield_now().await;
         }
         target.failure.take().map_or(Ok(()), Err)
@@ -144,7 +145,7 @@ impl<S: Backend, F: Future<Output = Outcome> + 'static> Dispatcher<S, F> {
     /// Begins no more requests, and waits for those that were begun.
     pub async fn pause(&self) {
         self.is_paused.set(true);
-        while self.in_flight.get() > 0 {
+        while self.peers.in_flight() > 0 {
             runtime::sleep(Duration::from_millis(1)).await;
         }
     }
@@ -153,11 +154,6 @@ impl<S: Backend, F: Future<Output = Outcome> + 'static> Dispatcher<S, F> {
     async fn enlist(&self) -> usize {
         let waker = poll_fn(|context| Poll::Ready(context.waker().clone())).await;
         self.tasks.borrow_mut().insert(waker)
-    }
-
-    fn set_in_flight(&self, requests: usize) {
-        self.in_flight.set(requests);
-        self.peers.set_in_flight(requests);
     }
 
     /// Carries out other queues' requests. They have been charged to those queues' budgets.
@@ -175,42 +171,132 @@ impl<S: Backend, F: Future<Output = Outcome> + 'static> Dispatcher<S, F> {
         }
     }
 
-    async fn serve_tag(self: Rc<Self>, target: Rc<Target<S>>, tag: u16) {
-        let key = self.enlist().await;
-        let mut fetched = target.exchange(sys::UBLK_U_IO_FETCH_REQ, tag, 0).await;
-        while fetched.is_ok() {
-            if self.is_paused.get() {
-                // The kernel gives the request to the next server.
-                return std::future::pending().await;
+    /// Takes the queue's requests, until the driver has ended every tag.
+    async fn serve_queue(self: Rc<Self>, target: Rc<Target<S>>) {
+        let (mut tags_left, mut fetched, mut tags) = (target.attachment.depth, vec![], vec![]);
+        while tags_left > 0 {
+            poll_fn(|context| target.commands.poll_ended(context, &mut fetched)).await;
+            tags.clear();
+            for &(tag, result) in &fetched {
+                if result >= 0 {
+                    tags.push(tag);
+                    continue;
+                }
+                tags_left -= 1;
+                // ENODEV is how a stopped device ends its tags.
+                if result != -libc::ENODEV {
+                    let (id, error) = (target.attachment.id, io::Error::from_raw_os_error(-result));
+                    log::error!("ublkb{id}: the driver rejected tag {tag}: {error}");
+                    target.failure.set(Some(error));
+                }
             }
-            self.poller.on_request(self.in_flight.get());
-            self.set_in_flight(self.in_flight.get() + 1);
-            let result = self.answer(&target, tag).await.unwrap_or_else(|errno| -errno);
-            self.set_in_flight(self.in_flight.get() - 1);
-            self.poller.on_answer();
-            fetched = target.exchange(sys::UBLK_U_IO_COMMIT_AND_FETCH_REQ, tag, result).await;
-        }
-        self.tasks.borrow_mut().remove(key);
-        // ENODEV is how a stopped device ends its tags.
-        if let Some(error) =
-            fetched.err().filter(|error| error.raw_os_error() != Some(libc::ENODEV))
-        {
-            log::error!("ublkb{}: the driver rejected tag {tag}: {error}", target.attachment.id);
-            target.failure.set(Some(error));
+            // After a pause, the kernel gives the requests to the next server.
+            if !tags.is_empty() && !self.is_paused.get() {
+                self.begin_all(&target, &tags);
+                runtime::extend_turn();
+            }
         }
     }
 
-    async fn answer(&self, target: &Target<S>, tag: u16) -> Answer {
-        let request = target.request(tag).ok_or(libc::EOPNOTSUPP)?;
-        let charge = request.payload().max(SMALLEST_CHARGE);
-        // The other requests have no buffer, and may wait long for a commit.
-        let _grants = match request.action {
+    fn begin_all(self: &Rc<Self>, target: &Rc<Target<S>>, tags: &[u16]) {
+        self.peers.set_in_flight(self.peers.in_flight() + tags.len());
+        self.poller.on_request(self.peers.in_flight() - 1);
+        let store = &*target.attachment.store;
+        let limit = store.batch_limit();
+        let mut batches = [Vec::new(), Vec::new()];
+        for &tag in tags {
+            match target.request(tag) {
+                Some(request) if limit > 0 && is_small(&request, store.block_size()) => {
+                    let batch = &mut batches[usize::from(request.action == Action::Write)];
+                    batch.reserve(limit.min(tags.len()).saturating_sub(batch.len()));
+                    batch.push((tag, request));
+                    if batch.len() == limit {
+                        self.begin_batch(target, std::mem::take(batch));
+                    }
+                }
+                Some(request) => self.begin_one(target, tag, request),
+                None => self.finish(target, tag, -libc::EOPNOTSUPP),
+            }
+        }
+        batches.into_iter().for_each(|batch| self.begin_batch(target, batch));
+    }
+
+    fn begin_one(self: &Rc<Self>, target: &Rc<Target<S>>, tag: u16, request: Request) {
+        let (this, target) = (self.clone(), target.clone());
+        runtime::spawn(async move {
+            let key = this.enlist().await;
+            let result = this.answer(&target, tag, request).await.unwrap_or_else(|errno| -errno);
+            this.tasks.borrow_mut().remove(key);
+            this.finish(&target, tag, result);
+        })
+        .detach();
+    }
+
+    /// The requests are all reads or all writes.
+    fn begin_batch(self: &Rc<Self>, target: &Rc<Target<S>>, requests: Vec<(u16, Request)>) {
+        if !requests.is_empty() {
+            runtime::spawn(self.clone().serve_batch(target.clone(), requests)).detach();
+        }
+    }
+
+    async fn serve_batch(self: Rc<Self>, target: Rc<Target<S>>, requests: Vec<(u16, Request)>) {
+        let (store, action) = (&*target.attachment.store, requests[0].1.action);
+        let charge = requests.len() * store.block_size().max(SMALLEST_CHARGE);
+        let mut grants = self.take_grants(&target, action, charge).await;
+        let batch = Batch::new(&target, &requests, |tag, exit| match exit {
+            Exit::Answered(result) => self.finish(&target, tag, result),
+            Exit::Declined(request) => {
+                self.begin_one(&target, tag, request);
+                runtime::extend_turn();
+            }
+        });
+        let (key, spans) = (self.enlist().await, batch.spans());
+        let mut work = pin!(async {
+            match action {
+                _ if self.is_severed.get() => {}
+                Action::Read => store.read_batch(&spans, &batch).await,
+                _ => store.write_batch(&self.engine_queue, &spans, &batch).await,
+            }
+        });
+        poll_fn(|context| {
+            if self.is_severed.get() {
+                // On their own they fail at once. The batch must still be run to its end.
+                batch.decline_all();
+                grants = [None, None];
+            }
+            work.as_mut().poll(context)
+        })
+        .await;
+        self.tasks.borrow_mut().remove(key);
+        batch.decline_all();
+    }
+
+    /// Answers a request, and hands its tag back to the kernel.
+    fn finish(&self, target: &Target<S>, tag: u16, result: i32) {
+        self.peers.set_in_flight(self.peers.in_flight() - 1);
+        self.poller.on_answer();
+        target.exchange(sys::UBLK_U_IO_COMMIT_AND_FETCH_REQ, tag, result);
+    }
+
+    async fn take_grants(
+        &self,
+        target: &Target<S>,
+        action: Action,
+        charge: usize,
+    ) -> [Option<Grant>; 2] {
+        match action {
             Action::Read => [Some(self.read_budget.take(charge).await), None],
             Action::Write => {
                 [Some(target.share.take(charge).await), Some(self.write_budget.take(charge).await)]
             }
+            // These have no buffer, and may wait long for a commit.
             Action::Flush | Action::Discard | Action::Zero | Action::Fill => [None, None],
-        };
+        }
+    }
+
+    async fn answer(&self, target: &Target<S>, tag: u16, request: Request) -> Answer {
+        let charge = request.payload().max(SMALLEST_CHARGE);
+        let _grants = self.take_grants(target, request.action, charge).await;
         let Some(answer) = self.offer(&target.attachment, tag, request) else {
             return self.transfer(&target.attachment, tag, request).await;
         };
@@ -232,7 +318,7 @@ impl<S: Backend, F: Future<Output = Outcome> + 'static> Dispatcher<S, F> {
         }
         let (answer, receiver) = async_channel::bounded(1);
         let job = || Job { attachment: attachment.clone(), tag, request, answer };
-        self.peers.offer(self.in_flight.get() - self.given.get() - 1, job).then_some(receiver)
+        self.peers.offer(self.peers.in_flight() - self.given.get() - 1, job).then_some(receiver)
     }
 
     /// Carries out a request on this thread, and copies its data.

@@ -17,7 +17,7 @@ use memmap2::{MmapOptions, MmapRaw};
 
 use crate::format::VolumeOffset;
 use crate::frontend::request::{Action, Request, SECTOR};
-use crate::runtime::ring;
+use crate::runtime::ring::Group;
 use crate::runtime::semaphore::ByteSemaphore;
 
 type Descriptor = sys::ublksrv_io_desc;
@@ -54,6 +54,8 @@ impl<S> Attachment<S> {
 /// A queue on its worker.
 pub struct Target<S> {
     descriptors: MmapRaw,
+    /// The tags that the kernel has, each under its own number.
+    pub commands: Group,
     /// Its part of the worker's budget for writes, so that a volume that must wait leaves room for others.
     pub share: Rc<ByteSemaphore>,
     /// Why the driver rejected a fetch.
@@ -74,6 +76,7 @@ impl<S> Target<S> {
             .map_raw_read_only(&*attachment.file)?;
         Ok(Self {
             descriptors,
+            commands: Group::new(attachment.depth.into()),
             share: ByteSemaphore::new(share),
             failure: Cell::new(None),
             attachment: Rc::new(attachment),
@@ -81,15 +84,16 @@ impl<S> Target<S> {
     }
 
     /// Hands a tag to the kernel. It completes when the tag has its next request.
-    pub fn exchange(&self, operation: u32, tag: u16, result: i32) -> ring::Operation<'_> {
+    pub fn exchange(&self, operation: u32, tag: u16, result: i32) {
         // The fields of `ublksrv_io_cmd`; the address stays zero.
         let mut command = [0; 16];
         command[..2].copy_from_slice(&self.attachment.queue.to_ne_bytes());
         command[2..4].copy_from_slice(&tag.to_ne_bytes());
         command[4..8].copy_from_slice(&result.to_ne_bytes());
         let file = types::Fd(self.attachment.file.as_raw_fd());
+        let entry = opcode::UringCmd16::new(file, operation).cmd(command).build();
         // SAFETY: the command points to no memory, and completes once.
-        unsafe { ring::submit(opcode::UringCmd16::new(file, operation).cmd(command).build()) }
+        unsafe { self.commands.submit(tag, entry) }
     }
 
     pub fn request(&self, tag: u16) -> Option<Request> {

@@ -1,13 +1,17 @@
 //! Most of these need root and the ublk module, so they run in a guest: `--ignored frontend::ublk`.
+#![allow(unsafe_code)]
 
 use std::fs::{self, File};
+use std::os::fd::AsRawFd;
 use std::os::unix::fs::{FileExt, OpenOptionsExt};
 use std::sync::atomic::Ordering::SeqCst;
+
+use io_uring::{opcode, squeue, types};
 
 use super::*;
 use crate::frontend::Workers;
 use crate::frontend::memory::Memory;
-use crate::runtime::Buffer;
+use crate::runtime::{self, Buffer};
 
 const SIZE: usize = 8 << 20;
 
@@ -103,6 +107,32 @@ fn requests_reach_the_volume() {
     bench.remove(device);
     assert!(!identity.path().exists());
     assert!(file.read_exact_at(&mut Buffer::new(512), 0).is_err());
+}
+
+#[test]
+#[ignore = "needs root and ublk"]
+fn small_requests_are_answered_however_they_leave_their_batch() {
+    let (bench, store) = (Bench::new(), Memory::new(SIZE));
+    let device = bench.serve(&store, false);
+    let (file, mut data) = (open(device.identity, 0), Buffer::new(SIZE));
+    fastrand::fill(&mut data);
+    let places = || (0..SIZE).step_by(36 << 10).take(200);
+    // One system call submits them all, so that they come together.
+    let all = |entry: &dyn Fn(usize) -> squeue::Entry| {
+        runtime::Runtime::new().unwrap().block_on(async {
+            // SAFETY: each completes once, and its buffer outlives the wait for it.
+            let started = places().map(|at| unsafe { runtime::ring::submit(entry(at)) });
+            runtime::join_all(started).await.into_iter().all(|moved| moved.unwrap() == 4096)
+        })
+    };
+    let (fd, mut read) = (types::Fd(file.as_raw_fd()), Buffer::zeroed(SIZE));
+    assert!(all(&|at| opcode::Write::new(fd, data[at..].as_ptr(), 4096).offset(at as u64).build()));
+    let out = read.as_mut_ptr();
+    assert!(all(&|at| opcode::Read::new(fd, out.wrapping_add(at), 4096).offset(at as u64).build()));
+    assert!(places().all(|at| read[at..][..4096] == data[at..][..4096]));
+    assert!(**store.bytes.lock() == *read);
+    assert!(store.largest_batch.load(SeqCst) > 3);
+    bench.remove(device);
 }
 
 #[test]

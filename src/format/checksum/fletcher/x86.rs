@@ -102,8 +102,39 @@ macro_rules! variant {
     }};
 }
 
+/// Without vectors. An emulator stores every changed register before each load, so this does eight
+/// loads in a row, and is then the quickest there.
+fn grouped(data: &[u8]) -> Checksum {
+    let (groups, tail) = data.as_chunks::<64>();
+    let mut sums = [0u64; 4];
+    for group in groups {
+        let words = group.as_chunks::<8>().0;
+        let mut pairs: [u64; 8] = std::array::from_fn(|at| u64::from_le_bytes(words[at]));
+        // SAFETY: it is empty. It only keeps the compiler from moving the loads among the sums.
+        unsafe {
+            std::arch::asm!(
+                "/* {} {} {} {} {} {} {} {} {} */",
+                inout(reg) pairs[0], inout(reg) pairs[1], inout(reg) pairs[2], inout(reg) pairs[3],
+                inout(reg) pairs[4], inout(reg) pairs[5], inout(reg) pairs[6], inout(reg) pairs[7],
+                inout(reg) sums[0],
+                options(nomem, nostack, preserves_flags),
+            );
+        }
+        for pair in pairs {
+            for mut carry in [pair & 0xffff_ffff, pair >> 32] {
+                for sum in &mut sums {
+                    carry = sum.wrapping_add(carry);
+                    *sum = carry;
+                }
+            }
+        }
+    }
+    extend(Checksum(sums), tail, u32::from_le_bytes)
+}
+
 pub(super) fn variants() -> impl Iterator<Item = Variant> {
     let variants = [
+        Some(("grouped", grouped as fn(&[u8]) -> Checksum)),
         variant!("sse2", 2, __m128i, _mm_add_epi64, _mm_srli_epi64),
         variant!("avx2", 4, __m256i, _mm256_add_epi64, _mm256_srli_epi64),
         variant!("avx512f", 8, __m512i, _mm512_add_epi64, _mm512_srli_epi64),

@@ -8,7 +8,7 @@ use super::{Key, Store};
 use crate::error::Result;
 use crate::format::Txg;
 use crate::format::block_pointer::BlockPointer;
-use crate::runtime::{Buffer, for_each_bounded, join_bounded};
+use crate::runtime::{Buffer, for_each_bounded};
 use crate::vdev::{Class, Effort, Extent, Located, Top, Tree};
 
 /// Bytes that a slow disk transfers in a microsecond.
@@ -50,12 +50,12 @@ impl Store {
         };
         // These take the path that tries every copy, and repairs.
         let others = self.read_spans(tree, pointers, fits, take).await;
-        let reads = others.into_iter().map(async |index| {
+        let read = async |index: usize| {
             let mut block = Buffer::new(size);
             let read = self.read_with(key, tree, &pointers[index], &mut block).await;
             done.borrow_mut()(index, read.map(|()| &block[..]));
-        });
-        join_bounded(self.width(tree, size as u64), reads).await;
+        };
+        for_each_bounded(self.width(tree, size as u64), others, read).await;
     }
 
     /// As [`Self::read_scattered`], for blocks of any size, which are verified but not decoded.
@@ -72,13 +72,14 @@ impl Store {
         };
         let others = self.read_spans(tree, pointers, |it| it.validate().is_ok(), take).await;
         let longest = others.iter().map(|&index| pointers[index].psize()).max().unwrap_or(0);
-        let reads = others.into_iter().map(async |index| {
-            match self.read_stored(tree, &pointers[index], Effort::Normal).await {
-                Ok((stored, _)) => done.borrow_mut()(index, Ok(&stored[..pointers[index].psize()])),
-                Err(error) => done.borrow_mut()(index, Err(error)),
-            }
-        });
-        join_bounded(self.width(tree, longest as u64), reads).await;
+        let read = async |index: usize| match self
+            .read_stored(tree, &pointers[index], Effort::Normal)
+            .await
+        {
+            Ok((stored, _)) => done.borrow_mut()(index, Ok(&stored[..pointers[index].psize()])),
+            Err(error) => done.borrow_mut()(index, Err(error)),
+        };
+        for_each_bounded(self.width(tree, longest as u64), others, read).await;
     }
 
     /// Reads one copy of each block that `fits`, and offers those that match their checksums to

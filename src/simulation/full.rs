@@ -106,6 +106,19 @@ async fn assert_way_out(rig: Rig, volume: &str) {
 }
 
 #[test]
+fn a_long_write_fits_a_small_pool_whatever_its_blocks_claim() {
+    script(async {
+        let rig = create(Vdev::plain(Class::Normal, 1), 9).await;
+        add(&rig, "a", M, 2 * K, true).await.unwrap();
+        set(&rig, "a", settings([("dedup", "on")])).await;
+        for _ in 0..2 {
+            assert_eq!(write(&rig, "a", 256 * K, [0].into_iter()).await, 1);
+            rig.sync().await;
+        }
+    });
+}
+
+#[test]
 fn scattered_writes_pay_for_their_indirect_blocks() {
     script(async {
         let rig = create(raidz(2, 4), 12).await;

@@ -207,6 +207,13 @@ impl Volume {
             .max(1)
     }
 
+    /// How many blocks one change may write, as a power of two. With dedup a block claims many times
+    /// its size, and a claim beyond the room would fail a write that fits.
+    pub(super) fn affordable_blocks(&self) -> usize {
+        let most = self.pipeline.lease_queues.reserve.slop() / 16;
+        1 << (most / self.budget.load().rates.block.claimed.max(1)).max(1).ilog2()
+    }
+
     /// The cost, and the keys of the indirect blocks in it that the txg has not yet reserved for.
     fn cost(&self, rates: &Rates, txg: Txg, demand: &Demand) -> (Cost, SmallVec<[u64; 12]>) {
         let Range { start, end } = demand.blocks;

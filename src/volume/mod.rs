@@ -271,14 +271,17 @@ impl Volume {
         )
     }
 
-    /// Splits a request at lock word boundaries, and where a batch would become too large.
+    /// Splits a request at lock word boundaries, and where a batch would become too large. No piece has
+    /// more than `most_blocks`, which is a power of two.
     fn pieces(
         &self,
         offset: VolumeOffset,
         length: usize,
+        most_blocks: usize,
     ) -> impl Iterator<Item = (VolumeOffset, usize)> {
         const MAX_PIECE: usize = 1 << 20;
-        let stride = (locks::BLOCKS_PER_WORD * self.block_size).min(MAX_PIECE) as u64;
+        let stride =
+            (most_blocks.min(locks::BLOCKS_PER_WORD) * self.block_size).min(MAX_PIECE) as u64;
         let end = offset + length as u64;
         let mut next = offset;
         std::iter::from_fn(move || {

@@ -6,6 +6,7 @@ use smallvec::SmallVec;
 
 use super::changes::{Content, Marks};
 use super::gate::Hold;
+use super::locks::BLOCKS_PER_WORD;
 use super::stage::{Staged, cover};
 use super::{Extent, State, Volume};
 use crate::block::{Access, Entry, Filling};
@@ -179,8 +180,9 @@ impl Volume {
         self.check_range(offset, out.len() as u64)?;
         self.pipeline.readers.note(self.dataset);
         let access = self.caches_data().then(|| self.access(offset, out.len() as u64));
-        let pieces =
-            self.pieces(offset, out.len()).map(|(start, length)| (start, out.take_front(length)));
+        let pieces = self
+            .pieces(offset, out.len(), BLOCKS_PER_WORD)
+            .map(|(start, length)| (start, out.take_front(length)));
         join_each(pieces, |(start, out)| self.read_piece(start, out, access)).await
     }
 

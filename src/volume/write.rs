@@ -82,7 +82,7 @@ impl Volume {
     ) -> Result<()> {
         self.check_writable(offset, data.len() as u64)?;
         let pieces = self
-            .pieces(offset, data.len())
+            .pieces(offset, data.len(), self.affordable_blocks())
             .filter_map(|(start, length)| Some((start, data.split_off(..length)?)));
         let store =
             |(start, data)| self.store_piece(queue, start, data, compressed, Purpose::Client);
@@ -210,7 +210,7 @@ impl Volume {
         purpose: Purpose,
     ) -> Result<()> {
         let pieces = self
-            .pieces(offset, data.len())
+            .pieces(offset, data.len(), self.affordable_blocks())
             .filter_map(|(start, length)| Some((start, data.split_off(..length)?)));
         join_each(pieces, |(start, data)| self.store_piece(queue, start, data, &[], purpose)).await
     }

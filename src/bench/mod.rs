@@ -1,6 +1,8 @@
 //! The engine's benchmarks, and the rig that they share with a test.
 
 #[cfg(feature = "bench")]
+mod batches;
+#[cfg(feature = "bench")]
 mod kernels;
 #[cfg(feature = "bench")]
 mod memory;

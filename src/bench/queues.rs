@@ -17,6 +17,7 @@ use nix::sched::{CpuSet, sched_getaffinity, sched_setaffinity};
 use nix::sys::resource::{UsageWho, getrusage};
 use nix::unistd::Pid;
 
+use super::batches::Load;
 use super::median;
 use super::memory::Memory;
 use super::rig::Rig;
@@ -85,6 +86,13 @@ impl Drop for Scratch {
 
 /// One queue's latencies. It stops at the deadline, or with none, after one pass over the volume.
 fn drive(rig: &Rig, job: Job, number: usize, deadline: Option<Instant>) -> Result<Vec<Duration>> {
+    if let Some(deadline) = deadline.filter(|_| job.pattern.starts_with("rand")) {
+        let (volume, queue, mut data) =
+            (rig.volume.clone(), rig.pool.queue(), Buffer::new(job.size));
+        fastrand::fill(&mut data);
+        let load = Load { volume, queue, data, is_write: job.pattern.ends_with("write") };
+        return Runtime::new()?.block_on(load.run(job.depth, deadline));
+    }
     let (queue, next) = (Rc::new(rig.pool.queue()), Rc::new(Cell::new(0)));
     let slots = VOLUME_SIZE / job.size as u64;
     let client = |seed: usize| {
@@ -95,11 +103,7 @@ fn drive(rig: &Rig, job: Job, number: usize, deadline: Option<Instant>) -> Resul
             random.fill(&mut data);
             let mut start = Instant::now();
             while deadline.map_or(next.get() < slots, |deadline| start < deadline) {
-                let slot = if job.pattern.starts_with("rand") {
-                    random.u64(..slots)
-                } else {
-                    next.replace(next.get() + 1) + number as u64 * slots / 2
-                };
+                let slot = next.replace(next.get() + 1) + number as u64 * slots / 2;
                 let offset = VolumeOffset(slot % slots * job.size as u64);
                 if job.pattern.ends_with("read") {
                     volume.read(offset, &mut data).await?

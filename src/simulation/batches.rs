@@ -2,6 +2,8 @@
 
 use std::cell::{Cell, RefCell};
 
+use futures_lite::future::poll_once;
+
 use super::plan::Vdev;
 use super::rig::{script, status_of};
 use super::staging::{BLOCK, PAGE, Staging};
@@ -123,6 +125,27 @@ fn what_is_not_the_common_case_is_left_untouched() {
         assert_eq!(pool.read_batch(&pages([20, 21])).await, [1]);
         assert_eq!(pool.write_batch(&[span(21 * BLOCK + 3 * PAGE, PAGE)]).await, [0]);
         pool.assert_whole(&pool.rig).await;
+    });
+}
+
+#[test]
+fn a_declined_write_does_not_wait_for_its_batch() {
+    script(async {
+        let mut pool = warm(1).await;
+        // The last of these is staged, which leaves block 21 to single requests.
+        for page in 82..85 {
+            pool.write(page * PAGE, PAGE).await;
+        }
+        let (volume, queue) = (pool.rig.volume("a"), pool.rig.pool.queue());
+        pool.rig.machine.drives()[0].1.set_faults(Faults { hangs: true, ..Faults::default() });
+        let (spans, data) =
+            ([span(3 * BLOCK, PAGE), span(87 * PAGE, PAGE)], [PAGE; 2].map(Buffer::zeroed));
+        let client = Recorder::new(&data, |_, _| {});
+        let mut batch = Box::pin(volume.write_batch(&queue, &spans, &client));
+        assert!(poll_once(&mut batch).await.is_none());
+        assert_eq!(*client.exits.borrow(), [None, Some(false)]);
+        let alone = volume.discard(&queue, VolumeOffset(21 * BLOCK as u64), BLOCK as u64);
+        assert!(matches!(poll_once(alone).await, Some(Ok(()))));
     });
 }
 

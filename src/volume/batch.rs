@@ -152,11 +152,11 @@ impl Volume {
         {
             return;
         }
-        let locks = Vec::from_iter(spans.iter().map(|&span| self.lock_for_batch(span)));
+        let mut locks = Vec::from_iter(spans.iter().map(|&span| self.lock_for_batch(span)));
         let Some(hold) = self.enter_now().filter(|_| self.is_ready_for_batch()) else { return };
         let tree = self.pipeline.store.local_tree();
         let (mut writes, blocks) =
-            self.admit_and_read(queue, &hold, &tree, spans, &locks, client).await;
+            self.admit_and_read(queue, &hold, &tree, spans, &mut locks, client).await;
         let (admitted, txg) = (writes.len(), hold.txg);
         let ticket = Ticket { hold, queue, first_record: 0 };
         writes.retain(|write| write.is_ready);
@@ -191,7 +191,7 @@ impl Volume {
         hold: &Hold<'_>,
         tree: &Tree,
         spans: &[Span],
-        locks: &[Option<Lock<'_>>],
+        locks: &mut [Option<Lock<'_>>],
         client: &impl Client,
     ) -> (Vec<Write>, Option<Buffer>) {
         let (store, caches_data) = (&*self.pipeline.store, self.caches_data());
@@ -223,7 +223,10 @@ impl Volume {
             };
             match admit() {
                 Some(write) => writes.push(write),
-                None => client.decline(index),
+                None => {
+                    locks[index] = None;
+                    client.decline(index);
+                }
             }
         }
         let mut read = 0u64;

@@ -112,16 +112,23 @@ impl Scenario for Fragmented {
         const ROUND: u64 = 8 << 20;
         let (volume, queue) = (create_ballast(world, "8K").await, world.pool().queue());
         let data = Buffer::zeroed(1 << 20);
-        for start in (0..6).map(|round| round * ROUND) {
+        let settle = async || {
+            for _ in 0..3 {
+                world.sync().await.unwrap();
+            }
+        };
+        let fragment = async |round: u64| {
+            let start = round * ROUND;
             for offset in (start..start + ROUND).step_by(data.len()) {
                 volume.write(&queue, VolumeOffset(offset), &data).await.unwrap();
             }
             for offset in (start..start + ROUND).step_by(64 << 10) {
                 volume.discard(&queue, VolumeOffset(offset), 56 << 10).await.unwrap();
             }
-            for _ in 0..3 {
-                world.sync().await.unwrap();
-            }
+            settle().await;
+        };
+        for round in 0..6 {
+            fragment(round).await;
         }
         let name = format!("{POOL}/{BALLAST}-large");
         let properties = settings([("volblocksize", "128K")]);
@@ -131,10 +138,21 @@ impl Scenario for Fragmented {
         let served = world.pool().served();
         let large = &served.iter().find(|served| served.name.ends_with("large")).unwrap().volume;
         // It takes what long runs are left.
-        for offset in (0..).step_by(2 * data.len()).take_while(|_| !has_gang(&world.machine)) {
-            for offset in [offset, offset + data.len() as u64] {
-                large.write(&queue, VolumeOffset(offset), &data).await.unwrap();
+        let fill = async || {
+            for offset in (0..).step_by(2 * data.len()).take_while(|_| !has_gang(&world.machine)) {
+                for offset in [offset, offset + data.len() as u64] {
+                    large.write(&queue, VolumeOffset(offset), &data).await?;
+                }
             }
+            Ok::<_, Error>(())
+        };
+        for round in 6.. {
+            let Err(error) = fill().await else { break };
+            // They were more than the pool lets a volume have, so cut up some more.
+            assert!(matches!(error, Error::NoSpace) && world.is_crowded().await, "{error}");
+            large.discard(&queue, VolumeOffset(0), BALLAST_SIZE).await.unwrap();
+            settle().await;
+            fragment(round).await;
         }
     }
 }
